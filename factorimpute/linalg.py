@@ -1,0 +1,99 @@
+"""Small dense linear algebra that does not depend on the variables' units."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+
+#: A variable is redundant when others explain all but this share of its variance.
+COLLINEAR = 1e-11
+#: Variation below this share of a variable's mean square is rounding error.
+ROUNDING = 1e-26
+
+
+def complement(columns: Array) -> Array:
+    """An orthonormal basis of the space orthogonal to linearly independent columns."""
+    if columns.shape[1] == 0:
+        return np.eye(len(columns))
+    return np.linalg.qr(columns, mode="complete")[0][:, columns.shape[1] :]
+
+
+def fix_signs(columns: Array) -> Array:
+    """Make each column's largest entry positive, so that singular vectors are reproducible."""
+    if columns.size == 0:
+        return columns
+    size = np.abs(columns)
+    first_largest = np.argmax(size >= size.max(axis=0) * (1 - 1e-6), axis=0)
+    return columns * np.sign(columns[first_largest, np.arange(columns.shape[1])])
+
+
+def whitener(gram: Array) -> Array:
+    """Return W with W' gram W = I. It has fewer columns than rows if `gram` is singular."""
+    scale = np.sqrt(np.maximum(np.diag(gram), 0))
+    scale = np.where(scale > 0, scale, 1.0)
+    values, vectors = np.linalg.eigh(gram / np.outer(scale, scale))
+    keep = values > COLLINEAR / 100 * values.max(initial=0.0)
+    return vectors[:, keep] / np.sqrt(values[keep]) / scale[:, None]
+
+
+def inverse(gram: Array) -> Array | None:
+    """Invert a covariance matrix, or return None if it is singular."""
+    if not (np.diag(gram) > 0).all():
+        return None
+    scale = np.outer(*[np.sqrt(np.diag(gram))] * 2)
+    try:
+        root = np.linalg.cholesky(gram / scale)
+    except np.linalg.LinAlgError:
+        return None
+    if np.diag(root).min(initial=1.0) ** 2 < COLLINEAR / 10:
+        return None
+    return np.linalg.inv(gram / scale) / scale
+
+
+def solve(matrix: Array, right: Array) -> Array:
+    """Solve a square system whose rows and columns may differ in scale by many orders."""
+    scale = np.sqrt(np.abs(np.diag(matrix)))
+    scale = np.where(scale > 0, scale, 1.0)
+    shape = (-1,) + (1,) * (right.ndim - 1)
+    scaled = np.linalg.solve(matrix / np.outer(scale, scale), right / scale.reshape(shape))
+    return scaled / scale.reshape(shape)
+
+
+def independent(gram: Array, floor: Array) -> Array:
+    """Flag the variables that add variance above `floor` to those before them."""
+    left = gram.astype(float)
+    keep = np.zeros(len(gram), dtype=bool)
+    for j in range(len(gram)):
+        keep[j] = left[j, j] > max(COLLINEAR * gram[j, j], floor[j])
+        if keep[j]:
+            left[j:, j:] -= np.outer(left[j:, j], left[j, j:] / left[j, j])
+    return keep
+
+
+def times(rows: Array, matrix: Array) -> Array:
+    """Return ``rows @ matrix`` with each column contiguous, as blocks are laid out."""
+    return (matrix.T @ rows.T).T
+
+
+def row_kron(left: Array, right: Array) -> Array:
+    """The Kronecker product of each row of `left` with the same row of `right`."""
+    product = np.ascontiguousarray(left.T)[:, None] * np.ascontiguousarray(right.T)
+    return product.reshape(-1, len(left)).T
+
+
+def side_by_side(parts: list[Array]) -> Array:
+    """Join arrays of units by columns, with each column contiguous."""
+    return parts[0] if len(parts) == 1 else np.concatenate([part.T for part in parts]).T
+
+
+def derivative(function: Callable[[Array], Array], point: Array, scale: Array) -> Array:
+    """Central differences with steps in proportion to `scale`, parameters on the last axis."""
+    slopes = np.zeros((*np.shape(function(point)), len(point)))
+    for j, size in enumerate(scale):
+        step = np.zeros(len(point))
+        step[j] = 1e-5 * (size or 1.0)
+        slopes[..., j] = (function(point + step) - function(point - step)) / (2 * step[j])
+    return slopes

@@ -1,0 +1,92 @@
+"""Blocks: the arrays of some units of one cohort, on which every kernel runs."""
+
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from ..linalg import Array, side_by_side
+
+
+@dataclass(frozen=True)
+class Block:
+    """Complete units that share a cohort. A first stage sees the data only as blocks.
+
+    Attributes
+    ----------
+    cohort : int
+        The position of the first treated period, counted from 0. For never-treated units it is
+        the number of periods.
+    outcome : ndarray
+        Units × periods.
+    covariates : tuple of ndarray
+        One units × periods array for each time-varying covariate.
+    baseline : ndarray
+        Units × baseline variables, the terms after ``|``.
+    """
+
+    cohort: int
+    outcome: Array
+    covariates: tuple[Array, ...]
+    baseline: Array
+    units: pd.Index
+    weights: Array | None = None
+    clusters: Array | None = None
+    subgroup: int = 0
+
+    def __len__(self) -> int:
+        return len(self.outcome)
+
+    @property
+    def never_treated(self) -> bool:
+        """Whether these units are controls."""
+        return self.cohort == self.outcome.shape[1]
+
+    @property
+    def group(self) -> tuple[int, int]:
+        """The (cohort, subgroup) pair whose units share their average effects."""
+        return self.cohort, self.subgroup
+
+    @property
+    def series(self) -> tuple[Array, ...]:
+        """The outcome, then the covariates."""
+        return self.outcome, *self.covariates
+
+    def total(self, rows: Array) -> Array:
+        """The weighted sum of an array with one row for each unit."""
+        return rows.sum(axis=0) if self.weights is None else self.weights @ rows
+
+    def weigh(self, rows: Array) -> Array:
+        """Multiply each unit's row by its weight."""
+        return rows if self.weights is None else rows * self.weights[:, None]
+
+    def gram(self, parts: list[Array]) -> Array:
+        """The weighted sum of the outer products of each unit's rows, joined side by side."""
+        rows = side_by_side(parts)
+        return self.weigh(rows).T @ rows
+
+    def take(self, rows: Array, **changes: Any) -> Self:
+        """Some of the units, with repeats if `rows` has them."""
+        taken = replace(
+            self,
+            outcome=take_rows(self.outcome, rows),
+            covariates=tuple(take_rows(covariate, rows) for covariate in self.covariates),
+            baseline=take_rows(self.baseline, rows),
+            units=self.units[rows],
+            weights=None if self.weights is None else self.weights[rows],
+            clusters=None if self.clusters is None else self.clusters[rows],
+        )
+        return replace(taken, **changes)
+
+
+def take_rows(values: Array, rows: Array) -> Array:
+    """Copy rows into column-major order, where sums and products over units run fastest."""
+    return np.asfortranarray(
+        values.take(rows, axis=0) if values.flags.c_contiguous else values[rows]
+    )
+
+
+def block_size(n_periods: int, n_variables: int) -> int:
+    """Units in a block: few enough that a block's moments stay in the processor's cache."""
+    return max(256, 2**17 // (n_periods * (n_variables + 1)))

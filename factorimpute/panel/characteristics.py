@@ -1,0 +1,59 @@
+"""Splitting a panel's treated units by a characteristic."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..exceptions import InputError
+from ..messages import count, listing
+from . import cells, limits
+from .blocks import Block
+from .core import Panel
+from .frames import Table
+
+
+def from_column(table: Table, unit: Any, name: Any) -> pd.Series:
+    """A column that is constant within units, as a Series indexed by unit."""
+    frames = table.read([unit, table.require("by", name)], unit)
+    pairs = pd.concat(frames.sum(lambda frame: [frame.dropna().drop_duplicates()]))
+    pairs = pairs.drop_duplicates()
+    return pd.Series(pairs[name].array, index=cells.plain_index(pairs[unit]), name=name)
+
+
+def split(panel: Panel, values: pd.Series) -> tuple[Panel, pd.Index]:
+    """A panel whose treated blocks each hold one subgroup, and the subgroups' labels."""
+    codes, labels = cells.labels(values)
+    pairs = pd.DataFrame({"unit": values.index, "code": codes})[codes >= 0].drop_duplicates()
+    varying = pairs["unit"][pairs["unit"].duplicated()].unique()
+    if len(varying):
+        raise InputError(
+            f"{values.name!r} varies within {count(len(varying), 'unit')} ({listing(varying)}). "
+            "Subgroups need one value for each unit, such as its value before treatment."
+        )
+    declared = values.cat.categories if isinstance(values.dtype, pd.CategoricalDtype) else []
+    order = (
+        [v for v in declared if v in labels]
+        if labels.isin(declared).all()
+        else cells.in_order(labels)
+    )
+    levels = pd.Index(order, name=values.name)
+    lookup = pd.Series(levels.get_indexer(labels)[pairs["code"]], index=pairs["unit"])
+    limits.check_cells(len(levels), panel.design.n_periods, "subgroups")
+    divided = panel.map(partial(_split_block, lookup))
+    limits.check_cells(len(divided.treated), panel.design.n_periods, "cohort-subgroup pairs")
+    return divided, levels
+
+
+def _split_block(lookup: pd.Series, block: Block) -> list[Block]:
+    if block.never_treated:
+        return [block]
+    found = lookup.index.get_indexer(block.units)
+    if (found < 0).any():
+        raise InputError(
+            f"The subgroup is missing for the treated units {listing(block.units[found < 0])}. "
+            "Give them a value, such as 'unknown'. A Series must be indexed by unit."
+        )
+    codes = lookup.to_numpy()[found]
+    return [block.take(np.flatnonzero(codes == k), subgroup=int(k)) for k in np.unique(codes)]

@@ -1,0 +1,154 @@
+"""Reading period labels, of any type, as spans on one time axis."""
+
+import datetime
+import re
+from collections.abc import Sequence
+from numbers import Number
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ..exceptions import InputError
+from ..linalg import Array
+from ..messages import quoted
+
+_MONTHS = "january february march april may june july august september october november december"
+_MONTH = {
+    name[:size]: number + 1 for number, name in enumerate(_MONTHS.split()) for size in (3, 4, 9)
+}
+_SPANS = [
+    re.compile(pattern)
+    for pattern in (
+        r"(?P<year>\d{4})[-/:. ]?q(?P<quarter>[1-4])",
+        r"q(?P<quarter>[1-4])[-/:. ]?(?P<year>\d{4})",
+        r"(?P<year>\d{4})(?:[-/]|[- ]?m)(?P<month>0?[1-9]|1[0-2])",
+        r"(?P<month>0?[1-9]|1[0-2])[-/](?P<year>\d{4})",
+        r"(?P<month>[a-z]{3,9})[-/., ]*(?P<year>\d{4})",
+        r"(?P<year>\d{4})[-/ ]?(?P<month>[a-z]{3,9})",
+    )
+]
+_CLOCK = r"(?:[t ]\d{1,2}:\d\d[\d:.+z-]*)?"
+_CLEAR_DATE = re.compile(
+    rf"(\d{{4}}[-/.]\d\d?[-/.]\d\d?|\d\d?[- ]?[a-z]{{3,9}}[- ]?\d{{4}}"
+    rf"|[a-z]{{3,9}} \d\d?,? \d{{4}}){_CLOCK}"
+)
+_DAY_AND_MONTH = re.compile(r"(\d\d?)[-/.](\d\d?)[-/.](\d{4})(?: 0?0:00(?::00)?)?")
+_SCHOOL_YEAR = re.compile(r"(\d{4})[-/](\d\d|\d{4})")
+_COUNTER = re.compile(r"([^\d-]*)(-?\d+)(\D*)")
+
+
+class Spans(NamedTuple):
+    """Where each label starts and ends. Only spans of one `kind` can be compared."""
+
+    kind: str
+    start: Array
+    end: Array
+
+
+def read(values: Sequence[Any], name: str) -> Spans:
+    """Place non-missing labels on a time axis; dates are in days since 1970."""
+    cells = [cell.strip().lower() if isinstance(cell, str) else cell for cell in values]
+    numeric = [as_number(cell) for cell in cells]
+    if None not in numeric:
+        return _points("number", numeric)
+    if all(isinstance(cell, str) for cell in cells):
+        years = [_school_year(cell) for cell in cells]
+        if None not in years and len(years) > 1:
+            return _points("number", years)
+        if all(_DAY_AND_MONTH.fullmatch(cell) for cell in cells):
+            cells = _settle_day_and_month(cells, name)
+    spans = [_date_span(cell) for cell in cells]
+    if None not in spans:
+        start, end = np.array(spans, dtype=float).T
+        return Spans("date", start, end)
+    counters = _counters(cells)
+    if counters is not None:
+        return counters
+    # Blame the labels that differ from the majority's form.
+    by_form = [
+        [v for v, ok in zip(values, form, strict=True) if ok is None] for form in (numeric, spans)
+    ]
+    raise InputError(
+        f"Cannot tell the order in time of {quoted(min(by_form, key=len))} in {name!r}. Correct "
+        "those cells, or convert the column to numbers, to dates (pd.to_datetime with format=) or "
+        "to an ordered categorical."
+    )
+
+
+def as_number(cell: Any) -> float | None:
+    """The cell as a number, or None if it is not one."""
+    if isinstance(cell, bool) or not isinstance(cell, Number | str):
+        return None
+    try:
+        return float(cell)  # type: ignore[arg-type]
+    except (TypeError, ValueError):
+        return None
+
+
+def _points(kind: str, values: Sequence[Any]) -> Spans:
+    points = np.array(values, dtype=float)
+    return Spans(kind, points, points)
+
+
+def _school_year(text: str) -> int | None:
+    match = _SCHOOL_YEAR.fullmatch(text)
+    follows = match and (int(match[1]) + 1) % 100 == int(match[2]) % 100
+    return int(match[1]) if match and follows else None
+
+
+def _settle_day_and_month(cells: list[str], name: str) -> list[Any]:
+    """Read 31/01/2001 or 01/31/2001, provided that the whole column admits one reading."""
+    parts = [[int(part) for part in re.findall(r"\d+", cell)[:3]] for cell in cells]
+    readings = []
+    for month, day in ((0, 1), (1, 0)):
+        try:
+            readings.append([datetime.date(p[2], p[month], p[day]) for p in parts])
+        except ValueError:
+            continue
+    if not readings or readings[0] != readings[-1]:
+        raise InputError(
+            f"The dates in {name!r} ({quoted(cells, 3)}) are ambiguous: the day or the month could "
+            "come first. Convert them with pd.to_datetime(..., format='%d/%m/%Y') or '%m/%d/%Y'."
+        )
+    return readings[0]
+
+
+def _date_span(cell: Any) -> tuple[float, float] | None:
+    if isinstance(cell, str):
+        cell = _date_from_text(cell)
+    if isinstance(cell, pd.Period):
+        # Seconds reach far-off codes for "never", such as the year 9999.
+        start, end = (cell.asfreq("s", how).ordinal / 86400 for how in ("start", "end"))
+        return start, end
+    if isinstance(cell, datetime.date | np.datetime64):
+        moment = pd.Timestamp(cell).tz_localize(None).to_datetime64()
+        days = moment.astype("datetime64[us]").astype(float) / 86400e6
+        return days, days
+    return None
+
+
+def _date_from_text(text: str) -> Any:
+    for pattern in _SPANS:
+        if match := pattern.fullmatch(text):
+            parts = match.groupdict()
+            if "quarter" in parts:
+                return pd.Period(year=int(parts["year"]), quarter=int(parts["quarter"]), freq="Q")
+            month = int(parts["month"]) if parts["month"].isdigit() else _MONTH.get(parts["month"])
+            return month and pd.Period(year=int(parts["year"]), month=month, freq="M")
+    try:
+        return pd.Timestamp(text.upper()) if _CLEAR_DATE.fullmatch(text) else None
+    except ValueError:
+        return None
+
+
+def _counters(cells: list[Any]) -> Spans | None:
+    """Read labels such as t1 ... t10, which differ in one integer."""
+    matches = [m for cell in cells if isinstance(cell, str) and (m := _COUNTER.fullmatch(cell))]
+    forms = {(match[1], match[3]) for match in matches}
+    if len(matches) < len(cells) or len(forms) != 1:
+        return None
+    values = np.array([int(match[2]) for match in matches])
+    if all(match[2].startswith("-") for match in matches):
+        values = -values  # In wave-1, wave-2 the dash is a hyphen.
+    return _points("label like " + "1".join(forms.pop()), values.tolist())
