@@ -1,0 +1,1 @@
+"""First stages: estimators of the factor space."""

@@ -1,0 +1,170 @@
+"""The first-stage protocol."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from ..exceptions import EstimationError, Notice
+from ..linalg import Array, derivative, solve
+from ..panel.blocks import Block
+from ..panel.core import Panel
+from .screening import screen
+
+
+class FirstStageFit(ABC):
+    """A solved first stage: its parameters, their moment conditions and the factors.
+
+    A subclass sets `params` and defines `moments` and `factors`. Derivatives are numerical
+    unless it overrides them. A fit is sent to Dask's workers, so it must not hold the panel.
+
+    Attributes
+    ----------
+    params : ndarray
+        The estimates, as a vector.
+    weight_matrix : ndarray or None
+        The GMM weights that `params` minimises, if there are more moments than parameters.
+        None stands for the identity.
+    period_effects : bool
+        Whether ``effects="twoway"`` should remove the never-treated period means. Set it to
+        False if the factors or the offset already account for them.
+    common_loadings : bool
+        Whether loadings use only the periods before the first cohort, rather than all of a
+        cohort's own pre-treatment periods.
+    """
+
+    params: Array
+    weight_matrix: Array | None = None
+    period_effects: bool = True
+    common_loadings: bool = False
+
+    # What follows serves the built-in stages, and is not part of the public protocol.
+    #: Whether the known factors' loadings use only the periods before the first cohort.
+    common_known: bool = False
+    #: Whether the covariates are imputed too, so that effects split into direct and indirect.
+    imputes_covariates: bool = False
+    #: The position in `params` of each slope, by (cohort or None if pooled, covariate).
+    slopes: Mapping[tuple[int | None, int], int] = {}
+    #: A finite-sample factor on each parameter's influence.
+    influence_scale: Array | float = 1.0
+    #: The parameters whose sampling error the effects' covariance ignores.
+    taken_as_known: Array | bool = False
+    #: The options that would give this fit without any automatic choice.
+    choices: Mapping[str, Any] = {}
+    details: Mapping[str, str] = {}
+    notes: tuple[str, ...] = ()
+    notices: tuple[Notice, ...] = ()
+
+    @abstractmethod
+    def moments(self, params: Array, block: Block) -> Array | None:
+        """Units × moments for one block, or None if its units take no part.
+
+        The weighted sum over all blocks is zero at `params`, or as near as the weights allow.
+        """
+
+    @abstractmethod
+    def factors(self, params: Array) -> Array:
+        """Periods × estimated factors, without the constant and the observed factors."""
+
+    def offset(self, params: Array, block: Block) -> Array | float:
+        """The part of the outcome to remove before imputing, linear in the block's variables."""
+        return 0.0
+
+    def jacobian(self, params: Array, panel: Panel) -> Array:
+        """Moments × parameters: the derivative of the moments' weighted sum.
+
+        The sum is divided by the total weight of the never-treated units. If only they take
+        part, this is the derivative of their mean moment.
+        """
+        return derivative(lambda at: mean_moments(self, at, panel), params, _step_scale(params))
+
+    def factors_jacobian(self, params: Array) -> Array:
+        """Periods × factors × parameters: the derivative of `factors`."""
+        return derivative(self.factors, params, _step_scale(params))
+
+    def offset_jacobian(self, params: Array, block: Block) -> Array:
+        """Periods × parameters: the derivative of `offset` for a block of one unit."""
+        zeros = np.zeros_like(block.outcome)
+        return derivative(
+            lambda at: (zeros + self.offset(at, block))[0], params, _step_scale(params)
+        )
+
+    def combination(self, jacobian: Array) -> Array:
+        """Parameters × moments: the combinations of moments that the solution sets to zero."""
+        if jacobian.shape[0] == jacobian.shape[1]:
+            return np.eye(len(jacobian))
+        return jacobian.T if self.weight_matrix is None else jacobian.T @ self.weight_matrix
+
+    def names(self, panel: Panel) -> list[str]:
+        """A name for each parameter."""
+        names = [f"theta{j + 1}" for j in range(len(self.params))]
+        periods = [*panel.names.periods, "never"]
+        for (cohort, covariate), position in self.slopes.items():
+            name = panel.names.covariates[covariate]
+            names[position] = name if cohort is None else f"{name}[{periods[cohort]}]"
+        return names
+
+    def as_published(self) -> "FirstStageFit | None":
+        """This fit with the influence that the method's paper gives it, if the paper has one."""
+        return None
+
+
+class FirstStage(ABC):
+    """An estimator of the factor space. Pass an instance as ``method=``.
+
+    Attributes
+    ----------
+    n_factors : int or "auto"
+        The number of factors, if it is known in advance. Cohorts with too few pre-treatment
+        periods for them are dropped.
+    uses_covariates, uses_baseline : bool
+        Whether the formula may have covariates, and terms after ``|``. They are refused
+        otherwise, so that none is ignored.
+    """
+
+    n_factors: int | str = "auto"
+    uses_covariates: bool = False
+    uses_baseline: bool = False
+
+    @property
+    def name(self) -> str:
+        """The method's name in summaries."""
+        return type(self).__name__
+
+    @abstractmethod
+    def fit(self, panel: Panel) -> FirstStageFit:
+        """Estimate the first stage from sums over the panel's blocks."""
+
+    def screen(self, panel: Panel) -> tuple[Panel, list[Notice]]:
+        """Leave out redundant covariates and baseline variables, with a warning for each kind."""
+        return screen(panel)
+
+
+def _step_scale(params: Array) -> Array:
+    return np.maximum(np.abs(params), 0.01 * np.abs(params).max(initial=0.0))
+
+
+def mean_moments(fit: FirstStageFit, params: Array, panel: Panel) -> Array:
+    """The moments' weighted sum, over the total weight of the never-treated units."""
+
+    def kernel(block: Block) -> Array | None:
+        rows = fit.moments(params, block)
+        return None if rows is None else block.total(rows)
+
+    summed = panel.sum(kernel)
+    return np.zeros(0) if summed is None else summed / panel.controls.weight
+
+
+def influence_map(fit: FirstStageFit, panel: Panel) -> Array:
+    """Moments × parameters: turns a unit's moments into its influence on the estimates."""
+    jacobian = fit.jacobian(fit.params, panel)
+    combination = fit.combination(jacobian)
+    try:
+        bread = solve(combination @ jacobian, combination)
+    except np.linalg.LinAlgError as error:
+        raise EstimationError(
+            "The first stage's moments do not identify its parameters: their Jacobian is "
+            "singular. Use fewer factors or covariates."
+        ) from error
+    return -bread.T * fit.influence_scale / panel.controls.weight

@@ -1,0 +1,159 @@
+"""Common correlated effects: never-treated averages stand in for the factors."""
+
+import copy
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..exceptions import InputError
+from ..linalg import Array, complement, side_by_side
+from ..messages import count, listing
+from ..panel import limits
+from ..panel.blocks import Block
+from ..panel.core import Panel
+from .base import FirstStage, FirstStageFit
+from .second_moments import SecondMoments, means_of, second_moments
+from .slopes import fit_slopes, slope_derivatives, slope_moments
+
+
+@dataclass(frozen=True)
+class CCE(FirstStage):
+    """The C²ED² estimator of Brown, Butts and Westerlund."""
+
+    slopes: str = "pooled"
+    averages: str = "all"
+    uses_covariates = True
+
+    @property
+    def name(self) -> str:
+        """The method's name in summaries."""
+        return "Common correlated effects"
+
+    def fit(self, panel: Panel) -> FirstStageFit:
+        """Average, then fit the slopes on the periods before the first cohort."""
+        design, names = panel.design, panel.names
+        first = 0 if self.averages == "all" else 1
+        averaged = (names.outcome, *names.covariates)[first:]
+        if not averaged:
+            raise InputError("averages='covariates' needs a usable covariate in the formula.")
+        needed = design.n_known + len(averaged) + bool(names.covariates)
+        if design.common_pre_periods < needed:
+            short = [names.periods[g] for g in design.cohorts if design.pre_periods(g) < needed]
+            raise InputError(
+                f"method='cce' needs {needed} pre-treatment periods for {count(len(averaged), 'average')}"
+                f" and {count(design.n_known, 'known factor')} (the constant is one), but the first "
+                f"cohort has {design.common_pre_periods}. Use fewer covariates, or leave out the "
+                f"cohorts {listing(short)}."
+            )
+        limits.check_cells(
+            len(design.cohorts) * (1 + len(names.covariates)),
+            design.n_periods,
+            "cohort-variable pairs",
+        )
+        fit = CCEFit(panel, first, by_cohort=self.slopes == "cohort")
+        fit.details = {"Factors": f"{len(averaged)} (averages)"}
+        fit.notes = (
+            f"The factors are the never-treated averages of {listing(averaged, most=10)}.",
+        )
+        return fit
+
+
+class CCEFit(FirstStageFit):
+    """The averages, series by series, and then the slopes."""
+
+    period_effects = False
+    common_known = common_loadings = imputes_covariates = True
+
+    def __init__(self, panel: Panel, first: int, by_cohort: bool) -> None:
+        design, means = panel.design, means_of(panel.controls.mean)[0]
+        # A constant factor absorbs each series' level; removing it first keeps precision.
+        self._level = design.twoway * means.mean(axis=1, keepdims=True) * np.ones(design.n_periods)
+        self._first, self._n_slopes = first, len(means) - 1
+        averages = (means - self._level)[first:]
+        self._shape, self.params = averages.shape, averages.ravel()
+        n_pre = design.common_pre_periods
+        self._projection = np.pad(
+            complement(design.known[:n_pre]), ((0, design.n_periods - n_pre), (0, 0))
+        )
+        self._groups = self._slope_groups(panel, by_cohort) if self._n_slopes else {}
+        factors = self._projection.T @ averages.T
+        _require_distinct(factors, averages)
+        labels = [*panel.names.periods, "never"]
+        for cohort, moments in self._groups.items():
+            who = "the pre-treatment periods" if cohort is None else f"cohort {labels[cohort]}"
+            self.params = np.append(self.params, fit_slopes(moments, factors, who))
+        keys = [(cohort, j) for cohort in self._groups for j in range(self._n_slopes)]
+        self.slopes = {key: averages.size + position for position, key in enumerate(keys)}
+
+    def _slope_groups(self, panel: Panel, by_cohort: bool) -> dict[int | None, SecondMoments]:
+        """Each slope group's summed moments, over the total weight of the controls."""
+        centres = {cohort: (self._level, np.zeros(0)) for cohort, _ in panel.groups}
+        scaled: dict[int | None, SecondMoments] = {
+            cohort: replace(
+                m, series=m.series * panel.groups[cohort, 0].weight / panel.controls.weight
+            )
+            for cohort, m in second_moments(panel, self._projection, centres).items()
+        }
+        if by_cohort:
+            return scaled
+        series = np.sum([moments.series for moments in scaled.values()], axis=0)
+        return {None: replace(scaled[panel.design.n_periods], series=series)}
+
+    def _slope_slice(self, key: int | None) -> slice:
+        return slice(self.slopes[key, 0], self.slopes[key, 0] + self._n_slopes)
+
+    def moments(self, params: Array, block: Block) -> Array | None:
+        """Never-treated deviations from the averages, and every unit's slope moments."""
+        if not (block.never_treated or self._groups):
+            return None
+        rows = np.zeros((len(block), len(params)), order="F")
+        if block.never_treated:
+            series = [
+                values - level for values, level in zip(block.series, self._level, strict=True)
+            ]
+            n_averages = np.prod(self._shape)
+            rows[:, :n_averages] = side_by_side(series[self._first :]) - params[:n_averages]
+        if self._groups:
+            key = block.cohort if block.cohort in self._groups else None
+            own, factors = self._slope_slice(key), self._projection.T @ self.factors(params)
+            rows[:, own] = slope_moments(self._groups[key].coordinates(block), params[own], factors)
+        return rows
+
+    def jacobian(self, params: Array, panel: Panel) -> Array:
+        """The analytic derivative of the mean moments."""
+        jacobian, factors = -np.eye(len(params)), self._projection.T @ self.factors(params)
+        for key, moments in self._groups.items():
+            own = self._slope_slice(key)
+            jacobian[own, own], in_factors = slope_derivatives(moments, params[own], factors)
+            in_averages = (self._projection @ in_factors).transpose(0, 2, 1)
+            jacobian[own, : np.prod(self._shape)] = in_averages.reshape(self._n_slopes, -1)
+        return jacobian
+
+    def factors(self, params: Array) -> Array:
+        """The averages."""
+        return params[: np.prod(self._shape)].reshape(self._shape).T
+
+    def factors_jacobian(self, params: Array) -> Array:
+        """Each entry of the factors is one parameter."""
+        return (
+            np.eye(np.prod(self._shape), len(params)).reshape(*self._shape, -1).transpose(1, 0, 2)
+        )
+
+    def offset_jacobian(self, params: Array, block: Block) -> Array:
+        """The total effect imputes the outcome as it stands."""
+        return np.zeros((self._shape[1], len(params)))
+
+    def as_published(self) -> FirstStageFit:
+        """The paper's variance takes the averages as known."""
+        fit = copy.copy(self)
+        fit.taken_as_known = True
+        return fit
+
+
+def _require_distinct(factors: Array, averages: Array) -> None:
+    size = np.linalg.norm(averages, axis=1)
+    if np.linalg.matrix_rank(factors / np.where(size > 0, size, 1), tol=1e-9) < len(averages):
+        raise InputError(
+            "The never-treated averages are constant or collinear before the first cohort, so they "
+            "cannot serve as factors. Leave out covariates whose average does not move over time."
+        )

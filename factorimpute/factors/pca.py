@@ -1,0 +1,94 @@
+"""Principal components of the never-treated outcomes, projected on any baseline variables."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..exceptions import IdentificationWarning, Notice
+from ..linalg import Array
+from ..panel.core import Panel
+from .base import FirstStageFit
+from .counting import CountedStage, check_count, early_cohort_notices
+from .second_moments import control_moments
+from .subspace import Space, one_step
+
+SHORT_PANEL = 30
+MOST_AUTOMATIC = 8
+
+
+@dataclass(frozen=True)
+class PCA(CountedStage):
+    """Without baseline variables, this is Xu's generalized synthetic control."""
+
+    n_factors: int | str = "auto"
+
+    @property
+    def name(self) -> str:
+        """The method's name in summaries."""
+        return "Principal components"
+
+    def space(self, panel: Panel) -> Space:
+        """Coordinates after removing the known factors over all periods."""
+        moments = control_moments(panel).whiten_instruments()
+        return Space(moments, panel.design.free, instrumented=bool(panel.names.baseline))
+
+    def fit(self, panel: Panel) -> FirstStageFit:
+        """Take the leading eigenvectors."""
+        space, tests = self.space(panel), self.rank_tests(panel)
+        notices: list[Notice] = []
+        if isinstance(self.n_factors, int):
+            n_factors, chosen = self.n_factors, "given"
+        elif notices := early_cohort_notices(panel):
+            n_factors, chosen = 0, "too few pre-periods"
+        elif tests is not None and tests.available:
+            (n_factors, notices), chosen = tests.select(), f"by {tests.name}"
+        else:
+            (n_factors, notices), chosen = (
+                _by_eigenvalues(panel, space, self.most_factors(panel)),
+                "by eigenvalue gap",
+            )
+        check_count(panel, n_factors, space.instrumented)
+        fit = one_step(space, n_factors)
+        if tests is not None:
+            notices += tests.weak_notices(n_factors)
+        elif n_factors and panel.design.n_periods < SHORT_PANEL:
+            message = (
+                f"In a short panel ({panel.design.n_periods} periods), principal components are "
+                "biased if the errors are serially correlated or their variance changes over time. "
+                "Baseline variables after '|' avoid that bias."
+            )
+            notices.append(Notice(IdentificationWarning, message))
+        fit.choices = {"n_factors": n_factors}
+        fit.details = {"Factors": f"{n_factors} ({chosen})"}
+        fit.notices = tuple(notices)
+        return fit
+
+
+def _by_eigenvalues(panel: Panel, space: Space, most: int) -> tuple[int, list[Notice]]:
+    plain, design = space._replace(instrumented=False), panel.design
+    n_free, n_controls = design.free.shape[1], panel.controls.n_units - design.twoway
+    candidates = min(min(n_free, n_controls) // 2, MOST_AUTOMATIC)
+    slopes = np.zeros(0)
+    if panel.names.covariates:
+        generous = one_step(plain, candidates)
+        slopes = generous.split(generous.params)[1]
+    values = np.linalg.eigvalsh(space.moments.residual_covariance(slopes))[::-1]
+    found = last_gap(values[: candidates + 1], max(n_free, n_controls))
+    if found <= most:
+        return found, []
+    message = (
+        f"The eigenvalues suggest {found} factors, but the pre-treatment periods and baseline "
+        f"variables allow only {most}. The estimates may be biased."
+    )
+    return most, [Notice(IdentificationWarning, message)]
+
+
+def last_gap(values: Array, n_draws: int) -> int:
+    """The number of eigenvalues before the last one that is less than about half its predecessor.
+
+    Taking the last gap and not the largest finds a modest factor behind a dominant one. The
+    threshold widens in small samples, where noise alone spreads the eigenvalues.
+    """
+    values = np.maximum(values, 1e-12 * values[0])
+    gaps = np.flatnonzero(values[:-1] > 2 * (1 + 1 / np.sqrt(n_draws)) * values[1:])
+    return int(gaps[-1]) + 1 if len(gaps) else 0

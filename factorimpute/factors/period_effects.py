@@ -1,0 +1,104 @@
+"""Period effects, added to any first stage as the never-treated means of its residuals."""
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from ..linalg import Array, side_by_side
+from ..panel.blocks import Block
+from ..panel.core import Panel
+from .base import FirstStageFit, mean_moments
+
+
+class WithPeriodEffects(FirstStageFit):
+    """A first stage followed by one exactly identified mean for each period."""
+
+    def __init__(self, inner: FirstStageFit, control_mean: Block, n_moments: int) -> None:
+        self.inner, self._control_mean, self._n_moments = inner, control_mean, n_moments
+        self._n_inner = len(inner.params)
+        means = (control_mean.outcome - inner.offset(inner.params, control_mean))[0]
+        self.params = np.append(inner.params, means)
+        self.influence_scale = self._extend(inner.influence_scale, 1.0)
+        self.taken_as_known = self._extend(inner.taken_as_known, False)
+        for shared in (
+            "common_loadings",
+            "common_known",
+            "slopes",
+            "choices",
+            "details",
+            "notes",
+            "notices",
+        ):
+            setattr(self, shared, getattr(inner, shared))
+
+    def _extend(self, values: Array | float, fill: float) -> Array:
+        return np.append(np.broadcast_to(values, self._n_inner), [fill] * self._n_periods)
+
+    @property
+    def _n_periods(self) -> int:
+        return self._control_mean.outcome.shape[1]
+
+    @property
+    def weight_matrix(self) -> Array | None:  # type: ignore[override]
+        """The inner weights, beside an identity for the means."""
+        inner = self.inner.weight_matrix
+        return None if inner is None else block_diag(inner, np.eye(self._n_periods))
+
+    def moments(self, params: Array, block: Block) -> Array | None:
+        """The inner moments, then the never-treated units' residuals."""
+        inner = self.inner.moments(params[: self._n_inner], block)
+        if not block.never_treated:
+            return None if inner is None else np.pad(inner, ((0, 0), (0, self._n_periods)))
+        inner = np.zeros((len(block), self._n_moments)) if inner is None else inner
+        return side_by_side([inner, block.outcome - self.offset(params, block)])
+
+    def factors(self, params: Array) -> Array:
+        """The inner factors."""
+        return self.inner.factors(params[: self._n_inner])
+
+    def offset(self, params: Array, block: Block) -> Array:
+        """The inner offset plus the period effects."""
+        return self.inner.offset(params[: self._n_inner], block) + params[self._n_inner :]
+
+    def jacobian(self, params: Array, panel: Panel) -> Array:
+        """The inner moments do not involve the period effects."""
+        inner = self.inner.jacobian(params[: self._n_inner], panel)
+        top = np.pad(inner, ((0, 0), (0, self._n_periods)))
+        return np.vstack([top, -self.offset_jacobian(params, self._control_mean)])
+
+    def factors_jacobian(self, params: Array) -> Array:
+        """The factors do not involve the period effects."""
+        inner = self.inner.factors_jacobian(params[: self._n_inner])
+        return np.pad(inner, ((0, 0), (0, 0), (0, self._n_periods)))
+
+    def offset_jacobian(self, params: Array, block: Block) -> Array:
+        """The inner derivative, then an identity."""
+        inner = self.inner.offset_jacobian(params[: self._n_inner], block)
+        return np.hstack([inner, np.eye(self._n_periods)])
+
+    def combination(self, jacobian: Array) -> Array:
+        """The inner combinations, and each mean's own moment."""
+        inner = self.inner.combination(jacobian[: self._n_moments, : self._n_inner])
+        return block_diag(inner, np.eye(self._n_periods))
+
+    def names(self, panel: Panel) -> list[str]:
+        """The inner names, then the periods."""
+        return self.inner.names(panel) + [f"period({t})" for t in panel.names.periods]
+
+    def as_published(self) -> FirstStageFit | None:
+        """The paper treats the period means as known."""
+        inner = self.inner.as_published()
+        if inner is None:
+            return None
+        published = WithPeriodEffects(inner, self._control_mean, self._n_moments)
+        published.taken_as_known = self._extend(inner.taken_as_known, True)
+        return published
+
+
+def add_period_effects(fit: FirstStageFit, panel: Panel) -> FirstStageFit:
+    """Wrap a fit that leaves the period effects of a two-way model to the package."""
+    if not (panel.design.twoway and fit.period_effects):
+        return fit
+    mean = panel.controls.mean
+    probe = fit.moments(fit.params, mean)
+    n_moments = len(mean_moments(fit, fit.params, panel)) if probe is None else probe.shape[1]
+    return WithPeriodEffects(fit, mean, n_moments)

@@ -1,0 +1,194 @@
+"""How many factors the instruments reveal: rank tests and canonical correlations."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import stats
+
+from ..exceptions import IdentificationWarning, InputError, Notice
+from ..linalg import Array, inverse, row_kron, times, whitener
+from ..messages import count
+from ..panel.blocks import Block
+from ..panel.core import Panel
+from ..panel.scores import Scores
+from .base import influence_map
+from .second_moments import residual
+from .subspace import Space, SubspaceFit, one_step
+
+SELECTION_LEVEL = 0.10
+
+
+class RankTest(NamedTuple):
+    """The test that there are no more than some number of factors."""
+
+    statistic: float
+    df: int
+    pvalue: float
+
+    @classmethod
+    def of(cls, statistic: float, df: int) -> "RankTest":
+        """Refer a statistic to the chi-squared distribution."""
+        return cls(float(statistic), df, float(stats.chi2.sf(statistic, df)))
+
+
+class Canonical(NamedTuple):
+    """Canonical correlations between never-treated residuals and instruments."""
+
+    correlations: Array
+    outcome_vectors: Array
+    instrument_vectors: Array
+
+
+class RankTests:
+    """Tests of each factor count, computed when first asked for."""
+
+    def __init__(self, panel: Panel, space: Space) -> None:
+        self.panel, self.space = panel, space
+        _, self.n_free, self.n_instruments = space.moments.cross.shape
+        self._n = panel.controls.effective_units
+        self._needed = 2 * self.n_free * self.n_instruments
+        self._fits: dict[int, tuple[SubspaceFit, Canonical]] = {}
+        self._tests: dict[int, RankTest | None] = {}
+        #: The most factors that the instruments and the pre-treatment periods allow.
+        self.most = min(self.n_instruments, panel.design.common_pre_periods - panel.design.n_known)
+
+    @property
+    def available(self) -> bool:
+        """Whether there are enough controls for any statistic."""
+        return self._n > self.n_free + self.n_instruments + 1
+
+    @property
+    def _robust(self) -> bool:
+        return self._n >= self._needed
+
+    @property
+    def _clustered(self) -> bool:
+        return self._robust and self.panel.n_clusters[1] >= self._needed
+
+    @property
+    def name(self) -> str:
+        """The statistic in use."""
+        return "rank test" if self._robust else "Bartlett's rank test"
+
+    @property
+    def note(self) -> str:
+        """What the reader should know about the statistic."""
+        if not self.available:
+            return (
+                f"{self._n:.0f} never-treated units are too few to test the factor count with "
+                f"{count(self.n_instruments, 'instrument')}: it takes more than "
+                f"{self.n_free + self.n_instruments + 1}."
+            )
+        notes = []
+        if not self._robust:
+            notes.append(
+                f"With fewer than {self._needed} never-treated units, the factor count is tested "
+                "with Bartlett's statistic, which assumes homoskedastic errors."
+            )
+        if self.panel.names.cluster is not None and not self._clustered:
+            notes.append(
+                f"With fewer than {self._needed} never-treated clusters, the test of the factor "
+                "count takes units as independent."
+            )
+        return " ".join(notes)
+
+    def _fit(self, n_factors: int) -> tuple[SubspaceFit, Canonical]:
+        moments = self.space.moments
+        key = n_factors if len(moments.series) > 1 else 0  # Only the slopes depend on the count.
+        if key not in self._fits:
+            fit = one_step(self.space, key)
+            slopes = fit.split(fit.params)[1]
+            root = whitener(moments.residual_covariance(slopes))
+            left, values, right = np.linalg.svd(root.T @ moments.residual_cross(slopes))
+            self._fits[key] = fit, Canonical(np.minimum(values, 1), root @ left, right.T)
+        return self._fits[key]
+
+    def strength(self, n_factors: int) -> tuple[Array, Array]:
+        """The canonical correlations, and the level that pure noise would give each."""
+        correlations = self._fit(n_factors)[1].correlations
+        j = np.arange(len(correlations))
+        noise = (np.sqrt(self.n_free - j) + np.sqrt(self.n_instruments - j)) / np.sqrt(self._n)
+        return correlations, np.minimum(noise, 1)
+
+    def test(self, n_factors: int) -> RankTest | None:
+        """Test one count; None if it leaves nothing to test."""
+        if n_factors not in self._tests:
+            testable = self.available and n_factors < min(self.n_free, self.n_instruments)
+            self._tests[n_factors] = self._compute(n_factors) if testable else None
+        return self._tests[n_factors]
+
+    def _compute(self, n_factors: int) -> RankTest | None:
+        fit, canonical = self._fit(n_factors)
+        left = canonical.outcome_vectors[:, n_factors:]
+        right = canonical.instrument_vectors[:, n_factors:]
+        df = left.shape[1] * right.shape[1]
+        if not df:
+            return None
+        if self._robust:
+            statistic = self._robust_statistic(fit, left, right)
+            if statistic is not None:
+                return RankTest.of(statistic, df)
+        unexplained = np.maximum(1 - canonical.correlations[n_factors:] ** 2, 1e-300)
+        size = self._n - 1 - (self.n_free + self.n_instruments + 1) / 2
+        return RankTest.of(-size * np.log(unexplained).sum(), df)
+
+    def _robust_statistic(self, fit: SubspaceFit, left: Array, right: Array) -> float | None:
+        moments, weight = self.space.moments, self.panel.controls.weight
+        slopes = fit.split(fit.params)[1]
+        mean = (left.T @ moments.residual_cross(slopes) @ right).ravel()
+        rotated = moments.rotate(left)
+        # The slopes are estimated, which moves the moments by this much for each unit.
+        through_slopes = np.zeros((0, len(mean)))
+        if len(slopes):
+            in_slopes = -(rotated.cross[1:] @ right).reshape(len(slopes), -1)
+            through_slopes = weight * influence_map(fit, self.panel)[:, -len(slopes) :] @ in_slopes
+
+        def scores(block: Block) -> Scores | None:
+            if not block.never_treated:
+                return None
+            residuals = residual(rotated.coordinates(block), slopes)
+            rows = row_kron(residuals, times(moments.instruments(block), right))
+            if len(slopes):
+                rows = rows + fit.moments(fit.params, block) @ through_slopes
+            return Scores(np.arange(len(mean)), rows)
+
+        precision = inverse(self.panel.covariance(scores, len(mean), self._clustered))
+        return None if precision is None else weight**2 * float(mean @ precision @ mean)
+
+    def select(self) -> tuple[int, list[Notice]]:
+        """The smallest count not rejected at 10%, or else the most that is possible."""
+        if not self.available and self.most:
+            raise InputError(f"{self.note} Give n_factors, or use fewer instruments or periods.")
+        for n_factors in range(self.most + 1):
+            test = self.test(n_factors)
+            if test is not None and test.pvalue >= SELECTION_LEVEL:
+                return n_factors, []
+            if test is None:
+                break
+        if not self.most:
+            return 0, []  # The caller explains why no factor could be considered.
+        limit = "instruments" if n_factors == self.n_instruments else "pre-treatment periods"
+        message = (
+            f"Every testable factor count was rejected at 10%, so n_factors={n_factors}, the most "
+            f"that the {limit} allow. There may be more factors than that, which would bias the "
+            f"estimates. Add {limit} to find out."
+        )
+        return n_factors, [Notice(IdentificationWarning, message)]
+
+    def weak_notices(self, n_factors: int) -> list[Notice]:
+        """A warning if the last factor's canonical correlation is no more than noise."""
+        if not n_factors:
+            return []
+        if not self.available:
+            message = f"{self.note} The instruments' strength cannot be judged either."
+            return [Notice(IdentificationWarning, message)]
+        correlation, noise = (values[n_factors - 1] for values in self.strength(n_factors))
+        if correlation > noise:
+            return []
+        message = (
+            f"Weak instruments: the canonical correlation for factor {n_factors} is "
+            f"{correlation:.3f}, not above the {noise:.3f} that pure noise gives. Estimates and "
+            "standard errors may mislead. Use fewer factors, or instruments that predict the "
+            "loadings better."
+        )
+        return [Notice(IdentificationWarning, message)]

@@ -1,0 +1,76 @@
+"""The built-in first stages by name, and the options that each honours."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from ..checks import choice, whole_number
+from ..exceptions import EstimationError, InputError
+from ..messages import quoted
+from ..panel.core import Panel
+from .base import FirstStage, FirstStageFit
+from .cce import CCE
+from .pca import PCA
+from .period_effects import add_period_effects
+from .qld import QLD
+from .twfe import TWFE
+
+#: A stage's dataclass fields are the options that it honours.
+METHODS: dict[str, Any] = {"qld": QLD, "cce": CCE, "pca": PCA, "twfe": TWFE}
+#: The values of each option, default first.
+OPTIONS = {
+    "n_factors": ("auto",),
+    "weighting": ("auto", "efficient", "onestep", "published"),
+    "slopes": ("pooled", "cohort"),
+    "averages": ("all", "covariates"),
+}
+
+
+def method_name(stage: FirstStage) -> str | None:
+    """The name of a built-in stage."""
+    return next((name for name, kind in METHODS.items() if type(stage) is kind), None)
+
+
+def make_stage(method: Any, **options: Any) -> FirstStage:
+    """The stage for a `method` option."""
+    if isinstance(method, str):
+        method = METHODS[choice("method", method, list(METHODS))]()
+    if not isinstance(method, FirstStage):
+        raise InputError(
+            f"method must be one of {quoted(METHODS)}, or an instance of a FirstStage subclass, "
+            f"not {method!r}."
+        )
+    return configure(method, **options)
+
+
+def configure(stage: FirstStage, **options: Any) -> FirstStage:
+    """Apply the options that differ from their defaults, refusing any that the stage lacks."""
+    name, changes = method_name(stage), {}
+    for option, value in options.items():
+        if option == "n_factors" and not isinstance(value, str):
+            value = whole_number("n_factors, unless it is 'auto',", value)
+        elif choice(option, value, OPTIONS[option]) == OPTIONS[option][0]:
+            continue
+        owners = [key for key, kind in METHODS.items() if option in kind.__dataclass_fields__]
+        if name in owners:
+            changes[option] = value
+        elif (name, option, value) != ("twfe", "n_factors", 0):
+            raise InputError(
+                f"{option}={value!r} does not apply to {stage.name}. It is an option of the "
+                f"methods {quoted(owners)}: remove it, or change the method."
+            )
+    return dataclasses.replace(stage, **changes) if changes else stage  # type: ignore[type-var]
+
+
+def fit_stage(stage: FirstStage, panel: Panel) -> FirstStageFit:
+    """Solve a stage, and add the period effects if it leaves them to the package."""
+    fit = stage.fit(panel)
+    params = getattr(fit, "params", None)
+    if not isinstance(fit, FirstStageFit) or not isinstance(params, np.ndarray) or params.ndim != 1:
+        raise InputError(
+            f"{stage.name}.fit must return a FirstStageFit whose params is a 1-D array."
+        )
+    if not np.isfinite(params).all():
+        raise EstimationError(f"{stage.name} gave estimates that are not finite.")
+    return add_period_effects(fit, panel)

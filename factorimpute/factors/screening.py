@@ -1,0 +1,72 @@
+"""Leaving out covariates and baseline variables that add nothing."""
+
+from dataclasses import replace
+from functools import partial
+from itertools import compress
+
+import numpy as np
+
+from ..exceptions import DroppedDataWarning, Notice
+from ..linalg import COLLINEAR, ROUNDING, Array, independent
+from ..messages import quoted
+from ..panel.blocks import Block
+from ..panel.core import Panel
+from .second_moments import control_moments
+
+
+def screen(panel: Panel) -> tuple[Panel, list[Notice]]:
+    """Keep the variables that vary among never-treated units, beyond those before them."""
+    panel, notices = screen_baseline(panel)
+    if not panel.names.covariates:
+        return panel, notices
+    gram = np.einsum("aibi->ab", control_moments(panel).series)[1:, 1:]
+    panel, more = screen_covariates(panel, gram, "among the never-treated units")
+    return panel, notices + more
+
+
+def screen_baseline(panel: Panel) -> tuple[Panel, list[Notice]]:
+    """Drop constant and collinear baseline variables."""
+    if not panel.names.baseline:
+        return panel, []
+    moments = control_moments(panel)
+    keep = independent(moments.instrument_gram, ROUNDING * moments.baseline_centre**2)
+    if keep.all():
+        return panel, []
+    message = (
+        f"Left out {quoted(compress(panel.names.baseline, ~keep), most=10)} after '|': constant "
+        "or collinear with earlier terms among the never-treated units."
+    )
+    names = replace(panel.names, baseline=tuple(compress(panel.names.baseline, keep)))
+    return panel.map(partial(_keep_baseline, keep), names=names), [
+        Notice(DroppedDataWarning, message)
+    ]
+
+
+def screen_covariates(panel: Panel, gram: Array, where: str) -> tuple[Panel, list[Notice]]:
+    """Drop covariates with no variation left in `gram`, their mean cross-products by unit."""
+    levels = np.array([values.mean() for values in panel.controls.mean.covariates])
+    spread = panel.control_mean(partial(_squares, levels))
+    keep = independent(gram, COLLINEAR * spread + ROUNDING * panel.design.n_periods * levels**2)
+    if keep.all():
+        return panel, []
+    message = (
+        f"Left out {quoted(compress(panel.names.covariates, ~keep), most=10)} from the covariates: "
+        f"absorbed by the fixed effects, or collinear with earlier terms, {where}."
+    )
+    names = replace(panel.names, covariates=tuple(compress(panel.names.covariates, keep)))
+    return panel.map(partial(_keep_covariates, keep), names=names), [
+        Notice(DroppedDataWarning, message)
+    ]
+
+
+def _squares(levels: Array, block: Block) -> Array:
+    pairs = zip(block.covariates, levels, strict=True)
+    return np.column_stack([((values - level) ** 2).sum(axis=1) for values, level in pairs])
+
+
+def _keep_baseline(keep: Array, block: Block) -> list[Block]:
+    return [replace(block, baseline=block.baseline[:, keep])]
+
+
+def _keep_covariates(keep: Array, block: Block) -> list[Block]:
+    return [replace(block, covariates=tuple(compress(block.covariates, keep)))]
