@@ -1,0 +1,7 @@
+"""Simulated panels with known effects, among them the papers' own designs."""
+
+from .papers import simulate_brown_butts, simulate_cce
+from .proxy import simulate_proxy
+from .staggered import simulate_panel
+
+__all__ = ["simulate_brown_butts", "simulate_cce", "simulate_panel", "simulate_proxy"]
