@@ -1,0 +1,40 @@
+"""Treatment effects in short panels when units respond differently to common shocks."""
+
+from . import datasets
+from ._version import __version__
+from .api import fimp
+from .effects import Effects
+from .exceptions import (
+    DroppedDataWarning,
+    EstimationError,
+    FactorImputeWarning,
+    IdentificationWarning,
+    InferenceWarning,
+    InputError,
+    InputWarning,
+)
+from .factors.base import FirstStage, FirstStageFit
+from .inference.hypotheses import HypothesisTest
+from .model import FactorImputation
+from .report.comparison import compare
+from .results import FactorImputationResults
+
+__all__ = [
+    "DroppedDataWarning",
+    "Effects",
+    "EstimationError",
+    "FactorImputation",
+    "FactorImputationResults",
+    "FactorImputeWarning",
+    "FirstStage",
+    "FirstStageFit",
+    "HypothesisTest",
+    "IdentificationWarning",
+    "InferenceWarning",
+    "InputError",
+    "InputWarning",
+    "__version__",
+    "compare",
+    "datasets",
+    "fimp",
+]

@@ -1,0 +1,104 @@
+"""The one-call entry point."""
+
+from typing import Any
+
+from .factors.base import FirstStage
+from .model import FactorImputation
+from .results import FactorImputationResults
+
+
+def fimp(
+    formula: str,
+    data: Any,
+    *,
+    unit: Any = None,
+    time: Any = None,
+    method: str | FirstStage = "qld",
+    n_factors: int | str = "auto",
+    effects: str = "twoway",
+    observed_factors: Any = None,
+    anticipation: int = 0,
+    weighting: str = "auto",
+    cov_type: str = "robust",
+    cluster: Any = None,
+    weights: Any = None,
+    missing: str = "drop",
+    control: str = "never",
+    slopes: str = "pooled",
+    averages: str = "all",
+) -> FactorImputationResults:
+    """Estimate treatment effects by factor imputation.
+
+    The factors are estimated on never-treated units. Each treated unit's loadings come from its
+    periods before treatment, and give its outcomes without treatment afterwards.
+
+    Parameters
+    ----------
+    formula : str
+        ``outcome ~ treatment + covariates | baseline variables``. The treatment is a 0/1 status
+        that stays on, or ``cohort(column)`` for the date of first treatment. What follows ``|``
+        are instruments for the loadings, not fixed effects. Each enters at its first-period
+        value, unless ``at(x, period)`` picks another. A formula is Python code: never build one
+        from untrusted text.
+    data : pandas, Polars, Arrow or Dask table
+        One row for each unit and period.
+    unit, time : str, optional
+        Column or index-level names. By default a two-level index, or else the one column with a
+        usual name, such as id and year.
+    method : {"qld", "cce", "pca", "twfe"} or FirstStage
+        The first stage: quasi-long differencing, common correlated effects, principal
+        components, two-way fixed effects, or your own.
+    n_factors : "auto" or int
+        The number of factors to estimate, under "qld" and "pca".
+    effects : {"twoway", "none"}
+        Whether the model has unit and period effects beside the factors.
+    observed_factors : "trend" or DataFrame, optional
+        Known factors, indexed by period. "trend" gives each unit its own linear trend.
+    anticipation : int
+        The number of periods before treatment in which units may already respond.
+    weighting : {"auto", "efficient", "onestep", "published"}
+        The GMM weights under "qld". "auto" is efficient unless there are too few controls.
+        "published" follows Brown and Butts, and depends on the instruments' units.
+    cov_type : {"robust", "published", "naive"}
+        "robust" counts every source of sampling error. "published" follows the papers, and
+        "naive" counts the treated units alone; both are too small.
+    cluster, weights : str, optional
+        Columns that are constant within unit. By default, units are independent and equal.
+    missing : {"drop", "raise"}
+        Whether incomplete units are dropped with a warning, or refused.
+    control : {"never", "last"}
+        "last" adds the last cohort to the controls, and ends the sample before it is treated.
+    slopes : {"pooled", "cohort"}
+        Whether each cohort has its own covariate slopes, under "qld" and "cce".
+    averages : {"all", "covariates"}
+        Whether "cce" averages the outcome as well as the covariates.
+
+    Returns
+    -------
+    FactorImputationResults
+
+    Raises
+    ------
+    InputError
+        If the data, the formula or an option cannot be used.
+    EstimationError
+        If the data do not identify the model.
+    """
+    model = FactorImputation.from_formula(
+        formula,
+        data,
+        unit=unit,
+        time=time,
+        method=method,
+        n_factors=n_factors,
+        effects=effects,
+        observed_factors=observed_factors,
+        anticipation=anticipation,
+        cluster=cluster,
+        weights=weights,
+        missing=missing,
+        control=control,
+        slopes=slopes,
+        averages=averages,
+    )
+    return model.fit(weighting=weighting, cov_type=cov_type)

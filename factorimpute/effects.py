@@ -1,0 +1,217 @@
+"""Effects: labelled estimates with their covariance, for tables, bands and plots."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from .checks import flag, level
+from .exceptions import InputError
+from .inference.bands import pointwise_level
+from .inference.hypotheses import HypothesisTest
+from .inference.small_sample import reference_df
+from .inference.smoothest import smoothest_path
+from .linalg import Array, derivative
+from .report import effect_plots
+from .report.labels import Context
+from .report.tables import Summary, coefficient_table
+
+
+class Effects:
+    """Some estimates and their joint covariance, as `aggregate` returns them.
+
+    They work in statsmodels' ``summary_col`` and in maketables.
+
+    Attributes
+    ----------
+    nobs : int
+        The number of unit-period observations in the fit.
+    cov_type : str
+        How the covariance was estimated.
+    """
+
+    def __init__(
+        self, index: pd.Index, values: Array, covariance: Array, df: Any, context: Context
+    ) -> None:
+        self._index, self._values, self._covariance = index, values, covariance
+        self._df = np.broadcast_to(df, len(index)).astype(float)
+        self._context = context
+        self.nobs, self.cov_type = context.nobs, context.cov_type
+
+    def __len__(self) -> int:
+        return len(self._index)
+
+    def _series(self, values: Array) -> pd.Series:
+        return pd.Series(values, index=self._index.copy(), dtype=float, copy=True)
+
+    @property
+    def params(self) -> pd.Series:
+        """The estimates."""
+        return self._series(self._values)
+
+    @property
+    def bse(self) -> pd.Series:
+        """The standard errors: NaN for a lone cluster, and 0 for an effect that is 0 by design."""
+        return self._series(np.sqrt(np.maximum(np.diag(self._covariance), 0)))
+
+    @property
+    def df(self) -> pd.Series:
+        """Degrees of freedom. Intervals use Student's t below 60, and the normal otherwise."""
+        return self._series(self._df)
+
+    @property
+    def tvalues(self) -> pd.Series:
+        """The estimates over their standard errors."""
+        errors = self.bse.to_numpy()
+        return self._series(self._values / np.where(errors > 0, errors, np.nan))
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """Two-sided p-values."""
+        return self._series(2 * stats.t.sf(self.tvalues.abs(), reference_df(self._df)))
+
+    @property
+    def model(self) -> SimpleNamespace:
+        """The names that table makers look for."""
+        names = [str(label) for label in self._index]
+        data = SimpleNamespace(param_names=names)
+        return SimpleNamespace(endog_names=self._context.outcome, exog_names=names, data=data)
+
+    def cov_params(self) -> pd.DataFrame:
+        """The covariance matrix."""
+        return pd.DataFrame(self._covariance, self._index.copy(), self._index.copy(), copy=True)
+
+    def conf_int(self, alpha: float = 0.05, uniform: bool = False) -> pd.DataFrame:
+        """Confidence intervals, with the lower bound in column 0 and the upper in column 1.
+
+        With ``uniform=True`` they form a sup-t band, which covers all the true values at once
+        with probability 1 - alpha.
+        """
+        alpha = level(alpha)
+        if flag("uniform", uniform):
+            alpha = pointwise_level(self._covariance, alpha)
+        reach = stats.t.isf(alpha / 2, reference_df(self._df)) * self.bse.to_numpy()
+        return pd.DataFrame({0: self._values - reach, 1: self._values + reach}, self._index.copy())
+
+    def to_frame(self, alpha: float = 0.05, uniform: bool = False) -> pd.DataFrame:
+        """A frame with columns estimate, std_error, statistic, pvalue, lower and upper."""
+        columns = [self.params, self.bse, self.tvalues, self.pvalues, self.conf_int(alpha, uniform)]
+        frame = pd.DataFrame(np.column_stack(columns), self._index.copy())
+        return frame.set_axis(
+            ["estimate", "std_error", "statistic", "pvalue", "lower", "upper"], axis=1
+        )
+
+    def summary(self, alpha: float = 0.05, uniform: bool = False) -> Summary:
+        """A table that prints as text, and renders as HTML and LaTeX."""
+        table = coefficient_table(self.to_frame(alpha, uniform), self._context, alpha, self._df)
+        return Summary([table], ["The intervals form a uniform (sup-t) band."] if uniform else [])
+
+    def __repr__(self) -> str:
+        return self.summary().as_text()
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
+
+    def transform(self, function: Callable[[pd.Series], Any]) -> "Effects":
+        """A smooth function of the estimates, with standard errors by the delta method.
+
+        Parameters
+        ----------
+        function : callable
+            Takes `params`, and returns a number, an array, a dict or a Series.
+
+        Examples
+        --------
+        ``effects.transform(lambda b: 100 * (np.exp(b) - 1))`` turns log points into percent.
+        """
+
+        def evaluate(values: Array) -> pd.Series:
+            result = function(self._series(values))
+            return pd.Series({"value": result} if np.isscalar(result) else result, dtype=float)
+
+        result, errors = evaluate(self._values), self.bse.to_numpy()
+        steps = np.maximum(np.abs(self._values), np.nan_to_num(errors))
+        gradient = derivative(lambda at: evaluate(at).to_numpy(), self._values, steps)
+        if not (np.isfinite(result).all() and np.isfinite(gradient).all()):
+            raise InputError("The function is not finite and smooth at the estimates.")
+        covariance = gradient @ np.nan_to_num(self._covariance) @ gradient.T
+        unknown = (gradient[:, np.isnan(errors)] != 0).any(axis=1)
+        covariance[unknown] = covariance[:, unknown] = np.nan
+        df = np.where(gradient != 0, self._df, np.inf).min(axis=1)
+        context = replace(self._context, title="Function of the estimates", axis="Estimate")
+        return Effects(result.index, result.to_numpy(), covariance, df, context)
+
+    def test_equal(self) -> HypothesisTest:
+        """Test that the subgroups' effects are equal or, without subgroups, that all are.
+
+        With subgroups and event times, say, it compares them at each event time from 0 on.
+        """
+        by_subgroup = self._context.subgroups and self._index.nlevels > 1
+        what = "subgroups' effects" if self._context.subgroups else "estimates"
+        test = HypothesisTest(
+            "Test of equal effects", f"The {what} are equal.", f"the {what} differ."
+        )
+        within = self._index.droplevel(0) if by_subgroup else pd.Index(np.zeros(len(self)))
+        codes, used = pd.factorize(within)[0], ~np.broadcast_to(self._context.placebos, len(self))
+        if not used.all():
+            test = test.noting("Placebo effects are left out.")
+        rows = np.flatnonzero(used)
+        first = {codes[i]: i for i in rows[::-1]}
+        pairs = np.array([(i, first[codes[i]]) for i in rows if i != first[codes[i]]], dtype=int)
+        own, base = pairs.reshape(-1, 2).T
+        gaps = self._covariance[own] - self._covariance[base]
+        df = float(np.median(self._df[own])) if len(own) else np.inf
+        values = self._values[own] - self._values[base]
+        return test.wald(values, gaps[:, own] - gaps[:, base], [(len(own), df)])
+
+    def smoothest_path(self, alpha: float = 0.05) -> pd.Series:
+        """The smoothest polynomial in event time that the data do not reject.
+
+        If a confound could plausibly follow this path, the event study is consistent with no
+        effect at all.
+        """
+        if self._index.names != ["event_time"] or self.bse.isna().any():
+            raise InputError(
+                "The smoothest path needs aggregate('event'), with every standard error."
+            )
+        times = self._index.to_numpy(dtype=float)
+        path, degree = smoothest_path(times, self._values, self._covariance, level(alpha))
+        return self._series(path).rename(f"degree {degree}")
+
+    def plot(
+        self,
+        ax: Any = None,
+        *,
+        alpha: float = 0.05,
+        uniform: bool = True,
+        pretrend: bool | tuple[int, int] = False,
+        smoothest: bool = False,
+    ) -> Any:
+        """Plot the estimates with their intervals, and return the matplotlib axes.
+
+        Parameters
+        ----------
+        ax : Axes, optional
+            Where to draw; by default, a new figure.
+        alpha : float
+            One minus the intervals' coverage.
+        uniform : bool
+            Whether to draw the sup-t band behind the pointwise intervals.
+        pretrend : bool or (int, int)
+            For an event study, extend a line fitted to the placebos, or to these event times.
+        smoothest : bool
+            For an event study, draw `smoothest_path`.
+        """
+        band = (
+            self.conf_int(alpha, uniform=True)
+            if flag("uniform", uniform) and len(self) > 1
+            else None
+        )
+        path = self.smoothest_path(alpha) if flag("smoothest", smoothest) else None
+        return effect_plots.estimates(
+            self.to_frame(alpha), self._context, ax, alpha, band, pretrend, path
+        )

@@ -1,0 +1,40 @@
+"""Warnings about standard errors that rest on too few independent units."""
+
+import numpy as np
+
+from ..exceptions import InferenceWarning, Notice
+from ..messages import count, listing
+from ..panel.core import Panel
+from .estimates import Estimates
+
+FEW_CLUSTERS = 30
+FEW_ON_ONE_SIDE = 10
+
+
+def cautions(panel: Panel, estimates: Estimates) -> list[Notice]:
+    """One warning for each cause."""
+    support, messages = estimates.support, []
+    noun = "unit" if panel.names.cluster is None else "cluster"
+    lone = panel.names.periods[estimates.cohorts[np.diag(support.overlap)[:-1] > 1 - 1e-9]]
+    if len(lone):
+        messages.append(
+            f"A single {noun} makes up {'cohort' if len(lone) == 1 else 'each of the cohorts'} "
+            f"{listing(lone)}. Standard errors that rest on it alone are NaN; averages over "
+            "several cohorts still have them."
+        )
+    shares = estimates.weights[None] / estimates.weights.sum()
+    sides = {"treated": 1 / support.concentration(shares)[0], "never-treated": 1 / support.controls}
+    side = min(sides, key=sides.__getitem__)
+    if support.controls > 1 - 1e-9:
+        messages.append(f"The never-treated group is a single {noun}, so standard errors are NaN.")
+    elif support.n_clusters < FEW_CLUSTERS:
+        messages.append(
+            f"There are only {count(support.n_clusters, noun)}. With fewer than {FEW_CLUSTERS} "
+            "clusters, intervals and tests may be unreliable."
+        )
+    elif sides[side] < FEW_ON_ONE_SIDE - 1e-9:
+        messages.append(
+            f"The {side} units count for only {sides[side]:.1f} equally weighted {noun}s, so "
+            "intervals and tests may be unreliable."
+        )
+    return [Notice(InferenceWarning, message) for message in messages]

@@ -1,0 +1,212 @@
+"""FactorImputation: the model, behind statsmodels' GMM interface."""
+
+from functools import cached_property
+from types import SimpleNamespace
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from statsmodels.sandbox.regression.gmm import GMM
+
+from .checks import choice, whole_number
+from .exceptions import EstimationError, InputError, issue
+from .factors.base import FirstStage
+from .factors.registry import configure, fit_stage, make_stage, method_name
+from .inference.estimates import ANALYTIC, estimate
+from .linalg import Array, solve
+from .moments import StackedMoments
+from .panel.core import Panel
+from .panel.expressions import caller_namespace
+from .panel.formula import Formula, parse
+from .panel.frames import Table
+from .panel.reader import Log, Request, read_panel
+from .panel.scores import sum_by
+from .results import FactorImputationResults
+
+
+class FactorImputation(GMM):
+    """Factor imputation for staggered adoption, as one GMM problem.
+
+    Build it with `from_formula`. The moments are the first stage's, then each cohort's
+    imputation residuals less its effects. The parameters are those effects, then the first
+    stage's.
+    """
+
+    def __init__(
+        self, panel: Panel, stage: FirstStage, log: Log, table: Table | None = None
+    ) -> None:
+        # GMM.__init__ would copy the data into dense arrays, which a panel of blocks never needs.
+        self._panel, self._stage, self._log, self._table = panel, stage, log, table
+        self.formula, self.nobs = panel.names.formula, panel.n_units
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_table": None}  # The user's other columns stay with the user.
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        data: Any,
+        *,
+        unit: Any = None,
+        time: Any = None,
+        method: str | FirstStage = "qld",
+        n_factors: int | str = "auto",
+        effects: str = "twoway",
+        observed_factors: Any = None,
+        anticipation: int = 0,
+        cluster: Any = None,
+        weights: Any = None,
+        missing: str = "drop",
+        control: str = "never",
+        slopes: str = "pooled",
+        averages: str = "all",
+    ) -> Self:
+        """Read and check the data. `fimp` describes the arguments."""
+        stage = make_stage(method, n_factors=n_factors, slopes=slopes, averages=averages)
+        request = Request(
+            unit=unit,
+            time=time,
+            cluster=cluster,
+            weights=weights,
+            missing=choice("missing", missing, ("drop", "raise")),
+            control=choice("control", control, ("never", "last")),
+            anticipation=whole_number("anticipation", anticipation),
+            twoway=choice("effects", effects, ("twoway", "none")) == "twoway",
+            observed_factors=observed_factors,
+            n_factors=0 if isinstance(stage.n_factors, str) else stage.n_factors,
+        )
+        parsed, table = parse(formula), Table(data)
+        _check_fit_for_stage(stage, parsed, request, slopes)
+        panel, log = read_panel(parsed, table, request, caller_namespace())
+        issue(log.notices)
+        panel, notices = stage.screen(panel)
+        issue(notices)
+        return cls(panel, stage, log._replace(notices=(*log.notices, *notices)), table)
+
+    def fit(self, *, weighting: str = "auto", cov_type: str = "robust") -> FactorImputationResults:
+        """Estimate the effects and their covariance. `fimp` describes the arguments."""
+        choice("cov_type", cov_type, ANALYTIC)
+        stage = configure(self._stage, weighting=weighting)
+        model = (
+            self if stage is self._stage else type(self)(self._panel, stage, self._log, self._table)
+        )
+        estimates = estimate(model._panel, model._moments.fit, cov_type, model.fitgmm(None))
+        results = FactorImputationResults(model, estimates)
+        issue(results._notices)
+        return results
+
+    @cached_property
+    def _moments(self) -> StackedMoments:
+        return StackedMoments(self._panel, fit_stage(self._stage, self._panel))
+
+    @cached_property
+    def data(self) -> SimpleNamespace:
+        """The names that statsmodels looks for."""
+        names = self._moments.names()
+        return SimpleNamespace(
+            ynames=self._panel.names.outcome, xnames=names, param_names=names, cov_names=names
+        )
+
+    @property
+    def endog(self) -> Array:
+        """Units × periods outcomes, in the order of `momcond`'s rows."""
+        return self._stacked("outcome")
+
+    @property
+    def instrument(self) -> Array:
+        """Units × baseline variables, in the order of `momcond`'s rows."""
+        return self._stacked("baseline")
+
+    @property
+    def k_params(self) -> int:
+        """The number of parameters."""
+        return len(self.data.xnames)
+
+    @property
+    def nmoms(self) -> int:
+        """The number of moments."""
+        return len(self._moments.mean(self.fitstart()))
+
+    def _stacked(self, field: str) -> Array:
+        self._panel.require_in_memory("Unit-level output")
+        return np.concatenate(self._panel.sum(lambda block: [getattr(block, field)]))
+
+    def momcond(self, params: Any) -> Array:
+        """Units × moments. Fitting never builds this matrix, which can be very large."""
+        self._panel.require_in_memory("momcond")
+        return self._moments.rows(params)
+
+    def momcond_mean(self, params: Any) -> Array:
+        """The column means of `momcond`."""
+        mean = self._moments.mean(params)
+        self.nobs_moms, self.k_moms = self.nobs, len(mean)
+        return mean
+
+    def gradient_momcond(self, params: Any, epsilon: Any = None, centered: Any = None) -> Array:
+        """The analytic Jacobian of `momcond_mean`. It needs no step size."""
+        return self._moments.jacobian(params)
+
+    def score(self, params: Any, weights: Any, epsilon: Any = None, centered: Any = None) -> Array:
+        """The analytic gradient of the GMM objective."""
+        return 2 * self.momcond_mean(params) @ np.asarray(weights) @ self.gradient_momcond(params)
+
+    def fitstart(self) -> Array:
+        """The closed-form solution, which is the best start for any other weights."""
+        return self._moments.solution()
+
+    def fitgmm(
+        self, start: Any, weights: Any = None, optim_method: Any = None, optim_args: Any = None
+    ) -> Array:
+        """Minimise the GMM objective.
+
+        With the model's own weights, the default, the minimiser has a closed form. Other
+        weights take Gauss-Newton steps from `start`, or statsmodels' optimiser if one is named.
+        """
+        if optim_method is not None or optim_args is not None:
+            weights = self._moments.weights() if weights is None else weights
+            return super().fitgmm(np.asarray(start), weights, optim_method or "bfgs", optim_args)
+        if weights is None:
+            return self._moments.solution()
+        params = np.asarray(start, dtype=float)
+        for _ in range(200):
+            jacobian = self.gradient_momcond(params)
+            weighted = jacobian.T @ np.asarray(weights)
+            step = solve(weighted @ jacobian, weighted @ self.momcond_mean(params))
+            params = params - step
+            if np.abs(step).max() <= 1e-11 * np.abs(params).max():
+                return params
+        raise EstimationError(
+            "Gauss-Newton did not converge with these weights. Start from fitstart()."
+        )
+
+    def calc_weightmatrix(
+        self, moms: Any, weights_method: str = "cov", wargs: Any = (), params: Any = None
+    ) -> Array:
+        """The covariance S of the rows of `momcond`, by cluster if the model has clusters."""
+        if weights_method != "cov" or len(wargs):
+            raise InputError("Only weights_method='cov', without wargs, applies to this model.")
+        rows = moms - moms.mean(axis=0)
+        if self._panel.names.cluster is not None:
+            codes, labels = pd.factorize(self._stacked("clusters"))
+            rows = sum_by(codes, len(labels), rows)
+        return rows.T @ rows / len(moms)
+
+
+def _check_fit_for_stage(
+    stage: FirstStage, formula: Formula, request: Request, slopes: str
+) -> None:
+    """Refuse the parts of a call that the first stage would ignore."""
+    if formula.covariates and not stage.uses_covariates:
+        raise InputError(f"{stage.name} takes no covariates. Remove them, or change the method.")
+    if formula.baseline and not stage.uses_baseline:
+        raise InputError(
+            f"{stage.name} takes no terms after '|'. Remove them, or change the method."
+        )
+    if slopes == "cohort" and not formula.covariates:
+        raise InputError("slopes='cohort' needs a covariate, as in 'y ~ treat + x | w'.")
+    if method_name(stage) == "twfe" and not request.twoway:
+        raise InputError(
+            "method='twfe' has unit and period effects by definition. For observed factors without "
+            "them, use n_factors=0 with the default method."
+        )

@@ -1,0 +1,105 @@
+"""Several fits side by side."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..exceptions import InputError
+from . import effect_plots
+from .labels import decimals, heading, number, row_labels
+from .tables import Summary, Table
+
+
+class Comparison(Summary):
+    """What `compare` returns: a table for `as_text`, `as_html` and `as_latex`, and a plot."""
+
+    def __init__(self, fits: Mapping[str, Any], kind: str, options: Mapping[str, Any]) -> None:
+        self._effects = {name: fit.aggregate(kind, **options) for name, fit in fits.items()}
+        rows = []
+        if kind != "overall" and "by" not in options:
+            shared = {
+                k: v for k, v in options.items() if k in ("component", "covariate", "weights")
+            }
+            rows += _estimate_rows(
+                [fit.aggregate("overall", **shared) for fit in fits.values()], ""
+            )
+        effects = list(self._effects.values())
+        name = heading(effects[0].params.index)
+        rows += _estimate_rows(effects, f"{name} " if name else "")
+        facts = pd.DataFrame([fit._facts() for fit in fits.values()], dtype=object).fillna("")
+        footer = [[name, *map(str, values)] for name, values in facts.items()]
+        table = Table("", ["", *fits], rows + footer, "l" + "r" * len(fits), len(footer))
+        super().__init__([table], ["Standard errors are in parentheses."])
+
+    def to_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Every fit's `Effects.to_frame`, stacked under the fit's name."""
+        return pd.concat(
+            {name: e.to_frame(alpha) for name, e in self._effects.items()}, names=["fit"]
+        )
+
+    def plot(self, ax: Any = None, *, alpha: float = 0.05) -> Any:
+        """Overlay the fits' estimates and pointwise intervals, and return the matplotlib axes."""
+        contexts = [effects._context for effects in self._effects.values()]
+        same = len({context.axis for context in contexts}) == 1
+        context = replace(
+            contexts[0], axis=contexts[0].axis if same else "Effect", bins=_bins(contexts)
+        )
+        frames = {name: effects.to_frame(alpha) for name, effects in self._effects.items()}
+        return effect_plots.overlay(frames, context, ax)
+
+
+def _bins(contexts: Sequence[Any]) -> tuple[int | None, int | None]:
+    ends = [{context.bins[side] for context in contexts} - {None} for side in (0, 1)]
+    if max(map(len, ends)) > 1:
+        raise InputError("The fits bin different event times. Give them the same window.")
+    return next(iter(ends[0]), None), next(iter(ends[1]), None)
+
+
+def _estimate_rows(effects: Sequence[Any], prefix: str) -> list[list[str]]:
+    values = pd.concat([e.params for e in effects], axis=1, sort=False)
+    if values.index.names == ["event_time"]:
+        values = values.sort_index()
+    errors = np.column_stack([e.bse.reindex(values.index) for e in effects])
+    digits, rows = decimals(errors), []
+    labels = row_labels(values.index, _bins([e._context for e in effects]))
+    for label, row, spread in zip(labels, values.to_numpy(), errors, strict=True):
+        rows.append([prefix + label, *("" if np.isnan(v) else number(v, digits) for v in row)])
+        pairs = zip(row, spread, strict=True)
+        rows.append(
+            ["", *("" if np.isnan(v) or s == 0 else f"({number(s, digits)})" for v, s in pairs)]
+        )
+    return rows
+
+
+def compare(
+    *fits: Any, names: Sequence[str] | None = None, kind: str = "event", **options: Any
+) -> Comparison:
+    """Put fits side by side.
+
+    Parameters
+    ----------
+    *fits
+        Results of `fimp` or `proxy_event_study`, one list of them, or one dict by column name.
+    names : list of str, optional
+        The column names; by default (1), (2) and so on.
+    kind : str
+        The aggregate to show under the overall effect.
+    **options
+        Passed to each fit's ``aggregate``, such as ``window=(-3, 5)``.
+
+    Returns
+    -------
+    Comparison
+    """
+    items: Any = fits[0] if len(fits) == 1 and isinstance(fits[0], Mapping | list | tuple) else fits
+    if isinstance(items, Mapping):
+        names, items = list(items) if names is None else names, list(items.values())
+    if not items or not all(hasattr(fit, "_facts") for fit in items):
+        raise InputError("compare takes one or more results of fimp or proxy_event_study.")
+    labels = [f"({i + 1})" for i in range(len(items))] if names is None else [str(n) for n in names]
+    if len(set(labels)) != len(items) or len(labels) != len(items):
+        raise InputError(f"names must give a different name to each of the {len(items)} fits.")
+    return Comparison(dict(zip(labels, items, strict=True)), kind, options)

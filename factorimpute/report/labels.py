@@ -1,0 +1,68 @@
+"""How estimates are described, and how their labels are written."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+
+@dataclass(frozen=True)
+class Context:
+    """What a table or a plot says about a set of estimates."""
+
+    title: str
+    outcome: str
+    #: The label of a plot's vertical axis.
+    axis: str
+    nobs: int
+    cov_type: str
+    #: The event times that pool all earlier ones and all later ones.
+    bins: tuple[int | None, int | None] = (None, None)
+    #: The first event time at which an effect is allowed.
+    onset: int = 0
+    #: Which estimates come before `onset`.
+    placebos: Any = False
+    #: Whether the first level of the index is a subgroup.
+    subgroups: bool = False
+
+
+def text(label: Any) -> str:
+    """One label, without the clock time of a midnight or the '.0' of a whole number."""
+    if isinstance(label, tuple):
+        return ", ".join(map(text, label))
+    if isinstance(label, pd.Timestamp) and label == label.normalize():
+        return str(label.date())
+    if isinstance(label, float) and label.is_integer():
+        return str(int(label))
+    return str(label)
+
+
+def row_labels(index: pd.Index, bins: tuple[int | None, int | None] = (None, None)) -> list[str]:
+    """An index as text, with binned event times marked."""
+    marks = {bins[0]: "<=", bins[1]: ">="} if index.names[-1] == "event_time" else {}
+    rows = [label if isinstance(label, tuple) else (label,) for label in index]
+    return [text((*row[:-1], marks.get(row[-1], "") + text(row[-1]))) for row in rows]
+
+
+def heading(index: pd.Index) -> str:
+    """The name of an index's levels."""
+    own = {"event_time": "Event time", "cohort": "Cohort", "time": "Period"}
+    return ", ".join(own.get(name, str(name)) for name in index.names if name is not None)
+
+
+def number(value: float, digits: int = 4) -> str:
+    """A number with `digits` decimals, unless those would hide it or overflow a column."""
+    if not np.isfinite(value):
+        return str(float(value))
+    return f"{value:.{digits}f}" if abs(value) < 1e6 and digits <= 7 else f"{value:.3e}"
+
+
+def decimals(errors: Any) -> int:
+    """Enough decimals to show two digits of a typical standard error, and at least four."""
+    errors = np.asarray(errors, dtype=float)
+    errors = errors[errors > 0]
+    if not len(errors):
+        return 4
+    typical = float(np.median(errors))
+    return 2 if typical > 100 else max(4, 1 - int(np.floor(np.log10(typical))))

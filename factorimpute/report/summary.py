@@ -1,0 +1,96 @@
+"""The summary of a factor-imputation fit."""
+
+from collections.abc import Iterable, Mapping
+from typing import TYPE_CHECKING
+
+from ..inference.hypotheses import HypothesisTest
+from ..inference.specification import Specification
+from ..messages import listing
+from ..panel.reader import Log
+from .labels import number, text
+from .tables import Summary, Table, fact_table
+
+if TYPE_CHECKING:
+    from ..effects import Effects
+
+#: Longer event studies are binned to this window, to keep the summary on a screen or two.
+WINDOW = (-8, 11)
+_MOST_STRENGTH_COLUMNS = 8
+
+
+def summarize(
+    fitted: Specification,
+    log: Log,
+    effects: Iterable["Effects"],
+    notes: Iterable[str],
+    alpha: float,
+) -> Summary:
+    """The sample, instrument strength, the effects, the tests, and notes on all of them."""
+    tests = {
+        "Two-way fixed effects suffice": fitted.twfe(),
+        "No pre-trends": fitted.pretrends("event"),
+        "No anticipation": fitted.anticipation(1, "event"),
+        "No further factor": fitted.overidentification(),
+    }
+    if any(cohort is not None for cohort, _ in fitted.fit.slopes):
+        tests["Equal slopes"] = fitted.equal_slopes()
+    parts = [_facts(fitted, log), *_strength(fitted)]
+    parts += [table for part in effects for table in part.summary(alpha)._parts]
+    rank_note = fitted.rank_tests.note if fitted.rank_tests else ""
+    all_notes = [*log.notes, *fitted.fit.notes, rank_note, *notes]
+    return Summary([*parts, test_table(tests)], [note for note in dict.fromkeys(all_notes) if note])
+
+
+def test_table(tests: Mapping[str, HypothesisTest]) -> Table:
+    """One row for each test."""
+    rows = [
+        [name, "", "", "", "not applicable"]
+        if test.reason
+        else [name, number(test.statistic, 3), str(test.df), number(test.pvalue, 3)]
+        + ["rejected" if test.pvalue < 0.05 else "not rejected"]
+        for name, test in tests.items()
+    ]
+    return Table(
+        "Specification tests", ["Null", "statistic", "df", "p-value", "at 5%"], rows, "lrrrr"
+    )
+
+
+def _facts(fitted: Specification, log: Log) -> Table:
+    panel, names, design = fitted.panel, fitted.panel.names, fitted.panel.design
+    left = {
+        "Dep. Variable": names.outcome,
+        "Method": fitted.stage.name,
+        **({"Factors": fitted.n_factors} | dict(fitted.fit.details)),
+        "Fixed effects": "unit and period" if design.twoway else "none",
+        "Known factors": listing(names.observed_factors, most=3),
+        "Baseline terms": len(names.baseline) or "",
+        "Covariance Type": fitted.estimates.cov_type,
+        "Weights": "" if names.weights is None else names.weights,
+    }
+    right = {
+        "Units": f"{panel.n_units:,}",
+        "Never treated": f"{panel.controls.n_units:,}",
+        "Units dropped": f"{log.n_dropped:,}",
+        "Cohorts": len(design.cohorts),
+        "Periods": design.n_periods,
+        "Sample": f"{text(names.periods[0])} to {text(names.periods[-1])}",
+        "Pre-periods": design.common_pre_periods,
+        "Anticipation": design.anticipation or "",
+        "Clusters": "" if names.cluster is None else f"{panel.n_clusters[0]:,} ({names.cluster})",
+    }
+    left, right = ({k: v for k, v in side.items() if v != ""} for side in (left, right))
+    return fact_table("Factor Imputation Results", left, right)
+
+
+def _strength(fitted: Specification) -> list[Table]:
+    tests = fitted.rank_tests
+    if tests is None or not tests.available:
+        return []
+    shown = max(_MOST_STRENGTH_COLUMNS, fitted.n_factors)
+    correlations, noise = (values[:shown] for values in tests.strength(fitted.n_factors))
+    header = ["Factor", *(str(j + 1) for j in range(len(noise)))]
+    rows = [
+        ["Canonical corr.", *(f"{value:.3f}" for value in correlations)],
+        ["Pure noise", *(f"{value:.3f}" for value in noise)],
+    ]
+    return [Table("Instrument strength", header, rows, "l" + "r" * len(noise))]

@@ -1,0 +1,100 @@
+"""What a saved factor-imputation fit holds.
+
+The keys are part of the file format. If a field is renamed, `read` must still accept the old key.
+"""
+
+from dataclasses import fields
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+from .. import exceptions
+from ..exceptions import Notice
+from ..factors.base import FirstStage, FirstStageFit
+from ..factors.registry import METHODS, configure, fit_stage, method_name
+from ..inference.bootstrap import Bootstrap
+from ..inference.estimates import Estimates
+from ..inference.small_sample import Support
+from ..panel import sample
+from ..panel.blocks import Block
+from ..panel.core import Names, Panel
+from ..panel.design import Design
+from ..panel.partitions import Partitions
+from ..panel.reader import Log
+from . import archive
+
+KIND = "FactorImputationResults"
+
+
+class Saved(NamedTuple):
+    """Everything that results are made of."""
+
+    panel: Panel
+    stage: FirstStage
+    fit: FirstStageFit
+    log: Log
+    estimates: Estimates
+    report: Bootstrap | None
+    characteristics: dict[Any, pd.Series]
+
+
+def as_dict(record: Any) -> dict[str, Any]:
+    """A dataclass's fields, one level deep."""
+    return {field.name: getattr(record, field.name) for field in fields(record)}
+
+
+def pack_notices(notices: Any) -> list[tuple[str, str]]:
+    """Notices with their classes by name."""
+    return [(category.__name__, message) for category, message in notices]
+
+
+def unpack_notices(packed: list[tuple[str, str]]) -> tuple[Notice, ...]:
+    """The inverse of `pack_notices`."""
+    return tuple(Notice(getattr(exceptions, name), message) for name, message in packed)
+
+
+def write(target: Any, saved: Saved) -> None:
+    """Store the estimates, the sample, and the choices that reproduce the first stage."""
+    panel, stage, fit, log, estimates, report, characteristics = saved
+    method = method_name(stage)
+    content = {
+        "blocks": panel.sum(lambda block: [as_dict(block)]),
+        "design": as_dict(panel.design),
+        "names": as_dict(panel.names),
+        "method": method or stage,
+        "options": as_dict(stage) if method else {},
+        "choices": dict(fit.choices),
+        "details": dict(fit.details),
+        "fit_notes": fit.notes,
+        "fit_notices": pack_notices(fit.notices),
+        "dropped": log.dropped().to_dict("list"),
+        "n_dropped": log.n_dropped,
+        "notes": log.notes,
+        "notices": pack_notices(log.notices),
+        "estimates": as_dict(estimates) | {"support": as_dict(estimates.support)},
+        "bootstrap": report and as_dict(report),
+        "characteristics": characteristics,
+    }
+    archive.write(target, KIND, content)
+
+
+def read(source: Any) -> Saved:
+    """Restore the stored numbers. The first stage, which the tests need, is solved again."""
+    content = archive.read(source, KIND)
+    blocks = [Block(**block) for block in content["blocks"]]
+    panel = Panel(Partitions([blocks]), Design(**content["design"]), Names(**content["names"]))
+    method = content["method"]
+    stage = METHODS[method](**content["options"]) if isinstance(method, str) else method
+    fit = fit_stage(configure(stage, **content["choices"]), panel)
+    fit.details, fit.notes = content["details"], content["fit_notes"]
+    fit.notices = unpack_notices(content["fit_notices"])
+    dropped = sample.record(*(content["dropped"][key] for key in ("unit", "period", "reason")))
+    log = Log(
+        (Partitions([dropped]),),
+        content["n_dropped"],
+        content["notes"],
+        unpack_notices(content["notices"]),
+    )
+    estimates = content["estimates"] | {"support": Support(**content["estimates"]["support"])}
+    report = content["bootstrap"] and Bootstrap(**content["bootstrap"])
+    return Saved(panel, stage, fit, log, Estimates(**estimates), report, content["characteristics"])
