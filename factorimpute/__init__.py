@@ -16,6 +16,8 @@ from .exceptions import (
 from .factors.base import FirstStage, FirstStageFit
 from .inference.hypotheses import HypothesisTest
 from .model import FactorImputation
+from .proxy.api import proxy_event_study
+from .proxy.results import ProxyResults
 from .report.comparison import compare
 from .results import FactorImputationResults
 
@@ -33,8 +35,10 @@ __all__ = [
     "InferenceWarning",
     "InputError",
     "InputWarning",
+    "ProxyResults",
     "__version__",
     "compare",
     "datasets",
     "fimp",
+    "proxy_event_study",
 ]

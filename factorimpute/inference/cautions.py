@@ -28,13 +28,18 @@ def cautions(panel: Panel, estimates: Estimates) -> list[Notice]:
     if support.controls > 1 - 1e-9:
         messages.append(f"The never-treated group is a single {noun}, so standard errors are NaN.")
     elif support.n_clusters < FEW_CLUSTERS:
-        messages.append(
-            f"There are only {count(support.n_clusters, noun)}. With fewer than {FEW_CLUSTERS} "
-            "clusters, intervals and tests may be unreliable."
-        )
+        messages.append(few_clusters(support.n_clusters, noun))
     elif sides[side] < FEW_ON_ONE_SIDE - 1e-9:
         messages.append(
             f"The {side} units count for only {sides[side]:.1f} equally weighted {noun}s, so "
             "intervals and tests may be unreliable."
         )
     return [Notice(InferenceWarning, message) for message in messages]
+
+
+def few_clusters(n_clusters: int, noun: str) -> str:
+    """The warning for too few clusters in all."""
+    return (
+        f"There are only {count(n_clusters, noun)}. With fewer than {FEW_CLUSTERS} clusters, "
+        "intervals and tests may be unreliable."
+    )

@@ -23,11 +23,11 @@ class Table:
     def __init__(self, data: Any) -> None:
         self._data = data
         self._levels: list[Any] = []
-        self._is_dask = type(data).__module__.startswith("dask") and hasattr(data, "columns")
+        self.is_dask = type(data).__module__.startswith("dask") and hasattr(data, "columns")
         if isinstance(data, pd.DataFrame):
             self._columns = list(data.columns)
             self._levels = list(data.index.names)
-        elif self._is_dask:
+        elif self.is_dask:
             self._columns = list(data.columns)
             self._levels = [data.index.name]
         else:
@@ -106,7 +106,7 @@ class Table:
         repeated = [name for name in names if self._columns.count(name) > 1]
         if repeated:
             raise InputError(f"The data have several columns named {quoted(repeated)}. Keep one.")
-        if self._is_dask:
+        if self.is_dask:
             from .distributed import open_frame
 
             return open_frame(self._data, names, unit)

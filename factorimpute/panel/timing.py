@@ -67,7 +67,7 @@ def from_dates(
     """Read units × periods codes of adoption dates, where -1 is empty and -2 an absent row."""
     period = np.append(calendar.first_treated(list(dates), name), [-1, len(calendar)])
     cohort = per_unit(
-        period.astype(np.int16)[codes],
+        period.astype(np.int32)[codes],
         units,
         f"The adoption date {name!r}",
         "Give each unit one date in all its rows, or none if it is never treated.",

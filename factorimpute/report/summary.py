@@ -1,14 +1,13 @@
 """The summary of a factor-imputation fit."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from typing import TYPE_CHECKING
 
-from ..inference.hypotheses import HypothesisTest
 from ..inference.specification import Specification
 from ..messages import listing
 from ..panel.reader import Log
-from .labels import number, text
-from .tables import Summary, Table, fact_table
+from .labels import text
+from .tables import Summary, Table, fact_table, verdict_table
 
 if TYPE_CHECKING:
     from ..effects import Effects
@@ -38,20 +37,8 @@ def summarize(
     parts += [table for part in effects for table in part.summary(alpha)._parts]
     rank_note = fitted.rank_tests.note if fitted.rank_tests else ""
     all_notes = [*log.notes, *fitted.fit.notes, rank_note, *notes]
-    return Summary([*parts, test_table(tests)], [note for note in dict.fromkeys(all_notes) if note])
-
-
-def test_table(tests: Mapping[str, HypothesisTest]) -> Table:
-    """One row for each test."""
-    rows = [
-        [name, "", "", "", "not applicable"]
-        if test.reason
-        else [name, number(test.statistic, 3), str(test.df), number(test.pvalue, 3)]
-        + ["rejected" if test.pvalue < 0.05 else "not rejected"]
-        for name, test in tests.items()
-    ]
-    return Table(
-        "Specification tests", ["Null", "statistic", "df", "p-value", "at 5%"], rows, "lrrrr"
+    return Summary(
+        [*parts, verdict_table(tests)], [note for note in dict.fromkeys(all_notes) if note]
     )
 
 

@@ -11,6 +11,7 @@ import pandas as pd
 from statsmodels.iolib import summary as statsmodels_summary
 from statsmodels.iolib.table import SimpleTable
 
+from ..inference.hypotheses import HypothesisTest
 from ..inference.small_sample import reference_df
 from ..linalg import Array
 from .labels import Context, decimals, heading, number, row_labels
@@ -168,3 +169,17 @@ def fact_table(title: str, left: Mapping[str, object], right: Mapping[str, objec
         [(f"{k}:", str(v)) for k, v in side.items()] + [("", "")] * size for side in (left, right)
     ]
     return Table(title, [], [[*a, *b] for a, b in zip(*sides, strict=False)][:size], "lrlr")
+
+
+def verdict_table(tests: Mapping[str, HypothesisTest]) -> Table:
+    """One row for each test."""
+    rows = [
+        [name, "", "", "", "not applicable"]
+        if test.reason
+        else [name, number(test.statistic, 3), str(test.df), number(test.pvalue, 3)]
+        + ["rejected" if test.pvalue < 0.05 else "not rejected"]
+        for name, test in tests.items()
+    ]
+    return Table(
+        "Specification tests", ["Null", "statistic", "df", "p-value", "at 5%"], rows, "lrrrr"
+    )

@@ -9,14 +9,16 @@ import json
 import os
 import pickle
 import zipfile
+from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from .. import exceptions
 from .._version import __version__
-from ..exceptions import InputError
+from ..exceptions import InputError, Notice
 
 FORMAT_VERSION = 1
 _DOCUMENT = "results.json"
@@ -117,3 +119,18 @@ def _decode(value: Any, archive: zipfile.ZipFile) -> Any:
         "pickle": lambda name: pickle.loads(archive.read(name)),
     }
     return makers[tag](*_decode(parts, archive))
+
+
+def as_dict(record: Any) -> dict[str, Any]:
+    """A dataclass's fields, one level deep."""
+    return {field.name: getattr(record, field.name) for field in fields(record)}
+
+
+def pack_notices(notices: Any) -> list[tuple[str, str]]:
+    """Notices with their classes by name."""
+    return [(category.__name__, message) for category, message in notices]
+
+
+def unpack_notices(packed: list[tuple[str, str]]) -> tuple[Notice, ...]:
+    """The inverse of `pack_notices`."""
+    return tuple(Notice(getattr(exceptions, name), message) for name, message in packed)

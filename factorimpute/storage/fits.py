@@ -3,13 +3,10 @@
 The keys are part of the file format. If a field is renamed, `read` must still accept the old key.
 """
 
-from dataclasses import fields
 from typing import Any, NamedTuple
 
 import pandas as pd
 
-from .. import exceptions
-from ..exceptions import Notice
 from ..factors.base import FirstStage, FirstStageFit
 from ..factors.registry import METHODS, configure, fit_stage, method_name
 from ..inference.bootstrap import Bootstrap
@@ -22,6 +19,7 @@ from ..panel.design import Design
 from ..panel.partitions import Partitions
 from ..panel.reader import Log
 from . import archive
+from .archive import as_dict, pack_notices, unpack_notices
 
 KIND = "FactorImputationResults"
 
@@ -36,21 +34,6 @@ class Saved(NamedTuple):
     estimates: Estimates
     report: Bootstrap | None
     characteristics: dict[Any, pd.Series]
-
-
-def as_dict(record: Any) -> dict[str, Any]:
-    """A dataclass's fields, one level deep."""
-    return {field.name: getattr(record, field.name) for field in fields(record)}
-
-
-def pack_notices(notices: Any) -> list[tuple[str, str]]:
-    """Notices with their classes by name."""
-    return [(category.__name__, message) for category, message in notices]
-
-
-def unpack_notices(packed: list[tuple[str, str]]) -> tuple[Notice, ...]:
-    """The inverse of `pack_notices`."""
-    return tuple(Notice(getattr(exceptions, name), message) for name, message in packed)
 
 
 def write(target: Any, saved: Saved) -> None:

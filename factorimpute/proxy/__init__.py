@@ -1,0 +1,1 @@
+"""The proxy event study of Freyaldenhoven, Hansen and Shapiro (2019)."""

@@ -1,0 +1,59 @@
+"""Removing fixed effects with pyhdfe, and counting them as Stata does."""
+
+import numpy as np
+import pandas as pd
+import pyhdfe
+
+from ..exceptions import EstimationError
+from ..linalg import Array
+from ..panel.cells import distinct
+
+
+def _nested(inner: Array, outer: Array) -> bool:
+    """Whether each level of `inner` lies within one level of `outer`."""
+    parent = np.zeros(inner.max() + 1, dtype=outer.dtype)
+    parent[inner] = outer
+    return bool((parent[inner] == outer).all())
+
+
+def essential(effects: dict[str, Array]) -> dict[str, Array]:
+    """Number each effect's levels from 0, and leave out effects that a finer one contains."""
+    kept = {name: distinct(pd.Series(codes, copy=False))[0] for name, codes in effects.items()}
+    for name in list(kept):
+        others = [codes for other, codes in kept.items() if other != name]
+        if not kept[name].any() or any(_nested(codes, kept[name]) for codes in others):
+            del kept[name]
+    return kept
+
+
+def absorb(columns: Array, effects: dict[str, Array], weights: Array | None) -> Array:
+    """The residuals from the effects of columns that are centred and have unit scale."""
+    if not effects:
+        return columns
+    options = (
+        {"tol": 1e-11, "acceleration": "gk", "iteration_limit": 100_000}
+        if len(effects) > 1
+        else None
+    )
+    algorithm = pyhdfe.create(
+        np.column_stack(list(effects.values())),
+        drop_singletons=False,
+        compute_degrees=False,
+        options=options,
+    )
+    try:
+        return algorithm.residualize(columns, None if weights is None else weights[:, None])
+    except RuntimeError as error:
+        raise EstimationError(
+            f"The fixed effects could not be absorbed: {error} Use fewer."
+        ) from error
+
+
+def n_absorbed(effects: dict[str, Array], clusters: Array | None, instrumented: bool) -> int:
+    """The parameters that count in the small-sample factor: the constant and the effects.
+
+    Stata leaves out effects nested in clusters for 2SLS, and counts them for least squares.
+    """
+    free = clusters is not None and instrumented
+    counted = [codes for codes in effects.values() if not (free and _nested(codes, clusters))]  # type: ignore[arg-type]
+    return 1 + sum(int(codes.max()) for codes in counted)

@@ -1,0 +1,254 @@
+"""proxy_event_study: the entry point."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from typing import Any
+
+from ..checks import choice, flag, whole_number
+from ..exceptions import IdentificationWarning, InferenceWarning, InputError, Notice, issue
+from ..inference.cautions import FEW_CLUSTERS, few_clusters
+from ..messages import listing
+from ..panel.expressions import caller_namespace
+from ..panel.formula import Formula, parse
+from .estimation import solve_iv
+from .grid import Columns, Grid, read_grid
+from .record import Record
+from .reduced_form import ReducedForm, reduced_form
+from .regression import Regression
+from .results import ProxyResults
+from .sample import Shape, build
+from .terms import Terms, plan_terms, require_enough
+
+WEAK_F = 10
+MOST_LEADS = 5
+
+
+def proxy_event_study(
+    formula: str,
+    data: Any,
+    *,
+    unit: Any = None,
+    time: Any = None,
+    window: tuple[int, int] | None = None,
+    normalize: int | None = None,
+    anticipation: int = 0,
+    leads: Sequence[int] | str | None = None,
+    max_leads: int | None = None,
+    trend: int | None = None,
+    weighting: str = "auto",
+    effects: str = "twoway",
+    absorb: Any = None,
+    difference: bool = False,
+    subset: Any = None,
+    weights: Any = None,
+    cov_type: str = "cluster",
+    cluster: Any = None,
+    hold_policy: bool | str = False,
+    missing: str = "drop",
+    proxy_data: Any = None,
+) -> ProxyResults:
+    """Estimate a policy's effect, with leads of the policy as instruments for a proxy.
+
+    The proxy responds to the confound but not to the policy (Freyaldenhoven, Hansen and
+    Shapiro, 2019). The policy may be continuous or switch off, and the panel may be unbalanced.
+
+    Parameters
+    ----------
+    formula : str
+        ``outcome ~ policy + controls | proxies``. Without ``|`` the fit is least squares.
+    data : pandas, Polars or Arrow table
+        At most one row for each unit and period.
+    unit, time : str, optional
+        As in `fimp`.
+    window : (int, int), optional
+        The first and last event times with their own coefficients. Earlier and later ones are
+        pooled in two end bins. Without a window the model is static.
+    normalize : int, optional
+        The event time whose coefficient is zero; by default the last before any anticipation.
+    anticipation : int
+        The number of periods in which the outcome may respond ahead of the policy.
+    leads : list of int or "bic", optional
+        The leads that serve as instruments; by default the closest, one for each proxy. In a
+        dynamic model, lead k sets the coefficient at event time -k to zero. "bic" chooses how
+        many of the closest to use.
+    max_leads : int, optional
+        The most that "bic" considers; by default 5, or as many as the window holds.
+    trend : int, optional
+        Without a proxy, extrapolate a linear trend from this many periods before the event.
+    weighting : {"auto", "efficient", "onestep"}
+        With more leads than proxies, efficient GMM or 2SLS. "auto" is efficient if there are at
+        least twice as many clusters as moments.
+    effects : {"twoway", "unit", "time", "none"}
+        The fixed effects of the model in levels.
+    absorb : str or list of str, optional
+        Further fixed effects, such as ``"state:year"``. They apply after any differencing.
+    difference : bool
+        Whether to estimate in first differences, which remove the unit effects.
+    subset : str or array of bool, optional
+        The rows to use once leads, lags and differences are formed, such as ``"year >= 1990"``.
+    weights : str, optional
+        A column of weights, which may vary over time.
+    cov_type : {"cluster", "robust"}
+        Clustered, or robust to heteroskedasticity alone.
+    cluster : str, optional
+        The column to cluster on; by default the unit.
+    hold_policy : bool or "gaps"
+        True holds each unit's policy flat before its first and after its last observation, so
+        that no row is lost to leads and lags. "gaps" also carries it forward through gaps.
+    missing : {"drop", "raise"}
+        Whether rows with missing cells are dropped with a warning, or refused.
+    proxy_data : table, optional
+        For two-sample IV: a second frame with the proxies, the policy and the controls.
+
+    Returns
+    -------
+    ProxyResults
+    """
+    parsed = parse(formula)
+    columns = Columns(unit, time, cluster, weights, _absorbed(absorb), subset)
+    shape = Shape(
+        effects=choice("effects", effects, ("twoway", "unit", "time", "none")),
+        difference=flag("difference", difference),
+        hold_policy=hold_policy
+        if hold_policy == "gaps"
+        else flag("hold_policy, unless it is 'gaps',", hold_policy),
+        clustered=choice("cov_type", cov_type, ("cluster", "robust")) == "cluster",
+        missing=choice("missing", missing, ("drop", "raise")),
+    )
+    choice("weighting", weighting, ("auto", "efficient", "onestep"))
+    by_bic = isinstance(leads, str) and choice("leads", leads, ["bic"]) == "bic"
+    if not (leads is None or isinstance(leads, Iterable)):
+        raise InputError(f"leads must be a list such as [{leads}], or 'bic'.")
+    for_proxies = leads is not None or weighting != "auto" or proxy_data is not None
+    for conflict, message in (
+        (
+            for_proxies and not parsed.baseline,
+            "leads=, weighting= and proxy_data= need a proxy after '|'.",
+        ),
+        (
+            trend is not None and parsed.baseline,
+            "trend= is an alternative to a proxy. Use one or the other.",
+        ),
+        (max_leads is not None and not by_bic, "max_leads applies only to leads='bic'."),
+        (cluster is not None and not shape.clustered, "cluster= needs cov_type='cluster'."),
+        (proxy_data is not None and not shape.clustered, "Two-sample IV needs cov_type='cluster'."),
+        (
+            proxy_data is not None and not isinstance(subset, str | None),
+            "With two frames, give subset as text.",
+        ),
+    ):
+        if conflict:
+            raise InputError(message)
+
+    given = [] if leads is None or by_bic else list(leads)
+    terms = plan_terms(parsed.treatment.name, window, normalize, anticipation, trend, given)
+    samples = _samples(parsed, data, proxy_data, columns)
+    n_proxies = len(samples[-1][0].proxies)
+    if by_bic:
+        most = (
+            max(MOST_LEADS, n_proxies)
+            if max_leads is None
+            else whole_number("max_leads", max_leads, n_proxies)
+        )
+        terms = replace(terms, leads=terms.first_leads(most))
+        require_enough(terms, n_proxies)
+        first_stage = Regression(build(*samples[-1], terms, columns, shape))
+        best = min(
+            range(n_proxies, len(terms.leads) + 1), key=lambda n: first_stage.bic(n, n_proxies)
+        )
+        terms = replace(terms, leads=terms.leads[:best])
+    elif leads is None:
+        terms = replace(terms, leads=terms.first_leads(n_proxies))
+    require_enough(terms, n_proxies)
+    regressions = [Regression(build(*sample, terms, columns, shape)) for sample in samples]
+    record = _fit(regressions, terms, weighting, _facts(columns, shape, by_bic), cov_type)
+    issue(record.notices)
+    return ProxyResults(record)
+
+
+def _absorbed(absorb: Any) -> tuple[tuple[Any, ...], ...]:
+    terms = [] if absorb is None else [absorb] if isinstance(absorb, str) else absorb
+    if not (isinstance(terms, list | tuple) and all(isinstance(term, str) for term in terms)):
+        raise InputError(
+            "absorb must be column names, with ':' for interactions, as in ['state:year']."
+        )
+    return tuple(tuple(name.strip() for name in term.split(":")) for term in terms)
+
+
+def _samples(
+    formula: Formula, data: Any, proxy_data: Any, columns: Columns
+) -> list[tuple[Grid, Any]]:
+    """Each frame's grid, and the responses that it supplies."""
+    namespace = caller_namespace()
+    if {(formula.outcome,), (formula.treatment,), *formula.covariates} & set(formula.baseline):
+        raise InputError("A proxy after '|' cannot also be the outcome, the policy or a control.")
+    if proxy_data is None:
+        grid = read_grid(formula, data, columns, namespace)
+        return [(grid, grid.outcome | grid.proxies)]
+    first = read_grid(replace(formula, baseline=()), data, columns, namespace)
+    try:
+        second = read_grid(
+            replace(formula, outcome=formula.baseline[0][0]), proxy_data, columns, namespace
+        )
+    except InputError as error:
+        raise InputError(f"In proxy_data: {error}") from error
+    return [(first, first.outcome), (second, second.proxies)]
+
+
+def _facts(columns: Columns, shape: Shape, by_bic: bool) -> dict[str, str]:
+    own = {"twoway": ["unit", "period"], "unit": ["unit"], "time": ["period"], "none": []}[
+        shape.effects
+    ]
+    absorbed = [name for name in own if name != "unit" or not shape.difference]
+    facts = {
+        "Form": "first differences" if shape.difference else "levels",
+        "Fixed effects": listing(absorbed + [":".join(term) for term in columns.absorb]) or "none",
+        "Weights": columns.weights,
+        "Clustered by": columns.cluster,
+        "Leads chosen by": by_bic and "BIC",
+        "Policy held flat": shape.hold_policy
+        and ("ends and gaps" if shape.hold_policy == "gaps" else "ends"),
+    }
+    return {name: str(value) for name, value in facts.items() if value}
+
+
+def _fit(
+    regressions: list[Regression],
+    terms: Terms,
+    weighting: str,
+    facts: dict[str, str],
+    cov_type: str,
+) -> Record:
+    form = reduced_form(regressions)
+    solution = solve_iv(form, regressions, weighting)
+    estimator = "Efficient GMM" if solution.efficient else "2SLS" if form.n_proxies else "OLS"
+    if len(regressions) > 1:
+        estimator = f"{estimator}, two samples"
+        facts["Proxy's rows"] = f"{regressions[1].nobs:,}"
+    notices = [notice for part in regressions for notice in (*part.sample.notices, *part.notices)]
+    return Record(
+        terms=terms,
+        form=form,
+        solution=solution,
+        estimator=f"{estimator}, net of a trend" if terms.trend else estimator,
+        cov_type=cov_type,
+        nobs=regressions[0].nobs,
+        n_units=regressions[0].sample.n_units,
+        facts=facts,
+        left_out=[part.sample.left_out for part in regressions],
+        notices=tuple(dict.fromkeys(notices + _cautions(form))),
+    )
+
+
+def _cautions(form: ReducedForm) -> list[Notice]:
+    notices = []
+    if form.df + 1 < FEW_CLUSTERS:
+        notices.append(Notice(InferenceWarning, few_clusters(form.df + 1, "cluster")))
+    strength = form.first_stage_f()
+    if not (strength >= WEAK_F).all():
+        message = (
+            f"Weak instruments: the first-stage F is {strength.min():.2f}, below {WEAK_F}. The usual "
+            "intervals may mislead; report res.anderson_rubin() instead."
+        )
+        notices.append(Notice(IdentificationWarning, message))
+    return notices

@@ -1,0 +1,161 @@
+"""A frame's variables on a units × periods grid, on which a shift is a step in time."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..exceptions import InputError, Notice
+from ..linalg import Array
+from ..messages import listing
+from ..panel import cells, limits, regressors, timing
+from ..panel.expressions import bind
+from ..panel.formula import Formula, variables_of
+from ..panel.frames import Table
+from ..panel.layout import Layout
+from ..panel.rows import read_long, single_column
+
+#: Nothing here grows with the square of the periods, so long daily panels are fine.
+MOST_PERIODS = 100_000
+
+
+@dataclass(frozen=True)
+class Columns:
+    """The options that name columns."""
+
+    unit: Any
+    time: Any
+    cluster: Any
+    weights: Any
+    absorb: tuple[tuple[Any, ...], ...]
+    subset: Any
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Units × periods arrays, NaN or -1 where a cell is missing. Absent periods are empty columns."""
+
+    units: pd.Index
+    #: Each column's label, or None for a period that no unit has.
+    periods: pd.Index
+    #: The cells that have a row and are in the subset.
+    wanted: Array
+    policy: Array
+    outcome: dict[str, Array]
+    controls: dict[str, Array]
+    proxies: dict[str, Array]
+    weights: Array | None
+    #: Codes and labels of the cluster and the absorbed columns, by name.
+    groups: dict[Any, tuple[Array, pd.Index]]
+    n_unlabelled: int
+    notices: tuple[Notice, ...]
+
+
+def read_grid(formula: Formula, data: Any, columns: Columns, namespace: Mapping[str, Any]) -> Grid:
+    """Read one frame through the input path that all estimators share."""
+    table = Table(data)
+    if table.is_dask:
+        raise InputError("proxy_event_study works in memory. Pass data.compute().")
+    if any(variable.period is not None for variable in formula.variables()):
+        raise InputError("A proxy varies over time, so at() does not apply to it.")
+    keys = table.keys(columns.unit, columns.time)
+    grouping = [table.require("absorb", name) for term in columns.absorb for name in term]
+    grouping += [] if columns.cluster is None else [table.require("cluster", columns.cluster)]
+    named = grouping + (
+        [] if columns.weights is None else [table.require("weights", columns.weights)]
+    )
+    subset = (
+        bind(columns.subset, table.names, namespace) if isinstance(columns.subset, str) else None
+    )
+    long = read_long(
+        formula,
+        table,
+        keys,
+        named + list(subset.columns if subset else ()),
+        namespace,
+        MOST_PERIODS,
+    )
+    (rows,), calendar = long.rows.items, long.calendar
+    limits.check_width(
+        1, regressors.width(formula.covariates + formula.baseline, long.levels), "controls"
+    )
+
+    layout, steps = rows.keys.layout(calendar), calendar.steps()
+    notices = list(calendar.notices)
+    if (steps != steps.round()).any():
+        notices += calendar.spacing_notices()
+        steps = np.arange(len(steps))
+    steps = steps.astype(int)
+    periods = calendar.labels
+    if steps[-1] >= len(steps):
+        limits.check_density(len(layout.units), steps[-1] + 1, len(rows.frame), *keys)
+        spread = np.full((len(layout.units), steps[-1] + 1), -1)
+        spread[:, steps] = layout.wide(np.arange(len(rows.frame)), -1)
+        layout = Layout(layout.units, spread.shape[1], spread, balanced=False)
+        periods = pd.Index(
+            pd.Series(list(periods), steps, dtype=object).reindex(range(steps[-1] + 1))
+        )
+
+    chosen = subset(rows.frame) if subset else columns.subset
+    wanted = layout.wide(_subset(chosen, data, len(rows.frame)), False)
+    weights = None
+    if columns.weights is not None:
+        weights = layout.wide(cells.numbers(rows.frame[columns.weights], columns.weights))
+        if (weights < 0).any():
+            raise InputError(
+                f"The weights {columns.weights!r} are negative in units "
+                f"{listing(layout.units[(weights < 0).any(axis=1)])}. Weights must be zero or more."
+            )
+
+    def expanded(terms: Any) -> dict[str, Array]:
+        found = regressors.expand(terms, rows.values, long.levels)
+        return {name: layout.wide(values) for name, values in found.items()}
+
+    if any(variable in long.levels for variable in variables_of(formula.baseline)):
+        raise InputError("A proxy after '|' must be numeric. For fixed effects, use absorb=.")
+    groups = {name: cells.labels(rows.frame[name]) for name in grouping}
+    return Grid(
+        units=layout.units,
+        periods=periods,
+        wanted=wanted,
+        policy=_policy(formula, rows.treatment, layout, calendar, steps),
+        outcome={formula.outcome.name: layout.wide(rows.outcome)},
+        controls=expanded(formula.covariates),
+        proxies=expanded(formula.baseline),
+        weights=weights,
+        groups={name: (layout.wide(codes, -1), labels) for name, (codes, labels) in groups.items()},
+        n_unlabelled=len(rows.keys.unplaced(calendar)),
+        notices=tuple(notices),
+    )
+
+
+def _policy(
+    formula: Formula, column: pd.Series, layout: Layout, calendar: Any, steps: Array
+) -> Array:
+    name = formula.treatment.name
+    if not formula.dated:
+        return layout.wide(cells.status(column, name).astype(float))
+    codes, dates = timing.dates_in(column)
+    cohort = timing.from_dates(layout.wide(codes, -2), dates, name, layout.units, calendar).cohort
+    start = np.append(steps, layout.n_periods)[cohort]
+    return (np.arange(layout.n_periods) >= start[:, None]).astype(float)
+
+
+def _subset(chosen: Any, data: Any, n_rows: int) -> Array:
+    if chosen is None:
+        return np.ones(n_rows, dtype=bool)
+    foreign = isinstance(chosen, pd.Series) and isinstance(data, pd.DataFrame)
+    if foreign and not (
+        chosen.index.equals(data.index) or chosen.index.equals(pd.RangeIndex(n_rows))
+    ):
+        raise InputError(
+            "subset has a different index from the data. Add it as a column, and name it."
+        )
+    if np.ndim(chosen) != 1 or len(chosen) != n_rows:
+        raise InputError("subset must be a column name, an expression, or one flag for each row.")
+    flags = cells.status(single_column(pd.Series(chosen), "subset"), "subset")
+    if not np.isin(flags, (0, 1)).all():
+        raise InputError("subset must be true or false in every row, as 'year >= 1990' is.")
+    return flags == 1

@@ -1,0 +1,56 @@
+"""The numbers behind a proxy event study's results, and how they are saved."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from ..exceptions import Notice
+from ..storage import archive
+from ..storage.archive import as_dict, pack_notices, unpack_notices
+from .estimation import Solution
+from .reduced_form import ReducedForm
+from .sample import LeftOut
+from .terms import Terms
+
+KIND = "ProxyResults"
+
+
+@dataclass(frozen=True)
+class Record:
+    """One fit. The field names, here and in the parts, are keys of the file format."""
+
+    terms: Terms
+    form: ReducedForm
+    solution: Solution
+    estimator: str
+    cov_type: str
+    nobs: int
+    n_units: int
+    #: Further lines for the top of the summary.
+    facts: dict[str, str]
+    #: One for each frame.
+    left_out: list[LeftOut]
+    notices: tuple[Notice, ...]
+
+    def write(self, target: Any) -> None:
+        """Save to a path or a binary file."""
+        content = as_dict(self) | {
+            "terms": as_dict(self.terms),
+            "form": as_dict(self.form),
+            "solution": self.solution._asdict(),
+            "left_out": [as_dict(part) for part in self.left_out],
+            "notices": pack_notices(self.notices),
+        }
+        archive.write(target, KIND, content)
+
+    @classmethod
+    def read(cls, source: Any) -> "Record":
+        """Load what `write` saved."""
+        content = archive.read(source, KIND)
+        parts = {
+            "terms": Terms(**content["terms"]),
+            "form": ReducedForm(**content["form"]),
+            "solution": Solution(**content["solution"]),
+            "left_out": [LeftOut(**part) for part in content["left_out"]],
+            "notices": unpack_notices(content["notices"]),
+        }
+        return cls(**content | parts)

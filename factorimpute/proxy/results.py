@@ -1,0 +1,316 @@
+"""The results of a proxy event study."""
+
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from ..checks import choice, level, whole_number
+from ..effects import Effects
+from ..exceptions import EstimationError, InputError
+from ..inference.hypotheses import HypothesisTest
+from ..linalg import Array
+from ..members import ParameterMembers
+from ..messages import listing
+from ..report import effect_plots
+from ..report.labels import Context, number
+from ..report.tables import Summary, Table, fact_table, verdict_table
+from .anderson_rubin import ConfidenceSet, confidence_set
+from .record import Record
+from .sample import describe
+
+
+class ProxyResults(ParameterMembers):
+    """A fitted proxy event study, as `proxy_event_study` returns it.
+
+    `params` holds the policy terms, the controls and the proxies, by name. In a dynamic model
+    the term for event time j is ``policy[j]``.
+
+    Attributes
+    ----------
+    nobs, n_units : int
+        The rows and units used; in a two-sample fit, those of the outcome's frame.
+    leads : tuple of int
+        The leads that served as instruments.
+    cov_type : str
+        "cluster" or "robust".
+    """
+
+    def __init__(self, record: Record) -> None:
+        self._record, self._terms, self._form = record, record.terms, record.form
+        self.nobs, self.n_units, self.cov_type = record.nobs, record.n_units, record.cov_type
+        self.leads = record.terms.leads
+        self._names = self._form.names[: self._form.excluded.start] + self._form.responses[1:]
+        self._parameters = self._effects(
+            pd.Index(self._names), np.eye(len(self._names)), "Coefficients"
+        )
+        self.model = self._parameters.model
+
+    def __repr__(self) -> str:
+        return f"<ProxyResults: effect {self.att:.4g} ({self.att_se:.4g}); see summary()>"
+
+    def _context(self, title: str, axis: str | None = None, times: Any = ()) -> Context:
+        outcome, terms = self._form.responses[0], self._terms
+        ends = terms.event_times
+        bins = (ends[0], ends[-1]) if len(times) and not terms.trend else (None, None)
+        placebos = np.array(times) < -terms.anticipation if len(times) else False
+        axis = axis or f"Effect on {outcome}"
+        return Context(
+            title, outcome, axis, self.nobs, self.cov_type, bins, -terms.anticipation, placebos
+        )
+
+    def _effects(self, index: pd.Index, rows: Array, title: str) -> Effects:
+        params, covariance = self._record.solution[:2]
+        context = self._context(title, times=index if index.name == "event_time" else ())
+        return Effects(index, rows @ params, rows @ covariance @ rows.T, self._form.df, context)
+
+    def _pick(self, times: Any, names: list[str] | None = None) -> Array:
+        """One row for each event time, all zeros where its coefficient is fixed."""
+        columns = np.array(self._names if names is None else names)
+        return np.array([columns == self._terms.name(j) for j in times], dtype=float).reshape(
+            -1, len(columns)
+        )
+
+    def _overall_row(self) -> Array:
+        if self._terms.window is None:
+            return np.eye(len(self._names))[0]
+        return self._pick(range(self._terms.window[1] + 1)).mean(axis=0)
+
+    def _require_dynamic(self) -> range:
+        if self._terms.window is None:
+            raise InputError(
+                "The model is static. For an event study, fit it with window=(first, last)."
+            )
+        return self._terms.event_times
+
+    def _require_proxy(self) -> None:
+        if not self._form.n_proxies:
+            raise InputError(
+                "The model has no proxy. Add one after '|', as in 'y ~ policy | proxy'."
+            )
+
+    def aggregate(self, kind: str = "event") -> Effects:
+        """The "event" study, or the "overall" effect.
+
+        The event study includes the end bins, and zeros for the normalised event times. With
+        ``trend=`` it is net of the trend, and has no bins. The overall effect of a dynamic model
+        is the mean from event time 0 to the end of the window.
+        """
+        if choice("kind", kind, ("event", "overall")) == "overall":
+            return self._effects(pd.Index(["ATT"]), self._overall_row()[None], "Overall effect")
+        times = self._require_dynamic()
+        times = times[1:-1] if self._terms.trend else times
+        return self._effects(pd.Index(times, name="event_time"), self._pick(times), "Event study")
+
+    @property
+    def att(self) -> float:
+        """The overall effect of a unit change in the policy."""
+        return float(self.aggregate("overall").params.iloc[0])
+
+    @property
+    def att_se(self) -> float:
+        """The standard error of `att`."""
+        return float(self.aggregate("overall").bse.iloc[0])
+
+    @property
+    def dropped(self) -> pd.DataFrame:
+        """The rows of the subset that were not used, with columns unit, period and reason."""
+        first, *others = (part.frame() for part in self._record.left_out)
+        others = [
+            frame.assign(reason="proxy_data: " + frame["reason"]) for frame in others if len(frame)
+        ]
+        return pd.concat([first, *others], ignore_index=True)
+
+    @property
+    def first_stage(self) -> Effects:
+        """The proxies' coefficients on the instruments, named ``proxy: instrument``."""
+        self._require_proxy()
+        form, at = self._form, self._form.excluded
+        index = pd.Index(
+            [f"{proxy}: {name}" for proxy in form.responses[1:] for name in form.names[at]]
+        )
+        covariance = form.covariance[1:, at, 1:, at].reshape(len(index), len(index))
+        context = self._context("First stage", "Estimate")
+        return Effects(index, form.coefficients[at, 1:].T.ravel(), covariance, form.df, context)
+
+    @property
+    def first_stage_f(self) -> float:
+        """The robust first-stage F; with several proxies, the smallest one net of the others."""
+        self._require_proxy()
+        return float(self._form.first_stage_f().min())
+
+    def anderson_rubin(self, term: str | int = "overall", alpha: float = 0.05) -> ConfidenceSet:
+        """A confidence set that holds however weak the instruments are.
+
+        Parameters
+        ----------
+        term : str or int
+            "overall", a name in `params`, or an event time.
+        alpha : float
+            One minus the coverage. Sets for terms other than a lone proxy are projections, and
+            cover more often than that.
+
+        Returns
+        -------
+        ConfidenceSet
+        """
+        self._require_proxy()
+        name = self._terms.name(int(term)) if isinstance(term, Integral) else term
+        if choice("term", name, [*self._names, "overall"]) in self._names:
+            return confidence_set(self._form, np.array(self._names) == name, level(alpha))
+        return confidence_set(self._form, self._overall_row(), level(alpha))
+
+    def _wald(self, test: HypothesisTest, rows: Array) -> HypothesisTest:
+        if self._terms.window is None:
+            return test.undefined("the model is static. Fit it with window=(first, last).")
+        params, covariance = self._record.solution[:2]
+        return test.wald(rows @ params, rows @ covariance @ rows.T, [(len(rows), self._form.df)])
+
+    def test_pretrends(self) -> HypothesisTest:
+        """Test that the coefficients before the event, and before any anticipation, are zero."""
+        test = HypothesisTest(
+            "Test of pre-trends",
+            "The coefficients before the event are all zero.",
+            "a confound remains, or units anticipate the policy.",
+        )
+        shown = self._terms.event_times[bool(self._terms.trend) :]
+        rows = self._pick([j for j in shown if j < -self._terms.anticipation])
+        if self._terms.window is not None and not rows.any():
+            return test.undefined(
+                "every coefficient before the event is fixed. Start the window earlier."
+            )
+        return self._wald(test, rows[rows.any(axis=1)])
+
+    def test_leveling_off(self, periods: int = 2) -> HypothesisTest:
+        """Test that the last `periods` coefficients, the end bin among them, are equal."""
+        test = HypothesisTest(
+            "Test of leveling off",
+            f"The last {whole_number('periods', periods, 2)} coefficients are equal.",
+            "the effect is still moving, so lengthen the window.",
+        )
+        if self._terms.trend:
+            return test.undefined("the end bin is not net of the trend.")
+        times = self._terms.event_times[-periods:]
+        if len(times) and (times[0] < 0 or len(times) < periods):
+            raise InputError(
+                f"periods can be at most {times[-1] + 1}, the coefficients from event time 0 on."
+            )
+        return self._wald(test, np.diff(self._pick(times), axis=0))
+
+    def jtest(self) -> HypothesisTest:
+        """Hansen's test of the overidentifying leads. It unpacks as ``statistic, pvalue, df``."""
+        test = HypothesisTest(
+            "Overidentification test",
+            "All the leads imply the same coefficients on the proxies.",
+            "the proxies miss a confound, or units anticipate the policy.",
+        )
+        statistic, df = (
+            self._record.solution.j_statistic,
+            self._form.n_instruments - self._form.n_proxies,
+        )
+        if not df:
+            return test.undefined("it needs more leads than proxies.")
+        if np.isnan(statistic):
+            return test.undefined("there are too few clusters for the moments' covariance.")
+        return test.with_result(statistic, df, stats.chi2.sf(statistic, df))
+
+    def plot_proxy(self, ax: Any = None, *, alpha: float = 0.05) -> Any:
+        """Plot the outcome's unadjusted event study beside the rescaled proxy's.
+
+        The proxy is multiplied by its coefficient, so the two agree at the instruments' event
+        times, and the gap between them is the estimated effect. Returns the axes.
+        """
+        self._require_proxy()
+        times, form = self._require_dynamic(), self._form
+        index, rows = pd.Index(times, name="event_time"), self._pick(times, form.names)
+        context = self._context("", f"Change in {form.responses[0]}", times)
+        outcome = Effects(
+            index,
+            rows @ form.coefficients[:, 0],
+            rows @ form.covariance[0, :, 0] @ rows.T,
+            form.df,
+            context,
+        )
+        rescaled = rows @ form.coefficients[:, 1:] @ self._record.solution.params[-form.n_proxies :]
+        series = {
+            form.responses[0]: outcome.to_frame(alpha),
+            f"{listing(form.responses[1:])}, rescaled": pd.DataFrame({"estimate": rescaled}, index),
+        }
+        return effect_plots.overlay(series, context, ax)
+
+    def summary(self, alpha: float = 0.05) -> Summary:
+        """The sample, the effects, the first stage and the tests, as text, HTML or LaTeX."""
+        record, form = self._record, self._form
+        left = {"Dep. Variable": form.responses[0], "Estimator": record.estimator, **record.facts}
+        right = {
+            "Observations": f"{self.nobs:,}",
+            "Units": f"{self.n_units:,}",
+            "Covariance Type": self.cov_type,
+        }
+        if self.cov_type == "cluster":
+            right["Clusters"] = f"{form.df + 1:,}"
+        shown = [self._parameters]
+        if self._terms.window is not None:
+            rest = ~self._pick(self._terms.event_times).any(axis=0)
+            others = self._effects(
+                pd.Index(self._names)[rest], np.eye(len(rest))[rest], "Other coefficients"
+            )
+            shown = [self.aggregate("overall"), self.aggregate("event"), others]
+        tests = {
+            "No pre-trends": self.test_pretrends(),
+            "Effect levels off": self.test_leveling_off(),
+            "Leads agree": self.jtest(),
+        }
+        parts = []
+        if form.n_proxies:
+            right |= {"Leads": listing(self.leads), "First-stage F": number(self.first_stage_f, 2)}
+            shown.append(self.first_stage)
+            parts.append(self._weak_table(alpha))
+        if applicable := {name: test for name, test in tests.items() if not test.reason}:
+            parts.append(verdict_table(applicable))
+        notes = [
+            f"Rows not used: {describe(counts)}."
+            for part in record.left_out
+            if (counts := part.counts())
+        ]
+        tables = [
+            table for effects in shown if len(effects) for table in effects.summary(alpha)._parts
+        ]
+        head = fact_table("Proxy Event Study Results", left, right)
+        return Summary(
+            [head, *tables, *parts], notes + [notice.message for notice in record.notices]
+        )
+
+    def _weak_table(self, alpha: float) -> Table:
+        rows = []
+        for label, term in {
+            "Effect": "overall",
+            **{name: name for name in self._form.responses[1:]},
+        }.items():
+            try:
+                rows.append([label, repr(self.anderson_rubin(term, alpha))])
+            except EstimationError:
+                rows.append([label, "too few clusters"])
+        return Table(
+            f"{100 * (1 - alpha):g}% Anderson-Rubin sets, valid with weak instruments",
+            [],
+            rows,
+            "lr",
+        )
+
+    def _facts(self) -> dict[str, Any]:
+        """The footer of `compare`."""
+        facts = {"Outcome": self._form.responses[0], "Method": self._record.estimator}
+        strength = {"First-stage F": number(self.first_stage_f, 1)} if self._form.n_proxies else {}
+        return facts | strength | {"Units": f"{self.n_units:,}", "Covariance": self.cov_type}
+
+    def save(self, fname: Any) -> None:
+        """Write the results, without the data, to a path or a binary file."""
+        self._record.write(fname)
+
+    @classmethod
+    def load(cls, fname: Any) -> "ProxyResults":
+        """Read results that `save` wrote. Never load a file that you do not trust."""
+        return cls(Record.read(fname))

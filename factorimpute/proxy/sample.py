@@ -1,0 +1,172 @@
+"""The estimation sample: leads and lags first, then differences, then the subset."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..exceptions import DroppedDataWarning, InputError, Notice
+from ..linalg import Array
+from ..messages import count
+from ..panel.sample import record
+from .grid import Columns, Grid
+from .terms import PolicyPath, Terms, differenced, lags_in
+
+NO_POLICY = "needs a policy value that is not observed"
+NO_PREVIOUS = "no complete previous period to difference"
+
+
+@dataclass(frozen=True)
+class Shape:
+    """The options that turn a grid into regression rows."""
+
+    effects: str
+    difference: bool
+    hold_policy: bool | str
+    clustered: bool
+    missing: str
+
+
+@dataclass(frozen=True)
+class LeftOut:
+    """The rows that are not used, compactly."""
+
+    units: pd.Index
+    periods: pd.Index
+    #: Units × periods positions in `reasons`; 0 for a cell that is not left out.
+    codes: Array
+    reasons: list[str]
+    n_unlabelled: int
+
+    def counts(self) -> dict[str, int]:
+        """The number of rows for each reason."""
+        found = dict(zip(self.reasons, np.bincount(self.codes.ravel()).tolist(), strict=False))
+        found["no unit or period"] = self.n_unlabelled
+        return {reason: n for reason, n in found.items() if reason and n}
+
+    def frame(self) -> pd.DataFrame:
+        """One line for each row."""
+        unit, period = np.nonzero(self.codes)
+        stray, reasons = (
+            self.n_unlabelled,
+            np.array(self.reasons, dtype=object)[self.codes[unit, period]],
+        )
+        return record(
+            [*self.units[unit], *[None] * stray],
+            [*self.periods[period], *[None] * stray],
+            [*reasons, *["no unit or period"] * stray],
+        )
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Regression rows, before the fixed effects are absorbed."""
+
+    #: The outcome, then the proxies; in a two-sample fit, one or the other.
+    responses: dict[str, Array]
+    policy_terms: dict[str, Array]
+    controls: dict[str, Array]
+    instruments: dict[str, Array]
+    #: Codes of each fixed effect, by name.
+    effects: dict[str, Array]
+    weights: Array | None
+    #: Codes and labels; None if every row is independent.
+    clusters: tuple[Array, pd.Index] | None
+    n_units: int
+    left_out: LeftOut
+    notices: tuple[Notice, ...]
+
+
+def build(
+    grid: Grid, responses: dict[str, Array], terms: Terms, columns: Columns, shape: Shape
+) -> Sample:
+    """Form the terms, and keep the wanted rows that have all of them."""
+    combinations = terms.regressors() | terms.instruments()
+    if shape.difference:
+        combinations = {name: differenced(value) for name, value in combinations.items()}
+    lags = lags_in(list(combinations.values()))
+    if (
+        max(lags) - min(lags)
+        >= grid.policy.shape[1] + 2 * bool(shape.hold_policy) * grid.policy.shape[1]
+    ):
+        raise InputError(
+            f"The leads and lags span {max(lags) - min(lags) + 1} periods, but the panel has "
+            f"{grid.policy.shape[1]}. Use a shorter window or closer leads."
+        )
+    path = PolicyPath(grid.policy, max(map(abs, lags)), shape.hold_policy)
+    variables = responses | grid.controls
+    faults = [(~np.isfinite(v), f"missing or infinite {name}") for name, v in variables.items()]
+    faults.append((~np.isfinite(grid.policy), f"missing or infinite {terms.policy}"))
+    faults += [(codes < 0, f"missing {name}") for name, (codes, _) in grid.groups.items()]
+    if grid.weights is not None:
+        faults.append((~np.isfinite(grid.weights), f"missing or infinite {columns.weights}"))
+        faults.append((grid.weights == 0, "zero weight"))
+    if shape.difference:
+        with np.errstate(invalid="ignore"):
+            variables = {name: np.diff(v, axis=1, prepend=np.nan) for name, v in variables.items()}
+        faults += [(~np.isfinite(v), NO_PREVIOUS) for v in variables.values()]
+    faults.append((~path.known(lags), NO_POLICY))
+    used, left_out = _sift(grid, faults)
+    notices = _notices(left_out, used, shape.missing)
+
+    unit, period = np.nonzero(used)
+    policy = dict(zip(combinations, path.values(list(combinations.values()), used), strict=True))
+    effects = {}
+    if shape.effects in ("twoway", "unit") and not shape.difference:
+        effects["unit"] = unit
+    if shape.effects in ("twoway", "time"):
+        effects["period"] = period
+    for term in columns.absorb:
+        codes = [grid.groups[name][0][used] for name in term]
+        sizes = [len(grid.groups[name][1]) for name in term]
+        effects[":".join(map(str, term))] = np.ravel_multi_index(codes, sizes)
+    clusters = (unit, grid.units)
+    if columns.cluster is not None:
+        clusters = grid.groups[columns.cluster][0][used], grid.groups[columns.cluster][1]
+    return Sample(
+        responses={name: variables[name][used] for name in responses},
+        policy_terms={name: policy[name] for name in terms.regressors()},
+        controls={name: variables[name][used] for name in grid.controls},
+        instruments={name: policy[name] for name in terms.instruments()},
+        effects=effects,
+        weights=None if grid.weights is None else grid.weights[used],
+        clusters=clusters if shape.clustered else None,
+        n_units=int(used.any(axis=1).sum()),
+        left_out=left_out,
+        notices=(*grid.notices, *notices),
+    )
+
+
+def _sift(grid: Grid, faults: list[tuple[Array, str]]) -> tuple[Array, LeftOut]:
+    """Give each wanted cell its first fault."""
+    used, codes = grid.wanted.copy(), np.zeros(grid.wanted.shape, dtype=np.int16)
+    reasons = list(dict.fromkeys(["", *(reason for _, reason in faults)]))
+    for bad, reason in faults:
+        bad = bad & used
+        if bad.any():
+            codes[bad] = reasons.index(reason)
+            used &= ~bad
+    return used, LeftOut(grid.units, grid.periods, codes, reasons, grid.n_unlabelled)
+
+
+def describe(counts: dict[str, Any]) -> str:
+    """Rows by reason, in words."""
+    return "; ".join(f"{reason}: {count(n, 'row')}" for reason, n in counts.items())
+
+
+def _notices(left_out: LeftOut, used: Array, missing: str) -> list[Notice]:
+    """Rows lost to leads, lags and differences are expected, and only noted in the summary."""
+    counts = left_out.counts()
+    if not used.any():
+        raise InputError(
+            f"No row is left ({describe(counts) or 'the subset is empty'}). Use a shorter window, "
+            "or hold_policy=True if the policy did not change outside the sample."
+        )
+    faulty = {reason: n for reason, n in counts.items() if reason not in (NO_POLICY, NO_PREVIOUS)}
+    if missing == "raise" and faulty.keys() - {"zero weight"}:
+        raise InputError(
+            f"Some rows are incomplete ({describe(faulty)}). Fill the gaps, or pass missing='drop'."
+        )
+    message = f"Dropped {count(sum(faulty.values()), 'row')} ({describe(faulty)}). See res.dropped."
+    return [Notice(DroppedDataWarning, message)] if faulty else []
