@@ -1,0 +1,101 @@
+"""What the speed benchmark times. Each call goes from the long frame to an event study.
+
+Peers are imported inside their functions, so one that is not installed only skips its own rows.
+"""
+
+import numpy as np
+import pandas as pd
+
+from factorimpute import fimp, proxy_event_study
+
+WINDOW = (-3, 2)
+
+
+def ours(data: pd.DataFrame) -> object:
+    """A default fit, with the factor count chosen, through to standard errors."""
+    instruments = " + ".join(name for name in data if name.startswith("w"))
+    return fimp(f"y ~ treat | {instruments}", data).aggregate("event").bse
+
+
+def pivot(data: pd.DataFrame) -> object:
+    """The yardstick: only reshape the outcome."""
+    return data.pivot(index="id", columns="time", values="y")
+
+
+def _diff_diff(estimator: str, data: pd.DataFrame) -> object:
+    import diff_diff
+
+    columns = {"outcome": "y", "unit": "id", "time": "time", "first_treat": "cohort"}
+    return getattr(diff_diff, estimator)().fit(data, **columns, aggregate="event_study")
+
+
+def callaway_santanna(data: pd.DataFrame) -> object:
+    """diff-diff's CallawaySantAnna."""
+    return _diff_diff("CallawaySantAnna", data)
+
+
+def imputation_did(data: pd.DataFrame) -> object:
+    """diff-diff's ImputationDiD."""
+    return _diff_diff("ImputationDiD", data)
+
+
+def feols(data: pd.DataFrame) -> object:
+    """pyfixest's two-way fixed effects event study."""
+    import pyfixest
+
+    return pyfixest.feols("y ~ i(event, ref=-1) | id + time", data, vcov={"CRV1": "id"}).se()
+
+
+def did2s(data: pd.DataFrame) -> object:
+    """pyfixest's two-stage estimator."""
+    import pyfixest
+
+    return pyfixest.did2s(data, "y", "~ 0 | id + time", "~ i(event, ref=-1)", "treat", "id").se()
+
+
+def fect(data: pd.DataFrame) -> object:
+    """pyfector's interactive fixed effects, given the factor count and spared standard errors."""
+    import pyfector
+
+    return pyfector.fect(data, "y", "treat", ("id", "time"), method="ife", r=1, CV=False, se=False)
+
+
+def ours_proxy(data: pd.DataFrame) -> object:
+    """The dynamic proxy event study."""
+    return proxy_event_study("y ~ policy | proxy", data, window=WINDOW, leads=[2]).aggregate().bse
+
+
+def xtevent(data: pd.DataFrame) -> object:
+    """StatsPAI's xtevent, with the same window and lead."""
+    import statspai
+
+    columns = {"y": "y", "policy": "policy", "panel": "id", "time": "time", "cluster": "id"}
+    return statspai.xtevent(data, **columns, window=WINDOW, proxy=["proxy"], proxy_iv=2)
+
+
+def feols_iv(data: pd.DataFrame) -> object:
+    """pyfixest's IV on the same terms, which pandas has to form first."""
+    import pyfixest
+
+    (first, last), policy = WINDOW, data.groupby("id")["policy"]
+    lag = {j: policy.shift(j) for j in range(first, last + 2)}
+    terms = {f"term{j - first}": lag[j] - lag[j + 1] for j in range(first, last + 1) if j != -1}
+    terms |= {"early": 1 - lag[first], "late": lag[last + 1]}
+    rows = data.assign(**terms)[np.isfinite(sum(terms.values()))]
+    lead = f"term{-2 - first}"
+    formula = (
+        f"y ~ {' + '.join(name for name in terms if name != lead)} | id + time | proxy ~ {lead}"
+    )
+    return pyfixest.feols(formula, rows, vcov={"CRV1": "id"}).se()
+
+
+STAGGERED = {
+    "fimp": ours,
+    "pivot": pivot,
+    "CallawaySantAnna": callaway_santanna,
+    "ImputationDiD": imputation_did,
+    "feols": feols,
+    "did2s": did2s,
+    "fect": fect,
+}
+PROXY = {"proxy_event_study": ours_proxy, "xtevent": xtevent, "feols IV": feols_iv}

@@ -1,0 +1,158 @@
+"""Coverage of the defaults beside the published recipe, in easy and in hard designs."""
+
+import warnings
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from factorimpute import EstimationError, FactorImputeWarning, datasets, fimp
+
+from .applications import WALMART_INSTRUMENTS, read_walmart
+from .common import covers, parser, percent, show, simulate
+
+Rng = np.random.Generator
+PUBLISHED = {"weighting": "published", "cov_type": "published"}
+
+
+def panel(n_controls: int, rng: Rng, **design: Any) -> pd.DataFrame:
+    """The two-factor staggered design, with four instruments and about this many controls."""
+    design = {"n_factors": 2, "n_instruments": 4} | design
+    return datasets.simulate_panel(n_controls * 5 // 2, **design, seed=rng)
+
+
+def heavy_tailed(n_controls: int, rng: Rng) -> pd.DataFrame:
+    """Add errors with three degrees of freedom, whose scale is shared by a unit's periods."""
+    data = panel(n_controls, rng)
+    scale = np.sqrt(3 / rng.chisquare(3, data["id"].max()))[data["id"] - 1]
+    return data.assign(y=data["y"] + scale * rng.normal(size=len(data)))
+
+
+class WalmartDesign:
+    """Panels resampled from the Walmart counties, in which a two-factor model is true.
+
+    Each unit is a never-treated county: its instruments, its fitted loadings, and its residual
+    path with a random sign. Cohorts have their real sizes and loading gaps. The effect is zero.
+    """
+
+    def __init__(self, folder: Path) -> None:
+        data = read_walmart(folder)
+        fit = fimp(
+            f"log_retail_emp ~ treat | {' + '.join(WALMART_INSTRUMENTS)}",
+            data,
+            unit="fips",
+            n_factors=2,
+        )
+        outcome = data.pivot(index="fips", columns="year", values="log_retail_emp")
+        units = data.groupby("fips").first()
+        never = units["first_walmart"].isna().to_numpy()
+        paths = (outcome - outcome[never].mean()).to_numpy()
+        factors = np.column_stack([np.ones(outcome.shape[1]), fit.factors])
+        self.start = np.searchsorted(outcome.columns, units["first_walmart"].fillna(np.inf))
+        self.fitted = paths[never] @ np.linalg.pinv(factors).T @ factors.T
+        self.residuals = paths[never] - self.fitted
+        self.instruments = units.loc[never, WALMART_INSTRUMENTS].to_numpy()
+        self.gap = np.zeros_like(paths)
+        for g in np.unique(self.start):
+            self.gap[self.start == g] = (
+                factors @ np.linalg.pinv(factors[:g]) @ paths[self.start == g, :g].mean(axis=0)
+            )
+
+    def __call__(self, rng: Rng) -> pd.DataFrame:
+        """One panel."""
+        n_units, n_periods = self.gap.shape
+        pick = rng.integers(len(self.fitted), size=n_units)
+        y = self.gap + self.fitted[pick] + rng.choice([-1, 1], (n_units, 1)) * self.residuals[pick]
+        unit, time = np.divmod(np.arange(y.size), n_periods)
+        data = pd.DataFrame(
+            {"id": unit, "time": time, "y": y.ravel(), "treat": time >= self.start[unit]}
+        )
+        data[[f"w{j + 1}" for j in range(len(WALMART_INSTRUMENTS))]] = self.instruments[pick][unit]
+        data.attrs = {"att": 0.0}
+        return data
+
+
+def _draw(
+    make: Callable[[Rng], pd.DataFrame], options: dict[str, Any], boot: int, rng: Rng
+) -> dict[str, Any]:
+    data = make(rng)
+    formula = f"y ~ treat | {' + '.join(name for name in data if name.startswith('w'))}"
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", FactorImputeWarning)
+        fit = fimp(formula, data, **options)
+    covered = covers(fit.aggregate("overall"), data.attrs["att"]).all()
+    found = {
+        "Default": covered,
+        "Warned": bool(caught),
+        "Default, unwarned": np.nan if caught else covered,
+    }
+    try:
+        published = fimp(formula, data, **options, **PUBLISHED)
+        found["Published"] = covers(published.aggregate("overall"), data.attrs["att"]).all()
+    except EstimationError:  # Its weight matrix needs more controls than moments.
+        found["Published"] = np.nan
+    if boot:
+        resampled = fit.bootstrap(draws=boot, seed=int(rng.integers(2**31)), progress=False)
+        found["Bootstrap"] = covers(resampled.aggregate("overall"), data.attrs["att"]).all()
+    return found
+
+
+def designs(folder: Path | None) -> dict[str, tuple[Any, dict[str, Any]]]:
+    """Each design's data and fit options."""
+    two, sizes = {"n_factors": 2}, (30, 100, 400, 2000)
+    found: dict[str, tuple[Any, dict[str, Any]]] = {}
+    found |= {f"{n} controls": (partial(panel, n), two) for n in sizes}
+    found |= {
+        f"{n} controls, weak instruments": (partial(panel, n, instrument_noise=4), two)
+        for n in sizes[1:]
+    }
+    found |= {f"{n} controls, automatic count": (partial(panel, n), {}) for n in sizes}
+    found["400 controls, automatic count, weak instruments"] = (
+        partial(panel, 400, instrument_noise=4),
+        {},
+    )
+    found["400 controls, one factor too many"] = partial(panel, 400), {"n_factors": 3}
+    found |= {f"{n} controls, heavy tails": (partial(heavy_tailed, n), two) for n in (100, 400)}
+    found |= {
+        f"{n} clusters": (partial(few_clusters, n), two | {"cluster": "cluster"})
+        for n in (10, 20, 50)
+    }
+    if folder is not None:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", FactorImputeWarning)
+            walmart = WalmartDesign(folder)
+        found["Walmart resampled"] = walmart, two
+        found["Walmart resampled, automatic count"] = walmart, {}
+    return found
+
+
+def few_clusters(n_clusters: int, rng: Rng) -> pd.DataFrame:
+    """Adoption by cluster, redrawn until two clusters are treated and two are not."""
+    while True:
+        data = panel(400, rng, n_clusters=n_clusters)
+        if 2 <= data.groupby("cluster")["treat"].max().sum() <= n_clusters - 2:
+            return data
+
+
+def main(argv: list[str] | None = None) -> None:
+    """Run the study."""
+    options = parser(__doc__)
+    options.add_argument("--data", type=Path, help="the folder with walmart.csv.gz")
+    options.add_argument("--match", default="", help="run only designs whose name holds this")
+    options.add_argument(
+        "--bootstrap", type=int, default=0, help="also bootstrap, with this many draws"
+    )
+    args = options.parse_args(argv)
+    rows = []
+    for label, (make, fit_options) in designs(args.data).items():
+        if args.match in label:
+            found = simulate(label, partial(_draw, make, fit_options, args.bootstrap), 1000, args)
+            rows.append({"Design": label} | {name: percent(found[name]) for name in found})
+    show(f"Coverage of the overall effect by 95% intervals, in percent of {len(found)} draws", rows)
+
+
+if __name__ == "__main__":
+    main()

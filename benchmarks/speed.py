@@ -1,0 +1,155 @@
+"""Time factorimpute beside its peers, on the same frames in one run.
+
+Each contender runs in a forked process, after a warm-up on a small frame. The time is the best of
+its repeats, and the memory is its peak resident size above that before the first. Linux only.
+"""
+
+import gc
+import multiprocessing
+import os
+import platform
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from importlib.metadata import PackageNotFoundError, version
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from tqdm.auto import tqdm
+
+from factorimpute import datasets
+
+from .common import parser, show
+from .contenders import PROXY, STAGGERED
+
+Contender = Callable[[pd.DataFrame], object]
+
+
+def panel(n_units: int, form: str = "sorted") -> pd.DataFrame:
+    """A simulated panel with the extra columns that the peers need."""
+    shape = {"n_periods": 12}
+    if form == "Walmart-shaped":
+        shape = {"n_periods": 23, "cohorts": range(10, 24), "never_treated": 0.31}
+        shape |= {"n_factors": 2, "n_instruments": 7}
+    data = datasets.simulate_panel(n_units, **shape, seed=0).drop(columns=["x", "true_effect"])
+    first = data.pop("first_treated")
+    data["cohort"] = first.fillna(0).astype(int)
+    data["event"] = (data["time"] - first).fillna(-1).astype(int)
+    data.attrs = {}
+    if form == "string ids":
+        data["id"] = pd.Index([f"unit{i:07d}" for i in range(n_units + 1)])[data["id"]]
+    return data.sample(frac=1, random_state=0, ignore_index=True) if form == "shuffled" else data
+
+
+def _megabytes(field: str) -> float:
+    status = Path("/proc/self/status").read_text()
+    return int(status.split(f"{field}:")[1].split()[0]) / 1024
+
+
+def _child(contender: Contender, small: pd.DataFrame, data: pd.DataFrame, pipe: Any) -> None:
+    warnings.simplefilter("ignore")
+    try:
+        contender(small)
+        gc.collect()
+        before, times = _megabytes("VmRSS"), []
+        while len(times) < 20 and (sum(times) < 3 or (len(times) < 3 and sum(times) < 10)):
+            start = time.perf_counter()
+            contender(data)
+            times.append(time.perf_counter() - start)
+            if len(times) == 1:
+                peak = _megabytes("VmHWM") - before
+            if data is small:
+                break
+        pipe.send((min(times), peak))
+    except Exception as error:  # A peer's failure is a result, not the end of the run.
+        pipe.send(type(error).__name__)
+
+
+def measure(contender: Contender, small: pd.DataFrame, data: pd.DataFrame, limit: float) -> Any:
+    """Seconds and peak extra megabytes, or the reason that there are none."""
+    context = multiprocessing.get_context("fork")
+    ours, theirs = context.Pipe()
+    process = context.Process(target=_child, args=(contender, small, data, theirs))
+    process.start()
+    theirs.close()
+    try:
+        return ours.recv() if ours.poll(limit) else f"over {limit:g} s"
+    except EOFError:
+        return "out of memory"
+    finally:
+        process.kill()
+        process.join()
+
+
+def race(contenders: dict[str, Contender], cases: Iterator[Any], limit: float) -> None:
+    """Print the seconds, the ratios to the first contender, and the peak memory."""
+    seconds, memory = [], []
+    for label, small, data, skip in tqdm(cases, desc="Cases", leave=False):
+        found = {
+            name: measure(contender, small, data, limit)
+            for name, contender in contenders.items()
+            if name not in skip
+        }
+        ours, *others = found
+        if isinstance(found[ours], str):
+            raise RuntimeError(f"{ours} failed on {label}: {found[ours]}")
+        times = {name: result[0] for name, result in found.items() if not isinstance(result, str)}
+        row = {"Panel": label, f"{ours} (s)": f"{times[ours]:.3g}"}
+        seconds.append(
+            row | {n: f"{times[n] / times[ours]:.1f}×" if n in times else found[n] for n in others}
+        )
+        used = data.drop(columns=["cohort", "event", "confound", "in_sample"], errors="ignore")
+        row = {"Panel": label, "Columns used": f"{used.memory_usage(deep=True).sum() / 2**20:.0f}"}
+        memory.append(row | {name: f"{found[name][1]:.0f}" for name in times})
+    show("Seconds, and each other contender's time as a multiple", seconds)
+    show("Peak extra memory in MB", memory)
+
+
+def _installed(package: str) -> str:
+    try:
+        return f"{package} {version(package)}"
+    except PackageNotFoundError:
+        return f"no {package}"
+
+
+def main(argv: list[str] | None = None) -> None:
+    """Run the benchmark."""
+    options = parser(__doc__)
+    options.add_argument("--limit", type=float, default=60, help="seconds allowed for a contender")
+    options.add_argument("--only", nargs="*", help="time just these peers")
+    args = options.parse_args(argv)
+    peers = ["diff-diff", "pyfixest", "pyfector", "statspai", "numpy", "pandas"]
+    print(f"{platform.machine()}, {os.cpu_count()} cores;", ", ".join(map(_installed, peers)))
+    everyone = {*STAGGERED, *PROXY} - {"fimp", "pivot", "proxy_event_study"}
+    skip = everyone if args.quick else everyone - set(args.only or everyone)
+
+    def staggered() -> Iterator[Any]:
+        sizes = [(n, "sorted") for n in (1_000, 10_000, 100_000, 200_000, 1_000_000)]
+        sizes += [(n, form) for form in ("shuffled", "string ids") for n in (200_000, 1_000_000)]
+        for n_units, form in (
+            [(300, "sorted")] if args.quick else [*sizes, (1_280, "Walmart-shaped")]
+        ):
+            small = panel(300, form)
+            # At a million units only the fastest peers fit in time and memory.
+            slow = {"ImputationDiD", "did2s", "fect"} if n_units > 200_000 else set()
+            yield (
+                f"{n_units:,}, {form}",
+                small,
+                small if args.quick else panel(n_units, form),
+                skip | slow,
+            )
+
+    def proxy() -> Iterator[Any]:
+        small = datasets.simulate_proxy(300, seed=0)
+        for n_units in [300] if args.quick else [1_000, 100_000]:
+            data = small if args.quick else datasets.simulate_proxy(n_units, seed=0)
+            yield f"{n_units:,} units, 20 periods", small, data, skip
+
+    race(STAGGERED, staggered(), args.limit)
+    race(PROXY, proxy(), args.limit)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,285 @@
+"""Bias and coverage of every method where it is valid, and the size and power of every test."""
+
+import argparse
+import warnings
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from factorimpute import Effects, IdentificationWarning, datasets, fimp
+
+from .common import covers, parser, percent, show, simulate
+
+Rng = np.random.Generator
+panel = datasets.simulate_panel
+TWO = "y ~ treat | w1 + w2 + w3"
+ONE = "y ~ treat | w1 + w2"
+WITH_X = "y ~ treat + x | w1 + w2"
+
+
+def _score(name: str, effects: Effects, truth: Any) -> dict[Any, Any]:
+    """The first estimate's error, and the coverage of all of them."""
+    first = truth[effects.params.index[0]] if isinstance(truth, dict) else truth
+    return {
+        (name, "error"): effects.params.iloc[0] - first,
+        (name, "covered"): covers(effects, truth).mean(),
+    }
+
+
+def _design(
+    make: Callable[..., pd.DataFrame], formula: str, options: dict[str, Any], rng: Rng
+) -> dict[Any, Any]:
+    data = make(seed=rng)
+    fit = fimp(formula, data, **options)
+    found = _score("overall", fit.aggregate("overall"), data.attrs["att"])
+    if "event" in data.attrs:
+        path = fit.aggregate("event", window=(0, 99), binned=False)
+        found |= _score("event times", path, data.attrs["event"])
+        band = covers(fit.aggregate("event"), data.attrs["event"], uniform=True).all()
+        found |= {("uniform band", "error"): np.nan, ("uniform band", "covered"): band}
+    if "+ x" in formula:
+        found |= _score("slopes", fit.slopes, 1.0)
+    for part in ("direct", "indirect") if "direct" in data.attrs else ():
+        found |= _score(part, fit.aggregate("overall", component=part), data.attrs[part])
+    return found
+
+
+def _with_known_loading(seed: Rng) -> pd.DataFrame:
+    return panel(instrument_noise=0, n_instruments=1, seed=seed)
+
+
+def _cce_without_trend(seed: Rng) -> pd.DataFrame:
+    """Covariates whose averages span the factors on their own."""
+    data = datasets.simulate_cce(1000, loading_gap=1, seed=seed)
+    return data.assign(y=data["y"] - data["x1"]).drop(columns="x1").rename(columns={"x2": "x"})
+
+
+CCE = partial(datasets.simulate_cce, 1000, loading_gap=1, indirect=True)
+WHITE = partial(panel, serial_correlation=0)
+DESIGNS: dict[str, tuple[Any, str, dict[str, Any], int]] = {
+    "QLD, Table 1 B": (
+        partial(datasets.simulate_brown_butts, "B"),
+        "y ~ treat | w",
+        {"n_factors": 1},
+        2000,
+    ),
+    "QLD, Table 1 C": (
+        partial(datasets.simulate_brown_butts, "C"),
+        "y ~ treat | w",
+        {"n_factors": 1},
+        2000,
+    ),
+    "QLD, two factors": (partial(panel, n_factors=2), TWO, {"n_factors": 2}, 2000),
+    "QLD, 50 clusters": (
+        partial(panel, n_clusters=50),
+        ONE,
+        {"n_factors": 1, "cluster": "cluster"},
+        2000,
+    ),
+    "QLD, covariate": (partial(panel, slope=1), WITH_X, {"n_factors": 1}, 1000),
+    "QLD, cohort slopes": (
+        partial(panel, slope=1),
+        WITH_X,
+        {"n_factors": 1, "slopes": "cohort"},
+        1000,
+    ),
+    "QLD beside a trend": (
+        partial(panel, n_factors=2),
+        TWO,
+        {"n_factors": 1, "observed_factors": "trend"},
+        1000,
+    ),
+    "Unit trends": (panel, "y ~ treat", {"observed_factors": "trend"}, 1000),
+    "PCA": (partial(WHITE, n_factors=2), "y ~ treat", {"method": "pca"}, 1000),
+    "PCA, covariate": (
+        partial(WHITE, slope=1),
+        "y ~ treat + x",
+        {"method": "pca", "n_factors": 1},
+        1000,
+    ),
+    "PCA, projected": (partial(panel, n_factors=2), TWO, {"method": "pca", "n_factors": 2}, 1000),
+    "CCE": (CCE, "y ~ treat + x1 + x2", {"method": "cce"}, 1000),
+    "CCE, cohort slopes": (CCE, "y ~ treat + x1 + x2", {"method": "cce", "slopes": "cohort"}, 1000),
+    "CCE, covariates alone": (
+        _cce_without_trend,
+        "y ~ treat + x",
+        {"method": "cce", "averages": "covariates"},
+        1000,
+    ),
+    "TWFE, covariate": (
+        partial(panel, n_factors=0, slope=1),
+        "y ~ treat + x",
+        {"method": "twfe"},
+        1000,
+    ),
+    "TWFE, baseline slopes": (_with_known_loading, "y ~ treat | w1", {"method": "twfe"}, 1000),
+}
+
+
+def estimators(args: argparse.Namespace) -> None:
+    """Print bias, in simulation standard errors too, and coverage."""
+    rows = []
+    for label, (make, formula, options, draws) in DESIGNS.items():
+        found = simulate(label, partial(_design, make, formula, options), draws, args)
+        row = {"Design": label, "Draws": len(found)}
+        for name in found.columns.unique(0):
+            error = found[name, "error"]
+            shown = name in ("event times", "uniform band")
+            bias = "" if shown else f", {error.mean():+.3f} ({error.sem():.3f})"
+            row[name.capitalize()] = percent(found[name, "covered"]) + bias
+        rows.append(row)
+    show("Coverage of 95% intervals in percent, then bias (simulation standard error)", rows)
+
+
+def _early(data: pd.DataFrame, size: float) -> pd.DataFrame:
+    return data.assign(y=data["y"] + size * (data["time"] == data["first_treated"] - 1))
+
+
+def _bent(data: pd.DataFrame, size: float) -> pd.DataFrame:
+    """Give the treated units a factor path of their own."""
+    bend = (data["time"] == 3) * data["first_treated"].notna() * (data["w1"] + data["w2"])
+    return data.assign(y=data["y"] + size * bend)
+
+
+def _rejections(false: bool, rng: Rng) -> dict[str, bool]:
+    """Every test, with its null true or false."""
+    size, given = 0.3 * false, {"n_factors": 1}
+    base = panel(selection=size, seed=rng)
+    parallel = fimp(ONE, base, **given)
+    early = fimp(ONE, _early(panel(seed=rng), size), **given)
+    with_x = panel(slope=1, seed=rng)
+    cohort_slopes = with_x.assign(
+        y=with_x["y"] + size / 2 * with_x["x"] * (with_x["first_treated"] == 6)
+    )
+    clustered = fimp(
+        ONE,
+        _early(panel(n_clusters=50, selection=2 * size, seed=rng), 2 * size),
+        cluster="cluster",
+        **given,
+    )
+    pca = fimp("y ~ treat", _early(WHITE(selection=size, seed=rng), size), method="pca", **given)
+    cce = datasets.simulate_cce(1000, loading_gap=size, seed=rng)
+    cce = fimp(
+        "y ~ treat + x1 + x2",
+        cce.assign(y=cce["y"] + size * (cce["time"] == 6) * (cce["id"] <= 500)),
+        method="cce",
+        slopes="cohort",
+    )
+    twfe = fimp("y ~ treat", _early(panel(n_factors=0, seed=rng), size), method="twfe")
+    odd = base.assign(odd=base["id"] % 2, y=base["y"] + size * base["treat"] * (base["id"] % 2))
+    extra = panel(n_factors=1 + false, n_instruments=3, slope=1, seed=rng)
+    tests = {
+        "test_twfe": parallel.test_twfe(),
+        "test_twfe, no factors fitted": fimp(
+            ONE, panel(n_factors=int(false), seed=rng), n_factors=0
+        ).test_twfe(),
+        "test_twfe, 50 clusters": clustered.test_twfe(),
+        "test_twfe, PCA": pca.test_twfe(),
+        "test_twfe, CCE": cce.test_twfe(),
+        "test_pretrends": early.test_pretrends(),
+        "test_pretrends, by cohort": early.test_pretrends("cohort"),
+        "test_pretrends, 50 clusters": clustered.test_pretrends(),
+        "test_pretrends, PCA": pca.test_pretrends(),
+        "test_pretrends, CCE": cce.test_pretrends(),
+        "test_pretrends, TWFE": twfe.test_pretrends(),
+        "test_anticipation": early.test_anticipation(),
+        "test_anticipation, 2 periods by cohort": early.test_anticipation(2, "cohort"),
+        "test_anticipation, 50 clusters": clustered.test_anticipation(),
+        "test_anticipation, PCA": pca.test_anticipation(),
+        "test_anticipation, CCE": cce.test_anticipation(),
+        "test_anticipation, TWFE": twfe.test_anticipation(),
+        "jtest": fimp(TWO, extra.assign(y=extra["y"] - extra["x"]), **given).jtest(),
+        "jtest, covariate": fimp(f"{WITH_X} + w3", extra, **given).jtest(),
+        "jtest, Bartlett": fimp(
+            TWO, panel(110, n_factors=1 + false, n_instruments=3, seed=rng), **given
+        ).jtest(),
+        "test_common_factors": fimp(ONE, _bent(base, size / 2), **given).test_common_factors(),
+        "test_common_factors, covariate": fimp(
+            WITH_X, _bent(with_x, size / 2), **given
+        ).test_common_factors(),
+        "test_common_factors, 50 clusters": fimp(
+            ONE, _bent(panel(n_clusters=50, seed=rng), size / 2), cluster="cluster", **given
+        ).test_common_factors(),
+        "test_equal_slopes": fimp(
+            WITH_X, cohort_slopes, slopes="cohort", **given
+        ).test_equal_slopes(),
+        "test_equal, subgroups": fimp(ONE, odd, **given)
+        .aggregate("overall", by="odd")
+        .test_equal(),
+    }
+    if not false:
+        tests["test_equal_slopes, CCE"] = cce.test_equal_slopes()
+    return {name: np.nan if test.reason else test.pvalue < 0.05 for name, test in tests.items()}
+
+
+def tests(args: argparse.Namespace) -> None:
+    """Print each test's rejection rates."""
+    size = simulate("Size", partial(_rejections, False), 2000, args)
+    power = simulate("Power", partial(_rejections, True), 200, args)
+    rows = [
+        {"Test": name, "Size": percent(size[name]), "Power": percent(power.get(name, []))}
+        for name in size
+    ]
+    show(f"Rejections at 5%, in percent of {len(size)} and {len(power)} draws", rows)
+
+
+def _warns(n_units: int, noise: float, rng: Rng) -> dict[str, bool]:
+    data = panel(n_units, instrument_noise=noise, seed=rng)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", IdentificationWarning)
+        fit = fimp(ONE, data, n_factors=1)
+    return {
+        "warned": bool(caught),
+        "covered": covers(fit.aggregate("overall"), data.attrs["att"]).all(),
+    }
+
+
+def weak_warning(args: argparse.Namespace) -> None:
+    """Print how often the weak-instrument warning fires."""
+    rows = []
+    for noise in (1, 3, 6, 1000):
+        row: dict[str, Any] = {"Each instrument's R² with the loading": f"{1 / (1 + noise**2):.2f}"}
+        for n_units in (250, 1000):
+            found = simulate("Warning", partial(_warns, n_units, noise), 1000, args)
+            row[f"Warns, {n_units * 2 // 5} controls"] = percent(found["warned"])
+            row[f"Covers, {n_units * 2 // 5} controls"] = percent(found["covered"])
+        rows.append(row)
+    show("The weak-instrument warning, and coverage of the overall effect, in percent", rows)
+
+
+def bootstraps(args: argparse.Namespace) -> None:
+    """Print the bootstraps' standard errors over the analytic ones."""
+    rows = []
+    for label in ("QLD, two factors", "QLD, 50 clusters", "PCA", "CCE", "TWFE, covariate"):
+        make, formula, options, _ = DESIGNS[label]
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", IdentificationWarning)
+            fit = fimp(formula, make(seed=args.seed), **options)
+        row = {"Design": label}
+        for kind in ("multiplier", "nonparametric"):
+            boot = fit.bootstrap(kind, draws=20 if args.quick else 1999, seed=args.seed)
+            ratios = (boot.aggregate().bse / fit.aggregate().bse).loc[0:]
+            row[kind.capitalize()] = (
+                f"{boot.att_se / fit.att_se:.2f} ({ratios.min():.2f} to {ratios.max():.2f})"
+            )
+        rows.append(row)
+    show("Bootstrap over analytic standard error: overall (range over event times)", rows)
+
+
+PARTS = {part.__name__: part for part in (estimators, tests, weak_warning, bootstraps)}
+
+
+def main(argv: list[str] | None = None) -> None:
+    """Run the study."""
+    options = parser(__doc__)
+    options.add_argument("--only", nargs="*", choices=list(PARTS), default=list(PARTS))
+    args = options.parse_args(argv)
+    for name in args.only:
+        PARTS[name](args)
+
+
+if __name__ == "__main__":
+    main()
