@@ -1,0 +1,57 @@
+import os
+from pathlib import Path
+
+import matplotlib
+import pandas as pd
+import pytest
+from hypothesis import HealthCheck, settings
+
+from factorimpute import datasets, fimp
+
+matplotlib.use("Agg")
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    max_examples=20,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def reference_folder():
+    folder = os.environ.get("FACTORIMPUTE_REFERENCE_DATA")
+    if not folder:
+        pytest.skip("FACTORIMPUTE_REFERENCE_DATA does not name a folder of reference data")
+    return Path(folder).resolve()
+
+
+@pytest.fixture(scope="session")
+def reference(reference_folder):
+    def read(name):
+        (path,) = reference_folder.glob(f"{name}.csv*")
+        return pd.read_csv(path)
+
+    return read
+
+
+@pytest.fixture
+def data():
+    """A staggered panel with a covariate, and unit-level columns for clusters and weights."""
+    frame = datasets.simulate_panel(300, 8, slope=0.5, seed=1)
+    return frame.assign(state=frame["id"] % 40, size=1 + frame["id"] % 3)
+
+
+@pytest.fixture
+def fit(data):
+    return fimp("y ~ treat + x | w1 + w2", data, n_factors=1)
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    import matplotlib.pyplot as plt
+
+    plt.close("all")

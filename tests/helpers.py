@@ -1,0 +1,82 @@
+import warnings
+from contextlib import contextmanager
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+from factorimpute import FactorImputeWarning, fimp
+
+#: One call for each first stage and each of its variants.
+MODELS = {
+    "qld": ("y ~ treat | w1 + w2", {"n_factors": 1}),
+    "qld auto": ("y ~ treat | w1 + w2", {}),
+    "qld onestep": ("y ~ treat | w1 + w2", {"n_factors": 1, "weighting": "onestep"}),
+    "qld no effects": ("y ~ treat | w1 + w2", {"n_factors": 2, "effects": "none"}),
+    "qld no factors": ("y ~ treat + x", {"n_factors": 0}),
+    "qld covariate": ("y ~ treat + x | w1 + w2", {"n_factors": 1}),
+    "qld cohort slopes": ("y ~ treat + x | w1 + w2", {"n_factors": 1, "slopes": "cohort"}),
+    "qld trend": ("y ~ treat | w1 + w2", {"n_factors": 1, "observed_factors": "trend"}),
+    "qld anticipation": ("y ~ treat | w1 + w2", {"n_factors": 1, "anticipation": 1}),
+    "pca": ("y ~ treat", {"method": "pca", "n_factors": 2}),
+    "pca covariate": ("y ~ treat + x", {"method": "pca", "n_factors": 1}),
+    "pca projected": ("y ~ treat + x | w1 + w2", {"method": "pca", "n_factors": 1}),
+    "cce": ("y ~ treat + x", {"method": "cce"}),
+    "cce outcome alone": ("y ~ treat", {"method": "cce"}),
+    "cce cohort slopes": ("y ~ treat + x", {"method": "cce", "slopes": "cohort"}),
+    "cce covariates alone": ("y ~ treat + x", {"method": "cce", "averages": "covariates"}),
+    "twfe": ("y ~ treat", {"method": "twfe"}),
+    "twfe everything": ("y ~ treat + x | w1", {"method": "twfe", "observed_factors": "trend"}),
+}
+every_model = pytest.mark.parametrize("model", MODELS)
+every_method = pytest.mark.parametrize("model", ["qld covariate", "pca", "cce", "twfe everything"])
+
+
+@contextmanager
+def quiet():
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FactorImputeWarning)
+        yield
+
+
+def fit_model(model, data, **more):
+    formula, options = MODELS[model]
+    with quiet():
+        return fimp(formula, data, **options | more)
+
+
+def assert_same(left, right, scale=1.0, tolerance=1e-9, errors=True):
+    """The same event study and overall effect."""
+    for kind in ("event", "overall"):
+        one, other = left.aggregate(kind), right.aggregate(kind)
+        assert list(one.params.index) == list(other.params.index)
+        assert_allclose(one.params / scale, other.params, rtol=0, atol=tolerance)
+        if errors:
+            assert_allclose(one.bse / scale, other.bse, rtol=0, atol=tolerance)
+
+
+def wide(data, column):
+    return data.pivot(index="id", columns="time", values=column).to_numpy(dtype=float)
+
+
+def starts(data):
+    """Each unit's number of untreated periods."""
+    return (wide(data, "treat") == 0).sum(axis=1)
+
+
+def by_cohort(data, effects):
+    """The cohort means of a units × periods array, in the order of aggregate('cohort_time')."""
+    start = starts(data)
+    treated = start < effects.shape[1]
+    return pd.DataFrame(effects[treated]).groupby(start[treated]).mean().to_numpy().ravel()
+
+
+def impute(paths, factors, n_fitted):
+    """Each path less its least-squares fit on the first periods, one unit at a time."""
+    return np.array(
+        [
+            path - factors @ np.linalg.lstsq(factors[:n], path[:n], rcond=None)[0]
+            for path, n in zip(paths, np.broadcast_to(n_fitted, len(paths)), strict=True)
+        ]
+    )
