@@ -51,87 +51,88 @@ def _with_known_loading(seed: Rng) -> pd.DataFrame:
     return panel(instrument_noise=0, n_instruments=1, seed=seed)
 
 
-def _cce_without_trend(seed: Rng) -> pd.DataFrame:
-    """Covariates whose averages span the factors on their own."""
-    data = datasets.simulate_cce(1000, loading_gap=1, seed=seed)
+def _with_indirect_effect(seed: Rng) -> pd.DataFrame:
+    """The two averages span the trend factor and the period effects, with none to spare."""
+    data = panel(slope=1, seed=seed)
+    wave = 3 * np.cos(2 * data["time"])
+    moved = data.assign(x=data["x"] + data["treat"], y=data["y"] + data["treat"] + wave)
+    moved.attrs = {"att": data.attrs["att"] + 1, "direct": data.attrs["att"], "indirect": 1.0}
+    return moved
+
+
+def _one_covariate(seed: Rng) -> pd.DataFrame:
+    """A covariate whose average spans the factors on its own."""
+    data = datasets.simulate_cce(1000, loading_gap=1, indirect=True, seed=seed)
     return data.assign(y=data["y"] - data["x1"]).drop(columns="x1").rename(columns={"x2": "x"})
 
 
-CCE = partial(datasets.simulate_cce, 1000, loading_gap=1, indirect=True)
 WHITE = partial(panel, serial_correlation=0)
-DESIGNS: dict[str, tuple[Any, str, dict[str, Any], int]] = {
+DESIGNS: dict[str, tuple[Any, str, dict[str, Any]]] = {
     "QLD, Table 1 B": (
         partial(datasets.simulate_brown_butts, "B"),
         "y ~ treat | w",
         {"n_factors": 1},
-        2000,
     ),
     "QLD, Table 1 C": (
         partial(datasets.simulate_brown_butts, "C"),
         "y ~ treat | w",
         {"n_factors": 1},
-        2000,
     ),
-    "QLD, two factors": (partial(panel, n_factors=2), TWO, {"n_factors": 2}, 2000),
+    "QLD, two factors": (partial(panel, n_factors=2), TWO, {"n_factors": 2}),
     "QLD, 50 clusters": (
         partial(panel, n_clusters=50),
         ONE,
         {"n_factors": 1, "cluster": "cluster"},
-        2000,
     ),
-    "QLD, covariate": (partial(panel, slope=1), WITH_X, {"n_factors": 1}, 1000),
-    "QLD, cohort slopes": (
-        partial(panel, slope=1),
-        WITH_X,
-        {"n_factors": 1, "slopes": "cohort"},
-        1000,
-    ),
+    "QLD, covariate": (partial(panel, slope=1), WITH_X, {"n_factors": 1}),
+    "QLD, cohort slopes": (partial(panel, slope=1), WITH_X, {"n_factors": 1, "slopes": "cohort"}),
     "QLD beside a trend": (
         partial(panel, n_factors=2),
         TWO,
         {"n_factors": 1, "observed_factors": "trend"},
-        1000,
     ),
-    "Unit trends": (panel, "y ~ treat", {"observed_factors": "trend"}, 1000),
-    "PCA": (partial(WHITE, n_factors=2), "y ~ treat", {"method": "pca"}, 1000),
-    "PCA, covariate": (
-        partial(WHITE, slope=1),
+    "Unit trends": (panel, "y ~ treat", {"observed_factors": "trend"}),
+    "PCA": (partial(WHITE, n_factors=2), "y ~ treat", {"method": "pca"}),
+    "PCA, covariate": (partial(WHITE, slope=1), "y ~ treat + x", {"method": "pca", "n_factors": 1}),
+    "PCA, projected": (partial(panel, n_factors=2), TWO, {"method": "pca", "n_factors": 2}),
+    "CCE": (_with_indirect_effect, "y ~ treat + x", {"method": "cce"}),
+    "CCE, cohort slopes": (
+        _with_indirect_effect,
         "y ~ treat + x",
-        {"method": "pca", "n_factors": 1},
-        1000,
+        {"method": "cce", "slopes": "cohort"},
     ),
-    "PCA, projected": (partial(panel, n_factors=2), TWO, {"method": "pca", "n_factors": 2}, 1000),
-    "CCE": (CCE, "y ~ treat + x1 + x2", {"method": "cce"}, 1000),
-    "CCE, cohort slopes": (CCE, "y ~ treat + x1 + x2", {"method": "cce", "slopes": "cohort"}, 1000),
     "CCE, covariates alone": (
-        _cce_without_trend,
+        _one_covariate,
         "y ~ treat + x",
         {"method": "cce", "averages": "covariates"},
-        1000,
     ),
-    "TWFE, covariate": (
-        partial(panel, n_factors=0, slope=1),
-        "y ~ treat + x",
-        {"method": "twfe"},
-        1000,
+    "CCE, one spare average": (
+        partial(datasets.simulate_cce, 1000, loading_gap=1, indirect=True),
+        "y ~ treat + x1 + x2",
+        {"method": "cce", "effects": "none"},
     ),
-    "TWFE, baseline slopes": (_with_known_loading, "y ~ treat | w1", {"method": "twfe"}, 1000),
+    "TWFE, covariate": (partial(panel, n_factors=0, slope=1), "y ~ treat + x", {"method": "twfe"}),
+    "TWFE, baseline slopes": (_with_known_loading, "y ~ treat | w1", {"method": "twfe"}),
 }
 
 
 def estimators(args: argparse.Namespace) -> None:
     """Print bias, in simulation standard errors too, and coverage."""
     rows = []
-    for label, (make, formula, options, draws) in DESIGNS.items():
-        found = simulate(label, partial(_design, make, formula, options), draws, args)
-        row = {"Design": label, "Draws": len(found)}
+    for label, (make, formula, options) in DESIGNS.items():
+        found = simulate(label, partial(_design, make, formula, options), 2000, args)
+        row = {"Design": label}
         for name in found.columns.unique(0):
             error = found[name, "error"]
             shown = name in ("event times", "uniform band")
             bias = "" if shown else f", {error.mean():+.3f} ({error.sem():.3f})"
             row[name.capitalize()] = percent(found[name, "covered"]) + bias
         rows.append(row)
-    show("Coverage of 95% intervals in percent, then bias (simulation standard error)", rows)
+    show(
+        f"Coverage of 95% intervals in percent of {len(found)} draws, then bias (simulation "
+        "standard error)",
+        rows,
+    )
 
 
 def _early(data: pd.DataFrame, size: float) -> pd.DataFrame:
@@ -254,7 +255,7 @@ def bootstraps(args: argparse.Namespace) -> None:
     """Print the bootstraps' standard errors over the analytic ones."""
     rows = []
     for label in ("QLD, two factors", "QLD, 50 clusters", "PCA", "CCE", "TWFE, covariate"):
-        make, formula, options, _ = DESIGNS[label]
+        make, formula, options = DESIGNS[label]
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", IdentificationWarning)
             fit = fimp(formula, make(seed=args.seed), **options)

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
+from .caller import calling_package
 from .checks import flag, level
 from .exceptions import InputError
 from .inference.bands import pointwise_level
@@ -17,7 +18,7 @@ from .inference.small_sample import reference_df
 from .inference.smoothest import smoothest_path
 from .linalg import Array, derivative
 from .report import effect_plots
-from .report.labels import Context
+from .report.labels import Context, heading, row_labels
 from .report.tables import Summary, coefficient_table
 
 
@@ -45,8 +46,18 @@ class Effects:
     def __len__(self) -> int:
         return len(self._index)
 
+    def _labels(self) -> pd.Index:
+        # maketables fails on labels that are not text, and it ignores its own plug-in hooks on
+        # any object that has params, bse and pvalues. So it alone is given text.
+        if calling_package() == "maketables":
+            prefix = heading(self._index)
+            return pd.Index(
+                [f"{prefix} {row}".strip() for row in row_labels(self._index, self._context.bins)]
+            )
+        return self._index.copy()
+
     def _series(self, values: Array) -> pd.Series:
-        return pd.Series(values, index=self._index.copy(), dtype=float, copy=True)
+        return pd.Series(values, index=self._labels(), dtype=float, copy=True)
 
     @property
     def params(self) -> pd.Series:
@@ -95,7 +106,7 @@ class Effects:
         if flag("uniform", uniform):
             alpha = pointwise_level(self._covariance, alpha)
         reach = stats.t.isf(alpha / 2, reference_df(self._df)) * self.bse.to_numpy()
-        return pd.DataFrame({0: self._values - reach, 1: self._values + reach}, self._index.copy())
+        return pd.DataFrame({0: self._values - reach, 1: self._values + reach}, self._labels())
 
     def to_frame(self, alpha: float = 0.05, uniform: bool = False) -> pd.DataFrame:
         """A frame with columns estimate, std_error, statistic, pvalue, lower and upper."""

@@ -1,9 +1,10 @@
 """The package's errors and warnings."""
 
-import inspect
 import warnings
 from collections.abc import Iterable
 from typing import NamedTuple
+
+from .caller import outside_frame
 
 
 class InputError(ValueError):
@@ -43,8 +44,6 @@ class Notice(NamedTuple):
 
 def issue(notices: Iterable[Notice]) -> None:
     """Issue warnings that point at the first line outside this package."""
-    frame, level = inspect.currentframe(), 1
-    while frame is not None and frame.f_globals.get("__name__", "").split(".")[0] == __package__:
-        frame, level = frame.f_back, level + 1
+    level = outside_frame()[1] + 1
     for category, message in dict.fromkeys(notices):
         warnings.warn(message, category, stacklevel=level)

@@ -41,7 +41,7 @@ class Projection(NamedTuple):
 
 
 class Imputer(Residuals):
-    """Each unit's effects on the outcome, then on each covariate if the first stage imputes them."""
+    """Each unit's effects on the outcome, then on any covariates that the first stage imputes."""
 
     def __init__(self, fit: FirstStageFit, params: Array, design: Design) -> None:
         super().__init__(fit, params)

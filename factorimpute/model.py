@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.sandbox.regression.gmm import GMM
 
+from .caller import caller_namespace
 from .checks import choice, whole_number
 from .exceptions import EstimationError, InputError, issue
 from .factors.base import FirstStage
@@ -16,7 +17,6 @@ from .inference.estimates import ANALYTIC, estimate
 from .linalg import Array, solve
 from .moments import StackedMoments
 from .panel.core import Panel
-from .panel.expressions import caller_namespace
 from .panel.formula import Formula, parse
 from .panel.frames import Table
 from .panel.reader import Log, Request, read_panel
@@ -64,6 +64,7 @@ class FactorImputation(GMM):
     ) -> Self:
         """Read and check the data. `fimp` describes the arguments."""
         stage = make_stage(method, n_factors=n_factors, slopes=slopes, averages=averages)
+        parsed, table, name = parse(formula), Table(data), method_name(stage)
         request = Request(
             unit=unit,
             time=time,
@@ -75,8 +76,8 @@ class FactorImputation(GMM):
             twoway=choice("effects", effects, ("twoway", "none")) == "twoway",
             observed_factors=observed_factors,
             n_factors=0 if isinstance(stage.n_factors, str) else stage.n_factors,
+            instrumented=name == "qld" or (name == "pca" and bool(parsed.baseline)),
         )
-        parsed, table = parse(formula), Table(data)
         _check_fit_for_stage(stage, parsed, request, slopes)
         panel, log = read_panel(parsed, table, request, caller_namespace())
         issue(log.notices)

@@ -130,8 +130,9 @@ class FactorImputationResults(ParameterMembers, GMMResults):
     def factors(self) -> pd.DataFrame:
         """Periods × estimated factors. Only their span is identified; each has mean square 1."""
         values = self._fit.factors(self._fit.params)
-        values = fix_signs(values / np.sqrt((values**2).mean(axis=0)))
-        columns = [f"factor {j + 1}" for j in range(values.shape[1])]
+        values = values / np.sqrt((values**2).mean(axis=0))
+        values = values if self._fit.factor_names else fix_signs(values)
+        columns = self._fit.factor_names or [f"factor {j + 1}" for j in range(values.shape[1])]
         return pd.DataFrame(values, self._panel.names.periods.copy(), columns)
 
     @property

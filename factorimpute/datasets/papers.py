@@ -56,9 +56,10 @@ def simulate_brown_butts(
 def simulate_cce(
     n_units: int = 164, *, loading_gap: float = 0.0, indirect: bool = False, seed: Any = None
 ) -> pd.DataFrame:
-    """Simulate the design of Brown, Butts and Westerlund (2023): 9 periods, treated from the seventh.
+    """Simulate the design of Brown, Butts and Westerlund (2023).
 
-    The factors are a constant and a trend. Two covariates load on them, and both have slope 1.
+    There are 9 periods, with treatment from the seventh. The factors are a constant and a trend.
+    Two covariates load on them, and both have slope 1.
 
     Parameters
     ----------

@@ -50,7 +50,8 @@ def simulate_proxy(
         r_squared = 0.5 if r_squared is None else r_squared
         if not (0 <= persistence <= 0.9 and 0 <= r_squared <= 1):
             raise InputError(
-                "Give persistence=1 without r_squared, or persistence from 0 to 0.9 with r_squared from 0 to 1."
+                "Give persistence=1 without r_squared, or persistence from 0 to 0.9 with "
+                "r_squared from 0 to 1."
             )
         # Net of unit effects over the ten periods used, the confound has variance 1, the proxy 2.
         within = 1 - np.mean(persistence ** np.abs(np.subtract.outer(time[used], time[used])))

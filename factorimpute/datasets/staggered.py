@@ -87,7 +87,8 @@ def simulate_panel(
         and abs(serial_correlation) < 1
     ):
         raise InputError(
-            "Give cohorts between 2 and n_periods, never_treated in [0, 1) and serial_correlation in (-1, 1)."
+            "Give cohorts between 2 and n_periods, never_treated in [0, 1) and "
+            "serial_correlation in (-1, 1)."
         )
     rng, time = np.random.default_rng(seed), np.arange(1, n_periods + 1)
     n_deciders = n_units if n_clusters is None else whole_number("n_clusters", n_clusters, 2)
@@ -103,7 +104,9 @@ def simulate_panel(
     instruments = instrument_noise * rng.normal(size=(n_instruments, n_units))
     if n_factors:
         instruments += loadings.T[np.arange(n_instruments) % n_factors]
-    x = (0.5 * loadings + 0.5 * rng.normal(size=loadings.shape)) @ factors + rng.normal(size=shape)
+    x = (1 + 0.5 * loadings + 0.5 * rng.normal(size=loadings.shape)) @ factors + rng.normal(
+        size=shape
+    )
     shocks = rng.normal(size=shape)
     if n_clusters is not None:
         shocks = (shocks + rng.normal(size=(n_clusters, n_periods))[cluster]) / np.sqrt(2)

@@ -52,6 +52,7 @@ class FirstStageFit(ABC):
     taken_as_known: Array | bool = False
     #: The options that would give this fit without any automatic choice.
     choices: Mapping[str, Any] = {}
+    factor_names: tuple[str, ...] = ()
     details: Mapping[str, str] = {}
     notes: tuple[str, ...] = ()
     notices: tuple[Notice, ...] = ()
@@ -90,11 +91,12 @@ class FirstStageFit(ABC):
             lambda at: (zeros + self.offset(at, block))[0], params, _step_scale(params)
         )
 
-    def combination(self, jacobian: Array) -> Array:
-        """Parameters × moments: the combinations of moments that the solution sets to zero."""
+    def bread(self, jacobian: Array) -> Array:
+        """Parameters × moments: the bread of the sandwich, (D'WD)^-1 D'W."""
         if jacobian.shape[0] == jacobian.shape[1]:
-            return np.eye(len(jacobian))
-        return jacobian.T if self.weight_matrix is None else jacobian.T @ self.weight_matrix
+            return solve(jacobian, np.eye(len(jacobian)))
+        weighted = jacobian.T if self.weight_matrix is None else jacobian.T @ self.weight_matrix
+        return solve(weighted @ jacobian, weighted)
 
     def names(self, panel: Panel) -> list[str]:
         """A name for each parameter."""
@@ -158,10 +160,8 @@ def mean_moments(fit: FirstStageFit, params: Array, panel: Panel) -> Array:
 
 def influence_map(fit: FirstStageFit, panel: Panel) -> Array:
     """Moments × parameters: turns a unit's moments into its influence on the estimates."""
-    jacobian = fit.jacobian(fit.params, panel)
-    combination = fit.combination(jacobian)
     try:
-        bread = solve(combination @ jacobian, combination)
+        bread = fit.bread(fit.jacobian(fit.params, panel))
     except np.linalg.LinAlgError as error:
         raise EstimationError(
             "The first stage's moments do not identify its parameters: their Jacobian is "

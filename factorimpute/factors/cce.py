@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..exceptions import InputError
-from ..linalg import Array, complement, side_by_side
+from ..linalg import Array, complement, side_by_side, solve
 from ..messages import count, listing
 from ..panel import limits
 from ..panel.blocks import Block
@@ -40,10 +40,10 @@ class CCE(FirstStage):
         if design.common_pre_periods < needed:
             short = [names.periods[g] for g in design.cohorts if design.pre_periods(g) < needed]
             raise InputError(
-                f"method='cce' needs {needed} pre-treatment periods for {count(len(averaged), 'average')}"
-                f" and {count(design.n_known, 'known factor')} (the constant is one), but the first "
-                f"cohort has {design.common_pre_periods}. Use fewer covariates, or leave out the "
-                f"cohorts {listing(short)}."
+                f"method='cce' needs {needed} pre-treatment periods for "
+                f"{count(len(averaged), 'average')} and {count(design.n_known, 'known factor')} "
+                f"(the constant is one), but the first cohort has {design.common_pre_periods}. "
+                f"Use fewer covariates, or leave out the cohorts {listing(short)}."
             )
         limits.check_cells(
             len(design.cohorts) * (1 + len(names.covariates)),
@@ -51,6 +51,7 @@ class CCE(FirstStage):
             "cohort-variable pairs",
         )
         fit = CCEFit(panel, first, by_cohort=self.slopes == "cohort")
+        fit.factor_names = tuple(f"mean {name}" for name in averaged)
         fit.details = {"Factors": f"{len(averaged)} (averages)"}
         fit.notes = (
             f"The factors are the never-treated averages of {listing(averaged, most=10)}.",
@@ -128,6 +129,13 @@ class CCEFit(FirstStageFit):
             in_averages = (self._projection @ in_factors).transpose(0, 2, 1)
             jacobian[own, : np.prod(self._shape)] = in_averages.reshape(self._n_slopes, -1)
         return jacobian
+
+    def bread(self, jacobian: Array) -> Array:
+        """Invert by blocks, which is exact whatever the variables' units."""
+        cut, bread = np.prod(self._shape), -np.eye(len(jacobian))
+        right = np.hstack([jacobian[cut:, :cut], np.eye(len(jacobian) - cut)])
+        bread[cut:] = solve(jacobian[cut:, cut:], right)
+        return bread
 
     def factors(self, params: Array) -> Array:
         """The averages."""

@@ -75,10 +75,14 @@ class WithPeriodEffects(FirstStageFit):
         inner = self.inner.offset_jacobian(params[: self._n_inner], block)
         return np.hstack([inner, np.eye(self._n_periods)])
 
-    def combination(self, jacobian: Array) -> Array:
-        """The inner combinations, and each mean's own moment."""
-        inner = self.inner.combination(jacobian[: self._n_moments, : self._n_inner])
-        return block_diag(inner, np.eye(self._n_periods))
+    def bread(self, jacobian: Array) -> Array:
+        """Solve the inner stage first, since the means follow from it."""
+        inner = self.inner.bread(jacobian[: self._n_moments, : self._n_inner])
+        bread = block_diag(inner, -np.eye(self._n_periods))
+        bread[self._n_inner :, : self._n_moments] = (
+            jacobian[self._n_moments :, : self._n_inner] @ inner
+        )
+        return bread
 
     def names(self, panel: Panel) -> list[str]:
         """The inner names, then the periods."""

@@ -101,8 +101,9 @@ class QLD(CountedStage):
             return efficient, "efficient"
         if self.weighting == "efficient":
             raise EstimationError(
-                f"The moments' covariance is singular with {count(n_controls, 'never-treated unit')}"
-                ", so there is no efficient weight matrix. Use weighting='auto' or 'onestep'."
+                "The moments' covariance is singular with "
+                f"{count(n_controls, 'never-treated unit')}, so there is no efficient weight "
+                "matrix. Use weighting='auto' or 'onestep'."
             )
         first.notes = ("The moments' covariance is singular, so the estimate is one-step.",)
         return first, "onestep"
@@ -119,7 +120,9 @@ def _efficient(panel: Panel, first: QLDFit) -> QLDFit | None:
         residuals = residual(moments.coordinates(block), slopes)
         return block.gram([first.factor_moments(theta, residuals, moments.instruments(block))])
 
-    weights = inverse(panel.sum(gram) / panel.controls.weight)
+    covariance = panel.sum(gram) / panel.controls.weight
+    noiseless = np.trace(covariance) < 1e-18 * np.trace(moments.residual_covariance(slopes))
+    weights = None if noiseless else inverse(covariance)
     if weights is None or len(weights) >= n_controls - 1:
         return None
 

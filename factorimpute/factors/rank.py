@@ -149,7 +149,7 @@ class RankTests:
             residuals = residual(rotated.coordinates(block), slopes)
             rows = row_kron(residuals, times(moments.instruments(block), right))
             if len(slopes):
-                rows = rows + fit.moments(fit.params, block) @ through_slopes
+                rows = rows + np.asarray(fit.moments(fit.params, block)) @ through_slopes
             return Scores(np.arange(len(mean)), rows)
 
         precision = inverse(self.panel.covariance(scores, len(mean), self._clustered))
@@ -161,10 +161,10 @@ class RankTests:
             raise InputError(f"{self.note} Give n_factors, or use fewer instruments or periods.")
         for n_factors in range(self.most + 1):
             test = self.test(n_factors)
-            if test is not None and test.pvalue >= SELECTION_LEVEL:
-                return n_factors, []
-            if test is None:
+            if n_factors == self.n_instruments:
                 break
+            if test is None or test.pvalue >= SELECTION_LEVEL:  # None: nothing is left to explain.
+                return n_factors, []
         if not self.most:
             return 0, []  # The caller explains why no factor could be considered.
         limit = "instruments" if n_factors == self.n_instruments else "pre-treatment periods"

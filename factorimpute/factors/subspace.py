@@ -167,20 +167,19 @@ class SubspaceFit(FirstStageFit):
             in_slopes = annihilator @ (products + products.transpose(0, 2, 1)) @ factors
         return np.hstack([in_theta, -in_slopes.reshape(self._n_slopes, len(in_theta)).T])
 
-    def combination(self, jacobian: Array) -> Array:
+    def bread(self, jacobian: Array) -> Array:
         """Theta minimises its own moments given the slopes, and the slopes solve theirs."""
         first = jacobian[: self._n_factor_moments, : self._n_theta].T
         first = first if self.factor_weights is None else first @ self.factor_weights
-        return block_diag(first, np.eye(len(self.params) - self._n_theta))
+        solved = block_diag(first, np.eye(len(self.params) - self._n_theta))
+        return solve(solved @ jacobian, solved)
 
     @property
     def weight_matrix(self) -> Array | None:  # type: ignore[override]
         """Weights whose joint minimiser is the point where the alternation stops."""
         if not self._n_slopes:
             return self.factor_weights
-        jacobian = self.jacobian(self.params)
-        combination = self.combination(jacobian)
-        bread = solve(combination @ jacobian, combination)
+        bread = self.bread(self.jacobian(self.params))
         return bread.T @ bread
 
     def factors(self, params: Array) -> Array:
@@ -194,20 +193,27 @@ class SubspaceFit(FirstStageFit):
         slope = slope.reshape(self._never, n_factors, self._n_theta)
         return np.pad(slope, ((0, 0), (0, 0), (0, len(params) - self._n_theta)))
 
+    def _covariates(self, block: Block) -> list[Array]:
+        """Less their level, which the fixed effects absorb and which would cost precision."""
+        levels = self.space.moments.centre[1:].mean(axis=1)
+        return [values - level for values, level in zip(block.covariates, levels, strict=True)]
+
     def offset(self, params: Array, block: Block) -> Array | float:
         """The covariates times their slopes."""
         slopes = params[self._slope_slice(block.cohort)]
-        return sum(slope * values for slope, values in zip(slopes, block.covariates, strict=True))
+        return sum(b * values for b, values in zip(slopes, self._covariates(block), strict=True))
 
     def offset_jacobian(self, params: Array, block: Block) -> Array:
         """The covariates, in the columns of their slopes."""
         slope = np.zeros((self._never, len(params)))
-        slope[:, self._slope_slice(block.cohort)] = means_of(block)[0][1:].T
+        slope[:, self._slope_slice(block.cohort)] = np.reshape(
+            self._covariates(block), (-1, self._never)
+        ).T
         return slope
 
 
 def leading_directions(space: Space, slopes: Array, n_factors: int) -> Array:
-    """The first singular vectors of the residuals' covariance with the instruments or themselves."""
+    """The first singular vectors of the residuals' covariance, with any instruments."""
     moments = space.moments
     target = (
         moments.residual_cross(slopes)

@@ -47,7 +47,7 @@ def _regression(panel: Panel) -> "_Regression":
 
 
 class _Regression:
-    """Period effects, baseline variables' period slopes and covariates, without the unit effects."""
+    """Period effects, baseline variables' period slopes and covariates, net of unit effects."""
 
     def __init__(self, panel: Panel) -> None:
         self.design = design = panel.design
@@ -63,7 +63,7 @@ class _Regression:
             for g, gram in grams.items()
         )
         products = products.T / panel.controls.weight
-        cut = len(paths)
+        cut = len(products) - len(panel.names.covariates)
         self.right = products[:, 0]
         self.normal = np.hstack(
             [np.vstack([paths / panel.controls.weight, products[:cut, 1:].T]), products[:, 1:]]

@@ -46,7 +46,7 @@ class Estimates:
         return np.arange(self.cells.shape[2]) - self.cohorts[:, None]
 
     def adjustment(self, concentration: Array) -> tuple[Array, Array]:
-        """The factor on each standard error, NaN if there can be none, and its degrees of freedom."""
+        """Each standard error's factor, NaN if there can be none, and its degrees of freedom."""
         if self.cov_type in ("published", "naive"):
             alone = concentration > 1 - 1e-9
             return np.where(alone, np.nan, 1.0), np.full(len(concentration), np.inf)
@@ -72,7 +72,8 @@ def estimate(
         published = fit.as_published()
         if published is None:
             raise InputError(
-                "cov_type='published' exists for method='qld' and 'cce' only. Use 'robust' or 'naive'."
+                "cov_type='published' exists for method='qld' and 'cce' only. Use 'robust' or "
+                "'naive'."
             )
         fit = published
     groups = panel.treated

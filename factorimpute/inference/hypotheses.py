@@ -97,7 +97,8 @@ class HypothesisTest:
         too_few = n_restrictions >= most or any(df <= q + 1 for q, df in blocks)
         if precision is None or too_few:
             return self.undefined(
-                f"there are too few independent units or clusters for {n_restrictions} restrictions."
+                f"there are too few independent units or clusters for {n_restrictions} "
+                "restrictions."
             )
         statistic = float(values @ precision @ values)
         excess = sum(q * (q + 1) / (df - q - 1) for q, df in blocks) / n_restrictions

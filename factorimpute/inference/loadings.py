@@ -40,7 +40,7 @@ def equal_loadings(test: HypothesisTest, panel: Panel, imputer: Imputer) -> Hypo
     contrasts = []
     for g in np.flatnonzero(usable):
         sign = np.zeros(len(groups))
-        sign[[g, -1]] = 1, -1
+        sign[g], sign[-1] = 1, -1
         contrasts.append(np.kron(sign, maps[g]))
     contrast, n_cells = np.vstack(contrasts), influence.means.size
     scale = np.repeat(np.sqrt(support.factor(own[usable])), len(maps[0]))

@@ -90,8 +90,8 @@ class Specification:
             return equal_loadings(test, self.panel, self.imputer)
         if self.rank_tests is None:
             return test.undefined(
-                "the fit has no estimated factors, so no loadings to compare, and no instruments to "
-                "look for any. Use test_pretrends(), or fit method='qld'."
+                "the fit has no estimated factors, so no loadings to compare, and no instruments "
+                "to look for any. Use test_pretrends(), or fit method='qld'."
             )
         found = self.overidentification()
         test = HypothesisTest(test.name, "There are no factors.", "there is at least one factor.")
@@ -117,9 +117,10 @@ class Specification:
         """Whether effects begin earlier than the fit allows."""
         choice("by", by, ("event", "cohort"))
         periods, allowed = whole_number("periods", periods, 1), self.panel.design.anticipation
+        span = "period" if periods == 1 else f"{periods} periods"
         test = HypothesisTest(
             "Test of no anticipation",
-            f"There is no effect in the {'period' if periods == 1 else f'{periods} periods'} before "
+            f"There is no effect in the {span} before "
             + (f"event time {-allowed}." if allowed else "treatment."),
             f"units respond early, or the model misfits. Try anticipation={allowed + periods}.",
         )
@@ -152,6 +153,8 @@ class Specification:
             return test.undefined(_NO_INSTRUMENTS)
         if not self.n_factors:
             return test.undefined("the fit has no estimated factors.")
+        if any(cohort is not None for cohort, _ in self.fit.slopes):
+            return test.undefined("it pools the treated units, so it needs slopes='pooled'.")
         support, weights = self.estimates.support, self.estimates.weights
         df = support.df(support.concentration(weights[None] / weights.sum()))[0]
         return common_factors(test, self.panel, self.fit, df)

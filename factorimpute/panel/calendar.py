@@ -104,7 +104,7 @@ class Calendar:
             dtype=bool,
         )
         if late.any() and len(self) > 1:
-            spans = self._spans_of([values[i] for i in np.flatnonzero(late)], name)
+            spans = self._spans_of([values[i] for i in np.flatnonzero(late).tolist()], name)
             step = np.median(np.diff(self.spans.start))
             flags[late] = spans.start <= self.spans.start[-1] + (periods + 0.2) * step
         return flags

@@ -69,8 +69,9 @@ def read(values: Sequence[Any], name: str) -> Spans:
     by_form = [
         [v for v, ok in zip(values, form, strict=True) if ok is None] for form in (numeric, spans)
     ]
+    odd = min(by_form, key=len)
     raise InputError(
-        f"Cannot tell the order in time of {quoted(min(by_form, key=len))} in {name!r}. Correct "
+        f"Cannot tell the order in time of {quoted(odd)} in {name!r}. Correct "
         "those cells, or convert the column to numbers, to dates (pd.to_datetime with format=) or "
         "to an ordered categorical."
     )

@@ -103,8 +103,8 @@ def _align(frame: pd.DataFrame, calendar: Calendar) -> Array:
     found = np.bincount(period[period >= 0], minlength=len(calendar))
     if (found != 1).any():
         raise InputError(
-            f"observed_factors must be indexed by period, with one row for each, but it has none or "
-            f"several for {listing(calendar.labels[found != 1])}."
+            "observed_factors must be indexed by period, with one row for each, but it has none "
+            f"or several for {listing(calendar.labels[found != 1])}."
         )
     rows = np.argsort(period)[-len(calendar) :]
     columns = [cells.numbers(column, f"observed factor {name}") for name, column in frame.items()]

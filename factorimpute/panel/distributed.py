@@ -100,9 +100,11 @@ def require_row_wise(frames: Partitions[pd.DataFrame], expressions: Iterable[Exp
 
 def _not_row_wise(expressions: list[Expression], frame: pd.DataFrame) -> set[str]:
     """Find the expressions whose values change when most of the other rows are removed."""
-    rows = np.unique(np.linspace(0, len(frame) - 1, 7).astype(int)) if len(frame) else []
+    if not len(frame):
+        return set()
+    rows = np.unique(np.linspace(0, len(frame) - 1, 7).astype(int))
     culprits = set()
-    for expression in expressions if len(rows) else []:
+    for expression in expressions:
         whole = _table(expression(frame))
         for few in (rows, rows[:1], rows[-1:]):
             try:

@@ -2,7 +2,6 @@
 
 import ast
 import builtins
-import inspect
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -24,14 +23,6 @@ class Categories(NamedTuple):
     data: Any
     contrast: Any = None
     levels: Any = None
-
-
-def caller_namespace() -> Mapping[str, Any]:
-    """The variables of the first frame outside this package, where a formula was written."""
-    frame = inspect.currentframe()
-    while frame is not None and frame.f_globals.get("__name__", "").startswith("factorimpute."):
-        frame = frame.f_back
-    return {} if frame is None else {**frame.f_globals, **frame.f_locals}
 
 
 @dataclass(frozen=True)
@@ -105,11 +96,7 @@ def bind(code: str, columns: Sequence[Any], namespace: Mapping[str, Any]) -> Exp
 
 def missing_column(name: Any, columns: Sequence[Any]) -> InputError:
     """The error for a name that is not in the data."""
-    if len(columns) == 1 and any(mark in str(columns[0]) for mark in ";\t,|"):
-        hint = f"Its only column is {columns[0]!r}: read the file again with the right sep=."
-    else:
-        hint = suggestion(name, columns)
-    return InputError(f"The data have no column {name!r}. {hint}")
+    return InputError(f"The data have no column {name!r}. {suggestion(name, columns)}")
 
 
 def _column_name(node: ast.AST) -> str | None:

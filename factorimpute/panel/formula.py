@@ -143,7 +143,8 @@ def _variable(code: str) -> Variable:
             raise InputError(f"In {code!r}, cohort() must be the whole first term after '~'.")
         if called(node) == "at":
             raise InputError(
-                f"In {code!r}, at() must come after '|' and be outermost, as in at(np.log(x), 1980)."
+                f"In {code!r}, at() must come after '|' and be outermost, as in at(np.log(x), "
+                "1980)."
             )
     return Variable(code, code)
 

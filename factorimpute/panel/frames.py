@@ -39,6 +39,11 @@ class Table:
                     f"unit and period, not {type(data).__name__}."
                 ) from error
             self._columns = self._data.collect_schema().names()
+        if len(self._columns) == 1 and any(mark in str(self._columns[0]) for mark in ";\t,|"):
+            raise InputError(
+                f"The data's only column is {self._columns[0]!r}. Read the file again with the "
+                "right sep=."
+            )
         named = [name for name in self._levels if name is not None and name not in self._columns]
         #: The columns and the named index levels.
         self.names: list[Any] = self._columns + named

@@ -131,11 +131,11 @@ class Keys:
         limits.check_density(len(units), n_periods, len(codes), self.unit.name, self.time.name)
         cell = codes * n_periods
         cell += periods
-        placed = np.arange(len(cell), dtype=np.int32 if len(cell) < 2**31 else np.intp)
+        placed: Array = np.arange(len(cell), dtype=np.int32 if len(cell) < 2**31 else np.intp)
         if min(codes.min(initial=0), periods.min(initial=0)) < 0:
             placed = placed[(codes >= 0) & (periods >= 0)]
             cell = cell[placed]
-        rows = np.full(len(units) * n_periods, -1, dtype=placed.dtype)
+        rows: Array = np.full(len(units) * n_periods, -1, dtype=placed.dtype)
         rows[cell] = placed
         n_filled = np.count_nonzero(rows >= 0)
         if n_filled < len(cell):

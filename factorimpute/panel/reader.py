@@ -34,6 +34,8 @@ class Request:
     observed_factors: Any
     #: The factors asked for. Each takes one pre-treatment period.
     n_factors: int
+    #: Whether each factor also takes one baseline variable.
+    instrumented: bool
 
 
 class Log(NamedTuple):
@@ -84,6 +86,7 @@ def read_panel(
         raise timing.flag_error(formula.text, formula.treatment.name, table.names)
 
     n_known = request.twoway + design.count_observed(request.observed_factors)
+    _check_factor_count(request, census, len(calendar), n_known, len(baseline))
     min_pre = n_known + request.n_factors
     chosen = sample.choose(census, len(calendar), request.control, request.anticipation, min_pre)
     cohorts = [
@@ -94,7 +97,7 @@ def read_panel(
     reasons = left_out.sum(sample.tally)
     other_records, notices = _period_and_row_records(long, census, chosen, request.missing)
     notices += sample.unit_notices(reasons, request.missing, min_pre)
-    _check_groups(chosen, census, cohorts, request, n_known, reasons, formula)
+    _check_groups(chosen, census, cohorts, request, reasons, formula)
 
     calendar = calendar.select(np.arange(chosen.n_periods))
     known, observed = design.known_factors(request.observed_factors, request.twoway, calendar)
@@ -178,12 +181,31 @@ def _period_and_row_records(
     return records, [Notice(DroppedDataWarning, message) for message in messages]
 
 
+def _check_factor_count(
+    request: Request, census: Census, n_periods: int, n_known: int, n_baseline: int
+) -> None:
+    """Refuse a factor count that no cohort, or no instrument, is left for."""
+    cohorts = sorted({g for g, fault in census.units if g < n_periods and fault >= g})
+    latest = cohorts[-2:-1] if request.control == "last" else cohorts[-1:]
+    room = latest[0] - request.anticipation - n_known if latest else -1
+    most = min(room, n_baseline) if request.instrumented else room
+    if 0 <= most < request.n_factors:
+        cause = (
+            f"{count(n_known + request.n_factors, 'pre-treatment period')}, and no cohort has "
+            f"more than {room + n_known}"
+            if most == room
+            else f"as many instruments after '|', and the formula has {n_baseline}"
+        )
+        raise InputError(
+            f"n_factors={request.n_factors} needs {cause}. At most {most} can be fitted."
+        )
+
+
 def _check_groups(
     chosen: sample.Sample,
     census: Census,
     cohorts: list[int],
     request: Request,
-    n_known: int,
     reasons: dict[str, tuple[int, list[Any]]],
     formula: Formula,
 ) -> None:
@@ -198,12 +220,6 @@ def _check_groups(
             "keep fewer periods or variables, or read a baseline variable with at(x, period)."
         )
     if not cohorts:
-        n_pre = max((g for g in complete if g < chosen.n_periods), default=0) - request.anticipation
-        if request.n_factors and n_pre >= max(n_known, 1):
-            raise InputError(
-                f"n_factors={request.n_factors} needs {n_known + request.n_factors} pre-treatment "
-                f"periods, and no cohort has more than {n_pre}. At most {n_pre - n_known} can be fitted."
-            )
         raise InputError(
             f"There are no treated units{after}. Check {name!r}: some units must be first treated "
             f"within the sample, after at least {count(chosen.first_cohort, 'period')}."

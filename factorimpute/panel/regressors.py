@@ -125,8 +125,8 @@ def _for_patsy(variable: Variable, value: Values, levels: Levels) -> tuple[Any, 
     if not isinstance(value, Coded):
         if np.isfinite(value).any():
             raise InputError(
-                f"{variable.name!r} holds both numbers and text such as {quoted(levels[variable])}. "
-                f"Correct those cells, or write C({variable.name})."
+                f"{variable.name!r} holds both numbers and text such as "
+                f"{quoted(levels[variable])}. Correct those cells, or write C({variable.name})."
             )
         value = Coded(np.full(len(value), -1), pd.Index([]), None, ())
     known = pd.Index(levels[variable] or ["missing"])

@@ -61,7 +61,7 @@ class Sample:
 
     def dropped(self, periods: pd.Index, wide: Wide | None) -> pd.DataFrame | None:
         """A partition's units that are left out, each with its first faulty period or cohort."""
-        out = [] if wide is None else np.flatnonzero(self._left_out(wide))
+        out = np.zeros(0, int) if wide is None else np.flatnonzero(self._left_out(wide))
         if wide is None or not len(out):
             return None
         cohort, fault = wide.cohort[out], wide.faults.period[out]

@@ -30,16 +30,17 @@ def absorb(columns: Array, effects: dict[str, Array], weights: Array | None) -> 
     """The residuals from the effects of columns that are centred and have unit scale."""
     if not effects:
         return columns
-    options = (
-        {"tol": 1e-11, "acceleration": "gk", "iteration_limit": 100_000}
-        if len(effects) > 1
-        else None
-    )
+    # pyhdfe accelerates only without weights.
+    options = {
+        "tol": 1e-11,
+        "iteration_limit": 100_000,
+        "acceleration": "gk" if weights is None else "none",
+    }
     algorithm = pyhdfe.create(
         np.column_stack(list(effects.values())),
         drop_singletons=False,
         compute_degrees=False,
-        options=options,
+        options=options if len(effects) > 1 else None,
     )
     try:
         return algorithm.residualize(columns, None if weights is None else weights[:, None])

@@ -107,7 +107,7 @@ def _accepted(form: ReducedForm, critical: float, scale: float) -> list[Interval
 
 def _project(interval: Interval, ends: Callable[[Array], Array], scale: float) -> Interval:
     """The range of the target over one interval of proxy coefficients."""
-    angles = np.linspace(*np.arctan(np.array(interval) / scale), 41)
+    angles = np.linspace(np.arctan(interval[0] / scale), np.arctan(interval[1] / scale), 41)
     angles = np.clip(angles, -np.pi / 2 + 1e-7, np.pi / 2 - 1e-7)
     at_infinity = [ends(np.array([0, -np.sign(edge)])) for edge in interval if np.isinf(edge)]
     extremes = []

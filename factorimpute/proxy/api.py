@@ -4,11 +4,11 @@ from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Any
 
+from ..caller import caller_namespace
 from ..checks import choice, flag, whole_number
 from ..exceptions import IdentificationWarning, InferenceWarning, InputError, Notice, issue
 from ..inference.cautions import FEW_CLUSTERS, few_clusters
 from ..messages import listing
-from ..panel.expressions import caller_namespace
 from ..panel.formula import Formula, parse
 from .estimation import solve_iv
 from .grid import Columns, Grid, read_grid
@@ -247,8 +247,8 @@ def _cautions(form: ReducedForm) -> list[Notice]:
     strength = form.first_stage_f()
     if not (strength >= WEAK_F).all():
         message = (
-            f"Weak instruments: the first-stage F is {strength.min():.2f}, below {WEAK_F}. The usual "
-            "intervals may mislead; report res.anderson_rubin() instead."
+            f"Weak instruments: the first-stage F is {strength.min():.2f}, below {WEAK_F}. The "
+            "usual intervals may mislead; report res.anderson_rubin() instead."
         )
         notices.append(Notice(IdentificationWarning, message))
     return notices

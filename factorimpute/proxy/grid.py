@@ -35,7 +35,7 @@ class Columns:
 
 @dataclass(frozen=True)
 class Grid:
-    """Units × periods arrays, NaN or -1 where a cell is missing. Absent periods are empty columns."""
+    """Units × periods arrays, NaN or -1 where missing. Absent periods are empty columns."""
 
     units: pd.Index
     #: Each column's label, or None for a period that no unit has.

@@ -46,7 +46,7 @@ class Record:
     def read(cls, source: Any) -> "Record":
         """Load what `write` saved."""
         content = archive.read(source, KIND)
-        parts = {
+        parts: dict[str, Any] = {
             "terms": Terms(**content["terms"]),
             "form": ReducedForm(**content["form"]),
             "solution": Solution(**content["solution"]),

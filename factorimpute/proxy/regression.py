@@ -56,8 +56,8 @@ class Regression:
         self._n_absorbed = n_absorbed(effects, self._clusters, bool(sample.instruments))
         if self.n_clusters < 2 or self.nobs <= len(self.names) + n_absorbed(effects, None, False):
             raise EstimationError(
-                f"{self.nobs} rows in {self.n_clusters} clusters are too few for standard errors with "
-                "these terms and fixed effects. Use fewer of them, or more data."
+                f"{self.nobs} rows in {self.n_clusters} clusters are too few for standard errors "
+                "with these terms and fixed effects. Use fewer of them, or more data."
             )
 
     def _screen(self, names: list[str], gram: Array, floor: Array) -> tuple[Array, list[Notice]]:
@@ -74,7 +74,7 @@ class Regression:
                 "terms. The policy must change at different times for different units, and over "
                 "the whole window: shorten it, or absorb fewer effects."
             )
-        message = f"Left out the controls {quoted(lost, most=10)}: absorbed by the fixed effects, or collinear."
+        message = f"Left out the controls {quoted(lost, most=10)}: absorbed, or collinear."
         return keep, [Notice(DroppedDataWarning, message)] if lost else []
 
     def scores(self, mix: Array, coefficients: Array) -> Array:

@@ -253,7 +253,7 @@ class ProxyResults(ParameterMembers):
             right["Clusters"] = f"{form.df + 1:,}"
         shown = [self._parameters]
         if self._terms.window is not None:
-            rest = ~self._pick(self._terms.event_times).any(axis=0)
+            rest = self._pick(self._terms.event_times).sum(axis=0) == 0
             others = self._effects(
                 pd.Index(self._names)[rest], np.eye(len(rest))[rest], "Other coefficients"
             )

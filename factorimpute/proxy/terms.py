@@ -95,8 +95,8 @@ def plan_terms(
     first, last = event_window(window)
     if first > -anticipation - trend or last < 0:
         raise InputError(
-            f"window={window!r} must reach from {-anticipation - trend} or earlier to 0 or later, to "
-            "hold the event and any anticipation and trend periods."
+            f"window={window!r} must reach from {-anticipation - trend} or earlier to 0 or later, "
+            "to hold the event and any anticipation and trend periods."
         )
     if trend and normalize is not None:
         raise InputError(
@@ -112,12 +112,13 @@ def plan_terms(
     ):
         raise InputError(
             f"The normalised event time {normalize} must lie from {first - 1} to {last + 1}, and "
-            "must not be a lead that serves as an instrument. Widen the window, or change normalize=."
+            "must not be a lead that serves as an instrument. Widen the window, or change "
+            "normalize=."
         )
     if leads and -leads[-1] < first - 1:
         raise InputError(
-            f"Lead {leads[-1]} lies outside window={window!r}, which allows leads up to {1 - first}. "
-            "Widen the window."
+            f"Lead {leads[-1]} lies outside window={window!r}, which allows leads up to "
+            f"{1 - first}. Widen the window."
         )
     return Terms(policy, (first, last), normalize, anticipation, leads, trend)
 
@@ -156,7 +157,7 @@ class PolicyPath:
         """Some functions of the policy at the flagged cells."""
         lags = {j: self._lag(j)[cells] for j in lags_in(combinations)}
         return [
-            sum((weight * lags[j] for j, weight in weights.items() if weight), np.float64(constant))
+            np.add(constant, sum(weight * lags[j] for j, weight in weights.items() if weight))
             for constant, weights in combinations
         ]
 

@@ -60,6 +60,13 @@ def ticks(ax: Any, positions: Any, labels: Sequence[str]) -> None:
     ax.set_xticks(positions[order], [literal(labels[i]) for i in order])
 
 
+def row_ticks(ax: Any, labels: Sequence[str]) -> None:
+    """Label rows from the top down, at most twenty of them and always the last."""
+    step = -(-len(labels) // 20)
+    ax.set_yticks(np.arange(len(labels))[::-step], [literal(label) for label in labels[::-step]])
+    ax.set_ylim(len(labels) - 0.5, -0.5)
+
+
 def signs(labels: Sequence[str]) -> list[str]:
     """Event-time labels with typographic signs."""
     return [label.replace("<=", "≤").replace(">=", "≥").replace("-", "−") for label in labels]
@@ -73,11 +80,16 @@ def finish(ax: Any, xlabel: str, ylabel: str, onset: float | None = None, zero: 
         ax.axvline(onset - 0.5, color=RULE, linewidth=0.8, linestyle=":", zorder=1)
     ax.set_xlabel(literal(xlabel))
     ax.set_ylabel(literal(ylabel))
-    labels = ax.get_legend_handles_labels()[1]
+    handles, labels = ax.get_legend_handles_labels()
     if len(labels) > 1:
+        if "Estimate" in labels:
+            handles.insert(0, handles.pop(labels.index("Estimate")))
+            labels.insert(0, labels.pop(labels.index("Estimate")))
         inches = ax.get_position().width * ax.figure.get_figwidth()
-        columns = max(int(inches * 15 / (max(map(len, labels)) + 7)), 1)
+        columns = max(int(inches * 16 / (np.mean([len(label) for label in labels]) + 7)), 1)
         ax.legend(
+            handles,
+            labels,
             loc="lower center",
             bbox_to_anchor=(0.5, 1),
             ncols=columns,

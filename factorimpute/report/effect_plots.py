@@ -9,9 +9,10 @@ import pandas as pd
 from ..checks import event_window
 from ..exceptions import InputError
 from ..linalg import Array
-from ..panel.cells import in_order
 from . import canvas
 from .labels import Context, heading, row_labels, text
+
+_MOST_SERIES = 5
 
 
 def estimates(
@@ -31,6 +32,8 @@ def estimates(
         frame = frame.assign(band_lower=band[0], band_upper=band[1])
     if frame.index.nlevels > 1:
         outer = frame.index.droplevel(-1)
+        if outer.nunique() > _MOST_SERIES:
+            return _heat_map(frame, context, ax, alpha)
         series = {
             text(key): frame[outer.isin([key])].droplevel(list(range(outer.nlevels)))
             for key in outer.unique()
@@ -70,9 +73,7 @@ def estimates(
 def overlay(series: Mapping[str, pd.DataFrame], context: Context, ax: Any) -> Any:
     """Several sets of estimates, side by side at each position."""
     ax, indexes = canvas.axes(ax), [frame.index for frame in series.values()]
-    index = indexes[0].append(indexes[1:]).unique()
-    if index.names[0] in ("event_time", "cohort", "time") and index.dtype.kind in "iufM":
-        index = pd.Index(in_order(index), name=index.name)
+    index = _in_time_order(indexes[0].append(indexes[1:]).unique())
     x = _positions(ax, index, context)
     gap = min(0.2, 0.7 / len(series))
     for position, (name, frame) in enumerate(series.items()):
@@ -82,12 +83,51 @@ def overlay(series: Mapping[str, pd.DataFrame], context: Context, ax: Any) -> An
             "markersize": 4.5 if len(x) < 20 else 3.5,
         }
         if "band_lower" in frame:
-            ax.vlines(at, frame["band_lower"], frame["band_upper"], color=canvas.BAND, linewidth=3)
+            label = "Uniform band" if position == 0 else None
+            ax.vlines(
+                at,
+                frame["band_lower"],
+                frame["band_upper"],
+                color=canvas.BAND,
+                linewidth=3,
+                label=label,
+            )
         if "lower" in frame:
             ax.vlines(at, frame["lower"], frame["upper"], color=style["color"], linewidth=1)
         ax.plot(at, frame["estimate"], **style, label=canvas.literal(name))
     onset = context.onset if index.names == ["event_time"] else None
     return canvas.finish(ax, heading(index), context.axis, onset)
+
+
+def _heat_map(frame: pd.DataFrame, context: Context, ax: Any, alpha: float) -> Any:
+    """Too many series to overlay: one row for each, dotted where the interval excludes zero."""
+    ax, outer = canvas.axes(ax), frame.index.droplevel(-1)
+    y, rows = pd.factorize(outer)
+    inner = frame.index.get_level_values(-1)
+    columns = _in_time_order(inner.unique())
+    x = _positions(ax, columns, context)
+    values = np.full((len(rows), len(columns)), np.nan)
+    values[y, columns.get_indexer(inner)] = frame["estimate"]
+    mesh = ax.pcolormesh(x, np.arange(len(rows)), values, cmap="cividis", shading="nearest")
+    ax.figure.colorbar(mesh, ax=ax, label=canvas.literal(context.axis))
+    prefix, kind = ("band_", "uniform band") if "band_lower" in frame else ("", "interval")
+    clear = ((frame[f"{prefix}lower"] > 0) | (frame[f"{prefix}upper"] < 0)).to_numpy()
+    ax.plot(
+        x[columns.get_indexer(inner)][clear],
+        y[clear],
+        "o",
+        color="white",
+        markeredgecolor="k",
+        markersize=4,
+    )
+    ax.set_title(f"Dots: the {100 * (1 - alpha):g}% {kind} excludes zero", fontsize="small")
+    canvas.row_ticks(ax, [text(row) for row in rows])
+    return canvas.finish(ax, heading(columns), heading(outer), zero=False)
+
+
+def _in_time_order(index: pd.Index) -> pd.Index:
+    timed = index.names[0] in ("event_time", "cohort", "time") and index.dtype.kind in "iufM"
+    return index.sort_values() if timed else index
 
 
 def _positions(ax: Any, index: pd.Index, context: Context) -> Array:

@@ -24,7 +24,7 @@ def counterfactual(panel: Panel, estimates: Estimates, cohort: Any, demean: bool
             axis=1,
             keepdims=True,
         )
-        ylabel += ", net of unit and period means"
+        ylabel += "\n(net of unit and period means)"
     paths = {"Observed": observed, "Imputed without treatment": observed - estimates.cells[:, 0]}
     if cohort is None:
         event = estimates.event_time.ravel()
@@ -71,10 +71,7 @@ def timing(panel: Panel, ax: Any) -> Any:
     ax.barh(y, starts, left=-0.5, color=canvas.BAND, label="Untreated")
     ax.barh(y, len(periods) - starts, left=starts - 0.5, color=canvas.INK, label="Treated")
     names = [*row_labels(periods), "Controls"]
-    labels = [canvas.literal(f"{names[g.mean.cohort]} ({g.n_units:,})") for g in groups]
-    step = -(-len(groups) // 20)
-    ax.set_yticks(y[::-step], labels[::-step])
-    ax.set_ylim(len(groups) - 0.4, -0.6)
+    canvas.row_ticks(ax, [f"{names[g.mean.cohort]} ({g.n_units:,})" for g in groups])
     canvas.ticks(ax, np.arange(len(periods)), names[:-1])
     return canvas.finish(ax, str(periods.name), "Cohort (units)", zero=False)
 
