@@ -89,6 +89,10 @@ def _draw(
         "Warned": bool(caught),
         "Default, unwarned": np.nan if caught else covered,
     }
+    if "n_factors" not in options:
+        found["Too few factors"] = fit.n_factors < 2
+        more = fimp(formula, data, n_factors=min(fit.n_factors + 1, 4))
+        found["With one more"] = covers(more.aggregate("overall"), data.attrs["att"]).all()
     try:
         published = fimp(formula, data, **options, **PUBLISHED)
         found["Published"] = covers(published.aggregate("overall"), data.attrs["att"]).all()

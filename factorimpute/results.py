@@ -21,6 +21,7 @@ from .inference.bootstrap import Bootstrap, multiplier, nonparametric
 from .inference.cautions import cautions
 from .inference.estimates import ANALYTIC, Estimates, estimate
 from .inference.hypotheses import HypothesisTest
+from .inference.selection import selection_notices
 from .inference.specification import Specification
 from .linalg import Array, fix_signs
 from .members import ParameterMembers
@@ -86,9 +87,10 @@ class FactorImputationResults(ParameterMembers, GMMResults):
     def _fit(self) -> FirstStageFit:
         return self.model._moments.fit
 
-    @property
+    @cached_property
     def _notices(self) -> list[Notice]:
         notices = [*self._fit.notices, *cautions(self._panel, self._estimates)]
+        notices += selection_notices(self._tests, lambda: (self.att, self.att_se))
         return notices + (self.bootstrap_report.notices() if self.bootstrap_report else [])
 
     def _context(self, title: str, axis: str = "Estimate", **more: Any) -> Context:

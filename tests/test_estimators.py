@@ -234,3 +234,12 @@ def test_useless_instruments_warn():
     data = datasets.simulate_panel(instrument_noise=1e3, seed=0)
     with pytest.warns(IdentificationWarning, match="Weak instruments"):
         fimp("y ~ treat | w1 + w2", data, n_factors=2)
+
+
+def test_a_doubtful_automatic_count_warns():
+    """A faint second factor escapes the test, but the treated units load heavily on it."""
+    data = datasets.simulate_panel(150, n_instruments=3, seed=0)
+    loading = 0.1 * (data["w2"] - data["w3"]) + 30 * data["first_treated"].notna()
+    data["y"] += loading * np.cos(data["time"])
+    with pytest.warns(IdentificationWarning, match="too few factors.*n_factors=2"):
+        assert fimp("y ~ treat | w1 + w2 + w3", data).n_factors == 1
