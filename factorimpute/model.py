@@ -19,7 +19,9 @@ from .moments import StackedMoments
 from .panel.core import Panel
 from .panel.formula import Formula, parse
 from .panel.frames import Table
-from .panel.reader import Log, Request, read_panel
+from .panel.log import Log
+from .panel.reader import read_panel
+from .panel.request import Request
 from .panel.scores import sum_by
 from .results import FactorImputationResults
 

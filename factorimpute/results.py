@@ -363,6 +363,10 @@ class FactorImputationResults(ParameterMembers, GMMResults):
         """Test the fitted factor count. The result unpacks as ``statistic, pvalue, df``."""
         return self._tests.overidentification()
 
+    def compare_j(self, other: Any) -> None:
+        """Refuse, because fits with different moments have no valid difference of J statistics."""
+        raise InputError("compare_j does not apply. Use test_n_factors() or test_common_factors().")
+
     def test_common_factors(self) -> HypothesisTest:
         """Test that treated and never-treated units have the same factors before treatment."""
         return self._tests.common_factors()

@@ -39,7 +39,7 @@ def _two_steps(panel: Panel, space: Space, n_factors: int) -> tuple[QLDFit, floa
         )
     theta = chart.step(cross, weights)
     solved = QLDFit(space, chart, theta, no_slopes)
-    solved.factor_weights, solved.first_step = weights, first
+    solved.factor_weights, solved.uses_published_weights = weights, True
     mean = (chart.annihilator(theta) @ cross).ravel()
     return solved, panel.controls.effective_units * float(mean @ weights @ mean)
 

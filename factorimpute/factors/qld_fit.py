@@ -17,8 +17,7 @@ class QLDFit(SubspaceFit):
     common_known = True
     #: The finite-sample factor on the influence of Theta.
     theta_scale = 1.0
-    #: The published recipe's first-step Theta, at which it takes the moments' covariance.
-    first_step: Array | None = None
+    uses_published_weights = _uncentred = False
 
     @property
     def influence_scale(self) -> Array:  # type: ignore[override]
@@ -31,16 +30,14 @@ class QLDFit(SubspaceFit):
         """The paper has no finite-sample factor, and its recipe leaves instruments uncentred."""
         fit = copy.copy(self)
         fit.theta_scale = 1.0
-        if self.first_step is not None:
-            fit.__class__ = _PublishedMoments
+        fit._uncentred = self.uses_published_weights
         return fit
 
-
-class _PublishedMoments(QLDFit):
     def moments(self, params: Array, block: Block) -> Array | None:
-        if not block.never_treated:
-            return None
-        return uncentred_moments(self, self.split(params)[0], block)
+        """The subspace moments, or the paper's own for its standard errors."""
+        if self._uncentred and block.never_treated:
+            return uncentred_moments(self, self.split(params)[0], block)
+        return super().moments(params, block)
 
 
 def uncentred_moments(fit: SubspaceFit, theta: Array, block: Block) -> Array:

@@ -43,7 +43,7 @@ class RankTests:
     """Tests of each factor count, computed when first asked for."""
 
     def __init__(self, panel: Panel, space: Space) -> None:
-        self.panel, self.space = panel, space
+        self.panel, self.space = panel.detached(), space
         _, self.n_free, self.n_instruments = space.moments.cross.shape
         self._n = panel.controls.effective_units
         self._needed = 2 * self.n_free * self.n_instruments

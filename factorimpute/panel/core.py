@@ -92,6 +92,15 @@ class Panel:
             self._memo[key] = compute()
         return self._memo[key]
 
+    def detached(self) -> Self:
+        """This panel without its remembered sums, for one of those sums to hold.
+
+        A reference cycle would keep the blocks in memory until the next full collection.
+        """
+        twin = replace(self)
+        vars(twin).update({name: v for name, v in vars(self).items() if name != "_memo"})
+        return twin
+
     def map(self, change: Callable[[Block], list[Block]], **changes: Any) -> Self:
         """A panel in which each block is replaced by any number of others."""
         partitions = self.partitions.map(lambda blocks: [new for b in blocks for new in change(b)])

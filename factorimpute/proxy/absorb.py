@@ -26,10 +26,10 @@ def essential(effects: dict[str, Array]) -> dict[str, Array]:
     return kept
 
 
-def absorb(columns: Array, effects: dict[str, Array], weights: Array | None) -> Array:
-    """The residuals from the effects of columns that are centred and have unit scale."""
+def absorb(columns: Array, effects: dict[str, Array], weights: Array | None) -> None:
+    """Remove the effects, in place, from columns that are centred and have unit scale."""
     if not effects:
-        return columns
+        return
     # pyhdfe accelerates only without weights.
     options = {
         "tol": 1e-11,
@@ -43,7 +43,8 @@ def absorb(columns: Array, effects: dict[str, Array], weights: Array | None) -> 
         options=options if len(effects) > 1 else None,
     )
     try:
-        return algorithm.residualize(columns, None if weights is None else weights[:, None])
+        for column in columns.T[:, :, None]:  # pyhdfe makes several copies of what it is given.
+            column[:] = algorithm.residualize(column, None if weights is None else weights[:, None])
     except RuntimeError as error:
         raise EstimationError(
             f"The fixed effects could not be absorbed: {error} Use fewer."

@@ -31,10 +31,9 @@ class Regression:
         values, level, spread = _standardise(
             [*named.values(), *sample.responses.values()], sample.weights
         )
-        values = absorb(values, effects, sample.weights)
+        absorb(values, effects, sample.weights)
         if sample.weights is not None:
-            values = values * np.sqrt(sample.weights / sample.weights.mean())[:, None]
-        values = np.asfortranarray(values)
+            values *= np.sqrt(sample.weights / sample.weights.mean())[:, None]
         values *= spread
         gram = values.T @ values
         self.nobs, self.responses = len(values), list(sample.responses)

@@ -9,17 +9,17 @@ from scipy import stats
 
 from ..checks import choice, level, whole_number
 from ..effects import Effects
-from ..exceptions import EstimationError, InputError
+from ..exceptions import InputError
 from ..inference.hypotheses import HypothesisTest
 from ..linalg import Array
 from ..members import ParameterMembers
 from ..messages import listing
 from ..report import effect_plots
 from ..report.labels import Context, number
-from ..report.tables import Summary, Table, fact_table, verdict_table
+from ..report.tables import Summary
 from .anderson_rubin import ConfidenceSet, confidence_set
 from .record import Record
-from .sample import describe
+from .summary import summarize
 
 
 class ProxyResults(ParameterMembers):
@@ -242,63 +242,13 @@ class ProxyResults(ParameterMembers):
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """The sample, the effects, the first stage and the tests, as text, HTML or LaTeX."""
-        record, form = self._record, self._form
-        left = {"Dep. Variable": form.responses[0], "Estimator": record.estimator, **record.facts}
-        right = {
-            "Observations": f"{self.nobs:,}",
-            "Units": f"{self.n_units:,}",
-            "Covariance Type": self.cov_type,
-        }
-        if self.cov_type == "cluster":
-            right["Clusters"] = f"{form.df + 1:,}"
         shown = [self._parameters]
         if self._terms.window is not None:
             rest = self._pick(self._terms.event_times).sum(axis=0) == 0
-            others = self._effects(
-                pd.Index(self._names)[rest], np.eye(len(rest))[rest], "Other coefficients"
-            )
+            index, rows = pd.Index(self._names)[rest], np.eye(len(rest))[rest]
+            others = self._effects(index, rows, "Other coefficients")
             shown = [self.aggregate("overall"), self.aggregate("event"), others]
-        tests = {
-            "No pre-trends": self.test_pretrends(),
-            "Effect levels off": self.test_leveling_off(),
-            "Leads agree": self.jtest(),
-        }
-        parts = []
-        if form.n_proxies:
-            right |= {"Leads": listing(self.leads), "First-stage F": number(self.first_stage_f, 2)}
-            shown.append(self.first_stage)
-            parts.append(self._weak_table(alpha))
-        if applicable := {name: test for name, test in tests.items() if not test.reason}:
-            parts.append(verdict_table(applicable))
-        notes = [
-            f"Rows not used: {describe(counts)}."
-            for part in record.left_out
-            if (counts := part.counts())
-        ]
-        tables = [
-            table for effects in shown if len(effects) for table in effects.summary(alpha)._parts
-        ]
-        head = fact_table("Proxy Event Study Results", left, right)
-        return Summary(
-            [head, *tables, *parts], notes + [notice.message for notice in record.notices]
-        )
-
-    def _weak_table(self, alpha: float) -> Table:
-        rows = []
-        for label, term in {
-            "Effect": "overall",
-            **{name: name for name in self._form.responses[1:]},
-        }.items():
-            try:
-                rows.append([label, repr(self.anderson_rubin(term, alpha))])
-            except EstimationError:
-                rows.append([label, "too few clusters"])
-        return Table(
-            f"{100 * (1 - alpha):g}% Anderson-Rubin sets, valid with weak instruments",
-            [],
-            rows,
-            "lr",
-        )
+        return summarize(self, self._record, shown, alpha)
 
     def _facts(self) -> dict[str, Any]:
         """The footer of `compare`."""

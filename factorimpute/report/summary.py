@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 from ..inference.specification import Specification
 from ..messages import listing
-from ..panel.reader import Log
+from ..panel.log import Log
 from .labels import text
 from .tables import Summary, Table, fact_table, verdict_table
 
@@ -34,7 +34,7 @@ def summarize(
     if any(cohort is not None for cohort, _ in fitted.fit.slopes):
         tests["Equal slopes"] = fitted.equal_slopes()
     parts = [_facts(fitted, log), *_strength(fitted)]
-    parts += [table for part in effects for table in part.summary(alpha)._parts]
+    parts += [table for part in effects for table in part.summary(alpha).parts]
     rank_note = fitted.rank_tests.note if fitted.rank_tests else ""
     all_notes = [*log.notes, *fitted.fit.notes, rank_note, *notes]
     return Summary(

@@ -51,7 +51,7 @@ class Summary(statsmodels_summary.Summary):
 
     def __init__(self, parts: Sequence[Table], notes: Sequence[str] = ()) -> None:
         super().__init__()
-        self._parts, self._notes = list(parts), list(notes)
+        self.parts, self._notes = list(parts), list(notes)
         self.tables = [
             SimpleTable(
                 [list(row) for row in part.rows], list(part.header) or None, title=part.title
@@ -65,8 +65,8 @@ class Summary(statsmodels_summary.Summary):
 
     def as_text(self) -> str:
         """Plain text."""
-        width = max(WIDTH, *(sum(_widths(part)) + 2 * len(part.align) - 2 for part in self._parts))
-        lines = [line for part in self._parts for line in _text(part, width)] + ["=" * width]
+        width = max(WIDTH, *(sum(_widths(part)) + 2 * len(part.align) - 2 for part in self.parts))
+        lines = [line for part in self.parts for line in _text(part, width)] + ["=" * width]
         for position, note in enumerate(self._notes, 1):
             lines += textwrap.wrap(f"[{position}] {note}", width, subsequent_indent="    ")
         return "\n".join(lines)
@@ -74,13 +74,13 @@ class Summary(statsmodels_summary.Summary):
     def as_html(self) -> str:
         """HTML, in which MathJax leaves dollar signs alone."""
         notes = "".join(f"<li>{html.escape(note)}</li>" for note in self._notes)
-        body = "\n".join(map(_html, self._parts)) + (f"\n<ol>{notes}</ol>" if notes else "")
+        body = "\n".join(map(_html, self.parts)) + (f"\n<ol>{notes}</ol>" if notes else "")
         return f'<div class="tex2jax_ignore mathjax_ignore">\n{body}\n</div>'
 
     def as_latex(self) -> str:
         """LaTeX, which needs the booktabs package."""
         notes = [rf"\noindent{{\footnotesize {latex(note)}\par}}" for note in self._notes]
-        return "\n".join([*map(_latex, self._parts), *notes]) + "\n"
+        return "\n".join([*map(_latex, self.parts), *notes]) + "\n"
 
 
 def _widths(table: Table) -> list[int]:

@@ -16,8 +16,8 @@ from ..panel import sample
 from ..panel.blocks import Block
 from ..panel.core import Names, Panel
 from ..panel.design import Design
+from ..panel.log import Log
 from ..panel.partitions import Partitions
-from ..panel.reader import Log
 from . import archive
 from .archive import as_dict, pack_notices, unpack_notices
 
