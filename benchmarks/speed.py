@@ -4,6 +4,7 @@ Each contender runs in a forked process, after a warm-up on a small frame. The t
 its repeats, and the memory is its peak resident size above that before the first. Linux only.
 """
 
+import ctypes
 import gc
 import multiprocessing
 import os
@@ -70,6 +71,8 @@ def measure(contender: Contender, small: pd.DataFrame, data: pd.DataFrame, limit
     """Seconds and peak extra megabytes, or the reason that there are none."""
     context = multiprocessing.get_context("fork")
     ours, theirs = context.Pipe()
+    gc.collect()
+    ctypes.CDLL(None).malloc_trim(0)  # Or the child would reuse freed memory unseen.
     process = context.Process(target=_child, args=(contender, small, data, theirs))
     process.start()
     theirs.close()

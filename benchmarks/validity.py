@@ -51,9 +51,9 @@ def _with_known_loading(seed: Rng) -> pd.DataFrame:
     return panel(instrument_noise=0, n_instruments=1, seed=seed)
 
 
-def _with_indirect_effect(seed: Rng) -> pd.DataFrame:
+def _with_indirect_effect(seed: Rng, selection: float = 1) -> pd.DataFrame:
     """The two averages span the trend factor and the period effects, with none to spare."""
-    data = panel(slope=1, seed=seed)
+    data = panel(slope=1, selection=selection, seed=seed)
     wave = 3 * np.cos(2 * data["time"])
     moved = data.assign(x=data["x"] + data["treat"], y=data["y"] + data["treat"] + wave)
     moved.attrs = {"att": data.attrs["att"] + 1, "direct": data.attrs["att"], "indirect": 1.0}
@@ -145,6 +145,10 @@ def _bent(data: pd.DataFrame, size: float) -> pd.DataFrame:
     return data.assign(y=data["y"] + size * bend)
 
 
+def _sloped(data: pd.DataFrame, size: float) -> pd.DataFrame:
+    return data.assign(y=data["y"] + size * data["x"] * (data["first_treated"] == 6))
+
+
 def _rejections(false: bool, rng: Rng) -> dict[str, bool]:
     """Every test, with its null true or false."""
     size, given = 0.3 * false, {"n_factors": 1}
@@ -152,9 +156,7 @@ def _rejections(false: bool, rng: Rng) -> dict[str, bool]:
     parallel = fimp(ONE, base, **given)
     early = fimp(ONE, _early(panel(seed=rng), size), **given)
     with_x = panel(slope=1, seed=rng)
-    cohort_slopes = with_x.assign(
-        y=with_x["y"] + size / 2 * with_x["x"] * (with_x["first_treated"] == 6)
-    )
+    cohort_slopes = _sloped(with_x, size / 2)
     clustered = fimp(
         ONE,
         _early(panel(n_clusters=50, selection=2 * size, seed=rng), 2 * size),
@@ -162,13 +164,9 @@ def _rejections(false: bool, rng: Rng) -> dict[str, bool]:
         **given,
     )
     pca = fimp("y ~ treat", _early(WHITE(selection=size, seed=rng), size), method="pca", **given)
-    cce = datasets.simulate_cce(1000, loading_gap=size, seed=rng)
-    cce = fimp(
-        "y ~ treat + x1 + x2",
-        cce.assign(y=cce["y"] + size * (cce["time"] == 6) * (cce["id"] <= 500)),
-        method="cce",
-        slopes="cohort",
-    )
+    cce = _sloped(_early(_with_indirect_effect(rng, size), 3 * size), size)
+    cce = fimp("y ~ treat + x", cce, method="cce", slopes="cohort")
+    spare = fimp("y ~ treat + x1 + x2", datasets.simulate_cce(1000, seed=rng), method="cce")
     twfe = fimp("y ~ treat", _early(panel(n_factors=0, seed=rng), size), method="twfe")
     odd = base.assign(odd=base["id"] % 2, y=base["y"] + size * base["treat"] * (base["id"] % 2))
     extra = panel(n_factors=1 + false, n_instruments=3, slope=1, seed=rng)
@@ -207,12 +205,13 @@ def _rejections(false: bool, rng: Rng) -> dict[str, bool]:
         "test_equal_slopes": fimp(
             WITH_X, cohort_slopes, slopes="cohort", **given
         ).test_equal_slopes(),
+        "test_equal_slopes, CCE": cce.test_equal_slopes(),
         "test_equal, subgroups": fimp(ONE, odd, **given)
         .aggregate("overall", by="odd")
         .test_equal(),
     }
     if not false:
-        tests["test_equal_slopes, CCE"] = cce.test_equal_slopes()
+        tests["test_pretrends, CCE with two spare averages"] = spare.test_pretrends()
     return {name: np.nan if test.reason else test.pvalue < 0.05 for name, test in tests.items()}
 
 

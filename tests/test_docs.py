@@ -1,0 +1,65 @@
+"""Every example in the README and the docs runs, and so does every study."""
+
+import importlib
+import re
+import runpy
+from pathlib import Path
+
+import pytest
+
+from .helpers import quiet
+
+ROOT = Path(__file__).parent.parent
+EXAMPLES = {
+    page.name: blocks
+    for page in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+    if (blocks := re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.M | re.S))
+}
+
+
+@pytest.mark.parametrize("page", EXAMPLES)
+def test_examples(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    namespace = {"__name__": "__main__"}
+    with quiet():
+        for block in EXAMPLES[page]:
+            exec(compile(block, page, "exec"), namespace)
+    assert "fimp" in namespace or "proxy_event_study" in namespace
+    if page == "tutorial.md":  # The text quotes these.
+        fit = namespace["res"]
+        assert (fit.n_factors, round(fit.att, 3), round(fit.att_se, 3)) == (1, 0.075, 0.053)
+        assert fit.test_pretrends().pvalue < 0.05 < fit.test_twfe().pvalue
+        assert fit.sensitivity()["estimate"].between(0.07, 0.09).all()
+
+
+def test_demo(capsys):
+    runpy.run_module("factorimpute", run_name="__main__")
+    assert "The true overall effect is 1.70" in capsys.readouterr().out
+
+
+def run_study(name, capsys, *options):
+    importlib.import_module(f"benchmarks.{name}").main(["--quick", *map(str, options)])
+    return capsys.readouterr().out
+
+
+@pytest.mark.parametrize("name", ["cce", "coverage", "proxy", "validity"])
+def test_studies(name, capsys):
+    assert "| --- |" in run_study(name, capsys)
+
+
+@pytest.mark.skipif(not Path("/proc/self/status").exists(), reason="they measure memory on Linux")
+@pytest.mark.parametrize("name", ["speed", "cluster_scale"])
+def test_benchmarks(name, capsys):
+    assert "| --- |" in run_study(name, capsys)
+
+
+@pytest.mark.parametrize("name", ["brown_butts", "readme_figure"])
+def test_figures(name, capsys, tmp_path):
+    run_study(name, capsys, "--figure", tmp_path / "figure.png")
+    assert (tmp_path / "figure.png").stat().st_size > 10_000
+
+
+def test_studies_on_real_data(reference_folder, capsys):
+    assert "0.0696" in run_study("applications", capsys, "--data", reference_folder)
+    options = "--data", reference_folder, "--match", "Walmart"
+    assert "Walmart resampled" in run_study("coverage", capsys, *options)
