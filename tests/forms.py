@@ -38,6 +38,7 @@ PERIODS = {
     "zoned weeks": list(pd.date_range("2021-03-01", periods=11, freq="7D", tz="Europe/Paris")),
     "business days": list(pd.bdate_range("2021-03-01", periods=11)),
     "dates": list(_MONTHS.to_timestamp().date),
+    "durations": list(pd.to_timedelta(range(11), "D")),
     "Periods": list(_QUARTERS),
     "YYYYMM": [int(m.strftime("%Y%m")) for m in _MONTHS],
     "YYYYMMDD": [int(m.strftime("%Y%m01")) for m in _MONTHS],

@@ -68,6 +68,10 @@ FRAMES = {
     "no unit column": (CLEAN.rename(columns={"id": "fips"}), "Name it with unit="),
     "twin columns": (pd.concat([CLEAN, CLEAN["y"]], axis=1), "several columns named 'y'"),
     "a unit spelled twice": (CLEAN.assign(id=CLEAN["id"].astype(str).mask(ROW, "2 ")), "'2', '2 '"),
+    "a non-breaking space": (
+        CLEAN.assign(id=CLEAN["id"].map("a {}".format).mask(ROW, "a\xa02")),
+        "spelled in several ways",
+    ),
     "not a table": (CLEAN.to_numpy(), "pandas, Polars, Arrow or Dask"),
 }
 
@@ -148,6 +152,8 @@ def test_formulas(formula, message):
         ("y ~ treat", {"n_factors": 9, "method": "pca"}, "At most 7"),
         (FORMULA, {"n_factors": 1.5}, "integer"),
         (FORMULA, {"n_factors": True}, "integer"),
+        (FORMULA, {"anticipation": 12}, "no treated units.*too few pre-treatment"),
+        (FORMULA, {"anticipation": 7, "control": "last"}, "two or more treated cohorts"),
         (FORMULA, {"anticipation": -1}, "0 or more"),
         (FORMULA, {"slopes": "cohort"}, "needs a covariate"),
         (FORMULA, {"averages": "covariates"}, "does not apply"),

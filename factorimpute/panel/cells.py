@@ -1,6 +1,7 @@
 """Reading one column's cells as numbers, as a 0/1 status or as labels."""
 
 import re
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -86,14 +87,19 @@ def numbers(column: pd.Series, name: str, advice: str = "") -> Array:
         if isinstance(column.dtype, np.dtype):
             return column.to_numpy(dtype=float)
         return column.to_numpy(dtype=float, na_value=np.nan)
+    fix = "Correct those cells, or read the file with the right decimal=, thousands= or na_values=."
+    return _parse(column, _number, f"{name!r} must hold numbers, but it", fix + advice)
+
+
+def _parse(
+    column: pd.Series, read: Callable[[Any], float | None], subject: str, advice: str
+) -> Array:
+    """Read each distinct cell once, and name those that `read` rejects."""
     codes, cells = distinct(column)
-    values = [_number(cell) for cell in cells]
+    values = [read(cell) for cell in cells]
     bad = [cell for cell, value in zip(cells, values, strict=True) if value is None]
     if bad:
-        raise InputError(
-            f"{name!r} must hold numbers, but it holds {quoted(bad)}. Correct those cells, or read "
-            f"the file again with the right decimal=, thousands= or na_values=.{advice}"
-        )
+        raise InputError(f"{subject} holds {quoted(bad)}. {advice}")
     return spread(np.array(values, dtype=float), codes, np.nan)
 
 
@@ -103,15 +109,13 @@ def status(column: pd.Series, name: str) -> Array:
         return column.to_numpy()
     if column.dtype.kind in "biuf":
         return numbers(column, name)
-    codes, cells = distinct(column)
-    values = [_STATUS_TEXT.get(str(cell).strip().lower(), _number(cell)) for cell in cells]
-    bad = [cell for cell, value in zip(cells, values, strict=True) if value is None]
-    if bad:
-        raise InputError(
-            f"The treatment {name!r} holds {quoted(bad)}. Code it as 0/1, yes/no or true/false. "
-            f"If it is the date of first treatment, write cohort({name})."
-        )
-    return spread(np.array(values, dtype=float), codes, np.nan)
+    return _parse(
+        column,
+        lambda cell: _STATUS_TEXT.get(str(cell).strip().lower(), _number(cell)),
+        f"The treatment {name!r}",
+        "Code it as 0/1, yes/no or true/false. If it is the date of first treatment, write "
+        f"cohort({name}).",
+    )
 
 
 def labels(column: pd.Series) -> tuple[Array, pd.Index]:

@@ -39,8 +39,10 @@ class Sample:
         return sizes
 
     def _left_out(self, wide: Wide) -> Array:
-        late = (wide.cohort >= self.n_periods) & (wide.cohort < self.first_control)
-        return (wide.faults.period < self.n_periods) | (wide.cohort < self.first_cohort) | late
+        outside = (wide.cohort < self.first_cohort) | (wide.cohort >= self.n_periods)
+        return (wide.faults.period < self.n_periods) | (
+            outside & (wide.cohort < self.first_control)
+        )
 
     def blocks(self, wide: Wide | None) -> list[Block]:
         """Cut a partition's kept units into blocks of one cohort each."""
@@ -99,7 +101,7 @@ def _refuse_split_units(incomplete: pd.Index) -> None:
     if incomplete.dtype.kind in "biufmM":
         return
     plain = pd.Index(
-        [str(unit).strip().lower().lstrip("0").removesuffix(".0") for unit in incomplete]
+        ["".join(str(unit).lower().split()).lstrip("0").removesuffix(".0") for unit in incomplete]
     )
     twins = incomplete[plain.duplicated(keep=False)]
     if len(twins):
@@ -119,7 +121,7 @@ def choose(census: Census, n_periods: int, control: str, anticipation: int, min_
     usable = [
         g for g, fault in census.units if first_cohort < g < n_periods and fault >= g - anticipation
     ]
-    if not usable:
+    if not usable or not any(first_cohort <= g < max(usable) for g, _ in census.units):
         raise InputError(
             "control='last' needs two or more treated cohorts with complete pre-treatment periods, "
             "the last of which serves as the control group."
