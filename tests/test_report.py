@@ -165,7 +165,7 @@ def test_odd_labels_stay_text_in_plots(odd):
     ]
     for ax in axes:
         ax.figure.canvas.draw()  # Read as maths, the labels would fail to parse.
-    assert len(axes[2].get_legend().get_texts()) == 2
+    assert axes[2].get_legend().get_texts()[-1].get_text().strip() == ODD.replace("$", r"\$")
 
 
 def test_plots_without_matplotlib(fit, monkeypatch):
