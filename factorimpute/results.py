@@ -216,13 +216,9 @@ class FactorImputationResults(ParameterMembers, GMMResults):
         onset = -self._panel.design.anticipation
         what = "Effect" if component == "total" else f"{component.capitalize()} effect"
         axis = f"{what} on {covariate or names.outcome}"
+        plain = component == "total" and covariate is None
         context = self._context(
-            _TITLES[kind]
-            + (
-                ""
-                if (component, covariate) == ("total", None)
-                else f": {axis[0].lower()}{axis[1:]}"
-            ),
+            _TITLES[kind] if plain else f"{_TITLES[kind]}: {axis[0].lower()}{axis[1:]}",
             axis,
             bins=request.bins(estimates),
             onset=onset,
@@ -231,25 +227,25 @@ class FactorImputationResults(ParameterMembers, GMMResults):
         )
         return Effects(index, found.values, found.covariance, found.df, context)
 
+    def _characteristic(self, name: Any) -> pd.Series:
+        """A column by unit, remembered so that it is saved with the results."""
+        if self.model._table is not None:
+            found = characteristics.from_column(self.model._table, self._panel.names.unit, name)
+            self._characteristics[name] = found
+        elif name not in list(self._characteristics):
+            raise InputError(
+                f"Saved results hold only the columns used before saving, and {name!r} is not "
+                "one. Pass it as a Series indexed by unit."
+            )
+        return self._characteristics[name]
+
     def _by_subgroup(self, by: Any) -> tuple[Estimates, pd.Index]:
-        if not isinstance(by, pd.Series):
-            if (
-                isinstance(by, str)
-                and self.model._table is None
-                and by not in self._characteristics
-            ):
-                raise InputError(
-                    f"Saved results hold only the columns used before saving, and {by!r} is not "
-                    "one. Pass it as a Series indexed by unit."
-                )
-            if self.model._table is not None:
-                found = characteristics.from_column(self.model._table, self._panel.names.unit, by)
-                self._characteristics[by] = found
-            by = self._characteristics[by]
-        panel, subgroups = characteristics.split(self._panel, by)
+        values = by if isinstance(by, pd.Series) else self._characteristic(by)
+        panel, subgroups = characteristics.split(self._panel, values)
         estimates = self._estimate(panel, self._fit)
         if self.bootstrap_report is not None:
-            estimates = self._resample(panel, estimates, self.bootstrap_report, 1, False)[0]
+            estimates, report = self._resample(panel, estimates, self.bootstrap_report, 1, False)
+            issue(report.notices())
         return estimates, subgroups
 
     def _estimate(self, panel: Panel, fit: FirstStageFit) -> Estimates:
@@ -264,20 +260,21 @@ class FactorImputationResults(ParameterMembers, GMMResults):
         return counterfactual(self._panel, self._tests.imputer)
 
     def sensitivity(self, alpha: float = 0.05) -> pd.DataFrame:
-        """The overall effect for each factor count that the same sample allows, up to 8."""
+        """The overall effect for each factor count that the same sample allows, up to 8.
+
+        Its standard errors are analytic, even after `bootstrap`.
+        """
         stage, panel = self.model._stage, self._panel
         if not isinstance(stage, CountedStage):
             raise InputError("The factor count can vary only under method='qld' or 'pca'.")
         rows = {}
         for n_factors in range(max(min(stage.most_factors(panel), 8), self.n_factors) + 1):
             try:
-                estimates = self._estimate(
-                    panel, fit_stage(configure(stage, n_factors=n_factors), panel)
-                )
+                fit = fit_stage(configure(stage, n_factors=n_factors), panel)
+                estimates = self._estimate(panel, fit)
             except EstimationError as error:
-                issue(
-                    [Notice(InferenceWarning, f"No fit with {count(n_factors, 'factor')}. {error}")]
-                )
+                message = f"No fit with {count(n_factors, 'factor')}. {error}"
+                issue([Notice(InferenceWarning, message)])
                 continue
             rows[n_factors] = type(self)(self.model, estimates)._overall.to_frame(alpha)
         return pd.concat(rows, names=["n_factors"]).droplevel(1)
@@ -329,7 +326,9 @@ class FactorImputationResults(ParameterMembers, GMMResults):
             self._panel, self._estimates, plan, n_jobs, flag("progress", progress)
         )
         issue(report.notices())
-        return type(self)(self.model, estimates, report)
+        results = type(self)(self.model, estimates, report)
+        results._characteristics = dict(self._characteristics)
+        return results
 
     def _resample(
         self, panel: Panel, estimates: Estimates, plan: Bootstrap, n_jobs: int, progress: bool

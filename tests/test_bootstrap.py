@@ -81,3 +81,10 @@ def test_subgroups_and_tests_work_afterwards(fit):
 def test_bad_options(fit, options, message):
     with pytest.raises(InputError, match=message):
         fit.bootstrap(**options)
+
+
+@pytest.mark.parametrize("model", ["qld cohort slopes", "cce"])
+def test_subgroups_do_not_change_the_refits(model, data):
+    """With one subgroup for each cohort, the draws are those of the cohorts."""
+    boot = fit_model(model, data).bootstrap(draws=30, progress=False)
+    assert_allclose(boot.aggregate("overall", by="first_treated").bse, boot.aggregate("cohort").bse)

@@ -204,7 +204,8 @@ def _deviation(
     """A draw's distance from the estimates, laid out like their covariance."""
     if not panel.treated or len(panel.treated) == len(panel.groups):
         raise EstimationError("The draw has no treated or no never-treated units.")
-    fit = refit(panel)
+    divided = any(subgroup for _, subgroup in panel.groups)  # A first stage sees whole cohorts.
+    fit = refit(panel.map(lambda block: [replace(block, subgroup=0)]) if divided else panel)
     imputer = Imputer(fit, fit.params, panel.design)
     cells, sizes = np.zeros_like(estimates.cells), np.zeros(len(estimates.cohorts) + 1)
     for g, key in enumerate(zip(estimates.cohorts, estimates.subgroups, strict=True)):
