@@ -53,7 +53,7 @@ def read(values: Sequence[Any], name: str) -> Spans:
     if None not in numeric:
         return _points("number", numeric)
     if all(isinstance(cell, datetime.timedelta) for cell in cells):
-        return _points("duration", [cell.total_seconds() for cell in cells])
+        return _points("duration", [cell.total_seconds() for cell in values])
     if all(isinstance(cell, str) for cell in cells):
         years = [_school_year(cell) for cell in cells]
         if None not in years and len(years) > 1:
