@@ -385,3 +385,9 @@ def test_missing_cells_and_absorbed_controls_are_reported():
 def test_refusals(formula, options, message):
     with pytest.raises((InputError, EstimationError), match=message):
         run(formula, PANEL, **options)
+
+
+def test_a_subset_in_another_row_order_is_refused():
+    frame = datasets.simulate_proxy(100, seed=0)
+    with pytest.raises(InputError, match="different index"):
+        run(IV, frame.sample(frac=1, random_state=0), subset=frame["time"] >= 8)

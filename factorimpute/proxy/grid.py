@@ -98,8 +98,8 @@ def read_grid(formula: Formula, data: Any, columns: Columns, namespace: Mapping[
             pd.Series(list(periods), steps, dtype=object).reindex(range(steps[-1] + 1))
         )
 
-    chosen = subset(rows.frame) if subset else columns.subset
-    wanted = layout.wide(_subset(chosen, data, len(rows.frame)), False)
+    chosen = subset(rows.frame) if subset else _aligned(columns.subset, data)
+    wanted = layout.wide(_subset(chosen, len(rows.frame)), False)
     weights = None
     if columns.weights is not None:
         weights = layout.wide(cells.numbers(rows.frame[columns.weights], columns.weights))
@@ -143,16 +143,19 @@ def _policy(
     return (np.arange(layout.n_periods) >= start[:, None]).astype(float)
 
 
-def _subset(chosen: Any, data: Any, n_rows: int) -> Array:
-    if chosen is None:
-        return np.ones(n_rows, dtype=bool)
-    foreign = isinstance(chosen, pd.Series) and isinstance(data, pd.DataFrame)
-    if foreign and not (
-        chosen.index.equals(data.index) or chosen.index.equals(pd.RangeIndex(n_rows))
-    ):
+def _aligned(chosen: Any, data: Any) -> Any:
+    """Flags are matched to rows by position, so a Series must be in the data's order."""
+    indexed = isinstance(chosen, pd.Series) and isinstance(data, pd.DataFrame)
+    if indexed and not chosen.index.equals(data.index):
         raise InputError(
             "subset has a different index from the data. Add it as a column, and name it."
         )
+    return chosen
+
+
+def _subset(chosen: Any, n_rows: int) -> Array:
+    if chosen is None:
+        return np.ones(n_rows, dtype=bool)
     if np.ndim(chosen) != 1 or len(chosen) != n_rows:
         raise InputError("subset must be a column name, an expression, or one flag for each row.")
     flags = cells.status(single_column(pd.Series(chosen), "subset"), "subset")
