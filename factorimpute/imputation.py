@@ -1,5 +1,6 @@
 """Imputation: from a unit's path to its effects, and the derivative of that map."""
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -53,6 +54,10 @@ class Imputer(Residuals):
             )
         self.projections = {g: _project(fit, factors, design, g) for g in design.cohorts}
 
+    @cached_property
+    def _factors_jacobian(self) -> Array:
+        return self.fit.factors_jacobian(self.params)
+
     def _series(self, block: Block) -> list[Array]:
         covariates = block.covariates if self.fit.imputes_covariates else ()
         return [super().values(block), *covariates]
@@ -65,7 +70,7 @@ class Imputer(Residuals):
     def jacobian(self, mean: Block) -> Array:
         """(Series × periods) × parameters, for a block that holds one group's means."""
         within, factors, loadings, operator, n_fitted = self.projections[mean.cohort]
-        moved = self.fit.factors_jacobian(self.params)
+        moved = self._factors_jacobian
         parts = []
         for (path,) in self._series(mean):
             # With e = R r and loadings c: de = -R dF c - F (F'F)^-1 dF' e, on the fitted periods.

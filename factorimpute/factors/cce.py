@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..exceptions import InputError
-from ..linalg import Array, complement, side_by_side, solve
+from ..linalg import Array, side_by_side, solve
 from ..messages import count, listing
 from ..panel import limits
 from ..panel.blocks import Block
@@ -72,10 +72,7 @@ class CCEFit(FirstStageFit):
         self._first, self._n_slopes = first, len(means) - 1
         averages = (means - self._level)[first:]
         self._shape, self.params = averages.shape, averages.ravel()
-        n_pre = design.common_pre_periods
-        self._projection = np.pad(
-            complement(design.known[:n_pre]), ((0, design.n_periods - n_pre), (0, 0))
-        )
+        self._projection = design.free_before_treatment
         self._groups = self._slope_groups(panel, by_cohort) if self._n_slopes else {}
         factors = self._projection.T @ averages.T
         _require_distinct(factors, averages)

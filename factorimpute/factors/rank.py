@@ -157,7 +157,7 @@ class RankTests:
 
     def select(self) -> tuple[int, list[Notice]]:
         """The smallest count not rejected at 10%, or else the most that is possible."""
-        if not self.available and self.most:
+        if not self.available:
             raise InputError(f"{self.note} Give n_factors, or use fewer instruments or periods.")
         for n_factors in range(self.most + 1):
             test = self.test(n_factors)
@@ -165,8 +165,6 @@ class RankTests:
                 break
             if test is None or test.pvalue >= SELECTION_LEVEL:  # None: nothing is left to explain.
                 return n_factors, []
-        if not self.most:
-            return 0, []  # The caller explains why no factor could be considered.
         limit = "instruments" if n_factors == self.n_instruments else "pre-treatment periods"
         message = (
             f"Every testable factor count was rejected at 10%, so n_factors={n_factors}, the most "

@@ -60,9 +60,13 @@ class Chart:
         """H'."""
         return self.free.T + theta @ self.pivot
 
+    def slope(self, cross: Array) -> Array:
+        """The derivative in Theta of H' times `cross`, flattened by rows."""
+        return np.kron(np.eye(self.shape[0]), (self.pivot @ cross).T)
+
     def step(self, cross: Array, weights: Array) -> Array:
         """The Theta that minimises the weighted moments, which are linear in it."""
-        slope = np.kron(np.eye(self.shape[0]), (self.pivot @ cross).T)
+        slope = self.slope(cross)
         weighted = slope.T @ weights
         return -solve(weighted @ slope, weighted @ (self.free.T @ cross).ravel()).reshape(
             self.shape
@@ -155,13 +159,13 @@ class SubspaceFit(FirstStageFit):
 
     def _factor_jacobian(self, theta: Array, slopes: Array) -> Array:
         moments, chart = self.space.moments, self.chart
-        annihilator, (n_free, n_factors) = chart.annihilator(theta), chart.shape
+        annihilator, n_factors = chart.annihilator(theta), chart.shape[1]
         if self.space.instrumented:
-            in_theta = np.kron(np.eye(n_free), (chart.pivot @ moments.residual_cross(slopes)).T)
+            in_theta = chart.slope(moments.residual_cross(slopes))
             in_slopes = annihilator @ moments.cross[1:]
         else:
             factors, covariance = chart.factors(theta), moments.residual_covariance(slopes)
-            in_theta = np.kron(np.eye(n_free), (chart.pivot @ covariance @ factors).T)
+            in_theta = chart.slope(covariance @ factors)
             in_theta += np.kron(annihilator @ covariance @ chart.free, np.eye(n_factors))
             products = moments.residual_by_covariate(slopes)
             in_slopes = annihilator @ (products + products.transpose(0, 2, 1)) @ factors

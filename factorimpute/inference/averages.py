@@ -15,7 +15,6 @@ class Averages(NamedTuple):
     values: Array
     covariance: Array
     df: Array
-    n_units: Array
     #: Averages × (groups × periods): the weight of each cell.
     weights: sparse.csr_array
 
@@ -98,8 +97,8 @@ def average(
         )
     else:
         # Without that term, each group's own sample must show its variance.
-        own = estimates.adjustment(np.diag(estimates.support.overlap)[:-1])[0]
+        own = estimates.adjustment(estimates.support.treated)[0]
         gradient = by_cell(weight * np.nan_to_num(own)[group]) @ component.gradient
         scale = np.where(shares @ np.isnan(own) > 0, np.nan, 1.0)
     covariance = gradient @ (gradient @ estimates.covariance).T * np.outer(scale, scale)
-    return Averages(values, covariance, df, (shares > 0) @ estimates.n_units, weights)
+    return Averages(values, covariance, df, weights)

@@ -117,7 +117,7 @@ def multiplier(
     influence = Influence(panel, Imputer(fit, fit.params, panel.design), panel.treated)
     batch = partial(_flipped, panel, influence, n_clusters, plan.seed)
     draws = np.array(_run(batch, plan, n_jobs, progress))
-    covariance = influence.propagate(draws.T @ draws / len(draws), panel.treated)
+    covariance = influence.propagate(draws.T @ draws / len(draws))
     return replace(estimates, covariance=covariance, cov_type="bootstrap"), plan
 
 

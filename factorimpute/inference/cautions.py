@@ -1,11 +1,10 @@
 """Warnings about standard errors that rest on too few independent units."""
 
-import numpy as np
-
 from ..exceptions import InferenceWarning, Notice
 from ..messages import count, listing
 from ..panel.core import Panel
 from .estimates import Estimates
+from .small_sample import is_one_cluster
 
 FEW_CLUSTERS = 30
 FEW_ON_ONE_SIDE = 10
@@ -15,7 +14,7 @@ def cautions(panel: Panel, estimates: Estimates) -> list[Notice]:
     """One warning for each cause."""
     support, messages = estimates.support, []
     noun = "unit" if panel.names.cluster is None else "cluster"
-    lone = panel.names.periods[estimates.cohorts[np.diag(support.overlap)[:-1] > 1 - 1e-9]]
+    lone = panel.names.periods[estimates.cohorts[is_one_cluster(support.treated)]]
     if len(lone):
         messages.append(
             f"A single {noun} makes up {'cohort' if len(lone) == 1 else 'each of the cohorts'} "
@@ -25,7 +24,7 @@ def cautions(panel: Panel, estimates: Estimates) -> list[Notice]:
     shares = estimates.weights[None] / estimates.weights.sum()
     sides = {"treated": 1 / support.concentration(shares)[0], "never-treated": 1 / support.controls}
     side = min(sides, key=sides.__getitem__)
-    if support.controls > 1 - 1e-9:
+    if is_one_cluster(support.controls):
         messages.append(f"The never-treated group is a single {noun}, so standard errors are NaN.")
     elif support.n_clusters < FEW_CLUSTERS:
         messages.append(few_clusters(support.n_clusters, noun))

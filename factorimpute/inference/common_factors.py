@@ -7,7 +7,7 @@ import numpy as np
 from ..factors.base import FirstStageFit, influence_map
 from ..factors.second_moments import SecondMoments, means_of, residual, second_moments
 from ..factors.subspace import Chart
-from ..linalg import Array, complement, inverse, row_kron, solve, times
+from ..linalg import Array, inverse, row_kron, solve, times
 from ..panel.blocks import Block
 from ..panel.core import Panel
 from ..panel.scores import Scores
@@ -24,13 +24,13 @@ def common_factors(
     """
     design, n_factors = panel.design, fit.factors(fit.params).shape[1]
     n_pre = design.common_pre_periods
-    basis = complement(design.known[:n_pre])
+    basis = design.free_before_treatment
     if basis.shape[1] <= n_factors:
         return test.undefined(
             f"any {n_factors} factors fit the {n_pre} periods before the first cohort exactly. It "
             "takes more pre-treatment periods, or fewer factors."
         )
-    sides = _Sides(panel, fit, np.pad(basis, ((0, design.n_periods - n_pre), (0, 0))))
+    sides = _Sides(panel, fit, basis)
     if min(moments.cross.shape[2] for moments in sides.moments) < n_factors:
         return test.undefined("the instruments vary too little among the treated units.")
     pooled = np.hstack(
@@ -45,7 +45,7 @@ def common_factors(
     gap, maps, in_params = 0.0, [], np.zeros((len(fit.params), np.prod(chart.shape)))
     for side, sign in enumerate((1, -1)):
         cross, moments = sides.cross[side], sides.moments[side]
-        slope = np.kron(np.eye(chart.shape[0]), (chart.pivot @ cross).T)
+        slope = chart.slope(cross)
         weights = inverse(grams[side]) if sides.n_units[side] >= 2 * cross.size else None
         weighted = slope.T if weights is None else slope.T @ weights
         bread = -sign * solve(weighted @ slope, weighted)

@@ -12,7 +12,7 @@ from ..imputation import Imputer
 from ..linalg import Array
 from ..panel.core import Panel
 from .influence import Influence
-from .small_sample import Support
+from .small_sample import Support, is_one_cluster
 
 ANALYTIC = ("robust", "published", "naive")
 
@@ -48,13 +48,13 @@ class Estimates:
     def adjustment(self, concentration: Array) -> tuple[Array, Array]:
         """Each standard error's factor, NaN if there can be none, and its degrees of freedom."""
         if self.cov_type in ("published", "naive"):
-            alone = concentration > 1 - 1e-9
+            alone = is_one_cluster(concentration)
             return np.where(alone, np.nan, 1.0), np.full(len(concentration), np.inf)
         return np.sqrt(self.support.factor(concentration)), self.support.df(concentration)
 
     def param_adjustment(self) -> tuple[Array, Array]:
         """`adjustment` for each entry of `params`."""
-        own = np.diag(self.support.overlap)[:-1]
+        own = self.support.treated
         stage = np.zeros(len(self.stage))
         for (cohort, _), position in self.slopes.items():
             stage[position] = own[self.cohorts == cohort].sum()
@@ -85,11 +85,11 @@ def estimate(
         covariance[sizes] = covariance[:, sizes] = 0
     if cov_type == "naive" or (cov_type == "published" and np.all(fit.taken_as_known)):
         covariance[:n_cells, n_cells:] = covariance[n_cells:, :n_cells] = 0
-        shown = np.maximum(1 - np.diag(support.overlap)[:-1], 1e-9)  # Divide by N - 1, not N.
+        shown = np.maximum(1 - support.treated, 1e-9)  # Divide by N - 1, not N.
         scale = np.repeat(shown**-0.5, influence.means.shape[1])
         covariance[:n_cells, :n_cells] *= np.outer(scale, scale)
     else:
-        covariance = influence.propagate(covariance, groups)
+        covariance = influence.propagate(covariance)
     return Estimates(
         cells=(influence.means if params is None else params[:n_cells]).reshape(
             len(groups), -1, panel.design.n_periods

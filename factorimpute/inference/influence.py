@@ -19,7 +19,7 @@ class Influence:
     """
 
     def __init__(self, panel: Panel, paths: Residuals, groups: list[Group]) -> None:
-        self._paths = paths
+        self._paths, self._groups = paths, groups
         self.means = np.vstack([paths.values(group.mean) for group in groups])
         self._row = {group.mean.group: row for row, group in enumerate(groups)}
         self._weights = {key: group.weight for key, group in panel.groups.items()}
@@ -45,9 +45,9 @@ class Influence:
             parts.append(times(moments, self._bread))
         return Scores(np.concatenate(columns), side_by_side(parts))
 
-    def propagate(self, covariance: Array, groups: list[Group]) -> Array:
+    def propagate(self, covariance: Array) -> Array:
         """Turn the covariance of the direct influences into that of the estimates, in place."""
-        slope = np.vstack([self._paths.jacobian(group.mean) for group in groups])
+        slope = np.vstack([self._paths.jacobian(group.mean) for group in self._groups])
         slope *= np.logical_not(self._paths.fit.taken_as_known)
         covariance[: self.means.size] += slope @ covariance[self.stage]
         covariance[:, : self.means.size] += covariance[:, self.stage] @ slope.T

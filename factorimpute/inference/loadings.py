@@ -3,7 +3,6 @@
 import numpy as np
 
 from ..imputation import Imputer, Residuals
-from ..linalg import complement
 from ..panel.core import Panel
 from .hypotheses import HypothesisTest
 from .influence import Influence
@@ -19,7 +18,7 @@ def equal_loadings(test: HypothesisTest, panel: Panel, imputer: Imputer) -> Hypo
     """
     design, groups = panel.design, list(panel.groups.values())
     influence = Influence(panel, Residuals(imputer.fit, imputer.params), groups)
-    covariance = influence.propagate(panel.covariance(influence.scores, influence.size), groups)
+    covariance = influence.propagate(panel.covariance(influence.scores, influence.size))
     sizes = slice(influence.stage.stop, None)
     support = Support(covariance[sizes, sizes], panel.n_clusters[0])
 
@@ -27,11 +26,9 @@ def equal_loadings(test: HypothesisTest, panel: Panel, imputer: Imputer) -> Hypo
     if imputer.fit.imputes_covariates:
         # A redundant average is the controls' own noise, which would bias the test towards
         # rejecting. Comparing the whole pre-treatment path avoids choosing directions with it.
-        n_pre = design.common_pre_periods
-        whole = np.pad(complement(design.known[:n_pre]).T, ((0, 0), (0, design.n_periods - n_pre)))
-        maps = [whole] * len(maps)
+        maps = [design.free_before_treatment.T] * len(maps)
         test = test.noting("The whole path before the first cohort is compared.")
-    own = np.diag(support.overlap)[:-1]
+    own = support.treated
     df = np.where(support.alone(own), 0, support.df(own))
     usable, note = large_enough(panel, np.array([len(rows) for rows in maps]), df)
     if not usable.any():

@@ -82,7 +82,7 @@ def _by_cohort(
     operators: list[Array],
     ranks: list[int],
 ) -> HypothesisTest:
-    scale, df = estimates.adjustment(np.diag(estimates.support.overlap)[:-1])
+    scale, df = estimates.adjustment(estimates.support.treated)
     usable, note = large_enough(panel, np.array(ranks), np.where(np.isnan(scale), 0, df))
     if not usable.any():
         return test.undefined("every cohort has too few units or clusters for its restrictions.")

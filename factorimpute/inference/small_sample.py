@@ -26,13 +26,18 @@ class Support:
         return np.einsum("rg,rg->r", shares @ self.overlap[:-1, :-1], shares)
 
     @property
+    def treated(self) -> Array:
+        """One over the effective number of clusters in each treated group."""
+        return np.diag(self.overlap)[:-1]
+
+    @property
     def controls(self) -> float:
         """One over the effective number of never-treated clusters."""
         return float(self.overlap[-1, -1])
 
     def alone(self, treated: Array) -> Array:
         """Flag estimates whose treated or control side is one cluster, which shows no variance."""
-        return np.maximum(treated, self.controls) > 1 - 1e-9
+        return is_one_cluster(np.maximum(treated, self.controls))
 
     def factor(self, treated: Array) -> Array:
         """The variance factor C/(C - 1), averaged over the two sides. NaN for a lone cluster."""
@@ -43,6 +48,11 @@ class Support:
         """Welch's degrees of freedom for a difference of means with equally noisy clusters."""
         noise = sum(side**3 / np.maximum(1 - side, 1e-12) for side in (treated, self.controls))
         return np.clip((treated + self.controls) ** 2 / noise, 1, max(self.n_clusters - 1, 1))
+
+
+def is_one_cluster(concentration: Array | float) -> Array:
+    """Flag the concentrations at which all the weight lies in a single cluster."""
+    return np.greater(concentration, 1 - 1e-9)
 
 
 def reference_df(df: Array) -> Array:

@@ -170,7 +170,7 @@ class Specification:
         if (never, 0) not in estimates.slopes:
             return test.undefined("it needs covariates and slopes='cohort'.")
         n_slopes = len(self.panel.names.covariates)
-        scale, df = estimates.adjustment(np.diag(estimates.support.overlap)[:-1])
+        scale, df = estimates.adjustment(estimates.support.treated)
         usable, note = large_enough(
             self.panel, np.array(n_slopes), np.where(np.isnan(scale), 0, df)
         )

@@ -60,6 +60,12 @@ class Design:
         """An orthonormal basis of the paths that the known factors do not span."""
         return complement(self.known)
 
+    @cached_property
+    def free_before_treatment(self) -> Array:
+        """Like `free`, for paths that are zero after the common pre-periods."""
+        n_pre = self.common_pre_periods
+        return np.pad(complement(self.known[:n_pre]), ((0, self.n_periods - n_pre), (0, 0)))
+
     def within(self, n_pre: int) -> Array:
         """The matrix that removes the known factors, fitted on the first `n_pre` periods."""
         matrix = np.eye(self.n_periods)

@@ -19,11 +19,8 @@ def counterfactual(panel: Panel, estimates: Estimates, cohort: Any, demean: bool
     observed = np.vstack([group.mean.outcome for group in panel.treated])
     ylabel = panel.names.outcome
     if demean:
-        observed = (observed - panel.controls.mean.outcome) - np.mean(
-            (observed - panel.controls.mean.outcome)[:, : design.common_pre_periods],
-            axis=1,
-            keepdims=True,
-        )
+        observed = observed - panel.controls.mean.outcome
+        observed -= observed[:, : design.common_pre_periods].mean(axis=1, keepdims=True)
         ylabel += "\n(net of unit and period means)"
     paths = {"Observed": observed, "Imputed without treatment": observed - estimates.cells[:, 0]}
     if cohort is None:
