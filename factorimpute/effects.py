@@ -153,7 +153,16 @@ class Effects:
         unknown = (gradient[:, np.isnan(errors)] != 0).any(axis=1)
         covariance[unknown] = covariance[:, unknown] = np.nan
         df = np.where(gradient != 0, self._df, np.inf).min(axis=1)
-        context = replace(self._context, title="Function of the estimates", axis="Estimate")
+        effects = ~np.broadcast_to(self._context.placebos, len(self))
+        alike = result.index.names == self._index.names
+        context = replace(
+            self._context,
+            title="Function of the estimates",
+            axis="Estimate",
+            placebos=~gradient[:, effects].any(axis=1) & (not effects.all()),
+            bins=self._context.bins if alike else (None, None),
+            subgroups=self._context.subgroups and alike,
+        )
         return Effects(result.index, result.to_numpy(), covariance, df, context)
 
     def test_equal(self) -> HypothesisTest:

@@ -4,12 +4,25 @@ import difflib
 from collections.abc import Iterable
 from typing import Any
 
+import pandas as pd
+
+
+def text(label: Any) -> str:
+    """One label, without the clock time of a midnight or the '.0' of a whole number."""
+    if isinstance(label, tuple):
+        return ", ".join(map(text, label))
+    if isinstance(label, pd.Timestamp) and label == label.normalize():
+        return str(label.date())
+    if isinstance(label, float) and label.is_integer():
+        return str(int(label))
+    return str(label)
+
 
 def listing(items: Iterable[Any], most: int = 5, total: int | None = None) -> str:
     """Name the first few items, and count the rest."""
     items = list(items)
     rest = (len(items) if total is None else total) - len(items[:most])
-    shown = ", ".join(str(item) for item in items[:most])
+    shown = ", ".join(text(item) for item in items[:most])
     return f"{shown} and {rest:,} more" if rest > 0 else shown
 
 

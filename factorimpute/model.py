@@ -17,7 +17,7 @@ from .inference.estimates import ANALYTIC, estimate
 from .linalg import Array, solve
 from .moments import StackedMoments
 from .panel.core import Panel
-from .panel.formula import Formula, parse
+from .panel.formula import Formula
 from .panel.frames import Table
 from .panel.log import Log
 from .panel.reader import read_panel
@@ -66,7 +66,8 @@ class FactorImputation(GMM):
     ) -> Self:
         """Read and check the data. `fimp` describes the arguments."""
         stage = make_stage(method, n_factors=n_factors, slopes=slopes, averages=averages)
-        parsed, table, name = parse(formula), Table(data), method_name(stage)
+        table, name = Table(data, formula), method_name(stage)
+        parsed = table.parse(formula)
         request = Request(
             unit=unit,
             time=time,

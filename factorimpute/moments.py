@@ -11,9 +11,9 @@ from scipy.linalg import block_diag
 from .factors.base import FirstStageFit, mean_moments
 from .imputation import Imputer
 from .linalg import Array
+from .messages import text
 from .panel.blocks import Block
 from .panel.core import Panel
-from .report.labels import text
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,7 @@
 """The results of a factor-imputation fit."""
 
 from collections.abc import Iterator
-from functools import cached_property, partial
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -21,7 +21,7 @@ from .inference.bootstrap import Bootstrap, multiplier, nonparametric
 from .inference.cautions import cautions
 from .inference.estimates import ANALYTIC, Estimates, estimate
 from .inference.hypotheses import HypothesisTest
-from .inference.selection import selection_notices
+from .inference.selection import placebo_notices, selection_notices
 from .inference.specification import Specification
 from .linalg import Array, fix_signs
 from .members import ParameterMembers
@@ -90,6 +90,7 @@ class FactorImputationResults(ParameterMembers, GMMResults):
     @cached_property
     def _notices(self) -> list[Notice]:
         notices = [*self._fit.notices, *cautions(self._panel, self._estimates)]
+        notices += placebo_notices(self._tests)
         notices += selection_notices(self._tests, lambda: (self.att, self.att_se))
         return notices + (self.bootstrap_report.notices() if self.bootstrap_report else [])
 
@@ -320,11 +321,7 @@ class FactorImputationResults(ParameterMembers, GMMResults):
             raise InputError(
                 "reselect=True needs the nonparametric bootstrap of a fit with n_factors='auto'."
             )
-        if whole_number("n_jobs", n_jobs, -1) == 0:
-            raise InputError("n_jobs must be a number of workers, or -1 for every core.")
-        estimates, report = self._resample(
-            self._panel, self._estimates, plan, n_jobs, flag("progress", progress)
-        )
+        estimates, report = self._resample(self._panel, self._estimates, plan, n_jobs, progress)
         issue(report.notices())
         results = type(self)(self.model, estimates, report)
         results._characteristics = dict(self._characteristics)
@@ -340,7 +337,7 @@ class FactorImputationResults(ParameterMembers, GMMResults):
             if plan.reselect
             else configure(self.model._stage, **self._fit.choices)
         )
-        return nonparametric(panel, partial(fit_stage, stage), estimates, plan, n_jobs, progress)
+        return nonparametric(panel, stage, estimates, plan, n_jobs, progress)
 
     def test_twfe(self) -> HypothesisTest:
         """Test that every cohort has the controls' mean loadings, so that TWFE is unbiased."""
@@ -459,11 +456,15 @@ class FactorImputationResults(ParameterMembers, GMMResults):
         )
 
     @classmethod
-    def load(cls, fname: Any) -> "FactorImputationResults":
-        """Read results that `save` wrote. Never load a file that you do not trust."""
+    def load(cls, fname: Any, allow_pickle: bool = True) -> "FactorImputationResults":
+        """Read results that `save` wrote.
+
+        Classes of your own are stored as pickles, which can run code. For a file that you do not
+        trust, pass ``allow_pickle=False``.
+        """
         from .model import FactorImputation
 
-        saved = fits.read(fname)
+        saved = fits.read(fname, allow_pickle)
         model = FactorImputation(saved.panel, saved.stage, saved.log)
         model._moments = StackedMoments(saved.panel, saved.fit)
         results = cls(model, saved.estimates, saved.report)

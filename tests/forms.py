@@ -1,5 +1,7 @@
 """Ways to write one small panel that must all give the same fit."""
 
+from decimal import Decimal
+
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -42,6 +44,12 @@ PERIODS = {
     "Periods": list(_QUARTERS),
     "YYYYMM": [int(m.strftime("%Y%m")) for m in _MONTHS],
     "YYYYMMDD": [int(m.strftime("%Y%m01")) for m in _MONTHS],
+    "YYYYWW": [202049, 202050, 202051, 202052, 202053, *range(202101, 202107)],
+    "2020w52": [f"2020w{k}" for k in range(48, 53)] + [f"2021w{k}" for k in range(1, 7)],
+    "half years": [10 * (2001 + k // 2) + k % 2 + 1 for k in range(11)],
+    "fiscal quarters": list(pd.period_range("2001Q3", periods=11, freq="Q-MAR")),
+    "hours": list(pd.period_range("2001-01-01", periods=11, freq="60min")),
+    "around zero": list(range(-5, 6)),
     "1998": [str(year) for year in range(1998, 2009)],
     "9 and 10": [str(k) for k in range(1, 12)],
     "2001Q3": [str(q) for q in _QUARTERS],
@@ -74,9 +82,18 @@ UNITS = {
     "strings": lambda c: "unit " + c.astype(str),
     "objects": lambda c: c.astype(str).astype(object),
     "floats": lambda c: c + 0.5,
+    "beyond floats": lambda c: c + 2**60,
+    "datetimes": lambda c: pd.to_datetime(c, unit="D").astype("datetime64[ns]"),
+    "zoned": lambda c: pd.to_datetime(c, unit="D", utc=True).dt.tz_convert("Asia/Tokyo"),
+    "durations": lambda c: pd.to_timedelta(c, unit="D").astype("timedelta64[ns]"),
+    "Periods": lambda c: pd.to_datetime(c, unit="D").dt.to_period("D"),
+    "intervals": lambda c: pd.cut(c, range(200)),
+    "decimals": lambda c: c.map(Decimal),
     "nullable": lambda c: c.astype("Int64"),
     "unused levels": lambda c: pd.Categorical(c, categories=range(500, 0, -1)),
 }
+#: Ways to write the instrument w1, which is constant within units.
+TERMS = ["w1", "I(w1 + 0)", "center(w1)", "lag(w1, 0)", "lag(w1, -2)", "I(w1 + diff(w1, -1))"]
 STATUSES = {
     "integers": lambda c: c,
     "bool": lambda c: c.astype(bool),

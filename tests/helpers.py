@@ -1,3 +1,4 @@
+import io
 import warnings
 from contextlib import contextmanager
 
@@ -54,6 +55,12 @@ def assert_same(left, right, scale=1.0, tolerance=1e-9, errors=True):
         assert_allclose(one.params / scale, other.params, rtol=0, atol=tolerance)
         if errors:
             assert_allclose(one.bse / scale, other.bse, rtol=0, atol=tolerance)
+
+
+def reopened(fit):
+    buffer = io.BytesIO()
+    fit.save(buffer)
+    return type(fit).load(io.BytesIO(buffer.getvalue()))
 
 
 def wide(data, column):

@@ -22,10 +22,17 @@ ELSEWHERE = {
     **{f"datasets.{name}": None for name in datasets.__all__},
     "HypothesisTest": ["verdict"],
     "FirstStage": ["name", "fit", "n_factors", "uses_covariates", "uses_baseline"],
-    "FirstStageFit": (
-        "moments factors offset jacobian factors_jacobian offset_jacobian weight_matrix "
-        "period_effects common_loadings"
-    ).split(),
+    "FirstStageFit": [
+        "moments",
+        "factors",
+        "offset",
+        "jacobian",
+        "factors_jacobian",
+        "offset_jacobian",
+        "weight_matrix",
+        "period_effects",
+        "common_loadings",
+    ],
 }
 
 

@@ -195,3 +195,9 @@ def test_a_lone_cohort_has_no_standard_error(data, cluster):
     assert np.isfinite([fit.test_twfe().pvalue, fit.test_pretrends().pvalue]).all()
     with pytest.raises(InputError, match="no standard error"):
         fit.t_test("ATT(8, 8)")
+
+
+def test_placebos_follow_their_rows_through_transform(fit):
+    event = fit.aggregate("event", window=(-3, 2))
+    for function in (lambda b: b[::-1], lambda b: b.loc[0:], lambda b: dict(enumerate(b))):
+        assert event.transform(function).test_equal()[::2] == pytest.approx(event.test_equal()[::2])

@@ -88,3 +88,15 @@ def test_subgroups_do_not_change_the_refits(model, data):
     """With one subgroup for each cohort, the draws are those of the cohorts."""
     boot = fit_model(model, data).bootstrap(draws=30, progress=False)
     assert_allclose(boot.aggregate("overall", by="first_treated").bse, boot.aggregate("cohort").bse)
+
+
+@pytest.mark.parametrize("options", [{"n_factors": 0}, {"method": "twfe"}])
+def test_a_draw_leaves_out_a_level_that_it_lacks(data, options):
+    data["rare"] = data.index == data.index[data["first_treated"].isna()][3]
+    with quiet():
+        boot, plain = (
+            fimp(formula, data, **options).bootstrap(draws=60, progress=False)
+            for formula in ("y ~ treat + x + rare", "y ~ treat + x")
+        )
+    assert boot.bootstrap_report.n_failed == 0
+    assert boot.att_se == pytest.approx(plain.att_se, rel=0.02)

@@ -42,7 +42,7 @@ def run_study(name, capsys, *options):
     return capsys.readouterr().out
 
 
-@pytest.mark.parametrize("name", ["cce", "coverage", "proxy", "validity"])
+@pytest.mark.parametrize("name", ["cce", "coverage", "proxy", "silent_misses", "validity"])
 def test_studies(name, capsys):
     assert "| --- |" in run_study(name, capsys)
 

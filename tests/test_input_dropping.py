@@ -18,9 +18,10 @@ from .helpers import assert_same, quiet
 
 
 def warned(category, match, frame, formula=FORMULA, **options):
-    """Fit, expecting exactly one warning, which points at the caller."""
+    """Fit, expecting exactly one warning beside any on the placebos. It points at the caller."""
     with pytest.warns(category, match=match) as caught:
         fit = fimp(formula, frame, **{"n_factors": 1} | options)
+    caught = [warning for warning in caught if "The placebos reject" not in str(warning.message)]
     assert [warning.filename for warning in caught] == [__file__]
     return fit
 

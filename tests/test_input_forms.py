@@ -20,11 +20,12 @@ from .forms import (
     NUMBERS,
     PERIODS,
     STATUSES,
+    TERMS,
     UNITS,
     relabel,
     run,
 )
-from .helpers import assert_same
+from .helpers import assert_same, reopened
 
 pytestmark = pytest.mark.filterwarnings("error::factorimpute.FactorImputeWarning")
 both_formulas = pytest.mark.parametrize("formula", [FORMULA, DATED])
@@ -56,7 +57,7 @@ def test_periods(form, formula):
     assert fit.t_test(fit.params.index[9]).effect == fit.params.iloc[9]
 
 
-@pytest.mark.parametrize("form", PERIODS)
+@pytest.mark.parametrize("form", [form for form in PERIODS if form != "around zero"])
 def test_a_date_after_the_sample_is_never(form):
     assert_same(run(relabel(CLEAN.fillna(11), form), DATED), EXPECTED)
 
@@ -164,6 +165,34 @@ def test_any_mix_of_forms(units, periods, status, outcome, instrument, layout, d
         w1=NUMBERS[instrument](CLEAN["w1"]),
     )
     assert_same(run(FRAMES[layout](frame), DATED if dated else FORMULA), EXPECTED)
+
+
+def through_every_step(frame, formula):
+    fit = run(frame, formula, cluster="state")
+    boot = fit.bootstrap("multiplier", draws=20, progress=False)
+    by = boot.aggregate("overall", by="kind")
+    loaded = reopened(boot)
+    pd.testing.assert_frame_equal(loaded.aggregate("overall", by="kind").to_frame(), by.to_frame())
+    assert list(loaded.counterfactual().index) == list(fit.counterfactual().index)
+    assert list(by.params.index) == sorted(set(frame["kind"]))
+    return [fit.att, fit.att_se, boot.att_se, *by.params, *by.bse]
+
+
+IN_ORDER = st.sampled_from([form for form in UNITS if form != "unused levels"])
+
+
+@pytest.mark.filterwarnings("ignore::factorimpute.InferenceWarning")
+@settings(max_examples=40)
+@given(one_of(UNITS), IN_ORDER, IN_ORDER, one_of(PERIODS), one_of(TERMS))
+def test_labels_through_bootstrap_subgroups_and_saving(units, clusters, kinds, periods, term):
+    plain = CLEAN.assign(state=100 + CLEAN["id"] % 80, kind=1 + CLEAN["id"] % 2)
+    frame = relabel(plain, periods).assign(
+        id=UNITS[units](plain["id"]),
+        state=UNITS[clusters](plain["state"]),
+        kind=UNITS[kinds](plain["kind"]),
+    )
+    found = through_every_step(frame.sample(frac=1, random_state=0), DATED.replace("w1", term))
+    assert found == pytest.approx(through_every_step(plain, DATED))
 
 
 def csv(frame=CLEAN, edit=lambda text: text, encoding="utf-8", **options):

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from factorimpute import datasets
+from factorimpute import datasets, fimp
 
 from .helpers import MODELS, assert_same, every_model, fit_model
 
@@ -96,3 +96,8 @@ def test_block_size_does_not_matter(data, monkeypatch):
     monkeypatch.setattr("factorimpute.panel.sample.block_size", lambda *_: 7)
     monkeypatch.setattr("factorimpute.panel.scores._CHUNK_CELLS", 200)
     assert_same(fit_model("qld covariate", data, cluster="state", weights="size"), whole)
+
+
+def test_a_covariates_origin(data):
+    formula, shifted = "y ~ treat + x + I(x**2) | w1 + w2", data.assign(x=data["x"] + 1000)
+    assert_same(*(fimp(formula, frame, n_factors=1) for frame in (shifted, data)), tolerance=1e-6)

@@ -16,6 +16,7 @@ LAYERS = [
     "messages",
     "checks",
     "linalg",
+    "parallel",
     "panel",
     "factors",
     "imputation",

@@ -391,3 +391,15 @@ def test_a_subset_in_another_row_order_is_refused():
     frame = datasets.simulate_proxy(100, seed=0)
     with pytest.raises(InputError, match="different index"):
         run(IV, frame.sample(frac=1, random_state=0), subset=frame["time"] >= 8)
+
+
+@pytest.mark.parametrize("absorb", [["state:time"], ["state:time", "kind:time"]])
+def test_small_sample_factor_counts_the_rank_of_the_dummies(absorb):
+    import statsmodels.formula.api as smf
+
+    rows = datasets.simulate_proxy(48, seed=0)
+    rows = rows.assign(state=rows["id"] % 12, kind=rows["id"] > 20)
+    dummies = " + ".join(f"C({term[:-5]}):C(time)" for term in absorb)
+    ols = smf.ols(f"y ~ policy + C(id) + {dummies}", rows).fit(cov_type="HC1")
+    ours = proxy_event_study("y ~ policy", rows, absorb=absorb, cov_type="robust")
+    assert ours.att_se == pytest.approx(ols.bse["policy"], rel=1e-6)

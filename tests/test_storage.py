@@ -13,20 +13,15 @@ from factorimpute import (
     InputError,
     ProxyResults,
     datasets,
+    fimp,
     proxy_event_study,
 )
 
 from .forms import CLEAN, PERIODS, UNITS, relabel, run
-from .helpers import every_model, fit_model
+from .helpers import every_model, fit_model, reopened
 
 FIXTURES = Path(__file__).parent / "fixtures"
 TESTS = ["test_twfe", "test_pretrends", "test_anticipation", "test_common_factors", "jtest"]
-
-
-def reopened(fit):
-    buffer = io.BytesIO()
-    fit.save(buffer)
-    return type(fit).load(io.BytesIO(buffer.getvalue()))
 
 
 def assert_whole(loaded, fit):
@@ -109,3 +104,62 @@ def test_files_that_cannot_be_read(fit, tmp_path):
         fit.load(FIXTURES / "format1-proxy.zip")
     with pytest.raises(InputError, match="need the data"):
         fit.save(tmp_path / "fit", remove_data=True)
+
+
+@pytest.mark.parametrize("name", ["own-stage", "pandas21-years", "pandas21-hours"])
+def test_format_1_with_pickles_or_from_pandas_2(name):
+    expected = json.loads((FIXTURES / "format1-more.json").read_text())[name]
+    loaded = FactorImputationResults.load(FIXTURES / f"format1-{name}.zip")
+    assert_allclose(loaded.aggregate().params, expected["params"], rtol=1e-12, atol=1e-14)
+    assert_allclose(loaded.aggregate().bse, expected["bse"], rtol=1e-12)
+    assert [str(period) for period in loaded.factors.index] == expected["periods"]
+    assert loaded.test_anticipation().statistic == pytest.approx(expected["test_anticipation"])
+    if "by" in expected:
+        assert_allclose(loaded.aggregate("overall", by="q").params, expected["by"])
+
+
+def test_a_failed_save_keeps_the_old_file(fit, tmp_path, monkeypatch):
+    def full_disk(_):
+        raise OSError(28, "No space left on device")
+
+    fit.save(tmp_path / "fit")
+    before = (tmp_path / "fit").read_bytes()
+    monkeypatch.setattr("os.fsync", full_disk)
+    with pytest.raises(OSError, match="No space"):
+        fit.bootstrap(draws=5, progress=False).save(tmp_path / "fit")
+    assert [path.read_bytes() for path in tmp_path.iterdir()] == [before]
+
+
+def test_damage_is_refused_or_harmless(fit):
+    fit.save(file := io.BytesIO())
+    raw, refused = file.getvalue(), 0
+    for at in range(0, len(raw), 197):
+        try:
+            assert (
+                fit.load(io.BytesIO(raw[:at] + bytes([raw[at] ^ 85]) + raw[at + 1 :])).att
+                == fit.att
+            )
+        except InputError:
+            refused += 1
+    assert refused > 100
+
+
+def test_only_the_users_classes_are_pickled(data):
+    def saved(labels):
+        fit = fimp("y ~ treat | w1 + w2", data.assign(kind=labels), n_factors=1)
+        expected = fit.aggregate("overall", by="kind").to_frame()
+        fit.save(file := io.BytesIO())
+        pd.testing.assert_frame_equal(
+            fit.load(file).aggregate("overall", by="kind").to_frame(), expected
+        )
+        return file, [name for name in zipfile.ZipFile(file).namelist() if "pickle" in name]
+
+    backwards = pd.Categorical(data["size"], categories=[3, 2, 1], ordered=True)
+    for labels in (pd.qcut(data["w1"], 3), backwards):
+        file, pickles = saved(labels)
+        assert pickles == []
+        FactorImputationResults.load(file, allow_pickle=False)
+    file, pickles = saved(data["size"].map({k: frozenset([k]) for k in (1, 2, 3)}))
+    assert len(pickles) == 1
+    with pytest.raises(InputError, match="allow_pickle=True"):
+        FactorImputationResults.load(file, allow_pickle=False)

@@ -12,6 +12,7 @@ from ..panel import limits
 from ..panel.blocks import Block
 from ..panel.core import Panel
 from .base import FirstStage, FirstStageFit
+from .cce_strength import strength
 from .second_moments import SecondMoments, means_of, second_moments
 from .slopes import fit_slopes, slope_derivatives, slope_moments
 
@@ -56,6 +57,14 @@ class CCE(FirstStage):
         fit.notes = (
             f"The factors are the never-treated averages of {listing(averaged, most=10)}.",
         )
+        found = strength(panel, fit.factors(fit.params))
+        ratios = listing((f"{ratio:,.1f}" for ratio in found.ratios), most=10)
+        fit.notes += (
+            f"Strength of the averages before treatment, as signal over sampling noise: {ratios}. "
+            f"Pure noise gives up to {found.noise:.1f}. Leverage from noise: "
+            f"{found.leverage:,.1f}.",
+        )
+        fit.notices = tuple(found.notices())
         return fit
 
 

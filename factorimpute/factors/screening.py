@@ -10,7 +10,7 @@ from ..exceptions import DroppedDataWarning, Notice
 from ..linalg import COLLINEAR, ROUNDING, Array, independent
 from ..messages import quoted
 from ..panel.blocks import Block
-from ..panel.core import Panel
+from ..panel.core import Names, Panel
 from .second_moments import control_moments
 
 
@@ -37,9 +37,7 @@ def screen_baseline(panel: Panel) -> tuple[Panel, list[Notice]]:
         "or collinear with earlier terms among the never-treated units."
     )
     names = replace(panel.names, baseline=tuple(compress(panel.names.baseline, keep)))
-    return panel.map(partial(_keep_baseline, keep), names=names), [
-        Notice(DroppedDataWarning, message)
-    ]
+    return keep_variables(panel, names), [Notice(DroppedDataWarning, message)]
 
 
 def screen_covariates(panel: Panel, gram: Array, where: str) -> tuple[Panel, list[Notice]]:
@@ -54,9 +52,7 @@ def screen_covariates(panel: Panel, gram: Array, where: str) -> tuple[Panel, lis
         f"absorbed by the fixed effects, or collinear with earlier terms, {where}."
     )
     names = replace(panel.names, covariates=tuple(compress(panel.names.covariates, keep)))
-    return panel.map(partial(_keep_covariates, keep), names=names), [
-        Notice(DroppedDataWarning, message)
-    ]
+    return keep_variables(panel, names), [Notice(DroppedDataWarning, message)]
 
 
 def _squares(levels: Array, block: Block) -> Array:
@@ -64,9 +60,13 @@ def _squares(levels: Array, block: Block) -> Array:
     return np.column_stack([((values - level) ** 2).sum(axis=1) for values, level in pairs])
 
 
-def _keep_baseline(keep: Array, block: Block) -> list[Block]:
-    return [replace(block, baseline=block.baseline[:, keep])]
+def keep_variables(panel: Panel, names: Names) -> Panel:
+    """The panel with only the covariates and baseline variables in `names`."""
+    covariates = [name in names.covariates for name in panel.names.covariates]
+    baseline = np.isin(panel.names.baseline, names.baseline)
+    return panel.map(partial(_keep, covariates, baseline), names=names)
 
 
-def _keep_covariates(keep: Array, block: Block) -> list[Block]:
-    return [replace(block, covariates=tuple(compress(block.covariates, keep)))]
+def _keep(covariates: list[bool], baseline: Array, block: Block) -> list[Block]:
+    kept = tuple(compress(block.covariates, covariates))
+    return [replace(block, covariates=kept, baseline=block.baseline[:, baseline])]

@@ -31,8 +31,8 @@ def fit_slopes(
     if not independent(gram[1:, 1:], COLLINEAR * before).all():
         raise EstimationError(
             f"The covariates' slopes are not identified for {who}: once the factors are removed, "
-            "a covariate has no variation of its own. Use fewer covariates or factors, or pooled "
-            "slopes."
+            "a covariate has no variation of its own. Use fewer covariates or factors"
+            + (", or pooled slopes." if who.startswith("cohort") else ".")
         )
     return solve(gram[1:, 1:], gram[1:, 0])
 

@@ -241,10 +241,13 @@ def alternate(
     """Update the factors and the slopes in turn until the slopes stop moving."""
     if not len(slopes):
         return slopes
-    size = np.sqrt(np.einsum("aiai->a", moments.series))
+    gram, move = np.einsum("aibi->ab", moments.series), np.inf
     for _ in range(_MOST_ROUNDS):
         previous, slopes = slopes, fit_slopes(moments, factors_given(slopes))
-        if (np.abs(slopes - previous) * size[1:]).max() <= 1e-13 * size[0]:
+        # The move in the fitted values, since collinear covariates' own slopes never settle.
+        step = slopes - previous
+        last, move = move, np.sqrt(abs(step @ gram[1:, 1:] @ step) / gram[0, 0])
+        if move <= 1e-13 or last <= move <= 1e-7:  # In the second case, only rounding is left.
             return slopes
     raise EstimationError(
         f"The slopes and the factors did not converge in {_MOST_ROUNDS} rounds: the covariates are "

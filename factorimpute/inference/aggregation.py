@@ -44,6 +44,10 @@ class Aggregate:
                 )
 
     @property
+    def _placebos(self) -> bool:
+        return self.kind in ("event", "cohort_time")
+
+    @property
     def _bins(self) -> bool:
         return (
             self.kind == "event" and self.window is not None and self.binned and not self.balanced
@@ -73,6 +77,12 @@ class Aggregate:
             None if self.weights is None else _cell_weights(self.weights, estimates, periods, used)
         )
         used = used if fixed is None else used & (fixed > 0)
+        if not used.any() and self.window and self.window[1] < 0 and not self._placebos:
+            raise InputError(
+                f"window={self.window!r} holds only placebos, which aggregate({self.kind!r}) "
+                "leaves out. To average them, use aggregate('event', window=..., "
+                "binned=False).transform(lambda b: b.mean())."
+            )
         if not used.any():
             raise InputError(
                 f"No effects are left to average. Event times run from {event.min()} to "
@@ -110,7 +120,7 @@ class Aggregate:
         return index, averages.average(estimates, row, component, fixed)
 
     def _used(self, event: Array) -> Array:
-        used = np.full(event.shape, True) if self.kind in ("event", "cohort_time") else event >= 0
+        used = np.full(event.shape, True) if self._placebos else event >= 0
         if self.window is not None and not self._bins:
             used &= (event >= self.window[0]) & (event <= self.window[1])
         if self.balanced:

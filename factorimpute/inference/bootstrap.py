@@ -1,18 +1,17 @@
 """The multiplier and nonparametric bootstraps, by cluster."""
 
 from collections import Counter
-from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
-from joblib import Parallel, delayed
-from tqdm.auto import tqdm
 
+from .. import parallel
 from ..exceptions import EstimationError, InferenceWarning, InputError, Notice
-from ..factors.base import FirstStageFit
+from ..factors.base import FirstStage, FirstStageFit
+from ..factors.registry import fit_stage
+from ..factors.screening import keep_variables
 from ..imputation import Imputer
 from ..linalg import Array
 from ..panel.blocks import Block
@@ -20,8 +19,6 @@ from ..panel.cells import in_order
 from ..panel.core import Panel
 from .estimates import Estimates
 from .influence import Influence
-
-_BATCH = 25
 
 
 @dataclass(frozen=True)
@@ -75,33 +72,14 @@ class Bootstrap:
 
 def _numbered(panel: Panel) -> tuple[Panel, int]:
     """Number the clusters in the order of their labels, so that row order does not matter."""
-
-    def labels(block: Block) -> Any:
-        return block.units if block.clusters is None else block.clusters
-
-    order = pd.Index(in_order(panel.sum(lambda block: set(labels(block).tolist()))))
-    return panel.map(
-        lambda block: [replace(block, clusters=order.get_indexer(labels(block)))]
-    ), len(order)
-
-
-def _generator(seed: int, draw: int) -> np.random.Generator:
-    """Each draw has its own stream, whichever worker runs it."""
-    return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(draw,)))
-
-
-def _run(
-    batch: Callable[[range], list[Any]], plan: Bootstrap, n_jobs: int, progress: bool
-) -> list[Any]:
-    batches = [
-        range(start, min(start + _BATCH, plan.draws)) for start in range(0, plan.draws, _BATCH)
-    ]
-    results: list[Any] = []
-    with tqdm(total=plan.draws, desc="Bootstrap", unit="draw", disable=not progress) as bar:
-        for done in Parallel(n_jobs=n_jobs, return_as="generator")(map(delayed(batch), batches)):
-            results += done
-            bar.update(len(done))
-    return results
+    blocks = panel.sum(lambda block: [block])
+    labels = [block.units if block.clusters is None else block.clusters for block in blocks]
+    codes, found = pd.factorize(np.concatenate(labels))
+    rank = pd.Index(in_order(found), dtype=found.dtype).get_indexer(
+        pd.Index(found, dtype=found.dtype)
+    )
+    numbers = iter(np.split(rank[codes], np.cumsum([len(part) for part in labels])))
+    return panel.map(lambda block: [replace(block, clusters=next(numbers))]), len(found)
 
 
 def multiplier(
@@ -116,7 +94,7 @@ def multiplier(
     panel, n_clusters = _numbered(panel)
     influence = Influence(panel, Imputer(fit, fit.params, panel.design), panel.treated)
     batch = partial(_flipped, panel, influence, n_clusters, plan.seed)
-    draws = np.array(_run(batch, plan, n_jobs, progress))
+    draws = np.array(parallel.run(batch, plan.draws, "Bootstrap", n_jobs, progress))
     covariance = influence.propagate(draws.T @ draws / len(draws))
     return replace(estimates, covariance=covariance, cov_type="bootstrap"), plan
 
@@ -125,7 +103,10 @@ def _flipped(
     panel: Panel, influence: Influence, n_clusters: int, seed: int, draws: range
 ) -> list[Array]:
     flips = np.array(
-        [_generator(seed, draw).integers(2, size=n_clusters, dtype=np.int8) for draw in draws]
+        [
+            parallel.generator(seed, draw).integers(2, size=n_clusters, dtype=np.int8)
+            for draw in draws
+        ]
     )
 
     def kernel(block: Block) -> Array:
@@ -139,7 +120,7 @@ def _flipped(
 
 def nonparametric(
     panel: Panel,
-    refit: Callable[[Panel], FirstStageFit],
+    refit: FirstStage,
     estimates: Estimates,
     plan: Bootstrap,
     n_jobs: int,
@@ -150,7 +131,7 @@ def nonparametric(
     batch = partial(
         _resampled, panel, refit, replace(estimates, covariance=np.zeros(0)), n_clusters, plan.seed
     )
-    results = _run(batch, plan, n_jobs, progress)
+    results = parallel.run(batch, plan.draws, "Bootstrap", n_jobs, progress)
     failures = Counter(result for result in results if isinstance(result, str))
     fitted = [result for result in results if not isinstance(result, str)]
     if len(fitted) < max(plan.draws / 2, 2):
@@ -158,7 +139,10 @@ def nonparametric(
             f"{failures.total()} of {plan.draws} bootstrap draws failed, most often with: "
             f"{failures.most_common(1)[0][0]} The multiplier bootstrap does not refit."
         )
-    covariance = np.cov([deviation for deviation, _ in fitted], rowvar=False)
+    # An estimate that some draws lack takes its spread from the others.
+    deviations = np.ma.masked_invalid([deviation for deviation, _ in fitted])
+    deviations = (deviations - deviations.mean(axis=0)) / np.ma.sqrt(deviations.count(axis=0) - 1)
+    covariance = deviations.filled(0).T @ deviations.filled(0)
     # Apart from the slopes, a refitted first stage has its own parametrisation.
     nuisance = estimates.cells.size + np.setdiff1d(
         np.arange(len(estimates.stage)), list(estimates.slopes.values())
@@ -171,7 +155,7 @@ def nonparametric(
 
 def _resampled(
     panel: Panel,
-    refit: Callable[[Panel], FirstStageFit],
+    refit: FirstStage,
     estimates: Estimates,
     n_clusters: int,
     seed: int,
@@ -180,7 +164,8 @@ def _resampled(
     results: list[tuple[Array, int] | str] = []
     for draw in draws:
         copies = np.bincount(
-            _generator(seed, draw).integers(n_clusters, size=n_clusters), minlength=n_clusters
+            parallel.generator(seed, draw).integers(n_clusters, size=n_clusters),
+            minlength=n_clusters,
         )
         try:
             results.append(_deviation(panel.map(partial(_repeat, copies)), refit, estimates))
@@ -198,14 +183,18 @@ def _repeat(copies: Array, block: Block) -> list[Block]:
     return [block.take(rows, clusters=first[rows] + copy)] if len(rows) else []
 
 
-def _deviation(
-    panel: Panel, refit: Callable[[Panel], FirstStageFit], estimates: Estimates
-) -> tuple[Array, int]:
+def _deviation(panel: Panel, refit: FirstStage, estimates: Estimates) -> tuple[Array, int]:
     """A draw's distance from the estimates, laid out like their covariance."""
     if not panel.treated or len(panel.treated) == len(panel.groups):
         raise EstimationError("The draw has no treated or no never-treated units.")
     divided = any(subgroup for _, subgroup in panel.groups)  # A first stage sees whole cohorts.
-    fit = refit(panel.map(lambda block: [replace(block, subgroup=0)]) if divided else panel)
+    whole = panel.map(lambda block: [replace(block, subgroup=0)]) if divided else panel
+    # A covariate that the draw cannot use, such as a rare level, is left out as in the fit.
+    screened = refit.screen(whole)[0] if panel.names.covariates else whole
+    fewer = screened.names.covariates != panel.names.covariates
+    fit = fit_stage(refit, screened)
+    if screened is not whole:
+        panel = keep_variables(panel, screened.names) if divided else screened
     imputer = Imputer(fit, fit.params, panel.design)
     cells, sizes = np.zeros_like(estimates.cells), np.zeros(len(estimates.cohorts) + 1)
     for g, key in enumerate(zip(estimates.cohorts, estimates.subgroups, strict=True)):
@@ -213,11 +202,14 @@ def _deviation(
             # Weighting by the group's size in the draw lets a small cohort go missing from it.
             group = panel.groups[key]
             sizes[g] = group.weight / estimates.weights[g]
-            cells[g] = sizes[g] * (
-                imputer.values(group.mean).reshape(cells[g].shape) - estimates.cells[g]
-            )
+            values = imputer.values(group.mean).reshape(-1, cells.shape[2])[: 1 if fewer else None]
+            cells[g] = np.nan
+            cells[g, : len(values)] = sizes[g] * (values - estimates.cells[g, : len(values)])
     stage = np.zeros(len(estimates.stage))
     for slope, position in estimates.slopes.items():
+        if fewer:
+            stage[position] = np.nan
+            continue
         if slope not in fit.slopes:
             raise EstimationError("The draw lacks a cohort that has its own slopes.")
         stage[position] = fit.params[fit.slopes[slope]] - estimates.stage[position]

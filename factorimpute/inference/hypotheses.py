@@ -36,6 +36,8 @@ class HypothesisTest:
     pvalue: float = np.nan
     reason: str = ""
     note: str = ""
+    #: The verdict otherwise, where the usual one would mislead.
+    if_not_rejected: str = ""
 
     def __iter__(self) -> Iterator[float]:
         return iter((self.statistic, self.pvalue, self.df))
@@ -50,7 +52,7 @@ class HypothesisTest:
             return f"Not applicable: {self.reason}"
         if self.pvalue < 0.05:
             return f"Rejected at the 5% level: {self.if_rejected}"
-        return "Not rejected at the 5% level."
+        return self.if_not_rejected or "Not rejected at the 5% level."
 
     def __repr__(self) -> str:
         lines = [f"Null: {self.null}", self.verdict, self.note]

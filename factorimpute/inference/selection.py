@@ -1,4 +1,4 @@
-"""A check on an automatic factor count when the test behind it has little power."""
+"""Warnings that a fit has too few factors."""
 
 from collections.abc import Callable
 
@@ -7,6 +7,7 @@ import numpy as np
 from ..exceptions import EstimationError, IdentificationWarning, InputError, Notice
 from ..factors.registry import configure, fit_stage
 from ..imputation import Imputer
+from ..messages import count
 from .specification import Specification
 
 #: The check runs with fewer never-treated units than this for each moment of the rank test.
@@ -41,4 +42,37 @@ def selection_notices(
         f"factors, and one more moves the overall effect from {att:.4g} to {other:.4g}, over a "
         f"standard error. Prefer n_factors={more}, and see res.sensitivity()."
     )
+    return [Notice(IdentificationWarning, message)]
+
+
+def placebo_notices(fitted: Specification) -> list[Notice]:
+    """Warn if the fit's own placebos reject it, or if nothing checks a count of zero."""
+    test, n_factors = fitted.pretrends("event"), fitted.n_factors
+    counted = "n_factors" in fitted.fit.choices
+    blind = fitted.found_no_factor
+    if test.pvalue < 0.05:
+        if blind:
+            meaning = (
+                "The count of zero factors therefore does not show that trends are parallel: the "
+                "instruments may have seen nothing. Use instruments that predict the loadings."
+            )
+        elif counted:
+            how = "chosen" if fitted.stage.n_factors == "auto" else "given"
+            meaning = (
+                f"The {count(n_factors, 'factor')} {how} may be too few, or units may anticipate "
+                "treatment. See res.sensitivity() and res.test_anticipation()."
+            )
+        else:
+            meaning = "The model may lack a factor, or units may anticipate treatment."
+        size = "p < 0.001" if test.pvalue < 0.001 else f"p = {test.pvalue:.3f}"
+        message = (
+            f"The placebos reject this fit ({size}), so the estimates may be biased. {meaning}"
+        )
+    elif blind and test.reason:
+        message = (
+            "The instruments revealed no factor, as weak ones would not, and the placebos cannot "
+            "be tested. The estimates rest on parallel trends, unchecked."
+        )
+    else:
+        return []
     return [Notice(IdentificationWarning, message)]

@@ -22,6 +22,10 @@ from .loadings import equal_loadings
 from .placebos import cluster_df, earlier_start, large_enough, zero_effects
 
 _NO_INSTRUMENTS = "it needs instruments after '|', under method='qld' or 'pca'."
+_UNSEEN = (
+    "Inconclusive: the instruments reveal no factor, but weak ones would not either. This is no "
+    "evidence that trends are parallel; see test_pretrends()."
+)
 
 
 @dataclass(frozen=True)
@@ -47,6 +51,12 @@ class Specification:
     def rank_tests(self) -> RankTests | None:
         """The tests of the factor count, if the method has them."""
         return self.stage.rank_tests(self.panel) if isinstance(self.stage, CountedStage) else None
+
+    @property
+    def found_no_factor(self) -> bool:
+        """Whether instruments chose zero factors, as useless ones do whatever the truth."""
+        tests, automatic = self.rank_tests, self.stage.n_factors == "auto"
+        return automatic and not self.n_factors and tests is not None and tests.most > 0
 
     def factor_counts(self) -> FactorCountTests:
         """The test of every factor count that the data allow."""
@@ -94,7 +104,12 @@ class Specification:
                 "to look for any. Use test_pretrends(), or fit method='qld'."
             )
         found = self.overidentification()
-        test = HypothesisTest(test.name, "There are no factors.", "there is at least one factor.")
+        test = HypothesisTest(
+            test.name,
+            "The instruments see no factor.",
+            "there is at least one factor.",
+            if_not_rejected=_UNSEEN,
+        )
         test = test.undefined(found.reason).with_result(found.statistic, found.df, found.pvalue)
         return test.noting(
             "With no factors there are no loadings to compare, so this is the overidentification "

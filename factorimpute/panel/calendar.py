@@ -1,7 +1,8 @@
 """The panel's periods: their true order, their spacing, and where other dates fall."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import compress
 from typing import Any, Self
 
 import numpy as np
@@ -9,9 +10,14 @@ import pandas as pd
 
 from ..exceptions import InputError, InputWarning, Notice
 from ..linalg import Array
-from ..messages import listing, quoted
-from . import dates
+from ..messages import listing, quoted, text
+from . import clocks, dates
 from .cells import is_missing
+
+
+def marks_never(value: Any) -> bool:
+    """Whether an adoption date is missing or infinite."""
+    return is_missing(value) or dates.as_number(value) == np.inf
 
 
 @dataclass(frozen=True)
@@ -26,6 +32,8 @@ class Calendar:
     #: The declared order of an ordered categorical whose labels are not read as dates.
     declared: tuple[Any, ...] = ()
     notices: tuple[Notice, ...] = ()
+    #: Whether adoption dates mark never-treated units otherwise than by 0.
+    never_marked: bool = False
 
     @classmethod
     def read(cls, name: str, cells: Sequence[Any], declared: Sequence[Any] = ()) -> Self:
@@ -38,6 +46,7 @@ class Calendar:
             spans, notices = _declared_spans(name, cells, list(declared))
         else:
             spans = dates.read(cells, name)
+            dates.require_plain_order(spans, cells, name)
         if not np.isfinite(spans.start).all():
             raise InputError(f"The time column {name!r} holds infinite values. Remove those rows.")
         _, first, period = np.unique(spans.start, return_index=True, return_inverse=True)
@@ -78,55 +87,67 @@ class Calendar:
 
     def first_treated(self, values: Sequence[Any], name: str) -> Array:
         """The first treated period for each adoption date; `len(self)` stands for never."""
-        numeric = [dates.as_number(value) for value in values]
-        if 0 in numeric and self._zero_is_a_period():
-            raise InputError(
-                f"{name!r} holds 0, which could mean 'never treated' or period 0, since "
-                f"{self.name!r} runs from {self.labels[0]} to {self.labels[-1]}. Mark "
-                "never-treated units with NaN, and leave out units first treated in period 0."
-            )
-        period = np.full(len(values), len(self))
-        dated = [
-            i for i, v in enumerate(values) if not is_missing(v) and numeric[i] not in (0, np.inf)
-        ]
-        if dated:
-            known = [values[i] for i in dated]
+        period, dated = np.full(len(values), len(self)), self._dated(values, name)
+        if known := list(compress(values, dated)):
             exact = all(value in self.lookup for value in known)
             period[dated] = self.periods_of(known) if exact else self._place(known, name)
         return period
 
+    def first_step(self, values: Sequence[Any], name: str) -> Array:
+        """Like `first_treated`, in `steps`: periods that no unit has count, and never is inf."""
+        period, steps = self.first_treated(values, name), self.steps()
+        found = np.append(steps, np.inf)[period]
+        between = self._dated(values, name) & (period > 0)
+        between &= np.array([value not in self.lookup for value in values], dtype=bool)
+        if between.any() and len(self) > 1:
+            start = self._spans_of(list(compress(values, between)), name).start
+            distance = clocks.elapsed(self.spans.kind, self.spans.start, start)
+            # A date within a span is treated from that span; one between points, from the next.
+            spanned = (self.spans.end > self.spans.start).any()
+            step = np.floor(distance + 0.02) if spanned else np.ceil(distance - 0.02)
+            found[between] = np.clip(step, steps[period[between] - 1] + 1, found[between])
+        return found
+
     def just_after(self, values: Sequence[Any], name: str, periods: int) -> Array:
         """Flag adoption dates that come at most `periods` steps after the last period."""
-        flags = np.zeros(len(values), dtype=bool)
-        late = self.first_treated(values, name) == len(self)
-        late &= np.array(
-            [not is_missing(v) and dates.as_number(v) not in (0, np.inf) for v in values],
-            dtype=bool,
-        )
-        if late.any() and len(self) > 1:
-            spans = self._spans_of([values[i] for i in np.flatnonzero(late).tolist()], name)
-            step = np.median(np.diff(self.spans.start))
-            flags[late] = spans.start <= self.spans.start[-1] + (periods + 0.2) * step
-        return flags
+        beyond = self.first_step(values, name) - self.steps()[-1]
+        return (beyond > 0) & (beyond <= periods)
+
+    def _dated(self, values: Sequence[Any], name: str) -> Array:
+        """Flag the values that are dates, and not marks for never-treated units."""
+        zero = np.array([dates.as_number(value) == 0 for value in values], dtype=bool)
+        dated = np.array([not marks_never(value) for value in values], dtype=bool)
+        if not (zero.any() and self._zero_is_a_period()):
+            return dated & ~zero
+        if not self.never_marked:
+            raise InputError(
+                f"{name!r} holds 0, which could mean 'never treated' or period 0, since "
+                f"{self.name!r} runs from {self.labels[0]} to {self.labels[-1]}. Mark "
+                "never-treated units with NaN, and 0 is read as period 0. If there are none, add "
+                "the same constant to both columns."
+            )
+        return dated
 
     def steps(self) -> Array:
         """Each period's distance from the first, in units of the shortest step."""
         if len(self) < 2:
             return np.zeros(len(self))
-        scaled = [(t - t[0]) / np.diff(t).min() for t in self._clocks() if np.diff(t).min() > 0]
-        on_grid = []
-        for steps in scaled:
-            gaps = np.diff(steps)
-            if np.allclose(gaps, gaps.round(), rtol=0.025, atol=0):
-                on_grid.append(np.append(0, gaps.round().cumsum()))
-        return min(on_grid, key=lambda steps: steps[-1]) if on_grid else scaled[-1]
+        return clocks.elapsed(self.spans.kind, self.spans.start)
+
+    def grid(self) -> Array:
+        """Each period's place on an even grid with room for absent ones, if they fit one."""
+        steps = self.steps()
+        return steps.astype(int) if (steps == steps.round()).all() else np.arange(len(steps))
+
+    def gaps(self, after: Array | None = None) -> str:
+        """Name the steps that are wider than the shortest, or those after some periods."""
+        wide = np.flatnonzero(np.diff(self.steps()) != 1) if after is None else after
+        return listing([f"{text(self.labels[t])} to {text(self.labels[t + 1])}" for t in wide], 3)
 
     def spacing_notices(self) -> list[Notice]:
         """A warning if the periods are unevenly spaced."""
-        wide = np.flatnonzero(np.diff(self.steps()) != 1)
-        if not len(wide):
+        if not (gaps := self.gaps()):
             return []
-        gaps = listing([f"{self.labels[t]} to {self.labels[t + 1]}" for t in wide], most=3)
         return [
             Notice(
                 InputWarning,
@@ -134,25 +155,6 @@ class Calendar:
                 "observed periods, not calendar time.",
             )
         ]
-
-    def _clocks(self) -> Iterator[Array]:
-        """Ways to measure time, under one of which the periods may be evenly spaced."""
-        start = self.spans.start
-        if self.spans.kind == "date":
-            yield from _date_clocks(start)
-        elif self.spans.kind == "number":
-            for scale, base, parts in ((1, 100, 12), (1, 10, 4), (100, 100, 12), (10, 10, 4)):
-                year, part = np.divmod(np.round(start * scale, 2), base)  # YYYYMM, YYYY.Q, ...
-                if np.isin(part, np.arange(1, parts + 1)).all() and (abs(year - 2000) < 999).all():
-                    yield year * parts + part
-            if (abs(start - 2e7) < 1e7).all():
-                days = pd.to_datetime(
-                    start.astype(int).astype(str), format="%Y%m%d", errors="coerce"
-                )
-                if days.notna().all():
-                    yield from _date_clocks(days.to_numpy().astype("datetime64[D]").astype(float))
-                    return
-        yield start
 
     def _zero_is_a_period(self) -> bool:
         if self.declared:
@@ -175,17 +177,15 @@ class Calendar:
     def _spans_of(self, values: Sequence[Any], name: str) -> dates.Spans:
         if self.declared:
             return _category_spans(values, list(self.declared), name)
-        zone = getattr(self.labels[0], "tzinfo", None)
-        if zone is not None:
-            values = [v.astimezone(zone) if getattr(v, "tzinfo", None) else v for v in values]
         if self.spans.kind != "category" and all(
             isinstance(v, str) for v in [*values, *self.labels]
         ):
             # The periods' own labels settle whether the day or the month comes first.
-            kind, start, end = dates.read([*values, *self.labels], name)
+            kind, start, end = both = dates.read([*values, *self.labels], name)
+            dates.require_plain_order(both, [*values, *self.labels], name)
             spans = dates.Spans(kind, start[: len(values)], end[: len(values)])
         else:
-            spans = dates.read(values, name)
+            spans = dates.read([self._in_own_terms(value) for value in values], name)
         if spans.kind == self.spans.kind:
             return spans
         if (spans.kind, self.spans.kind) == ("number", "date") and self._yearly(spans.start):
@@ -193,21 +193,34 @@ class Calendar:
             return dates.read(years, name)
         raise InputError(
             f"{name!r} ({quoted(values, 3)}) cannot be compared with the periods in {self.name!r} "
-            f"({quoted(self.labels, 3)}). Write both in the same form."
+            f"({quoted(self.labels, 3)}). Write both in the same form, with NaN for never-treated "
+            "units."
         )
+
+    def _in_own_terms(self, value: Any) -> Any:
+        """A date as the time column would read it: 2005-06 may be a month or a school year."""
+        first, start = self.labels[0], self.spans.start
+        if isinstance(value, str) and self.spans.kind == "date":
+            own = {str(label): label for label in self.labels}
+            value = own.get(value) or dates.from_text(value.strip().lower()) or value
+            quarterly = [isinstance(p, pd.Period) and p.freqstr[0] == "Q" for p in (first, value)]
+            if all(quarterly):  # Fiscal quarters.
+                value = pd.Period(year=value.qyear, quarter=value.quarter, freq=first.freq)
+        elif isinstance(value, str) and self.spans.kind == "number":
+            span = dates.from_text(value.strip().lower())
+            unit = span.freqstr[0] if isinstance(span, pd.Period) else None
+            if unit == "M" and clocks.is_coded(start, 100, 12):
+                return 100 * span.year + span.month
+            if unit == "Q" and clocks.is_coded(start, 10, 4):
+                return 10 * span.year + span.quarter
+            years = (start == start.round()).all() and (abs(start - 2000) < 999).all()
+            return (years and dates.school_year(value.strip())) or span or value
+        zone = getattr(first, "tzinfo", None)
+        return value.astimezone(zone) if zone and getattr(value, "tzinfo", None) else value
 
     def _yearly(self, years: Array) -> bool:
         calendar_years = bool(((years == years.round()) & (years >= 1000) & (years <= 9999)).all())
         return calendar_years and np.diff(self.spans.start).min(initial=365) >= 360
-
-
-def _date_clocks(days: Array) -> Iterator[Array]:
-    stamps = np.floor(days).astype("datetime64[D]")
-    if np.diff(days).min() >= 27:
-        yield stamps.astype("datetime64[M]").astype(float)
-    elif np.is_busday(stamps).all():
-        yield np.busday_count(stamps[0], stamps).astype(float)
-    yield days
 
 
 def _category_spans(values: Sequence[Any], order: list[Any], name: str) -> dates.Spans:
@@ -228,6 +241,7 @@ def _declared_spans(
     declared = _category_spans(cells, order, name)
     try:
         spans = dates.read(cells, name)
+        dates.require_plain_order(spans, cells, name)
     except InputError:
         return declared, ()
     if (np.diff(spans.start[np.argsort(declared.start)]) > 0).all():

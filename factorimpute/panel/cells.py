@@ -13,8 +13,8 @@ from ..messages import quoted
 
 MISSING_TEXT = frozenset({"", ".", "na", "n/a", "#n/a", "nan", "nat", "null", "none", "<na>"})
 _STATUS_TEXT = {
-    **dict.fromkeys(["yes", "y", "true", "t"], 1.0),
-    **dict.fromkeys(["no", "n", "false", "f"], 0.0),
+    **dict.fromkeys(["yes", "y", "true", "t", "treated", "on"], 1.0),
+    **dict.fromkeys(["no", "n", "false", "f", "untreated", "not treated", "control", "off"], 0.0),
 }
 _LOOKS_NUMERIC = re.compile(r"[-+−(<>$€£'\s]*[.,]?\d[\d.,'\s]*([eE][-+]?\d+)?[%)$€£\s]*")
 

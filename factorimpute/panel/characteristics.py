@@ -1,5 +1,6 @@
 """Splitting a panel's treated units by a characteristic."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -7,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ..exceptions import InputError
+from ..linalg import Array
 from ..messages import count, listing
 from . import cells, limits
 from .blocks import Block
@@ -39,11 +41,17 @@ def split(panel: Panel, values: pd.Series) -> tuple[Panel, pd.Index]:
         else cells.in_order(labels)
     )
     levels = pd.Index(order, name=values.name)
-    lookup = pd.Series(levels.get_indexer(labels)[pairs["code"]], index=pairs["unit"])
+    lookup = pairs["unit"].array, levels.get_indexer(labels)[pairs["code"]]
     limits.check_cells(len(levels), panel.design.n_periods, "subgroups")
-    divided = panel.map(partial(_split_block, lookup))
+    divided = replace(panel, partitions=panel.partitions.map(partial(_split_blocks, *lookup)))
     limits.check_cells(len(divided.treated), panel.design.n_periods, "cohort-subgroup pairs")
     return divided, levels
+
+
+def _split_blocks(units: Any, codes: Array, blocks: list[Block]) -> list[Block]:
+    # An index of its own, since pandas builds its hash table in a way that threads cannot share.
+    lookup = pd.Series(codes, index=cells.plain_index(units))
+    return [part for block in blocks for part in _split_block(lookup, block)]
 
 
 def _split_block(lookup: pd.Series, block: Block) -> list[Block]:

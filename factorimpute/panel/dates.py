@@ -35,6 +35,7 @@ _CLEAR_DATE = re.compile(
 )
 _DAY_AND_MONTH = re.compile(r"(\d\d?)[-/.](\d\d?)[-/.](\d{4})(?: 0?0:00(?::00)?)?")
 _SCHOOL_YEAR = re.compile(r"(\d{4})[-/](\d\d|\d{4})")
+_WEEK = re.compile(r"(\d{4})[- ]?w(\d\d?)")
 _COUNTER = re.compile(r"([^\d-]*)(-?\d+)(\D*)")
 
 
@@ -55,9 +56,11 @@ def read(values: Sequence[Any], name: str) -> Spans:
     if all(isinstance(cell, datetime.timedelta) for cell in cells):
         return _points("duration", [cell.total_seconds() for cell in values])
     if all(isinstance(cell, str) for cell in cells):
-        years = [_school_year(cell) for cell in cells]
+        years = [school_year(cell) for cell in cells]
         if None not in years and len(years) > 1:
             return _points("number", years)
+        if all(weeks := [_WEEK.fullmatch(cell) for cell in cells]):
+            return _points("number", [100 * int(m[1]) + int(m[2]) for m in weeks if m])
         if all(_DAY_AND_MONTH.fullmatch(cell) for cell in cells):
             cells = _settle_day_and_month(cells, name)
     spans = [_date_span(cell) for cell in cells]
@@ -75,8 +78,33 @@ def read(values: Sequence[Any], name: str) -> Spans:
     raise InputError(
         f"Cannot tell the order in time of {quoted(odd)} in {name!r}. Correct "
         "those cells, or convert the column to numbers, to dates (pd.to_datetime with format=) or "
-        "to an ordered categorical."
+        "to an ordered categorical. In cohort(), replace a label such as 'never' with NaN."
     )
+
+
+def require_plain_order(spans: Spans, values: Sequence[Any], name: str) -> None:
+    """Refuse numbers whose order is not that of time: 98, 99, 00, or a month before its year."""
+    numbers = np.unique(spans.start)
+    if spans.kind in ("date", "duration") or numbers[0] < 0 or (numbers != numbers.round()).any():
+        return
+    cause = ""
+    for per_year in (1, 10, 100, 10_000):  # YY, YYQ, YYMM and YYMMDD
+        years = np.unique(numbers // per_year)
+        if len(years) > 1 and 50 < years[-1] < 100:
+            *others, widest = np.sort(np.diff(years))
+            # Text is seldom a count from 0 to 99, so a looser fit across the century will do.
+            allowed = max([*others, 1 if spans.kind == "number" else 20])
+            if widest > 50 and years[0] + 100 - years[-1] <= allowed:
+                cause = "two-digit years on both sides of a century"
+    front, year = np.divmod(numbers, 10_000)
+    if (front >= 1).all() and (abs(year - 2000) <= 100).all() and np.ptp(year) and np.ptp(front):
+        cause = "dates with the year last"
+    if cause:
+        ends = [values[int(i)] for i in (spans.start.argmin(), spans.start.argmax())]
+        raise InputError(
+            f"{name!r} seems to hold {cause} ({quoted(ends)}), so its order in time is not clear. "
+            "Write four-digit years first, or convert it to dates or to an ordered categorical."
+        )
 
 
 def as_number(cell: Any) -> float | None:
@@ -94,7 +122,8 @@ def _points(kind: str, values: Sequence[Any]) -> Spans:
     return Spans(kind, points, points)
 
 
-def _school_year(text: str) -> int | None:
+def school_year(text: str) -> int | None:
+    """The first year of a label such as 2008-09."""
     match = _SCHOOL_YEAR.fullmatch(text)
     follows = match and (int(match[1]) + 1) % 100 == int(match[2]) % 100
     return int(match[1]) if match and follows else None
@@ -119,7 +148,7 @@ def _settle_day_and_month(cells: list[str], name: str) -> list[Any]:
 
 def _date_span(cell: Any) -> tuple[float, float] | None:
     if isinstance(cell, str):
-        cell = _date_from_text(cell)
+        cell = from_text(cell)
     if isinstance(cell, pd.Period):
         # Seconds reach far-off codes for "never", such as the year 9999.
         start, end = (cell.asfreq("s", how).ordinal / 86400 for how in ("start", "end"))
@@ -131,7 +160,8 @@ def _date_span(cell: Any) -> tuple[float, float] | None:
     return None
 
 
-def _date_from_text(text: str) -> Any:
+def from_text(text: str) -> Any:
+    """The quarter, month or moment that lower-case text names, or None."""
     for pattern in _SPANS:
         if match := pattern.fullmatch(text):
             parts = match.groupdict()

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ..exceptions import InputError
-from .expressions import Categories, Expression
+from .expressions import Categories, Expression, same_values
 from .partitions import Item, Partitions, total
 
 _FAN_IN = 8
@@ -50,10 +50,12 @@ class DaskPartitions(Partitions[Item]):
         return self if self._regroup is None else DaskPartitions(self._regroup())
 
     def frame(self, function: Callable[[Item], pd.DataFrame]) -> Any:
-        """A lazy Dask frame with one partition from each piece."""
+        """A lazy Dask frame with one partition from each piece that gives rows."""
         parts = _lazily(function, self.items)
-        meta = dask.delayed(pd.DataFrame.head)(parts[0], 0).compute()
-        return dd.from_delayed(parts, meta=meta, verify_meta=False)
+        heads = dask.compute(*_lazily(lambda part: part.head(1), parts))
+        # A piece without rows cannot know the columns' types.
+        filled = [part for part, head in zip(parts, heads, strict=True) if len(head)]
+        return dd.from_delayed(filled, meta=max(heads, key=len).head(0), verify_meta=False)
 
 
 def _lazily(function: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
@@ -88,37 +90,46 @@ def _unit_range(frame: pd.DataFrame) -> list[Any]:
 
 
 def require_row_wise(frames: Partitions[pd.DataFrame], expressions: Iterable[Expression]) -> None:
-    """Refuse expressions such as center(x), which would differ from partition to partition."""
+    """Refuse expressions such as center(x), which would differ from partition to partition.
+
+    Telling rows of every partition are evaluated in it, alone, and together with the others'.
+    """
     computed = [expression for expression in expressions if not expression.bare]
-    culprits = frames.sum(partial(_not_row_wise, computed)) if computed else set()
-    if culprits:
-        raise InputError(
-            f"{min(culprits)!r} depends on other rows, so each Dask partition would compute it "
-            "differently. Add it to the data as a column first."
-        )
+    found = frames.sum(partial(_probe, computed)) if computed else {}
+    for expression in computed if found else ():
+        rows, values, agree = found[expression.code]
+        together = pd.concat(rows, ignore_index=True)
+        if not (all(agree) and _reproduces(expression, together, pd.concat(values))):
+            raise InputError(
+                f"{expression.code!r} depends on other rows, so each Dask partition would compute "
+                "it differently. Use lag(x, k) or diff(x, k), or add it to the data as a column."
+            )
 
 
-def _not_row_wise(expressions: list[Expression], frame: pd.DataFrame) -> set[str]:
-    """Find the expressions whose values change when most of the other rows are removed."""
-    if not len(frame):
-        return set()
-    rows = np.unique(np.linspace(0, len(frame) - 1, 7).astype(int))
-    culprits = set()
-    for expression in expressions:
-        whole = _table(expression(frame))
-        for few in (rows, rows[:1], rows[-1:]):
-            try:
-                part = _table(expression(frame.iloc[few].reset_index(drop=True)))
-                pd.testing.assert_frame_equal(
-                    whole.iloc[few].reset_index(drop=True),
-                    part,
-                    check_dtype=False,
-                    rtol=1e-12,
-                    atol=0,
-                )
-            except (AssertionError, InputError):
-                culprits.add(expression.code)
-    return culprits
+_UNSHIFTED = dict.fromkeys(["lag", "diff"], lambda values, k=1: values)
+
+
+def _probe(expressions: list[Expression], frame: pd.DataFrame) -> dict[str, Any] | None:
+    found = {}
+    for expression in expressions if len(frame) else ():
+        telling = {*np.linspace(0, len(frame) - 1, 7).astype(int)}
+        for _, column in frame[list(expression.columns)].items():
+            telling.add(column.isna().argmax())
+            if column.dtype.kind in "iuf" and column.count():
+                telling |= {column.argmin(), column.argmax()}
+        at = sorted(telling)
+        rows, values = frame.iloc[at], _table(expression(frame, **_UNSHIFTED)).iloc[at]
+        agree = [_reproduces(expression, rows.iloc[[i]], values.iloc[[i]]) for i in range(len(at))]
+        found[expression.code] = [rows[list(expression.columns)]], [values], agree
+    return found or None
+
+
+def _reproduces(expression: Expression, rows: pd.DataFrame, values: pd.DataFrame) -> bool:
+    try:
+        again = expression(rows.reset_index(drop=True), **_UNSHIFTED)
+    except InputError:
+        return False
+    return bool(same_values(values, _table(again)).all())
 
 
 def _table(value: Any) -> pd.DataFrame:

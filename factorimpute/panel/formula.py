@@ -66,7 +66,10 @@ def parse(text: Any) -> Formula:
     if len(left) != 1 or len(left[0]) != 1 or not right or misplaced:
         raise InputError(f"{text!r} needs one outcome and a treatment. {_SHAPE}")
     if len(right[0]) != 1:
-        raise InputError(f"The first term after '~' in {text!r} must be the treatment alone.")
+        raise InputError(
+            f"The first term after '~' in {text!r} must be the treatment alone. If that is a "
+            f"product, write I({' * '.join(right[0])})."
+        )
 
     dated = _call(right[0][0], "cohort", 1)
     treatment = _variable(dated[0] if dated else right[0][0])
@@ -116,7 +119,7 @@ def syntax_tree(code: str) -> ast.expr:
         return ast.parse(code.strip(), mode="eval").body
     except SyntaxError as error:
         raise InputError(
-            f"Cannot read {code!r}. Write a column name that has spaces or symbols as Q({code!r})."
+            f"Cannot read {code!r}. Put a column name that has spaces or symbols in Q('...')."
         ) from error
 
 

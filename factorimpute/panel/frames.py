@@ -6,9 +6,11 @@ from typing import Any
 import narwhals.stable.v1 as nw
 import pandas as pd
 
+from ..caller import caller_namespace
 from ..exceptions import InputError
 from ..messages import quoted
-from .expressions import missing_column
+from .expressions import bind, missing_column, quoting_advice
+from .formula import Formula, parse
 from .partitions import Partitions
 
 USUAL_NAMES = {
@@ -20,8 +22,12 @@ USUAL_NAMES = {
 class Table:
     """A user's data, of which only named columns are ever read."""
 
-    def __init__(self, data: Any) -> None:
+    def __init__(self, data: Any, formula: Any = "") -> None:
+        if not isinstance(formula, str):
+            parse(formula)  # Swapped arguments are the formula's error, not the table's.
         self._data = data
+        #: The index of a pandas frame.
+        self.index = data.index if isinstance(data, pd.DataFrame) else None
         self._levels: list[Any] = []
         self.is_dask = type(data).__module__.startswith("dask") and hasattr(data, "columns")
         if isinstance(data, pd.DataFrame):
@@ -32,7 +38,7 @@ class Table:
             self._levels = [data.index.name]
         else:
             try:
-                self._data = nw.from_native(data)
+                self._data = nw.from_native(_arrow_table(data))
             except TypeError as error:
                 raise InputError(
                     "The data must be a pandas, Polars, Arrow or Dask table with one row for each "
@@ -47,6 +53,19 @@ class Table:
         named = [name for name in self._levels if name is not None and name not in self._columns]
         #: The columns and the named index levels.
         self.names: list[Any] = self._columns + named
+
+    def parse(self, formula: Any) -> Formula:
+        """Parse a formula about this table, naming any column that needs quoting in it."""
+        advice = quoting_advice(formula, self.names)
+        try:
+            parsed = parse(formula)
+            for variable in parsed.variables() if advice else ():
+                bind(variable.code, self.names, caller_namespace())
+        except InputError as error:
+            if advice:
+                raise InputError(f"Cannot read {formula!r}. {advice}") from error
+            raise
+        return parsed
 
     def require(self, option: str, name: Any) -> Any:
         """Return `name` if it names a column."""
@@ -133,6 +152,18 @@ class Table:
         return pd.Series(source.array, dtype=source.dtype, copy=False)
 
 
+def _arrow_table(data: Any) -> Any:
+    """Arrow's batches and streams as a table; anything else as it is."""
+    if type(data).__module__.startswith("pyarrow") and hasattr(data, "schema"):
+        import pyarrow
+
+        if hasattr(data, "read_all"):
+            return data.read_all()
+        if isinstance(data, pyarrow.RecordBatch):
+            return pyarrow.Table.from_batches([data])
+    return data
+
+
 def _is_usual(name: Any, role: str) -> bool:
     return str(name).strip().lower() in USUAL_NAMES[role]
 
@@ -140,6 +171,9 @@ def _is_usual(name: Any, role: str) -> bool:
 def _to_pandas(column: Any) -> pd.Series:
     if column.dtype.is_numeric() and not column.null_count():
         return pd.Series(column.to_numpy(), copy=False)
+    if column.dtype.is_integer():  # As floats, large identifiers would merge.
+        values, blank = column.fill_null(0).to_numpy(), column.is_null().to_numpy()
+        return pd.Series(pd.arrays.IntegerArray(values, blank))
     try:
         return column.to_pandas()
     except ImportError:  # Polars converts through pyarrow, which is optional.

@@ -146,7 +146,9 @@ class Keys:
             raise InputError(
                 f"Found duplicate rows for {count(len(repeated), 'pair')} of ({self.unit.name}, "
                 f"{self.time.name}): {listing(pairs, total=len(repeated))}. Keep one row for each "
-                "unit and period, or check that unit= and time= name the right columns."
+                "unit and period, or check that unit= and time= name the right columns. If rows "
+                "are individuals, average them first, as with data.groupby("
+                f"{[self.unit.name, self.time.name]}, as_index=False).mean(numeric_only=True)."
             )
         return Layout(units, n_periods, rows.reshape(-1, n_periods), n_filled == len(rows))
 

@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from ..exceptions import DroppedDataWarning, IdentificationWarning, InputError, InputWarning, Notice
@@ -37,13 +38,16 @@ def period_and_row_records(
     labels = long.calendar.labels
     entries: list[tuple[Any, str]] = []
     messages = []
-    if len(long.with_outcome) < len(labels):
-        empty = labels.delete(long.with_outcome)
-        entries += [(period, "no outcome for any unit") for period in empty]
-        messages.append(
-            f"Left out {count(len(empty), 'period')} with no outcome: {listing(empty)}."
-        )
-    late = labels[long.with_outcome[chosen.n_periods :]]
+    left = np.arange(len(labels))
+    for position, (name, periods) in enumerate(long.seen.items()):
+        empty, left = labels[np.setdiff1d(left, periods)], np.intersect1d(left, periods)
+        what = name if position else "outcome"
+        entries += [(period, f"no {what} for any unit") for period in empty]
+        if len(empty):
+            messages.append(
+                f"Left out {count(len(empty), 'period')} with no {what}: {listing(empty)}."
+            )
+    late = labels[long.usable[chosen.n_periods :]]
     entries += [(period, "the control cohort is treated or anticipating") for period in late]
     if census.unlabelled_rows and missing == "raise":
         raise InputError(

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..exceptions import InputError
+from ..messages import quoted
 from . import design, limits, regressors, sample, timing
 from .core import Names, Panel
 from .formula import Formula, Variable, variables_of
@@ -27,7 +28,9 @@ def read_panel(
     options = {"cluster": request.cluster, "weights": request.weights}
     others = [table.require(option, name) for option, name in options.items() if name is not None]
     long = read_long(formula, table, keys, others, namespace)
-    calendar = long.calendar.select(long.with_outcome)
+    if not len(long.usable):
+        raise InputError(f"No period has values for all of {quoted(long.seen, most=12)}.")
+    calendar = long.calendar.select(long.usable)
     limits.check_width(
         len(calendar), regressors.width(formula.covariates + formula.baseline, long.levels)
     )
@@ -35,7 +38,7 @@ def read_panel(
     recipe = Recipe(
         formula=formula,
         calendar=long.calendar,
-        kept=long.with_outcome,
+        kept=long.usable,
         levels=long.levels,
         read_at={v: _baseline_period(v, long) for v in variables_of(formula.baseline)},
         cluster=request.cluster,
@@ -47,7 +50,7 @@ def read_panel(
     ((covariates, baseline),) = census.names
     limits.check_width(len(calendar), len(covariates) + len(baseline))
     if not census.switches and any(cohort < len(calendar) for cohort, _ in census.units):
-        raise timing.flag_error(formula.text, formula.treatment.name, table.names)
+        raise timing.flag_error(formula.text, formula.treatment.name, table.names, census.blanks)
 
     n_known = request.twoway + design.count_observed(request.observed_factors)
     check_factor_count(request, census, len(calendar), n_known, len(baseline))
@@ -60,8 +63,8 @@ def read_panel(
     left_out = wide.map(partial(sample.Sample.dropped, chosen, calendar.labels)).keep()
     reasons = left_out.sum(sample.tally)
     other_records, notices = period_and_row_records(long, census, chosen, request.missing)
-    notices += sample.unit_notices(reasons, request.missing, min_pre)
-    check_groups(chosen, census, cohorts, request, reasons, formula)
+    notices += sample.unit_notices(reasons, request.missing, min_pre, census, calendar.labels)
+    check_groups(chosen, census, cohorts, request, reasons, formula, calendar.labels)
 
     calendar = calendar.select(np.arange(chosen.n_periods))
     known, observed = design.known_factors(request.observed_factors, request.twoway, calendar)
@@ -81,7 +84,12 @@ def read_panel(
         ),
     )
     design.require_identified(panel.design, observed)
-    notices += [*calendar.notices, *calendar.spacing_notices(), *cautions(formula, census)]
+    notices += [
+        *long.notices,
+        *calendar.notices,
+        *calendar.spacing_notices(),
+        *cautions(formula, census),
+    ]
     n_dropped = sum(n_units for n_units, _ in reasons.values())
     remarks = notes(census, request, calendar.labels)
     return panel, Log((Partitions([other_records]), left_out), n_dropped, remarks, tuple(notices))
@@ -89,7 +97,7 @@ def read_panel(
 
 def _baseline_period(variable: Variable, long: Long) -> int:
     if variable.period is None:
-        return int(long.with_outcome[0])
+        return int(long.usable[0])
     (period,) = long.calendar.find([variable.period], variable.name)
     if period < 0:
         labels = long.calendar.labels

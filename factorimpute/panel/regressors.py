@@ -52,9 +52,11 @@ def classify(value: Any, name: str) -> Values:
     return Coded(codes, labels, value.contrast, () if declared is None else tuple(declared))
 
 
-def take(values: Values, rows: Any) -> Values:
-    """Some rows of a variable."""
-    return values._replace(codes=values.codes[rows]) if isinstance(values, Coded) else values[rows]
+def present(values: Values) -> Array:
+    """Flag the rows in which a variable has a value."""
+    if isinstance(values, Coded):
+        return values.codes >= 0
+    return np.isfinite(values if values.ndim == 1 else values.sum(axis=1))
 
 
 def found_levels(values: Mapping[Variable, Values]) -> dict[Variable, set[Any]]:

@@ -32,8 +32,11 @@ class Request:
 def check_roles(formula: Formula, keys: tuple[Any, Any]) -> None:
     """Refuse variables in places where they cannot mean what the user intends."""
     if formula.treatment in variables_of(formula.covariates + formula.baseline):
+        joint = [term for term in formula.covariates if formula.treatment in term]
+        product = " * ".join(v.name for v in joint[0]) if joint else "treated * post"
         raise InputError(
-            f"The treatment {formula.treatment.name!r} also appears in another term. For effects "
+            f"The treatment {formula.treatment.name!r} also appears in another term. If the "
+            f"treatment is a product, write I({product}) alone. For effects "
             "by subgroup, fit without that term and call aggregate(..., by=column)."
         )
     for variable in variables_of(formula.baseline):
@@ -71,20 +74,22 @@ def check_groups(
     request: Request,
     reasons: dict[str, tuple[int, list[Any]]],
     formula: Formula,
+    periods: Any,
 ) -> None:
     """Refuse a sample that, after dropping, lacks treated or control units."""
     complete, name = chosen.cohorts(census), formula.treatment.name
     after = f" after dropping ({sample.describe(reasons)})" if reasons else ""
+    after += f".{sample.sparse(census, periods)}"
     if not complete:
         stray = census.unlabelled_rows
         hint = f" Also, {count(stray, 'row')} have no unit or period." if stray else ""
         raise InputError(
-            f"No complete unit is left{after}.{hint} Every unit needs a value in every period: "
+            f"No complete unit is left{after}{hint} Every unit needs a value in every period: "
             "keep fewer periods or variables, or read a baseline variable with at(x, period)."
         )
     if not cohorts:
         raise InputError(
-            f"There are no treated units{after}. Check {name!r}: some units must be first treated "
+            f"There are no treated units{after} Check {name!r}: some units must be first treated "
             f"within the sample, after at least {count(chosen.first_cohort, 'period')}."
         )
     if not any(cohort >= chosen.first_control for cohort in complete):
@@ -95,4 +100,4 @@ def check_groups(
             else "Add untreated units, or use proxy_event_study, which needs none."
         )
         codes = " In cohort(), mark them with NaN, 0 or inf." if formula.dated else ""
-        raise InputError(f"There are no never-treated units{after}.{codes} {way_out}")
+        raise InputError(f"There are no never-treated units{after}{codes} {way_out}")

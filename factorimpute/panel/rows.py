@@ -1,22 +1,23 @@
 """The first step of every estimator: named columns, evaluated, with their calendar."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, replace
+from functools import partial, reduce
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from ..exceptions import InputError
+from ..exceptions import InputError, InputWarning, Notice
 from ..linalg import Array
-from . import cells, limits, regressors
-from .calendar import Calendar
-from .expressions import Expression, bind
+from . import cells, dates, limits, regressors
+from .calendar import Calendar, marks_never
+from .expressions import Expression, bind, compared
 from .formula import Formula, Variable, variables_of
 from .frames import Table
 from .layout import Keys
 from .partitions import Partitions
+from .shifts import Timeline
 
 
 @dataclass(frozen=True)
@@ -30,6 +31,8 @@ class Rows:
     observed: Array | None
     treatment: pd.Series
     values: dict[Variable, regressors.Values]
+    #: Each (term, column) in which a comparison has turned missing cells into values.
+    filled: set[tuple[str, str]]
 
 
 class Long(NamedTuple):
@@ -38,9 +41,15 @@ class Long(NamedTuple):
     rows: Partitions[Rows]
     unit: Any
     calendar: Calendar
-    #: The periods in which some unit has an outcome.
-    with_outcome: Array
+    #: For the outcome and each covariate, the periods in which some unit has a value.
+    seen: dict[str, Array]
     levels: regressors.Levels
+    notices: list[Notice]
+
+    @property
+    def usable(self) -> Array:
+        """The periods in which no variable is missing for everyone."""
+        return reduce(np.intersect1d, self.seen.values())
 
 
 def read_long(
@@ -60,19 +69,39 @@ def read_long(
         from .distributed import require_row_wise
 
         require_row_wise(frames, bound.values())
-    rows = frames.map(partial(_evaluate, formula, bound, keys))
-    times, observed, declared, levels = rows.sum(partial(_survey, most_periods))
-    limits.check_periods(len(times), time, most_periods)
-    if not times:
-        raise InputError(f"The data have no rows with a period in {time!r}.")
-    order = max(declared, key=len)
-    calendar = Calendar.read(time, cells.in_order(times), order)
-    with_outcome = np.setdiff1d(calendar.periods_of(list(observed)), [-1])
-    if not len(with_outcome):
-        raise InputError(
-            f"The outcome {formula.outcome.name!r} is missing or infinite in every row."
+    timed = None
+    if any(e.shifts or (e.may_read_order and frames.in_memory) for e in bound.values()):
+        frames = frames.with_whole_units()
+        times, declared = frames.sum(lambda f: _times(most_periods, Keys(f[unit], f[time])))
+        timed = _calendar(time, times, declared, most_periods)
+    rows = frames.map(partial(_evaluate, formula, bound, keys, timed))
+    found: _Survey = rows.sum(partial(_survey, formula, most_periods))
+    calendar = timed or _calendar(time, found.times, found.declared, most_periods)
+    seen = {
+        name: np.setdiff1d(calendar.periods_of(list(times)), [-1])
+        for name, times in found.observed.items()
+    }
+    for name, periods in seen.items():
+        if not len(periods):
+            what = "outcome" if name == formula.outcome.name else "covariate"
+            raise InputError(f"The {what} {name!r} is missing or infinite in every row.")
+    notices = [
+        Notice(
+            InputWarning,
+            f"{term!r} has a value where {column!r} is missing, since a comparison with a missing "
+            f"number is false. To leave those cells missing, add .where({column}.notna()).",
         )
-    return Long(rows, unit, calendar, with_outcome, regressors.settle_levels(levels))
+        for term, column in sorted(found.filled)
+    ]
+    calendar = replace(calendar, never_marked=bool(found.never_marked))
+    return Long(rows, unit, calendar, seen, regressors.settle_levels(found.levels), notices)
+
+
+def _calendar(name: Any, times: set[Any], declared: set[Any], most_periods: int) -> Calendar:
+    limits.check_periods(len(times), name, most_periods)
+    if not times:
+        raise InputError(f"The data have no rows with a period in {name!r}.")
+    return Calendar.read(name, cells.in_order(times), max(declared, key=len))
 
 
 def single_column(value: Any, name: str) -> pd.Series:
@@ -83,34 +112,66 @@ def single_column(value: Any, name: str) -> pd.Series:
 
 
 def _evaluate(
-    formula: Formula, bound: dict[Variable, Expression], keys: tuple[Any, Any], frame: pd.DataFrame
+    formula: Formula,
+    bound: dict[Variable, Expression],
+    names: tuple[Any, Any],
+    calendar: Calendar | None,
+    frame: pd.DataFrame,
 ) -> Rows:
+    keys = Keys(frame[names[0]], frame[names[1]])
+    timeline = Timeline(frame, keys, calendar) if calendar and len(frame) else None
+    found = {v: timeline.evaluate(e) if timeline else e(frame) for v, e in bound.items()}
     outcome, treatment = (
-        single_column(bound[variable](frame), variable.name)
+        single_column(found[variable], variable.name)
         for variable in (formula.outcome, formula.treatment)
     )
     numbers = cells.numbers(outcome, formula.outcome.name)
     finite = np.isfinite(numbers)
-    return Rows(
-        frame=frame,
-        keys=Keys(frame[keys[0]], frame[keys[1]]),
-        outcome=numbers,
-        observed=None if finite.all() else finite,
-        treatment=treatment,
-        values={
-            variable: regressors.classify(bound[variable](frame), variable.code)
-            for variable in variables_of(formula.covariates + formula.baseline)
-        },
-    )
+    values = {
+        variable: regressors.classify(found[variable], variable.code)
+        for variable in variables_of(formula.covariates + formula.baseline)
+    }
+    filled = {
+        (variable.name, column)
+        for variable, value in (values | {formula.outcome: numbers}).items()
+        if not bound[variable].bare
+        for column in compared(variable.code) & {*bound[variable].columns}
+        if (frame[column].isna().to_numpy() & regressors.present(value)).any()
+    }
+    return Rows(frame, keys, numbers, None if finite.all() else finite, treatment, values, filled)
 
 
-def _survey(most_periods: int, rows: Rows) -> tuple[Any, ...]:
-    times, kind = rows.keys.times(), rows.keys.time.dtype
-    limits.check_periods(len(times), rows.keys.time.name, most_periods)
+class _Survey(NamedTuple):
+    """Addable facts about the rows."""
+
+    times: set[Any]
+    declared: set[tuple[Any, ...]]
+    #: The times at which the outcome, and each covariate, has a value.
+    observed: dict[str, set[Any]]
+    levels: dict[Variable, set[Any]]
+    filled: set[tuple[str, str]]
+    never_marked: int
+
+
+def _times(most_periods: int, keys: Keys) -> tuple[set[Any], set[tuple[Any, ...]]]:
+    times, kind = keys.times(), keys.time.dtype
+    limits.check_periods(len(times), keys.time.name, most_periods)
     ordered = isinstance(kind, pd.CategoricalDtype) and kind.ordered
-    return (
-        set(times),
-        set(times if rows.observed is None else rows.keys.times(rows.observed)),
-        {tuple(kind.categories) if ordered else ()},
-        regressors.found_levels(rows.values),
-    )
+    return set(times), {tuple(kind.categories) if ordered else ()}
+
+
+def _survey(formula: Formula, most_periods: int, rows: Rows) -> _Survey:
+    times, declared = _times(most_periods, rows.keys)
+    present = {formula.outcome.name: rows.observed} | {
+        v.name: regressors.present(rows.values[v]) for v in variables_of(formula.covariates)
+    }
+    observed = {
+        name: times if flags is None or flags.all() else set(rows.keys.times(flags))
+        for name, flags in present.items()
+    }
+    marked = False
+    if formula.dated and any((dates.as_number(t) or 0) <= 0 for t in times):
+        used = rows.treatment if rows.observed is None else rows.treatment[rows.observed]
+        marked = used.hasnans or any(map(marks_never, cells.distinct(used)[1]))
+    levels = regressors.found_levels(rows.values)
+    return _Survey(times, declared, observed, levels, rows.filled, int(marked))

@@ -147,8 +147,20 @@ def describe(reasons: dict[str, tuple[int, list[Any]]]) -> str:
     )
 
 
+def sparse(census: Census, periods: pd.Index) -> str:
+    """Name the periods that most units lack, since leaving those out would keep the units."""
+    lacked = census.lacking > sum(census.units.values()) / 2
+    if lacked.all() or not lacked.any():
+        return ""
+    return f" Most units lack {listing(periods[lacked])}: consider leaving out those periods."
+
+
 def unit_notices(
-    reasons: dict[str, tuple[int, list[Any]]], missing: str, min_pre: int
+    reasons: dict[str, tuple[int, list[Any]]],
+    missing: str,
+    min_pre: int,
+    census: Census,
+    periods: pd.Index,
 ) -> list[Notice]:
     """One warning for incomplete units, and one for each rule that removed others."""
     incomplete = {reason: found for reason, found in reasons.items() if reason not in _RULES}
@@ -160,7 +172,7 @@ def unit_notices(
                 f"The data have {n_units} ({describe(incomplete)}). Fill the gaps, or pass "
                 "missing='drop' to leave those units out."
             )
-        messages.append(f"Dropped {n_units} ({describe(incomplete)}).")
+        messages.append(f"Dropped {n_units} ({describe(incomplete)}).{sparse(census, periods)}")
     for reason in _RULES:
         if reason in reasons:
             n, units = reasons[reason]

@@ -9,7 +9,6 @@ from ..exceptions import InputError
 from ..linalg import Array
 from ..messages import count, listing, quoted
 from . import cells
-from .calendar import Calendar
 from .layout import changes_within_rows
 
 _GENERAL_POLICIES = "For a policy that is continuous or switches off, use proxy_event_study."
@@ -61,18 +60,19 @@ def from_status(status: Array, name: str, units: pd.Index) -> Timing:
     return Timing(cohort, unknown, bool(switches))
 
 
-def from_dates(
-    codes: Array, dates: pd.Index, name: str, units: pd.Index, calendar: Calendar
-) -> Timing:
-    """Read units × periods codes of adoption dates, where -1 is empty and -2 an absent row."""
-    period = np.append(calendar.first_treated(list(dates), name), [-1, len(calendar)])
+def from_dates(codes: Array, first: Array, name: str, units: pd.Index, n_periods: int) -> Timing:
+    """Read units × periods codes of adoption dates, where -1 is empty and -2 an absent row.
+
+    `first` holds the first treated period for each code.
+    """
+    period = np.append(first, [-1, n_periods])
     cohort = per_unit(
         period.astype(np.int32)[codes],
         units,
         f"The adoption date {name!r}",
         "Give each unit one date in all its rows, or none if it is never treated.",
     )
-    return Timing(np.where(cohort < 0, len(calendar), cohort).astype(np.intp), None, True)
+    return Timing(np.where(cohort < 0, n_periods, cohort).astype(np.intp), None, True)
 
 
 def per_unit(wide: Array, units: pd.Index, subject: str, advice: str) -> Array:
@@ -89,8 +89,14 @@ def per_unit(wide: Array, units: pd.Index, subject: str, advice: str) -> Array:
     return value
 
 
-def flag_error(formula: str, name: str, columns: list[Any]) -> InputError:
-    """The error for an ever-treated flag, with the formula to use in its place."""
+def flag_error(formula: str, name: str, columns: list[Any], n_blank: int) -> InputError:
+    """The error for a status that never turns from 0 to 1, with the way out."""
+    if n_blank:
+        return InputError(
+            f"The treatment {name!r} is never seen to turn from 0 to 1, and it is missing in some "
+            f"periods of {count(n_blank, 'treated unit')}. If a blank means untreated, fill it "
+            f"in, as with {name}.fillna(0). Or give the first treated period to cohort()."
+        )
     hints = ("first", "cohort", "adopt", "start", "onset", "treat_year")
     likely = [c for c in map(str, columns) if c != name and any(h in c.lower() for h in hints)]
     column = likely[0] if len(likely) == 1 else "first_treated_period"

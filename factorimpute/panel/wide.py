@@ -39,6 +39,10 @@ class Census(NamedTuple):
     #: The number of units by (cohort, first faulty period).
     units: dict[tuple[int, int], int]
     switches: int
+    #: The number of treated units whose status is missing somewhere.
+    blanks: int
+    #: For each period, the number of units that lack a row or a value in it.
+    lacking: Array
     empty_rows: int
     unlabelled_rows: int
     #: Baseline variables that vary over time.
@@ -56,11 +60,15 @@ class Faults:
         self.period = np.full(n_units, n_periods, dtype=np.int16)
         self.code = np.zeros(n_units, dtype=np.int16)
         self.reasons = [""]
+        #: Units × periods flags of the faulty cells, if there are any.
+        self.cells: Array | None = None
 
     def record(self, bad: Array | None, reason: str) -> None:
         """Note units × periods flags, or unit flags, which count against the first period."""
         if bad is None or not bad.any():
             return
+        if bad.ndim == 2:
+            self.cells = bad if self.cells is None else self.cells | bad
         first = timing.first_true(bad) if bad.ndim == 2 else np.where(bad, 0, self.period)
         earlier = first < self.period
         self.period[earlier], self.code[earlier] = first[earlier], len(self.reasons)
@@ -123,6 +131,12 @@ def widen(recipe: Recipe, rows: Rows) -> Wide | None:
     census = Census(
         units={divmod(int(cell), side): int(tally[cell]) for cell in np.flatnonzero(tally)},
         switches=int(adoption.switches),
+        blanks=0
+        if adoption.unknown is None
+        else int(adoption.unknown[adoption.cohort < layout.n_periods].any(axis=1).sum()),
+        lacking=np.zeros(layout.n_periods, int)
+        if faults.cells is None
+        else faults.cells.sum(axis=0),
         empty_rows=n_empty,
         unlabelled_rows=len(unplaced) - n_empty,
         varying=varying,
@@ -166,7 +180,8 @@ def _timing(recipe: Recipe, rows: Rows, layout: Layout) -> tuple[timing.Timing, 
     if recipe.anticipation:
         soon = np.flatnonzero(calendar.just_after(list(dates), name, recipe.anticipation))
         anticipating = int(np.isin(codes.max(axis=1), soon).sum())
-    return timing.from_dates(codes, dates, name, layout.units, calendar), anticipating
+    first = calendar.first_treated(list(dates), name)
+    return timing.from_dates(codes, first, name, layout.units, len(calendar)), anticipating
 
 
 def _baseline(

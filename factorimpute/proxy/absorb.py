@@ -3,10 +3,15 @@
 import numpy as np
 import pandas as pd
 import pyhdfe
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 
 from ..exceptions import EstimationError
 from ..linalg import Array
 from ..panel.cells import distinct
+
+#: The most levels, beside the largest effect's, for an exact rank of three or more effects.
+_MOST_EXACT = 3_000
 
 
 def _nested(inner: Array, outer: Array) -> bool:
@@ -58,4 +63,28 @@ def n_absorbed(effects: dict[str, Array], clusters: Array | None, instrumented: 
     """
     free = clusters is not None and instrumented
     counted = [codes for codes in effects.values() if not (free and _nested(codes, clusters))]  # type: ignore[arg-type]
-    return 1 + sum(int(codes.max()) for codes in counted)
+    return _rank(sorted(counted, key=np.max, reverse=True))
+
+
+def _rank(effects: list[Array]) -> int:
+    """The rank of a constant and the dummies of some effects, the largest first."""
+    if len(effects) < 2:
+        return 1 + sum(int(codes.max()) for codes in effects)
+    first, *rest = (
+        sparse.csr_array((np.ones(len(codes)), codes, np.arange(len(codes) + 1)))
+        for codes in effects
+    )
+    if len(rest) > 1 and sum(dummies.shape[1] for dummies in rest) <= _MOST_EXACT:
+        others = sparse.hstack(rest)
+        cross = first.T @ others
+        left = others.T @ others - cross.T @ cross.multiply(1 / first.sum(axis=0)[:, None])
+        values = np.linalg.eigvalsh(left.toarray())
+        return first.shape[1] + int((values > 1e-11 * len(effects[0])).sum())
+    # An effect loses a level for each set of levels that it and an earlier effect leave unlinked.
+    # That is exact for two effects, and too high a rank if anything for more.
+    rank = first.shape[1]
+    for position, dummies in enumerate(rest):
+        links = (earlier.T @ dummies for earlier in [first, *rest[:position]])
+        graphs = (sparse.bmat([[None, link], [link.T, None]]) for link in links)
+        rank += dummies.shape[1] - max(connected_components(graph)[0] for graph in graphs)
+    return rank

@@ -9,7 +9,8 @@ from ..checks import choice, flag, whole_number
 from ..exceptions import IdentificationWarning, InferenceWarning, InputError, Notice, issue
 from ..inference.cautions import FEW_CLUSTERS, few_clusters
 from ..messages import listing
-from ..panel.formula import Formula, parse
+from ..panel.formula import Formula
+from ..panel.frames import Table
 from .estimation import solve_iv
 from .grid import Columns, Grid, read_grid
 from .record import Record
@@ -104,7 +105,8 @@ def proxy_event_study(
     -------
     ProxyResults
     """
-    parsed = parse(formula)
+    table = Table(data, formula)
+    parsed = table.parse(formula)
     columns = Columns(unit, time, cluster, weights, _absorbed(absorb), subset)
     shape = Shape(
         effects=choice("effects", effects, ("twoway", "unit", "time", "none")),
@@ -142,7 +144,7 @@ def proxy_event_study(
 
     given = [] if leads is None or by_bic else list(leads)
     terms = plan_terms(parsed.treatment.name, window, normalize, anticipation, trend, given)
-    samples = _samples(parsed, data, proxy_data, columns)
+    samples = _samples(parsed, table, proxy_data, columns)
     n_proxies = len(samples[-1][0].proxies)
     if by_bic:
         most = (
@@ -176,7 +178,7 @@ def _absorbed(absorb: Any) -> tuple[tuple[Any, ...], ...]:
 
 
 def _samples(
-    formula: Formula, data: Any, proxy_data: Any, columns: Columns
+    formula: Formula, data: Table, proxy_data: Any, columns: Columns
 ) -> list[tuple[Grid, Any]]:
     """Each frame's grid, and the responses that it supplies."""
     namespace = caller_namespace()
@@ -188,7 +190,7 @@ def _samples(
     first = read_grid(replace(formula, baseline=()), data, columns, namespace)
     try:
         second = read_grid(
-            replace(formula, outcome=formula.baseline[0][0]), proxy_data, columns, namespace
+            replace(formula, outcome=formula.baseline[0][0]), Table(proxy_data), columns, namespace
         )
     except InputError as error:
         raise InputError(f"In proxy_data: {error}") from error

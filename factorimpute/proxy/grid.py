@@ -11,11 +11,13 @@ from ..exceptions import InputError, Notice
 from ..linalg import Array
 from ..messages import listing
 from ..panel import cells, limits, regressors, timing
+from ..panel.calendar import Calendar
 from ..panel.expressions import bind
 from ..panel.formula import Formula, variables_of
 from ..panel.frames import Table
 from ..panel.layout import Layout
 from ..panel.rows import read_long, single_column
+from ..panel.shifts import Timeline
 
 #: Nothing here grows with the square of the periods, so long daily panels are fine.
 MOST_PERIODS = 100_000
@@ -50,12 +52,14 @@ class Grid:
     #: Codes and labels of the cluster and the absorbed columns, by name.
     groups: dict[Any, tuple[Array, pd.Index]]
     n_unlabelled: int
+    calendar: Calendar
     notices: tuple[Notice, ...]
 
 
-def read_grid(formula: Formula, data: Any, columns: Columns, namespace: Mapping[str, Any]) -> Grid:
+def read_grid(
+    formula: Formula, table: Table, columns: Columns, namespace: Mapping[str, Any]
+) -> Grid:
     """Read one frame through the input path that all estimators share."""
-    table = Table(data)
     if table.is_dask:
         raise InputError("proxy_event_study works in memory. Pass data.compute().")
     if any(variable.period is not None for variable in formula.variables()):
@@ -82,12 +86,10 @@ def read_grid(formula: Formula, data: Any, columns: Columns, namespace: Mapping[
         1, regressors.width(formula.covariates + formula.baseline, long.levels), "controls"
     )
 
-    layout, steps = rows.keys.layout(calendar), calendar.steps()
-    notices = list(calendar.notices)
-    if (steps != steps.round()).any():
+    layout, steps = rows.keys.layout(calendar), calendar.grid()
+    notices = [*long.notices, *calendar.notices]
+    if (steps != calendar.steps()).any():
         notices += calendar.spacing_notices()
-        steps = np.arange(len(steps))
-    steps = steps.astype(int)
     periods = calendar.labels
     if steps[-1] >= len(steps):
         limits.check_density(len(layout.units), steps[-1] + 1, len(rows.frame), *keys)
@@ -98,7 +100,10 @@ def read_grid(formula: Formula, data: Any, columns: Columns, namespace: Mapping[
             pd.Series(list(periods), steps, dtype=object).reindex(range(steps[-1] + 1))
         )
 
-    chosen = subset(rows.frame) if subset else _aligned(columns.subset, data)
+    if subset and (subset.shifts or subset.may_read_order):
+        chosen = Timeline(rows.frame, rows.keys, calendar).evaluate(subset)
+    else:
+        chosen = subset(rows.frame) if subset else _aligned(columns.subset, table.index)
     wanted = layout.wide(_subset(chosen, len(rows.frame)), False)
     weights = None
     if columns.weights is not None:
@@ -127,26 +132,31 @@ def read_grid(formula: Formula, data: Any, columns: Columns, namespace: Mapping[
         weights=weights,
         groups={name: (layout.wide(codes, -1), labels) for name, (codes, labels) in groups.items()},
         n_unlabelled=len(rows.keys.unplaced(calendar)),
+        calendar=calendar,
         notices=tuple(notices),
     )
 
 
 def _policy(
-    formula: Formula, column: pd.Series, layout: Layout, calendar: Any, steps: Array
+    formula: Formula, column: pd.Series, layout: Layout, calendar: Calendar, steps: Array
 ) -> Array:
     name = formula.treatment.name
     if not formula.dated:
         return layout.wide(cells.status(column, name).astype(float))
     codes, dates = timing.dates_in(column)
-    cohort = timing.from_dates(layout.wide(codes, -2), dates, name, layout.units, calendar).cohort
-    start = np.append(steps, layout.n_periods)[cohort]
+    if (steps == calendar.steps()).all():  # A date in a gap keeps its place on the grid.
+        first = np.minimum(calendar.first_step(list(dates), name), layout.n_periods)
+    else:
+        first = calendar.first_treated(list(dates), name)
+    wide = layout.wide(codes, -2)
+    start = timing.from_dates(wide, first, name, layout.units, layout.n_periods).cohort
     return (np.arange(layout.n_periods) >= start[:, None]).astype(float)
 
 
-def _aligned(chosen: Any, data: Any) -> Any:
+def _aligned(chosen: Any, index: pd.Index | None) -> Any:
     """Flags are matched to rows by position, so a Series must be in the data's order."""
-    indexed = isinstance(chosen, pd.Series) and isinstance(data, pd.DataFrame)
-    if indexed and not chosen.index.equals(data.index):
+    indexed = isinstance(chosen, pd.Series) and index is not None
+    if indexed and not chosen.index.equals(index):
         raise InputError(
             "subset has a different index from the data. Add it as a column, and name it."
         )

@@ -43,9 +43,12 @@ class Record:
         archive.write(target, KIND, content)
 
     @classmethod
-    def read(cls, source: Any) -> "Record":
+    def read(cls, source: Any, allow_pickle: bool) -> "Record":
         """Load what `write` saved."""
-        content = archive.read(source, KIND)
+        return archive.read(source, KIND, allow_pickle, cls._build)
+
+    @classmethod
+    def _build(cls, content: dict[str, Any], version: int) -> "Record":
         parts: dict[str, Any] = {
             "terms": Terms(**content["terms"]),
             "form": ReducedForm(**content["form"]),

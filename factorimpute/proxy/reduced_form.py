@@ -7,6 +7,7 @@ import pandas as pd
 
 from ..exceptions import InputError
 from ..linalg import Array, inverse
+from ..messages import text
 from .regression import Regression
 
 
@@ -75,7 +76,9 @@ def reduced_form(regressions: list[Regression]) -> ReducedForm:
     parts = [regression.influence() for regression in regressions]
     covariance = parts[0].T @ parts[0]
     if len(parts) > 1:
-        match = pd.Index(last.cluster_labels).get_indexer(first.cluster_labels)
+        # By their text, since one frame may hold as numbers what the other holds as strings.
+        ours, theirs = (pd.Index(part.cluster_labels).map(text) for part in regressions)
+        match = theirs.get_indexer(ours)
         shared = parts[0][match >= 0].T @ parts[1][match[match >= 0]]
         covariance = np.block([[covariance, shared], [shared.T, parts[1].T @ parts[1]]])
     responses = [name for regression in regressions for name in regression.responses]

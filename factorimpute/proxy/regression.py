@@ -56,7 +56,8 @@ class Regression:
         if self.n_clusters < 2 or self.nobs <= len(self.names) + n_absorbed(effects, None, False):
             raise EstimationError(
                 f"{self.nobs} rows in {self.n_clusters} clusters are too few for standard errors "
-                "with these terms and fixed effects. Use fewer of them, or more data."
+                "with these terms and fixed effects. Use fewer of them, or more data. "
+                f"{sample.gaps}".strip()
             )
 
     def _screen(self, names: list[str], gram: Array, floor: Array) -> tuple[Array, list[Notice]]:
@@ -68,10 +69,16 @@ class Regression:
         needed = [name for name in lost if name not in self.sample.controls]
         needed += compress(self.responses, flat)
         if needed:
+            if self.sample.gaps and self.nobs < np.count_nonzero(self.sample.left_out.codes):
+                raise EstimationError(
+                    f"{quoted(needed)} has no variation in the {self.nobs:,} rows that are left. "
+                    f"{self.sample.gaps}"
+                )
             raise EstimationError(
                 f"{quoted(needed)} has no variation left beside the fixed effects and the other "
                 "terms. The policy must change at different times for different units, and over "
-                "the whole window: shorten it, or absorb fewer effects."
+                "the whole window: shorten it, or absorb fewer effects. "
+                f"{self.sample.gaps}".strip()
             )
         message = f"Left out the controls {quoted(lost, most=10)}: absorbed, or collinear."
         return keep, [Notice(DroppedDataWarning, message)] if lost else []

@@ -261,6 +261,6 @@ class ProxyResults(ParameterMembers):
         self._record.write(fname)
 
     @classmethod
-    def load(cls, fname: Any) -> "ProxyResults":
-        """Read results that `save` wrote. Never load a file that you do not trust."""
-        return cls(Record.read(fname))
+    def load(cls, fname: Any, allow_pickle: bool = True) -> "ProxyResults":
+        """Read results that `save` wrote. For a file that you do not trust, disallow pickles."""
+        return cls(Record.read(fname, allow_pickle))

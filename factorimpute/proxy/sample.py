@@ -75,6 +75,8 @@ class Sample:
     clusters: tuple[Array, pd.Index] | None
     n_units: int
     left_out: LeftOut
+    #: A sentence on gaps that all units share, if they cost rows.
+    gaps: str
     notices: tuple[Notice, ...]
 
 
@@ -108,7 +110,8 @@ def build(
         faults += [(~np.isfinite(v), NO_PREVIOUS) for v in variables.values()]
     faults.append((~path.known(lags), NO_POLICY))
     used, left_out = _sift(grid, faults)
-    notices = _notices(left_out, used, shape.missing)
+    gaps = _shared_gaps(grid, used, lags, shape)
+    notices = _notices(left_out, used, shape.missing, gaps)
 
     unit, period = np.nonzero(used)
     policy = dict(zip(combinations, path.values(list(combinations.values()), used), strict=True))
@@ -134,6 +137,7 @@ def build(
         clusters=clusters if shape.clustered else None,
         n_units=int(used.any(axis=1).sum()),
         left_out=left_out,
+        gaps=gaps,
         notices=(*grid.notices, *notices),
     )
 
@@ -155,13 +159,32 @@ def describe(counts: dict[str, Any]) -> str:
     return "; ".join(f"{reason}: {count(n, 'row')}" for reason, n in counts.items())
 
 
-def _notices(left_out: LeftOut, used: Array, missing: str) -> list[Notice]:
+def _shared_gaps(grid: Grid, used: Array, lags: set[int], shape: Shape) -> str:
+    """Name the gaps in the calendar beside which every row is lost."""
+    steps = grid.calendar.grid()
+    lost = np.asarray(grid.wanted.any(axis=0) & ~used.any(axis=0))[steps]
+    wide = np.flatnonzero(np.diff(steps) > 1)
+    reach = max(map(abs, lags)) + shape.difference
+    costly = [
+        t for t in wide if lost[t : t + 2].any() or lost[abs(steps - steps[t]) <= reach].any()
+    ]
+    if not costly:
+        return ""
+    return (
+        f"No unit has the periods in the gaps from {grid.calendar.gaps(np.array(costly))}. Leads, "
+        "lags and differences do not jump such gaps, so the rows beside them are lost. If "
+        "nothing is missing there, number the periods consecutively; if the policy did not "
+        "change there, pass hold_policy='gaps'."
+    )
+
+
+def _notices(left_out: LeftOut, used: Array, missing: str, gaps: str) -> list[Notice]:
     """Rows lost to leads, lags and differences are expected, and only noted in the summary."""
     counts = left_out.counts()
     if not used.any():
         raise InputError(
             f"No row is left ({describe(counts) or 'the subset is empty'}). Use a shorter window, "
-            "or hold_policy=True if the policy did not change outside the sample."
+            f"or hold_policy=True if the policy did not change outside the sample. {gaps}".strip()
         )
     faulty = {reason: n for reason, n in counts.items() if reason not in (NO_POLICY, NO_PREVIOUS)}
     if missing == "raise" and faulty.keys() - {"zero weight"}:
@@ -169,4 +192,4 @@ def _notices(left_out: LeftOut, used: Array, missing: str) -> list[Notice]:
             f"Some rows are incomplete ({describe(faulty)}). Fill the gaps, or pass missing='drop'."
         )
     message = f"Dropped {count(sum(faulty.values()), 'row')} ({describe(faulty)}). See res.dropped."
-    return [Notice(DroppedDataWarning, message)] if faulty else []
+    return [Notice(DroppedDataWarning, said) for said in (message * bool(faulty), gaps) if said]

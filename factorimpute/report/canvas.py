@@ -25,6 +25,10 @@ def axes(ax: Any) -> Any:
     return ax
 
 
+def _inches(ax: Any) -> float:
+    return ax.bbox.width / ax.figure.dpi
+
+
 def literal(label: Any) -> str:
     """Text that matplotlib neither reads as maths nor hides from a legend."""
     escaped = str(label).replace("$", r"\$")
@@ -47,7 +51,7 @@ def style(position: int) -> dict[str, Any]:
 def ticks(ax: Any, positions: Any, labels: Sequence[str]) -> None:
     """Label as many evenly spaced positions as fit without touching."""
     positions = np.asarray(positions)
-    inches = ax.get_position().width * ax.figure.get_figwidth()
+    inches = _inches(ax)
     room = max(int(inches * 11.5 / (max(map(len, labels)) + 2)), 2)
     needed = -(-len(labels) // room)
     step = next((s for s in (1, 2, 3, 4, 5, 10, 20, 50) if s >= needed), needed)
@@ -85,7 +89,7 @@ def finish(ax: Any, xlabel: str, ylabel: str, onset: float | None = None, zero: 
         if "Estimate" in labels:
             handles.insert(0, handles.pop(labels.index("Estimate")))
             labels.insert(0, labels.pop(labels.index("Estimate")))
-        inches = ax.get_position().width * ax.figure.get_figwidth()
+        inches = _inches(ax)
         columns = max(int(inches * 16 / (np.mean([len(label) for label in labels]) + 7)), 1)
         ax.legend(
             handles,

@@ -9,8 +9,9 @@ import pandas as pd
 from ..checks import event_window
 from ..exceptions import InputError
 from ..linalg import Array
+from ..messages import text
 from . import canvas
-from .labels import Context, heading, row_labels, text
+from .labels import Context, heading, row_labels
 
 _MOST_SERIES = 5
 

@@ -7,10 +7,10 @@ import pandas as pd
 
 from ..exceptions import InputError
 from ..inference.estimates import Estimates
-from ..messages import listing
+from ..messages import listing, text
 from ..panel.core import Panel
 from . import canvas
-from .labels import row_labels, text
+from .labels import row_labels
 
 
 def counterfactual(panel: Panel, estimates: Estimates, cohort: Any, demean: bool, ax: Any) -> Any:

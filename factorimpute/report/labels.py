@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..messages import text
+
 
 @dataclass(frozen=True)
 class Context:
@@ -25,17 +27,6 @@ class Context:
     placebos: Any = False
     #: Whether the first level of the index is a subgroup.
     subgroups: bool = False
-
-
-def text(label: Any) -> str:
-    """One label, without the clock time of a midnight or the '.0' of a whole number."""
-    if isinstance(label, tuple):
-        return ", ".join(map(text, label))
-    if isinstance(label, pd.Timestamp) and label == label.normalize():
-        return str(label.date())
-    if isinstance(label, float) and label.is_integer():
-        return str(int(label))
-    return str(label)
 
 
 def row_labels(index: pd.Index, bins: tuple[int | None, int | None] = (None, None)) -> list[str]:

@@ -4,9 +4,8 @@ from collections.abc import Iterable
 from typing import TYPE_CHECKING
 
 from ..inference.specification import Specification
-from ..messages import listing
+from ..messages import listing, text
 from ..panel.log import Log
-from .labels import text
 from .tables import Summary, Table, fact_table, verdict_table
 
 if TYPE_CHECKING:
@@ -15,6 +14,10 @@ if TYPE_CHECKING:
 #: Longer event studies are binned to this window, to keep the summary on a screen or two.
 WINDOW = (-8, 11)
 _MOST_STRENGTH_COLUMNS = 8
+_ZERO_FACTORS = (
+    "The instruments revealed no factor, so the estimates rest on parallel trends. Weak "
+    "instruments give this count too, whatever the truth."
+)
 
 
 def summarize(
@@ -26,11 +29,16 @@ def summarize(
 ) -> Summary:
     """The sample, instrument strength, the effects, the tests, and notes on all of them."""
     tests = {
-        "Two-way fixed effects suffice": fitted.twfe(),
+        "Two-way fixed effects suffice"
+        if fitted.n_factors
+        else "Instruments see no factor": fitted.twfe(),
         "No pre-trends": fitted.pretrends("event"),
         "No anticipation": fitted.anticipation(1, "event"),
         "No further factor": fitted.overidentification(),
     }
+    if not fitted.n_factors:  # Its test is then the first one.
+        del tests["No further factor"]
+        notes = [_ZERO_FACTORS * fitted.found_no_factor, *notes]
     if any(cohort is not None for cohort, _ in fitted.fit.slopes):
         tests["Equal slopes"] = fitted.equal_slopes()
     parts = [_facts(fitted, log), *_strength(fitted)]

@@ -177,7 +177,13 @@ def verdict_table(tests: Mapping[str, HypothesisTest]) -> Table:
         [name, "", "", "", "not applicable"]
         if test.reason
         else [name, number(test.statistic, 3), str(test.df), number(test.pvalue, 3)]
-        + ["rejected" if test.pvalue < 0.05 else "not rejected"]
+        + [
+            "rejected"
+            if test.pvalue < 0.05
+            else "inconclusive"
+            if test.if_not_rejected
+            else "not rejected"
+        ]
         for name, test in tests.items()
     ]
     return Table(

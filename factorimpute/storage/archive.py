@@ -3,43 +3,66 @@
 It names no class of this package, so saved results do not depend on how the code is arranged.
 """
 
-import datetime
 import io
 import json
 import os
-import pickle
+import shutil
+import uuid
 import zipfile
+from collections.abc import Callable
 from dataclasses import fields
 from pathlib import Path
-from typing import Any
-
-import numpy as np
-import pandas as pd
+from typing import Any, TypeVar
 
 from .. import exceptions
 from .._version import __version__
+from ..checks import flag
 from ..exceptions import InputError, Notice
+from .codec import Decoder, Encoder
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _DOCUMENT = "results.json"
+Built = TypeVar("Built")
 
 
 def write(target: Any, kind: str, content: dict[str, Any]) -> None:
-    """Write to a path or a binary file. Nothing is written unless all of it can be."""
+    """Write to a path or a binary file. A path keeps its old file unless all of it is written."""
     buffer = io.BytesIO()
     with zipfile.ZipFile(buffer, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
         header = {"format": FORMAT_VERSION, "written_by": __version__, "kind": kind}
-        archive.writestr(_DOCUMENT, json.dumps(header | {"content": _encode(content, archive)}))
-    if isinstance(target, str | os.PathLike):
-        Path(target).write_bytes(buffer.getbuffer())
-    else:
+        archive.writestr(_DOCUMENT, json.dumps(header | {"content": Encoder(archive).all(content)}))
+    if not isinstance(target, str | os.PathLike):
         target.write(buffer.getbuffer())
-
-
-def read(source: Any, kind: str) -> dict[str, Any]:
-    """Read what `write` wrote."""
+        return
+    path = Path(target).resolve()  # A link keeps pointing at the new file.
+    if path.exists() and not path.is_file():
+        path.write_bytes(buffer.getbuffer())
+        return
+    temporary = path.with_name(f".{uuid.uuid4().hex}.tmp")
     try:
-        with zipfile.ZipFile(source) as archive:
+        with temporary.open("xb") as file:
+            file.write(buffer.getbuffer())
+            file.flush()
+            os.fsync(file.fileno())
+        if path.exists():
+            shutil.copymode(path, temporary)
+        temporary.replace(path)
+    except OSError as error:
+        error.filename = os.fspath(target)
+        raise
+    finally:
+        temporary.unlink(missing_ok=True)
+
+
+def read(source: Any, kind: str, allow_pickle: bool, build: Callable[[Any, int], Built]) -> Built:
+    """Read what `write` wrote, and pass it to `build` with the format's version."""
+    flag("allow_pickle", allow_pickle)
+    if isinstance(source, str | os.PathLike):
+        file = io.BytesIO(Path(source).read_bytes())
+    else:
+        file = source if source.seekable() else io.BytesIO(source.read())
+    try:
+        with zipfile.ZipFile(file) as archive:
             document = json.loads(archive.read(_DOCUMENT))
             if document["format"] > FORMAT_VERSION:
                 raise InputError(
@@ -48,77 +71,11 @@ def read(source: Any, kind: str) -> dict[str, Any]:
                 )
             if document["kind"] != kind:
                 raise InputError(f"The file holds {document['kind']}: use {document['kind']}.load.")
-            return _decode(document["content"], archive)
-    except (zipfile.BadZipFile, KeyError, json.JSONDecodeError) as error:
+            return build(Decoder(archive, allow_pickle)(document["content"]), document["format"])
+    except (InputError, MemoryError):
+        raise
+    except Exception as error:  # Damage shows as almost any error of zipfile, zlib or NumPy.
         raise InputError(f"{source} is damaged, or is not a file written by save().") from error
-
-
-def _encode(value: Any, archive: zipfile.ZipFile) -> Any:
-    """JSON for a value. Anything but a plain scalar or list becomes {tag: parts}."""
-
-    def tagged(tag: str, *parts: Any) -> dict[str, Any]:
-        return {tag: [_encode(part, archive) for part in parts]}
-
-    def member(suffix: str, payload: bytes) -> str:
-        name = f"{len(archive.namelist())}.{suffix}"
-        archive.writestr(name, payload)
-        return name
-
-    if isinstance(value, np.number | np.bool_ | np.str_):
-        value = value.item()
-    if value is None or type(value) in (bool, int, float, str):
-        return value
-    if isinstance(value, list):
-        return [_encode(item, archive) for item in value]
-    if isinstance(value, tuple):
-        return tagged("tuple", *value)
-    if isinstance(value, dict):
-        return tagged("dict", list(value), list(value.values()))
-    if isinstance(value, pd.Series):
-        return tagged("series", pd.Index(value.astype(object).tolist()), value.index, value.name)
-    if isinstance(value, pd.Index):
-        plain = isinstance(value.dtype, np.dtype) and value.dtype != object
-        return tagged("index", value.to_numpy() if plain else value.tolist(), value.name)
-    if isinstance(value, np.ndarray) and value.dtype == object:
-        return tagged("objects", value.tolist())
-    if isinstance(value, np.ndarray):
-        payload = io.BytesIO()
-        np.save(payload, value, allow_pickle=False)
-        return tagged("array", member("npy", payload.getvalue()))
-    if isinstance(value, pd.Period):
-        return tagged("period", str(value.start_time), value.freqstr)
-    if isinstance(value, pd.Timestamp):
-        return tagged(
-            "timestamp",
-            value.isoformat(),
-            getattr(value.tz, "key", getattr(value.tz, "zone", None)),
-        )
-    if type(value) is datetime.date:
-        return tagged("date", value.isoformat())
-    return tagged("pickle", member("pickle", pickle.dumps(value)))  # The user's own classes.
-
-
-def _decode(value: Any, archive: zipfile.ZipFile) -> Any:
-    if isinstance(value, list):
-        return [_decode(item, archive) for item in value]
-    if not isinstance(value, dict):
-        return value
-    ((tag, parts),) = value.items()
-    makers: dict[str, Any] = {
-        "tuple": lambda *items: items,
-        "dict": lambda keys, items: dict(zip(keys, items, strict=True)),
-        "series": lambda items, index, name: pd.Series(items, index=index, name=name),
-        "index": lambda items, name: pd.Index(items, name=name),
-        "objects": lambda items: np.array(items, dtype=object),
-        "array": lambda name: np.load(io.BytesIO(archive.read(name)), allow_pickle=False),
-        "period": pd.Period,
-        "timestamp": lambda at, zone: (
-            pd.Timestamp(at).tz_convert(zone) if zone else pd.Timestamp(at)
-        ),
-        "date": datetime.date.fromisoformat,
-        "pickle": lambda name: pickle.loads(archive.read(name)),
-    }
-    return makers[tag](*_decode(parts, archive))
 
 
 def as_dict(record: Any) -> dict[str, Any]:

@@ -61,9 +61,12 @@ def write(target: Any, saved: Saved) -> None:
     archive.write(target, KIND, content)
 
 
-def read(source: Any) -> Saved:
+def read(source: Any, allow_pickle: bool) -> Saved:
     """Restore the stored numbers. The first stage, which the tests need, is solved again."""
-    content = archive.read(source, KIND)
+    return archive.read(source, KIND, allow_pickle, _build)
+
+
+def _build(content: dict[str, Any], version: int) -> Saved:
     blocks = [Block(**block) for block in content["blocks"]]
     panel = Panel(Partitions([blocks]), Design(**content["design"]), Names(**content["names"]))
     method = content["method"]

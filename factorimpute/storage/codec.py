@@ -1,0 +1,191 @@
+"""Values as JSON. Anything but a plain scalar or list becomes {tag: parts}.
+
+Arrays are members of the archive. Objects of the user's own classes go into one pickle.
+"""
+
+import datetime
+import decimal
+import fractions
+import io
+import pickle
+import re
+import uuid
+import zipfile
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..exceptions import InputError
+
+_OWN = "own.pickle"
+#: Frequencies that pandas 2.2 renamed. A file may hold either spelling.
+_RENAMED = {"A": "Y", "H": "h", "BH": "bh", "T": "min", "S": "s", "L": "ms", "U": "us", "N": "ns"}
+
+
+class Encoder:
+    """Writes values into one archive."""
+
+    def __init__(self, archive: zipfile.ZipFile) -> None:
+        self._archive, self._n_arrays = archive, 0
+        self._own: dict[int, tuple[int, Any]] = {}
+
+    def all(self, content: Any) -> Any:
+        """The JSON for a whole document."""
+        document = self(content)
+        if self._own:
+            try:
+                payload = pickle.dumps([value for _, value in self._own.values()])
+            except (pickle.PicklingError, AttributeError, TypeError) as error:
+                raise InputError(
+                    f"Cannot save a first stage or label of your own: {error}. Define its class at "
+                    "the top level of a module."
+                ) from error
+            self._archive.writestr(_OWN, payload)
+        return document
+
+    def __call__(self, value: Any) -> Any:
+        """The JSON for one value."""
+        if isinstance(value, np.number | np.bool_ | np.str_) and value.dtype.kind != "m":
+            value = value.item()
+        if value is None or type(value) in (bool, int, float, str):
+            return value
+        if isinstance(value, list):
+            return [self(item) for item in value]
+        tag, *parts = self._container(value) or _scalar(value) or self._pickled(value)
+        return {tag: self(parts)}
+
+    def _pickled(self, value: Any) -> tuple[Any, ...]:
+        return "own", self._own.setdefault(id(value), (len(self._own), value))[0]
+
+    def _container(self, value: Any) -> tuple[Any, ...] | None:
+        if isinstance(value, tuple):
+            return "tuple", *value
+        if isinstance(value, dict):
+            return "dict", list(value), list(value.values())
+        if isinstance(value, pd.Series):
+            return "series", pd.Index(value.array, dtype=value.dtype), value.index, value.name
+        if isinstance(value, pd.CategoricalIndex):
+            return "categorical", value.codes, value.categories, value.ordered, value.name
+        if isinstance(value, pd.Index):
+            if isinstance(value.dtype, np.dtype) and value.dtype != object:
+                return "index", value.to_numpy(), value.name
+            masked = isinstance(value.array, pd.arrays.IntegerArray | pd.arrays.BooleanArray)
+            zoned = isinstance(value, pd.DatetimeIndex)
+            kind = str(value.dtype) if masked or value.dtype == object else None
+            return "index", value.tolist(), value.name, kind, value.unit if zoned else None
+        if isinstance(value, np.ndarray) and value.dtype == object:
+            return "objects", value.tolist()
+        if isinstance(value, np.ndarray):
+            self._n_arrays += 1
+            with self._archive.open(name := f"{self._n_arrays}.npy", "w", force_zip64=True) as file:
+                np.save(file, value, allow_pickle=False)
+            return "array", name
+        return None
+
+
+#: Types that their own text restores.
+_BY_TEXT = {"decimal": decimal.Decimal, "fraction": fractions.Fraction, "uuid": uuid.UUID}
+
+
+def _scalar(value: Any) -> tuple[Any, ...] | None:
+    kind = type(value)
+    if value is pd.NA or value is pd.NaT:
+        return "missing", value is pd.NaT
+    if kind is pd.Period:
+        return "ordinal", value.ordinal, value.freqstr
+    if kind in (pd.Timestamp, datetime.datetime):
+        zone = getattr(value.tzinfo, "key", getattr(value.tzinfo, "zone", None))
+        return "timestamp" if kind is pd.Timestamp else "datetime", value.isoformat(), zone
+    if kind in (datetime.date, datetime.time):
+        return kind.__name__, value.isoformat()
+    if kind is datetime.timedelta:
+        return "timedelta", value.days, value.seconds, value.microseconds
+    if kind is pd.Timedelta:
+        return "duration", value.to_timedelta64()
+    if kind in (np.datetime64, np.timedelta64):
+        return "numpy", int(value.astype(np.int64)), str(value.dtype)
+    if kind is pd.Interval:
+        return "interval", value.left, value.right, value.closed
+    if kind is bytes:
+        return "bytes", value.hex()
+    return next(((tag, str(value)) for tag, made in _BY_TEXT.items() if kind is made), None)
+
+
+def _frequency(name: str) -> Any:
+    """A period's frequency, as this pandas spells it."""
+    modern = tuple(map(int, pd.__version__.split(".")[:2])) >= (2, 2)
+    spelling = _RENAMED if modern else {new: old for old, new in _RENAMED.items()}
+    return re.sub(r"^(\d*)([A-Za-z]+)", lambda m: m[1] + spelling.get(m[2], m[2]), name)
+
+
+def _timestamp(at: str, zone: str | None) -> pd.Timestamp:
+    return pd.Timestamp(at).tz_convert(zone) if zone else pd.Timestamp(at)
+
+
+def _index(items: Any, name: Any, dtype: str | None = None, unit: str | None = None) -> pd.Index:
+    index = pd.Index(items, name=name, dtype=dtype, tupleize_cols=False)
+    return index.as_unit(unit) if unit and len(index) else index
+
+
+_MAKERS: dict[str, Any] = _BY_TEXT | {
+    "tuple": lambda *items: items,
+    "dict": lambda keys, items: dict(zip(keys, items, strict=True)),
+    "series": lambda items, index, name: pd.Series(items, index=index, name=name),
+    "index": _index,
+    "categorical": lambda codes, levels, ordered, name: pd.CategoricalIndex(
+        pd.Categorical.from_codes(codes, levels, ordered), name=name
+    ),
+    "objects": lambda items: np.fromiter(items, dtype=object, count=len(items)),
+    "missing": lambda is_time: pd.NaT if is_time else pd.NA,
+    "period": lambda start, freq: pd.Period(start, _frequency(freq)),  # Format 1.
+    "ordinal": lambda ordinal, freq: pd.Period(ordinal=ordinal, freq=_frequency(freq)),
+    "timestamp": _timestamp,
+    "datetime": lambda *parts: _timestamp(*parts).to_pydatetime(),
+    "date": datetime.date.fromisoformat,
+    "time": datetime.time.fromisoformat,
+    "timedelta": datetime.timedelta,
+    "duration": pd.Timedelta,
+    "numpy": lambda ticks, dtype: np.int64(ticks).astype(dtype),
+    "interval": pd.Interval,
+    "bytes": bytes.fromhex,
+}
+
+
+class Decoder:
+    """Reads values from one archive."""
+
+    def __init__(self, archive: zipfile.ZipFile, allow_pickle: bool) -> None:
+        self._archive, self._allow_pickle = archive, allow_pickle
+        self._pickles: dict[str, Any] = {}
+        self._makers = _MAKERS | {
+            "array": lambda name: np.load(io.BytesIO(archive.read(name)), allow_pickle=False),
+            "own": lambda position: self._unpickle(_OWN)[position],
+            "pickle": self._unpickle,  # Format 1 has one for each object.
+        }
+
+    def __call__(self, value: Any) -> Any:
+        """The value that some JSON stands for."""
+        if isinstance(value, list):
+            return [self(item) for item in value]
+        if not isinstance(value, dict):
+            return value
+        ((tag, parts),) = value.items()
+        return self._makers[tag](*self(parts))
+
+    def _unpickle(self, name: str) -> Any:
+        if not self._allow_pickle:
+            raise InputError(
+                "The file holds a pickled first stage or label, and loading a pickle can run any "
+                "code. If you trust the file, pass allow_pickle=True."
+            )
+        if name not in self._pickles:
+            payload = io.BytesIO(self._archive.read(name))
+            try:
+                self._pickles[name] = pickle.load(payload)
+            except (ImportError, AttributeError) as error:
+                raise InputError(
+                    f"The file needs a class of its author's own: {error}. Define or import it as "
+                    "it was when the file was saved."
+                ) from error
+        return self._pickles[name]
