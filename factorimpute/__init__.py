@@ -13,7 +13,7 @@ from .exceptions import (
     InputError,
     InputWarning,
 )
-from .factors.base import FirstStage, FirstStageFit
+from .factors.base import Description, FirstStage, FirstStageFit
 from .inference.hypotheses import HypothesisTest
 from .model import FactorImputation
 from .proxy.api import proxy_event_study
@@ -22,6 +22,7 @@ from .report.comparison import compare
 from .results import FactorImputationResults
 
 __all__ = [
+    "Description",
     "DroppedDataWarning",
     "Effects",
     "EstimationError",

@@ -9,17 +9,17 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from .caller import calling_package
-from .checks import flag, level
 from .exceptions import InputError
 from .inference.bands import pointwise_level
 from .inference.hypotheses import HypothesisTest
 from .inference.small_sample import reference_df
 from .inference.smoothest import smoothest_path
-from .linalg import Array, derivative
 from .report import effect_plots
 from .report.labels import Context, heading, row_labels
 from .report.tables import Summary, coefficient_table
+from .tools.caller import calling_package
+from .tools.checks import flag, level
+from .tools.linalg import Array, derivative
 
 
 class Effects:
@@ -40,7 +40,7 @@ class Effects:
     ) -> None:
         self._index, self._values, self._covariance = index, values, covariance
         self._df = np.broadcast_to(df, len(index)).astype(float)
-        self._context = context
+        self.context = context
         self.nobs, self.cov_type = context.nobs, context.cov_type
 
     def __len__(self) -> int:
@@ -52,7 +52,7 @@ class Effects:
         if calling_package() == "maketables":
             prefix = heading(self._index)
             return pd.Index(
-                [f"{prefix} {row}".strip() for row in row_labels(self._index, self._context.bins)]
+                [f"{prefix} {row}".strip() for row in row_labels(self._index, self.context.bins)]
             )
         return self._index.copy()
 
@@ -90,7 +90,7 @@ class Effects:
         """The names that table makers look for."""
         names = [str(label) for label in self._index]
         data = SimpleNamespace(param_names=names)
-        return SimpleNamespace(endog_names=self._context.outcome, exog_names=names, data=data)
+        return SimpleNamespace(endog_names=self.context.outcome, exog_names=names, data=data)
 
     def cov_params(self) -> pd.DataFrame:
         """The covariance matrix."""
@@ -118,7 +118,7 @@ class Effects:
 
     def summary(self, alpha: float = 0.05, uniform: bool = False) -> Summary:
         """A table that prints as text, and renders as HTML and LaTeX."""
-        table = coefficient_table(self.to_frame(alpha, uniform), self._context, alpha, self._df)
+        table = coefficient_table(self.to_frame(alpha, uniform), self.context, alpha, self._df)
         return Summary([table], ["The intervals form a uniform (sup-t) band."] if uniform else [])
 
     def __repr__(self) -> str:
@@ -153,15 +153,15 @@ class Effects:
         unknown = (gradient[:, np.isnan(errors)] != 0).any(axis=1)
         covariance[unknown] = covariance[:, unknown] = np.nan
         df = np.where(gradient != 0, self._df, np.inf).min(axis=1)
-        effects = ~np.broadcast_to(self._context.placebos, len(self))
+        effects = ~np.broadcast_to(self.context.placebos, len(self))
         alike = result.index.names == self._index.names
         context = replace(
-            self._context,
+            self.context,
             title="Function of the estimates",
             axis="Estimate",
             placebos=~gradient[:, effects].any(axis=1) & (not effects.all()),
-            bins=self._context.bins if alike else (None, None),
-            subgroups=self._context.subgroups and alike,
+            bins=self.context.bins if alike else (None, None),
+            subgroups=self.context.subgroups and alike,
         )
         return Effects(result.index, result.to_numpy(), covariance, df, context)
 
@@ -170,13 +170,13 @@ class Effects:
 
         With subgroups and event times, say, it compares them at each event time from 0 on.
         """
-        by_subgroup = self._context.subgroups and self._index.nlevels > 1
-        what = "subgroups' effects" if self._context.subgroups else "estimates"
+        by_subgroup = self.context.subgroups and self._index.nlevels > 1
+        what = "subgroups' effects" if self.context.subgroups else "estimates"
         test = HypothesisTest(
             "Test of equal effects", f"The {what} are equal.", f"the {what} differ."
         )
         within = self._index.droplevel(0) if by_subgroup else pd.Index(np.zeros(len(self)))
-        codes, used = pd.factorize(within)[0], ~np.broadcast_to(self._context.placebos, len(self))
+        codes, used = pd.factorize(within)[0], ~np.broadcast_to(self.context.placebos, len(self))
         if not used.all():
             test = test.noting("Placebo effects are left out.")
         rows = np.flatnonzero(used)
@@ -233,5 +233,5 @@ class Effects:
         )
         path = self.smoothest_path(alpha) if flag("smoothest", smoothest) else None
         return effect_plots.estimates(
-            self.to_frame(alpha), self._context, ax, alpha, band, pretrend, path
+            self.to_frame(alpha), self.context, ax, alpha, band, pretrend, path
         )

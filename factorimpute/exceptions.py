@@ -1,10 +1,6 @@
 """The package's errors and warnings."""
 
-import warnings
-from collections.abc import Iterable
 from typing import NamedTuple
-
-from .caller import outside_frame
 
 
 class InputError(ValueError):
@@ -40,10 +36,3 @@ class Notice(NamedTuple):
 
     category: type[FactorImputeWarning]
     message: str
-
-
-def issue(notices: Iterable[Notice]) -> None:
-    """Issue warnings that point at the first line outside this package."""
-    level = outside_frame()[1] + 1
-    for category, message in dict.fromkeys(notices):
-        warnings.warn(message, category, stacklevel=level)

@@ -8,24 +8,28 @@ import numpy as np
 import pandas as pd
 from statsmodels.sandbox.regression.gmm import GMM
 
-from .caller import caller_namespace
-from .checks import choice, whole_number
-from .exceptions import EstimationError, InputError, issue
+from .diagnostics.cautions import cautions
+from .exceptions import EstimationError, InputError
 from .factors.base import FirstStage
-from .factors.registry import configure, fit_stage, make_stage, method_name
-from .inference.estimates import ANALYTIC, estimate
-from .linalg import Array, solve
-from .moments import StackedMoments
+from .factors.registry import configure, fit_stage, make_stage
+from .imputation.moments import StackedMoments
+from .inference.estimates import ANALYTIC
+from .inference.fitted import Fitted
 from .panel.core import Panel
-from .panel.formula import Formula
-from .panel.frames import Table
-from .panel.log import Log
-from .panel.reader import read_panel
-from .panel.request import Request
 from .panel.scores import sum_by
-from .results import FactorImputationResults
+from .reading.characteristics import Characteristics
+from .reading.formula import Formula
+from .reading.frames import Table
+from .reading.log import Log
+from .reading.reader import read_panel
+from .reading.request import Request
+from .results import FactorImputationResults, register_model
+from .tools.caller import caller_namespace, issue
+from .tools.checks import choice, whole_number
+from .tools.linalg import Array, solve
 
 
+@register_model
 class FactorImputation(GMM):
     """Factor imputation for staggered adoption, as one GMM problem.
 
@@ -66,7 +70,7 @@ class FactorImputation(GMM):
     ) -> Self:
         """Read and check the data. `fimp` describes the arguments."""
         stage = make_stage(method, n_factors=n_factors, slopes=slopes, averages=averages)
-        table, name = Table(data, formula), method_name(stage)
+        table = Table(data, formula)
         parsed = table.parse(formula)
         request = Request(
             unit=unit,
@@ -79,7 +83,7 @@ class FactorImputation(GMM):
             twoway=choice("effects", effects, ("twoway", "none")) == "twoway",
             observed_factors=observed_factors,
             n_factors=0 if isinstance(stage.n_factors, str) else stage.n_factors,
-            instrumented=name == "qld" or (name == "pca" and bool(parsed.baseline)),
+            instrumented=stage.needs_instruments(bool(parsed.baseline)),
         )
         _check_fit_for_stage(stage, parsed, request, slopes)
         panel, log = read_panel(parsed, table, request, caller_namespace())
@@ -95,10 +99,10 @@ class FactorImputation(GMM):
         model = (
             self if stage is self._stage else type(self)(self._panel, stage, self._log, self._table)
         )
-        estimates = estimate(model._panel, model._moments.fit, cov_type, model.fitgmm(None))
-        results = FactorImputationResults(model, estimates)
-        issue(results._notices)
-        return results
+        fitted = Fitted.of(self._panel, self._log, stage, model._moments.fit, cov_type)
+        notices = cautions(fitted)
+        issue(notices)
+        return FactorImputationResults(model, fitted, Characteristics(self._table), notices)
 
     @cached_property
     def _moments(self) -> StackedMoments:
@@ -209,8 +213,4 @@ def _check_fit_for_stage(
         )
     if slopes == "cohort" and not formula.covariates:
         raise InputError("slopes='cohort' needs a covariate, as in 'y ~ treat + x | w'.")
-    if method_name(stage) == "twfe" and not request.twoway:
-        raise InputError(
-            "method='twfe' has unit and period effects by definition. For observed factors without "
-            "them, use n_factors=0 with the default method."
-        )
+    stage.check_design(request.twoway)

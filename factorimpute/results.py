@@ -2,41 +2,43 @@
 
 from collections.abc import Iterator
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
 from statsmodels.sandbox.regression.gmm import GMMResults
 
-from .checks import choice, event_window, flag, whole_number
-from .counterfactual import counterfactual
+from .diagnostics import placebos, selection, specification
+from .diagnostics.cautions import cautions
 from .effects import Effects
-from .exceptions import EstimationError, InferenceWarning, InputError, Notice, issue
-from .factors.base import FirstStageFit
-from .factors.counting import CountedStage
-from .factors.registry import configure, fit_stage, method_name
-from .inference import placebos
+from .exceptions import InputError, Notice
+from .imputation.counterfactual import counterfactual
+from .imputation.moments import StackedMoments
+from .inference import resampling
 from .inference.aggregation import Aggregate, component_of
-from .inference.bootstrap import Bootstrap, multiplier, nonparametric
-from .inference.cautions import cautions
-from .inference.estimates import ANALYTIC, Estimates, estimate
+from .inference.bootstrap import Bootstrap
+from .inference.fitted import Fitted
 from .inference.hypotheses import HypothesisTest
-from .inference.selection import placebo_notices, selection_notices
-from .inference.specification import Specification
-from .linalg import Array, fix_signs
-from .members import ParameterMembers
-from .messages import count
-from .moments import StackedMoments
-from .panel import characteristics
-from .panel.core import Panel
+from .reading.characteristics import Characteristics, split
 from .report import fit_plots
 from .report.labels import Context
-from .report.summary import WINDOW, summarize
+from .report.members import ParameterMembers
+from .report.summary import WINDOW, footer, summarize
 from .report.tables import Summary
 from .storage import fits
+from .tools.caller import issue
+from .tools.checks import choice, flag, whole_number
+from .tools.linalg import Array, fix_signs
 
-if TYPE_CHECKING:
-    from .model import FactorImputation
+Model = TypeVar("Model")
+_MODELS: list[Any] = []
+
+
+def register_model(model: Model) -> Model:
+    """Name the class of a loaded fit's model, whose module imports this one."""
+    _MODELS.append(model)
+    return model
+
 
 _TITLES = {
     "overall": "Overall effect",
@@ -68,35 +70,32 @@ class FactorImputationResults(ParameterMembers, GMMResults):
     use_t, df_resid, scale = False, np.inf, 1.0
 
     def __init__(
-        self, model: "FactorImputation", estimates: Estimates, report: Bootstrap | None = None
+        self,
+        model: Any,
+        fitted: Fitted,
+        columns: Characteristics,
+        notices: list[Notice] | None = None,
     ) -> None:
-        self.model, self._estimates, self.bootstrap_report = model, estimates, report
-        self._panel, self.cov_type = model._panel, estimates.cov_type
-        self.n_units = self.nobs = model.nobs
-        self._characteristics: dict[Any, pd.Series] = {}
+        self.model, self._fitted, self._columns, self._notices = model, fitted, columns, notices
+        self._panel, self._estimates = fitted.panel, fitted.estimates
+        self.cov_type, self.bootstrap_report = fitted.estimates.cov_type, fitted.resampling
+        self.n_units = self.nobs = fitted.panel.n_units
         self._cache: dict[str, Any] = {}
 
     def __repr__(self) -> str:
         return f"<FactorImputationResults: ATT {self.att:.4g} ({self.att_se:.4g}); see summary()>"
 
-    @cached_property
-    def _tests(self) -> Specification:
-        return Specification(self._panel, self.model._stage, self._fit, self._estimates)
-
-    @property
-    def _fit(self) -> FirstStageFit:
-        return self.model._moments.fit
-
-    @cached_property
-    def _notices(self) -> list[Notice]:
-        notices = [*self._fit.notices, *cautions(self._panel, self._estimates)]
-        notices += placebo_notices(self._tests)
-        notices += selection_notices(self._tests, lambda: (self.att, self.att_se))
-        return notices + (self.bootstrap_report.notices() if self.bootstrap_report else [])
-
     def _context(self, title: str, axis: str = "Estimate", **more: Any) -> Context:
         n_rows = self.n_units * self._panel.design.n_periods
-        return Context(title, self._panel.names.outcome, axis, n_rows, self.cov_type, **more)
+        return Context(
+            title,
+            self._panel.names.outcome,
+            axis,
+            n_rows,
+            self.cov_type,
+            facts=footer(self._fitted),
+            **more,
+        )
 
     def _some_parameters(self, index: pd.Index, at: Any, title: str) -> Effects:
         estimates, (scale, df) = self._estimates, self._estimates.param_adjustment()
@@ -127,15 +126,16 @@ class FactorImputationResults(ParameterMembers, GMMResults):
     @property
     def n_factors(self) -> int:
         """The number of estimated factors; under CCE, the number of averages."""
-        return self._tests.n_factors
+        return self._fitted.n_factors
 
     @property
     def factors(self) -> pd.DataFrame:
         """Periods × estimated factors. Only their span is identified; each has mean square 1."""
-        values = self._fit.factors(self._fit.params)
+        fit, names = self._fitted.fit, self._fitted.description.factor_names
+        values = fit.factors(fit.params)
         values = values / np.sqrt((values**2).mean(axis=0))
-        values = values if self._fit.factor_names else fix_signs(values)
-        columns = self._fit.factor_names or [f"factor {j + 1}" for j in range(values.shape[1])]
+        values = values if names else fix_signs(values)
+        columns = names or [f"factor {j + 1}" for j in range(values.shape[1])]
         return pd.DataFrame(values, self._panel.names.periods.copy(), columns)
 
     @property
@@ -149,12 +149,12 @@ class FactorImputationResults(ParameterMembers, GMMResults):
     @property
     def dropped(self) -> pd.DataFrame:
         """What was left out, with columns unit, period and reason."""
-        return self.model._log.dropped()
+        return self._fitted.log.dropped()
 
     @property
     def weights(self) -> Array:
         """The block-diagonal GMM weight matrix that `params` minimises."""
-        return self.model._moments.weights()
+        return StackedMoments(self._panel, self._fitted.fit).weights()
 
     @property
     def q(self) -> float:
@@ -211,7 +211,8 @@ class FactorImputationResults(ParameterMembers, GMMResults):
         Effects
         """
         request, names = Aggregate(kind, window, binned, balanced, weights), self._panel.names
-        estimates, subgroups = (self._estimates, None) if by is None else self._by_subgroup(by)
+        fitted, subgroups = (self._fitted, None) if by is None else self._by_subgroup(by)
+        estimates = fitted.estimates
         effect = component_of(estimates, names, component, covariate)
         index, found = request.compute(estimates, effect, names.periods, subgroups)
         onset = -self._panel.design.anticipation
@@ -228,29 +229,16 @@ class FactorImputationResults(ParameterMembers, GMMResults):
         )
         return Effects(index, found.values, found.covariance, found.df, context)
 
-    def _characteristic(self, name: Any) -> pd.Series:
-        """A column by unit, remembered so that it is saved with the results."""
-        if self.model._table is not None:
-            found = characteristics.from_column(self.model._table, self._panel.names.unit, name)
-            self._characteristics[name] = found
-        elif name not in list(self._characteristics):
-            raise InputError(
-                f"Saved results hold only the columns used before saving, and {name!r} is not "
-                "one. Pass it as a Series indexed by unit."
-            )
-        return self._characteristics[name]
-
-    def _by_subgroup(self, by: Any) -> tuple[Estimates, pd.Index]:
-        values = by if isinstance(by, pd.Series) else self._characteristic(by)
-        panel, subgroups = characteristics.split(self._panel, values)
-        estimates = self._estimate(panel, self._fit)
+    def _by_subgroup(self, by: Any) -> tuple[Fitted, pd.Index]:
+        panel, subgroups = split(self._panel, self._columns.get(self._panel.names.unit, by))
+        fitted = self._fitted.on(panel)
         if self.bootstrap_report is not None:
-            estimates, report = self._resample(panel, estimates, self.bootstrap_report, 1, False)
-            issue(report.notices())
-        return estimates, subgroups
+            fitted = self._resampled(resampling.bootstrap(fitted, self.bootstrap_report))._fitted
+        return fitted, subgroups
 
-    def _estimate(self, panel: Panel, fit: FirstStageFit) -> Estimates:
-        return estimate(panel, fit, self.cov_type if self.cov_type in ANALYTIC else "robust")
+    def _resampled(self, fitted: Fitted) -> "FactorImputationResults":
+        issue(fitted.resampling.notices() if fitted.resampling else [])
+        return type(self)(self.model, fitted, self._columns)
 
     def counterfactual(self) -> Any:
         """Observed and imputed outcomes of the treated units, indexed by unit and period.
@@ -258,26 +246,16 @@ class FactorImputationResults(ParameterMembers, GMMResults):
         The columns are cohort, event_time, observed, imputed and effect. For Dask input the
         frame is lazy, and has the unit and the period as columns.
         """
-        return counterfactual(self._panel, self._tests.imputer)
+        return counterfactual(self._panel, self._fitted.imputer)
 
     def sensitivity(self, alpha: float = 0.05) -> pd.DataFrame:
         """The overall effect for each factor count that the same sample allows, up to 8.
 
         Its standard errors are analytic, even after `bootstrap`.
         """
-        stage, panel = self.model._stage, self._panel
-        if not isinstance(stage, CountedStage):
-            raise InputError("The factor count can vary only under method='qld' or 'pca'.")
-        rows = {}
-        for n_factors in range(max(min(stage.most_factors(panel), 8), self.n_factors) + 1):
-            try:
-                fit = fit_stage(configure(stage, n_factors=n_factors), panel)
-                estimates = self._estimate(panel, fit)
-            except EstimationError as error:
-                message = f"No fit with {count(n_factors, 'factor')}. {error}"
-                issue([Notice(InferenceWarning, message)])
-                continue
-            rows[n_factors] = type(self)(self.model, estimates)._overall.to_frame(alpha)
+        found, notices = selection.sensitivity(self._fitted)
+        issue(notices)
+        rows = {p: self._resampled(fit)._overall.to_frame(alpha) for p, fit in found.items()}
         return pd.concat(rows, names=["n_factors"]).droplevel(1)
 
     def bootstrap(
@@ -309,55 +287,33 @@ class FactorImputationResults(ParameterMembers, GMMResults):
         -------
         FactorImputationResults
         """
-        self._panel.require_in_memory("The bootstrap")
         plan = Bootstrap(
             choice("kind", kind, ("nonparametric", "multiplier")),
             whole_number("draws", draws, 2),
             whole_number("seed", seed),
             flag("reselect", reselect),
         )
-        automatic = "n_factors" in self._fit.choices and self.model._stage.n_factors == "auto"
-        if reselect and not (automatic and kind == "nonparametric"):
-            raise InputError(
-                "reselect=True needs the nonparametric bootstrap of a fit with n_factors='auto'."
-            )
-        estimates, report = self._resample(self._panel, self._estimates, plan, n_jobs, progress)
-        issue(report.notices())
-        results = type(self)(self.model, estimates, report)
-        results._characteristics = dict(self._characteristics)
-        return results
-
-    def _resample(
-        self, panel: Panel, estimates: Estimates, plan: Bootstrap, n_jobs: int, progress: bool
-    ) -> tuple[Estimates, Bootstrap]:
-        if plan.kind == "multiplier":
-            return multiplier(panel, self._fit, estimates, plan, n_jobs, progress)
-        stage = (
-            self.model._stage
-            if plan.reselect
-            else configure(self.model._stage, **self._fit.choices)
-        )
-        return nonparametric(panel, stage, estimates, plan, n_jobs, progress)
+        return self._resampled(resampling.bootstrap(self._fitted, plan, n_jobs, progress))
 
     def test_twfe(self) -> HypothesisTest:
         """Test that every cohort has the controls' mean loadings, so that TWFE is unbiased."""
-        return self._tests.twfe()
+        return specification.twfe(self._fitted)
 
     def test_pretrends(self, by: str = "event") -> HypothesisTest:
         """Test that the placebos are zero, pooled by "event" time or for each "cohort"."""
-        return self._tests.pretrends(by)
+        return specification.pretrends(self._fitted, by)
 
     def test_anticipation(self, periods: int = 1, by: str = "event") -> HypothesisTest:
         """Refit with treatment `periods` earlier, and test that those effects are zero."""
-        return self._tests.anticipation(periods, by)
+        return specification.anticipation(self._fitted, periods, by)
 
     def test_n_factors(self) -> pd.DataFrame:
         """Test each factor count p: a frame with columns statistic, df and pvalue."""
-        return self._tests.factor_counts()
+        return specification.factor_counts(self._fitted)
 
     def jtest(self) -> HypothesisTest:
         """Test the fitted factor count. The result unpacks as ``statistic, pvalue, df``."""
-        return self._tests.overidentification()
+        return specification.overidentification(self._fitted)
 
     def compare_j(self, other: Any) -> None:
         """Refuse, because fits with different moments have no valid difference of J statistics."""
@@ -365,26 +321,26 @@ class FactorImputationResults(ParameterMembers, GMMResults):
 
     def test_common_factors(self) -> HypothesisTest:
         """Test that treated and never-treated units have the same factors before treatment."""
-        return self._tests.common_factors()
+        return specification.shared_factors(self._fitted)
 
     def test_equal_slopes(self) -> HypothesisTest:
         """Test that all cohorts have the same covariate slopes, under ``slopes="cohort"``."""
-        return self._tests.equal_slopes()
+        return specification.equal_slopes(self._fitted)
 
     def test_equivalence(
         self, margin: float, window: tuple[int, int] | None = None
     ) -> HypothesisTest:
         """Test for evidence that every placebo in `window` is smaller than `margin`."""
-        event = self._estimates.event_time
-        first, last = (event.min(), event.max()) if window is None else event_window(window)
-        chosen = (event < -self._panel.design.anticipation) & (event >= first) & (event <= last)
-        return placebos.equivalence(self._estimates, chosen, margin)
+        return placebos.equivalence(self._fitted, margin, window)
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """The sample, instrument strength, effects and tests, as text, HTML or LaTeX."""
-        notes = [self.bootstrap_report.note()] if self.bootstrap_report else []
-        notes += [notice.message for notice in (*self.model._log.notices, *self._notices)]
-        return summarize(self._tests, self.model._log, self._summary_effects(), notes, alpha)
+        tables = [
+            part for effects in self._summary_effects() for part in effects.summary(alpha).parts
+        ]
+        return summarize(
+            self._fitted, tables, cautions(self._fitted) if self._notices is None else self._notices
+        )
 
     def _summary_effects(self) -> Iterator[Effects]:
         yield self._overall
@@ -395,16 +351,6 @@ class FactorImputationResults(ParameterMembers, GMMResults):
         yield self.aggregate("event", window=WINDOW)
         if self._estimates.slopes:
             yield self.slopes
-
-    def _facts(self) -> dict[str, Any]:
-        """The footer of `compare`."""
-        return {
-            "Outcome": self._panel.names.outcome,
-            "Method": (method_name(self.model._stage) or "").upper() or self.model._stage.name,
-            "Factors": self.n_factors,
-            "Units": f"{self.n_units:,}",
-            "Covariance": self.cov_type,
-        }
 
     def plot_counterfactual(
         self, ax: Any = None, *, cohort: Any = None, demean: bool = True
@@ -436,18 +382,7 @@ class FactorImputationResults(ParameterMembers, GMMResults):
         """Write the results, with the data that they use, to a path or a binary file."""
         if remove_data:
             self.remove_data()
-        self._panel.require_in_memory("Saving")
-        model = self.model
-        saved = fits.Saved(
-            self._panel,
-            model._stage,
-            self._fit,
-            model._log,
-            self._estimates,
-            self.bootstrap_report,
-            self._characteristics,
-        )
-        fits.write(fname, saved)
+        fits.write(fname, self._fitted, self._columns.used)
 
     def remove_data(self) -> None:
         """Refuse, because subgroups, tests and the bootstrap need the data."""
@@ -462,11 +397,6 @@ class FactorImputationResults(ParameterMembers, GMMResults):
         Classes of your own are stored as pickles, which can run code. For a file that you do not
         trust, pass ``allow_pickle=False``.
         """
-        from .model import FactorImputation
-
-        saved = fits.read(fname, allow_pickle)
-        model = FactorImputation(saved.panel, saved.stage, saved.log)
-        model._moments = StackedMoments(saved.panel, saved.fit)
-        results = cls(model, saved.estimates, saved.report)
-        results._characteristics = saved.characteristics
-        return results
+        fitted, columns = fits.read(fname, allow_pickle)
+        model = _MODELS[0](fitted.panel, fitted.stage, fitted.log)
+        return cls(model, fitted, Characteristics(None, columns))

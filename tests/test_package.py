@@ -5,28 +5,24 @@ import gc
 import subprocess
 import sys
 import weakref
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import factorimpute
 
 LAYERS = [
     "_version",
-    "caller",
     "exceptions",
-    "messages",
-    "checks",
-    "linalg",
-    "parallel",
+    "tools",
     "panel",
+    "reading",
     "factors",
     "imputation",
-    "counterfactual",
     "inference",
+    "diagnostics",
     "report",
     "storage",
-    "moments",
     "effects",
-    "members",
     "results",
     "model",
     "api",
@@ -36,18 +32,43 @@ LAYERS = [
     "__main__",
 ]
 ROOT = Path(factorimpute.__file__).parent
+TREES = {
+    path.relative_to(ROOT).with_suffix("").parts: ast.parse(path.read_text("utf-8"))
+    for path in ROOT.rglob("*.py")
+}
+
+
+def imports(parts):
+    """The modules that one imports anywhere in its code, with the names taken from each."""
+    for node in ast.walk(TREES[parts]):
+        if isinstance(node, ast.ImportFrom) and node.level:
+            base = (*parts[: -node.level], *filter(None, (node.module or "").split(".")))
+            for name in (alias.name for alias in node.names):
+                yield (base if base in TREES else (*base, name)), name
 
 
 def test_imports_run_one_way():
-    backwards = []
-    for path in ROOT.rglob("*.py"):
-        parts = path.relative_to(ROOT).with_suffix("").parts
-        for node in ast.parse(path.read_text("utf-8")).body:
-            if isinstance(node, ast.ImportFrom) and node.level == len(parts):
-                target = (node.module or node.names[0].name).split(".")[0]
-                if LAYERS.index(target) > LAYERS.index(parts[0]):
-                    backwards.append((parts, target))
-    assert backwards == []
+    graph = {parts: {target for target, _ in imports(parts)} for parts in TREES}
+    TopologicalSorter(graph).prepare()
+    for parts, targets in graph.items():
+        if parts != ("__main__",):
+            assert all(LAYERS.index(target[0]) <= LAYERS.index(parts[0]) for target in targets), (
+                parts
+            )
+
+
+def test_no_module_uses_anothers_private_names():
+    def private(name):
+        return name.startswith("_") and not name.endswith("__")
+
+    for parts, tree in TREES.items():
+        assert not [name for _, name in imports(parts) if private(name)], parts
+        used = [node for node in ast.walk(tree) if isinstance(node, ast.Attribute)]
+        own = {node.attr for node in used if getattr(node.value, "id", "") in ("self", "cls")}
+        own |= {"_replace", "_asdict"}
+        assert not [node.attr for node in used if private(node.attr) and node.attr not in own], (
+            parts
+        )
 
 
 def test_a_fit_needs_no_optional_package():

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from ..linalg import Array
+from ..tools.linalg import Array
 
 
 def autoregress(shocks: Array, persistence: float, stationary: bool = True) -> Array:

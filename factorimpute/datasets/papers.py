@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..checks import choice, flag, whole_number
+from ..tools.checks import choice, flag, whole_number
 from .common import autoregress, long_frame
 
 

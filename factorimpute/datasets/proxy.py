@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..checks import whole_number
 from ..exceptions import InputError
+from ..tools.checks import whole_number
 from .common import autoregress, long_frame
 
 

@@ -2,15 +2,41 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from ..exceptions import EstimationError, Notice
-from ..linalg import Array, derivative, solve
 from ..panel.blocks import Block
 from ..panel.core import Panel
+from ..tools.linalg import Array, derivative, solve
 from .screening import screen
+
+
+@dataclass(frozen=True)
+class Description:
+    """What a first stage tells the reader about its fit.
+
+    Attributes
+    ----------
+    details : dict
+        Lines for the top of the summary.
+    notes : tuple of str
+        Remarks under the summary.
+    notices : tuple of (warning class, str)
+        Warnings, which the summary repeats.
+    factor_names : tuple of str
+        Names for the factors, if they have a meaning.
+    choices : dict
+        The options that would give this fit without any automatic choice. Refits reuse them.
+    """
+
+    details: Mapping[str, str] = field(default_factory=dict)
+    notes: tuple[str, ...] = ()
+    notices: tuple[Notice, ...] = ()
+    factor_names: tuple[str, ...] = ()
+    choices: Mapping[str, Any] = field(default_factory=dict)
 
 
 class FirstStageFit(ABC):
@@ -29,33 +55,25 @@ class FirstStageFit(ABC):
     period_effects : bool
         Whether ``effects="twoway"`` should remove the never-treated period means. Set it to
         False if the factors or the offset already account for them.
-    common_loadings : bool
-        Whether loadings use only the periods before the first cohort, rather than all of a
-        cohort's own pre-treatment periods.
+    common_loadings, common_known : bool
+        Whether all loadings, or only the known factors', use just the periods before the first
+        cohort, rather than all of a cohort's own pre-treatment periods.
+    imputes_covariates : bool
+        Whether the covariates are imputed too, so that effects split into direct and indirect.
+    slopes : dict
+        The position in `params` of each slope, by (cohort or None if pooled, covariate).
+    description : Description
+        Text for the summary, and warnings.
     """
 
     params: Array
     weight_matrix: Array | None = None
     period_effects: bool = True
     common_loadings: bool = False
-
-    # What follows serves the built-in stages, and is not part of the public protocol.
-    #: Whether the known factors' loadings use only the periods before the first cohort.
     common_known: bool = False
-    #: Whether the covariates are imputed too, so that effects split into direct and indirect.
     imputes_covariates: bool = False
-    #: The position in `params` of each slope, by (cohort or None if pooled, covariate).
     slopes: Mapping[tuple[int | None, int], int] = {}
-    #: A finite-sample factor on each parameter's influence.
-    influence_scale: Array | float = 1.0
-    #: The parameters whose sampling error the effects' covariance ignores.
-    taken_as_known: Array | bool = False
-    #: The options that would give this fit without any automatic choice.
-    choices: Mapping[str, Any] = {}
-    factor_names: tuple[str, ...] = ()
-    details: Mapping[str, str] = {}
-    notes: tuple[str, ...] = ()
-    notices: tuple[Notice, ...] = ()
+    description: Description = Description()
 
     @abstractmethod
     def moments(self, params: Array, block: Block) -> Array | None:
@@ -107,8 +125,8 @@ class FirstStageFit(ABC):
             names[position] = name if cohort is None else f"{name}[{periods[cohort]}]"
         return names
 
-    def as_published(self) -> "FirstStageFit | None":
-        """This fit with the influence that the method's paper gives it, if the paper has one."""
+    def as_published(self) -> "tuple[FirstStageFit, Array | bool] | None":
+        """This fit as its paper has it, if one does, and which parameters that takes as known."""
         return None
 
 
@@ -133,6 +151,13 @@ class FirstStage(ABC):
     def name(self) -> str:
         """The method's name in summaries."""
         return type(self).__name__
+
+    def needs_instruments(self, has_baseline: bool) -> bool:
+        """Whether each factor takes a variable after ``|``."""
+        return False
+
+    def check_design(self, twoway: bool) -> None:  # noqa: B027
+        """Refuse fixed effects that the method cannot honour."""
 
     @abstractmethod
     def fit(self, panel: Panel) -> FirstStageFit:
@@ -167,4 +192,4 @@ def influence_map(fit: FirstStageFit, panel: Panel) -> Array:
             "The first stage's moments do not identify its parameters: their Jacobian is "
             "singular. Use fewer factors or covariates."
         ) from error
-    return -bread.T * fit.influence_scale / panel.controls.weight
+    return -bread.T / panel.controls.weight

@@ -1,17 +1,16 @@
 """Common correlated effects: never-treated averages stand in for the factors."""
 
-import copy
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..exceptions import InputError
-from ..linalg import Array, side_by_side, solve
-from ..messages import count, listing
 from ..panel import limits
 from ..panel.blocks import Block
 from ..panel.core import Panel
-from .base import FirstStage, FirstStageFit
+from ..tools.linalg import Array, side_by_side, solve
+from ..tools.messages import count, listing
+from .base import Description, FirstStage, FirstStageFit
 from .cce_strength import strength
 from .second_moments import SecondMoments, means_of, second_moments
 from .slopes import fit_slopes, slope_derivatives, slope_moments
@@ -51,21 +50,7 @@ class CCE(FirstStage):
             design.n_periods,
             "cohort-variable pairs",
         )
-        fit = CCEFit(panel, first, by_cohort=self.slopes == "cohort")
-        fit.factor_names = tuple(f"mean {name}" for name in averaged)
-        fit.details = {"Factors": f"{len(averaged)} (averages)"}
-        fit.notes = (
-            f"The factors are the never-treated averages of {listing(averaged, most=10)}.",
-        )
-        found = strength(panel, fit.factors(fit.params))
-        ratios = listing((f"{ratio:,.1f}" for ratio in found.ratios), most=10)
-        fit.notes += (
-            f"Strength of the averages before treatment, as signal over sampling noise: {ratios}. "
-            f"Pure noise gives up to {found.noise:.1f}. Leverage from noise: "
-            f"{found.leverage:,.1f}.",
-        )
-        fit.notices = tuple(found.notices())
-        return fit
+        return CCEFit(panel, first, by_cohort=self.slopes == "cohort")
 
 
 class CCEFit(FirstStageFit):
@@ -91,6 +76,7 @@ class CCEFit(FirstStageFit):
             self.params = np.append(self.params, fit_slopes(moments, factors, who))
         keys = [(cohort, j) for cohort in self._groups for j in range(self._n_slopes)]
         self.slopes = {key: averages.size + position for position, key in enumerate(keys)}
+        self.description = _describe(panel, averages.T)
 
     def _slope_groups(self, panel: Panel, by_cohort: bool) -> dict[int | None, SecondMoments]:
         """Each slope group's summed moments, over the total weight of the controls."""
@@ -157,11 +143,23 @@ class CCEFit(FirstStageFit):
         """The total effect imputes the outcome as it stands."""
         return np.zeros((self._shape[1], len(params)))
 
-    def as_published(self) -> FirstStageFit:
+    def as_published(self) -> tuple[FirstStageFit, bool]:
         """The paper's variance takes the averages as known."""
-        fit = copy.copy(self)
-        fit.taken_as_known = True
-        return fit
+        return self, True
+
+
+def _describe(panel: Panel, averages: Array) -> Description:
+    names = (panel.names.outcome, *panel.names.covariates)[-averages.shape[1] :]
+    found = strength(panel, averages)
+    return Description(
+        details={"Factors": f"{len(names)} (averages)"},
+        notes=(
+            f"The factors are the never-treated averages of {listing(names, 10)}.",
+            found.note(),
+        ),
+        notices=tuple(found.notices()),
+        factor_names=tuple(f"mean {name}" for name in names),
+    )
 
 
 def _require_distinct(factors: Array, averages: Array) -> None:

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..exceptions import IdentificationWarning, Notice
-from ..linalg import Array
 from ..panel.core import Panel
+from ..tools.linalg import Array
 from .second_moments import means_of, second_moments
 
 #: The most leverage that the averages' noise may give an imputed period, on average.
@@ -22,6 +22,14 @@ class Strength(NamedTuple):
     noise: float
     #: The part of a treated period's leverage that rests on noise, averaged over treated cells.
     leverage: float
+
+    def note(self) -> str:
+        """The figures, for a summary."""
+        ratios = ", ".join(f"{ratio:,.1f}" for ratio in self.ratios)
+        return (
+            f"Strength of the averages before treatment, as signal over sampling noise: {ratios}. "
+            f"Pure noise gives up to {self.noise:.1f}. Leverage from noise: {self.leverage:,.1f}."
+        )
 
     def notices(self) -> list[Notice]:
         """A warning if the averages are noise, or if imputing leans on a part of them that is."""

@@ -3,9 +3,9 @@
 from abc import abstractmethod
 
 from ..exceptions import IdentificationWarning, InputError, Notice
-from ..messages import count
 from ..panel import limits
 from ..panel.core import Panel
+from ..tools.messages import count
 from .base import FirstStage
 from .rank import RankTests
 from .subspace import Space
@@ -15,6 +15,10 @@ class CountedStage(FirstStage):
     """A first stage that takes its factor count from the user or from the data."""
 
     uses_covariates = uses_baseline = True
+
+    def needs_instruments(self, has_baseline: bool) -> bool:
+        """If the formula has any."""
+        return has_baseline
 
     @abstractmethod
     def space(self, panel: Panel) -> Space:

@@ -1,13 +1,13 @@
 """Principal components of the never-treated outcomes, projected on any baseline variables."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..exceptions import IdentificationWarning, Notice
-from ..linalg import Array
 from ..panel.core import Panel
-from .base import FirstStageFit
+from ..tools.linalg import Array
+from .base import Description, FirstStageFit
 from .counting import CountedStage, check_count, early_cohort_notices
 from .second_moments import control_moments
 from .subspace import Space, one_step
@@ -58,10 +58,8 @@ class PCA(CountedStage):
                 "Baseline variables after '|' avoid that bias."
             )
             notices.append(Notice(IdentificationWarning, message))
-        fit.choices = {"n_factors": n_factors}
-        fit.details = {"Factors": f"{n_factors} ({chosen})"}
-        fit.notices = tuple(notices)
-        return fit
+        details, choices = {"Factors": f"{n_factors} ({chosen})"}, {"n_factors": n_factors}
+        return replace(fit, description=Description(details, (), tuple(notices), choices=choices))
 
 
 def _by_eigenvalues(panel: Panel, space: Space, most: int) -> tuple[int, list[Notice]]:
@@ -70,8 +68,7 @@ def _by_eigenvalues(panel: Panel, space: Space, most: int) -> tuple[int, list[No
     candidates = min(min(n_free, n_controls) // 2, MOST_AUTOMATIC)
     slopes = np.zeros(0)
     if panel.names.covariates:
-        generous = one_step(plain, candidates)
-        slopes = generous.split(generous.params)[1]
+        slopes = one_step(plain, candidates).control_slopes
     values = np.linalg.eigvalsh(space.moments.residual_covariance(slopes))[::-1]
     found = last_gap(values[: candidates + 1], max(n_free, n_controls))
     if found <= most:

@@ -3,9 +3,9 @@
 import numpy as np
 from scipy.linalg import block_diag
 
-from ..linalg import Array, side_by_side
 from ..panel.blocks import Block
 from ..panel.core import Panel
+from ..tools.linalg import Array, side_by_side
 from .base import FirstStageFit, mean_moments
 
 
@@ -17,21 +17,8 @@ class WithPeriodEffects(FirstStageFit):
         self._n_inner = len(inner.params)
         means = (control_mean.outcome - inner.offset(inner.params, control_mean))[0]
         self.params = np.append(inner.params, means)
-        self.influence_scale = self._extend(inner.influence_scale, 1.0)
-        self.taken_as_known = self._extend(inner.taken_as_known, False)
-        for shared in (
-            "common_loadings",
-            "common_known",
-            "slopes",
-            "choices",
-            "details",
-            "notes",
-            "notices",
-        ):
-            setattr(self, shared, getattr(inner, shared))
-
-    def _extend(self, values: Array | float, fill: float) -> Array:
-        return np.append(np.broadcast_to(values, self._n_inner), [fill] * self._n_periods)
+        self.common_loadings, self.common_known = inner.common_loadings, inner.common_known
+        self.slopes, self.description = inner.slopes, inner.description
 
     @property
     def _n_periods(self) -> int:
@@ -88,14 +75,12 @@ class WithPeriodEffects(FirstStageFit):
         """The inner names, then the periods."""
         return self.inner.names(panel) + [f"period({t})" for t in panel.names.periods]
 
-    def as_published(self) -> FirstStageFit | None:
+    def as_published(self) -> tuple[FirstStageFit, Array] | None:
         """The paper treats the period means as known."""
-        inner = self.inner.as_published()
-        if inner is None:
+        if (published := self.inner.as_published()) is None:
             return None
-        published = WithPeriodEffects(inner, self._control_mean, self._n_moments)
-        published.taken_as_known = self._extend(inner.taken_as_known, True)
-        return published
+        known = np.append(np.broadcast_to(published[1], self._n_inner), [True] * self._n_periods)
+        return WithPeriodEffects(published[0], self._control_mean, self._n_moments), known
 
 
 def add_period_effects(fit: FirstStageFit, panel: Panel) -> FirstStageFit:

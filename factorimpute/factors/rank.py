@@ -6,11 +6,11 @@ import numpy as np
 from scipy import stats
 
 from ..exceptions import IdentificationWarning, InputError, Notice
-from ..linalg import Array, inverse, row_kron, times, whitener
-from ..messages import count
 from ..panel.blocks import Block
 from ..panel.core import Panel
 from ..panel.scores import Scores
+from ..tools.linalg import Array, inverse, row_kron, times, whitener
+from ..tools.messages import count
 from .base import influence_map
 from .second_moments import residual
 from .subspace import Space, SubspaceFit, one_step
@@ -97,7 +97,7 @@ class RankTests:
         key = n_factors if len(moments.series) > 1 else 0  # Only the slopes depend on the count.
         if key not in self._fits:
             fit = one_step(self.space, key)
-            slopes = fit.split(fit.params)[1]
+            slopes = fit.control_slopes
             root = whitener(moments.residual_covariance(slopes))
             left, values, right = np.linalg.svd(root.T @ moments.residual_cross(slopes))
             self._fits[key] = fit, Canonical(np.minimum(values, 1), root @ left, right.T)
@@ -134,7 +134,7 @@ class RankTests:
 
     def _robust_statistic(self, fit: SubspaceFit, left: Array, right: Array) -> float | None:
         moments, weight = self.space.moments, self.panel.controls.weight
-        slopes = fit.split(fit.params)[1]
+        slopes = fit.control_slopes
         mean = (left.T @ moments.residual_cross(slopes) @ right).ravel()
         rotated = moments.rotate(left)
         # The slopes are estimated, which moves the moments by this much for each unit.

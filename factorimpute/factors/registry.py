@@ -5,15 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from ..checks import choice, whole_number
 from ..exceptions import EstimationError, InputError
-from ..messages import quoted
 from ..panel.core import Panel
+from ..tools.checks import choice, whole_number
+from ..tools.messages import quoted
 from .base import FirstStage, FirstStageFit
 from .cce import CCE
 from .pca import PCA
 from .period_effects import add_period_effects
-from .qld import QLD
+from .qld.stage import QLD
 from .twfe import TWFE
 
 #: A stage's dataclass fields are the options that it honours.
@@ -55,7 +55,7 @@ def configure(stage: FirstStage, **options: Any) -> FirstStage:
         owners = [key for key, kind in METHODS.items() if option in kind.__dataclass_fields__]
         if name in owners:
             changes[option] = value
-        elif (name, option, value) != ("twfe", "n_factors", 0):
+        elif (option, value) != ("n_factors", stage.n_factors):
             raise InputError(
                 f"{option}={value!r} does not apply to {stage.name}. It is an option of the "
                 f"methods {quoted(owners)}: remove it, or change the method."

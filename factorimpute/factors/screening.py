@@ -7,10 +7,10 @@ from itertools import compress
 import numpy as np
 
 from ..exceptions import DroppedDataWarning, Notice
-from ..linalg import COLLINEAR, ROUNDING, Array, independent
-from ..messages import quoted
 from ..panel.blocks import Block
 from ..panel.core import Names, Panel
+from ..tools.linalg import COLLINEAR, ROUNDING, Array, independent
+from ..tools.messages import quoted
 from .second_moments import control_moments
 
 

@@ -6,9 +6,9 @@ from typing import Self
 
 import numpy as np
 
-from ..linalg import Array, times, whitener
 from ..panel.blocks import Block
 from ..panel.core import Panel
+from ..tools.linalg import Array, times, whitener
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ M is the residual maker of the factors. Everything here is in the K coordinates 
 import numpy as np
 
 from ..exceptions import EstimationError
-from ..linalg import COLLINEAR, Array, independent, solve, times
+from ..tools.linalg import COLLINEAR, Array, independent, solve, times
 from .second_moments import SecondMoments, residual
 
 

@@ -5,19 +5,19 @@ Phi = B Theta - A, and H' = B' + Theta C annihilates them. The moments are the K
 of H'z with the instruments, or with Phi'z for plain principal components.
 """
 
-import copy
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from itertools import product
 from typing import NamedTuple, Self
 
 import numpy as np
 from scipy.linalg import block_diag
 
 from ..exceptions import EstimationError
-from ..linalg import Array, complement, fix_signs, row_kron, side_by_side, solve, times
 from ..panel.blocks import Block
 from ..panel.core import Panel
-from .base import FirstStageFit
+from ..tools.linalg import Array, complement, fix_signs, row_kron, side_by_side, solve, times
+from .base import Description, FirstStageFit
 from .second_moments import SecondMoments, means_of, residual, second_moments
 from .slopes import fit_slopes, residual_maker, slope_derivatives, slope_moments
 
@@ -73,22 +73,31 @@ class Chart:
         )
 
 
+@dataclass(eq=False)
 class SubspaceFit(FirstStageFit):
     """Theta, the never-treated slopes, and each cohort's slopes if they differ."""
 
+    space: Space
+    chart: Chart
+    theta: Array
+    control_slopes: Array
+    #: Each cohort with its own slopes: its moments, its weight over the controls', and the slopes.
+    cohorts: Mapping[int, tuple[SecondMoments, float, Array]] = field(default_factory=dict)
     #: Weights on the factor moments alone; None is the identity.
     factor_weights: Array | None = None
+    #: A finite-sample factor on the influence of Theta.
+    theta_scale: float = 1.0
+    description: Description = Description()
 
-    def __init__(self, space: Space, chart: Chart, theta: Array, slopes: Array) -> None:
-        self.space, self.chart = space, chart
-        self.params = np.append(theta, slopes)
-        self._n_theta, self._n_slopes = theta.size, len(slopes)
-        self._never = len(space.basis)
-        #: Each group with its own slopes: its moments, and its weight relative to the controls.
-        self._groups = {self._never: (space.moments, 1.0)}
-        self.slopes = {(None, j): theta.size + j for j in range(len(slopes))}
-        n_free, n_factors = chart.shape
-        partners = space.moments.cross.shape[2] if space.instrumented else n_factors
+    def __post_init__(self) -> None:
+        self._n_theta, self._n_slopes = self.theta.size, len(self.control_slopes)
+        self._never = len(self.space.basis)
+        self._groups = {self._never: (self.space.moments, 1.0, self.control_slopes), **self.cohorts}
+        self.params = np.append(self.theta, [slopes for *_, slopes in self._groups.values()])
+        keys = product(self._groups if self.cohorts else [None], range(self._n_slopes))
+        self.slopes = {key: self._n_theta + position for position, key in enumerate(keys)}
+        n_free, n_factors = self.chart.shape
+        partners = self.space.moments.cross.shape[2] if self.space.instrumented else n_factors
         self._n_factor_moments = n_free * partners if n_factors else 0
 
     def split(self, params: Array, cohort: int | None = None) -> tuple[Array, Array]:
@@ -102,18 +111,11 @@ class SubspaceFit(FirstStageFit):
     def with_cohort_slopes(self, panel: Panel) -> Self:
         """Add each cohort's own slopes, from its variation around its own period means."""
         centres = {group.mean.cohort: means_of(group.mean) for group in panel.treated}
-        factors = self.chart.factors(self.split(self.params)[0])
-        fit = copy.copy(self)
-        fit._groups = dict(self._groups)
-        for cohort, moments in second_moments(
-            panel, self.space.moments.projection, centres
-        ).items():
-            fit._groups[cohort] = moments, panel.groups[cohort, 0].weight / panel.controls.weight
-            slopes = fit_slopes(moments, factors, f"cohort {panel.names.periods[cohort]}")
-            fit.params = np.append(fit.params, slopes)
-        keys = [(cohort, j) for cohort in fit._groups for j in range(self._n_slopes)]
-        fit.slopes = {key: self._n_theta + position for position, key in enumerate(keys)}
-        return fit
+        factors, cohorts = self.chart.factors(self.theta), {}
+        for g, moments in second_moments(panel, self.space.moments.projection, centres).items():
+            slopes = fit_slopes(moments, factors, f"cohort {panel.names.periods[g]}")
+            cohorts[g] = moments, panel.groups[g, 0].weight / panel.controls.weight, slopes
+        return replace(self, cohorts=cohorts)
 
     def factor_moments(self, theta: Array, residuals: Array, instruments: Array) -> Array:
         """Units × moments that identify Theta."""
@@ -147,7 +149,7 @@ class SubspaceFit(FirstStageFit):
         if self._n_theta:
             top[:, : self._n_theta + self._n_slopes] = self._factor_jacobian(theta, slopes)
         bottom = np.zeros((len(params), len(params)))
-        for cohort, (moments, share) in self._groups.items() if self._n_slopes else ():
+        for cohort, (moments, share, _) in self._groups.items() if self._n_slopes else ():
             own = self._slope_slice(cohort)
             in_slopes, in_factors = slope_derivatives(
                 moments, params[own], self.chart.factors(theta)
@@ -176,14 +178,16 @@ class SubspaceFit(FirstStageFit):
         first = jacobian[: self._n_factor_moments, : self._n_theta].T
         first = first if self.factor_weights is None else first @ self.factor_weights
         solved = block_diag(first, np.eye(len(self.params) - self._n_theta))
-        return solve(solved @ jacobian, solved)
+        bread = solve(solved @ jacobian, solved)
+        bread[: self._n_theta] *= self.theta_scale
+        return bread
 
     @property
     def weight_matrix(self) -> Array | None:  # type: ignore[override]
         """Weights whose joint minimiser is the point where the alternation stops."""
         if not self._n_slopes:
             return self.factor_weights
-        bread = self.bread(self.jacobian(self.params))
+        bread = replace(self, theta_scale=1.0).bread(self.jacobian(self.params))
         return bread.T @ bread
 
     def factors(self, params: Array) -> Array:

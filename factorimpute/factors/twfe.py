@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..exceptions import Notice
-from ..linalg import Array, row_kron, side_by_side, solve, times
+from ..exceptions import InputError, Notice
 from ..panel.blocks import Block
 from ..panel.core import Panel
+from ..tools.linalg import Array, row_kron, side_by_side, solve, times
 from .base import FirstStage, FirstStageFit
 from .screening import screen_baseline, screen_covariates
 from .second_moments import control_moments, residual
@@ -18,12 +18,21 @@ from .slopes import residual_maker
 class TWFE(FirstStage):
     """The imputation estimator of Borusyak, Jaravel and Spiess, and of Gardner."""
 
+    n_factors = 0
     uses_covariates = uses_baseline = True
 
     @property
     def name(self) -> str:
         """The method's name in summaries."""
         return "Two-way fixed effects"
+
+    def check_design(self, twoway: bool) -> None:
+        """Both effects are needed."""
+        if not twoway:
+            raise InputError(
+                "method='twfe' has unit and period effects by definition. For observed factors "
+                "without them, use n_factors=0 with the default method."
+            )
 
     def screen(self, panel: Panel) -> tuple[Panel, list[Notice]]:
         """A covariate needs variation in some untreated cell, not only among the controls."""
@@ -102,7 +111,6 @@ class TWFEFit(FirstStageFit):
         self.params = solve(regression.normal, regression.right)
         self._cut = len(self.params) - (len(regression.controls.centre) - 1)
         self.slopes = {(None, j - self._cut): j for j in range(self._cut, len(self.params))}
-        self.details = {"Factors": "0"}
 
     def _residuals(self, params: Array, block: Block) -> Array:
         free = self._regression.design.free

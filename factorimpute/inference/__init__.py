@@ -1,1 +1,1 @@
-"""From estimates to standard errors, aggregates and tests."""
+"""From estimates to standard errors and aggregates."""

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..checks import choice, event_window, flag
 from ..exceptions import InputError
-from ..linalg import Array
-from ..messages import listing
 from ..panel.core import Names
+from ..tools.checks import choice, event_window, flag
+from ..tools.linalg import Array
+from ..tools.messages import listing
 from . import averages
 from .estimates import Estimates
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from ..linalg import Array
+from ..tools.linalg import Array
 from .estimates import Estimates
 
 
@@ -102,3 +102,8 @@ def average(
         scale = np.where(shares @ np.isnan(own) > 0, np.nan, 1.0)
     covariance = gradient @ (gradient @ estimates.covariance).T * np.outer(scale, scale)
     return Averages(values, covariance, df, weights)
+
+
+def overall(estimates: Estimates) -> Averages:
+    """The mean effect over all treated cells."""
+    return average(estimates, np.where(estimates.event_time >= 0, 0, -1), series(estimates))

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import stats
 
-from ..linalg import Array
+from ..tools.linalg import Array
 
 _DRAWS, _BATCH = 100_000, 2_000
 

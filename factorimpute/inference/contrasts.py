@@ -9,8 +9,8 @@ import patsy
 from statsmodels.base.model import LikelihoodModelResults
 
 from ..exceptions import InputError
-from ..linalg import Array
-from ..messages import quoted
+from ..tools.linalg import Array
+from ..tools.messages import quoted
 from .small_sample import reference_df
 
 

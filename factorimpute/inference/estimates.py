@@ -8,9 +8,9 @@ import numpy as np
 
 from ..exceptions import InputError
 from ..factors.base import FirstStageFit
-from ..imputation import Imputer
-from ..linalg import Array
+from ..imputation.operators import Imputer
 from ..panel.core import Panel
+from ..tools.linalg import Array
 from .influence import Influence
 from .small_sample import Support, is_one_cluster
 
@@ -61,13 +61,9 @@ class Estimates:
         return self.adjustment(np.append(np.repeat(own, self.cells[0].size), stage))
 
 
-def estimate(
-    panel: Panel, fit: FirstStageFit, cov_type: str, params: Array | None = None
-) -> Estimates:
-    """Find the joint covariance in one pass over the blocks.
-
-    `params` is the solution of the stacked moments, if the caller has it already.
-    """
+def estimate(panel: Panel, fit: FirstStageFit, cov_type: str) -> Estimates:
+    """Find the joint covariance in one pass over the blocks."""
+    known: Array | bool = False
     if cov_type == "published":
         published = fit.as_published()
         if published is None:
@@ -75,7 +71,7 @@ def estimate(
                 "cov_type='published' exists for method='qld' and 'cce' only. Use 'robust' or "
                 "'naive'."
             )
-        fit = published
+        fit, known = published
     groups = panel.treated
     influence = Influence(panel, Imputer(fit, fit.params, panel.design), groups)
     covariance = panel.covariance(influence.scores, influence.size)
@@ -83,17 +79,15 @@ def estimate(
     support = Support(covariance[sizes, sizes].copy(), panel.n_clusters[0])
     if cov_type != "robust":  # Both alternatives take the cohort shares as known.
         covariance[sizes] = covariance[:, sizes] = 0
-    if cov_type == "naive" or (cov_type == "published" and np.all(fit.taken_as_known)):
+    if cov_type == "naive" or (cov_type == "published" and np.all(known)):
         covariance[:n_cells, n_cells:] = covariance[n_cells:, :n_cells] = 0
         shown = np.maximum(1 - support.treated, 1e-9)  # Divide by N - 1, not N.
         scale = np.repeat(shown**-0.5, influence.means.shape[1])
         covariance[:n_cells, :n_cells] *= np.outer(scale, scale)
     else:
-        covariance = influence.propagate(covariance)
+        covariance = influence.propagate(covariance, known)
     return Estimates(
-        cells=(influence.means if params is None else params[:n_cells]).reshape(
-            len(groups), -1, panel.design.n_periods
-        ),
+        cells=influence.means.reshape(len(groups), -1, panel.design.n_periods),
         stage=fit.params,
         covariance=covariance,
         cov_type=cov_type,

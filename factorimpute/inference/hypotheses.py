@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from ..linalg import Array, inverse
+from ..tools.linalg import Array, inverse
 
 
 @dataclass(frozen=True, repr=False)

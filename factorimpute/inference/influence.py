@@ -3,11 +3,11 @@
 import numpy as np
 
 from ..factors.base import influence_map
-from ..imputation import Residuals
-from ..linalg import Array, side_by_side, times
+from ..imputation.operators import Residuals
 from ..panel.blocks import Block
 from ..panel.core import Group, Panel
 from ..panel.scores import Scores
+from ..tools.linalg import Array, side_by_side, times
 
 
 class Influence:
@@ -45,10 +45,10 @@ class Influence:
             parts.append(times(moments, self._bread))
         return Scores(np.concatenate(columns), side_by_side(parts))
 
-    def propagate(self, covariance: Array) -> Array:
+    def propagate(self, covariance: Array, known: Array | bool = False) -> Array:
         """Turn the covariance of the direct influences into that of the estimates, in place."""
         slope = np.vstack([self._paths.jacobian(group.mean) for group in self._groups])
-        slope *= np.logical_not(self._paths.fit.taken_as_known)
+        slope *= np.logical_not(known)
         covariance[: self.means.size] += slope @ covariance[self.stage]
         covariance[:, : self.means.size] += covariance[:, self.stage] @ slope.T
         return covariance

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..linalg import Array
+from ..tools.linalg import Array
 
 #: Intervals use the normal distribution from this many degrees of freedom on.
 NORMAL_FROM = 60

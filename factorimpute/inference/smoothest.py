@@ -5,7 +5,7 @@ from scipy import stats
 from scipy.linalg import null_space
 
 from ..exceptions import EstimationError
-from ..linalg import Array
+from ..tools.linalg import Array
 
 MOST_DEGREE = 10
 

@@ -1,1 +1,1 @@
-"""From a formula and a data frame to blocks of complete units."""
+"""The Panel that estimators compute on: blocks of units, and sums over them."""

@@ -6,7 +6,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from ..linalg import Array, side_by_side
+from ..tools.linalg import Array, side_by_side
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ..exceptions import InputError
-from ..linalg import Array
+from ..tools.linalg import Array
 from .blocks import Block
 from .design import Design
 from .partitions import Partitions, total

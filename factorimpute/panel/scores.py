@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from ..linalg import Array
+from ..tools.linalg import Array
 from .blocks import Block
 
 _CHUNK_CELLS = 2**22

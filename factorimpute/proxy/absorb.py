@@ -7,8 +7,8 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from ..exceptions import EstimationError
-from ..linalg import Array
-from ..panel.cells import distinct
+from ..reading.cells import distinct
+from ..tools.linalg import Array
 
 #: The most levels, beside the largest effect's, for an exact rank of three or more effects.
 _MOST_EXACT = 3_000

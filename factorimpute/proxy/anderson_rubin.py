@@ -7,7 +7,7 @@ import numpy as np
 from scipy import linalg, optimize, stats
 
 from ..exceptions import EstimationError
-from ..linalg import Array
+from ..tools.linalg import Array
 from .reduced_form import ReducedForm
 
 Interval = tuple[float, float]

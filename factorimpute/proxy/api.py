@@ -4,13 +4,13 @@ from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Any
 
-from ..caller import caller_namespace
-from ..checks import choice, flag, whole_number
-from ..exceptions import IdentificationWarning, InferenceWarning, InputError, Notice, issue
-from ..inference.cautions import FEW_CLUSTERS, few_clusters
-from ..messages import listing
-from ..panel.formula import Formula
-from ..panel.frames import Table
+from ..diagnostics.cautions import FEW_CLUSTERS, few_clusters
+from ..exceptions import IdentificationWarning, InferenceWarning, InputError, Notice
+from ..reading.formula import Formula
+from ..reading.frames import Table
+from ..tools.caller import caller_namespace, issue
+from ..tools.checks import choice, flag, whole_number
+from ..tools.messages import listing
 from .estimation import solve_iv
 from .grid import Columns, Grid, read_grid
 from .record import Record

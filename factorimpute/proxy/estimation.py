@@ -6,8 +6,8 @@ import numpy as np
 from statsmodels.sandbox.regression.gmm import LinearIVGMM
 
 from ..exceptions import EstimationError
-from ..linalg import COLLINEAR, Array, independent, inverse, solve
-from ..messages import quoted
+from ..tools.linalg import COLLINEAR, Array, independent, inverse, solve
+from ..tools.messages import quoted
 from .reduced_form import ReducedForm
 from .regression import Regression
 

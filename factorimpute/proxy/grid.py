@@ -8,16 +8,17 @@ import numpy as np
 import pandas as pd
 
 from ..exceptions import InputError, Notice
-from ..linalg import Array
-from ..messages import listing
-from ..panel import cells, limits, regressors, timing
-from ..panel.calendar import Calendar
-from ..panel.expressions import bind
-from ..panel.formula import Formula, variables_of
-from ..panel.frames import Table
-from ..panel.layout import Layout
-from ..panel.rows import read_long, single_column
-from ..panel.shifts import Timeline
+from ..panel import limits
+from ..reading import cells, regressors, timing
+from ..reading.calendar import Calendar
+from ..reading.expressions import bind
+from ..reading.formula import Formula, variables_of
+from ..reading.frames import Table
+from ..reading.layout import Layout
+from ..reading.rows import read_long, single_column
+from ..reading.shifts import Timeline
+from ..tools.linalg import Array
+from ..tools.messages import listing
 
 #: Nothing here grows with the square of the periods, so long daily panels are fine.
 MOST_PERIODS = 100_000

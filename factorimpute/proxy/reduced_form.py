@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from ..exceptions import InputError
-from ..linalg import Array, inverse
-from ..messages import text
+from ..tools.linalg import Array, inverse
+from ..tools.messages import text
 from .regression import Regression
 
 

@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 
 from ..exceptions import DroppedDataWarning, EstimationError, Notice
-from ..linalg import COLLINEAR, ROUNDING, Array, independent, solve
-from ..messages import quoted
-from ..panel.cells import distinct
 from ..panel.scores import sum_by
+from ..reading.cells import distinct
+from ..tools.linalg import COLLINEAR, ROUNDING, Array, independent, solve
+from ..tools.messages import quoted
 from .absorb import absorb, essential, n_absorbed
 from .sample import Sample
 

@@ -7,19 +7,19 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from ..checks import choice, level, whole_number
 from ..effects import Effects
 from ..exceptions import InputError
 from ..inference.hypotheses import HypothesisTest
-from ..linalg import Array
-from ..members import ParameterMembers
-from ..messages import listing
 from ..report import effect_plots
-from ..report.labels import Context, number
+from ..report.labels import Context
+from ..report.members import ParameterMembers
 from ..report.tables import Summary
+from ..tools.checks import choice, level, whole_number
+from ..tools.linalg import Array
+from ..tools.messages import listing
 from .anderson_rubin import ConfidenceSet, confidence_set
 from .record import Record
-from .summary import summarize
+from .summary import footer, summarize
 
 
 class ProxyResults(ParameterMembers):
@@ -58,7 +58,15 @@ class ProxyResults(ParameterMembers):
         placebos = np.array(times) < -terms.anticipation if len(times) else False
         axis = axis or f"Effect on {outcome}"
         return Context(
-            title, outcome, axis, self.nobs, self.cov_type, bins, -terms.anticipation, placebos
+            title,
+            outcome,
+            axis,
+            self.nobs,
+            self.cov_type,
+            bins,
+            -terms.anticipation,
+            placebos,
+            facts=footer(self._record),
         )
 
     def _effects(self, index: pd.Index, rows: Array, title: str) -> Effects:
@@ -248,13 +256,16 @@ class ProxyResults(ParameterMembers):
             index, rows = pd.Index(self._names)[rest], np.eye(len(rest))[rest]
             others = self._effects(index, rows, "Other coefficients")
             shown = [self.aggregate("overall"), self.aggregate("event"), others]
-        return summarize(self, self._record, shown, alpha)
-
-    def _facts(self) -> dict[str, Any]:
-        """The footer of `compare`."""
-        facts = {"Outcome": self._form.responses[0], "Method": self._record.estimator}
-        strength = {"First-stage F": number(self.first_stage_f, 1)} if self._form.n_proxies else {}
-        return facts | strength | {"Units": f"{self.n_units:,}", "Covariance": self.cov_type}
+        shown += [self.first_stage] if self._form.n_proxies else []
+        tables = [
+            part for effects in shown if len(effects) for part in effects.summary(alpha).parts
+        ]
+        tests = {
+            "No pre-trends": self.test_pretrends(),
+            "Effect levels off": self.test_leveling_off(),
+            "Leads agree": self.jtest(),
+        }
+        return summarize(self._record, tables, tests, self.anderson_rubin, alpha)
 
     def save(self, fname: Any) -> None:
         """Write the results, without the data, to a path or a binary file."""

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from ..exceptions import DroppedDataWarning, InputError, Notice
-from ..linalg import Array
-from ..messages import count
-from ..panel.sample import record
+from ..reading.sample import record
+from ..tools.linalg import Array
+from ..tools.messages import count
 from .grid import Columns, Grid
 from .terms import PolicyPath, Terms, differenced, lags_in
 

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from ..checks import event_window, whole_number
 from ..exceptions import InputError
-from ..linalg import Array
-from ..messages import count, listing
+from ..tools.checks import event_window, whole_number
+from ..tools.linalg import Array
+from ..tools.messages import count, listing
 
 #: A linear function of the policy z: a constant, and the coefficient on z[t - j] for each j.
 Combination = tuple[float, dict[int, float]]

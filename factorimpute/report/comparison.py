@@ -10,6 +10,7 @@ import pandas as pd
 from ..exceptions import InputError
 from . import effect_plots
 from .labels import decimals, heading, number, row_labels
+from .members import ParameterMembers
 from .tables import Summary, Table
 
 
@@ -29,7 +30,7 @@ class Comparison(Summary):
         effects = list(self._effects.values())
         name = heading(effects[0].params.index)
         rows += _estimate_rows(effects, f"{name} " if name else "")
-        facts = pd.DataFrame([fit._facts() for fit in fits.values()], dtype=object).fillna("")
+        facts = pd.DataFrame([e.context.facts for e in effects], dtype=object).fillna("")
         footer = [[name, *map(str, values)] for name, values in facts.items()]
         table = Table("", ["", *fits], rows + footer, "l" + "r" * len(fits), len(footer))
         super().__init__([table], ["Standard errors are in parentheses."])
@@ -42,7 +43,7 @@ class Comparison(Summary):
 
     def plot(self, ax: Any = None, *, alpha: float = 0.05) -> Any:
         """Overlay the fits' estimates and pointwise intervals, and return the matplotlib axes."""
-        contexts = [effects._context for effects in self._effects.values()]
+        contexts = [effects.context for effects in self._effects.values()]
         same = len({context.axis for context in contexts}) == 1
         context = replace(
             contexts[0], axis=contexts[0].axis if same else "Effect", bins=_bins(contexts)
@@ -64,7 +65,7 @@ def _estimate_rows(effects: Sequence[Any], prefix: str) -> list[list[str]]:
         values = values.sort_index()
     errors = np.column_stack([e.bse.reindex(values.index) for e in effects])
     digits, rows = decimals(errors), []
-    labels = row_labels(values.index, _bins([e._context for e in effects]))
+    labels = row_labels(values.index, _bins([e.context for e in effects]))
     for label, row, spread in zip(labels, values.to_numpy(), errors, strict=True):
         rows.append([prefix + label, *("" if np.isnan(v) else number(v, digits) for v in row)])
         pairs = zip(row, spread, strict=True)
@@ -97,7 +98,7 @@ def compare(
     items: Any = fits[0] if len(fits) == 1 and isinstance(fits[0], Mapping | list | tuple) else fits
     if isinstance(items, Mapping):
         names, items = list(items) if names is None else names, list(items.values())
-    if not items or not all(hasattr(fit, "_facts") for fit in items):
+    if not items or not all(isinstance(fit, ParameterMembers) for fit in items):
         raise InputError("compare takes one or more results of fimp or proxy_event_study.")
     labels = [f"({i + 1})" for i in range(len(items))] if names is None else [str(n) for n in names]
     if len(set(labels)) != len(items) or len(labels) != len(items):

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..checks import event_window
 from ..exceptions import InputError
-from ..linalg import Array
-from ..messages import text
+from ..tools.checks import event_window
+from ..tools.linalg import Array
+from ..tools.messages import text
 from . import canvas
 from .labels import Context, heading, row_labels
 

@@ -7,8 +7,8 @@ import pandas as pd
 
 from ..exceptions import InputError
 from ..inference.estimates import Estimates
-from ..messages import listing, text
 from ..panel.core import Panel
+from ..tools.messages import listing, text
 from . import canvas
 from .labels import row_labels
 

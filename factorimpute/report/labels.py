@@ -1,12 +1,13 @@
 """How estimates are described, and how their labels are written."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ..messages import text
+from ..tools.messages import text
 
 
 @dataclass(frozen=True)
@@ -27,6 +28,8 @@ class Context:
     placebos: Any = False
     #: Whether the first level of the index is a subgroup.
     subgroups: bool = False
+    #: The footer of `compare`.
+    facts: Mapping[str, object] = field(default_factory=dict)
 
 
 def row_labels(index: pd.Index, bins: tuple[int | None, int | None] = (None, None)) -> list[str]:

@@ -1,15 +1,13 @@
 """The summary of a factor-imputation fit."""
 
 from collections.abc import Iterable
-from typing import TYPE_CHECKING
 
-from ..inference.specification import Specification
-from ..messages import listing, text
-from ..panel.log import Log
+from ..diagnostics import specification
+from ..exceptions import Notice
+from ..factors.registry import method_name
+from ..inference.fitted import Fitted
+from ..tools.messages import listing, text
 from .tables import Summary, Table, fact_table, verdict_table
-
-if TYPE_CHECKING:
-    from ..effects import Effects
 
 #: Longer event studies are binned to this window, to keep the summary on a screen or two.
 WINDOW = (-8, 11)
@@ -20,42 +18,48 @@ _ZERO_FACTORS = (
 )
 
 
-def summarize(
-    fitted: Specification,
-    log: Log,
-    effects: Iterable["Effects"],
-    notes: Iterable[str],
-    alpha: float,
-) -> Summary:
+def summarize(fitted: Fitted, effects: Iterable[Table], notices: Iterable[Notice]) -> Summary:
     """The sample, instrument strength, the effects, the tests, and notes on all of them."""
+    notes = [fitted.resampling.note()] if fitted.resampling else []
+    notes += [notice.message for notice in (*fitted.log.notices, *notices)]
     tests = {
         "Two-way fixed effects suffice"
         if fitted.n_factors
-        else "Instruments see no factor": fitted.twfe(),
-        "No pre-trends": fitted.pretrends("event"),
-        "No anticipation": fitted.anticipation(1, "event"),
-        "No further factor": fitted.overidentification(),
+        else "Instruments see no factor": specification.twfe(fitted),
+        "No pre-trends": specification.pretrends(fitted, "event"),
+        "No anticipation": specification.anticipation(fitted, 1, "event"),
+        "No further factor": specification.overidentification(fitted),
     }
     if not fitted.n_factors:  # Its test is then the first one.
         del tests["No further factor"]
         notes = [_ZERO_FACTORS * fitted.found_no_factor, *notes]
     if any(cohort is not None for cohort, _ in fitted.fit.slopes):
-        tests["Equal slopes"] = fitted.equal_slopes()
-    parts = [_facts(fitted, log), *_strength(fitted)]
-    parts += [table for part in effects for table in part.summary(alpha).parts]
+        tests["Equal slopes"] = specification.equal_slopes(fitted)
+    parts = [_facts(fitted), *_strength(fitted), *effects]
     rank_note = fitted.rank_tests.note if fitted.rank_tests else ""
-    all_notes = [*log.notes, *fitted.fit.notes, rank_note, *notes]
+    all_notes = [*fitted.log.notes, *fitted.description.notes, rank_note, *notes]
     return Summary(
         [*parts, verdict_table(tests)], [note for note in dict.fromkeys(all_notes) if note]
     )
 
 
-def _facts(fitted: Specification, log: Log) -> Table:
+def footer(fitted: Fitted) -> dict[str, object]:
+    """What `compare` says under a fit's column."""
+    return {
+        "Outcome": fitted.panel.names.outcome,
+        "Method": (method_name(fitted.stage) or "").upper() or fitted.stage.name,
+        "Factors": fitted.n_factors,
+        "Units": f"{fitted.panel.n_units:,}",
+        "Covariance": fitted.estimates.cov_type,
+    }
+
+
+def _facts(fitted: Fitted) -> Table:
     panel, names, design = fitted.panel, fitted.panel.names, fitted.panel.design
     left = {
         "Dep. Variable": names.outcome,
         "Method": fitted.stage.name,
-        **({"Factors": fitted.n_factors} | dict(fitted.fit.details)),
+        **({"Factors": fitted.n_factors} | dict(fitted.description.details)),
         "Fixed effects": "unit and period" if design.twoway else "none",
         "Known factors": listing(names.observed_factors, most=3),
         "Baseline terms": len(names.baseline) or "",
@@ -65,7 +69,7 @@ def _facts(fitted: Specification, log: Log) -> Table:
     right = {
         "Units": f"{panel.n_units:,}",
         "Never treated": f"{panel.controls.n_units:,}",
-        "Units dropped": f"{log.n_dropped:,}",
+        "Units dropped": f"{fitted.log.n_dropped:,}",
         "Cohorts": len(design.cohorts),
         "Periods": design.n_periods,
         "Sample": f"{text(names.periods[0])} to {text(names.periods[-1])}",
@@ -77,7 +81,7 @@ def _facts(fitted: Specification, log: Log) -> Table:
     return fact_table("Factor Imputation Results", left, right)
 
 
-def _strength(fitted: Specification) -> list[Table]:
+def _strength(fitted: Fitted) -> list[Table]:
     tests = fitted.rank_tests
     if tests is None or not tests.available:
         return []

@@ -13,7 +13,7 @@ from statsmodels.iolib.table import SimpleTable
 
 from ..inference.hypotheses import HypothesisTest
 from ..inference.small_sample import reference_df
-from ..linalg import Array
+from ..tools.linalg import Array
 from .labels import Context, decimals, heading, number, row_labels
 
 WIDTH = 78

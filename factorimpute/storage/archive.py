@@ -16,8 +16,8 @@ from typing import Any, TypeVar
 
 from .. import exceptions
 from .._version import __version__
-from ..checks import flag
 from ..exceptions import InputError, Notice
+from ..tools.checks import flag
 from .codec import Decoder, Encoder
 
 FORMAT_VERSION = 2

@@ -3,11 +3,14 @@
 Arrays are members of the archive. Objects of the user's own classes go into one pickle.
 """
 
+import contextlib
 import datetime
 import decimal
 import fractions
+import importlib
 import io
 import pickle
+import pkgutil
 import re
 import uuid
 import zipfile
@@ -152,6 +155,22 @@ _MAKERS: dict[str, Any] = _BY_TEXT | {
 }
 
 
+class _Unpickler(pickle.Unpickler):
+    """A user's object may hold classes or functions of this package that have since moved."""
+
+    def find_class(self, module: str, name: str) -> Any:
+        package, _, rest = module.partition(".")
+        if package != "factorimpute":
+            return super().find_class(module, name)
+        # Most moves keep the file's name, so those modules are searched first.
+        root, stem = importlib.import_module(package), rest.rpartition(".")[2]
+        found = [info.name for info in pkgutil.walk_packages(root.__path__, f"{package}.")]
+        for candidate in sorted(found, key=lambda m: (m != module, stem not in m.split("."))):
+            with contextlib.suppress(ImportError, AttributeError):
+                return super().find_class(candidate, name)
+        return super().find_class(module, name)
+
+
 class Decoder:
     """Reads values from one archive."""
 
@@ -182,7 +201,7 @@ class Decoder:
         if name not in self._pickles:
             payload = io.BytesIO(self._archive.read(name))
             try:
-                self._pickles[name] = pickle.load(payload)
+                self._pickles[name] = _Unpickler(payload).load()
             except (ImportError, AttributeError) as error:
                 raise InputError(
                     f"The file needs a class of its author's own: {error}. Define or import it as "

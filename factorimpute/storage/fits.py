@@ -3,43 +3,33 @@
 The keys are part of the file format. If a field is renamed, `read` must still accept the old key.
 """
 
-from typing import Any, NamedTuple
+from dataclasses import replace
+from typing import Any
 
 import pandas as pd
 
-from ..factors.base import FirstStage, FirstStageFit
 from ..factors.registry import METHODS, configure, fit_stage, method_name
 from ..inference.bootstrap import Bootstrap
 from ..inference.estimates import Estimates
+from ..inference.fitted import Fitted
 from ..inference.small_sample import Support
-from ..panel import sample
 from ..panel.blocks import Block
 from ..panel.core import Names, Panel
 from ..panel.design import Design
-from ..panel.log import Log
 from ..panel.partitions import Partitions
+from ..reading import sample
+from ..reading.log import Log
 from . import archive
 from .archive import as_dict, pack_notices, unpack_notices
 
 KIND = "FactorImputationResults"
 
 
-class Saved(NamedTuple):
-    """Everything that results are made of."""
-
-    panel: Panel
-    stage: FirstStage
-    fit: FirstStageFit
-    log: Log
-    estimates: Estimates
-    report: Bootstrap | None
-    characteristics: dict[Any, pd.Series]
-
-
-def write(target: Any, saved: Saved) -> None:
+def write(target: Any, fitted: Fitted, characteristics: dict[Any, pd.Series]) -> None:
     """Store the estimates, the sample, and the choices that reproduce the first stage."""
-    panel, stage, fit, log, estimates, report, characteristics = saved
-    method = method_name(stage)
+    panel, stage, log, estimates = fitted.panel, fitted.stage, fitted.log, fitted.estimates
+    method, fit, report = method_name(stage), fitted.description, fitted.resampling
+    panel.require_in_memory("Saving")
     content = {
         "blocks": panel.sum(lambda block: [as_dict(block)]),
         "design": as_dict(panel.design),
@@ -61,19 +51,23 @@ def write(target: Any, saved: Saved) -> None:
     archive.write(target, KIND, content)
 
 
-def read(source: Any, allow_pickle: bool) -> Saved:
+def read(source: Any, allow_pickle: bool) -> tuple[Fitted, dict[Any, pd.Series]]:
     """Restore the stored numbers. The first stage, which the tests need, is solved again."""
     return archive.read(source, KIND, allow_pickle, _build)
 
 
-def _build(content: dict[str, Any], version: int) -> Saved:
+def _build(content: dict[str, Any], version: int) -> tuple[Fitted, dict[Any, pd.Series]]:
     blocks = [Block(**block) for block in content["blocks"]]
     panel = Panel(Partitions([blocks]), Design(**content["design"]), Names(**content["names"]))
     method = content["method"]
     stage = METHODS[method](**content["options"]) if isinstance(method, str) else method
     fit = fit_stage(configure(stage, **content["choices"]), panel)
-    fit.details, fit.notes = content["details"], content["fit_notes"]
-    fit.notices = unpack_notices(content["fit_notices"])
+    description = replace(
+        fit.description,
+        details=content["details"],
+        notes=content["fit_notes"],
+        notices=unpack_notices(content["fit_notices"]),
+    )
     dropped = sample.record(*(content["dropped"][key] for key in ("unit", "period", "reason")))
     log = Log(
         (Partitions([dropped]),),
@@ -83,4 +77,5 @@ def _build(content: dict[str, Any], version: int) -> Saved:
     )
     estimates = content["estimates"] | {"support": Support(**content["estimates"]["support"])}
     report = content["bootstrap"] and Bootstrap(**content["bootstrap"])
-    return Saved(panel, stage, fit, log, Estimates(**estimates), report, content["characteristics"])
+    fitted = Fitted(panel, log, stage, fit, description, Estimates(**estimates), report)
+    return fitted, content["characteristics"]

@@ -1,0 +1,159 @@
+"""Tests on the periods before treatment: pre-trends, anticipation and equivalence."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy import stats
+from scipy.linalg import block_diag
+
+from ..exceptions import InputError
+from ..inference.averages import Averages, average, series
+from ..inference.estimates import Estimates
+from ..inference.fitted import Fitted
+from ..inference.hypotheses import HypothesisTest
+from ..inference.small_sample import reference_df
+from ..panel.core import Panel
+from ..tools.checks import event_window
+from ..tools.linalg import Array
+from ..tools.messages import count, listing
+
+
+def by_event_time(estimates: Estimates, chosen: Array) -> Averages:
+    """Average the flagged cells within each event time."""
+    event = estimates.event_time
+    return average(estimates, np.where(chosen, event - event[chosen].min(), -1), series(estimates))
+
+
+def zero_effects(test: HypothesisTest, fitted: Fitted, chosen: Array, by: str) -> HypothesisTest:
+    """Test that the flagged cells are zero, in the directions that imputation leaves free."""
+    panel, estimates = fitted.panel, fitted.estimates
+    operators = [fitted.imputer.projections[cohort].operator for cohort in estimates.cohorts]
+    # A cohort's rows of R have singular values near 1 or exactly 0, so their rank is known.
+    ranks = [
+        np.linalg.matrix_rank(r[cells], tol=1e-8)
+        for r, cells in zip(operators, chosen, strict=True)
+    ]
+    if not max(ranks):
+        return test.undefined(
+            "the pre-treatment periods are all used to fit the loadings, so every placebo is zero "
+            "by construction."
+        )
+    if by == "cohort":
+        return _by_cohort(test, panel, estimates, chosen, operators, ranks)
+    pooled = by_event_time(estimates, chosen)
+    known = np.isfinite(np.diag(pooled.covariance))
+    if not known.any():
+        return test.undefined("the placebos have no standard errors.")
+    # Pooling turns exact dependences into near ones, so keep only as many directions as the
+    # longest cohort has, after scaling each event time by its noise under equal variances.
+    weights, n_periods = pooled.weights.toarray()[known], chosen.shape[1]
+    noise = np.hstack(
+        [
+            weights[:, g * n_periods : (g + 1) * n_periods]
+            @ operator
+            / np.sqrt(estimates.n_units[g])
+            for g, operator in enumerate(operators)
+        ]
+    )
+    size = np.linalg.norm(noise, axis=1, keepdims=True)
+    size[size == 0] = 1
+    vectors, values, _ = np.linalg.svd(noise / size, full_matrices=False)
+    directions = (vectors / size)[:, : min(max(ranks), int((values > 1e-8).sum()))].T
+    covariance = directions @ pooled.covariance[np.ix_(known, known)] @ directions.T
+    test = test.wald(
+        directions @ pooled.values[known],
+        covariance,
+        [(len(directions), np.median(pooled.df[known]))],
+    )
+    skipped = "" if known.all() else "Event times without a standard error are left out."
+    return test.noting("Cohorts are pooled by event time.", skipped)
+
+
+def _by_cohort(
+    test: HypothesisTest,
+    panel: Panel,
+    estimates: Estimates,
+    chosen: Array,
+    operators: list[Array],
+    ranks: list[int],
+) -> HypothesisTest:
+    scale, df = estimates.adjustment(estimates.support.treated)
+    usable, note = large_enough(panel, np.array(ranks), np.where(np.isnan(scale), 0, df))
+    if not usable.any():
+        return test.undefined("every cohort has too few units or clusters for its restrictions.")
+    chosen = chosen & usable[:, None]
+    row = np.where(chosen, np.cumsum(chosen).reshape(chosen.shape) - 1, -1)
+    cells = average(estimates, row, series(estimates))
+    kept = np.flatnonzero(usable)
+    directions = block_diag(
+        *(np.linalg.svd(operators[g][chosen[g]])[0][:, : ranks[g]].T for g in kept)
+    )
+    test = test.wald(
+        directions @ cells.values,
+        directions @ cells.covariance @ directions.T,
+        [(ranks[g], df[g]) for g in kept],
+        cluster_df(estimates),
+    )
+    return test.noting("Each cohort is tested separately.", note)
+
+
+def large_enough(panel: Panel, n_restrictions: Array, df: Array) -> tuple[Array, str]:
+    """Flag the cohorts with enough clusters for their restrictions, and name the others."""
+    usable = df > n_restrictions + 2
+    small = panel.names.periods[np.array(panel.design.cohorts)[~usable]]
+    return usable, f"Left out as too small: cohorts {listing(small)}." if len(small) else ""
+
+
+def cluster_df(estimates: Estimates) -> float:
+    """The most degrees of freedom that a joint test can have."""
+    return (
+        np.inf if estimates.cov_type in ("published", "naive") else estimates.support.n_clusters - 1
+    )
+
+
+def earlier_start(panel: Panel, periods: int, needed: int) -> tuple[Panel | None, str]:
+    """The panel with treatment taken to start earlier, less cohorts that cannot afford it."""
+    design = replace(panel.design, anticipation=panel.design.anticipation + periods)
+    cohorts = tuple(g for g in design.cohorts if design.pre_periods(g) >= max(needed, 1))
+    if not cohorts:
+        return None, f"no cohort has {count(max(needed, 1) + periods, 'pre-treatment period')}."
+    early = panel.names.periods[[g for g in design.cohorts if g not in cohorts]]
+    note = (
+        f"Left out for want of pre-treatment periods: cohorts {listing(early)}."
+        if len(early)
+        else ""
+    )
+    first = cohorts[0]
+    shifted = panel.map(
+        lambda block: [block] * (block.cohort >= first), design=replace(design, cohorts=cohorts)
+    )
+    return shifted, note
+
+
+def equivalence(fitted: Fitted, margin: float, window: Any) -> HypothesisTest:
+    """Two one-sided tests for each placebo. All must reject, so no correction is needed."""
+    if not (np.isfinite(margin) and margin > 0):
+        raise InputError(f"margin must be positive, in the outcome's units, not {margin!r}.")
+    test = HypothesisTest(
+        "Equivalence test for the placebos",
+        f"Some placebo effect is at least {margin:g} in size.",
+        f"every placebo effect lies within ±{margin:g}.",
+    )
+    estimates, event = fitted.estimates, fitted.estimates.event_time
+    first, last = (event.min(), event.max()) if window is None else event_window(window)
+    chosen = (event < -fitted.panel.design.anticipation) & (event >= first) & (event <= last)
+    if not chosen.any():
+        return test.undefined("the window holds no placebo.")
+    pooled = by_event_time(estimates, chosen)
+    errors = np.sqrt(np.diag(pooled.covariance))
+    if np.isnan(errors).any():
+        return test.undefined("some placebos have no standard error. Leave them out with window=.")
+    free = errors > 0
+    if not free.any():
+        return test.undefined("every placebo is zero by construction.")
+    size, errors, df = np.abs(pooled.values[free]), errors[free], reference_df(pooled.df[free])
+    statistics = (margin - size) / errors
+    smallest = (size + stats.t.isf(0.05, df) * errors).max()
+    test = test.with_result(statistics.min(), len(size), stats.t.sf(statistics, df).max())
+    return test.noting(f"The smallest margin that rejects at 5% is {smallest:.4g}.")

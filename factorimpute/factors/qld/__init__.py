@@ -1,0 +1,1 @@
+"""Quasi-long differencing."""

@@ -1,0 +1,74 @@
+"""Quasi-long differencing as Brown and Butts compute it, for reproducing their numbers.
+
+They normalise the factors to minus the identity in the last p periods and use pseudo-inverses,
+because the within transformation leaves their moments linearly dependent. Working in the
+dimensions that remain gives the same numbers with ordinary inverses.
+"""
+
+import numpy as np
+
+from ...exceptions import EstimationError, InputError
+from ...panel.blocks import Block
+from ...panel.core import Panel
+from ...tools.linalg import Array, complement, inverse
+from ..rank import RankTest, RankTests
+from ..subspace import Chart, Space, one_step
+from .fit import QLDFit, uncentred_moments
+
+
+def _two_steps(panel: Panel, space: Space, n_factors: int) -> tuple[QLDFit, float]:
+    """The fit and its J statistic."""
+    if panel.names.covariates:
+        raise InputError("The published recipe has no covariates. Use weighting='auto' with them.")
+    pivot = space.basis[len(space.basis) - n_factors :]
+    chart = Chart(np.linalg.pinv(pivot), complement(pivot.T), pivot)
+    cross, no_slopes = space.moments.cross[0], np.zeros(0)
+    # Step one weights the instruments equally in the units in which they were given.
+    unwhiten = np.linalg.inv(space.moments.baseline_map)
+    first = chart.step(cross, np.kron(np.eye(chart.shape[0]), unwhiten @ unwhiten.T))
+    start = QLDFit(space, chart, first, no_slopes)
+
+    def gram(block: Block) -> Array | None:
+        return block.gram([uncentred_moments(start, first, block)]) if block.never_treated else None
+
+    weights = inverse(panel.sum(gram) / panel.controls.weight)
+    if weights is None:
+        raise EstimationError(
+            "The published recipe's weight matrix is singular: it needs more never-treated units "
+            "than periods × instruments. Use weighting='auto'."
+        )
+    theta = chart.step(cross, weights)
+    solved = QLDFit(space, chart, theta, no_slopes, factor_weights=weights, published_weights=True)
+    mean = (chart.annihilator(theta) @ cross).ravel()
+    return solved, panel.controls.effective_units * float(mean @ weights @ mean)
+
+
+def fit(panel: Panel, space: Space, n_factors: int) -> QLDFit:
+    """Two-step GMM with the published normalisation and weights."""
+    if n_factors:
+        return _two_steps(panel, space, n_factors)[0]
+    start = one_step(space, 0)
+    return QLDFit(space, start.chart, start.theta, start.control_slopes)
+
+
+class JTests(RankTests):
+    """The published J tests, with the published degrees of freedom."""
+
+    @property
+    def name(self) -> str:
+        """The statistic in use."""
+        return "published J test"
+
+    @property
+    def note(self) -> str:
+        """What the reader should know about the statistic."""
+        if not self.available:
+            return super().note
+        return (
+            "The published J test takes units as independent, and counts degrees of freedom that "
+            "the within transformation removes."
+        )
+
+    def _compute(self, n_factors: int) -> RankTest:
+        df = (self.panel.design.n_periods - n_factors) * (self.n_instruments - n_factors)
+        return RankTest.of(_two_steps(self.panel, self.space, n_factors)[1], df)

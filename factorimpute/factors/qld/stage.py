@@ -1,0 +1,146 @@
+"""Quasi-long differencing: factors identified by baseline instruments."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ...exceptions import EstimationError, InputError, Notice
+from ...panel.blocks import Block
+from ...panel.core import Panel
+from ...tools.linalg import Array, complement, inverse
+from ...tools.messages import count
+from ..base import Description, FirstStageFit
+from ..counting import CountedStage, check_count, early_cohort_notices
+from ..rank import RankTests
+from ..second_moments import control_moments, residual
+from ..subspace import Space, alternate, one_step
+from . import published
+from .fit import QLDFit
+
+
+@dataclass(frozen=True)
+class QLD(CountedStage):
+    """The default first stage (Brown and Butts)."""
+
+    n_factors: int | str = "auto"
+    weighting: str = "auto"
+    slopes: str = "pooled"
+
+    @property
+    def name(self) -> str:
+        """The method's name in summaries."""
+        return "Quasi-long differencing"
+
+    def needs_instruments(self, has_baseline: bool) -> bool:
+        """Always."""
+        return True
+
+    def space(self, panel: Panel) -> Space:
+        """Coordinates for the within-transformed outcome, which has lost `n_known` dimensions."""
+        design = panel.design
+        fitted_on = np.arange(design.n_periods)[:, None] < design.common_pre_periods
+        basis = complement(design.known * fitted_on)
+        within = design.within(design.common_pre_periods)
+        moments = control_moments(panel).rotate(design.free.T @ within.T @ basis)
+        return Space(moments.whiten_instruments(), basis, instrumented=True)
+
+    def rank_tests(self, panel: Panel) -> RankTests | None:
+        """The rank tests, or the published J tests under the published recipe."""
+        if self.weighting == "published" and panel.names.baseline:
+            return panel.remember("J tests", lambda: published.JTests(panel, self.space(panel)))
+        return super().rank_tests(panel)
+
+    def fit(self, panel: Panel) -> FirstStageFit:
+        """Choose the factor count, then solve each GMM step in closed form."""
+        tests = self.rank_tests(panel)
+        n_factors, chosen, notices = self._count(panel, tests)
+        space = self.space(panel) if tests is None else tests.space
+        if self.weighting == "published":
+            fit, weighting = published.fit(panel, space, n_factors), "published"
+        else:
+            fit, weighting = self._weighted(panel, space, n_factors)
+        if self.slopes == "cohort" and panel.names.covariates:
+            fit = fit.with_cohort_slopes(panel)
+        description = Description(
+            details={"Factors": f"{n_factors} ({chosen})"}
+            | ({"Weighting": weighting} if n_factors else {}),
+            notes=fit.description.notes,
+            notices=(*notices, *(tests.weak_notices(n_factors) if tests else ())),
+            choices={"n_factors": n_factors, "weighting": weighting},
+        )
+        return replace(fit, description=description)
+
+    def _count(self, panel: Panel, tests: RankTests | None) -> tuple[int, str, list[Notice]]:
+        if isinstance(self.n_factors, int):
+            check_count(panel, self.n_factors, instrumented=True)
+            return self.n_factors, "given", []
+        if tests is None and panel.names.observed_factors:
+            return 0, "no instruments", []
+        if early := early_cohort_notices(panel):
+            return 0, "too few pre-periods", early
+        if tests is None:
+            raise InputError(
+                "Quasi-long differencing needs instruments: baseline variables that vary across "
+                "units and predict their response to common shocks, as in 'y ~ treat | w1 + w2'. "
+                "Without any, use method='pca' or 'cce', or n_factors=0 for parallel trends."
+            )
+        n_factors, notices = tests.select()
+        return n_factors, f"by {tests.name}", notices
+
+    def _weighted(self, panel: Panel, space: Space, n_factors: int) -> tuple[QLDFit, str]:
+        start = one_step(space, n_factors)
+        first = QLDFit(space, start.chart, start.theta, start.control_slopes)
+        _, n_free, n_instruments = space.moments.cross.shape
+        n_controls, needed = panel.controls.n_units, 2 * n_free * n_instruments
+        if self.weighting == "onestep" or not n_factors:
+            return first, "onestep" if self.weighting == "auto" else self.weighting
+        if n_factors == n_instruments:  # Exactly identified: every weighting agrees.
+            return first, "efficient" if self.weighting == "auto" else self.weighting
+        if self.weighting == "auto" and n_controls < needed:
+            note = (
+                f"With fewer than {needed} never-treated units the efficient weight matrix is too "
+                "noisy, so the estimate is one-step."
+            )
+            return replace(first, description=Description(notes=(note,))), "onestep"
+        efficient = _efficient(panel, first)
+        if efficient is not None:
+            return efficient, "efficient"
+        if self.weighting == "efficient":
+            raise EstimationError(
+                "The moments' covariance is singular with "
+                f"{count(n_controls, 'never-treated unit')}, so there is no efficient weight "
+                "matrix. Use weighting='auto' or 'onestep'."
+            )
+        note = "The moments' covariance is singular, so the estimate is one-step."
+        return replace(first, description=Description(notes=(note,))), "onestep"
+
+
+def _efficient(panel: Panel, first: QLDFit) -> QLDFit | None:
+    """Weight by the inverse covariance of the one-step moments; None if that is singular."""
+    moments, chart, n_controls = first.space.moments, first.chart, panel.controls.n_units
+    theta, slopes = first.theta, first.control_slopes
+
+    def gram(block: Block) -> Array | None:
+        if not block.never_treated:
+            return None
+        residuals = residual(moments.coordinates(block), slopes)
+        return block.gram([first.factor_moments(theta, residuals, moments.instruments(block))])
+
+    covariance = panel.sum(gram) / panel.controls.weight
+    noiseless = np.trace(covariance) < 1e-18 * np.trace(moments.residual_covariance(slopes))
+    weights = None if noiseless else inverse(covariance)
+    if weights is None or len(weights) >= n_controls - 1:
+        return None
+
+    def step(at: Array) -> Array:
+        return chart.step(moments.residual_cross(at), weights)
+
+    slopes = alternate(moments, lambda at: chart.factors(step(at)), slopes)
+    theta = step(slopes)
+    # The weight matrix is estimated too, which the sandwich does not see.
+    mean = (chart.annihilator(theta) @ moments.residual_cross(slopes)).ravel()
+    inflation = n_controls / (n_controls - (len(mean) - theta.size)) / (1 - mean @ weights @ mean)
+    scale = np.sqrt(inflation)
+    return replace(
+        first, theta=theta, control_slopes=slopes, factor_weights=weights, theta_scale=scale
+    )

@@ -1,0 +1,87 @@
+"""Splitting a panel's treated units by a characteristic."""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..exceptions import InputError
+from ..panel import limits
+from ..panel.blocks import Block
+from ..panel.core import Panel
+from ..tools.linalg import Array
+from ..tools.messages import count, listing
+from . import cells
+from .frames import Table
+
+
+class Characteristics:
+    """Columns by unit: read from the user's table, and remembered so that they can be saved."""
+
+    def __init__(self, table: Table | None, used: dict[Any, pd.Series] | None = None) -> None:
+        self._table, self.used = table, used or {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_table": None}  # The user's other columns stay with the user.
+
+    def get(self, unit: Any, name: Any) -> pd.Series:
+        """A column that is constant within units, as a Series indexed by unit."""
+        if isinstance(name, pd.Series):
+            return name
+        if self._table is not None:
+            frames = self._table.read([unit, self._table.require("by", name)], unit)
+            pairs = pd.concat(frames.sum(lambda frame: [frame.dropna().drop_duplicates()]))
+            pairs = pairs.drop_duplicates()
+            index = cells.plain_index(pairs[unit])
+            self.used[name] = pd.Series(pairs[name].array, index=index, name=name)
+        elif name not in list(self.used):
+            raise InputError(
+                f"Saved results hold only the columns used before saving, and {name!r} is not "
+                "one. Pass it as a Series indexed by unit."
+            )
+        return self.used[name]
+
+
+def split(panel: Panel, values: pd.Series) -> tuple[Panel, pd.Index]:
+    """A panel whose treated blocks each hold one subgroup, and the subgroups' labels."""
+    codes, labels = cells.labels(values)
+    pairs = pd.DataFrame({"unit": values.index, "code": codes})[codes >= 0].drop_duplicates()
+    varying = pairs["unit"][pairs["unit"].duplicated()].unique()
+    if len(varying):
+        raise InputError(
+            f"{values.name!r} varies within {count(len(varying), 'unit')} ({listing(varying)}). "
+            "Subgroups need one value for each unit, such as its value before treatment."
+        )
+    declared = values.cat.categories if isinstance(values.dtype, pd.CategoricalDtype) else []
+    order = (
+        [v for v in declared if v in labels]
+        if labels.isin(declared).all()
+        else cells.in_order(labels)
+    )
+    levels = pd.Index(order, name=values.name)
+    lookup = pairs["unit"].array, levels.get_indexer(labels)[pairs["code"]]
+    limits.check_cells(len(levels), panel.design.n_periods, "subgroups")
+    divided = replace(panel, partitions=panel.partitions.map(partial(_split_blocks, *lookup)))
+    limits.check_cells(len(divided.treated), panel.design.n_periods, "cohort-subgroup pairs")
+    return divided, levels
+
+
+def _split_blocks(units: Any, codes: Array, blocks: list[Block]) -> list[Block]:
+    # An index of its own, since pandas builds its hash table in a way that threads cannot share.
+    lookup = pd.Series(codes, index=cells.plain_index(units))
+    return [part for block in blocks for part in _split_block(lookup, block)]
+
+
+def _split_block(lookup: pd.Series, block: Block) -> list[Block]:
+    if block.never_treated:
+        return [block]
+    found = lookup.index.get_indexer(block.units)
+    if (found < 0).any():
+        raise InputError(
+            f"The subgroup is missing for the treated units {listing(block.units[found < 0])}. "
+            "Give them a value, such as 'unknown'. A Series must be indexed by unit."
+        )
+    codes = lookup.to_numpy()[found]
+    return [block.take(np.flatnonzero(codes == k), subgroup=int(k)) for k in np.unique(codes)]

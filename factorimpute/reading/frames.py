@@ -1,0 +1,182 @@
+"""Opening pandas, Polars, Arrow and Dask tables, and finding the unit and time columns."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import narwhals.stable.v1 as nw
+import pandas as pd
+
+from ..exceptions import InputError
+from ..panel.partitions import Partitions
+from ..tools.caller import caller_namespace
+from ..tools.messages import quoted
+from .expressions import bind, missing_column, quoting_advice
+from .formula import Formula, parse
+
+USUAL_NAMES = {
+    "unit": ("id", "unit", "unit_id", "entity", "entity_id", "panel_id", "individual"),
+    "time": ("time", "period", "year", "date", "t", "quarter", "month", "week", "wave"),
+}
+
+
+class Table:
+    """A user's data, of which only named columns are ever read."""
+
+    def __init__(self, data: Any, formula: Any = "") -> None:
+        if not isinstance(formula, str):
+            parse(formula)  # Swapped arguments are the formula's error, not the table's.
+        self._data = data
+        #: The index of a pandas frame.
+        self.index = data.index if isinstance(data, pd.DataFrame) else None
+        self._levels: list[Any] = []
+        self.is_dask = type(data).__module__.startswith("dask") and hasattr(data, "columns")
+        if isinstance(data, pd.DataFrame):
+            self._columns = list(data.columns)
+            self._levels = list(data.index.names)
+        elif self.is_dask:
+            self._columns = list(data.columns)
+            self._levels = [data.index.name]
+        else:
+            try:
+                self._data = nw.from_native(_arrow_table(data))
+            except TypeError as error:
+                raise InputError(
+                    "The data must be a pandas, Polars, Arrow or Dask table with one row for each "
+                    f"unit and period, not {type(data).__name__}."
+                ) from error
+            self._columns = self._data.collect_schema().names()
+        if len(self._columns) == 1 and any(mark in str(self._columns[0]) for mark in ";\t,|"):
+            raise InputError(
+                f"The data's only column is {self._columns[0]!r}. Read the file again with the "
+                "right sep=."
+            )
+        named = [name for name in self._levels if name is not None and name not in self._columns]
+        #: The columns and the named index levels.
+        self.names: list[Any] = self._columns + named
+
+    def parse(self, formula: Any) -> Formula:
+        """Parse a formula about this table, naming any column that needs quoting in it."""
+        advice = quoting_advice(formula, self.names)
+        try:
+            parsed = parse(formula)
+            for variable in parsed.variables() if advice else ():
+                bind(variable.code, self.names, caller_namespace())
+        except InputError as error:
+            if advice:
+                raise InputError(f"Cannot read {formula!r}. {advice}") from error
+            raise
+        return parsed
+
+    def require(self, option: str, name: Any) -> Any:
+        """Return `name` if it names a column."""
+        if not isinstance(name, str | int):
+            raise InputError(f"{option} must be the name of one column, not {type(name).__name__}.")
+        if name not in self.names:
+            raise InputError(f"{option}: {missing_column(name, self.names)}")
+        return name
+
+    def keys(self, unit: Any, time: Any) -> tuple[Any, Any]:
+        """The names of the unit and time columns."""
+        given = {"unit": unit, "time": time}
+        found = {role: self.require(role, name) for role, name in given.items() if name is not None}
+        if len(found) < 2 and len(self._levels) == 2:
+            found = self._keys_from_index(found)
+        for role in given.keys() - found.keys():
+            found[role] = None
+        for role in given:
+            if found[role] is None:
+                found[role] = self._by_usual_name(role, found.values())
+        if found["unit"] == found["time"]:
+            raise InputError(f"unit and time both name {found['unit']!r}. They must differ.")
+        return found["unit"], found["time"]
+
+    def _keys_from_index(self, found: dict[str, Any]) -> dict[str, Any]:
+        if None in self._levels:
+            # Stacking and grouping leave meaningless unnamed levels, so columns come first.
+            if found or any(map(self._candidates, USUAL_NAMES)) or self._levels != [None, None]:
+                return found
+            self._levels = ["unit", "time"]
+            self.names += self._levels
+        first, second = self._levels
+        if found:
+            ((role, name),) = found.items()
+            other = {first: second, second: first}.get(name)
+            return found | {("time" if role == "unit" else "unit"): other}
+        if _is_usual(first, "time") and _is_usual(second, "time"):
+            return found
+        if _is_usual(first, "time") or _is_usual(second, "unit"):
+            first, second = second, first
+        return {"unit": first, "time": second}
+
+    def _candidates(self, role: str) -> list[Any]:
+        return [name for name in dict.fromkeys(self.names) if _is_usual(name, role)]
+
+    def _by_usual_name(self, role: str, taken: Iterable[Any]) -> Any:
+        candidates = [name for name in self._candidates(role) if name not in taken]
+        if len(candidates) == 1:
+            return candidates[0]
+        if candidates:
+            raise InputError(
+                f"Any of {quoted(candidates)} could be the {role} column. Say which with {role}=."
+            )
+        raise InputError(
+            f"Cannot tell which column is the {role}. Name it with {role}=; the columns are "
+            f"{quoted(self.names, most=12)}."
+        )
+
+    def read(self, names: Iterable[Any], unit: Any) -> Partitions[pd.DataFrame]:
+        """The named columns, as pandas frames with a plain row index."""
+        names = list(dict.fromkeys(names))
+        repeated = [name for name in names if self._columns.count(name) > 1]
+        if repeated:
+            raise InputError(f"The data have several columns named {quoted(repeated)}. Keep one.")
+        if self.is_dask:
+            from .distributed import open_frame
+
+            return open_frame(self._data, names, unit)
+        if isinstance(self._data, pd.DataFrame):
+            columns = {name: self._pandas_column(name) for name in names}
+        else:
+            chosen = self._data.select(names)
+            chosen = chosen.collect() if isinstance(chosen, nw.LazyFrame) else chosen
+            columns = {name: _to_pandas(chosen[name]) for name in names}
+        return Partitions([pd.DataFrame(columns, copy=False)])
+
+    def _pandas_column(self, name: Any) -> pd.Series:
+        if name in self._columns:
+            source = self._data[name]
+        else:
+            source = self._data.index.get_level_values(self._levels.index(name))
+        if isinstance(source.dtype, pd.SparseDtype):
+            return pd.Series(source.to_numpy())
+        return pd.Series(source.array, dtype=source.dtype, copy=False)
+
+
+def _arrow_table(data: Any) -> Any:
+    """Arrow's batches and streams as a table; anything else as it is."""
+    if type(data).__module__.startswith("pyarrow") and hasattr(data, "schema"):
+        import pyarrow
+
+        if hasattr(data, "read_all"):
+            return data.read_all()
+        if isinstance(data, pyarrow.RecordBatch):
+            return pyarrow.Table.from_batches([data])
+    return data
+
+
+def _is_usual(name: Any, role: str) -> bool:
+    return str(name).strip().lower() in USUAL_NAMES[role]
+
+
+def _to_pandas(column: Any) -> pd.Series:
+    if column.dtype.is_numeric() and not column.null_count():
+        return pd.Series(column.to_numpy(), copy=False)
+    if column.dtype.is_integer():  # As floats, large identifiers would merge.
+        values, blank = column.fill_null(0).to_numpy(), column.is_null().to_numpy()
+        return pd.Series(pd.arrays.IntegerArray(values, blank))
+    try:
+        return column.to_pandas()
+    except ImportError:  # Polars converts through pyarrow, which is optional.
+        ordered = column.dtype == nw.Enum
+        kind = pd.CategoricalDtype(column.cat.get_categories().to_list(), True) if ordered else None
+        return pd.Series(column.to_list(), dtype=kind)

@@ -1,0 +1,97 @@
+"""The record of how a sample came about: what was left out, and what the reader should know."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ..exceptions import DroppedDataWarning, IdentificationWarning, InputError, InputWarning, Notice
+from ..panel.partitions import Partitions
+from ..tools.messages import count, listing, quoted
+from . import sample
+from .formula import Formula, variables_of
+from .request import Request
+from .rows import Long
+from .wide import Census
+
+
+class Log(NamedTuple):
+    """How the sample came about."""
+
+    #: Frames of what was left out, which stay on the workers until someone asks.
+    left_out: tuple[Partitions[pd.DataFrame | None], ...]
+    n_dropped: int
+    notes: tuple[str, ...]
+    notices: tuple[Notice, ...]
+
+    def dropped(self) -> pd.DataFrame:
+        """Everything that was left out, and why."""
+        frames = [frame for part in self.left_out for frame in part.sum(lambda f: [f])]
+        frames = [frame for frame in frames if frame is not None and len(frame)]
+        return pd.concat(frames, ignore_index=True) if frames else sample.record([], [], [])
+
+
+def period_and_row_records(
+    long: Long, census: Census, chosen: sample.Sample, missing: str
+) -> tuple[pd.DataFrame | None, list[Notice]]:
+    """Report the periods and the stray rows that are left out."""
+    labels = long.calendar.labels
+    entries: list[tuple[Any, str]] = []
+    messages = []
+    left = np.arange(len(labels))
+    for position, (name, periods) in enumerate(long.seen.items()):
+        empty, left = labels[np.setdiff1d(left, periods)], np.intersect1d(left, periods)
+        what = name if position else "outcome"
+        entries += [(period, f"no {what} for any unit") for period in empty]
+        if len(empty):
+            messages.append(
+                f"Left out {count(len(empty), 'period')} with no {what}: {listing(empty)}."
+            )
+    late = labels[long.usable[chosen.n_periods :]]
+    entries += [(period, "the control cohort is treated or anticipating") for period in late]
+    if census.unlabelled_rows and missing == "raise":
+        raise InputError(
+            f"The data have {count(census.unlabelled_rows, 'row')} without {long.unit!r} or "
+            f"{labels.name!r}. Fill them in, or pass missing='drop' to leave those rows out."
+        )
+    for n_rows, what in (
+        (census.empty_rows, "with every cell empty"),
+        (census.unlabelled_rows, f"without {long.unit!r} or {labels.name!r}"),
+    ):
+        if n_rows:
+            entries.append((None, f"{count(n_rows, 'row')} {what}"))
+            messages.append(f"Left out {entries[-1][1]}.")
+    records = sample.record([None] * len(entries), *zip(*entries, strict=True)) if entries else None
+    return records, [Notice(DroppedDataWarning, message) for message in messages]
+
+
+def cautions(formula: Formula, census: Census) -> list[Notice]:
+    """Warnings about controls and instruments that may be invalid."""
+    notices = []
+    if census.anticipating:
+        message = (
+            f"{count(census.anticipating, 'control unit')} adopt just after the last period, so "
+            "with anticipation they respond within the sample. Leave out those units or periods."
+        )
+        notices.append(Notice(InputWarning, message))
+    own = [v.name for v in variables_of(formula.baseline) if v.code == formula.outcome.code]
+    if own:
+        message = (
+            f"{quoted(own)} is the outcome itself. If it is from a period in the sample, it shares "
+            "that period's error and is not a valid instrument."
+        )
+        notices.append(Notice(IdentificationWarning, message))
+    return notices
+
+
+def notes(census: Census, request: Request, periods: pd.Index) -> tuple[str, ...]:
+    """Remarks for the summary that need no warning."""
+    notes = []
+    if census.varying:
+        names = listing(sorted(census.varying), most=10)
+        notes.append(
+            f"Varying over time, so entered at the first period's value ({periods[0]}): {names}."
+        )
+    if request.control == "last":
+        notes.append(f"The last cohort serves as controls, so the sample ends in {periods[-1]}.")
+    return tuple(notes)

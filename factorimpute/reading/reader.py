@@ -1,0 +1,110 @@
+"""Reading a formula and a data frame into a Panel, with the record of what was left out."""
+
+from collections.abc import Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ..exceptions import InputError
+from ..panel import limits
+from ..panel.core import Names, Panel
+from ..panel.design import Design
+from ..panel.partitions import Partitions
+from ..tools.messages import quoted
+from . import known, regressors, sample, timing
+from .formula import Formula, Variable, variables_of
+from .frames import Table
+from .log import Log, cautions, notes, period_and_row_records
+from .request import Request, check_factor_count, check_groups, check_roles
+from .rows import Long, read_long
+from .wide import Census, Recipe, widen
+
+
+def read_panel(
+    formula: Formula, table: Table, request: Request, namespace: Mapping[str, Any]
+) -> tuple[Panel, Log]:
+    """Check the data, choose the sample and cut it into blocks."""
+    keys = table.keys(request.unit, request.time)
+    check_roles(formula, keys)
+    options = {"cluster": request.cluster, "weights": request.weights}
+    others = [table.require(option, name) for option, name in options.items() if name is not None]
+    long = read_long(formula, table, keys, others, namespace)
+    if not len(long.usable):
+        raise InputError(f"No period has values for all of {quoted(long.seen, most=12)}.")
+    calendar = long.calendar.select(long.usable)
+    limits.check_width(
+        len(calendar), regressors.width(formula.covariates + formula.baseline, long.levels)
+    )
+
+    recipe = Recipe(
+        formula=formula,
+        calendar=long.calendar,
+        kept=long.usable,
+        levels=long.levels,
+        read_at={v: _baseline_period(v, long) for v in variables_of(formula.baseline)},
+        cluster=request.cluster,
+        weights=request.weights,
+        anticipation=request.anticipation,
+    )
+    wide = long.rows.with_whole_units().map(partial(widen, recipe)).keep()
+    census: Census = wide.sum(lambda part: part and part.census)
+    ((covariates, baseline),) = census.names
+    limits.check_width(len(calendar), len(covariates) + len(baseline))
+    if not census.switches and any(cohort < len(calendar) for cohort, _ in census.units):
+        raise timing.flag_error(formula.text, formula.treatment.name, table.names, census.blanks)
+
+    n_known = request.twoway + known.count_observed(request.observed_factors)
+    check_factor_count(request, census, len(calendar), n_known, len(baseline))
+    min_pre = n_known + request.n_factors
+    chosen = sample.choose(census, len(calendar), request.control, request.anticipation, min_pre)
+    cohorts = [
+        g for g in sorted(chosen.cohorts(census)) if chosen.first_cohort <= g < chosen.n_periods
+    ]
+    limits.check_cells(len(cohorts), chosen.n_periods)
+    left_out = wide.map(partial(sample.Sample.dropped, chosen, calendar.labels)).keep()
+    reasons = left_out.sum(sample.tally)
+    other_records, notices = period_and_row_records(long, census, chosen, request.missing)
+    notices += sample.unit_notices(reasons, request.missing, min_pre, census, calendar.labels)
+    check_groups(chosen, census, cohorts, request, reasons, formula, calendar.labels)
+
+    calendar = calendar.select(np.arange(chosen.n_periods))
+    factors, observed = known.known_factors(request.observed_factors, request.twoway, calendar)
+    panel = Panel(
+        partitions=wide.map(chosen.blocks).keep(),
+        design=Design(factors, request.twoway, tuple(cohorts), request.anticipation),
+        names=Names(
+            formula=formula.text,
+            outcome=formula.outcome.name,
+            unit=long.unit,
+            periods=calendar.labels,
+            covariates=covariates,
+            baseline=baseline,
+            observed_factors=observed,
+            cluster=request.cluster,
+            weights=request.weights,
+        ),
+    )
+    known.require_identified(panel.design, observed)
+    notices += [
+        *long.notices,
+        *calendar.notices,
+        *calendar.spacing_notices(),
+        *cautions(formula, census),
+    ]
+    n_dropped = sum(n_units for n_units, _ in reasons.values())
+    remarks = notes(census, request, calendar.labels)
+    return panel, Log((Partitions([other_records]), left_out), n_dropped, remarks, tuple(notices))
+
+
+def _baseline_period(variable: Variable, long: Long) -> int:
+    if variable.period is None:
+        return int(long.usable[0])
+    (period,) = long.calendar.find([variable.period], variable.name)
+    if period < 0:
+        labels = long.calendar.labels
+        raise InputError(
+            f"{variable.name!r} asks for period {variable.period!r}, which is not in the data. "
+            f"The periods run from {labels[0]} to {labels[-1]}."
+        )
+    return int(period)

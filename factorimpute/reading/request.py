@@ -1,0 +1,103 @@
+"""What a call asks of the sample, and the refusals when the data cannot supply it."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from ..exceptions import InputError
+from ..tools.messages import count
+from . import sample
+from .formula import Formula, variables_of
+from .wide import Census
+
+
+@dataclass(frozen=True)
+class Request:
+    """The options that shape the sample."""
+
+    unit: Any
+    time: Any
+    cluster: Any
+    weights: Any
+    missing: str
+    control: str
+    anticipation: int
+    twoway: bool
+    observed_factors: Any
+    #: The factors asked for. Each takes one pre-treatment period.
+    n_factors: int
+    #: Whether each factor also takes one baseline variable.
+    instrumented: bool
+
+
+def check_roles(formula: Formula, keys: tuple[Any, Any]) -> None:
+    """Refuse variables in places where they cannot mean what the user intends."""
+    if formula.treatment in variables_of(formula.covariates + formula.baseline):
+        joint = [term for term in formula.covariates if formula.treatment in term]
+        product = " * ".join(v.name for v in joint[0]) if joint else "treated * post"
+        raise InputError(
+            f"The treatment {formula.treatment.name!r} also appears in another term. If the "
+            f"treatment is a product, write I({product}) alone. For effects "
+            "by subgroup, fit without that term and call aggregate(..., by=column)."
+        )
+    for variable in variables_of(formula.baseline):
+        if variable.code in [form.format(key) for key in keys for form in ("{}", "C({})")]:
+            raise InputError(
+                f"{variable.name!r} follows '|', where instruments go, not fixed effects. Unit and "
+                "period effects are already in the model, so remove it."
+            )
+
+
+def check_factor_count(
+    request: Request, census: Census, n_periods: int, n_known: int, n_baseline: int
+) -> None:
+    """Refuse a factor count that no cohort, or no instrument, is left for."""
+    cohorts = sorted({g for g, fault in census.units if g < n_periods and fault >= g})
+    latest = cohorts[-2:-1] if request.control == "last" else cohorts[-1:]
+    room = latest[0] - request.anticipation - n_known if latest else -1
+    most = min(room, n_baseline) if request.instrumented else room
+    if 0 <= most < request.n_factors:
+        cause = (
+            f"{count(n_known + request.n_factors, 'pre-treatment period')}, and no cohort has "
+            f"more than {room + n_known}"
+            if most == room
+            else f"as many instruments after '|', and the formula has {n_baseline}"
+        )
+        raise InputError(
+            f"n_factors={request.n_factors} needs {cause}. At most {most} can be fitted."
+        )
+
+
+def check_groups(
+    chosen: sample.Sample,
+    census: Census,
+    cohorts: list[int],
+    request: Request,
+    reasons: dict[str, tuple[int, list[Any]]],
+    formula: Formula,
+    periods: Any,
+) -> None:
+    """Refuse a sample that, after dropping, lacks treated or control units."""
+    complete, name = chosen.cohorts(census), formula.treatment.name
+    after = f" after dropping ({sample.describe(reasons)})" if reasons else ""
+    after += f".{sample.sparse(census, periods)}"
+    if not complete:
+        stray = census.unlabelled_rows
+        hint = f" Also, {count(stray, 'row')} have no unit or period." if stray else ""
+        raise InputError(
+            f"No complete unit is left{after}{hint} Every unit needs a value in every period: "
+            "keep fewer periods or variables, or read a baseline variable with at(x, period)."
+        )
+    if not cohorts:
+        raise InputError(
+            f"There are no treated units{after} Check {name!r}: some units must be first treated "
+            f"within the sample, after at least {count(chosen.first_cohort, 'period')}."
+        )
+    if not any(cohort >= chosen.first_control for cohort in complete):
+        usable = len(cohorts) > 1 and cohorts[0] < cohorts[-1] - request.anticipation
+        way_out = (
+            "Pass control='last' to use the last cohort as controls until it is treated."
+            if usable
+            else "Add untreated units, or use proxy_event_study, which needs none."
+        )
+        codes = " In cohort(), mark them with NaN, 0 or inf." if formula.dated else ""
+        raise InputError(f"There are no never-treated units{after}{codes} {way_out}")

@@ -1,0 +1,178 @@
+"""The first step of every estimator: named columns, evaluated, with their calendar."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import partial, reduce
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ..exceptions import InputError, InputWarning, Notice
+from ..panel import limits
+from ..panel.partitions import Partitions
+from ..tools.linalg import Array
+from . import cells, dates, regressors
+from .calendar import Calendar, marks_never
+from .expressions import Expression, bind, compared
+from .formula import Formula, Variable, variables_of
+from .frames import Table
+from .layout import Keys
+from .shifts import Timeline
+
+
+@dataclass(frozen=True)
+class Rows:
+    """One partition of the long data, with the formula's variables evaluated."""
+
+    frame: pd.DataFrame
+    keys: Keys
+    outcome: Array
+    #: Where the outcome is finite; None if it is so everywhere.
+    observed: Array | None
+    treatment: pd.Series
+    values: dict[Variable, regressors.Values]
+    #: Each (term, column) in which a comparison has turned missing cells into values.
+    filled: set[tuple[str, str]]
+
+
+class Long(NamedTuple):
+    """Long data, and what is true of it across all partitions."""
+
+    rows: Partitions[Rows]
+    unit: Any
+    calendar: Calendar
+    #: For the outcome and each covariate, the periods in which some unit has a value.
+    seen: dict[str, Array]
+    levels: regressors.Levels
+    notices: list[Notice]
+
+    @property
+    def usable(self) -> Array:
+        """The periods in which no variable is missing for everyone."""
+        return reduce(np.intersect1d, self.seen.values())
+
+
+def read_long(
+    formula: Formula,
+    table: Table,
+    keys: tuple[Any, Any],
+    other_columns: list[Any],
+    namespace: Mapping[str, Any],
+    most_periods: int = limits.PERIODS,
+) -> Long:
+    """Read and evaluate what the formula and the options name."""
+    unit, time = keys
+    bound = {v: bind(v.code, table.names, namespace) for v in formula.variables()}
+    used = [column for expression in bound.values() for column in expression.columns]
+    frames = table.read([unit, time, *used, *other_columns], unit)
+    if not frames.in_memory:
+        from .distributed import require_row_wise
+
+        require_row_wise(frames, bound.values())
+    timed = None
+    if any(e.shifts or (e.may_read_order and frames.in_memory) for e in bound.values()):
+        frames = frames.with_whole_units()
+        times, declared = frames.sum(lambda f: _times(most_periods, Keys(f[unit], f[time])))
+        timed = _calendar(time, times, declared, most_periods)
+    rows = frames.map(partial(_evaluate, formula, bound, keys, timed))
+    found: _Survey = rows.sum(partial(_survey, formula, most_periods))
+    calendar = timed or _calendar(time, found.times, found.declared, most_periods)
+    seen = {
+        name: np.setdiff1d(calendar.periods_of(list(times)), [-1])
+        for name, times in found.observed.items()
+    }
+    for name, periods in seen.items():
+        if not len(periods):
+            what = "outcome" if name == formula.outcome.name else "covariate"
+            raise InputError(f"The {what} {name!r} is missing or infinite in every row.")
+    notices = [
+        Notice(
+            InputWarning,
+            f"{term!r} has a value where {column!r} is missing, since a comparison with a missing "
+            f"number is false. To leave those cells missing, add .where({column}.notna()).",
+        )
+        for term, column in sorted(found.filled)
+    ]
+    calendar = replace(calendar, never_marked=bool(found.never_marked))
+    return Long(rows, unit, calendar, seen, regressors.settle_levels(found.levels), notices)
+
+
+def _calendar(name: Any, times: set[Any], declared: set[Any], most_periods: int) -> Calendar:
+    limits.check_periods(len(times), name, most_periods)
+    if not times:
+        raise InputError(f"The data have no rows with a period in {name!r}.")
+    return Calendar.read(name, cells.in_order(times), max(declared, key=len))
+
+
+def single_column(value: Any, name: str) -> pd.Series:
+    """An evaluated expression that must be one plain column."""
+    if not isinstance(value, pd.Series):
+        raise InputError(f"{name!r} must be a single column here, without C() or a basis.")
+    return value
+
+
+def _evaluate(
+    formula: Formula,
+    bound: dict[Variable, Expression],
+    names: tuple[Any, Any],
+    calendar: Calendar | None,
+    frame: pd.DataFrame,
+) -> Rows:
+    keys = Keys(frame[names[0]], frame[names[1]])
+    timeline = Timeline(frame, keys, calendar) if calendar and len(frame) else None
+    found = {v: timeline.evaluate(e) if timeline else e(frame) for v, e in bound.items()}
+    outcome, treatment = (
+        single_column(found[variable], variable.name)
+        for variable in (formula.outcome, formula.treatment)
+    )
+    numbers = cells.numbers(outcome, formula.outcome.name)
+    finite = np.isfinite(numbers)
+    values = {
+        variable: regressors.classify(found[variable], variable.code)
+        for variable in variables_of(formula.covariates + formula.baseline)
+    }
+    filled = {
+        (variable.name, column)
+        for variable, value in (values | {formula.outcome: numbers}).items()
+        if not bound[variable].bare
+        for column in compared(variable.code) & {*bound[variable].columns}
+        if (frame[column].isna().to_numpy() & regressors.present(value)).any()
+    }
+    return Rows(frame, keys, numbers, None if finite.all() else finite, treatment, values, filled)
+
+
+class _Survey(NamedTuple):
+    """Addable facts about the rows."""
+
+    times: set[Any]
+    declared: set[tuple[Any, ...]]
+    #: The times at which the outcome, and each covariate, has a value.
+    observed: dict[str, set[Any]]
+    levels: dict[Variable, set[Any]]
+    filled: set[tuple[str, str]]
+    never_marked: int
+
+
+def _times(most_periods: int, keys: Keys) -> tuple[set[Any], set[tuple[Any, ...]]]:
+    times, kind = keys.times(), keys.time.dtype
+    limits.check_periods(len(times), keys.time.name, most_periods)
+    ordered = isinstance(kind, pd.CategoricalDtype) and kind.ordered
+    return set(times), {tuple(kind.categories) if ordered else ()}
+
+
+def _survey(formula: Formula, most_periods: int, rows: Rows) -> _Survey:
+    times, declared = _times(most_periods, rows.keys)
+    present = {formula.outcome.name: rows.observed} | {
+        v.name: regressors.present(rows.values[v]) for v in variables_of(formula.covariates)
+    }
+    observed = {
+        name: times if flags is None or flags.all() else set(rows.keys.times(flags))
+        for name, flags in present.items()
+    }
+    marked = False
+    if formula.dated and any((dates.as_number(t) or 0) <= 0 for t in times):
+        used = rows.treatment if rows.observed is None else rows.treatment[rows.observed]
+        marked = used.hasnans or any(map(marks_never, cells.distinct(used)[1]))
+    levels = regressors.found_levels(rows.values)
+    return _Survey(times, declared, observed, levels, rows.filled, int(marked))

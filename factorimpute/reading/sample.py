@@ -1,0 +1,183 @@
+"""Choosing the sample: which periods and units stay, and the record of those that do not."""
+
+from collections import Counter
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..exceptions import DroppedDataWarning, InputError, Notice
+from ..panel.blocks import Block, block_size, take_rows
+from ..tools.linalg import Array
+from ..tools.messages import count, listing, quoted
+from .wide import ZERO_WEIGHT, Census, Wide
+
+ALWAYS_TREATED = "treated in or before the first period"
+TOO_EARLY = "too few pre-treatment periods"
+TOO_LATE = "first treated after the last period used, but anticipating within it"
+_RULES = (ALWAYS_TREATED, TOO_EARLY, TOO_LATE, ZERO_WEIGHT)
+
+
+@dataclass(frozen=True)
+class Sample:
+    """The rule that sorts units into treated cohorts, controls and those left out."""
+
+    #: The periods kept are the first `n_periods`.
+    n_periods: int
+    #: The earliest cohort with enough pre-treatment periods.
+    first_cohort: int
+    #: Cohorts from this one on are controls.
+    first_control: int
+
+    def cohorts(self, census: Census) -> Counter[int]:
+        """The number of complete units in each cohort, kept or not."""
+        sizes: Counter[int] = Counter()
+        for (cohort, fault), n_units in census.units.items():
+            if fault >= self.n_periods:
+                sizes[cohort] += n_units
+        return sizes
+
+    def _left_out(self, wide: Wide) -> Array:
+        outside = (wide.cohort < self.first_cohort) | (wide.cohort >= self.n_periods)
+        return (wide.faults.period < self.n_periods) | (
+            outside & (wide.cohort < self.first_control)
+        )
+
+    def blocks(self, wide: Wide | None) -> list[Block]:
+        """Cut a partition's kept units into blocks of one cohort each."""
+        if wide is None:
+            return []
+        end = self.n_periods
+        cohort = np.where(
+            self._left_out(wide), np.int16(-1), np.minimum(wide.cohort, np.int16(end))
+        )
+        size = block_size(end, len(wide.covariates) + len(wide.baseline))
+        order = np.argsort(cohort, kind="stable")
+        starts = np.searchsorted(cohort[order], np.arange(end + 2))
+        return [
+            _block(wide, int(g), order[start : min(start + size, starts[g + 1])], end)
+            for g in np.flatnonzero(np.diff(starts))
+            for start in range(starts[g], starts[g + 1], size)
+        ]
+
+    def dropped(self, periods: pd.Index, wide: Wide | None) -> pd.DataFrame | None:
+        """A partition's units that are left out, each with its first faulty period or cohort."""
+        out = np.zeros(0, int) if wide is None else np.flatnonzero(self._left_out(wide))
+        if wide is None or not len(out):
+            return None
+        cohort, fault = wide.cohort[out], wide.faults.period[out]
+        incomplete = fault < self.n_periods
+        reason = np.select(
+            [incomplete, cohort == 0, cohort < self.first_cohort],
+            [np.array(wide.faults.reasons)[wide.faults.code[out]], ALWAYS_TREATED, TOO_EARLY],
+            TOO_LATE,
+        )
+        _refuse_split_units(wide.units[out[incomplete]])
+        return record(wide.units[out], periods[np.where(incomplete, fault, cohort)], reason)
+
+
+def record(units: Any, periods: Any, reasons: Any) -> pd.DataFrame:
+    """Rows of the `dropped` frame."""
+    columns = {"unit": units, "period": periods, "reason": reasons}
+    return pd.DataFrame({name: pd.Series(list(v), dtype=object) for name, v in columns.items()})
+
+
+def _block(wide: Wide, cohort: int, rows: Array, n_periods: int) -> Block:
+    baseline = np.array([column.take(rows) for column in wide.baseline]).reshape(-1, len(rows))
+    return Block(
+        cohort=cohort,
+        outcome=take_rows(wide.outcome, rows)[:, :n_periods],
+        covariates=tuple(take_rows(values, rows)[:, :n_periods] for values in wide.covariates),
+        baseline=baseline.T,
+        units=wide.units.take(rows),
+        weights=None if wide.weights is None else wide.weights[rows],
+        clusters=None if wide.clusters is None else wide.clusters[rows],
+    )
+
+
+def _refuse_split_units(incomplete: pd.Index) -> None:
+    """One unit under two spellings would otherwise pass as two incomplete units."""
+    if incomplete.dtype.kind in "biufmM":
+        return
+    plain = pd.Index(
+        ["".join(str(unit).lower().split()).lstrip("0").removesuffix(".0") for unit in incomplete]
+    )
+    twins = incomplete[plain.duplicated(keep=False)]
+    if len(twins):
+        shown = quoted(twins[plain[plain.duplicated(keep=False)].argsort()], most=4)
+        raise InputError(
+            f"The incomplete units {shown} "
+            "look like one unit spelled in several ways. Make the ids consistent, for example "
+            "with .astype(str).str.strip()."
+        )
+
+
+def choose(census: Census, n_periods: int, control: str, anticipation: int, min_pre: int) -> Sample:
+    """Decide which periods and cohorts to use."""
+    first_cohort = max(min_pre, 1) + anticipation
+    if control == "never":
+        return Sample(n_periods, first_cohort, n_periods)
+    usable = [
+        g for g, fault in census.units if first_cohort < g < n_periods and fault >= g - anticipation
+    ]
+    if not usable or not any(first_cohort <= g < max(usable) for g, _ in census.units):
+        raise InputError(
+            "control='last' needs two or more treated cohorts with complete pre-treatment periods, "
+            "the last of which serves as the control group."
+        )
+    return Sample(max(usable) - anticipation, first_cohort, max(usable))
+
+
+def tally(dropped: pd.DataFrame | None) -> dict[str, tuple[int, list[Any]]]:
+    """For each reason, the number of units left out and a few of them."""
+    if dropped is None:
+        return {}
+    return {
+        str(reason): (len(units), units.head(5).tolist())
+        for reason, units in dropped.groupby("reason")["unit"]
+    }
+
+
+def describe(reasons: dict[str, tuple[int, list[Any]]]) -> str:
+    """The tally in words."""
+    return "; ".join(
+        f"{reason}: {count(n, 'unit')} ({listing(units, most=3, total=n)})"
+        for reason, (n, units) in sorted(reasons.items())
+    )
+
+
+def sparse(census: Census, periods: pd.Index) -> str:
+    """Name the periods that most units lack, since leaving those out would keep the units."""
+    lacked = census.lacking > sum(census.units.values()) / 2
+    if lacked.all() or not lacked.any():
+        return ""
+    return f" Most units lack {listing(periods[lacked])}: consider leaving out those periods."
+
+
+def unit_notices(
+    reasons: dict[str, tuple[int, list[Any]]],
+    missing: str,
+    min_pre: int,
+    census: Census,
+    periods: pd.Index,
+) -> list[Notice]:
+    """One warning for incomplete units, and one for each rule that removed others."""
+    incomplete = {reason: found for reason, found in reasons.items() if reason not in _RULES}
+    messages = []
+    if incomplete:
+        n_units = count(sum(n for n, _ in incomplete.values()), "incomplete unit")
+        if missing == "raise":
+            raise InputError(
+                f"The data have {n_units} ({describe(incomplete)}). Fill the gaps, or pass "
+                "missing='drop' to leave those units out."
+            )
+        messages.append(f"Dropped {n_units} ({describe(incomplete)}).{sparse(census, periods)}")
+    for reason in _RULES:
+        if reason in reasons:
+            n, units = reasons[reason]
+            need = f" (the model needs {min_pre})" if reason == TOO_EARLY else ""
+            messages.append(
+                f"Dropped {count(n, 'unit')} ({listing(units, total=n)}): {reason}{need}."
+            )
+    return [Notice(DroppedDataWarning, f"{message} See res.dropped.") for message in messages]

@@ -1,0 +1,120 @@
+"""When each unit is first treated, from a 0/1 status or from an adoption date."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ..exceptions import InputError
+from ..tools.linalg import Array
+from ..tools.messages import count, listing, quoted
+from . import cells
+from .layout import changes_within_rows
+
+_GENERAL_POLICIES = "For a policy that is continuous or switches off, use proxy_event_study."
+
+
+class Timing(NamedTuple):
+    """Each unit's first treated period, or the number of periods if there is none."""
+
+    cohort: Array
+    #: Units × periods flags of an unknown status, or None.
+    unknown: Array | None
+    #: Whether any unit is seen both untreated and treated.
+    switches: bool
+
+
+def first_true(flags: Array) -> Array:
+    """The first flagged column of each row, or the number of columns."""
+    first = flags.argmax(axis=1)
+    first[(first == 0) & ~flags[:, 0]] = flags.shape[1]
+    return first
+
+
+def from_status(status: Array, name: str, units: pd.Index) -> Timing:
+    """Read a units × periods treatment status, which must be binary and stay on."""
+    on = status == 1
+    n_on = np.count_nonzero(on)
+    unknown = None
+    if n_on + np.count_nonzero(status == 0) < status.size:
+        unknown = np.isnan(status)
+        odd = ~(on | unknown | (status == 0))
+        if odd.any():
+            raise InputError(
+                f"The treatment {name!r} must be binary (0 or 1), but it holds "
+                f"{listing(f'{value:g}' for value in np.unique(status[odd]))}, in units "
+                f"{listing(units[odd.any(axis=1)][:3])}. If it is the date of first treatment, "
+                f"write cohort({name}). {_GENERAL_POLICIES}"
+            )
+    cohort, n_periods = first_true(on), status.shape[1]
+    if n_on < status.size - cohort.sum():
+        reverses = ((status == 0) & (np.arange(n_periods) > cohort[:, None])).any(axis=1)
+        if reverses.any():
+            raise InputError(
+                f"The treatment {name!r} switches off again in {count(reverses.sum(), 'unit')} "
+                f"({listing(units[reverses])}). Factor imputation needs a treatment that stays on; "
+                f"leave those units out if they are errors. {_GENERAL_POLICIES}"
+            )
+    late = (cohort > 0) & (cohort < n_periods)
+    switches = late.any() if unknown is None else (status[late] == 0).any()
+    return Timing(cohort, unknown, bool(switches))
+
+
+def from_dates(codes: Array, first: Array, name: str, units: pd.Index, n_periods: int) -> Timing:
+    """Read units × periods codes of adoption dates, where -1 is empty and -2 an absent row.
+
+    `first` holds the first treated period for each code.
+    """
+    period = np.append(first, [-1, n_periods])
+    cohort = per_unit(
+        period.astype(np.int32)[codes],
+        units,
+        f"The adoption date {name!r}",
+        "Give each unit one date in all its rows, or none if it is never treated.",
+    )
+    return Timing(np.where(cohort < 0, n_periods, cohort).astype(np.intp), None, True)
+
+
+def per_unit(wide: Array, units: pd.Index, subject: str, advice: str) -> Array:
+    """Each unit's one value, refusing variation. Negative and NaN entries are skipped."""
+    if not changes_within_rows(wide):
+        return wide[:, 0]
+    value = np.fmax.reduce(wide, axis=1)
+    varies = ((wide >= 0) & (wide != value[:, None])).any(axis=1)
+    if varies.any():
+        raise InputError(
+            f"{subject} varies within {count(varies.sum(), 'unit')} ({listing(units[varies])}), "
+            f"but must be constant within each. {advice}"
+        )
+    return value
+
+
+def flag_error(formula: str, name: str, columns: list[Any], n_blank: int) -> InputError:
+    """The error for a status that never turns from 0 to 1, with the way out."""
+    if n_blank:
+        return InputError(
+            f"The treatment {name!r} is never seen to turn from 0 to 1, and it is missing in some "
+            f"periods of {count(n_blank, 'treated unit')}. If a blank means untreated, fill it "
+            f"in, as with {name}.fillna(0). Or give the first treated period to cohort()."
+        )
+    hints = ("first", "cohort", "adopt", "start", "onset", "treat_year")
+    likely = [c for c in map(str, columns) if c != name and any(h in c.lower() for h in hints)]
+    column = likely[0] if len(likely) == 1 else "first_treated_period"
+    term = f"cohort({column})" if column.isidentifier() else f'cohort(Q("{column}"))'
+    left, _, right = formula.partition("~")
+    example = f"{left}~{right.replace(name, term, 1)}"
+    return InputError(
+        f"The treatment {name!r} is constant within every unit, so it says who is treated but not "
+        "when. Use a status that turns from 0 to 1, or give the column with each unit's first "
+        f"treated period to cohort(), as in {quoted([example])}."
+    )
+
+
+def dates_in(column: pd.Series) -> tuple[Array, pd.Index]:
+    """The distinct adoption dates of a column, and each row's code."""
+    if column.dtype.kind == "b":
+        raise InputError(
+            f"cohort() needs the period of first treatment, but {column.name!r} is true or false. "
+            "For a treatment status, leave out cohort()."
+        )
+    return cells.distinct(column)

@@ -1,0 +1,1 @@
+"""Small shared tools: linear algebra, option checks, wording and parallel runs."""

@@ -1,0 +1,49 @@
+"""A fit that is probably wrong says so."""
+
+import warnings
+
+import pytest
+
+from factorimpute import IdentificationWarning, datasets, fimp
+
+from ..helpers import quiet
+
+
+def test_useless_instruments():
+    data = datasets.simulate_panel(400, instrument_noise=1e3, seed=0)
+    with pytest.warns(IdentificationWarning, match="placebos reject.*zero factors"):
+        fit = fimp("y ~ treat | w1 + w2", data)
+    assert fit.n_factors == 0
+    assert fit.test_twfe().verdict.startswith("Inconclusive")
+    assert "suffice" not in str(fit.summary())
+
+
+@pytest.mark.parametrize("options", [{"method": "twfe"}, {"n_factors": 0}])
+def test_placebos_reject_parallel_trends(options):
+    with pytest.warns(IdentificationWarning, match="placebos reject"):
+        fimp("y ~ treat", datasets.simulate_panel(400, seed=0), **options)
+
+
+def test_few_fits_miss_in_silence():
+    silent = 0
+    for seed in range(60):
+        data = datasets.simulate_panel(400, instrument_noise=8, seed=seed)
+        with warnings.catch_warnings(record=True) as seen:
+            warnings.simplefilter("always")
+            fit = fimp("y ~ treat | w1 + w2", data)
+        silent += not seen and abs(fit.att - data.attrs["att"]) > 1.96 * fit.att_se
+    assert silent <= 6
+
+
+def test_cce_with_averages_that_are_noise():
+    data = datasets.simulate_panel(400, n_factors=0, seed=0)
+    data["y"] -= data.groupby("time")["y"].transform("mean")
+    with pytest.warns(IdentificationWarning, match="no more than their sampling noise"):
+        fimp("y ~ treat", data, method="cce")
+
+
+def test_cce_on_divorce(reference):
+    formula = "suicrt ~ cohort(divyear) + lnpersinc + afdcrolls"
+    with quiet():
+        fit = fimp(formula, reference("divorce"), unit="st", method="cce")
+    assert "averages are nearly collinear" in " ".join(str(fit.summary()).split())

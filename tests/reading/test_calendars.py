@@ -1,0 +1,84 @@
+"""Order, spacing and meaning come from the calendar."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from factorimpute import DroppedDataWarning, InputError, InputWarning, fimp, proxy_event_study
+
+from ..forms import CLEAN, DATED, EXPECTED, PERIODS, relabel, run
+from ..helpers import assert_same, quiet
+
+
+def with_labels(periods, dates=None):
+    periods = list(periods)
+    dates = dict(enumerate(periods if dates is None else dates, 1))
+    return CLEAN.assign(
+        time=[periods[t - 1] for t in CLEAN["time"]],
+        first_treated=CLEAN["first_treated"].map(dates),
+    )
+
+
+@pytest.mark.parametrize("estimator", [fimp, proxy_event_study])
+@pytest.mark.parametrize(
+    "periods",
+    [
+        [f"FY{k % 100:02d}" for k in range(96, 106)],
+        [k % 100 for k in range(95, 105)],
+        [int(m.strftime("%y%m")) for m in pd.period_range("1999-08", periods=10, freq="M")],
+        [int(m.strftime("%m%Y")) for m in pd.period_range("1999-08", periods=10, freq="M")],
+    ],
+)
+def test_numbers_out_of_time_order_are_refused(estimator, periods):
+    with pytest.raises(InputError, match="order in time is not clear"):
+        estimator("y ~ treat | w1", with_labels(periods))
+
+
+MONTHS = pd.period_range("2005-01", periods=10, freq="M")
+FISCAL = pd.period_range("2001Q3", periods=10, freq="Q-MAR")
+
+
+@pytest.mark.parametrize(
+    ("periods", "dates"),
+    [
+        (MONTHS, MONTHS.astype(str)),
+        (MONTHS.to_timestamp(), MONTHS.astype(str)),
+        (range(200501, 200511), MONTHS.astype(str)),
+        (FISCAL, FISCAL.strftime("Q%q %F")),
+        (range(2000, 2010), [f"{year}-{year % 100 + 1:02d}" for year in range(2000, 2010)]),
+    ],
+)
+def test_text_is_read_in_the_time_columns_terms(periods, dates):
+    assert_same(run(with_labels(periods, dates), DATED), EXPECTED)
+
+
+@pytest.mark.parametrize("form", PERIODS)
+def test_a_trend_follows_the_calendar(form):
+    options = {"method": "twfe", "n_factors": 0, "observed_factors": "trend"}
+    assert_same(run(relabel(CLEAN, form), **options), run(**options))
+
+
+@pytest.mark.parametrize("form", ["integers", "month ends", "Periods", "YYYYMM", "YYYYWW", "t1"])
+def test_adoption_in_a_shared_gap_keeps_its_event_time(form):
+    frame, gap = relabel(CLEAN, form), CLEAN["time"].isin([6, 7])
+    with quiet():
+        found = proxy_event_study("y ~ cohort(first_treated)", frame[~gap], window=(-1, 1))
+        right = proxy_event_study("y ~ cohort(first_treated)", frame, window=(-1, 1), subset=~gap)
+    assert list(found.params) == pytest.approx(list(right.params))
+
+
+def test_a_shared_gap_that_costs_rows_is_named():
+    with pytest.warns(DroppedDataWarning, match="gaps from 3 to 5"):
+        proxy_event_study("y ~ treat", CLEAN[CLEAN["time"] != 4], difference=True)
+
+
+def test_survey_gaps_are_named_as_the_cause(reference):
+    with pytest.raises(ValueError, match="gaps from 73 to 75"):
+        proxy_event_study("ln_wage ~ union", reference("nlswork"), unit="idcode", window=(-1, 1))
+
+
+def test_adoption_in_the_new_year_is_just_after_december():
+    frame = with_labels(range(200503, 200513))
+    frame["first_treated"] = np.where(frame["id"] == 1, 200601, frame["first_treated"])
+    with pytest.warns(InputWarning, match="1 control unit adopt"):
+        run(frame, DATED, anticipation=1)

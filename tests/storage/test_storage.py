@@ -1,0 +1,165 @@
+import io
+import json
+import pickle
+import zipfile
+from pathlib import Path
+
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+from factorimpute import (
+    FactorImputationResults,
+    InputError,
+    ProxyResults,
+    datasets,
+    fimp,
+    proxy_event_study,
+)
+
+from ..forms import CLEAN, PERIODS, UNITS, relabel, run
+from ..helpers import every_model, fit_model, reopened
+
+FIXTURES = Path(__file__).parents[1] / "fixtures"
+TESTS = ["test_twfe", "test_pretrends", "test_anticipation", "test_common_factors", "jtest"]
+
+
+def assert_whole(loaded, fit):
+    assert str(loaded.summary()) == str(fit.summary())
+    for kind in ("overall", "event", "cohort", "time", "cohort_time"):
+        pd.testing.assert_frame_equal(
+            loaded.aggregate(kind).to_frame(), fit.aggregate(kind).to_frame()
+        )
+    pd.testing.assert_frame_equal(loaded.counterfactual(), fit.counterfactual())
+    pd.testing.assert_frame_equal(loaded.dropped, fit.dropped)
+    for name in TESTS:
+        assert_allclose(tuple(getattr(loaded, name)()), tuple(getattr(fit, name)()))
+
+
+@every_model
+def test_round_trip(model, data):
+    fit = fit_model(model, data.iloc[1:], cluster="state", weights="size")
+    assert_whole(reopened(fit), fit)
+
+
+@pytest.mark.parametrize("periods", PERIODS)
+def test_labels_survive(periods):
+    fit = run(relabel(CLEAN, periods).assign(id=UNITS["strings"](CLEAN["id"])))
+    loaded = reopened(fit)
+    assert list(loaded.counterfactual().index) == list(fit.counterfactual().index)
+    assert list(loaded.params.index) == list(fit.params.index)
+
+
+def test_bootstrap_and_subgroups_survive(fit, tmp_path):
+    boot = fit.bootstrap(draws=30, progress=False)
+    expected = boot.aggregate("overall", by="size").to_frame()
+    boot.save(tmp_path / "fit")
+    loaded = FactorImputationResults.load(tmp_path / "fit")
+    assert_whole(loaded, boot)
+    pd.testing.assert_frame_equal(loaded.aggregate("overall", by="size").to_frame(), expected)
+    with pytest.raises(InputError, match="Series indexed by unit"):
+        loaded.aggregate("overall", by="state")
+
+
+def test_pickle_leaves_out_unused_columns(data):
+    fit = fit_model("qld covariate", data.assign(private="SECRET"))
+    fit.summary()
+    assert b"SECRET" not in pickle.dumps(fit)
+    assert_whole(pickle.loads(pickle.dumps(fit)), fit)
+
+
+def test_proxy_round_trip():
+    fit = proxy_event_study(
+        "y ~ policy | proxy", datasets.simulate_proxy(seed=0), window=(-3, 2), leads=[2, 3]
+    )
+    loaded = reopened(fit)
+    assert str(loaded.summary()) == str(fit.summary())
+    pd.testing.assert_frame_equal(loaded.dropped, fit.dropped)
+
+
+@pytest.mark.parametrize("name", ["qld", "cce", "proxy"])
+def test_format_1_still_opens(name):
+    """These files were written once, from simulated data. Never write them again."""
+    expected = json.loads((FIXTURES / "format1.json").read_text())[name]
+    loaded = (ProxyResults if name == "proxy" else FactorImputationResults).load(
+        FIXTURES / f"format1-{name}.zip"
+    )
+    assert_allclose(loaded.aggregate().params, expected.pop("params"), rtol=1e-12, atol=1e-14)
+    assert_allclose(loaded.aggregate().bse, expected.pop("bse"), rtol=1e-12)
+    assert len(loaded.dropped) == expected.pop("dropped")
+    for test, statistic in expected.items():
+        assert getattr(loaded, test)().statistic == pytest.approx(statistic)
+    assert "Event study" in str(loaded.summary())
+
+
+def test_files_that_cannot_be_read(fit, tmp_path):
+    (tmp_path / "text").write_text("id,time")
+    with pytest.raises(InputError, match="not a file written by save"):
+        fit.load(tmp_path / "text")
+    with zipfile.ZipFile(tmp_path / "newer", "w") as archive:
+        archive.writestr("results.json", json.dumps({"format": 99, "written_by": "9.0"}))
+    with pytest.raises(InputError, match="format 99.*upgrade"):
+        fit.load(tmp_path / "newer")
+    with pytest.raises(InputError, match="use ProxyResults.load"):
+        fit.load(FIXTURES / "format1-proxy.zip")
+    with pytest.raises(InputError, match="need the data"):
+        fit.save(tmp_path / "fit", remove_data=True)
+
+
+@pytest.mark.parametrize("name", ["own-stage", "pandas21-years", "pandas21-hours"])
+def test_format_1_with_pickles_or_from_pandas_2(name):
+    expected = json.loads((FIXTURES / "format1-more.json").read_text())[name]
+    loaded = FactorImputationResults.load(FIXTURES / f"format1-{name}.zip")
+    assert_allclose(loaded.aggregate().params, expected["params"], rtol=1e-12, atol=1e-14)
+    assert_allclose(loaded.aggregate().bse, expected["bse"], rtol=1e-12)
+    assert [str(period) for period in loaded.factors.index] == expected["periods"]
+    assert loaded.test_anticipation().statistic == pytest.approx(expected["test_anticipation"])
+    if "by" in expected:
+        assert_allclose(loaded.aggregate("overall", by="q").params, expected["by"])
+
+
+def test_a_failed_save_keeps_the_old_file(fit, tmp_path, monkeypatch):
+    def full_disk(_):
+        raise OSError(28, "No space left on device")
+
+    fit.save(tmp_path / "fit")
+    before = (tmp_path / "fit").read_bytes()
+    monkeypatch.setattr("os.fsync", full_disk)
+    with pytest.raises(OSError, match="No space"):
+        fit.bootstrap(draws=5, progress=False).save(tmp_path / "fit")
+    assert [path.read_bytes() for path in tmp_path.iterdir()] == [before]
+
+
+def test_damage_is_refused_or_harmless(fit):
+    fit.save(file := io.BytesIO())
+    raw, refused = file.getvalue(), 0
+    for at in range(0, len(raw), 197):
+        try:
+            assert (
+                fit.load(io.BytesIO(raw[:at] + bytes([raw[at] ^ 85]) + raw[at + 1 :])).att
+                == fit.att
+            )
+        except InputError:
+            refused += 1
+    assert refused > 100
+
+
+def test_only_the_users_classes_are_pickled(data):
+    def saved(labels):
+        fit = fimp("y ~ treat | w1 + w2", data.assign(kind=labels), n_factors=1)
+        expected = fit.aggregate("overall", by="kind").to_frame()
+        fit.save(file := io.BytesIO())
+        pd.testing.assert_frame_equal(
+            fit.load(file).aggregate("overall", by="kind").to_frame(), expected
+        )
+        return file, [name for name in zipfile.ZipFile(file).namelist() if "pickle" in name]
+
+    backwards = pd.Categorical(data["size"], categories=[3, 2, 1], ordered=True)
+    for labels in (pd.qcut(data["w1"], 3), backwards):
+        file, pickles = saved(labels)
+        assert pickles == []
+        FactorImputationResults.load(file, allow_pickle=False)
+    file, pickles = saved(data["size"].map({k: frozenset([k]) for k in (1, 2, 3)}))
+    assert len(pickles) == 1
+    with pytest.raises(InputError, match="allow_pickle=True"):
+        FactorImputationResults.load(file, allow_pickle=False)
