@@ -3,18 +3,29 @@
 Peers are imported inside their functions, so one that is not installed only skips its own rows.
 """
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 
-from factorimpute import fimp, proxy_event_study
+from factorimpute import FactorImputationResults, fimp, proxy_event_study
 
 WINDOW = (-3, 2)
 
 
-def ours(data: pd.DataFrame) -> object:
-    """A default fit, with the factor count chosen, through to standard errors."""
+def _fit(data: pd.DataFrame, **options: str) -> FactorImputationResults:
     instruments = " + ".join(name for name in data if name.startswith("w"))
-    return fimp(f"y ~ treat | {instruments}", data).aggregate("event").bse
+    return fimp(f"y ~ treat | {instruments}", data, **options)
+
+
+def ours(data: pd.DataFrame, **options: str) -> object:
+    """A default fit, with the factor count chosen, through to standard errors."""
+    return _fit(data, **options).aggregate("event").bse
+
+
+def summarised(data: pd.DataFrame) -> object:
+    """A default fit, and its summary."""
+    return str(_fit(data).summary())
 
 
 def pivot(data: pd.DataFrame) -> object:
@@ -91,11 +102,18 @@ def feols_iv(data: pd.DataFrame) -> object:
 
 STAGGERED = {
     "fimp": ours,
+    "with summary": summarised,
+    "ridge": partial(ours, method="ridge"),
     "pivot": pivot,
     "CallawaySantAnna": callaway_santanna,
     "ImputationDiD": imputation_did,
     "feols": feols,
     "did2s": did2s,
     "fect": fect,
+}
+GAPS = {
+    "fimp": partial(ours, missing="keep"),
+    "ridge": partial(ours, missing="keep", method="ridge"),
+    "ImputationDiD": imputation_did,
 }
 PROXY = {"proxy_event_study": ours_proxy, "xtevent": xtevent, "feols IV": feols_iv}

@@ -16,20 +16,29 @@ from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from tqdm.auto import tqdm
 
 from factorimpute import datasets
 
 from .common import parser, show
-from .contenders import PROXY, STAGGERED
+from .contenders import GAPS, PROXY, STAGGERED
 
 Contender = Callable[[pd.DataFrame], object]
+#: Periods and cohorts.
+LONG = {f"{t} periods, {g} cohorts": (t, g) for t, g in ((24, 10), (60, 20), (120, 40), (240, 190))}
 
 
 def panel(n_units: int, form: str = "sorted") -> pd.DataFrame:
     """A simulated panel with the extra columns that the peers need."""
     shape = {"n_periods": 12}
+    if form in LONG:
+        n_periods, n_cohorts = LONG[form]
+        shape = {
+            "n_periods": n_periods,
+            "cohorts": np.linspace(n_periods // 5 + 1, n_periods, n_cohorts).astype(int),
+        }
     if form == "Walmart-shaped":
         shape = {"n_periods": 23, "cohorts": range(10, 24), "never_treated": 0.31}
         shape |= {"n_factors": 2, "n_instruments": 7}
@@ -38,6 +47,8 @@ def panel(n_units: int, form: str = "sorted") -> pd.DataFrame:
     data["cohort"] = first.fillna(0).astype(int)
     data["event"] = (data["time"] - first).fillna(-1).astype(int)
     data.attrs = {}
+    if form == "10% missing":
+        return data[np.random.default_rng(0).random(len(data)) > 0.1].reset_index(drop=True)
     if form == "string ids":
         data["id"] = pd.Index([f"unit{i:07d}" for i in range(n_units + 1)])[data["id"]]
     return data.sample(frac=1, random_state=0, ignore_index=True) if form == "shuffled" else data
@@ -54,7 +65,7 @@ def _child(contender: Contender, small: pd.DataFrame, data: pd.DataFrame, pipe: 
         contender(small)
         gc.collect()
         before, times = _megabytes("VmRSS"), []
-        while len(times) < 20 and (sum(times) < 3 or (len(times) < 3 and sum(times) < 10)):
+        while len(times) < 20 and (sum(times) < 1 or (len(times) < 3 and sum(times) < 4)):
             start = time.perf_counter()
             contender(data)
             times.append(time.perf_counter() - start)
@@ -121,10 +132,17 @@ def main(argv: list[str] | None = None) -> None:
     options = parser(__doc__)
     options.add_argument("--limit", type=float, default=60, help="seconds allowed for a contender")
     options.add_argument("--only", nargs="*", help="time just these peers")
+    options.add_argument("--parts", nargs="*", choices=["short", "long", "gaps", "proxy"])
     args = options.parse_args(argv)
     peers = ["diff-diff", "pyfixest", "pyfector", "statspai", "numpy", "pandas"]
     print(f"{platform.machine()}, {os.cpu_count()} cores;", ", ".join(map(_installed, peers)))
-    everyone = {*STAGGERED, *PROXY} - {"fimp", "pivot", "proxy_event_study"}
+    everyone = {*STAGGERED, *PROXY} - {
+        "fimp",
+        "with summary",
+        "ridge",
+        "pivot",
+        "proxy_event_study",
+    }
     skip = everyone if args.quick else everyone - set(args.only or everyone)
 
     def staggered() -> Iterator[Any]:
@@ -143,14 +161,40 @@ def main(argv: list[str] | None = None) -> None:
                 skip | slow,
             )
 
+    def long() -> Iterator[Any]:
+        for form in list(LONG)[: 1 if args.quick else None]:
+            data = panel(300 if args.quick else 6_000 if LONG[form][0] > 200 else 3_000, form)
+            yield (
+                f"{data['id'].max():,} units, {form}",
+                data if args.quick else panel(300),
+                data,
+                skip | (everyone - {"CallawaySantAnna"}),
+            )
+
+    def gaps() -> Iterator[Any]:
+        small = panel(300, "10% missing")
+        for n_units in [300] if args.quick else [20_000, 200_000]:
+            yield (
+                f"{n_units:,}, 10% missing",
+                small,
+                small if args.quick else panel(n_units, "10% missing"),
+                skip,
+            )
+
     def proxy() -> Iterator[Any]:
         small = datasets.simulate_proxy(300, seed=0)
         for n_units in [300] if args.quick else [1_000, 100_000]:
             data = small if args.quick else datasets.simulate_proxy(n_units, seed=0)
             yield f"{n_units:,} units, 20 periods", small, data, skip
 
-    race(STAGGERED, staggered(), args.limit)
-    race(PROXY, proxy(), args.limit)
+    parts = {
+        "short": (STAGGERED, staggered),
+        "long": (STAGGERED, long),
+        "gaps": (GAPS, gaps),
+        "proxy": (PROXY, proxy),
+    }
+    for name in args.parts or parts:
+        race(parts[name][0], parts[name][1](), args.limit)
 
 
 if __name__ == "__main__":

@@ -13,7 +13,8 @@ from .exceptions import (
     InputError,
     InputWarning,
 )
-from .factors.base import Description, FirstStage, FirstStageFit
+from .factors.base import FirstStage
+from .factors.fit import Description, FirstStageFit
 from .inference.hypotheses import HypothesisTest
 from .model import FactorImputation
 from .proxy.api import proxy_event_study

@@ -26,6 +26,8 @@ def fimp(
     control: str = "never",
     slopes: str = "pooled",
     averages: str = "all",
+    carryover: int | None = None,
+    absorb: str | None = None,
 ) -> FactorImputationResults:
     """Estimate treatment effects by factor imputation.
 
@@ -35,19 +37,19 @@ def fimp(
     Parameters
     ----------
     formula : str
-        ``outcome ~ treatment + covariates | baseline variables``. The treatment is a 0/1 status
-        that stays on, or ``cohort(column)`` for the date of first treatment. What follows ``|``
+        ``outcome ~ treatment + covariates | baseline variables``. The treatment is a 0/1 status,
+        or ``cohort(column)`` for the date of first treatment. What follows ``|``
         are instruments for the loadings, not fixed effects. Each enters at its first-period
         value, unless ``at(x, period)`` picks another. A formula is Python code: never build one
-        from untrusted text.
+        from untrusted text. ``lag(x, k)`` and ``diff(x, k)`` follow time within units.
     data : pandas, Polars, Arrow or Dask table
         One row for each unit and period.
     unit, time : str, optional
         Column or index-level names. By default a two-level index, or else the one column with a
         usual name, such as id and year.
-    method : {"qld", "cce", "pca", "twfe"} or FirstStage
-        The first stage: quasi-long differencing, common correlated effects, principal
-        components, two-way fixed effects, or your own.
+    method : {"qld", "ridge", "cce", "pca", "twfe"} or FirstStage
+        The first stage: quasi-long differencing, its ridge version, common correlated effects,
+        principal components, two-way fixed effects, or your own.
     n_factors : "auto" or int
         The number of factors to estimate, under "qld" and "pca".
     effects : {"twoway", "none"}
@@ -64,14 +66,20 @@ def fimp(
         "naive" counts the treated units alone; both are too small.
     cluster, weights : str, optional
         Columns that are constant within unit. By default, units are independent and equal.
-    missing : {"drop", "raise"}
-        Whether incomplete units are dropped with a warning, or refused.
-    control : {"never", "last"}
-        "last" adds the last cohort to the controls, and ends the sample before it is treated.
+    missing : {"drop", "keep", "raise"}
+        Whether incomplete units are dropped with a warning, used where they are seen, or refused.
+    control : {"never", "notyet", "last"}
+        "notyet" adds the treated units' untreated periods to the first stage. "last" adds the
+        last cohort to the controls, and ends the sample before it is treated.
     slopes : {"pooled", "cohort"}
         Whether each cohort has its own covariate slopes, under "qld" and "cce".
     averages : {"all", "covariates"}
         Whether "cce" averages the outcome as well as the covariates.
+    carryover : int, optional
+        Allows treatment to switch off. This many periods after an exit count as neither treated
+        nor untreated.
+    absorb : str, optional
+        Period effects for each level of a unit characteristic, as in ``"region:time"``.
 
     Returns
     -------
@@ -100,5 +108,7 @@ def fimp(
         control=control,
         slopes=slopes,
         averages=averages,
+        carryover=carryover,
+        absorb=absorb,
     )
     return model.fit(weighting=weighting, cov_type=cov_type)

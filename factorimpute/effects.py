@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import cached_property
 from types import SimpleNamespace
 from typing import Any
 
@@ -9,17 +10,21 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from .exceptions import InputError
+from .exceptions import InputError, Unavailable
 from .inference.bands import pointwise_level
+from .inference.held_out import PLACEBO_NOTES
 from .inference.hypotheses import HypothesisTest
 from .inference.small_sample import reference_df
 from .inference.smoothest import smoothest_path
+from .panel import limits
 from .report import effect_plots
 from .report.labels import Context, heading, row_labels
 from .report.tables import Summary, coefficient_table
 from .tools.caller import calling_package
 from .tools.checks import flag, level
 from .tools.linalg import Array, derivative
+
+_ROWS_AT_ONCE = 1_000
 
 
 class Effects:
@@ -36,12 +41,25 @@ class Effects:
     """
 
     def __init__(
-        self, index: pd.Index, values: Array, covariance: Array, df: Any, context: Context
+        self, index: pd.Index, values: Array, covariance: Any, df: Any, context: Context
     ) -> None:
-        self._index, self._values, self._covariance = index, values, covariance
+        # The covariance is a matrix, or a function from rows to theirs that is called when needed.
+        self._index, self._values, self._source = index, values, covariance
         self._df = np.broadcast_to(df, len(index)).astype(float)
         self.context = context
         self.nobs, self.cov_type = context.nobs, context.cov_type
+
+    @cached_property
+    def _covariance(self) -> Array:
+        limits.check_dense(len(self))
+        return self._source(slice(None)) if callable(self._source) else self._source
+
+    @cached_property
+    def _variances(self) -> Array:
+        if len(self) <= _ROWS_AT_ONCE or not callable(self._source):
+            return np.diag(self._covariance)
+        runs = (slice(start, start + _ROWS_AT_ONCE) for start in range(0, len(self), _ROWS_AT_ONCE))
+        return np.concatenate([np.diag(self._source(rows)).copy() for rows in runs])
 
     def __len__(self) -> int:
         return len(self._index)
@@ -67,12 +85,23 @@ class Effects:
     @property
     def bse(self) -> pd.Series:
         """The standard errors: NaN for a lone cluster, and 0 for an effect that is 0 by design."""
-        return self._series(np.sqrt(np.maximum(np.diag(self._covariance), 0)))
+        return self._series(np.sqrt(np.maximum(self._variances, 0)))
 
     @property
     def df(self) -> pd.Series:
         """Degrees of freedom. Intervals use Student's t below 60, and the normal otherwise."""
         return self._series(self._df)
+
+    @cached_property
+    def _units(self) -> Array | None:
+        return self.context.units() if self.context.units else None
+
+    @property
+    def n_units(self) -> pd.Series:
+        """The number of treated units behind each estimate."""
+        if self._units is None:
+            raise Unavailable("Only the averages of a fimp fit count their units.")
+        return pd.Series(self._units, self._index.copy(), copy=True)
 
     @property
     def tvalues(self) -> pd.Series:
@@ -88,13 +117,22 @@ class Effects:
     @property
     def model(self) -> SimpleNamespace:
         """The names that table makers look for."""
-        names = [str(label) for label in self._index]
+        # summary_col joins rows by these, so an end bin must not pass for a single event time.
+        names = row_labels(self._index, self.context.bins)
         data = SimpleNamespace(param_names=names)
         return SimpleNamespace(endog_names=self.context.outcome, exog_names=names, data=data)
 
-    def cov_params(self) -> pd.DataFrame:
-        """The covariance matrix."""
-        return pd.DataFrame(self._covariance, self._index.copy(), self._index.copy(), copy=True)
+    def cov_params(self, rows: Any = None) -> pd.DataFrame:
+        """The covariance matrix, or its part for the estimates at some positions."""
+        index = self._index.copy() if rows is None else self._index[rows]
+        if rows is None:
+            found = self._covariance
+        else:
+            rows = np.arange(len(self))[rows]
+            found = (
+                self._source(rows) if callable(self._source) else self._source[np.ix_(rows, rows)]
+            )
+        return pd.DataFrame(found, index, index.copy(), copy=True)
 
     def conf_int(self, alpha: float = 0.05, uniform: bool = False) -> pd.DataFrame:
         """Confidence intervals, with the lower bound in column 0 and the upper in column 1.
@@ -118,8 +156,16 @@ class Effects:
 
     def summary(self, alpha: float = 0.05, uniform: bool = False) -> Summary:
         """A table that prints as text, and renders as HTML and LaTeX."""
-        table = coefficient_table(self.to_frame(alpha, uniform), self.context, alpha, self._df)
-        return Summary([table], ["The intervals form a uniform (sup-t) band."] if uniform else [])
+        context, frame = self.context, self.to_frame(alpha, uniform)
+        table = coefficient_table(
+            frame, context, alpha, self._df, self._units if context.shows_units else None
+        )
+        notes = [
+            *context.notes,
+            PLACEBO_NOTES.get(context.shown_placebos, ""),
+            "The intervals form a uniform (sup-t) band." * uniform,
+        ]
+        return Summary([table], notes)
 
     def __repr__(self) -> str:
         return self.summary().as_text()
@@ -162,8 +208,34 @@ class Effects:
             placebos=~gradient[:, effects].any(axis=1) & (not effects.all()),
             bins=self.context.bins if alike else (None, None),
             subgroups=self.context.subgroups and alike,
+            units=self.context.units if result.index.equals(self._index) else None,
         )
         return Effects(result.index, result.to_numpy(), covariance, df, context)
+
+    def cumulative(self) -> "Effects":
+        """An event study's running sums from event time 0, by subgroup and without end bins."""
+        if self._index.names[-1] != "event_time":
+            raise InputError("Cumulative effects need aggregate('event').")
+        times = self._index.get_level_values(-1).to_numpy()
+        group = self._index.codes[0] if self._index.nlevels > 1 else 0 * times
+        used = (times >= 0) & (times != self.context.bins[1])
+        sums = ((group[:, None] == group) & (times[:, None] >= times) & used)[used]
+        if not used.any() or (sums.sum(axis=1) != times[used] + 1).any():
+            raise InputError("Cumulative effects need an estimate at every event time from 0.")
+        covariance = sums @ np.nan_to_num(self._covariance) @ sums.T
+        unknown = sums @ np.isnan(self._variances)
+        covariance[unknown] = covariance[:, unknown] = np.nan
+        axis = f"Cumulative {self.context.axis[0].lower()}{self.context.axis[1:]}"
+        context = replace(
+            self.context,
+            title="Cumulative effects",
+            axis=axis,
+            bins=(None, None),
+            placebos=False,
+            units=None,
+        )
+        df = np.where(sums, self._df, np.inf).min(axis=1)
+        return Effects(self._index[used], sums @ self._values, covariance, df, context)
 
     def test_equal(self) -> HypothesisTest:
         """Test that the subgroups' effects are equal or, without subgroups, that all are.
@@ -232,6 +304,13 @@ class Effects:
             else None
         )
         path = self.smoothest_path(alpha) if flag("smoothest", smoothest) else None
+        frame = self.to_frame(alpha)
         return effect_plots.estimates(
-            self.to_frame(alpha), self.context, ax, alpha, band, pretrend, path
+            frame if self._units is None else frame.assign(units=self._units),
+            self.context,
+            ax,
+            alpha,
+            band,
+            pretrend,
+            path,
         )

@@ -36,3 +36,7 @@ class Notice(NamedTuple):
 
     category: type[FactorImputeWarning]
     message: str
+
+
+class Unavailable(InputError, AttributeError):
+    """A member that this fit does not have. `hasattr` gives False for it."""

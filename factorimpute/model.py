@@ -1,8 +1,9 @@
 """FactorImputation: the model, behind statsmodels' GMM interface."""
 
+import inspect
 from functools import cached_property
 from types import SimpleNamespace
-from typing import Any, Self
+from typing import Any, NoReturn, Self
 
 import numpy as np
 import pandas as pd
@@ -11,13 +12,15 @@ from statsmodels.sandbox.regression.gmm import GMM
 from .diagnostics.cautions import cautions
 from .exceptions import EstimationError, InputError
 from .factors.base import FirstStage
+from .factors.fit import FirstStageFit
 from .factors.registry import configure, fit_stage, make_stage
+from .imputation.masked import imputable, require_treated
 from .imputation.moments import StackedMoments
 from .inference.estimates import ANALYTIC
 from .inference.fitted import Fitted
 from .panel.core import Panel
-from .panel.scores import sum_by
 from .reading.characteristics import Characteristics
+from .reading.coverage import TOO_FEW_CELLS, drop_units
 from .reading.formula import Formula
 from .reading.frames import Table
 from .reading.log import Log
@@ -26,7 +29,8 @@ from .reading.request import Request
 from .results import FactorImputationResults, register_model
 from .tools.caller import caller_namespace, issue
 from .tools.checks import choice, whole_number
-from .tools.linalg import Array, solve
+from .tools.linalg import Array, inverse, sum_by
+from .tools.messages import count
 
 
 @register_model
@@ -39,10 +43,16 @@ class FactorImputation(GMM):
     """
 
     def __init__(
-        self, panel: Panel, stage: FirstStage, log: Log, table: Table | None = None
+        self,
+        panel: Panel,
+        stage: FirstStage,
+        log: Log,
+        table: Table | None = None,
+        fit: FirstStageFit | None = None,
     ) -> None:
         # GMM.__init__ would copy the data into dense arrays, which a panel of blocks never needs.
         self._panel, self._stage, self._log, self._table = panel, stage, log, table
+        self._solved = fit
         self.formula, self.nobs = panel.names.formula, panel.n_units
 
     def __getstate__(self) -> dict[str, Any]:
@@ -67,6 +77,8 @@ class FactorImputation(GMM):
         control: str = "never",
         slopes: str = "pooled",
         averages: str = "all",
+        carryover: int | None = None,
+        absorb: str | None = None,
     ) -> Self:
         """Read and check the data. `fimp` describes the arguments."""
         stage = make_stage(method, n_factors=n_factors, slopes=slopes, averages=averages)
@@ -77,9 +89,12 @@ class FactorImputation(GMM):
             time=time,
             cluster=cluster,
             weights=weights,
-            missing=choice("missing", missing, ("drop", "raise")),
-            control=choice("control", control, ("never", "last")),
+            missing=choice("missing", missing, ("drop", "raise", "keep")),
+            control=choice("control", control, ("never", "last", "notyet")),
             anticipation=whole_number("anticipation", anticipation),
+            carryover=None if carryover is None else whole_number("carryover", carryover),
+            absorb=absorb,
+            uses_treated=stage.uses_treated,
             twoway=choice("effects", effects, ("twoway", "none")) == "twoway",
             observed_factors=observed_factors,
             n_factors=0 if isinstance(stage.n_factors, str) else stage.n_factors,
@@ -92,21 +107,44 @@ class FactorImputation(GMM):
         issue(notices)
         return cls(panel, stage, log._replace(notices=(*log.notices, *notices)), table)
 
-    def fit(self, *, weighting: str = "auto", cov_type: str = "robust") -> FactorImputationResults:
+    def fit(
+        self, *, weighting: str = "auto", cov_type: str = "robust", **options: Any
+    ) -> FactorImputationResults:
         """Estimate the effects and their covariance. `fimp` describes the arguments."""
+        for name in options:
+            if name not in inspect.signature(GMM.fit).parameters:
+                raise TypeError(f"fit() got an unexpected keyword argument {name!r}")
+            raise InputError(
+                f"{name}= does not apply, since no general optimiser runs. Choose the GMM weights "
+                "with weighting=."
+            )
+        if isinstance(cov_type, str) and cov_type.lower().startswith(("cluster", "hc")):
+            raise InputError(
+                f"cov_type={cov_type!r} is not needed: the default is robust and clustered by "
+                "unit. For other clusters, pass cluster='column' with the formula."
+            )
         choice("cov_type", cov_type, ANALYTIC)
         stage = configure(self._stage, weighting=weighting)
         model = (
             self if stage is self._stage else type(self)(self._panel, stage, self._log, self._table)
         )
-        fitted = Fitted.of(self._panel, self._log, stage, model._moments.fit, cov_type)
+        panel, log, fit = self._panel, self._log, model._moments.fit
+        if panel.design.masked:  # Which units can be imputed depends on the factor count.
+            factors = count(fit.factors(fit.params).shape[1], "factor")
+            panel, log = drop_units(panel, log, imputable(fit), TOO_FEW_CELLS, f" for {factors}")
+            require_treated(panel)
+            issue(log.notices[len(self._log.notices) :])
+            model = (
+                model if panel is self._panel else type(self)(panel, stage, log, self._table, fit)
+            )
+        fitted = Fitted.of(panel, log, stage, fit, cov_type)
         notices = cautions(fitted)
         issue(notices)
         return FactorImputationResults(model, fitted, Characteristics(self._table), notices)
 
     @cached_property
     def _moments(self) -> StackedMoments:
-        return StackedMoments(self._panel, fit_stage(self._stage, self._panel))
+        return StackedMoments(self._panel, self._solved or fit_stage(self._stage, self._panel))
 
     @cached_property
     def data(self) -> SimpleNamespace:
@@ -176,16 +214,23 @@ class FactorImputation(GMM):
             return super().fitgmm(np.asarray(start), weights, optim_method or "bfgs", optim_args)
         if weights is None:
             return self._moments.solution()
-        params = np.asarray(start, dtype=float)
+        params = np.asarray(self.fitstart() if start is None else start, dtype=float)
         for _ in range(200):
             jacobian = self.gradient_momcond(params)
             weighted = jacobian.T @ np.asarray(weights)
-            step = solve(weighted @ jacobian, weighted @ self.momcond_mean(params))
+            if (precision := inverse(weighted @ jacobian)) is None:
+                raise EstimationError(
+                    "These weights leave some parameters free. A cohort's placebos are linearly "
+                    "dependent, so the moments' covariance is singular, and its pseudo-inverse "
+                    "gives them no weight. Use res.weights, or add an identity matrix to yours."
+                )
+            step = precision @ weighted @ self.momcond_mean(params)
             params = params - step
             if np.abs(step).max() <= 1e-11 * np.abs(params).max():
                 return params
         raise EstimationError(
-            "Gauss-Newton did not converge with these weights. Start from fitstart()."
+            "Gauss-Newton did not converge with these weights. Use res.weights, or name an "
+            "optim_method."
         )
 
     def calc_weightmatrix(
@@ -199,6 +244,25 @@ class FactorImputation(GMM):
             codes, labels = pd.factorize(self._stacked("clusters"))
             rows = sum_by(codes, len(labels), rows)
         return rows.T @ rows / len(moms)
+
+    def _no_efficient_weights(self, *arguments: Any, **options: Any) -> NoReturn:
+        """Refuse, because the stacked moments' covariance is singular."""
+        raise InputError(
+            "Iterated and continuously updated GMM invert the stacked moments' covariance, which "
+            "is singular. Use fit(weighting='efficient')."
+        )
+
+    fititer = fitgmm_cu = gmmobjective_cu = score_cu = _no_efficient_weights
+
+    def set_param_names(self, *arguments: Any, **options: Any) -> NoReturn:
+        """Refuse, because tests find the parameters by their names."""
+        raise InputError("The names are fixed. Rename a copy, as in res.params.rename(...).")
+
+    def predict(self, *arguments: Any, **options: Any) -> NoReturn:
+        """Refuse, because the parameters do not hold the units' loadings."""
+        raise InputError(
+            "A prediction needs the units' own loadings. Use res.predict() after fit()."
+        )
 
 
 def _check_fit_for_stage(

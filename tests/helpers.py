@@ -27,11 +27,19 @@ MODELS = {
     "cce outcome alone": ("y ~ treat", {"method": "cce"}),
     "cce cohort slopes": ("y ~ treat + x", {"method": "cce", "slopes": "cohort"}),
     "cce covariates alone": ("y ~ treat + x", {"method": "cce", "averages": "covariates"}),
+    "ridge": ("y ~ treat | w1 + w2", {"method": "ridge"}),
+    "ridge alone": ("y ~ treat", {"method": "ridge"}),
+    "ridge everything": (
+        "y ~ treat + x | w1 + w2",
+        {"method": "ridge", "observed_factors": "trend", "anticipation": 1},
+    ),
     "twfe": ("y ~ treat", {"method": "twfe"}),
     "twfe everything": ("y ~ treat + x | w1", {"method": "twfe", "observed_factors": "trend"}),
 }
 every_model = pytest.mark.parametrize("model", MODELS)
-every_method = pytest.mark.parametrize("model", ["qld covariate", "pca", "cce", "twfe everything"])
+every_method = pytest.mark.parametrize(
+    "model", ["qld covariate", "pca", "cce", "ridge", "twfe everything"]
+)
 
 
 @contextmanager

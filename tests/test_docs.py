@@ -42,7 +42,20 @@ def run_study(name, capsys, *options):
     return capsys.readouterr().out
 
 
-@pytest.mark.parametrize("name", ["cce", "coverage", "proxy", "silent_misses", "validity"])
+@pytest.mark.parametrize(
+    "name",
+    [
+        "accuracy",
+        "believing",
+        "cce",
+        "coverage",
+        "gaps",
+        "proxy",
+        "ridge",
+        "silent_misses",
+        "validity",
+    ],
+)
 def test_studies(name, capsys):
     assert "| --- |" in run_study(name, capsys)
 
@@ -61,5 +74,7 @@ def test_figures(name, capsys, tmp_path):
 
 def test_studies_on_real_data(reference_folder, capsys):
     assert "0.0696" in run_study("applications", capsys, "--data", reference_folder)
+    assert "QLD, 4" in run_study("few_units", capsys, "--data", reference_folder, "--draws", 1)
+    assert "held back" in run_study("accuracy", capsys, "--data", reference_folder)
     options = "--data", reference_folder, "--match", "Walmart"
     assert "Walmart resampled" in run_study("coverage", capsys, *options)

@@ -4,14 +4,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..factors.base import FirstStageFit, influence_map
+from ..factors.fit import FirstStageFit, influence_map
+from ..factors.masked.projection import ProjectionFit
+from ..factors.masked.rank import further_moments
 from ..factors.second_moments import SecondMoments, means_of, residual, second_moments
 from ..factors.subspace import Chart
 from ..inference.hypotheses import HypothesisTest
 from ..panel.blocks import Block
 from ..panel.core import Panel
 from ..panel.scores import Scores
-from ..tools.linalg import Array, inverse, row_kron, solve, times
+from ..tools.linalg import Array, complement, inverse, row_kron, solve, times
 
 
 def common_factors(
@@ -65,10 +67,46 @@ def common_factors(
     size = in_params.shape[1]
     # Uncentred unit-level moments already hold the size; few clusters need the F reference.
     df = np.inf if panel.names.cluster is None else df
-    covariance = panel.covariance(scores, size)
+    covariance = panel.covariance(scores, size).dense()
     if np.isfinite(df):
         covariance = covariance - np.outer(gap, gap) / (df + 1)
     return test.wald(np.asarray(gap), covariance, [(size, df)])
+
+
+def masked_common_factors(
+    test: HypothesisTest, panel: Panel, fit: ProjectionFit, df: float
+) -> HypothesisTest:
+    """Test that treated units' early residuals are unrelated to their predicted loadings."""
+    design = panel.design
+    counts = sum(
+        group.cell_units * (np.arange(design.n_periods) < design.pre_periods(group.mean.cohort))
+        for group in panel.treated
+    )
+    early = np.asarray(counts) >= np.max(counts) / 2
+    regressors = np.hstack([fit.state.factors, design.known])[early]
+    if early.sum() <= regressors.shape[1] or fit.state.mix is None:
+        return test.undefined("most treated units have no untreated period to spare.")
+    basis, mix = np.eye(design.n_periods)[:, early] @ complement(regressors), fit.state.mix
+    # Centred on the treated units, so that their mean placebos play no part.
+    treated = panel.sum(
+        lambda b: (
+            None
+            if b.never_treated
+            else b.total(fit.setting.with_constant(fit.setting.instruments(b)))
+        )
+    )
+    centre = treated[:-1] / treated[-1] if design.twoway else 0.0
+
+    def instruments(block: Block) -> Array | None:
+        return None if block.never_treated else (fit.setting.instruments(block) - centre) @ mix
+
+    total, covariance = further_moments(panel, fit, basis, instruments)
+    df = np.inf if panel.names.cluster is None else df
+    if np.isfinite(df):
+        covariance = covariance - np.outer(total, total) / (df + 1)
+    return test.wald(total, covariance, [(len(total), df)]).noting(
+        "It uses the periods in which most treated units are untreated."
+    )
 
 
 class _Sides:

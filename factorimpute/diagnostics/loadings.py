@@ -1,11 +1,11 @@
 """The test that cohorts and controls have the same mean loadings (Theorem 4.2)."""
 
 import numpy as np
+from scipy import sparse
 
 from ..imputation.operators import Imputer, Residuals
+from ..inference.estimates import group_means
 from ..inference.hypotheses import HypothesisTest
-from ..inference.influence import Influence
-from ..inference.small_sample import Support
 from ..panel.core import Panel
 from .placebos import large_enough
 
@@ -17,12 +17,9 @@ def equal_loadings(test: HypothesisTest, panel: Panel, imputer: Imputer) -> Hypo
     does not matter.
     """
     design, groups = panel.design, list(panel.groups.values())
-    influence = Influence(panel, Residuals(imputer.fit, imputer.params), groups)
-    covariance = influence.propagate(panel.covariance(influence.scores, influence.size))
-    sizes = slice(influence.stage.stop, None)
-    support = Support(covariance[sizes, sizes], panel.n_clusters[0])
-
-    maps = [imputer.projections[g].loadings @ imputer.projections[g].within for g in design.cohorts]
+    means = group_means(panel, Residuals(imputer.fit, imputer.params), groups)
+    support = means.support
+    maps = [imputer.projections[g].on_path for g in design.cohorts]
     if imputer.fit.imputes_covariates:
         # A redundant average is the controls' own noise, which would bias the test towards
         # rejecting. Comparing the whole pre-treatment path avoids choosing directions with it.
@@ -34,16 +31,18 @@ def equal_loadings(test: HypothesisTest, panel: Panel, imputer: Imputer) -> Hypo
     if not usable.any():
         return test.undefined("every cohort has too few units or clusters for its restrictions.")
 
-    contrasts = []
-    for g in np.flatnonzero(usable):
-        sign = np.zeros(len(groups))
-        sign[g], sign[-1] = 1, -1
-        contrasts.append(np.kron(sign, maps[g]))
-    contrast, n_cells = np.vstack(contrasts), influence.means.size
+    kept = np.flatnonzero(usable)
+    entries = np.vstack([np.hstack([maps[g], -maps[g]]) for g in kept])
+    pairs = np.repeat([[g, len(maps)] for g in kept], len(maps[0]), axis=0)
+    columns = pairs[:, :, None] * design.n_periods + np.arange(design.n_periods)
+    starts = np.arange(len(entries) + 1) * entries.shape[1]
+    contrast = sparse.csr_array(
+        (entries.ravel(), columns.ravel(), starts), (len(entries), means.width)
+    )
     scale = np.repeat(np.sqrt(support.factor(own[usable])), len(maps[0]))
     return test.wald(
-        contrast @ influence.means.ravel(),
-        contrast @ covariance[:n_cells, :n_cells] @ contrast.T * np.outer(scale, scale),
+        contrast[:, : means.cells.size] @ means.cells.ravel(),
+        means.spread(contrast) * np.outer(scale, scale),
         [(len(maps[0]), group_df) for group_df in df[usable]],
         support.n_clusters - 1,
     ).noting(note)

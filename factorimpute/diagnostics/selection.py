@@ -1,5 +1,7 @@
 """How much the factor count matters, and warnings that it is too low."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from ..exceptions import (
@@ -9,32 +11,35 @@ from ..exceptions import (
     InputError,
     Notice,
 )
-from ..factors.counting import CountedStage
+from ..factors.base import FirstStage, Variants
+from ..factors.pca import PCA
+from ..factors.rank import TRY_RIDGE
 from ..factors.registry import configure, fit_stage
-from ..imputation.operators import Imputer
+from ..factors.screening import keep_variables
+from ..imputation.masked import imputer_for, trim
 from ..inference.averages import overall
 from ..inference.fitted import Fitted
+from ..panel.core import Panel
 from ..tools.messages import count
 from .specification import pretrends
 
 #: The check runs with fewer never-treated units than this for each moment of the rank test.
 UNITS_PER_MOMENT = 4
+#: Without a test, the counts on both sides are checked below this many controls.
+FEW_TO_COUNT = 100
 
 
-def sensitivity(fitted: Fitted) -> tuple[dict[int, Fitted], list[Notice]]:
-    """The fit with each factor count that the sample allows, up to 8, and why any is missing."""
-    if not isinstance(fitted.stage, CountedStage):
-        raise InputError("The factor count can vary only under method='qld' or 'pca'.")
-    fits, notices = {}, []
-    for n_factors in range(
-        max(min(fitted.stage.most_factors(fitted.panel), 8), fitted.n_factors) + 1
-    ):
+def sensitivity(fitted: Fitted) -> tuple[Variants, dict[float, Fitted], list[Notice]]:
+    """The fit at each value of its method's setting, and why any is missing."""
+    variants, fits, notices = fitted.stage.variants(fitted.panel, fitted.fit), {}, []
+    for value, stage in variants.stages.items():
         try:
-            fits[n_factors] = fitted.refit(fitted.panel, n_factors=n_factors)
+            fits[value] = replace(fitted, stage=stage).refit(fitted.panel)
         except EstimationError as error:
-            message = f"No fit with {count(n_factors, 'factor')}. {error}"
-            notices.append(Notice(InferenceWarning, message))
-    return fits, notices
+            notices.append(
+                Notice(InferenceWarning, f"No fit with {variants.setting}={value}. {error}")
+            )
+    return variants, fits, notices
 
 
 def selection_notices(fitted: Fitted) -> list[Notice]:
@@ -42,35 +47,77 @@ def selection_notices(fitted: Fitted) -> list[Notice]:
 
     With few controls the rank test often stops one factor short, which biases the estimates.
     """
-    tests, panel, more = fitted.rank_tests, fitted.panel, fitted.n_factors + 1
-    if fitted.stage.n_factors != "auto" or tests is None or more > tests.most:
+    if not fitted.automatic:
         return []
-    if panel.controls.effective_units >= UNITS_PER_MOMENT * tests.n_free * tests.n_instruments:
+    if (tests := fitted.rank_tests) is None or not tests.available:
+        return _swing(fitted) if fitted.panel.controls.effective_units < FEW_TO_COUNT else []
+    panel, more = fitted.panel, fitted.n_factors + 1
+    if more > tests.most or tests.n_units >= UNITS_PER_MOMENT * tests.n_free * tests.n_instruments:
         return []
-    try:
-        fit = fit_stage(configure(fitted.stage, n_factors=more), panel)
-        imputer = Imputer(fit, fit.params, panel.design)
-    except (EstimationError, InputError):
-        return []
-    effects = [imputer.values(group.mean)[0] for group in panel.treated]
-    weights = (fitted.estimates.event_time >= 0) * fitted.estimates.weights[:, None]
-    found = overall(fitted.estimates)
-    att, att_se = found.values[0], np.sqrt(found.covariance[0, 0])
-    other = np.average(effects, weights=weights)
+    att, att_se, other = _beside(fitted, configure(fitted.stage, n_factors=more), panel)
     if not abs(other - att) > att_se:
         return []
     message = (
-        f"With {panel.controls.n_units:,} never-treated units the test may have chosen too few "
+        f"With {panel.n_never_treated:,} never-treated units the test may have chosen too few "
         f"factors, and one more moves the overall effect from {att:.4g} to {other:.4g}, over a "
-        f"standard error. Prefer n_factors={more}, and see res.sensitivity()."
+        f"standard error. Prefer n_factors={more}, and see res.sensitivity(). {TRY_RIDGE}"
     )
     return [Notice(IdentificationWarning, message)]
+
+
+def _swing(fitted: Fitted) -> list[Notice]:
+    """With no test of the count, warn if the counts beside it give other answers."""
+    chosen, panel = fitted.n_factors, fitted.panel
+    # On a panel of states the data barely tell any two counts apart, so all smaller ones are tried.
+    least = 0 if panel.n_units < FEW_TO_COUNT else chosen - 1
+    allowed = fitted.stage.variants(panel, fitted.fit).stages
+    counts = [p for p in range(least, chosen + 2) if p != chosen and p in allowed]
+    found = {p: _beside(fitted, configure(fitted.stage, n_factors=p), panel) for p in counts}
+    if not any(abs(other - att) > att_se for att, att_se, other in found.values()):
+        return []
+    effects = {chosen: found[counts[0]][0]} | {p: other for p, (*_, other) in found.items()}
+    shown = ", ".join(
+        f"{effect:.4g} with {p}" for p, effect in sorted(effects.items()) if np.isfinite(effect)
+    )
+    message = (
+        f"The overall effect swings with the factor count ({shown}), and the interval does not "
+        f"allow for that. See res.sensitivity(). {TRY_RIDGE}"
+    )
+    return [Notice(IdentificationWarning, message)]
+
+
+def _beside(fitted: Fitted, stage: FirstStage, panel: Panel) -> tuple[float, float, float]:
+    """The overall effect, its standard error, and another stage's effect, or NaN if it has none."""
+    found = overall(fitted.estimates)
+    try:
+        fit = fit_stage(stage, panel)
+        panel = trim(panel, fit)
+        means = imputer_for(fit, panel.design).means(panel, panel.treated)
+        period = np.arange(panel.design.n_periods)
+        weights = [group.cell_weights * (period >= group.mean.cohort) for group in panel.treated]
+        other = np.average(means, weights=weights)
+    except (EstimationError, InputError):
+        other = np.nan
+    return found.values[0], np.sqrt(found.covariance[0, 0]), float(other)
+
+
+def _unseen_factor(fitted: Fitted) -> str:
+    """Say so if the controls have a factor that the instruments miss, and it matters."""
+    blind = keep_variables(fitted.panel, replace(fitted.panel.names, baseline=()))
+    att, att_se, other = _beside(fitted, PCA(), blind)
+    if not abs(other - att) > 1.96 * att_se:
+        return ""
+    return (
+        "The instruments revealed no factor, but principal components of the controls move the "
+        f"overall effect from {att:.4g} to {other:.4g}. The instruments may be weak, so this count "
+        "does not show that trends are parallel. Use instruments that predict the loadings."
+    )
 
 
 def placebo_notices(fitted: Fitted) -> list[Notice]:
     """Warn if the fit's own placebos reject it, or if nothing checks a count of zero."""
     test, n_factors = pretrends(fitted, "event"), fitted.n_factors
-    counted = "n_factors" in fitted.description.choices
+    counted = fitted.counts_factors
     blind = fitted.found_no_factor
     if test.pvalue < 0.05:
         if blind:
@@ -96,5 +143,9 @@ def placebo_notices(fitted: Fitted) -> list[Notice]:
             "be tested. The estimates rest on parallel trends, unchecked."
         )
     else:
-        return []
-    return [Notice(IdentificationWarning, message)]
+        message = _unseen_factor(fitted) if blind else ""
+    return (
+        [Notice(IdentificationWarning, f"{message} {TRY_RIDGE * counted}".strip())]
+        if message
+        else []
+    )

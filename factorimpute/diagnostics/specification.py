@@ -1,35 +1,46 @@
 """Which specification test applies to which fit, and what each one's verdict means."""
 
+from dataclasses import replace
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
 from ..exceptions import EstimationError, InputError
+from ..factors.masked.fit import MaskedFit
+from ..factors.masked.projection import ProjectionFit
+from ..factors.screening import keep_variables
+from ..factors.twfe import TWFE
+from ..imputation.operators import Imputer
 from ..inference.fitted import Fitted
-from ..inference.hypotheses import FactorCountTests, HypothesisTest
-from ..tools.checks import choice, whole_number
-from ..tools.messages import count
-from .common_factors import common_factors
+from ..inference.hypotheses import HypothesisTest, NotedFrame
+from ..tools.checks import choice, event_window, whole_number
+from ..tools.messages import count, listing
+from .common_factors import common_factors, masked_common_factors
 from .loadings import equal_loadings
-from .placebos import cluster_df, earlier_start, large_enough, zero_effects
+from .placebos import by_event_time, cluster_df, earlier_start, large_enough, zero_effects
 
-_NO_INSTRUMENTS = "it needs instruments after '|', under method='qld' or 'pca'."
+_NO_INSTRUMENTS = "it needs instruments after '|', under method='qld', 'ridge' or 'pca'."
 _UNSEEN = (
     "Inconclusive: the instruments reveal no factor, but weak ones would not either. This is no "
     "evidence that trends are parallel; see test_pretrends()."
 )
 
 
-def factor_counts(fitted: Fitted) -> FactorCountTests:
+def factor_counts(fitted: Fitted) -> NotedFrame:
     """The test of every factor count that the data allow."""
     tests = fitted.rank_tests
     found = {p: test for p in range(tests.most + 1) if (test := tests.test(p))} if tests else {}
     frame = pd.DataFrame(list(found.values()), columns=["statistic", "df", "pvalue"])
-    frame = FactorCountTests(frame.set_index(pd.Index(list(found), dtype=int, name="p")))
+    frame = NotedFrame(frame.set_index(pd.Index(list(found), dtype=int, name="p")))
     if tests is None:
         frame.note = f"The test of the factor count is not applicable: {_NO_INSTRUMENTS}"
     else:
         null = f"Null: at most p factors ({tests.name}). " if found else ""
-        frame.note = f"{null}{tests.note}".strip()
+        failed = f" No fit was found for p = {listing(sorted(tests.failures))}." * bool(
+            tests.failures
+        )
+        frame.note = f"{null}{tests.note}{failed}".strip()
     return frame
 
 
@@ -43,6 +54,8 @@ def overidentification(fitted: Fitted) -> HypothesisTest:
     )
     if tests is None:
         return test.undefined(_NO_INSTRUMENTS)
+    if not fitted.counts_factors:
+        return test.undefined("the fit imposes no factor count. See test_n_factors().")
     found = tests.test(fitted.n_factors)
     if found is None:
         exact = f"the model is exactly identified with {factors}. Add an instrument to test it."
@@ -57,9 +70,12 @@ def twfe(fitted: Fitted) -> HypothesisTest:
         "Every cohort has the same mean loadings as the never-treated units.",
         "trends are not parallel, so two-way fixed effects are biased.",
     )
+    if isinstance(fitted.fit, MaskedFit) and (fitted.n_factors or not fitted.counts_factors):
+        return _two_way_placebos(test, fitted)
     if fitted.n_factors:
         if fitted.estimates.cov_type != "robust":
             test = test.noting("This test always uses the robust covariance.")
+        assert isinstance(fitted.imputer, Imputer)
         return equal_loadings(test, fitted.panel, fitted.imputer)
     if fitted.rank_tests is None:
         return test.undefined(
@@ -81,7 +97,47 @@ def twfe(fitted: Fitted) -> HypothesisTest:
     )
 
 
-def pretrends(fitted: Fitted, by: str) -> HypothesisTest:
+def _two_way_placebos(test: HypothesisTest, fitted: Fitted) -> HypothesisTest:
+    """Where cohorts have no mean loadings to compare, equal ones still imply zero placebos."""
+    if isinstance(fitted.stage, TWFE):
+        return test.undefined("the fit has no estimated factors. Use test_pretrends().")
+    panel = keep_variables(fitted.panel, replace(fitted.panel.names, baseline=()))
+    panel = replace(panel, design=replace(panel.design, pooled=panel.design.masked))
+    try:
+        plain = replace(fitted, stage=TWFE()).refit(panel)
+    except (EstimationError, InputError) as error:
+        return test.undefined(f"two-way fixed effects cannot be fitted. {error}")
+    placebos = plain.estimates.event_time < -panel.design.anticipation
+    return zero_effects(test, plain, placebos, "event").noting(
+        "It tests the placebos of TWFE imputation on the same sample."
+    )
+
+
+def carryover(fitted: Fitted, periods: int) -> HypothesisTest:
+    """Whether effects last longer after an exit than the fit allows."""
+    periods, design = whole_number("periods", periods, 1), fitted.panel.design
+    test = HypothesisTest(
+        "Test of no carryover",
+        f"There is no effect in the {count(periods, 'period')} after "
+        + (f"the {design.carryover} that the fit allows." if design.carryover else "an exit."),
+        "effects outlast treatment, or the model misfits. Try "
+        f"carryover={design.carryover + periods}.",
+    )
+    if not fitted.switches_off:
+        return test.undefined("treatment never switches off.")
+    panel = replace(fitted.panel, design=replace(design, carryover=design.carryover + periods))
+    try:
+        estimates = fitted.refit(panel, **fitted.same_count).by_exit().estimates
+    except (EstimationError, InputError) as error:
+        return test.undefined(f"the model cannot be fitted without those periods. {error}")
+    since = estimates.event_time - design.carryover
+    if not (chosen := (since >= 0) & (since < periods) & (estimates.cell_weights > 0)).any():
+        return test.undefined("no unit is seen that long after an exit.")
+    found = by_event_time(estimates, chosen)
+    return test.wald(found.values, found.covariance, [(len(found.values), np.median(found.df))])
+
+
+def pretrends(fitted: Fitted, by: str, window: Any = None) -> HypothesisTest:
     """Whether the placebo effects are zero."""
     choice("by", by, ("event", "cohort"))
     test = HypothesisTest(
@@ -90,7 +146,14 @@ def pretrends(fitted: Fitted, by: str) -> HypothesisTest:
         "the model does not fit the treated units before treatment.",
     )
     placebos = fitted.estimates.event_time < -fitted.panel.design.anticipation
-    return zero_effects(test, fitted, placebos, by)
+    if window is not None:
+        first, last = event_window(window)
+        placebos &= (fitted.estimates.event_time >= first) & (fitted.estimates.event_time <= last)
+        test = test.noting(f"Event times {first} to {min(last, -1)}.")
+    found = zero_effects(test, fitted, placebos, by)
+    if "too few independent" in found.reason:
+        return found.undefined(f"{found.reason} Test fewer, as with window=(-5, -1).")
+    return found
 
 
 def anticipation(fitted: Fitted, periods: int, by: str) -> HypothesisTest:
@@ -104,15 +167,13 @@ def anticipation(fitted: Fitted, periods: int, by: str) -> HypothesisTest:
         + (f"event time {-allowed}." if allowed else "treatment."),
         f"units respond early, or the model misfits. Try anticipation={allowed + periods}.",
     )
-    for_slopes = fitted.fit.imputes_covariates and bool(fitted.fit.slopes)
-    needed = fitted.panel.design.n_known + fitted.n_factors + for_slopes
-    panel, note = earlier_start(fitted.panel, periods, needed)
+    panel, note = earlier_start(fitted.panel, periods, fitted.periods_needed)
     if panel is None:
         return test.undefined(note)
     if fitted.resampling:
         note = f"{note} This test uses the robust covariance.".strip()
     try:
-        earlier = fitted.refit(panel, n_factors=fitted.description.choices.get("n_factors", "auto"))
+        earlier = fitted.refit(panel, **fitted.same_count)
     except (EstimationError, InputError) as error:
         return test.undefined(f"the model cannot be fitted with an earlier start. {error}")
     event = earlier.estimates.event_time
@@ -136,6 +197,8 @@ def shared_factors(fitted: Fitted) -> HypothesisTest:
         return test.undefined("it pools the treated units, so it needs slopes='pooled'.")
     support, weights = fitted.estimates.support, fitted.estimates.weights
     df = support.df(support.concentration(weights[None] / weights.sum()))[0]
+    if isinstance(fitted.fit, ProjectionFit):
+        return masked_common_factors(test, fitted.panel, fitted.fit, df)
     return common_factors(test, fitted.panel, fitted.fit, df)
 
 
@@ -157,11 +220,12 @@ def equal_slopes(fitted: Fitted) -> HypothesisTest:
         + np.array([estimates.slopes[g, j] for g in cohorts for j in range(n_slopes)], dtype=int)
         for cohorts in (estimates.cohorts[usable], [never] * usable.sum())
     )
-    rows = estimates.covariance[own] - estimates.covariance[controls]
+    contrast, rows = np.zeros((len(own), estimates.width)), np.arange(len(own))
+    contrast[rows, own], contrast[rows, controls] = 1, -1
     scale = np.repeat(scale[usable], n_slopes)
     return test.wald(
-        estimates.params[own] - estimates.params[controls],
-        (rows[:, own] - rows[:, controls]) * np.outer(scale, scale),
+        contrast[:, estimates.cells.size : estimates.first_size] @ estimates.stage,
+        estimates.spread(contrast) * np.outer(scale, scale),
         [(n_slopes, group_df) for group_df in df[usable]],
         cluster_df(estimates),
     ).noting(note)

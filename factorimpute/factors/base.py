@@ -1,133 +1,21 @@
-"""The first-stage protocol."""
+"""The first-stage protocol: the estimator that a user names or passes."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
-import numpy as np
-
-from ..exceptions import EstimationError, Notice
-from ..panel.blocks import Block
+from ..exceptions import InputError, Notice
 from ..panel.core import Panel
-from ..tools.linalg import Array, derivative, solve
+from .fit import FirstStageFit
 from .screening import screen
 
 
-@dataclass(frozen=True)
-class Description:
-    """What a first stage tells the reader about its fit.
+class Variants(NamedTuple):
+    """A first stage at several values of one setting."""
 
-    Attributes
-    ----------
-    details : dict
-        Lines for the top of the summary.
-    notes : tuple of str
-        Remarks under the summary.
-    notices : tuple of (warning class, str)
-        Warnings, which the summary repeats.
-    factor_names : tuple of str
-        Names for the factors, if they have a meaning.
-    choices : dict
-        The options that would give this fit without any automatic choice. Refits reuse them.
-    """
-
-    details: Mapping[str, str] = field(default_factory=dict)
-    notes: tuple[str, ...] = ()
-    notices: tuple[Notice, ...] = ()
-    factor_names: tuple[str, ...] = ()
-    choices: Mapping[str, Any] = field(default_factory=dict)
-
-
-class FirstStageFit(ABC):
-    """A solved first stage: its parameters, their moment conditions and the factors.
-
-    A subclass sets `params` and defines `moments` and `factors`. Derivatives are numerical
-    unless it overrides them. A fit is sent to Dask's workers, so it must not hold the panel.
-
-    Attributes
-    ----------
-    params : ndarray
-        The estimates, as a vector.
-    weight_matrix : ndarray or None
-        The GMM weights that `params` minimises, if there are more moments than parameters.
-        None stands for the identity.
-    period_effects : bool
-        Whether ``effects="twoway"`` should remove the never-treated period means. Set it to
-        False if the factors or the offset already account for them.
-    common_loadings, common_known : bool
-        Whether all loadings, or only the known factors', use just the periods before the first
-        cohort, rather than all of a cohort's own pre-treatment periods.
-    imputes_covariates : bool
-        Whether the covariates are imputed too, so that effects split into direct and indirect.
-    slopes : dict
-        The position in `params` of each slope, by (cohort or None if pooled, covariate).
-    description : Description
-        Text for the summary, and warnings.
-    """
-
-    params: Array
-    weight_matrix: Array | None = None
-    period_effects: bool = True
-    common_loadings: bool = False
-    common_known: bool = False
-    imputes_covariates: bool = False
-    slopes: Mapping[tuple[int | None, int], int] = {}
-    description: Description = Description()
-
-    @abstractmethod
-    def moments(self, params: Array, block: Block) -> Array | None:
-        """Units × moments for one block, or None if its units take no part.
-
-        The weighted sum over all blocks is zero at `params`, or as near as the weights allow.
-        """
-
-    @abstractmethod
-    def factors(self, params: Array) -> Array:
-        """Periods × estimated factors, without the constant and the observed factors."""
-
-    def offset(self, params: Array, block: Block) -> Array | float:
-        """The part of the outcome to remove before imputing, linear in the block's variables."""
-        return 0.0
-
-    def jacobian(self, params: Array, panel: Panel) -> Array:
-        """Moments × parameters: the derivative of the moments' weighted sum.
-
-        The sum is divided by the total weight of the never-treated units. If only they take
-        part, this is the derivative of their mean moment.
-        """
-        return derivative(lambda at: mean_moments(self, at, panel), params, _step_scale(params))
-
-    def factors_jacobian(self, params: Array) -> Array:
-        """Periods × factors × parameters: the derivative of `factors`."""
-        return derivative(self.factors, params, _step_scale(params))
-
-    def offset_jacobian(self, params: Array, block: Block) -> Array:
-        """Periods × parameters: the derivative of `offset` for a block of one unit."""
-        zeros = np.zeros_like(block.outcome)
-        return derivative(
-            lambda at: (zeros + self.offset(at, block))[0], params, _step_scale(params)
-        )
-
-    def bread(self, jacobian: Array) -> Array:
-        """Parameters × moments: the bread of the sandwich, (D'WD)^-1 D'W."""
-        if jacobian.shape[0] == jacobian.shape[1]:
-            return solve(jacobian, np.eye(len(jacobian)))
-        weighted = jacobian.T if self.weight_matrix is None else jacobian.T @ self.weight_matrix
-        return solve(weighted @ jacobian, weighted)
-
-    def names(self, panel: Panel) -> list[str]:
-        """A name for each parameter."""
-        names = [f"theta{j + 1}" for j in range(len(self.params))]
-        periods = [*panel.names.periods, "never"]
-        for (cohort, covariate), position in self.slopes.items():
-            name = panel.names.covariates[covariate]
-            names[position] = name if cohort is None else f"{name}[{periods[cohort]}]"
-        return names
-
-    def as_published(self) -> "tuple[FirstStageFit, Array | bool] | None":
-        """This fit as its paper has it, if one does, and which parameters that takes as known."""
-        return None
+    setting: str
+    stages: Mapping[float, "FirstStage"]
+    fitted: float
 
 
 class FirstStage(ABC):
@@ -146,6 +34,8 @@ class FirstStage(ABC):
     n_factors: int | str = "auto"
     uses_covariates: bool = False
     uses_baseline: bool = False
+    #: Whether treated units inform the first stage even under control='never'.
+    uses_treated: bool = False
 
     @property
     def name(self) -> str:
@@ -159,6 +49,22 @@ class FirstStage(ABC):
     def check_design(self, twoway: bool) -> None:  # noqa: B027
         """Refuse fixed effects that the method cannot honour."""
 
+    def fit_masked(self, panel: Panel) -> FirstStageFit:
+        """Like `fit`, where units have their own patterns of untreated cells."""
+        raise InputError(
+            f"{self.name} needs complete units, never-treated controls, a treatment that stays on "
+            "and common period effects. For missing='keep', control='notyet', carryover= or "
+            "absorb=, use method='qld', 'ridge', 'pca' or 'twfe'."
+        )
+
+    def rank_tests(self, panel: Panel) -> Any:
+        """The tests of the factor count, if the method has them."""
+        return None
+
+    def variants(self, panel: Panel, fit: FirstStageFit) -> "Variants":
+        """The stages that show how much this one's tuning matters."""
+        raise InputError("sensitivity() applies to method='qld', 'pca' and 'ridge'.")
+
     @abstractmethod
     def fit(self, panel: Panel) -> FirstStageFit:
         """Estimate the first stage from sums over the panel's blocks."""
@@ -166,30 +72,3 @@ class FirstStage(ABC):
     def screen(self, panel: Panel) -> tuple[Panel, list[Notice]]:
         """Leave out redundant covariates and baseline variables, with a warning for each kind."""
         return screen(panel)
-
-
-def _step_scale(params: Array) -> Array:
-    return np.maximum(np.abs(params), 0.01 * np.abs(params).max(initial=0.0))
-
-
-def mean_moments(fit: FirstStageFit, params: Array, panel: Panel) -> Array:
-    """The moments' weighted sum, over the total weight of the never-treated units."""
-
-    def kernel(block: Block) -> Array | None:
-        rows = fit.moments(params, block)
-        return None if rows is None else block.total(rows)
-
-    summed = panel.sum(kernel)
-    return np.zeros(0) if summed is None else summed / panel.controls.weight
-
-
-def influence_map(fit: FirstStageFit, panel: Panel) -> Array:
-    """Moments × parameters: turns a unit's moments into its influence on the estimates."""
-    try:
-        bread = fit.bread(fit.jacobian(fit.params, panel))
-    except np.linalg.LinAlgError as error:
-        raise EstimationError(
-            "The first stage's moments do not identify its parameters: their Jacobian is "
-            "singular. Use fewer factors or covariates."
-        ) from error
-    return -bread.T / panel.controls.weight

@@ -10,8 +10,9 @@ from ..panel.blocks import Block
 from ..panel.core import Panel
 from ..tools.linalg import Array, side_by_side, solve
 from ..tools.messages import count, listing
-from .base import Description, FirstStage, FirstStageFit
+from .base import FirstStage
 from .cce_strength import strength
+from .fit import Description, FirstStageFit
 from .second_moments import SecondMoments, means_of, second_moments
 from .slopes import fit_slopes, slope_derivatives, slope_moments
 
@@ -76,7 +77,7 @@ class CCEFit(FirstStageFit):
             self.params = np.append(self.params, fit_slopes(moments, factors, who))
         keys = [(cohort, j) for cohort in self._groups for j in range(self._n_slopes)]
         self.slopes = {key: averages.size + position for position, key in enumerate(keys)}
-        self.description = _describe(panel, averages.T)
+        self.description = Description() if panel.quiet else _describe(panel, averages.T)
 
     def _slope_groups(self, panel: Panel, by_cohort: bool) -> dict[int | None, SecondMoments]:
         """Each slope group's summed moments, over the total weight of the controls."""

@@ -1,12 +1,15 @@
 """What first stages with an `n_factors` option have in common."""
 
 from abc import abstractmethod
+from dataclasses import replace
 
 from ..exceptions import IdentificationWarning, InputError, Notice
 from ..panel import limits
 from ..panel.core import Panel
 from ..tools.messages import count
-from .base import FirstStage
+from .base import FirstStage, Variants
+from .fit import FirstStageFit
+from .masked.rank import MaskedRankTests, most_factors
 from .rank import RankTests
 from .subspace import Space
 
@@ -26,13 +29,22 @@ class CountedStage(FirstStage):
 
     def most_factors(self, panel: Panel) -> int:
         """The most factors that the pre-treatment periods and any instruments allow."""
-        most = panel.design.common_pre_periods - panel.design.n_known
-        return min(most, len(panel.names.baseline)) if self.space(panel).instrumented else most
+        design, n_instruments = panel.design, len(panel.names.baseline)
+        most = most_factors(panel) if design.masked else design.common_pre_periods - design.n_known
+        return min(most, n_instruments) if self.needs_instruments(bool(n_instruments)) else most
+
+    def variants(self, panel: Panel, fit: FirstStageFit) -> Variants:
+        """Each factor count that the sample allows, up to 8."""
+        fitted = fit.description.choices["n_factors"]
+        counts = range(max(min(self.most_factors(panel), 8), fitted) + 1)
+        return Variants("n_factors", {p: replace(self, n_factors=p) for p in counts}, fitted)  # type: ignore[type-var]
 
     def rank_tests(self, panel: Panel) -> RankTests | None:
         """The tests of the factor count, which need instruments."""
         if not panel.names.baseline:
             return None
+        if panel.design.masked:
+            return panel.remember("masked rank tests", lambda: MaskedRankTests(panel))
         return panel.remember(
             ("rank tests", self.name), lambda: RankTests(panel, self.space(panel))
         )
@@ -53,11 +65,17 @@ def check_count(panel: Panel, n_factors: int, instrumented: bool) -> None:
 def early_cohort_notices(panel: Panel) -> list[Notice]:
     """A warning if the first cohort leaves no pre-treatment period to fit a loading."""
     design = panel.design
+    if design.masked:
+        message = (
+            "Most treated units have too few untreated periods, or some period too few controls, "
+            "for n_factors='auto' to consider any factor, so the estimates rest on parallel trends."
+        )
+        return [] if most_factors(panel) else [Notice(IdentificationWarning, message)]
     if design.common_pre_periods > design.n_known:
         return []
     roomy = any(design.pre_periods(cohort) > design.n_known for cohort in design.cohorts)
     way_out = (
-        "Leave that cohort out of the data, or pass n_factors=1, which drops it."
+        "Leave that cohort out of the data, or pass control='notyet' or n_factors=1, which drop it."
         if roomy
         else "Add earlier periods."
     )

@@ -7,8 +7,12 @@ import numpy as np
 from ..exceptions import IdentificationWarning, Notice
 from ..panel.core import Panel
 from ..tools.linalg import Array
-from .base import Description, FirstStageFit
 from .counting import CountedStage, check_count, early_cohort_notices
+from .fit import Description, FirstStageFit
+from .masked.projection import ProjectionFit
+from .masked.setting import setting
+from .masked.solving import with_factors
+from .ridge.reduced_form import reduced_form
 from .second_moments import control_moments
 from .subspace import Space, one_step
 
@@ -34,7 +38,17 @@ class PCA(CountedStage):
 
     def fit(self, panel: Panel) -> FirstStageFit:
         """Take the leading eigenvectors."""
-        space, tests = self.space(panel), self.rank_tests(panel)
+        n_factors, description = self._count(panel)
+        return replace(one_step(self.space(panel), n_factors), description=description)
+
+    def fit_masked(self, panel: Panel) -> FirstStageFit:
+        """Least squares on the untreated cells, which is the interactive fixed effects fit."""
+        n_factors, description = self._count(panel)
+        fit = with_factors(panel, n_factors, instrumented=bool(panel.names.baseline))
+        return ProjectionFit(fit.setting, fit.state, description)
+
+    def _count(self, panel: Panel) -> tuple[int, Description]:
+        tests = self.rank_tests(panel)
         notices: list[Notice] = []
         if isinstance(self.n_factors, int):
             n_factors, chosen = self.n_factors, "given"
@@ -44,11 +58,10 @@ class PCA(CountedStage):
             (n_factors, notices), chosen = tests.select(), f"by {tests.name}"
         else:
             (n_factors, notices), chosen = (
-                _by_eigenvalues(panel, space, self.most_factors(panel)),
+                self._by_eigenvalues(panel),
                 "by eigenvalue gap",
             )
-        check_count(panel, n_factors, space.instrumented)
-        fit = one_step(space, n_factors)
+        check_count(panel, n_factors, bool(panel.names.baseline))
         if tests is not None:
             notices += tests.weak_notices(n_factors)
         elif n_factors and panel.design.n_periods < SHORT_PANEL:
@@ -59,25 +72,31 @@ class PCA(CountedStage):
             )
             notices.append(Notice(IdentificationWarning, message))
         details, choices = {"Factors": f"{n_factors} ({chosen})"}, {"n_factors": n_factors}
-        return replace(fit, description=Description(details, (), tuple(notices), choices=choices))
+        return n_factors, Description(details, (), tuple(notices), choices=choices)
 
-
-def _by_eigenvalues(panel: Panel, space: Space, most: int) -> tuple[int, list[Notice]]:
-    plain, design = space._replace(instrumented=False), panel.design
-    n_free, n_controls = design.free.shape[1], panel.controls.n_units - design.twoway
-    candidates = min(min(n_free, n_controls) // 2, MOST_AUTOMATIC)
-    slopes = np.zeros(0)
-    if panel.names.covariates:
-        slopes = one_step(plain, candidates).control_slopes
-    values = np.linalg.eigvalsh(space.moments.residual_covariance(slopes))[::-1]
-    found = last_gap(values[: candidates + 1], max(n_free, n_controls))
-    if found <= most:
-        return found, []
-    message = (
-        f"The eigenvalues suggest {found} factors, but the pre-treatment periods and baseline "
-        f"variables allow only {most}. The estimates may be biased."
-    )
-    return most, [Notice(IdentificationWarning, message)]
+    def _by_eigenvalues(self, panel: Panel) -> tuple[int, list[Notice]]:
+        design, most = panel.design, self.most_factors(panel)
+        n_free, n_controls = (
+            design.free.shape[1],
+            int(setting(panel).counts.sum(axis=0).max()) - design.twoway,
+        )
+        candidates = min(min(n_free, n_controls) // 2, MOST_AUTOMATIC)
+        if design.masked:
+            covariance = reduced_form(panel, with_paths=False).raw_covariance
+        else:
+            space, slopes = self.space(panel)._replace(instrumented=False), np.zeros(0)
+            if panel.names.covariates:
+                slopes = one_step(space, candidates).control_slopes
+            covariance = space.moments.residual_covariance(slopes)
+        values = np.linalg.eigvalsh(covariance)[::-1]
+        found = last_gap(values[: candidates + 1], max(n_free, n_controls))
+        if found <= most:
+            return found, []
+        message = (
+            f"The eigenvalues suggest {found} factors, but the pre-treatment periods and baseline "
+            f"variables allow only {most}. The estimates may be biased."
+        )
+        return most, [Notice(IdentificationWarning, message)]
 
 
 def last_gap(values: Array, n_draws: int) -> int:

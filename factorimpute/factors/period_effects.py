@@ -6,7 +6,7 @@ from scipy.linalg import block_diag
 from ..panel.blocks import Block
 from ..panel.core import Panel
 from ..tools.linalg import Array, side_by_side
-from .base import FirstStageFit, mean_moments
+from .fit import FirstStageFit, mean_moments
 
 
 class WithPeriodEffects(FirstStageFit):

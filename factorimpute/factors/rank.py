@@ -11,11 +11,15 @@ from ..panel.core import Panel
 from ..panel.scores import Scores
 from ..tools.linalg import Array, inverse, row_kron, times, whitener
 from ..tools.messages import count
-from .base import influence_map
+from .fit import influence_map
 from .second_moments import residual
 from .subspace import Space, SubspaceFit, one_step
 
 SELECTION_LEVEL = 0.10
+TRY_RIDGE = (
+    "method='ridge' needs no factor count, and widens its intervals when instruments are weak. It "
+    "is this package's extension, with evidence from simulation and no published proof."
+)
 
 
 class RankTest(NamedTuple):
@@ -43,27 +47,44 @@ class RankTests:
     """Tests of each factor count, computed when first asked for."""
 
     def __init__(self, panel: Panel, space: Space) -> None:
-        self.panel, self.space = panel.detached(), space
-        _, self.n_free, self.n_instruments = space.moments.cross.shape
-        self._n = panel.controls.effective_units
-        self._needed = 2 * self.n_free * self.n_instruments
+        self.space, (_, n_free, n_instruments) = space, space.moments.cross.shape
         self._fits: dict[int, tuple[SubspaceFit, Canonical]] = {}
+        room = panel.design.common_pre_periods - panel.design.n_known
+        self._begin(panel, n_free, n_instruments, panel.controls.effective_units, None, room)
+
+    def _begin(
+        self,
+        panel: Panel,
+        n_free: int,
+        n_instruments: int,
+        n_units: float,
+        n_clusters: int | None,
+        room: int,
+    ) -> None:
+        self.panel, self.n_free, self.n_instruments = panel.detached(), n_free, n_instruments
+        self.n_units, self._n_clusters, self._needed = (
+            n_units,
+            n_clusters,
+            2 * n_free * n_instruments,
+        )
         self._tests: dict[int, RankTest | None] = {}
+        #: Why a count could not be fitted, if any could not.
+        self.failures: dict[int, str] = {}
         #: The most factors that the instruments and the pre-treatment periods allow.
-        self.most = min(self.n_instruments, panel.design.common_pre_periods - panel.design.n_known)
+        self.most = min(n_instruments, room)
 
     @property
     def available(self) -> bool:
         """Whether there are enough controls for any statistic."""
-        return self._n > self.n_free + self.n_instruments + 1
+        return self.n_units > self.n_free + self.n_instruments + 1
 
     @property
     def _robust(self) -> bool:
-        return self._n >= self._needed
+        return self.n_units >= self._needed
 
     @property
     def _clustered(self) -> bool:
-        return self._robust and self.panel.n_clusters[1] >= self._needed
+        return self._robust and (self._n_clusters or self.panel.n_clusters[1]) >= self._needed
 
     @property
     def name(self) -> str:
@@ -75,7 +96,7 @@ class RankTests:
         """What the reader should know about the statistic."""
         if not self.available:
             return (
-                f"{self._n:.0f} never-treated units are too few to test the factor count with "
+                f"{self.n_units:.0f} never-treated units are too few to test the factor count with "
                 f"{count(self.n_instruments, 'instrument')}: it takes more than "
                 f"{self.n_free + self.n_instruments + 1}."
             )
@@ -103,11 +124,15 @@ class RankTests:
             self._fits[key] = fit, Canonical(np.minimum(values, 1), root @ left, right.T)
         return self._fits[key]
 
+    def correlations(self, n_factors: int) -> Array:
+        """The canonical correlations, at the slopes that go with a count."""
+        return self._fit(n_factors)[1].correlations
+
     def strength(self, n_factors: int) -> tuple[Array, Array]:
         """The canonical correlations, and the level that pure noise would give each."""
-        correlations = self._fit(n_factors)[1].correlations
+        correlations = self.correlations(n_factors)
         j = np.arange(len(correlations))
-        noise = (np.sqrt(self.n_free - j) + np.sqrt(self.n_instruments - j)) / np.sqrt(self._n)
+        noise = (np.sqrt(self.n_free - j) + np.sqrt(self.n_instruments - j)) / np.sqrt(self.n_units)
         return correlations, np.minimum(noise, 1)
 
     def test(self, n_factors: int) -> RankTest | None:
@@ -128,8 +153,11 @@ class RankTests:
             statistic = self._robust_statistic(fit, left, right)
             if statistic is not None:
                 return RankTest.of(statistic, df)
-        unexplained = np.maximum(1 - canonical.correlations[n_factors:] ** 2, 1e-300)
-        size = self._n - 1 - (self.n_free + self.n_instruments + 1) / 2
+        return self._bartlett(canonical.correlations[n_factors:], df)
+
+    def _bartlett(self, correlations: Array, df: int) -> RankTest:
+        unexplained = np.maximum(1 - correlations**2, 1e-300)
+        size = self.n_units - 1 - (self.n_free + self.n_instruments + 1) / 2
         return RankTest.of(-size * np.log(unexplained).sum(), df)
 
     def _robust_statistic(self, fit: SubspaceFit, left: Array, right: Array) -> float | None:
@@ -152,7 +180,7 @@ class RankTests:
                 rows = rows + np.asarray(fit.moments(fit.params, block)) @ through_slopes
             return Scores(np.arange(len(mean)), rows)
 
-        precision = inverse(self.panel.covariance(scores, len(mean), self._clustered))
+        precision = inverse(self.panel.covariance(scores, len(mean), self._clustered).dense())
         return None if precision is None else weight**2 * float(mean @ precision @ mean)
 
     def select(self) -> tuple[int, list[Notice]]:
@@ -161,6 +189,12 @@ class RankTests:
             raise InputError(f"{self.note} Give n_factors, or use fewer instruments or periods.")
         for n_factors in range(self.most + 1):
             test = self.test(n_factors)
+            if n_factors and n_factors in self.failures:
+                message = (
+                    f"n_factors={n_factors - 1} was rejected at 10%, but is used because one more "
+                    f"could not be fitted. {self.failures[n_factors]}"
+                )
+                return n_factors - 1, [Notice(IdentificationWarning, message)]
             if n_factors == self.n_instruments:
                 break
             if test is None or test.pvalue >= SELECTION_LEVEL:  # None: nothing is left to explain.
@@ -169,13 +203,13 @@ class RankTests:
         message = (
             f"Every testable factor count was rejected at 10%, so n_factors={n_factors}, the most "
             f"that the {limit} allow. There may be more factors than that, which would bias the "
-            f"estimates. Add {limit} to find out."
+            f"estimates. Add {limit} to find out. {TRY_RIDGE}"
         )
         return n_factors, [Notice(IdentificationWarning, message)]
 
     def weak_notices(self, n_factors: int) -> list[Notice]:
         """A warning if the last factor's canonical correlation is no more than noise."""
-        if not n_factors:
+        if not n_factors or self.panel.quiet:
             return []
         if not self.available:
             message = f"{self.note} The instruments' strength cannot be judged either."
@@ -187,6 +221,6 @@ class RankTests:
             f"Weak instruments: the canonical correlation for factor {n_factors} is "
             f"{correlation:.3f}, not above the {noise:.3f} that pure noise gives. Estimates and "
             "standard errors may mislead. Use fewer factors, or instruments that predict the "
-            "loadings better."
+            f"loadings better. {TRY_RIDGE}"
         )
         return [Notice(IdentificationWarning, message)]

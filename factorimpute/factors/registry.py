@@ -9,15 +9,17 @@ from ..exceptions import EstimationError, InputError
 from ..panel.core import Panel
 from ..tools.checks import choice, whole_number
 from ..tools.messages import quoted
-from .base import FirstStage, FirstStageFit
+from .base import FirstStage
 from .cce import CCE
+from .fit import FirstStageFit
 from .pca import PCA
 from .period_effects import add_period_effects
 from .qld.stage import QLD
+from .ridge.stage import Ridge
 from .twfe import TWFE
 
 #: A stage's dataclass fields are the options that it honours.
-METHODS: dict[str, Any] = {"qld": QLD, "cce": CCE, "pca": PCA, "twfe": TWFE}
+METHODS: dict[str, Any] = {"qld": QLD, "ridge": Ridge, "cce": CCE, "pca": PCA, "twfe": TWFE}
 #: The values of each option, default first.
 OPTIONS = {
     "n_factors": ("auto",),
@@ -65,7 +67,7 @@ def configure(stage: FirstStage, **options: Any) -> FirstStage:
 
 def fit_stage(stage: FirstStage, panel: Panel) -> FirstStageFit:
     """Solve a stage, and add the period effects if it leaves them to the package."""
-    fit = stage.fit(panel)
+    fit = stage.fit_masked(panel) if panel.design.masked else stage.fit(panel)
     params = getattr(fit, "params", None)
     if not isinstance(fit, FirstStageFit) or not isinstance(params, np.ndarray) or params.ndim != 1:
         raise InputError(

@@ -11,6 +11,8 @@ from ..panel.blocks import Block
 from ..panel.core import Names, Panel
 from ..tools.linalg import COLLINEAR, ROUNDING, Array, independent
 from ..tools.messages import quoted
+from .masked.setting import setting
+from .masked.solving import covariate_spread
 from .second_moments import control_moments
 
 
@@ -19,8 +21,24 @@ def screen(panel: Panel) -> tuple[Panel, list[Notice]]:
     panel, notices = screen_baseline(panel)
     if not panel.names.covariates:
         return panel, notices
-    gram = np.einsum("aibi->ab", control_moments(panel).series)[1:, 1:]
-    panel, more = screen_covariates(panel, gram, "among the never-treated units")
+    if panel.design.masked:
+        panel, more = screen_covariates(panel, covariate_spread(panel)[0], "in the untreated cells")
+    else:
+        gram = np.einsum("aibi->ab", control_moments(panel).series)[1:, 1:]
+        panel, more = screen_covariates(panel, gram, "among the never-treated units")
+    return panel, notices + more
+
+
+def screen_with_paths(panel: Panel) -> tuple[Panel, list[Notice]]:
+    """Like `screen`, for a stage that gives each baseline variable a slope in every period.
+
+    The last periods' slopes rest on the never-treated units, whoever else informs the earlier ones.
+    """
+    notices: list[Notice] = []
+    if panel.design.pooled and panel.n_never_treated and panel.names.baseline:
+        alone, notices = screen_baseline(replace(panel, design=replace(panel.design, pooled=False)))
+        panel = keep_variables(panel, alone.names) if notices else panel
+    panel, more = screen(panel)
     return panel, notices + more
 
 
@@ -28,13 +46,13 @@ def screen_baseline(panel: Panel) -> tuple[Panel, list[Notice]]:
     """Drop constant and collinear baseline variables."""
     if not panel.names.baseline:
         return panel, []
-    moments = control_moments(panel)
-    keep = independent(moments.instrument_gram, ROUNDING * moments.baseline_centre**2)
+    found = setting(panel)
+    keep = independent(found.instrument_gram, ROUNDING * (found.baseline_centre**2).max(axis=0))
     if keep.all():
         return panel, []
     message = (
         f"Left out {quoted(compress(panel.names.baseline, ~keep), most=10)} after '|': constant "
-        "or collinear with earlier terms among the never-treated units."
+        "or collinear with earlier terms among the controls."
     )
     names = replace(panel.names, baseline=tuple(compress(panel.names.baseline, keep)))
     return keep_variables(panel, names), [Notice(DroppedDataWarning, message)]
@@ -43,7 +61,8 @@ def screen_baseline(panel: Panel) -> tuple[Panel, list[Notice]]:
 def screen_covariates(panel: Panel, gram: Array, where: str) -> tuple[Panel, list[Notice]]:
     """Drop covariates with no variation left in `gram`, their mean cross-products by unit."""
     levels = np.array([values.mean() for values in panel.controls.mean.covariates])
-    spread = panel.control_mean(partial(_squares, levels))
+    masked = panel.design.masked
+    spread = covariate_spread(panel)[1] if masked else panel.control_mean(partial(_squares, levels))
     keep = independent(gram, COLLINEAR * spread + ROUNDING * panel.design.n_periods * levels**2)
     if keep.all():
         return panel, []

@@ -58,7 +58,7 @@ class SecondMoments:
         return replace(
             self,
             projection=self.projection @ rotation,
-            series=np.moveaxis(np.moveaxis(self.series @ rotation, 1, 3) @ rotation, 3, 1),
+            series=(rotation.T @ (self.series.swapaxes(1, 2) @ rotation)).swapaxes(1, 2),
             cross=rotation.T @ self.cross,
         )
 

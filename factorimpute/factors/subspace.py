@@ -16,8 +16,8 @@ from scipy.linalg import block_diag
 from ..exceptions import EstimationError
 from ..panel.blocks import Block
 from ..panel.core import Panel
-from ..tools.linalg import Array, complement, fix_signs, row_kron, side_by_side, solve, times
-from .base import Description, FirstStageFit
+from ..tools.linalg import Array, complement, fix_signs, kron, row_kron, side_by_side, solve, times
+from .fit import Description, FirstStageFit
 from .second_moments import SecondMoments, means_of, residual, second_moments
 from .slopes import fit_slopes, residual_maker, slope_derivatives, slope_moments
 
@@ -62,7 +62,7 @@ class Chart:
 
     def slope(self, cross: Array) -> Array:
         """The derivative in Theta of H' times `cross`, flattened by rows."""
-        return np.kron(np.eye(self.shape[0]), (self.pivot @ cross).T)
+        return kron(np.eye(self.shape[0]), (self.pivot @ cross).T)
 
     def step(self, cross: Array, weights: Array) -> Array:
         """The Theta that minimises the weighted moments, which are linear in it."""
@@ -168,7 +168,7 @@ class SubspaceFit(FirstStageFit):
         else:
             factors, covariance = chart.factors(theta), moments.residual_covariance(slopes)
             in_theta = chart.slope(covariance @ factors)
-            in_theta += np.kron(annihilator @ covariance @ chart.free, np.eye(n_factors))
+            in_theta += kron(annihilator @ covariance @ chart.free, np.eye(n_factors))
             products = moments.residual_by_covariate(slopes)
             in_slopes = annihilator @ (products + products.transpose(0, 2, 1)) @ factors
         return np.hstack([in_theta, -in_slopes.reshape(self._n_slopes, len(in_theta)).T])
@@ -197,7 +197,7 @@ class SubspaceFit(FirstStageFit):
     def factors_jacobian(self, params: Array) -> Array:
         """The factors are linear in Theta."""
         n_factors = self.chart.shape[1]
-        slope = np.kron(self.space.basis @ self.chart.free, np.eye(n_factors))
+        slope = kron(self.space.basis @ self.chart.free, np.eye(n_factors))
         slope = slope.reshape(self._never, n_factors, self._n_theta)
         return np.pad(slope, ((0, 0), (0, 0), (0, len(params) - self._n_theta)))
 
@@ -208,6 +208,8 @@ class SubspaceFit(FirstStageFit):
 
     def offset(self, params: Array, block: Block) -> Array | float:
         """The covariates times their slopes."""
+        if not self._n_slopes:
+            return 0.0
         slopes = params[self._slope_slice(block.cohort)]
         return sum(b * values for b, values in zip(slopes, self._covariates(block), strict=True))
 

@@ -7,9 +7,11 @@ import numpy as np
 from ..exceptions import InputError, Notice
 from ..panel.blocks import Block
 from ..panel.core import Panel
-from ..tools.linalg import Array, row_kron, side_by_side, solve, times
-from .base import FirstStage, FirstStageFit
-from .screening import screen_baseline, screen_covariates
+from ..tools.linalg import Array, kron, row_kron, side_by_side, solve, times
+from .base import FirstStage
+from .fit import FirstStageFit
+from .masked.solving import two_way
+from .screening import screen_baseline, screen_covariates, screen_with_paths
 from .second_moments import control_moments, residual
 from .slopes import residual_maker
 
@@ -19,7 +21,7 @@ class TWFE(FirstStage):
     """The imputation estimator of Borusyak, Jaravel and Spiess, and of Gardner."""
 
     n_factors = 0
-    uses_covariates = uses_baseline = True
+    uses_covariates = uses_baseline = uses_treated = True
 
     @property
     def name(self) -> str:
@@ -36,6 +38,8 @@ class TWFE(FirstStage):
 
     def screen(self, panel: Panel) -> tuple[Panel, list[Notice]]:
         """A covariate needs variation in some untreated cell, not only among the controls."""
+        if panel.design.masked:
+            return screen_with_paths(panel)
         panel, notices = screen_baseline(panel)
         if not panel.names.covariates:
             return panel, notices
@@ -49,6 +53,10 @@ class TWFE(FirstStage):
     def fit(self, panel: Panel) -> FirstStageFit:
         """Solve the normal equations."""
         return TWFEFit(_regression(panel))
+
+    def fit_masked(self, panel: Panel) -> FirstStageFit:
+        """The same regression, with each unit's own cells."""
+        return two_way(panel, with_paths=True)
 
 
 def _regression(panel: Panel) -> "_Regression":
@@ -68,8 +76,7 @@ class _Regression:
             self._makers[cohort] = np.pad(maker, (0, design.n_periods - n_pre))
         grams, products = panel.sum(self._sums)
         paths = sum(
-            np.kron(design.free.T @ self._makers[g] @ design.free, gram)
-            for g, gram in grams.items()
+            kron(design.free.T @ self._makers[g] @ design.free, gram) for g, gram in grams.items()
         )
         products = products.T / panel.controls.weight
         cut = len(products) - len(panel.names.covariates)
@@ -140,5 +147,5 @@ class TWFEFit(FirstStageFit):
 
     def offset_jacobian(self, params: Array, block: Block) -> Array:
         """The regressors."""
-        paths = np.kron(self._regression.design.free, self._regression.regressors(block))
+        paths = kron(self._regression.design.free, self._regression.regressors(block))
         return np.hstack([paths, *(x.T for x in self._regression.centred(block)[1:])])

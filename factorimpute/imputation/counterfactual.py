@@ -8,34 +8,42 @@ import pandas as pd
 
 from ..panel.blocks import Block
 from ..panel.core import Names, Panel
-from .operators import Imputer
+from ..panel.design import Design
+from ..tools.linalg import Array
+from .masked import AnyImputer
 
 
-def counterfactual(panel: Panel, imputer: Imputer) -> Any:
+def counterfactual(panel: Panel, imputer: AnyImputer) -> Any:
     """A frame indexed by unit and period, or a lazy Dask frame with those as columns."""
-    frame = panel.partitions.frame(partial(_partition, panel.names, imputer))
+    frame = panel.partitions.frame(partial(_partition, panel.names, panel.design, imputer))
     return frame.set_index(list(frame.columns[:2])) if panel.partitions.in_memory else frame
 
 
-def _partition(names: Names, imputer: Imputer, blocks: list[Block]) -> pd.DataFrame:
-    treated, n_periods = [block for block in blocks if not block.never_treated], len(names.periods)
-    units = (
-        blocks[0].units[:0].append([block.units for block in treated]) if blocks else pd.Index([])
-    )
-    empty = np.zeros((0, n_periods))
-    observed = np.vstack([empty, *(block.outcome for block in treated)])
-    effect = np.vstack([empty, *(imputer.values(block)[:, :n_periods] for block in treated)])
-    cohort = np.repeat(
-        [block.cohort for block in treated], [len(block) for block in treated]
-    ).astype(int)
+def _starts(design: Design, block: Block) -> Array:
+    """Units × periods: the start of the spell that each cell belongs to, or -1."""
+    start = np.full(block.outcome.shape, -1)
+    for (cohort, _), counted in design.spells(block).items():
+        start[counted] = cohort
+    return start
+
+
+def _partition(
+    names: Names, design: Design, imputer: AnyImputer, blocks: list[Block]
+) -> pd.DataFrame:
+    if not (treated := [block for block in blocks if not block.never_treated]):
+        return pd.DataFrame()
+    units = treated[0].units.append([block.units for block in treated[1:]])
     order = units.argsort() if units.dtype != object else units.astype(str).argsort()
-    period, cohort = np.tile(np.arange(n_periods), len(units)), np.repeat(cohort[order], n_periods)
+    start = np.vstack([_starts(design, block) for block in treated])[order]
+    unit, period = cells = np.nonzero(start >= 0)
+    observed = np.vstack([block.outcome for block in treated])[order[unit], period]
+    effect = np.vstack([imputer.outcome_effects(block) for block in treated])[order[unit], period]
     values = {
-        "cohort": names.periods[cohort],
-        "event_time": period - cohort,
-        "observed": observed[order].ravel(),
-        "imputed": (observed - effect)[order].ravel(),
-        "effect": effect[order].ravel(),
+        "cohort": names.periods[start[cells]],
+        "event_time": period - start[cells],
+        "observed": observed,
+        "imputed": observed - effect,
+        "effect": effect,
     }
-    keys = {names.unit: units[order].repeat(n_periods), names.periods.name: names.periods[period]}
+    keys = {names.unit: units[order[unit]], names.periods.name: names.periods[period]}
     return pd.DataFrame({f"{k}_" if k in values else k: v for k, v in keys.items()} | values)

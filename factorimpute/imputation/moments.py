@@ -4,16 +4,20 @@ The parameters are the cohort-by-period effects, then the first stage's.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
+from itertools import compress
 
 import numpy as np
 from scipy.linalg import block_diag
 
-from ..factors.base import FirstStageFit, mean_moments
+from ..exceptions import InputError
+from ..factors.fit import FirstStageFit, mean_moments
+from ..panel import limits
 from ..panel.blocks import Block
 from ..panel.core import Panel
 from ..tools.linalg import Array
 from ..tools.messages import text
-from .operators import Imputer
+from .masked import AnyImputer, imputer_for
 
 
 @dataclass(frozen=True)
@@ -23,34 +27,48 @@ class StackedMoments:
     panel: Panel
     fit: FirstStageFit
 
-    def _split(self, params: Array) -> tuple[Array, Imputer]:
-        params = np.asarray(params, dtype=float)
-        cut = len(params) - len(self.fit.params)
-        cells = params[:cut].reshape(len(self.panel.treated), -1)
-        return cells, Imputer(self.fit, params[cut:], self.panel.design)
+    @cached_property
+    def _present(self) -> Array:
+        """Groups × columns: flags of the cells that some unit has, which alone are parameters."""
+        n_series = 1 + len(self.panel.names.covariates) * self.fit.imputes_covariates
+        return np.tile([group.cell_units > 0 for group in self.panel.treated], n_series)
+
+    def _split(self, params: Array) -> tuple[Array, AnyImputer]:
+        params, cut = np.asarray(params, dtype=float), self._present.sum()
+        if params.shape != (cut + len(self.fit.params),):
+            raise InputError(
+                f"params must hold {cut + len(self.fit.params)} numbers, as fitstart() does."
+            )
+        cells = np.zeros(self._present.shape)
+        cells[self._present] = params[:cut]
+        return cells, imputer_for(self.fit, self.panel.design, params[cut:])
 
     def solution(self) -> Array:
         """The first stage's solution, and the effects that set their own moments to zero."""
-        imputer = Imputer(self.fit, self.fit.params, self.panel.design)
-        return np.append(
-            [imputer.values(group.mean) for group in self.panel.treated], self.fit.params
-        )
+        means = imputer_for(self.fit, self.panel.design).means(self.panel, self.panel.treated)
+        return np.append(means[self._present], self.fit.params)
 
     def rows(self, params: Array) -> Array:
         """Units × moments, scaled so that the column means are `mean`."""
         panel, (cells, imputer) = self.panel, self._split(params)
-        n_first = len(mean_moments(self.fit, imputer.params, panel))
+        n_first, n_series = (
+            len(mean_moments(self.fit, imputer.params, panel)),
+            len(cells.T) // panel.design.n_periods,
+        )
         position = {group.mean.group: g for g, group in enumerate(panel.treated)}
 
         def kernel(block: Block) -> list[Array]:
-            rows = np.zeros((len(block), n_first + cells.size))
-            first = self.fit.moments(imputer.params, block)
-            if first is not None:
-                rows[:, :n_first] = first / panel.controls.weight
-            if not block.never_treated:
-                g, width = position[block.group], cells.shape[1]
-                own = slice(n_first + g * width, n_first + (g + 1) * width)
-                rows[:, own] = (imputer.values(block) - cells[g]) / panel.groups[block.group].weight
+            first, own = (
+                self.fit.moments(imputer.params, block),
+                np.zeros((len(block), *cells.shape)),
+            )
+            first = np.zeros((len(block), n_first)) if first is None else first
+            for key, counted in {} if block.never_treated else panel.design.spells(block).items():
+                shares = np.tile(
+                    counted / np.maximum(panel.groups[key].cell_weights, 1e-300), n_series
+                )
+                own[:, position[key]] = (imputer.values(block) - cells[position[key]]) * shares
+            rows = np.hstack([first / panel.controls.weight, own[:, self._present]])
             return [panel.n_units * block.weigh(rows)]
 
         return np.vstack(panel.sum(kernel))
@@ -58,20 +76,21 @@ class StackedMoments:
     def mean(self, params: Array) -> Array:
         """The mean moments, without forming `rows`."""
         cells, imputer = self._split(params)
-        effects = np.vstack([imputer.values(group.mean) for group in self.panel.treated])
-        return np.append(mean_moments(self.fit, imputer.params, self.panel), effects - cells)
+        gaps = imputer.means(self.panel, self.panel.treated) - cells
+        return np.append(mean_moments(self.fit, imputer.params, self.panel), gaps[self._present])
 
     def jacobian(self, params: Array) -> Array:
         """The derivative of `mean`."""
-        cells, imputer = self._split(params)
+        imputer, size = self._split(params)[1], self._present.sum()
+        limits.check_dense(size)
         first = self.fit.jacobian(imputer.params, self.panel)
-        effects = np.vstack([imputer.jacobian(group.mean) for group in self.panel.treated])
-        return np.block(
-            [[np.zeros((len(first), cells.size)), first], [-np.eye(cells.size), effects]]
-        )
+        slope = imputer.slopes(self.panel, self.panel.treated)
+        effects = np.vstack([slope(g)[present] for g, present in enumerate(self._present)])
+        return np.block([[np.zeros((len(first), size)), first], [-np.eye(size), effects]])
 
     def weights(self) -> Array:
         """The block-diagonal weight matrix that `solution` minimises."""
+        limits.check_dense(self._present.sum())
         first = self.fit.weight_matrix
         if first is None:
             first = np.eye(len(mean_moments(self.fit, self.fit.params, self.panel)))
@@ -83,8 +102,8 @@ class StackedMoments:
         covariates = self.panel.names.covariates if self.fit.imputes_covariates else ()
         cells = [
             f"{prefix}{'ATT' if t >= design.pre_periods(g) else 'placebo'}({periods[g]}, {period})"
-            for g in design.cohorts
+            for g in (group.mean.cohort for group in self.panel.treated)
             for prefix in ["", *(f"{name}:" for name in covariates)]
             for t, period in enumerate(periods)
         ]
-        return cells + self.fit.names(self.panel)
+        return [*compress(cells, self._present.ravel())] + self.fit.names(self.panel)

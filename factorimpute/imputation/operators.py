@@ -1,13 +1,16 @@
 """Imputation: from a unit's path to its effects, and the derivative of that map."""
 
-from functools import cached_property
-from typing import NamedTuple
+from collections.abc import Callable
+from functools import cached_property, partial
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.linalg import orth
 
 from ..exceptions import EstimationError
-from ..factors.base import FirstStageFit
+from ..factors.fit import FirstStageFit
 from ..panel.blocks import Block
+from ..panel.core import Group, Panel
 from ..panel.design import Design
 from ..tools.linalg import Array, side_by_side, times
 
@@ -26,19 +29,44 @@ class Residuals:
         """Periods × parameters, for a block that holds one group's means."""
         return -self.fit.offset_jacobian(self.params, mean)
 
+    def means(self, panel: Panel, groups: list[Group]) -> Array:
+        """Groups × columns: the mean of `values` over the cells that count."""
+        return np.vstack([self.values(group.mean) for group in groups])
+
+    def slopes(self, panel: Panel, groups: list[Group]) -> Callable[[int], Array]:
+        """From a group's position to the derivative of its means. All at once may be too large."""
+        return partial(_slope, self, [group.mean for group in groups])
+
+
+def _slope(paths: Residuals, means: list[Block], group: int) -> Array:
+    return paths.jacobian(means[group])
+
 
 class Projection(NamedTuple):
-    """The linear maps for one cohort. Each acts on a path over all periods."""
+    """The linear maps for one cohort. Each acts on a path over all periods, and has a low rank."""
 
-    #: Removes the known factors.
-    within: Array
-    #: The estimated factors after `within`.
+    #: The known factors, and the map to their loadings.
+    known: Array
+    known_loadings: Array
+    #: The estimated factors less their fit on the known ones, and the map to their loadings.
     factors: Array
-    #: Gives the loadings of a path that has been through `within`.
     loadings: Array
-    #: R: gives effects after treatment, and placebo residuals before it.
-    operator: Array
-    n_fitted: int
+    #: The same map for a path that still holds the known factors.
+    on_path: Array
+    n_fitted: Any
+    #: Flags the periods whose placebos are not zero by construction.
+    free: Array
+
+    def remove(self, paths: Array) -> Array:
+        """R times periods × paths: effects after treatment, and placebo residuals before it."""
+        left = paths - self.known @ (self.known_loadings @ paths)
+        left -= self.factors @ (self.on_path @ paths)
+        return left if self.free.all() else left * self.free[..., None]
+
+    @property
+    def operator(self) -> Array:
+        """R."""
+        return self.remove(np.eye(len(self.known)))
 
 
 class Imputer(Residuals):
@@ -46,13 +74,50 @@ class Imputer(Residuals):
 
     def __init__(self, fit: FirstStageFit, params: Array, design: Design) -> None:
         super().__init__(fit, params)
+        self._design = design
         factors = np.asarray(fit.factors(params), dtype=float)
         if factors.ndim != 2 or len(factors) != design.n_periods or not np.isfinite(factors).all():
             raise EstimationError(
                 f"The first stage must return finite factors with shape ({design.n_periods}, p), "
                 f"not {factors.shape}."
             )
-        self.projections = {g: _project(fit, factors, design, g) for g in design.cohorts}
+        self._stacked = _project(fit, factors, design)
+
+    @cached_property
+    def projections(self) -> dict[int, Projection]:
+        """Each cohort's."""
+        known, *parts = self._stacked
+        return {
+            g: Projection(known, *own) for g, *own in zip(self._design.cohorts, *parts, strict=True)
+        }
+
+    def means(self, panel: Panel, groups: list[Group]) -> Array:
+        """Groups × (series × periods), for all groups at once."""
+        at = np.searchsorted(self._design.cohorts, [group.mean.cohort for group in groups])
+        known, *parts = self._stacked
+        paths = np.array([self._series(group.mean) for group in groups])[:, :, 0]
+        found = Projection(known, *(part[at] for part in parts)).remove(paths.swapaxes(1, 2))
+        return found.swapaxes(1, 2).reshape(len(groups), -1)
+
+    def operator(self, cohort: int) -> Array:
+        """R, for a complete unit of a cohort."""
+        return self.projections[cohort].operator
+
+    def outcome_effects(self, block: Block) -> Array:
+        """Units × periods. For controls, the residuals of a fit on all periods."""
+        if not block.never_treated:
+            return self.values(block)[:, : self._design.n_periods]
+        basis = orth(np.hstack([self.fit.factors(self.params), self._design.known]), 1e-15)
+        paths = super().values(block)
+        return paths - paths @ basis @ basis.T
+
+    def loadings(self, block: Block) -> Array:
+        """Units × factors. A control's come from all periods."""
+        paths = super().values(block)
+        if not block.never_treated:
+            return paths @ self.projections[block.cohort].on_path.T
+        both = np.hstack([self.fit.factors(self.params), self._design.known])
+        return paths @ np.linalg.pinv(both)[: both.shape[1] - self._design.n_known].T
 
     @cached_property
     def _factors_jacobian(self) -> Array:
@@ -64,40 +129,50 @@ class Imputer(Residuals):
 
     def values(self, block: Block) -> Array:
         """Units × (series × periods)."""
-        operator = self.projections[block.cohort].operator
-        return side_by_side([times(series, operator.T) for series in self._series(block)])
+        projection = self.projections[block.cohort]
+        if len(block) < 4 * self._design.n_periods:
+            return side_by_side([projection.remove(series.T).T for series in self._series(block)])
+        return side_by_side(
+            [times(series, projection.operator.T) for series in self._series(block)]
+        )
 
     def jacobian(self, mean: Block) -> Array:
         """(Series × periods) × parameters, for a block that holds one group's means."""
-        within, factors, loadings, operator, n_fitted = self.projections[mean.cohort]
-        moved = self._factors_jacobian
-        parts = []
-        for (path,) in self._series(mean):
+        own, moved, parts = self.projections[mean.cohort], self._factors_jacobian, []
+        for position, (path,) in enumerate(self._series(mean)):
             # With e = R r and loadings c: de = -R dF c - F (F'F)^-1 dF' e, on the fitted periods.
-            placebos = (operator @ path)[:n_fitted] @ within[:n_fitted]
-            direct = operator @ np.einsum("tpd,p->td", moved, loadings @ (within @ path))
-            parts.append(
-                -direct - factors @ (loadings @ loadings.T) @ np.tensordot(placebos, moved, 1)
-            )
-        parts[0] += operator @ super().jacobian(mean)
-        return np.vstack([part * operator.any(axis=1, keepdims=True) for part in parts])
+            placebos = own.remove(path[:, None])[:, 0] * (np.arange(len(path)) < own.n_fitted)
+            placebos -= placebos @ own.known @ own.known_loadings
+            change = -(own.on_path @ path) @ moved
+            if not position:
+                change += super().jacobian(mean)
+            turn = own.factors @ (own.loadings @ own.loadings.T) * own.free[:, None]
+            parts.append(own.remove(change) - turn @ np.tensordot(placebos, moved, 1))
+        return np.vstack(parts) if len(parts) > 1 else parts[0]
 
 
-def _project(fit: FirstStageFit, factors: Array, design: Design, cohort: int) -> Projection:
-    own, common = design.pre_periods(cohort), design.common_pre_periods
+def _project(fit: FirstStageFit, factors: Array, design: Design) -> Projection:
+    """All cohorts at once, along a first axis."""
+    own = np.array([design.pre_periods(cohort) for cohort in design.cohorts])
+    common, period = np.full(len(own), own[0]), np.arange(design.n_periods)
     n_fitted = common if fit.common_loadings else own
-    within = design.within(common if fit.common_known or fit.common_loadings else own)
+    known = design.known_loadings(common if fit.common_known or fit.common_loadings else own)
     size = np.linalg.norm(factors, axis=0)
-    size, factors = np.where(size > 0, size, 1), within @ factors
-    scaled = factors[:n_fitted] / size
-    if len(size) > n_fitted or (np.linalg.svd(scaled, compute_uv=False) < 1e-10).any():
+    size, factors = np.where(size > 0, size, 1), factors - design.known @ (known @ factors)
+    left, values, right = np.linalg.svd(
+        factors * (period < n_fitted[:, None])[:, :, None] / size, full_matrices=False
+    )
+    if (short := (len(size) > n_fitted) | (values < 1e-10).any(axis=1)).any():
         raise EstimationError(
-            f"The {len(size)} factors are constant or collinear in the {n_fitted} periods before a "
-            "cohort is treated, so its loadings cannot be estimated. Use fewer factors, or leave "
-            "out the earliest cohorts."
+            f"The {len(size)} factors are constant or collinear in the {n_fitted[short][0]} "
+            "periods before a cohort is treated, so its loadings cannot be estimated. Use fewer "
+            "factors, or leave out the earliest cohorts."
         )
-    loadings = np.zeros((len(size), design.n_periods))
-    loadings[:, :n_fitted] = np.linalg.pinv(scaled) / size[:, None]
-    operator = within - factors @ (loadings @ within)
-    operator[np.abs(operator).max(axis=1) < 1e-9] = 0  # Placebos that are zero by construction.
-    return Projection(within, factors, loadings, operator, n_fitted)
+    loadings = (left / values[:, None] @ right / size).transpose(0, 2, 1)
+    on_path = loadings - loadings @ design.known @ known
+    # A placebo that its own period's outcome cannot move is zero by construction.
+    leverage = np.einsum("tk,gkt->gt", design.known, known) + np.einsum(
+        "gtk,gkt->gt", factors, on_path
+    )
+    free = np.abs(1 - leverage) > 1e-9
+    return Projection(design.known, known, factors, loadings, on_path, n_fitted, free)

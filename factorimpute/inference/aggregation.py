@@ -2,20 +2,23 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..exceptions import InputError
-from ..panel.core import Names
+from ..panel.blocks import Block
+from ..panel.core import Names, Panel
+from ..panel.design import Design
 from ..tools.checks import choice, event_window, flag
 from ..tools.linalg import Array
 from ..tools.messages import listing
 from . import averages
 from .estimates import Estimates
 
-KINDS = ("overall", "event", "cohort", "time", "cohort_time")
+KINDS = ("overall", "event", "cohort", "time", "cohort_time", "exit")
 
 
 @dataclass(frozen=True)
@@ -44,7 +47,8 @@ class Aggregate:
                 )
 
     @property
-    def _placebos(self) -> bool:
+    def has_placebos(self) -> bool:
+        """Whether this kind of average includes the periods before treatment."""
         return self.kind in ("event", "cohort_time")
 
     @property
@@ -58,9 +62,10 @@ class Aggregate:
         if not self._bins:
             return None, None
         early, late = self.window[0] - 1, self.window[1] + 1
+        event = estimates.event_time[estimates.cell_weights > 0]
         return (
-            early if estimates.event_time.min() < early else None,
-            late if estimates.event_time.max() > late else None,
+            early if event.min() < early else None,
+            late if event.max() > late else None,
         )
 
     def compute(
@@ -68,16 +73,17 @@ class Aggregate:
         estimates: Estimates,
         component: averages.Component,
         periods: pd.Index,
-        subgroups: pd.Index | None = None,
-    ) -> tuple[pd.Index, averages.Averages]:
-        """The averages, and their index in the user's labels."""
+        subgroups: pd.Index | None,
+        present: Array,
+    ) -> tuple[pd.Index, averages.Averages, Array]:
+        """The averages, and their index in the user's labels, and the row that each cell is in."""
         event = estimates.event_time
-        used = self._used(event)
+        used = self._used(event, present)
         fixed = (
             None if self.weights is None else _cell_weights(self.weights, estimates, periods, used)
         )
         used = used if fixed is None else used & (fixed > 0)
-        if not used.any() and self.window and self.window[1] < 0 and not self._placebos:
+        if not used.any() and self.window and self.window[1] < 0 and not self.has_placebos:
             raise InputError(
                 f"window={self.window!r} holds only placebos, which aggregate({self.kind!r}) "
                 "leaves out. To average them, use aggregate('event', window=..., "
@@ -92,8 +98,9 @@ class Aggregate:
             event = np.clip(event, self.window[0] - 1, self.window[1] + 1)
         cohort = (estimates.cohorts[:, None], periods.rename("cohort"))
         period = (np.arange(len(periods)), periods.rename("time"))
-        levels = {
+        kinds: dict[str, list[tuple[Any, pd.Index]]] = {
             "overall": [(0, pd.Index(["ATT"]))] if subgroups is None else [],
+            "exit": [(np.maximum(event, 0), pd.RangeIndex(len(periods), name="since_exit"))],
             "event": [
                 (
                     event - event.min(),
@@ -103,7 +110,8 @@ class Aggregate:
             "cohort": [cohort],
             "time": [period],
             "cohort_time": [cohort, period],
-        }[self.kind]
+        }
+        levels = kinds[self.kind]
         if subgroups is not None:
             levels = [(estimates.subgroups[:, None], subgroups), *levels]
         sizes = [len(labels) for _, labels in levels]
@@ -117,14 +125,15 @@ class Aggregate:
             for (_, labels), at in zip(levels, np.unravel_index(found, sizes), strict=True)
         ]
         index = parts[0] if len(parts) == 1 else pd.MultiIndex.from_arrays(parts)
-        return index, averages.average(estimates, row, component, fixed)
+        return index, averages.average(estimates, row, component, fixed), row
 
-    def _used(self, event: Array) -> Array:
-        used = np.full(event.shape, True) if self._placebos else event >= 0
+    def _used(self, event: Array, present: Array) -> Array:
+        used = present & (self.has_placebos | (event >= 0))
         if self.window is not None and not self._bins:
             used &= (event >= self.window[0]) & (event <= self.window[1])
         if self.balanced:
-            used &= (event[:, :1] <= self.window[0]) & (event[:, -1:] >= self.window[1])
+            inside = present & (event >= self.window[0]) & (event <= self.window[1])
+            used &= inside.sum(axis=1, keepdims=True) > self.window[1] - self.window[0]
         return used
 
 
@@ -158,6 +167,25 @@ def _cell_weights(weights: Any, estimates: Estimates, periods: pd.Index, used: A
             f"weights has no entry for the cohorts {cohorts}. Give 0 to leave one out."
         )
     return np.nan_to_num(table)
+
+
+def units_behind(panel: Panel, row: Array) -> Array:
+    """The number of treated units that have a cell in each average."""
+    groups = {group.mean.group: own for group, own in zip(panel.treated, row, strict=True)}
+    if panel.design.masked:
+        return panel.sum(partial(_units_in, panel.design, groups, row.max() + 1))
+    counts = np.zeros(row.max() + 1, dtype=int)
+    for key, own in groups.items():
+        counts[np.unique(own[own >= 0])] += panel.groups[key].n_units
+    return counts
+
+
+def _units_in(design: Design, groups: dict[Any, Array], n_rows: int, block: Block) -> Array:
+    pairs = [np.zeros(0, dtype=int)]
+    for key, counted in () if block.never_treated else design.spells(block).items():
+        unit, period = np.nonzero(counted & (groups[key] >= 0))
+        pairs.append(unit * n_rows + groups[key][period])
+    return np.bincount(np.unique(np.concatenate(pairs)) % n_rows, minlength=n_rows)
 
 
 def component_of(

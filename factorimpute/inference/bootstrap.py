@@ -12,7 +12,7 @@ class Bootstrap:
     Attributes
     ----------
     kind : str
-        "nonparametric" or "multiplier".
+        "nonparametric", "multiplier" or "jackknife".
     draws, seed : int
         As requested.
     reselect : bool
@@ -37,6 +37,10 @@ class Bootstrap:
 
     def note(self) -> str:
         """One sentence for a summary."""
+        if self.kind == "jackknife":
+            return (
+                f"Standard errors: jackknife, leaving out each of {self.draws:,} clusters in turn."
+            )
         counts = ", ".join(f"{p} in {n}" for p, n in self.factor_counts.items())
         chosen = f" Factor counts chosen: {counts}." if self.reselect else ""
         return (

@@ -1,5 +1,6 @@
 """statsmodels' tests of linear restrictions, for covariances in which some rows are unknown."""
 
+from collections.abc import Callable
 from types import SimpleNamespace
 from typing import Any
 
@@ -15,11 +16,12 @@ from .small_sample import reference_df
 
 
 def restricted(
-    params: pd.Series, covariance: Array, df: Array, restrictions: Any
+    params: pd.Series, covariance: Callable[[Array], Array], df: Array, restrictions: Any
 ) -> tuple[LikelihoodModelResults, tuple[Array, Array]]:
     """Plain statsmodels results for the parameters that the restrictions involve.
 
-    A parameter without a standard error would otherwise turn every test into NaN.
+    `covariance` gives the matrix for some positions. A parameter without a standard error would
+    otherwise turn every test into NaN.
     """
     try:
         constraint = patsy.DesignInfo(list(params.index)).linear_constraint(restrictions)
@@ -29,10 +31,11 @@ def restricted(
             f"Use names as in params.index, such as {quoted(params.index[-1:])}."
         ) from error
     used = constraint.coefs.any(axis=0)
-    unknown = used & np.isnan(np.diag(covariance))
+    part = np.asarray(covariance(np.flatnonzero(used)))
+    unknown = np.isnan(np.diag(part))
     if unknown.any():
         raise InputError(
-            f"{quoted(params.index[unknown])} has no standard error, so it cannot be tested."
+            f"{quoted(params.index[used][unknown])} has no standard error, so it cannot be tested."
         )
     names = list(params.index[used])
     model = SimpleNamespace(data=SimpleNamespace(cov_names=names, param_names=names))
@@ -40,7 +43,7 @@ def restricted(
     results = LikelihoodModelResults(
         model,
         params.to_numpy()[used],
-        covariance[np.ix_(used, used)],
+        part,
         use_t=bool(np.isfinite(fewest)),
     )
     results.df_resid = min(fewest, 1e10)  # SciPy's F distribution gives NaN at infinity.

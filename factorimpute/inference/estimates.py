@@ -1,20 +1,40 @@
 """The estimates that are kept: cohort-by-period effects, the first stage and their covariance."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from ..exceptions import InputError
-from ..factors.base import FirstStageFit
-from ..imputation.operators import Imputer
-from ..panel.core import Panel
+from ..factors.fit import FirstStageFit, influence_map
+from ..imputation.masked import imputer_for
+from ..imputation.operators import Residuals
+from ..panel.core import Group, Panel
+from ..panel.covariance import Covariance, Piece
 from ..tools.linalg import Array
 from .influence import Influence
 from .small_sample import Support, is_one_cluster
 
 ANALYTIC = ("robust", "published", "naive")
+#: The most entries that the cells' derivatives may have for all of them to be kept.
+_KEPT_SLOPES = 2**22
+
+
+class Link(NamedTuple):
+    """How the first stage's moments reach the estimates."""
+
+    #: The cells' derivative in the parameters, or a function that gives one group's.
+    slopes: Array | Callable[[int], Array]
+    #: Parameters × moments.
+    bread: Array
+    #: Flags the parameters whose sampling error counts in the cells.
+    counted: Any = True
+    #: Control clusters × (cells, parameters): the influence of those that were left out in turn.
+    #: Indicators for them follow the moments.
+    left_out: Array | None = None
 
 
 @dataclass(frozen=True)
@@ -24,8 +44,10 @@ class Estimates:
     #: Groups × series × periods. Series 0 is the outcome; under CCE the covariates follow.
     cells: Array
     stage: Array
-    #: Of the cells, the first stage, and the log sizes of all groups, before finite-sample factors.
-    covariance: Array
+    #: Of the direct influences, laid out as in `Influence`, before finite-sample factors.
+    covariance: Covariance
+    #: None if `covariance` is already that of the estimates, as after refitting.
+    link: Link | None
     cov_type: str
     support: Support
     #: For each treated group.
@@ -33,17 +55,38 @@ class Estimates:
     subgroups: Array
     weights: Array
     n_units: Array
+    #: Groups × periods: the weight of the units that count in each cell.
+    cell_weights: Array
     slopes: Mapping[tuple[int | None, int], int]
+    #: The cells' allowance for a bias, if the method makes one.
+    allowance: Covariance | None = None
+    #: The entries that have no standard error.
+    unknown: Array | None = None
+    #: For a group's position, the covariance that its cells would have with the controls' noise.
+    borrowed: Callable[[int], Array] | None = None
 
     @property
-    def params(self) -> Array:
-        """The cells, then the first stage."""
-        return np.append(self.cells, self.stage)
+    def width(self) -> int:
+        """The length of the vector of cells, first-stage parameters and sizes."""
+        return self.first_size + self.support.overlap.size
+
+    @property
+    def first_size(self) -> int:
+        """The position of the first size in that vector."""
+        return self.cells.size + len(self.stage)
 
     @cached_property
     def event_time(self) -> Array:
         """Groups × periods."""
         return np.arange(self.cells.shape[2]) - self.cohorts[:, None]
+
+    @cached_property
+    def size_of(self) -> Array:
+        """For each group and period, flattened, the position of its size among the sizes."""
+        n_groups, n_periods = self.cell_weights.shape
+        if self.support.overlap.size == n_groups + 1:
+            return np.repeat(np.arange(n_groups), n_periods)
+        return n_groups + 1 + np.arange(n_groups * n_periods)
 
     def adjustment(self, concentration: Array) -> tuple[Array, Array]:
         """Each standard error's factor, NaN if there can be none, and its degrees of freedom."""
@@ -52,49 +95,110 @@ class Estimates:
             return np.where(alone, np.nan, 1.0), np.full(len(concentration), np.inf)
         return np.sqrt(self.support.factor(concentration)), self.support.df(concentration)
 
-    def param_adjustment(self) -> tuple[Array, Array]:
-        """`adjustment` for each entry of `params`."""
-        own = self.support.treated
-        stage = np.zeros(len(self.stage))
-        for (cohort, _), position in self.slopes.items():
-            stage[position] = own[self.cohorts == cohort].sum()
-        return self.adjustment(np.append(np.repeat(own, self.cells[0].size), stage))
+    def slope(self, group: int) -> Array:
+        """The derivative of one group's cells in the first stage's parameters."""
+        assert self.link is not None
+        slopes, width = self.link.slopes, self.cells[0].size
+        return slopes(group) if callable(slopes) else slopes[group * width : (group + 1) * width]
+
+    def through_stage(self, gradient: Any) -> Array:
+        """Rows × parameters: how combinations of the cells move with the first stage."""
+        assert self.link is not None
+        if not callable(self.link.slopes):
+            return gradient[:, : self.cells.size] @ self.link.slopes
+        gradient, width = sparse.csc_array(gradient), self.cells[0].size
+        found = np.zeros((gradient.shape[0], len(self.stage)))
+        for g in range(len(self.cells)):
+            if (part := gradient[:, g * width : (g + 1) * width]).nnz:
+                found += part @ self.slope(g)
+        return found
+
+    def spread(self, gradient: Any, own: Any = None) -> Array:
+        """The covariance of linear combinations, before finite-sample factors.
+
+        `own` takes the place of `gradient` for the units' direct influence.
+        """
+        own = gradient if own is None else own
+        if self.link is None:
+            return self.covariance.of(own)
+        stage = gradient[:, self.cells.size : self.first_size]
+        moments = (
+            np.asarray(stage + self.through_stage(gradient) * self.link.counted) @ self.link.bread
+        )
+        if self.link.left_out is not None:
+            moments = np.hstack([moments, gradient[:, : self.first_size] @ self.link.left_out.T])
+        if np.any(self.link.counted):
+            return self.covariance.of(_beside(own, moments))
+        # With the first stage taken as known, each group's variance divides by N - 1, not N.
+        scale = np.zeros(self.width)
+        shown = np.maximum(1 - self.support.treated, 1e-9)
+        scale[: self.cells.size] = np.repeat(shown**-0.5, self.cells[0].size)
+        cells = self.covariance.of(_beside(own * scale, 0 * moments))
+        return cells + self.covariance.of(_beside(own * 0, moments))
+
+
+def _beside(left: Any, right: Array) -> Any:
+    if isinstance(left, np.ndarray):
+        return np.hstack([left, right])
+    return sparse.hstack([left, sparse.csr_array(right)], format="csc")
 
 
 def estimate(panel: Panel, fit: FirstStageFit, cov_type: str) -> Estimates:
-    """Find the joint covariance in one pass over the blocks."""
-    known: Array | bool = False
+    """Find the effects, and their joint covariance in one pass over the blocks."""
+    known: Array | bool = cov_type == "naive"
     if cov_type == "published":
         published = fit.as_published()
         if published is None:
             raise InputError(
-                "cov_type='published' exists for method='qld' and 'cce' only. Use 'robust' or "
-                "'naive'."
+                "cov_type='published' exists for method='qld' and 'cce' only, on complete units "
+                "with never-treated controls. Use 'robust' or 'naive'."
             )
         fit, known = published
-    groups = panel.treated
-    influence = Influence(panel, Imputer(fit, fit.params, panel.design), groups)
+    return group_means(panel, imputer_for(fit, panel.design), panel.treated, cov_type, known)
+
+
+def group_means(
+    panel: Panel,
+    paths: Residuals,
+    groups: list[Group],
+    cov_type: str = "robust",
+    known: Array | bool = False,
+) -> Estimates:
+    """The mean of some paths in each of some groups, with the first stage's noise counted."""
+    fit, bread = paths.fit, influence_map(paths.fit, panel).T
+    influence = Influence(panel, paths, groups, bread.shape[1])
     covariance = panel.covariance(influence.scores, influence.size)
-    n_cells, sizes = influence.means.size, slice(influence.stage.stop, None)
-    support = Support(covariance[sizes, sizes].copy(), panel.n_clusters[0])
-    if cov_type != "robust":  # Both alternatives take the cohort shares as known.
-        covariance[sizes] = covariance[:, sizes] = 0
-    if cov_type == "naive" or (cov_type == "published" and np.all(known)):
-        covariance[:n_cells, n_cells:] = covariance[n_cells:, :n_cells] = 0
-        shown = np.maximum(1 - support.treated, 1e-9)  # Divide by N - 1, not N.
-        scale = np.repeat(shown**-0.5, influence.means.shape[1])
-        covariance[:n_cells, :n_cells] *= np.outer(scale, scale)
-    else:
-        covariance = influence.propagate(covariance, known)
-    return Estimates(
+    slope = paths.slopes(panel, groups)
+    keep = influence.means.size * len(bread) <= _KEPT_SLOPES
+    slopes = np.vstack([slope(g) for g in range(len(groups))]) if keep else slope
+    overlap = covariance.select(influence.sizes.start, influence.sizes.stop)
+    estimates = Estimates(
         cells=influence.means.reshape(len(groups), -1, panel.design.n_periods),
         stage=fit.params,
         covariance=covariance,
+        link=Link(slopes, bread, np.logical_not(known)),
         cov_type=cov_type,
-        support=support,
+        support=Support(overlap, len(panel.treated), panel.n_clusters[0]),
         cohorts=np.array([group.mean.cohort for group in groups]),
         subgroups=np.array([group.mean.subgroup for group in groups]),
         weights=np.array([group.weight for group in groups]),
         n_units=np.array([group.n_units for group in groups]),
+        cell_weights=np.array([group.cell_weights for group in groups]),
         slopes=dict(fit.slopes),
     )
+    bias = fit.bias() if cov_type == "robust" else None
+    return estimates if bias is None else replace(estimates, allowance=_allowance(estimates, *bias))
+
+
+def _allowance(estimates: Estimates, common: Array, own: Array) -> Covariance:
+    moved = np.array(
+        [estimates.slope(g) @ np.hstack([common, own]) for g in range(len(estimates.cells))]
+    )
+    columns, cut = np.arange(estimates.cells.size).reshape(moved.shape[:2]), common.shape[1]
+    pieces = [Piece(columns.ravel(), moved[..., :cut].reshape(columns.size, cut).T)]
+    for cohort in np.unique(estimates.cohorts) if own.any() else ():
+        at = estimates.cohorts == cohort
+        pieces.append(
+            Piece(columns[at].ravel(), moved[at, :, cut:].reshape(columns[at].size, -1).T)
+        )
+    return Covariance(estimates.width, tuple(pieces))

@@ -4,15 +4,29 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
 
-from ..factors.base import Description, FirstStage, FirstStageFit
-from ..factors.counting import CountedStage
+from ..exceptions import InputError
+from ..factors.base import FirstStage
+from ..factors.fit import Description, FirstStageFit
 from ..factors.rank import RankTests
 from ..factors.registry import configure, fit_stage
-from ..imputation.operators import Imputer
+from ..imputation.masked import AnyImputer, imputer_for, trim
 from ..panel.core import Panel
+from ..reading.coverage import estimable
 from ..reading.log import Log
 from .bootstrap import Bootstrap
 from .estimates import ANALYTIC, Estimates, estimate
+from .few_units import allow_for_few
+
+
+def _estimate(
+    panel: Panel, stage: FirstStage, fit: FirstStageFit, cov_type: str, for_few: bool
+) -> Estimates:
+    estimates = estimate(panel, fit, cov_type)
+    return (
+        allow_for_few(panel, stage, fit, estimates)
+        if for_few and cov_type == "robust"
+        else estimates
+    )
 
 
 @dataclass(frozen=True)
@@ -27,22 +41,27 @@ class Fitted:
     estimates: Estimates
     #: How the covariance was resampled, if it was.
     resampling: Bootstrap | None = None
+    #: Whether thin sides are allowed for. Results saved in format 1 keep their numbers without.
+    for_few: bool = True
 
     @classmethod
     def of(
         cls, panel: Panel, log: Log, stage: FirstStage, fit: FirstStageFit, cov_type: str
     ) -> Self:
         """Estimate the effects of a solved first stage."""
-        return cls(panel, log, stage, fit, fit.description, estimate(panel, fit, cov_type))
+        return cls(
+            panel, log, stage, fit, fit.description, _estimate(panel, stage, fit, cov_type, True)
+        )
 
     def refit(self, panel: Panel, **options: Any) -> Self:
         """Both stages again, with other options or on another panel, and analytic errors."""
         stage = configure(self.stage, **options)
-        return self.of(panel, self.log, stage, fit_stage(stage, panel), self._analytic)
+        fit = fit_stage(stage, panel := estimable(panel))
+        return replace(self, stage=stage, fit=fit, description=fit.description).on(trim(panel, fit))
 
     def on(self, panel: Panel) -> Self:
         """The same first stage, for the same units in other groups, with analytic errors."""
-        estimates = estimate(panel, self.fit, self._analytic)
+        estimates = _estimate(panel, self.stage, self.fit, self._analytic, self.for_few)
         return replace(self, panel=panel, estimates=estimates, resampling=None)
 
     @property
@@ -50,9 +69,9 @@ class Fitted:
         return self.estimates.cov_type if self.estimates.cov_type in ANALYTIC else "robust"
 
     @cached_property
-    def imputer(self) -> Imputer:
+    def imputer(self) -> AnyImputer:
         """The fitted imputation."""
-        return Imputer(self.fit, self.fit.params, self.panel.design)
+        return imputer_for(self.fit, self.panel.design)
 
     @cached_property
     def n_factors(self) -> int:
@@ -62,10 +81,47 @@ class Fitted:
     @property
     def rank_tests(self) -> RankTests | None:
         """The tests of the factor count, if the method has them."""
-        return self.stage.rank_tests(self.panel) if isinstance(self.stage, CountedStage) else None
+        return self.stage.rank_tests(self.panel)
+
+    @cached_property
+    def switches_off(self) -> bool:
+        """Whether any unit's treatment ends."""
+        return self.panel.design.masked and bool(
+            self.panel.sum(lambda b: int(b.status is not None))
+        )
+
+    def by_exit(self) -> Self:
+        """The same fit, with the cells after each spell grouped by the period in which it ends."""
+        panel = replace(self.panel, design=replace(self.panel.design, exits=True))
+        if not (self.switches_off and panel.treated):
+            raise InputError(
+                "Effects after exit need a treatment that switches off, with carryover=."
+            )
+        return self.on(panel)
+
+    @property
+    def automatic(self) -> bool:
+        """Whether the data chose the factor count."""
+        return self.counts_factors and self.stage.n_factors == "auto"
+
+    @property
+    def counts_factors(self) -> bool:
+        """Whether the method has a factor count."""
+        return "n_factors" in self.description.choices
+
+    @property
+    def periods_needed(self) -> int:
+        """The fewest pre-treatment periods that this model can be fitted with."""
+        for_slopes = self.fit.imputes_covariates and bool(self.fit.slopes)
+        return self.panel.design.n_known + self.n_factors + for_slopes
+
+    @property
+    def same_count(self) -> dict[str, Any]:
+        """The option that gives a refit this fit's factor count."""
+        return {"n_factors": self.n_factors} if self.counts_factors else {}
 
     @property
     def found_no_factor(self) -> bool:
         """Whether instruments chose zero factors, as useless ones do whatever the truth."""
-        tests, automatic = self.rank_tests, self.stage.n_factors == "auto"
-        return automatic and not self.n_factors and tests is not None and tests.most > 0
+        tests = self.rank_tests if self.automatic and not self.n_factors else None
+        return tests is not None and tests.most > 0

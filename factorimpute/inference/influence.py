@@ -1,54 +1,90 @@
-"""Influence functions of group means that depend on a first stage."""
+"""Each unit's direct influence on group means, group sizes and the first stage's moments."""
 
 import numpy as np
 
-from ..factors.base import influence_map
 from ..imputation.operators import Residuals
 from ..panel.blocks import Block
 from ..panel.core import Group, Panel
 from ..panel.scores import Scores
-from ..tools.linalg import Array, side_by_side, times
+from ..tools.linalg import Array, any_by_row, side_by_side
 
 
 class Influence:
-    """Each unit's influence on a vector of three parts.
+    """Each unit's direct influence on a vector of four parts.
 
-    The parts are the mean of `paths` in each of `groups`, the first stage's parameters, and the
-    log size of every group in the panel. `scores` gives the direct influence; `propagate` adds
-    the first stage's effect on the means.
+    The parts are the mean of `paths` in each of `groups`; the first stage's parameters, which no
+    unit moves directly; log sizes; and the first stage's summed moments. The sizes are those of
+    the treated groups, of the controls, and in a masked panel of every treated cell.
     """
 
-    def __init__(self, panel: Panel, paths: Residuals, groups: list[Group]) -> None:
-        self._paths, self._groups = paths, groups
-        self.means = np.vstack([paths.values(group.mean) for group in groups])
+    def __init__(self, panel: Panel, paths: Residuals, groups: list[Group], n_moments: int) -> None:
+        self._paths, self._design, self._groups = paths, panel.design, panel.groups
+        self.means = paths.means(panel, groups)
         self._row = {group.mean.group: row for row, group in enumerate(groups)}
-        self._weights = {key: group.weight for key, group in panel.groups.items()}
-        self._bread = influence_map(paths.fit, panel)
+        self._place = {group.mean.group: g for g, group in enumerate(panel.treated)}
+        n_sizes = len(self._place) + 1 + self.means.size * self._design.masked
         self.stage = slice(self.means.size, self.means.size + len(paths.params))
-        self.size = self.stage.stop + len(panel.groups)
-        self._size_column = dict(zip(panel.groups, range(self.stage.stop, self.size), strict=True))
+        self.sizes = slice(self.stage.stop, self.stage.stop + n_sizes)
+        self.size = self.sizes.stop + n_moments
+        self._control_total = panel.controls.weight
+        if self._design.masked:
+            self._control_total = panel.sum(lambda block: block.total(self._as_control(block)))
+
+    def _as_control(self, block: Block) -> Array:
+        """A unit counts as a control by its untreated cells once others are treated."""
+        if not self._design.informs(block):
+            return np.zeros((len(block), 1))
+        return self._design.untreated(block)[:, self._design.cohorts[0] :].sum(
+            axis=1, keepdims=True
+        )
 
     def scores(self, block: Block) -> Scores:
         """A block's direct influence, before its weights."""
-        share, width = 1 / self._weights[block.group], self.means.shape[1]
-        columns, parts = (
-            [np.array([self._size_column[block.group]])],
-            [np.full((len(block), 1), share)],
-        )
-        if block.group in self._row:
-            row = self._row[block.group]
-            columns.append(np.arange(row * width, (row + 1) * width))
-            parts.append((self._paths.values(block) - self.means[row]) * share)
-        moments = self._paths.fit.moments(self._paths.params, block)
-        if moments is not None:
-            columns.append(np.arange(self.stage.start, self.stage.stop))
-            parts.append(times(moments, self._bread))
-        return Scores(np.concatenate(columns), side_by_side(parts))
+        parts = self.own(block)
+        if (moments := self._paths.fit.local_moments(self._paths.params, block)) is not None:
+            parts.append(Scores(self.sizes.stop + moments.columns, moments.rows))
+        return join(parts)
 
-    def propagate(self, covariance: Array, known: Array | bool = False) -> Array:
-        """Turn the covariance of the direct influences into that of the estimates, in place."""
-        slope = np.vstack([self._paths.jacobian(group.mean) for group in self._groups])
-        slope *= np.logical_not(known)
-        covariance[: self.means.size] += slope @ covariance[self.stage]
-        covariance[:, : self.means.size] += covariance[:, self.stage] @ slope.T
-        return covariance
+    def own(self, block: Block) -> list[Scores]:
+        """The influence on the means and the sizes."""
+        if self._design.masked:
+            return self._masked(block)
+        share = 1 / self._groups[block.group].weight
+        place = self._place.get(block.group, len(self._place))
+        parts = [_run(self.sizes.start + place, np.full((len(block), 1), share))]
+        if (row := self._row.get(block.group)) is not None:
+            rows = (self._paths.values(block) - self.means[row]) * share
+            parts.append(_run(row * rows.shape[1], rows))
+        return parts
+
+    def _masked(self, block: Block) -> list[Scores]:
+        controls = self.sizes.start + len(self._place)
+        parts = [_run(controls, self._as_control(block) / self._control_total)]
+        if block.never_treated:
+            return parts
+        values, spells = self._paths.values(block), self._design.spells(block)
+        if block.status is not None:  # The same columns for every block, so that their sums merge.
+            none = np.zeros(values.shape, dtype=bool)
+            later = [
+                key for key in self._row if key[0] >= block.cohort and key[1] == block.subgroup
+            ]
+            spells = dict.fromkeys(later, none) | spells
+        for key, counted in spells.items():
+            group, row, width = self._groups[key], self._row[key], values.shape[1]
+            shares = counted / np.where(group.cell_weights > 0, group.cell_weights, 1)
+            parts += [
+                _run(row * width, (values - self.means[row]) * shares),
+                _run(self.sizes.start + row, any_by_row(counted) / group.weight),
+                _run(controls + 1 + row * width, shares),
+            ]
+        return parts
+
+
+def _run(start: int, rows: Array) -> Scores:
+    return Scores(np.arange(start, start + rows.shape[1]), rows)
+
+
+def join(parts: list[Scores]) -> Scores:
+    """Scores for the entries of all the parts."""
+    columns, rows = zip(*parts, strict=True)
+    return Scores(np.concatenate(columns), side_by_side(list(rows)))

@@ -1,63 +1,111 @@
 """The multiplier and nonparametric bootstraps, by cluster."""
 
 from collections import Counter
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..exceptions import EstimationError, InputError
-from ..factors.base import FirstStage
-from ..factors.registry import configure, fit_stage
-from ..factors.screening import keep_variables
-from ..imputation.operators import Imputer
+from ..factors.fit import Description
 from ..panel.blocks import Block
-from ..panel.core import Panel
+from ..panel.core import Group, Panel
+from ..panel.covariance import Covariance
 from ..reading.cells import in_order
 from ..tools import parallel
 from ..tools.linalg import Array
+from ..tools.messages import count
 from .bootstrap import Bootstrap
-from .estimates import Estimates
+from .estimates import Estimates, estimate
 from .fitted import Fitted
 from .influence import Influence
+from .refits import Refit
 
 
-def _numbered(panel: Panel) -> tuple[Panel, int]:
+def numbered(panel: Panel) -> tuple[Panel, int]:
     """Number the clusters in the order of their labels, so that row order does not matter."""
-    blocks = panel.sum(lambda block: [block])
-    labels = [block.units if block.clusters is None else block.clusters for block in blocks]
+    labels = panel.sum(lambda block: [block.cluster_labels])
     codes, found = pd.factorize(np.concatenate(labels))
-    rank = pd.Index(in_order(found), dtype=found.dtype).get_indexer(
-        pd.Index(found, dtype=found.dtype)
-    )
+    order = pd.Index(in_order(found), dtype=found.dtype)
+    rank = order.get_indexer(pd.Index(found, dtype=found.dtype))
     numbers = iter(np.split(rank[codes], np.cumsum([len(part) for part in labels])))
-    return panel.map(lambda block: [replace(block, clusters=next(numbers))]), len(found)
+
+    def number(block: Block) -> list[Block]:
+        # An array of labels is quicker to resample than an index.
+        return [replace(block, clusters=next(numbers), units=np.asarray(block.units))]
+
+    return panel.map(number), len(found)
 
 
 def bootstrap(fitted: Fitted, plan: Bootstrap, n_jobs: int = 1, progress: bool = False) -> Fitted:
     """The same fit with a bootstrap covariance."""
     fitted.panel.require_in_memory("The bootstrap")
-    automatic = "n_factors" in fitted.description.choices and fitted.stage.n_factors == "auto"
-    if plan.reselect and not (automatic and plan.kind == "nonparametric"):
+    if plan.reselect and not (fitted.automatic and plan.kind == "nonparametric"):
         raise InputError(
             "reselect=True needs the nonparametric bootstrap of a fit with n_factors='auto'."
         )
     method = _multiplier if plan.kind == "multiplier" else _nonparametric
-    covariance, report = method(fitted, plan, n_jobs, progress)
-    estimates = replace(fitted.estimates, covariance=covariance, cov_type="bootstrap")
+    estimates, report = method(fitted, plan, n_jobs, progress)
+    return _resampled_fit(fitted, estimates, "bootstrap", report)
+
+
+def _resampled_fit(
+    fitted: Fitted, estimates: Estimates, cov_type: str, report: Bootstrap
+) -> Fitted:
+    support = replace(estimates.support, jackknifed=None)
+    estimates = replace(estimates, cov_type=cov_type, support=support, borrowed=None)
     return replace(fitted, estimates=estimates, resampling=report)
+
+
+def jackknife(fitted: Fitted, n_jobs: int = 1, progress: bool = False) -> Fitted:
+    """The same fit with the covariance of refits that each leave out one cluster."""
+    fitted.panel.require_in_memory("The jackknife")
+    panel, n_clusters = numbered(fitted.panel)
+    batch = partial(_deleted, panel, Refit.of(fitted.stage, fitted.description, fitted.estimates))
+    results = parallel.run(batch, n_clusters, "Jackknife", n_jobs, progress)
+    if failures := [result for result in results if isinstance(result, str)]:
+        raise EstimationError(
+            f"The jackknife cannot refit without {count(len(failures), 'cluster')}, so the others "
+            f"alone would understate the noise. {failures[0]}"
+        )
+    rows = np.nan_to_num([deviation for deviation, _ in results])
+    report = Bootstrap("jackknife", n_clusters, 0, False)
+    return _resampled_fit(fitted, _from_refits(fitted.estimates, rows), "jackknife", report)
+
+
+def _deleted(panel: Panel, refit: Refit, clusters: range) -> list[tuple[Array, int] | str]:
+    return [
+        refit.attempt(panel.map(partial(_without, cluster), quiet=True)) for cluster in clusters
+    ]
+
+
+def _without(cluster: int, block: Block) -> list[Block]:
+    rows = np.flatnonzero(block.clusters != cluster)
+    return [block] if len(rows) == len(block) else [block.take(rows)] if len(rows) else []
+
+
+def _from_refits(estimates: Estimates, rows: Array) -> Estimates:
+    """Apart from the slopes, a refitted first stage has its own parametrisation."""
+    nuisance = np.setdiff1d(np.arange(len(estimates.stage)), list(estimates.slopes.values()))
+    unknown = estimates.cells.size + nuisance
+    return replace(estimates, covariance=Covariance.whole(rows), link=None, unknown=unknown)
 
 
 def _multiplier(
     fitted: Fitted, plan: Bootstrap, n_jobs: int, progress: bool
-) -> tuple[Array, Bootstrap]:
+) -> tuple[Estimates, Bootstrap]:
     """Flip the sign of each cluster's influence at random."""
-    panel, n_clusters = _numbered(fitted.panel)
-    influence = Influence(panel, fitted.imputer, panel.treated)
+    panel, n_clusters = numbered(fitted.panel)
+    estimates = estimate(fitted.panel, fitted.fit, "robust")
+    assert estimates.link is not None
+    influence = Influence(panel, fitted.imputer, panel.treated, estimates.link.bread.shape[1])
     batch = partial(_flipped, panel, influence, n_clusters, plan.seed)
     draws = np.array(parallel.run(batch, plan.draws, "Bootstrap", n_jobs, progress))
-    return influence.propagate(draws.T @ draws / len(draws)), plan
+    covariance = Covariance.whole(draws / np.sqrt(len(draws))).compact()
+    return replace(estimates, covariance=covariance), plan
 
 
 def _flipped(
@@ -81,13 +129,17 @@ def _flipped(
 
 def _nonparametric(
     fitted: Fitted, plan: Bootstrap, n_jobs: int, progress: bool
-) -> tuple[Array, Bootstrap]:
+) -> tuple[Estimates, Bootstrap]:
     """Resample clusters and fit both stages again."""
-    (panel, n_clusters), estimates = _numbered(fitted.panel), fitted.estimates
-    refit = configure(fitted.stage, **{} if plan.reselect else fitted.description.choices)
-    batch = partial(
-        _resampled, panel, refit, replace(estimates, covariance=np.zeros(0)), n_clusters, plan.seed
+    (panel, n_clusters), estimates = numbered(fitted.panel), fitted.estimates
+    refit = Refit.of(
+        fitted.stage, Description() if plan.reselect else fitted.description, estimates
     )
+    plain = fitted.counts_factors and not (
+        panel.design.masked or plan.reselect or estimates.subgroups.any() or estimates.slopes
+    )
+    only_means = plain and fitted.fit.moments(fitted.fit.params, panel.treated[0].mean) is None
+    batch = partial(_resampled, panel, refit, n_clusters, plan.seed, only_means)
     results = parallel.run(batch, plan.draws, "Bootstrap", n_jobs, progress)
     failures = Counter(result for result in results if isinstance(result, str))
     done = [result for result in results if not isinstance(result, str)]
@@ -99,74 +151,55 @@ def _nonparametric(
     # An estimate that some draws lack takes its spread from the others.
     deviations = np.ma.masked_invalid([deviation for deviation, _ in done])
     deviations = (deviations - deviations.mean(axis=0)) / np.ma.sqrt(deviations.count(axis=0) - 1)
-    covariance = deviations.filled(0).T @ deviations.filled(0)
-    # Apart from the slopes, a refitted first stage has its own parametrisation.
-    nuisance = estimates.cells.size + np.setdiff1d(
-        np.arange(len(estimates.stage)), list(estimates.slopes.values())
-    )
-    covariance[nuisance] = covariance[:, nuisance] = np.nan
     counts = dict(sorted(Counter(n_factors for _, n_factors in done).items()))
-    return covariance, replace(plan, failures=dict(failures), factor_counts=counts)
+    report = replace(plan, failures=dict(failures), factor_counts=counts)
+    return _from_refits(estimates, deviations.filled(0)), report
 
 
 def _resampled(
-    panel: Panel,
-    refit: FirstStage,
-    estimates: Estimates,
-    n_clusters: int,
-    seed: int,
-    draws: range,
+    panel: Panel, refit: Refit, n_clusters: int, seed: int, only_means: bool, draws: range
 ) -> list[tuple[Array, int] | str]:
-    results: list[tuple[Array, int] | str] = []
-    for draw in draws:
-        copies = np.bincount(
-            parallel.generator(seed, draw).integers(n_clusters, size=n_clusters),
-            minlength=n_clusters,
-        )
-        try:
-            results.append(_deviation(panel.map(partial(_repeat, copies)), refit, estimates))
-        except (EstimationError, InputError, np.linalg.LinAlgError) as error:
-            results.append(str(error))
-    return results
+    drawn = (parallel.generator(seed, draw).integers(n_clusters, size=n_clusters) for draw in draws)
+    copies = [np.bincount(clusters, minlength=n_clusters) for clusters in drawn]
+    return [refit.attempt(draw) for draw in _draws(panel, copies, only_means)]
 
 
-def _repeat(copies: Array, block: Block) -> list[Block]:
+def _draws(panel: Panel, copies: list[Array], only_means: bool) -> Iterator[Panel]:
+    """With `only_means`, the treated units are not copied, since their groups' means will do."""
+    totals = panel.sum(partial(_drawn_totals, np.array(copies, dtype=float))) if only_means else {}
+    totals = {
+        key: (size, sums / np.maximum(size, 1e-300)[:, None])
+        for key, (size, sums) in totals.items()
+    }
+    source = panel.map(lambda block: [block] * block.never_treated) if only_means else panel
+    for j, times in enumerate(copies):
+        draw = source.map(partial(_repeat, times, np.cumsum(times) - times), quiet=True)
+        treated = {}
+        for key, (weights, sums) in sorted(totals.items()):
+            if weights[j]:
+                group, ratio = panel.groups[key], weights[j] / panel.groups[key].weight
+                mean = Block(key[0], sums[j : j + 1], (), group.mean.baseline, group.mean.units)
+                treated[key] = Group(
+                    group.n_units,
+                    weights[j],
+                    group.effective_units,
+                    mean,
+                    ratio * group.cell_weights,
+                    group.cell_units,
+                )
+        yield draw.with_groups(treated | draw.groups) if only_means else draw
+
+
+def _drawn_totals(copies: Array, block: Block) -> dict[Any, tuple[Array, Array]] | None:
+    if block.never_treated:
+        return None
+    weights = block.weigh(copies[:, block.clusters].T).T
+    return {block.group: (weights.sum(axis=1), weights @ block.outcome)}
+
+
+def _repeat(copies: Array, first: Array, block: Block) -> list[Block]:
     """Repeat each unit as often as its cluster was drawn. Each copy is a cluster of its own."""
     times = copies[block.clusters]
     rows = np.repeat(np.arange(len(block)), times)
     copy = np.arange(len(rows)) - np.repeat(np.cumsum(times) - times, times)
-    first = (np.cumsum(copies) - copies)[block.clusters]
-    return [block.take(rows, clusters=first[rows] + copy)] if len(rows) else []
-
-
-def _deviation(panel: Panel, refit: FirstStage, estimates: Estimates) -> tuple[Array, int]:
-    """A draw's distance from the estimates, laid out like their covariance."""
-    if not panel.treated or len(panel.treated) == len(panel.groups):
-        raise EstimationError("The draw has no treated or no never-treated units.")
-    divided = any(subgroup for _, subgroup in panel.groups)  # A first stage sees whole cohorts.
-    whole = panel.map(lambda block: [replace(block, subgroup=0)]) if divided else panel
-    # A covariate that the draw cannot use, such as a rare level, is left out as in the fit.
-    screened = refit.screen(whole)[0] if panel.names.covariates else whole
-    fewer = screened.names.covariates != panel.names.covariates
-    fit = fit_stage(refit, screened)
-    if screened is not whole:
-        panel = keep_variables(panel, screened.names) if divided else screened
-    imputer = Imputer(fit, fit.params, panel.design)
-    cells, sizes = np.zeros_like(estimates.cells), np.zeros(len(estimates.cohorts) + 1)
-    for g, key in enumerate(zip(estimates.cohorts, estimates.subgroups, strict=True)):
-        if key in panel.groups:
-            # Weighting by the group's size in the draw lets a small cohort go missing from it.
-            group = panel.groups[key]
-            sizes[g] = group.weight / estimates.weights[g]
-            values = imputer.values(group.mean).reshape(-1, cells.shape[2])[: 1 if fewer else None]
-            cells[g] = np.nan
-            cells[g, : len(values)] = sizes[g] * (values - estimates.cells[g, : len(values)])
-    stage = np.zeros(len(estimates.stage))
-    for slope, position in estimates.slopes.items():
-        if fewer:
-            stage[position] = np.nan
-            continue
-        if slope not in fit.slopes:
-            raise EstimationError("The draw lacks a cohort that has its own slopes.")
-        stage[position] = fit.params[fit.slopes[slope]] - estimates.stage[position]
-    return np.concatenate([cells.ravel(), stage, sizes]), fit.factors(fit.params).shape[1]
+    return [block.take(rows, clusters=first[block.clusters][rows] + copy)] if len(rows) else []

@@ -1,13 +1,21 @@
 """Finite-sample factors and degrees of freedom, from the clusters behind each estimate."""
 
 from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 import numpy as np
+from scipy import sparse
 
+from ..panel.covariance import DENSE_UP_TO, Covariance
 from ..tools.linalg import Array
 
 #: Intervals use the normal distribution from this many degrees of freedom on.
 NORMAL_FROM = 60
+#: An estimate with fewer effective treated clusters than this borrows the controls' noise.
+BORROW_BELOW = 5
+#: With fewer effective control clusters than this, a jackknife gives their share of the variance.
+FEW_CLUSTERS = 30
 
 
 @dataclass(frozen=True)
@@ -15,44 +23,72 @@ class Support:
     """How concentrated each group's weight is in few clusters.
 
     Entry (g, h) of `overlap` sums, over clusters, the product of the cluster's shares of groups
-    g and h. For C equal clusters a diagonal entry is 1/C. The never-treated come last.
+    g and h. For C equal clusters a diagonal entry is 1/C. The controls follow the treated
+    groups, and in a masked panel every cell follows them.
     """
 
-    overlap: Array
+    overlap: Covariance
+    n_groups: int
     n_clusters: int
+    #: The degrees of freedom of a jackknife over the controls, if that gave their share of the
+    #: covariance. 0 means that it could not, for the reason in `failure`.
+    jackknifed: float | None = None
+    failure: str = ""
 
-    def concentration(self, shares: Array) -> Array:
-        """One over the effective number of treated clusters, for rows of group shares."""
-        return np.einsum("rg,rg->r", shares @ self.overlap[:-1, :-1], shares)
+    def concentration(self, shares: Any) -> Array:
+        """One over the effective number of treated clusters, for rows of shares of the sizes."""
+        if shares.shape[1] < self.overlap.size:
+            shares = np.pad(shares, ((0, 0), (0, self.overlap.size - shares.shape[1])))
+        if self.overlap.size <= DENSE_UP_TO:
+            return np.asarray(
+                (shares * (shares @ self.overlap.pieces[0].values)).sum(axis=1)
+            ).ravel()
+        starts = range(0, shares.shape[0], DENSE_UP_TO)
+        return np.concatenate(
+            [np.diag(self.overlap.of(shares[i : i + DENSE_UP_TO])) for i in starts]
+        )
+
+    @cached_property
+    def each(self) -> Array:
+        """The concentration of every size."""
+        return self.concentration(sparse.csr_array(sparse.identity(self.overlap.size)))
 
     @property
     def treated(self) -> Array:
         """One over the effective number of clusters in each treated group."""
-        return np.diag(self.overlap)[:-1]
+        return self.each[: self.n_groups]
 
     @property
     def controls(self) -> float:
-        """One over the effective number of never-treated clusters."""
-        return float(self.overlap[-1, -1])
+        """One over the effective number of control clusters."""
+        return float(self.each[self.n_groups])
 
     def alone(self, treated: Array) -> Array:
         """Flag estimates whose treated or control side is one cluster, which shows no variance."""
-        return is_one_cluster(np.maximum(treated, self.controls))
+        return is_one_cluster(np.maximum(treated, self.controls)) | (self.jackknifed == 0)
 
     def factor(self, treated: Array) -> Array:
         """The variance factor C/(C - 1), averaged over the two sides. NaN for a lone cluster."""
-        shown = treated * (1 - treated) + self.controls * (1 - self.controls)
+        shown = treated * (1 - treated) + self.controls * (
+            1 - self.controls * (not self.jackknifed)
+        )
         return (treated + self.controls) / np.where(self.alone(treated), np.nan, shown)
 
     def df(self, treated: Array) -> Array:
         """Welch's degrees of freedom for a difference of means with equally noisy clusters."""
         noise = sum(side**3 / np.maximum(1 - side, 1e-12) for side in (treated, self.controls))
-        return np.clip((treated + self.controls) ** 2 / noise, 1, max(self.n_clusters - 1, 1))
+        most = min(self.n_clusters - 1, self.jackknifed or np.inf)
+        return np.clip((treated + self.controls) ** 2 / noise, 1, max(most, 1))
 
 
 def is_one_cluster(concentration: Array | float) -> Array:
     """Flag the concentrations at which all the weight lies in a single cluster."""
     return np.greater(concentration, 1 - 1e-9)
+
+
+def is_thin(concentration: Array) -> Array:
+    """Flag the concentrations at which the treated clusters cannot show their own variance."""
+    return concentration > 1 / BORROW_BELOW + 1e-9
 
 
 def reference_df(df: Array) -> Array:

@@ -1,6 +1,7 @@
 """Blocks: the arrays of some units of one cohort, on which every kernel runs."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -11,7 +12,7 @@ from ..tools.linalg import Array, side_by_side
 
 @dataclass(frozen=True)
 class Block:
-    """Complete units that share a cohort. A first stage sees the data only as blocks.
+    """Units that share a cohort. A first stage sees the data only as blocks.
 
     Attributes
     ----------
@@ -34,6 +35,17 @@ class Block:
     weights: Array | None = None
     clusters: Array | None = None
     subgroup: int = 0
+    #: Units × periods flags of the cells that have values; the rest hold 0. None flags them all.
+    seen: Array | None = None
+    #: Units × periods flags of treatment, if it switches off. `cohort` is then the first start.
+    status: Array | None = None
+    #: The level of the characteristic that has its own period effects.
+    region: int = 0
+
+    @cached_property
+    def memo(self) -> dict[Any, Any]:
+        """What passes over the data would otherwise work out again and again."""
+        return {}
 
     def __len__(self) -> int:
         return len(self.outcome)
@@ -68,16 +80,20 @@ class Block:
 
     def take(self, rows: Array, **changes: Any) -> Self:
         """Some of the units, with repeats if `rows` has them."""
-        taken = replace(
+        by_unit = ("units", "weights", "clusters", "seen", "status")
+        taken = {name: v[rows] for name in by_unit if (v := getattr(self, name)) is not None}
+        return replace(
             self,
             outcome=take_rows(self.outcome, rows),
             covariates=tuple(take_rows(covariate, rows) for covariate in self.covariates),
             baseline=take_rows(self.baseline, rows),
-            units=self.units[rows],
-            weights=None if self.weights is None else self.weights[rows],
-            clusters=None if self.clusters is None else self.clusters[rows],
+            **taken | changes,
         )
-        return replace(taken, **changes)
+
+    @property
+    def cluster_labels(self) -> Array:
+        """Each unit's cluster, which is the unit itself if the fit has none."""
+        return np.asarray(self.units) if self.clusters is None else self.clusters
 
 
 def take_rows(values: Array, rows: Array) -> Array:
@@ -87,6 +103,8 @@ def take_rows(values: Array, rows: Array) -> Array:
     )
 
 
-def block_size(n_periods: int, n_variables: int) -> int:
+def block_size(n_periods: int, n_variables: int, gaps: bool = False) -> int:
     """Units in a block: few enough that a block's moments stay in the processor's cache."""
+    if gaps:  # Each unit may have a periods × periods operator of its own.
+        return max(8, 2**21 // n_periods**2)
     return max(256, 2**17 // (n_periods * (n_variables + 1)))

@@ -1,4 +1,4 @@
-"""The Panel: complete units in blocks, and the sums that estimators take over them."""
+"""The Panel: units in blocks, and the sums that estimators take over them."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -8,9 +8,10 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import pandas as pd
 
-from ..exceptions import InputError
-from ..tools.linalg import Array
+from ..exceptions import Unavailable
+from ..tools.linalg import Array, any_by_row
 from .blocks import Block
+from .covariance import Covariance
 from .design import Design
 from .partitions import Partitions, total
 from .scores import Scores, assemble_covariance, partial_covariance
@@ -29,6 +30,8 @@ class Names:
     observed_factors: tuple[str, ...]
     cluster: Any
     weights: Any
+    #: The levels of the characteristic that has its own period effects, under its name.
+    regions: pd.Index | None = None
 
 
 class Group(NamedTuple):
@@ -40,11 +43,14 @@ class Group(NamedTuple):
     effective_units: float
     #: A block of one unit that holds the means.
     mean: Block
+    #: For each period, the weight and the number of the units that count in it.
+    cell_weights: Array
+    cell_units: Array
 
 
 @dataclass(frozen=True)
 class Panel:
-    """A balanced panel, reached only through sums over its blocks.
+    """A panel, reached only through sums over its blocks.
 
     The same code therefore runs on data in memory and on a Dask cluster.
 
@@ -57,6 +63,8 @@ class Panel:
     partitions: Partitions[list[Block]]
     design: Design
     names: Names
+    #: Whether this is one of many resamples, whose warnings nobody will read.
+    quiet: bool = False
     _memo: dict[Any, Any] = field(default_factory=dict, init=False, repr=False, compare=False)
 
     def sum(self, kernel: Callable[[Block], Any]) -> Any:
@@ -73,7 +81,7 @@ class Panel:
 
     def covariance(
         self, scores: Callable[[Block], Scores | None], size: int, clustered: bool = True
-    ) -> Array:
+    ) -> Covariance:
         """The covariance of the weighted sum of mean-zero scores, over units or clusters."""
         kernel = partial(_over_blocks, partial(partial_covariance, scores, clustered))
         return self.partitions.sum(kernel, partial(assemble_covariance, size))
@@ -81,7 +89,7 @@ class Panel:
     def require_in_memory(self, what: str) -> None:
         """Refuse an operation that would bring every unit from Dask's workers to the client."""
         if not self.partitions.in_memory:
-            raise InputError(
+            raise Unavailable(
                 f"{what} needs all units in one process, so it is not available for Dask input. "
                 "Fit data.compute(), or a sample of units, to use it."
             )
@@ -106,16 +114,36 @@ class Panel:
         partitions = self.partitions.map(lambda blocks: [new for b in blocks for new in change(b)])
         return replace(self, partitions=partitions, **changes)
 
+    def keep(self, flags: Callable[[Block], Array]) -> Self:
+        """The flagged units. If that is all of them, this very panel."""
+        if not self.sum(lambda block: np.count_nonzero(~flags(block))):
+            return self
+        return self.map(partial(_flagged, flags)).recounted()
+
+    def recounted(self) -> Self:
+        """This panel with the cohorts that its blocks now hold."""
+        cohorts = tuple(dict.fromkeys(group.mean.cohort for group in self.treated))
+        return replace(self, design=replace(self.design, cohorts=cohorts)).with_groups(self.groups)
+
+    def with_groups(self, groups: dict[tuple[int, int], Group]) -> Self:
+        """This panel, for a caller that has its `groups` already."""
+        vars(self)["groups"] = groups
+        return self
+
     @cached_property
     def groups(self) -> dict[tuple[int, int], Group]:
         """Every (cohort, subgroup) in order. The never-treated come last."""
         groups = {}
-        for key, (n_units, weight, squares, series, baseline) in sorted(self.sum(_totals).items()):
-            outcome, *covariates = series[:, None] / weight
+        found = self.sum(partial(_masked_totals, self.design) if self.design.masked else _totals)
+        for key, (n_units, weight, squares, series, baseline, *cells) in sorted(
+            (found or {}).items()
+        ):
+            cells = cells or [np.full(self.design.n_periods, size) for size in (weight, n_units)]
+            outcome, *covariates = series[:, None] / np.where(cells[0] > 0, cells[0], 1)
             mean = Block(
                 key[0], outcome, tuple(covariates), baseline[None] / weight, _ONE, subgroup=key[1]
             )
-            groups[key] = Group(n_units, weight, weight**2 / squares, mean)
+            groups[key] = Group(n_units, weight, weight**2 / squares, mean, *cells)
         return groups
 
     @property
@@ -125,19 +153,34 @@ class Panel:
 
     @property
     def controls(self) -> Group:
-        """The never-treated group."""
-        return self.groups[self.design.n_periods, 0]
+        """The never-treated group. If every unit is treated at some time, the largest group."""
+        never = self.groups.get((self.design.n_periods, 0))
+        return never or max(self.groups.values(), key=lambda group: group.weight)
 
     @property
+    def n_never_treated(self) -> int:
+        """The number of never-treated units."""
+        return self.controls.n_units if self.controls.mean.never_treated else 0
+
+    @cached_property
     def n_units(self) -> int:
         """The number of units."""
+        if self.design.masked:  # A unit with several spells is in several groups.
+            return self.sum(len)
         return sum(group.n_units for group in self.groups.values())
+
+    @cached_property
+    def n_cells(self) -> int:
+        """The number of unit-period observations."""
+        if not self.design.masked:
+            return self.n_units * self.design.n_periods
+        return self.sum(lambda b: b.outcome.size if b.seen is None else int(b.seen.sum()))
 
     @cached_property
     def n_clusters(self) -> tuple[int, int]:
         """The number of clusters in all, and the number with never-treated units."""
         if self.names.cluster is None:
-            return self.n_units, self.controls.n_units
+            return self.n_units, self.n_never_treated
         return self.partitions.sum(_cluster_labels, lambda found: tuple(map(len, found)))
 
 
@@ -148,11 +191,28 @@ def _over_blocks(kernel: Callable[[Block], Any], blocks: list[Block]) -> Any:
     return total(map(kernel, blocks))
 
 
+def _flagged(flags: Callable[[Block], Array], block: Block) -> list[Block]:
+    rows = np.flatnonzero(flags(block))
+    return [block] if len(rows) == len(block) else [block.take(rows)] if len(rows) else []
+
+
 def _totals(block: Block) -> dict[tuple[int, int], tuple[Any, ...]]:
     weights = block.weights
     sizes = (len(block),) * 2 if weights is None else (weights.sum(), weights @ weights)
     series = np.array([block.total(values) for values in block.series])
     return {block.group: (len(block), *map(float, sizes), series, block.total(block.baseline))}
+
+
+def _masked_totals(design: Design, block: Block) -> dict[tuple[int, int], tuple[Any, ...]]:
+    found = {}
+    for key, counted in design.spells(block).items():
+        inside = any_by_row(counted)
+        weights = block.weigh(inside)[:, 0]
+        series = np.array([block.total(values * counted) for values in block.series])
+        sizes = int(inside.sum()), weights.sum(), weights @ weights
+        cells = block.total(1.0 * counted), counted.sum(axis=0)
+        found[key] = *sizes, series, weights @ block.baseline, *cells
+    return found
 
 
 def _cluster_labels(blocks: list[Block]) -> tuple[set[Any], set[Any]]:

@@ -6,6 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from ..tools.linalg import Array, complement
+from .blocks import Block
+from .patterns import Patterns
 
 
 @dataclass(frozen=True)
@@ -28,6 +30,57 @@ class Design:
     twoway: bool
     cohorts: tuple[int, ...]
     anticipation: int
+    #: Whether units have their own patterns of untreated cells, so that cohort means do not
+    #: suffice.
+    masked: bool = False
+    #: Whether the treated units' untreated cells inform a masked first stage too.
+    pooled: bool = False
+    #: The periods after an exit that count as neither treated nor untreated.
+    carryover: int = 0
+    #: Whether cells are grouped by the end of the spell before them, and not by a spell's start.
+    exits: bool = False
+
+    def informs(self, block: Block) -> bool:
+        """Whether a block's untreated cells enter the first stage."""
+        return self.pooled or block.never_treated
+
+    def untreated(self, block: Block) -> Array:
+        """Units × periods flags of the cells whose untreated outcome is seen."""
+        if block.status is None:
+            free = np.arange(self.n_periods) < self.pre_periods(block.cohort)
+        else:
+            free = ~_near(block.status, self.anticipation, self.carryover)
+        return (
+            np.broadcast_to(free, block.outcome.shape) if block.seen is None else free & block.seen
+        )
+
+    def patterns(self, block: Block) -> Patterns:
+        """The distinct rows of `untreated`."""
+        key = self.anticipation, self.carryover
+        if key not in block.memo:
+            block.memo[key] = Patterns.of(self.untreated(block))
+        return block.memo[key]
+
+    def spells(self, block: Block) -> dict[tuple[int, int], Array]:
+        """For each group that a block adds to, units × periods flags of the cells that count.
+
+        A treated cell belongs to its spell's start, and a placebo to the next start.
+        """
+        seen = np.ones(block.outcome.shape, dtype=bool) if block.seen is None else block.seen
+        if block.status is None:
+            return {} if self.exits and not block.never_treated else {block.group: seen}
+        on, period = block.status, np.arange(self.n_periods)
+        changes = on != np.pad(on, ((0, 0), (1, 0)))[:, :-1]
+        latest = np.maximum.accumulate(np.where(changes, period, -1), axis=1)
+        if self.exits:
+            start = np.where(_near(on, self.anticipation, 0), -1, latest)
+        else:
+            coming = np.where(changes & on, period, self.n_periods)
+            coming = np.minimum.accumulate(coming[:, ::-1], axis=1)[:, ::-1]
+            placebo = ~_near(on, 0, self.carryover) & (coming < self.n_periods)
+            start = np.where(on, latest, np.where(placebo, coming, -1))
+        start = np.where(seen, start, -1)
+        return {(int(g), block.subgroup): start == g for g in np.unique(start) if g >= 0}
 
     @property
     def n_periods(self) -> int:
@@ -59,8 +112,26 @@ class Design:
         n_pre = self.common_pre_periods
         return np.pad(complement(self.known[:n_pre]), ((0, self.n_periods - n_pre), (0, 0)))
 
+    @cached_property
+    def within_coordinates(self) -> tuple[Array, Array]:
+        """A basis for paths less their fit on the first periods, and the map from `free` to it."""
+        n_pre = self.common_pre_periods
+        basis = complement(self.known * (np.arange(self.n_periods)[:, None] < n_pre))
+        return basis, self.free.T @ self.within(n_pre).T @ basis
+
+    def known_loadings(self, n_pre: Array) -> Array:
+        """For each number of first periods, known factors × periods: the fit on those periods."""
+        fitted = np.arange(self.n_periods) < n_pre[:, None]
+        if self.twoway and self.n_known == 1:
+            return (fitted / n_pre[:, None])[:, None]
+        return np.linalg.pinv(self.known * fitted[:, :, None])
+
     def within(self, n_pre: int) -> Array:
         """The matrix that removes the known factors, fitted on the first `n_pre` periods."""
-        matrix = np.eye(self.n_periods)
-        matrix[:, :n_pre] -= self.known @ np.linalg.pinv(self.known[:n_pre])
-        return matrix
+        return np.eye(self.n_periods) - self.known @ self.known_loadings(np.array([n_pre]))[0]
+
+
+def _near(status: Array, before: int, after: int) -> Array:
+    """Flag the treated cells, and so many periods before and after each."""
+    running = np.cumsum(np.pad(status, ((0, 0), (after + 1, before))), axis=1)
+    return running[:, after + 1 + before :] > running[:, : status.shape[1]]

@@ -2,11 +2,15 @@
 
 from typing import Any
 
-from ..exceptions import InputError
+from ..exceptions import InputError, Unavailable
 
 PERIODS = 1_000
 PERIODS_BY_VARIABLES = 5_000
-COHORTS_BY_PERIODS = 10_000
+COHORTS_BY_PERIODS = 100_000
+#: With gaps, every effect keeps its own derivative.
+MASKED = 50_000
+#: The most estimates whose joint covariance is ever formed as one matrix.
+DENSE = 10_000
 #: A units × periods grid may have this many cells, or ten for each row if that is more.
 SPARSE_CELLS = 50_000_000
 
@@ -31,12 +35,23 @@ def check_width(n_periods: int, n_variables: int, what: str = "instruments and c
         )
 
 
-def check_cells(n_cohorts: int, n_periods: int, what: str = "cohorts") -> None:
-    """Refuse more effects than their joint covariance can hold."""
-    if n_cohorts * n_periods > COHORTS_BY_PERIODS:
+def check_cells(
+    n_cohorts: int, n_periods: int, what: str = "cohorts", limit: int = COHORTS_BY_PERIODS
+) -> None:
+    """Refuse too many cohort-by-period effects."""
+    if n_cohorts * n_periods > limit:
         raise InputError(
             f"{n_cohorts:,} {what} × {n_periods:,} periods is above the limit of "
-            f"{COHORTS_BY_PERIODS:,} effects. {_COARSER}, or fit fewer {what} at a time."
+            f"{limit:,} effects. {_COARSER}, or fit fewer {what} at a time."
+        )
+
+
+def check_dense(n_estimates: int) -> None:
+    """Refuse a matrix with a row and a column for too many estimates."""
+    if n_estimates > DENSE + PERIODS_BY_VARIABLES:
+        raise Unavailable(
+            f"A matrix for all {n_estimates:,} estimates is above the limit of "
+            f"{DENSE + PERIODS_BY_VARIABLES:,} rows. Use an aggregate, or a window of event times."
         )
 
 

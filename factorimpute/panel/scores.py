@@ -1,16 +1,14 @@
-"""Covariances of sums over units, by cluster, without a units × parameters matrix."""
+"""Adding up the covariance of sums over units, by cluster, without a units × parameters matrix."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
-from ..tools.linalg import Array
+from ..tools.linalg import Array, sum_by
 from .blocks import Block
-
-_CHUNK_CELLS = 2**22
+from .covariance import Covariance, Piece
 
 
 class Scores(NamedTuple):
@@ -18,15 +16,6 @@ class Scores(NamedTuple):
 
     columns: Array
     rows: Array
-
-
-def sum_by(codes: Array, n_groups: int, rows: Array) -> Array:
-    """Add the rows that share a code."""
-    n_rows = len(codes)
-    indicator = sparse.csc_array(
-        (np.ones(n_rows), codes, np.arange(n_rows + 1)), shape=(n_groups, n_rows)
-    )
-    return indicator @ rows
 
 
 class ClusterSums:
@@ -48,6 +37,18 @@ class ClusterSums:
         return ClusterSums([(labels, sum_by(codes, len(labels), rows))])
 
 
+class UnitSums:
+    """Independent units' rows: as they are while they are few, and then as their Gram matrix."""
+
+    def __init__(self, rows: Array, gram: Any = 0.0) -> None:
+        if len(rows) >= rows.shape[1] or np.ndim(gram):
+            rows, gram = rows[:0].copy(), gram + rows.T @ rows
+        self.rows, self.gram = rows, gram
+
+    def __add__(self, other: "UnitSums") -> "UnitSums":
+        return UnitSums(np.concatenate([self.rows, other.rows]), self.gram + other.gram)
+
+
 def partial_covariance(
     scores: Callable[[Block], Scores | None], clustered: bool, block: Block
 ) -> dict[bytes, Any] | None:
@@ -57,28 +58,23 @@ def partial_covariance(
         return None
     key, rows = found.columns.astype(np.intp).tobytes(), block.weigh(found.rows)
     if block.clusters is None or not clustered:
-        return {key: rows.T @ rows}
+        return {key: UnitSums(rows)}
     return {key: ClusterSums([(block.clusters, rows)]).merge()}
 
 
-def assemble_covariance(size: int, parts: dict[bytes, Any]) -> Array:
+def assemble_covariance(size: int, parts: dict[bytes, Any]) -> Covariance:
     """The sum of the outer products of the clusters' total scores."""
-    covariance = np.zeros((size, size))
-    pieces = []
+    pieces, shared = [], []
     for key, part in parts.items():
         columns = np.frombuffer(key, dtype=np.intp)
         if isinstance(part, ClusterSums):
-            pieces.append((columns, *part.merge().pieces[0]))
+            shared.append((columns, *part.merge().pieces[0]))
         else:
-            covariance[np.ix_(columns, columns)] += part
-    if pieces:
-        codes, labels = pd.factorize(np.concatenate([piece[1] for piece in pieces]))
-        split = np.split(codes, np.cumsum([len(piece[1]) for piece in pieces])[:-1])
-        step = max(_CHUNK_CELLS // size, 1)
-        for start in range(0, len(labels), step):
-            totals = np.zeros((min(step, len(labels) - start), size))
-            for (columns, _, rows), cluster in zip(pieces, split, strict=True):
-                inside = (cluster >= start) & (cluster < start + step)
-                totals[np.ix_(cluster[inside] - start, columns)] += rows[inside]
-            covariance += totals.T @ totals
-    return covariance
+            is_gram = bool(np.ndim(part.gram))
+            pieces.append(Piece(columns, part.gram if is_gram else part.rows, is_gram))
+    if shared:
+        codes = pd.factorize(np.concatenate([labels for _, labels, _ in shared]))[0]
+        split = np.split(codes, np.cumsum([len(labels) for _, labels, _ in shared])[:-1])
+        pairs = zip(shared, split, strict=True)
+        pieces += [Piece(columns, rows, False, own) for (columns, _, rows), own in pairs]
+    return Covariance(size, tuple(pieces)).compact()

@@ -4,21 +4,24 @@ from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Any
 
-from ..diagnostics.cautions import FEW_CLUSTERS, few_clusters
+from ..diagnostics.cautions import few_clusters
 from ..exceptions import IdentificationWarning, InferenceWarning, InputError, Notice
+from ..inference.small_sample import FEW_CLUSTERS
 from ..reading.formula import Formula
 from ..reading.frames import Table
 from ..tools.caller import caller_namespace, issue
 from ..tools.checks import choice, flag, whole_number
 from ..tools.messages import listing
 from .estimation import solve_iv
-from .grid import Columns, Grid, read_grid
+from .grid import Columns, Grid, read_grid, widest_window
+from .policy import IMPUTATIONS
 from .record import Record
 from .reduced_form import ReducedForm, reduced_form
 from .regression import Regression
 from .results import ProxyResults
 from .sample import Shape, build
-from .terms import Terms, plan_terms, require_enough
+from .terms import Terms, plan_terms, require_enough, with_variants
+from .trend import net_of_trend
 
 WEAK_F = 10
 MOST_LEADS = 5
@@ -30,7 +33,7 @@ def proxy_event_study(
     *,
     unit: Any = None,
     time: Any = None,
-    window: tuple[int, int] | None = None,
+    window: tuple[int, int] | str | None = None,
     normalize: int | None = None,
     anticipation: int = 0,
     leads: Sequence[int] | str | None = None,
@@ -47,6 +50,10 @@ def proxy_event_study(
     hold_policy: bool | str = False,
     missing: str = "drop",
     proxy_data: Any = None,
+    leads_of: str | None = None,
+    instruments: Any = None,
+    impute: str | None = None,
+    trend_method: str = "ols",
 ) -> ProxyResults:
     """Estimate a policy's effect, with leads of the policy as instruments for a proxy.
 
@@ -61,9 +68,11 @@ def proxy_event_study(
         At most one row for each unit and period.
     unit, time : str, optional
         As in `fimp`.
-    window : (int, int), optional
+    window : (int, int), "max" or "balanced", optional
         The first and last event times with their own coefficients. Earlier and later ones are
-        pooled in two end bins. Without a window the model is static.
+        pooled in two end bins. Without a window the model is static. For a policy that stays on,
+        "max" takes the widest that any adopter fills, and "balanced" the widest that all do; both
+        need the policy imputed or held.
     normalize : int, optional
         The event time whose coefficient is zero; by default the last before any anticipation.
     anticipation : int
@@ -89,8 +98,8 @@ def proxy_event_study(
         The rows to use once leads, lags and differences are formed, such as ``"year >= 1990"``.
     weights : str, optional
         A column of weights, which may vary over time.
-    cov_type : {"cluster", "robust"}
-        Clustered, or robust to heteroskedasticity alone.
+    cov_type : {"cluster", "robust", "classical"}
+        Clustered, robust to heteroskedasticity alone, or for independent and equally noisy rows.
     cluster : str, optional
         The column to cluster on; by default the unit.
     hold_policy : bool or "gaps"
@@ -100,6 +109,17 @@ def proxy_event_study(
         Whether rows with missing cells are dropped with a warning, or refused.
     proxy_data : table, optional
         For two-sample IV: a second frame with the proxies, the policy and the controls.
+    leads_of : {"level", "change"}, optional
+        What the leads are leads of. By default the policy's level in a static model; a dynamic one
+        always uses its change.
+    instruments : str or list of str, optional
+        Numeric columns that serve as instruments for the proxies, beside any `leads` given.
+    impute : {"nuchange", "stag", "instag"}, optional
+        Fill in the policy, and use the rows that lacked it. "nuchange" holds it flat before its
+        first and after its last value. "stag" also checks that it is binary and stays on.
+        "instag" then fills the gaps in which it does not change.
+    trend_method : {"ols", "gmm"}
+        Whether the trend replaces event terms in the regression, or is fitted to their estimates.
 
     Returns
     -------
@@ -107,14 +127,23 @@ def proxy_event_study(
     """
     table = Table(data, formula)
     parsed = table.parse(formula)
-    columns = Columns(unit, time, cluster, weights, _absorbed(absorb), subset)
+    columns = Columns(
+        unit,
+        time,
+        cluster,
+        weights,
+        _absorbed(absorb),
+        subset,
+        _named(instruments),
+        impute and choice("impute", impute, IMPUTATIONS),
+    )
     shape = Shape(
         effects=choice("effects", effects, ("twoway", "unit", "time", "none")),
         difference=flag("difference", difference),
         hold_policy=hold_policy
         if hold_policy == "gaps"
-        else flag("hold_policy, unless it is 'gaps',", hold_policy),
-        clustered=choice("cov_type", cov_type, ("cluster", "robust")) == "cluster",
+        else flag("hold_policy, unless it is 'gaps',", hold_policy) or impute is not None,
+        cov_type=choice("cov_type", cov_type, ("cluster", "robust", "classical")),
         missing=choice("missing", missing, ("drop", "raise")),
     )
     choice("weighting", weighting, ("auto", "efficient", "onestep"))
@@ -122,14 +151,21 @@ def proxy_event_study(
     if not (leads is None or isinstance(leads, Iterable)):
         raise InputError(f"leads must be a list such as [{leads}], or 'bic'.")
     for_proxies = leads is not None or weighting != "auto" or proxy_data is not None
+    for_proxies |= leads_of is not None or instruments is not None
     for conflict, message in (
         (
             for_proxies and not parsed.baseline,
-            "leads=, weighting= and proxy_data= need a proxy after '|'.",
+            "leads=, leads_of=, instruments=, weighting= and proxy_data= need a proxy after '|'.",
         ),
         (
             trend is not None and parsed.baseline,
             "trend= is an alternative to a proxy. Use one or the other.",
+        ),
+        (impute is not None and hold_policy, "Give impute= or hold_policy=, not both."),
+        (by_bic and instruments is not None, "leads='bic' chooses among leads alone."),
+        (
+            isinstance(window, str) and not (shape.hold_policy or parsed.dated),
+            f"window={window!r} needs the policy outside the sample. Pass impute='stag'.",
         ),
         (max_leads is not None and not by_bic, "max_leads applies only to leads='bic'."),
         (cluster is not None and not shape.clustered, "cluster= needs cov_type='cluster'."),
@@ -143,8 +179,12 @@ def proxy_event_study(
             raise InputError(message)
 
     given = [] if leads is None or by_bic else list(leads)
-    terms = plan_terms(parsed.treatment.name, window, normalize, anticipation, trend, given)
     samples = _samples(parsed, table, proxy_data, columns)
+    if isinstance(window, str):
+        window = widest_window(samples[0][0], choice("window", window, ("max", "balanced")))
+        shape = replace(shape, hold_policy=shape.hold_policy or True)
+    terms = plan_terms(parsed.treatment.name, window, normalize, anticipation, trend, given)
+    terms = with_variants(terms, leads_of, trend_method)
     n_proxies = len(samples[-1][0].proxies)
     if by_bic:
         most = (
@@ -159,13 +199,26 @@ def proxy_event_study(
             range(n_proxies, len(terms.leads) + 1), key=lambda n: first_stage.bic(n, n_proxies)
         )
         terms = replace(terms, leads=terms.leads[:best])
-    elif leads is None:
+    elif leads is None and not columns.instruments:
         terms = replace(terms, leads=terms.first_leads(n_proxies))
-    require_enough(terms, n_proxies)
+    require_enough(terms, n_proxies - len(columns.instruments))
     regressions = [Regression(build(*sample, terms, columns, shape)) for sample in samples]
     record = _fit(regressions, terms, weighting, _facts(columns, shape, by_bic), cov_type)
     issue(record.notices)
     return ProxyResults(record)
+
+
+def _named(instruments: Any) -> tuple[str, ...]:
+    names = (
+        []
+        if instruments is None
+        else [instruments]
+        if isinstance(instruments, str)
+        else instruments
+    )
+    if not (isinstance(names, list | tuple) and all(isinstance(name, str) for name in names)):
+        raise InputError("instruments must be a column name, or a list of them.")
+    return tuple(names)
 
 
 def _absorbed(absorb: Any) -> tuple[tuple[Any, ...], ...]:
@@ -208,7 +261,10 @@ def _facts(columns: Columns, shape: Shape, by_bic: bool) -> dict[str, str]:
         "Weights": columns.weights,
         "Clustered by": columns.cluster,
         "Leads chosen by": by_bic and "BIC",
+        "Policy imputed": columns.impute,
+        "Instruments": listing(columns.instruments),
         "Policy held flat": shape.hold_policy
+        and not columns.impute
         and ("ends and gaps" if shape.hold_policy == "gaps" else "ends"),
     }
     return {name: str(value) for name, value in facts.items() if value}
@@ -222,7 +278,9 @@ def _fit(
     cov_type: str,
 ) -> Record:
     form = reduced_form(regressions)
-    solution = solve_iv(form, regressions, weighting)
+    solution = solve_iv(form, regressions, "onestep" if cov_type == "classical" else weighting)
+    if terms.trend and terms.trend_method == "gmm":
+        form, solution = net_of_trend(terms, form, solution)
     estimator = "Efficient GMM" if solution.efficient else "2SLS" if form.n_proxies else "OLS"
     if len(regressions) > 1:
         estimator = f"{estimator}, two samples"

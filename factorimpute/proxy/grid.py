@@ -19,6 +19,7 @@ from ..reading.rows import read_long, single_column
 from ..reading.shifts import Timeline
 from ..tools.linalg import Array
 from ..tools.messages import listing
+from .policy import imputed, require_staggered
 
 #: Nothing here grows with the square of the periods, so long daily panels are fine.
 MOST_PERIODS = 100_000
@@ -34,6 +35,8 @@ class Columns:
     weights: Any
     absorb: tuple[tuple[Any, ...], ...]
     subset: Any
+    instruments: tuple[str, ...]
+    impute: str | None
 
 
 @dataclass(frozen=True)
@@ -49,6 +52,7 @@ class Grid:
     outcome: dict[str, Array]
     controls: dict[str, Array]
     proxies: dict[str, Array]
+    instruments: dict[str, Array]
     weights: Array | None
     #: Codes and labels of the cluster and the absorbed columns, by name.
     groups: dict[Any, tuple[Array, pd.Index]]
@@ -71,6 +75,7 @@ def read_grid(
     named = grouping + (
         [] if columns.weights is None else [table.require("weights", columns.weights)]
     )
+    named += [table.require("instruments", name) for name in columns.instruments]
     subset = (
         bind(columns.subset, table.names, namespace) if isinstance(columns.subset, str) else None
     )
@@ -122,11 +127,15 @@ def read_grid(
     if any(variable in long.levels for variable in variables_of(formula.baseline)):
         raise InputError("A proxy after '|' must be numeric. For fixed effects, use absorb=.")
     groups = {name: cells.labels(rows.frame[name]) for name in grouping}
+    policy = _policy(formula, rows.treatment, layout, calendar, steps)
     return Grid(
-        units=layout.units,
+        units=layout.units.rename(keys[0]),
         periods=periods,
         wanted=wanted,
-        policy=_policy(formula, rows.treatment, layout, calendar, steps),
+        policy=imputed(policy, columns.impute) if columns.impute else policy,
+        instruments={
+            name: layout.wide(cells.numbers(rows.frame[name], name)) for name in columns.instruments
+        },
         outcome={formula.outcome.name: layout.wide(rows.outcome)},
         controls=expanded(formula.covariates),
         proxies=expanded(formula.baseline),
@@ -136,6 +145,30 @@ def read_grid(
         calendar=calendar,
         notices=tuple(notices),
     )
+
+
+def widest_window(grid: Grid, kind: str) -> tuple[int, int]:
+    """The event times that any adopter has ("max") or that all have, less one for each end bin."""
+    require_staggered(grid.policy, f"window={kind!r}")
+    starts = np.diff(grid.policy, axis=1, prepend=np.nan) == 1
+    present = grid.wanted & np.isfinite(
+        [*grid.outcome.values(), *grid.controls.values(), *grid.proxies.values()]
+    ).all(axis=0)
+    adopters = starts.any(axis=1) & present.any(axis=1)
+    event = np.where(present, np.arange(present.shape[1]) - starts.argmax(axis=1)[:, None], np.nan)[
+        adopters
+    ]
+    if not len(event):
+        raise InputError(f"window={kind!r} needs units that are seen to adopt the policy.")
+    first, last = np.nanmin(event, axis=1), np.nanmax(event, axis=1)
+    ends = (first.min(), last.max()) if kind == "max" else (first.max(), last.min())
+    if ends[0] > -2 or ends[1] < 1:
+        raise InputError(
+            f"window={kind!r} leaves only the event times {ends[0]:.0f} to {ends[1]:.0f}, too few "
+            "for a window and its end bins. Leave out the earliest or latest adopters, or give a "
+            "window."
+        )
+    return int(ends[0]) + 1, int(ends[1]) - 1
 
 
 def _policy(

@@ -1,14 +1,14 @@
 """One sample's regressions on the exogenous terms and the instruments."""
 
+from functools import cached_property
 from itertools import compress
 
 import numpy as np
 import pandas as pd
 
 from ..exceptions import DroppedDataWarning, EstimationError, Notice
-from ..panel.scores import sum_by
 from ..reading.cells import distinct
-from ..tools.linalg import COLLINEAR, ROUNDING, Array, independent, solve
+from ..tools.linalg import COLLINEAR, ROUNDING, Array, independent, solve, sum_by
 from ..tools.messages import quoted
 from .absorb import absorb, essential, n_absorbed
 from .sample import Sample
@@ -83,8 +83,16 @@ class Regression:
         message = f"Left out the controls {quoted(lost, most=10)}: absorbed, or collinear."
         return keep, [Notice(DroppedDataWarning, message)] if lost else []
 
+    @cached_property
+    def _joint_root(self) -> Array:
+        return np.asarray(np.linalg.qr(np.hstack([self._regressors, self._responses]), mode="r"))
+
     def scores(self, mix: Array, coefficients: Array) -> Array:
         """Clusters × regressors: sums of each regressor times ``responses @ mix`` less its fit."""
+        if self.sample.classical:
+            # Rows whose cross-products are the residuals' mean ones times the regressors'.
+            residuals = self._joint_root @ np.append(-coefficients, mix) / np.sqrt(self.nobs)
+            return np.kron(residuals[:, None], self._joint_root[: len(self.gram), : len(self.gram)])
         rows = self._regressors * (self._responses @ mix - self._regressors @ coefficients)[:, None]
         return rows if self._clusters is None else sum_by(self._clusters, self.n_clusters, rows)
 

@@ -1,25 +1,29 @@
 """The results of a proxy event study."""
 
+from functools import partial
 from numbers import Integral
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import stats
+from scipy.linalg import orth
 
+from ..diagnostics.bounds import EventPath
 from ..effects import Effects
-from ..exceptions import InputError
+from ..exceptions import InputError, Unavailable
 from ..inference.hypotheses import HypothesisTest
 from ..report import effect_plots
+from ..report.bounds import Bounds
 from ..report.labels import Context
 from ..report.members import ParameterMembers
 from ..report.tables import Summary
-from ..tools.checks import choice, level, whole_number
+from ..tools.checks import choice, flag, level, whole_number
 from ..tools.linalg import Array
 from ..tools.messages import listing
 from .anderson_rubin import ConfidenceSet, confidence_set
 from .record import Record
-from .summary import footer, summarize
+from .summary import footer, remarks, summarize
 
 
 class ProxyResults(ParameterMembers):
@@ -35,7 +39,7 @@ class ProxyResults(ParameterMembers):
     leads : tuple of int
         The leads that served as instruments.
     cov_type : str
-        "cluster" or "robust".
+        "cluster", "robust" or "classical".
     """
 
     def __init__(self, record: Record) -> None:
@@ -67,6 +71,7 @@ class ProxyResults(ParameterMembers):
             -terms.anticipation,
             placebos,
             facts=footer(self._record),
+            remarks=partial(remarks, self._record),
         )
 
     def _effects(self, index: pd.Index, rows: Array, title: str) -> Effects:
@@ -95,7 +100,7 @@ class ProxyResults(ParameterMembers):
 
     def _require_proxy(self) -> None:
         if not self._form.n_proxies:
-            raise InputError(
+            raise Unavailable(
                 "The model has no proxy. Add one after '|', as in 'y ~ policy | proxy'."
             )
 
@@ -176,20 +181,61 @@ class ProxyResults(ParameterMembers):
         params, covariance = self._record.solution[:2]
         return test.wald(rows @ params, rows @ covariance @ rows.T, [(len(rows), self._form.df)])
 
-    def test_pretrends(self) -> HypothesisTest:
-        """Test that the coefficients before the event, and before any anticipation, are zero."""
+    def test_pretrends(self, cumulative: bool = False) -> HypothesisTest:
+        """Test that the coefficients before any anticipation are zero, or that their sum is."""
         test = HypothesisTest(
             "Test of pre-trends",
-            "The coefficients before the event are all zero.",
+            "The coefficients before the event "
+            f"{'sum to' if flag('cumulative', cumulative) else 'are all'} zero.",
             "a confound remains, or units anticipate the policy.",
         )
-        shown = self._terms.event_times[bool(self._terms.trend) :]
-        rows = self._pick([j for j in shown if j < -self._terms.anticipation])
-        if self._terms.window is not None and not rows.any():
+        terms = self._terms
+        # Fitting a trend to the estimates ties one of them to the others.
+        tied = -terms.anticipation - 2 if terms.trend_method == "gmm" and not cumulative else None
+        shown = terms.event_times[bool(terms.trend) :]
+        rows = self._pick([j for j in shown if j < -terms.anticipation and j != tied])
+        if terms.window is not None and not rows.any():
             return test.undefined(
                 "every coefficient before the event is fixed. Start the window earlier."
             )
-        return self._wald(test, rows[rows.any(axis=1)])
+        return self._wald(
+            test, rows.sum(axis=0, keepdims=True) if cumulative else rows[rows.any(axis=1)]
+        )
+
+    def test_linear_pretrend(self) -> HypothesisTest:
+        """Test that the coefficients before the event, apart from the end bin, lie on a line."""
+        test = HypothesisTest(
+            "Test of a linear pre-trend",
+            "The coefficients before the event lie on a straight line.",
+            "a linear trend does not describe the confound.",
+        )
+        times = [j for j in self._terms.event_times[1:] if j < -self._terms.anticipation]
+        bends = np.diff(self._pick(times), 2, axis=0)
+        return self._wald(test, orth(bends.T).T if bends.any() else bends[:0])
+
+    def bounds(
+        self,
+        m: Any,
+        restriction: str = "relative",
+        periods: int = 3,
+        *,
+        event_time: int | None = None,
+        alpha: float = 0.05,
+    ) -> Bounds:
+        """Rambachan and Roth's intervals, as in `FactorImputationResults.bounds`.
+
+        They use the last `periods` coefficients before the event, those fixed at zero included.
+        """
+        onset, times = -self._terms.anticipation, self._require_dynamic()[1:-1]
+        if (first := onset - whole_number("periods", periods, 2)) < times[0]:
+            raise InputError(f"periods={periods} needs a window that starts at {first} or earlier.")
+        index = pd.Index(range(first, times[-1] + 1), name="event_time")
+        event = self._effects(index, self._pick(index), "")
+        weights = pd.Series(1 / (times[-1] + 1), range(times[-1] + 1))
+        path = EventPath(
+            event.params, event.cov_params().to_numpy(), event.df.to_numpy(), onset, weights
+        )
+        return Bounds(path, m, restriction, event_time, alpha, self._form.responses[0])
 
     def test_leveling_off(self, periods: int = 2) -> HypothesisTest:
         """Test that the last `periods` coefficients, the end bin among them, are equal."""
@@ -248,7 +294,7 @@ class ProxyResults(ParameterMembers):
         }
         return effect_plots.overlay(series, context, ax)
 
-    def summary(self, alpha: float = 0.05) -> Summary:
+    def summary(self, alpha: float = 0.05, *, title: str | None = None) -> Summary:
         """The sample, the effects, the first stage and the tests, as text, HTML or LaTeX."""
         shown = [self._parameters]
         if self._terms.window is not None:
@@ -265,7 +311,7 @@ class ProxyResults(ParameterMembers):
             "Effect levels off": self.test_leveling_off(),
             "Leads agree": self.jtest(),
         }
-        return summarize(self._record, tables, tests, self.anderson_rubin, alpha)
+        return summarize(self._record, tables, tests, self.anderson_rubin, alpha, title)
 
     def save(self, fname: Any) -> None:
         """Write the results, without the data, to a path or a binary file."""

@@ -9,7 +9,7 @@ import pandas as pd
 from ..exceptions import DroppedDataWarning, InputError, Notice
 from ..reading.sample import record
 from ..tools.linalg import Array
-from ..tools.messages import count
+from ..tools.messages import count, listing
 from .grid import Columns, Grid
 from .terms import PolicyPath, Terms, differenced, lags_in
 
@@ -24,8 +24,13 @@ class Shape:
     effects: str
     difference: bool
     hold_policy: bool | str
-    clustered: bool
+    cov_type: str
     missing: str
+
+    @property
+    def clustered(self) -> bool:
+        """Whether errors may be correlated within clusters."""
+        return self.cov_type == "cluster"
 
 
 @dataclass(frozen=True)
@@ -73,6 +78,8 @@ class Sample:
     weights: Array | None
     #: Codes and labels; None if every row is independent.
     clusters: tuple[Array, pd.Index] | None
+    #: Whether the rows are taken as equally noisy.
+    classical: bool
     n_units: int
     left_out: LeftOut
     #: A sentence on gaps that all units share, if they cost rows.
@@ -97,7 +104,12 @@ def build(
             f"{grid.policy.shape[1]}. Use a shorter window or closer leads."
         )
     path = PolicyPath(grid.policy, max(map(abs, lags)), shape.hold_policy)
-    variables = responses | grid.controls
+    if repeated := grid.instruments.keys() & {*responses, *grid.controls, terms.policy}:
+        raise InputError(
+            f"The instruments {listing(sorted(repeated))} are in the formula too. Remove them "
+            "from one."
+        )
+    variables = responses | grid.controls | grid.instruments
     faults = [(~np.isfinite(v), f"missing or infinite {name}") for name, v in variables.items()]
     faults.append((~np.isfinite(grid.policy), f"missing or infinite {terms.policy}"))
     faults += [(codes < 0, f"missing {name}") for name, (codes, _) in grid.groups.items()]
@@ -131,7 +143,9 @@ def build(
         responses={name: variables[name][used] for name in responses},
         policy_terms={name: policy[name] for name in terms.regressors()},
         controls={name: variables[name][used] for name in grid.controls},
-        instruments={name: policy[name] for name in terms.instruments()},
+        instruments={name: policy[name] for name in terms.instruments()}
+        | {name: variables[name][used] for name in grid.instruments},
+        classical=shape.cov_type == "classical",
         effects=effects,
         weights=None if grid.weights is None else grid.weights[used],
         clusters=clusters if shape.clustered else None,

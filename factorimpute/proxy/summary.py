@@ -17,7 +17,20 @@ def footer(record: Record) -> dict[str, object]:
     facts: dict[str, object] = {"Outcome": form.responses[0], "Method": record.estimator}
     if form.n_proxies:
         facts["First-stage F"] = number(form.first_stage_f().min(), 1)
-    return facts | {"Units": f"{record.n_units:,}", "Covariance": record.cov_type}
+    facts |= {"Units": f"{record.n_units:,}", "Covariance": record.cov_type}
+    if record.cov_type == "cluster":
+        facts |= {
+            "Clustered by": record.facts.get(
+                "Clustered by", record.left_out[0].units.name or "unit"
+            ),
+            "Clusters": f"{form.df + 1:,}",
+        }
+    return facts
+
+
+def remarks(record: Record) -> list[str]:
+    """The fit's warnings."""
+    return [notice.message for notice in record.notices]
 
 
 def summarize(
@@ -26,6 +39,7 @@ def summarize(
     tests: dict[str, HypothesisTest],
     robust_set: Callable[[str, float], object],
     alpha: float,
+    title: str | None,
 ) -> Summary:
     """The sample, the estimates in `tables`, the robust sets and the tests that apply."""
     form = record.form
@@ -39,14 +53,14 @@ def summarize(
         right["Clusters"] = f"{form.df + 1:,}"
     if form.n_proxies:
         strength = number(form.first_stage_f().min(), 2)
-        right |= {"Leads": listing(record.terms.leads), "First-stage F": strength}
+        right |= {"Leads": listing(record.terms.leads) or "none", "First-stage F": strength}
         tables = [*tables, _robust_sets(robust_set, form.responses[1:], alpha)]
     if applicable := {name: test for name, test in tests.items() if not test.reason}:
         tables.append(verdict_table(applicable))
     counts = [part.counts() for part in record.left_out]
     notes = [f"Rows not used: {describe(found)}." for found in counts if found]
-    notes += [notice.message for notice in record.notices]
-    return Summary([fact_table("Proxy Event Study Results", left, right), *tables], notes)
+    notes += remarks(record)
+    return Summary([fact_table(title or "Proxy Event Study Results", left, right), *tables], notes)
 
 
 def _robust_sets(

@@ -1,12 +1,12 @@
 """The policy's leads and lags: which are regressors, which are instruments, and their values."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from ..exceptions import InputError
-from ..tools.checks import event_window, whole_number
+from ..tools.checks import choice, event_window, whole_number
 from ..tools.linalg import Array
 from ..tools.messages import count, listing
 
@@ -27,6 +27,14 @@ class Terms:
     leads: tuple[int, ...]
     #: The number of periods before the onset that identify a linear trend, or 0.
     trend: int
+    trend_method: str = "ols"
+    #: Whether a static model's instruments are leads of the policy's level or of its change.
+    leads_of: str = "level"
+
+    @property
+    def _replaced(self) -> int:
+        """The number of event terms that a trend term stands in for."""
+        return self.trend if self.trend_method == "ols" else 0
 
     def name(self, event_time: int) -> str:
         """The name of one event term."""
@@ -40,7 +48,7 @@ class Terms:
     @property
     def fixed(self) -> set[int | None]:
         """The event times whose coefficients are set to zero."""
-        on_trend = range(-self.anticipation - self.trend, -self.anticipation)
+        on_trend = range(-self.anticipation - self._replaced, -self.anticipation)
         return {self.normalize, *(-lead for lead in self.leads), *on_trend}
 
     def _event_term(self, j: int) -> Combination:
@@ -56,7 +64,7 @@ class Terms:
             early = {self.name(j): self._event_term(j) for j in range(-self.anticipation, 0)}
             return {self.policy: (0, {0: 1}), **early}
         terms = {self.name(j): self._event_term(j) for j in self.event_times if j not in self.fixed}
-        if self.trend:
+        if self._replaced:
             # Event time, counted from the normalised period, within the window.
             inside = range(self.window[0], self.window[1] + 1)
             slope = {j: j + 1 + self.anticipation for j in inside}
@@ -66,6 +74,8 @@ class Terms:
 
     def instruments(self) -> dict[str, Combination]:
         """The excluded instruments."""
+        if self.window is None and self.leads_of == "change":
+            return {f"lead {k} of the change": self._event_term(-k) for k in self.leads}
         if self.window is None:
             return {f"lead {k}": (0, {-k: 1}) for k in self.leads}
         return {self.name(-k): self._event_term(-k) for k in self.leads}
@@ -121,6 +131,21 @@ def plan_terms(
             f"{1 - first}. Widen the window."
         )
     return Terms(policy, (first, last), normalize, anticipation, leads, trend)
+
+
+def with_variants(terms: Terms, leads_of: Any, trend_method: Any) -> Terms:
+    """Check the options that choose between two forms of a term."""
+    if choice("trend_method", trend_method, ("ols", "gmm")) == "gmm" and not terms.trend:
+        raise InputError("trend_method= needs trend=, the number of periods to fit it on.")
+    if (
+        leads_of is not None
+        and choice("leads_of", leads_of, ("level", "change")) == "level"
+        and terms.window
+    ):
+        raise InputError(
+            "A dynamic model's instruments are leads of the policy's change. Leave out leads_of=."
+        )
+    return replace(terms, leads_of=leads_of or "level", trend_method=trend_method)
 
 
 def require_enough(terms: Terms, n_proxies: int) -> None:

@@ -26,12 +26,18 @@ class Characteristics:
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"_table": None}  # The user's other columns stay with the user.
 
-    def get(self, unit: Any, name: Any) -> pd.Series:
+    def keys(self, unit: Any, time: Any) -> tuple[pd.DataFrame, pd.Index | None] | None:
+        """The table's unit and time columns, and its index. None if there is no table."""
+        if self._table is None:
+            return None
+        return self._table.read([unit, time], unit).items[0], self._table.index
+
+    def get(self, unit: Any, name: Any, option: str = "by") -> pd.Series:
         """A column that is constant within units, as a Series indexed by unit."""
         if isinstance(name, pd.Series):
             return name
         if self._table is not None:
-            frames = self._table.read([unit, self._table.require("by", name)], unit)
+            frames = self._table.read([unit, self._table.require(option, name)], unit)
             pairs = pd.concat(frames.sum(lambda frame: [frame.dropna().drop_duplicates()]))
             pairs = pairs.drop_duplicates()
             index = cells.plain_index(pairs[unit])
@@ -44,16 +50,25 @@ class Characteristics:
         return self.used[name]
 
 
-def split(panel: Panel, values: pd.Series) -> tuple[Panel, pd.Index]:
-    """A panel whose treated blocks each hold one subgroup, and the subgroups' labels."""
-    codes, labels = cells.labels(values)
-    pairs = pd.DataFrame({"unit": values.index, "code": codes})[codes >= 0].drop_duplicates()
-    varying = pairs["unit"][pairs["unit"].duplicated()].unique()
-    if len(varying):
+def require_constant(values: pd.Series) -> pd.Series:
+    """One value for each unit that has any."""
+    codes = cells.labels(values)[0]
+    first = (codes >= 0) & ~pd.DataFrame(
+        {"unit": values.index, "code": codes}
+    ).duplicated().to_numpy()
+    values = values[first]
+    if len(varying := values.index[values.index.duplicated()].unique()):
         raise InputError(
             f"{values.name!r} varies within {count(len(varying), 'unit')} ({listing(varying)}). "
-            "Subgroups need one value for each unit, such as its value before treatment."
+            "It needs one value for each unit, such as its value before treatment."
         )
+    return values
+
+
+def split(panel: Panel, values: pd.Series) -> tuple[Panel, pd.Index]:
+    """A panel whose treated blocks each hold one subgroup, and the subgroups' labels."""
+    values = require_constant(values)
+    codes, labels = cells.labels(values)
     declared = values.cat.categories if isinstance(values.dtype, pd.CategoricalDtype) else []
     order = (
         [v for v in declared if v in labels]
@@ -61,7 +76,7 @@ def split(panel: Panel, values: pd.Series) -> tuple[Panel, pd.Index]:
         else cells.in_order(labels)
     )
     levels = pd.Index(order, name=values.name)
-    lookup = pairs["unit"].array, levels.get_indexer(labels)[pairs["code"]]
+    lookup = values.index.array, levels.get_indexer(labels)[codes]
     limits.check_cells(len(levels), panel.design.n_periods, "subgroups")
     divided = replace(panel, partitions=panel.partitions.map(partial(_split_blocks, *lookup)))
     limits.check_cells(len(divided.treated), panel.design.n_periods, "cohort-subgroup pairs")

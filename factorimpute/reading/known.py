@@ -66,7 +66,7 @@ def _align(frame: pd.DataFrame, calendar: Calendar) -> Array:
 
 def require_identified(design: Design, names: tuple[str, ...]) -> None:
     """Refuse observed factors whose loadings the pre-periods cannot tell apart."""
-    pre = design.known[: design.common_pre_periods]
+    pre = design.known[: None if design.masked else design.common_pre_periods]
     if names and np.linalg.matrix_rank(pre, tol=1e-9) < design.n_known:
         raise InputError(
             f"The observed factors ({listing(names)}) are constant or collinear in the "

@@ -65,13 +65,20 @@ def period_and_row_records(
     return records, [Notice(DroppedDataWarning, message) for message in messages]
 
 
-def cautions(formula: Formula, census: Census) -> list[Notice]:
+def cautions(formula: Formula, census: Census, request: Request) -> list[Notice]:
     """Warnings about controls and instruments that may be invalid."""
     notices = []
     if census.anticipating:
         message = (
             f"{count(census.anticipating, 'control unit')} adopt just after the last period, so "
             "with anticipation they respond within the sample. Leave out those units or periods."
+        )
+        notices.append(Notice(InputWarning, message))
+    if census.hidden and request.missing == "keep":
+        advice = "" if census.reversing else " If you know the dates, give them to cohort()."
+        message = (
+            f"Missing rows hide the adoption date of {count(census.hidden, 'unit')}, so event time "
+            f"counts from the first period in which each is seen treated.{advice}"
         )
         notices.append(Notice(InputWarning, message))
     own = [v.name for v in variables_of(formula.baseline) if v.code == formula.outcome.code]
@@ -84,13 +91,20 @@ def cautions(formula: Formula, census: Census) -> list[Notice]:
     return notices
 
 
-def notes(census: Census, request: Request, periods: pd.Index) -> tuple[str, ...]:
+def notes(census: Census, request: Request, periods: pd.Index, n_gaps: int) -> tuple[str, ...]:
     """Remarks for the summary that need no warning."""
     notes = []
     if census.varying:
         names = listing(sorted(census.varying), most=10)
+        when = "each unit's first value" if n_gaps else f"the first period's value ({periods[0]})"
+        notes.append(f"Varying over time, so entered at {when}: {names}.")
+    if n_gaps:
+        notes.append(f"The units that are kept lack a row or a value in {count(n_gaps, 'cell')}.")
+    if census.reversing:
         notes.append(
-            f"Varying over time, so entered at the first period's value ({periods[0]}): {names}."
+            f"Treatment switches off in {count(census.reversing, 'unit')}, and is taken to have no "
+            f"effect more than {count(request.carryover or 0, 'period')} later. Event time counts "
+            "from the start of each spell, or from the first period for one already under way."
         )
     if request.control == "last":
         notes.append(f"The last cohort serves as controls, so the sample ends in {periods[-1]}.")

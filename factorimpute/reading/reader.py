@@ -12,11 +12,12 @@ from ..panel.core import Names, Panel
 from ..panel.design import Design
 from ..panel.partitions import Partitions
 from ..tools.messages import quoted
-from . import known, regressors, sample, timing
+from . import coverage, known, regressors, sample, timing
 from .formula import Formula, Variable, variables_of
 from .frames import Table
 from .log import Log, cautions, notes, period_and_row_records
-from .request import Request, check_factor_count, check_groups, check_roles
+from .regions import Regions, absorbed_columns
+from .request import Request, check_factor_count, check_groups, check_options, check_roles
 from .rows import Long, read_long
 from .wide import Census, Recipe, widen
 
@@ -27,15 +28,20 @@ def read_panel(
     """Check the data, choose the sample and cut it into blocks."""
     keys = table.keys(request.unit, request.time)
     check_roles(formula, keys)
+    check_options(formula, request)
+    absorbed = absorbed_columns(request.absorb, table, keys[1])
     options = {"cluster": request.cluster, "weights": request.weights}
     others = [table.require(option, name) for option, name in options.items() if name is not None]
-    long = read_long(formula, table, keys, others, namespace)
+    long = read_long(formula, table, keys, others + absorbed, namespace)
     if not len(long.usable):
         raise InputError(f"No period has values for all of {quoted(long.seen, most=12)}.")
     calendar = long.calendar.select(long.usable)
     limits.check_width(
         len(calendar), regressors.width(formula.covariates + formula.baseline, long.levels)
     )
+    regions = Regions.read(absorbed, long) if absorbed else None
+    if regions is not None:
+        limits.check_width(len(calendar), len(regions.labels), f"levels of {regions.labels.name!r}")
 
     recipe = Recipe(
         formula=formula,
@@ -46,6 +52,9 @@ def read_panel(
         cluster=request.cluster,
         weights=request.weights,
         anticipation=request.anticipation,
+        keep=request.missing == "keep",
+        reversible=request.carryover is not None,
+        regions=regions,
     )
     wide = long.rows.with_whole_units().map(partial(widen, recipe)).keep()
     census: Census = wide.sum(lambda part: part and part.census)
@@ -61,7 +70,14 @@ def read_panel(
     cohorts = [
         g for g in sorted(chosen.cohorts(census)) if chosen.first_cohort <= g < chosen.n_periods
     ]
-    limits.check_cells(len(cohorts), chosen.n_periods)
+    n_gaps, reversals = wide.sum(chosen.has_gaps) if recipe.keep else 0, bool(census.reversing)
+    pooled = request.control == "notyet"
+    masked = bool(n_gaps or reversals or absorbed or pooled)
+    if reversals:  # A spell may start in any period, and a unit's scores span all of its spells.
+        limits.check_cells(chosen.n_periods, chosen.n_periods, "possible starts", limits.DENSE)
+    limits.check_cells(
+        len(cohorts), chosen.n_periods, limit=limits.MASKED if masked else limits.COHORTS_BY_PERIODS
+    )
     left_out = wide.map(partial(sample.Sample.dropped, chosen, calendar.labels)).keep()
     reasons = left_out.sum(sample.tally)
     other_records, notices = period_and_row_records(long, census, chosen, request.missing)
@@ -71,8 +87,16 @@ def read_panel(
     calendar = calendar.select(np.arange(chosen.n_periods))
     factors, observed = known.known_factors(request.observed_factors, request.twoway, calendar)
     panel = Panel(
-        partitions=wide.map(chosen.blocks).keep(),
-        design=Design(factors, request.twoway, tuple(cohorts), request.anticipation),
+        partitions=wide.map(partial(chosen.blocks, masked, reversals)).keep(),
+        design=Design(
+            factors,
+            request.twoway,
+            tuple(cohorts),
+            request.anticipation,
+            masked,
+            masked and (pooled or request.uses_treated),
+            request.carryover or 0,
+        ),
         names=Names(
             formula=formula.text,
             outcome=formula.outcome.name,
@@ -83,6 +107,7 @@ def read_panel(
             observed_factors=observed,
             cluster=request.cluster,
             weights=request.weights,
+            regions=regions and regions.labels,
         ),
     )
     known.require_identified(panel.design, observed)
@@ -90,11 +115,12 @@ def read_panel(
         *long.notices,
         *calendar.notices,
         *calendar.spacing_notices(),
-        *cautions(formula, census),
+        *cautions(formula, census, request),
     ]
     n_dropped = sum(n_units for n_units, _ in reasons.values())
-    remarks = notes(census, request, calendar.labels)
-    return panel, Log((Partitions([other_records]), left_out), n_dropped, remarks, tuple(notices))
+    remarks = notes(census, request, calendar.labels, n_gaps)
+    log = Log((Partitions([other_records]), left_out), n_dropped, remarks, tuple(notices))
+    return coverage.settle(panel, log) if masked else (panel, log)
 
 
 def _baseline_period(variable: Variable, long: Long) -> int:

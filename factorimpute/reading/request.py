@@ -27,6 +27,21 @@ class Request:
     n_factors: int
     #: Whether each factor also takes one baseline variable.
     instrumented: bool
+    carryover: int | None
+    absorb: Any
+    #: Whether the method uses the treated units' untreated cells whatever `control` is.
+    uses_treated: bool
+
+
+def check_options(formula: Formula, request: Request) -> None:
+    """Refuse options that contradict each other."""
+    if request.carryover is not None and (formula.dated or request.control == "last"):
+        raise InputError(
+            "carryover= is for a 0/1 status that switches off, so it goes with neither cohort() "
+            "nor control='last'."
+        )
+    if request.absorb is not None and not request.twoway:
+        raise InputError("absorb= refines the period effects, so leave out effects='none'.")
 
 
 def check_roles(formula: Formula, keys: tuple[Any, Any]) -> None:
@@ -54,6 +69,7 @@ def check_factor_count(
     cohorts = sorted({g for g, fault in census.units if g < n_periods and fault >= g})
     latest = cohorts[-2:-1] if request.control == "last" else cohorts[-1:]
     room = latest[0] - request.anticipation - n_known if latest else -1
+    room = n_periods - 1 - n_known if census.reversing else room
     most = min(room, n_baseline) if request.instrumented else room
     if 0 <= most < request.n_factors:
         cause = (
@@ -85,18 +101,22 @@ def check_groups(
         hint = f" Also, {count(stray, 'row')} have no unit or period." if stray else ""
         raise InputError(
             f"No complete unit is left{after}{hint} Every unit needs a value in every period: "
-            "keep fewer periods or variables, or read a baseline variable with at(x, period)."
+            "pass missing='keep', keep fewer periods or variables, or read a baseline variable "
+            "with at(x, period)."
         )
     if not cohorts:
         raise InputError(
             f"There are no treated units{after} Check {name!r}: some units must be first treated "
             f"within the sample, after at least {count(chosen.first_cohort, 'period')}."
         )
-    if not any(cohort >= chosen.first_control for cohort in complete):
+    if request.control != "notyet" and not any(
+        cohort >= chosen.first_control for cohort in complete
+    ):
         usable = len(cohorts) > 1 and cohorts[0] < cohorts[-1] - request.anticipation
         way_out = (
-            "Pass control='last' to use the last cohort as controls until it is treated."
-            if usable
+            "Pass control='notyet' to use every untreated period, or control='last' for the last "
+            "cohort's alone."
+            if usable or census.reversing
             else "Add untreated units, or use proxy_event_study, which needs none."
         )
         codes = " In cohort(), mark them with NaN, 0 or inf." if formula.dated else ""

@@ -10,7 +10,7 @@ import pandas as pd
 from ..exceptions import DroppedDataWarning, InputError, Notice
 from ..panel.blocks import Block, block_size, take_rows
 from ..tools.linalg import Array
-from ..tools.messages import count, listing, quoted
+from ..tools.messages import count, listing, percent, quoted
 from .wide import ZERO_WEIGHT, Census, Wide
 
 ALWAYS_TREATED = "treated in or before the first period"
@@ -44,21 +44,35 @@ class Sample:
             outside & (wide.cohort < self.first_control)
         )
 
-    def blocks(self, wide: Wide | None) -> list[Block]:
-        """Cut a partition's kept units into blocks of one cohort each."""
+    def has_gaps(self, wide: Wide | None) -> int:
+        """The number of faulty cells in a partition's kept units."""
+        if wide is None or wide.faults.cells is None or not wide.faults.keep:
+            return 0
+        return int(wide.faults.cells[~self._left_out(wide), : self.n_periods].sum())
+
+    def blocks(self, masked: bool, reversals: bool, wide: Wide | None) -> list[Block]:
+        """Cut a partition's kept units into blocks of one cohort and one region each."""
         if wide is None:
             return []
         end = self.n_periods
-        cohort = np.where(
-            self._left_out(wide), np.int16(-1), np.minimum(wide.cohort, np.int16(end))
-        )
-        size = block_size(end, len(wide.covariates) + len(wide.baseline))
-        order = np.argsort(cohort, kind="stable")
-        starts = np.searchsorted(cohort[order], np.arange(end + 2))
+        key = np.minimum(wide.cohort, np.int16(end))
+        if wide.regions is not None:
+            key = key + (end + 1) * wide.regions
+        key = np.where(self._left_out(wide), np.int16(-1), key)
+        gaps = masked and (reversals or wide.faults.cells is not None)
+        size = block_size(end, len(wide.covariates) + len(wide.baseline), gaps)
+        order = np.argsort(key, kind="stable")
+        starts = np.searchsorted(key[order], np.arange(int(key.max(initial=0)) + 2))
         return [
-            _block(wide, int(g), order[start : min(start + size, starts[g + 1])], end)
-            for g in np.flatnonzero(np.diff(starts))
-            for start in range(starts[g], starts[g + 1], size)
+            _block(
+                wide,
+                *divmod(int(k), end + 1),
+                order[start : min(start + size, starts[k + 1])],
+                end,
+                reversals,
+            )
+            for k in np.flatnonzero(np.diff(starts))
+            for start in range(starts[k], starts[k + 1], size)
         ]
 
     def dropped(self, periods: pd.Index, wide: Wide | None) -> pd.DataFrame | None:
@@ -83,16 +97,33 @@ def record(units: Any, periods: Any, reasons: Any) -> pd.DataFrame:
     return pd.DataFrame({name: pd.Series(list(v), dtype=object) for name, v in columns.items()})
 
 
-def _block(wide: Wide, cohort: int, rows: Array, n_periods: int) -> Block:
+def _block(
+    wide: Wide, region: int, cohort: int, rows: Array, n_periods: int, reversals: bool
+) -> Block:
     baseline = np.array([column.take(rows) for column in wide.baseline]).reshape(-1, len(rows))
+    outcome, *covariates = (
+        take_rows(values, rows)[:, :n_periods] for values in (wide.outcome, *wide.covariates)
+    )
+    faulty = (
+        wide.faults.cells[rows, :n_periods]
+        if wide.faults.keep and wide.faults.cells is not None
+        else None
+    )
+    for values in (outcome, *covariates) if faulty is not None else ():
+        values[faulty] = 0
     return Block(
         cohort=cohort,
-        outcome=take_rows(wide.outcome, rows)[:, :n_periods],
-        covariates=tuple(take_rows(values, rows)[:, :n_periods] for values in wide.covariates),
+        outcome=outcome,
+        covariates=tuple(covariates),
         baseline=baseline.T,
         units=wide.units.take(rows),
         weights=None if wide.weights is None else wide.weights[rows],
         clusters=None if wide.clusters is None else wide.clusters[rows],
+        seen=~faulty if faulty is not None and faulty.any() else None,
+        status=wide.status[rows]
+        if reversals and wide.status is not None and cohort < n_periods
+        else None,
+        region=region,
     )
 
 
@@ -116,8 +147,8 @@ def _refuse_split_units(incomplete: pd.Index) -> None:
 def choose(census: Census, n_periods: int, control: str, anticipation: int, min_pre: int) -> Sample:
     """Decide which periods and cohorts to use."""
     first_cohort = max(min_pre, 1) + anticipation
-    if control == "never":
-        return Sample(n_periods, first_cohort, n_periods)
+    if control != "last":  # A unit that starts treated may have its untreated periods later.
+        return Sample(n_periods, 0 if census.reversing else first_cohort, n_periods)
     usable = [
         g for g, fault in census.units if first_cohort < g < n_periods and fault >= g - anticipation
     ]
@@ -166,13 +197,21 @@ def unit_notices(
     incomplete = {reason: found for reason, found in reasons.items() if reason not in _RULES}
     messages = []
     if incomplete:
-        n_units = count(sum(n for n, _ in incomplete.values()), "incomplete unit")
+        number = sum(n for n, _ in incomplete.values())
+        n_units, share = (
+            count(number, "incomplete unit"),
+            percent(number / sum(census.units.values())),
+        )
         if missing == "raise":
             raise InputError(
                 f"The data have {n_units} ({describe(incomplete)}). Fill the gaps, or pass "
-                "missing='drop' to leave those units out."
+                "missing='drop' to leave those units out, or missing='keep' to use their other "
+                "cells."
             )
-        messages.append(f"Dropped {n_units} ({describe(incomplete)}).{sparse(census, periods)}")
+        advice = f"{sparse(census, periods)} missing='keep' uses every cell that they have." * (
+            missing != "keep"
+        )
+        messages.append(f"Dropped {n_units}, {share} of all ({describe(incomplete)}).{advice}")
     for reason in _RULES:
         if reason in reasons:
             n, units = reasons[reason]

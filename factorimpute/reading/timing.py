@@ -11,7 +11,7 @@ from ..tools.messages import count, listing, quoted
 from . import cells
 from .layout import changes_within_rows
 
-_GENERAL_POLICIES = "For a policy that is continuous or switches off, use proxy_event_study."
+_GENERAL_POLICIES = "For a continuous policy, use proxy_event_study."
 
 
 class Timing(NamedTuple):
@@ -22,6 +22,11 @@ class Timing(NamedTuple):
     unknown: Array | None
     #: Whether any unit is seen both untreated and treated.
     switches: bool
+    #: Units × periods flags of treatment, carried through gaps, if it may switch off.
+    status: Array | None = None
+    #: The units in which it does, and those in which a gap comes just before it starts.
+    reversing: int = 0
+    hidden: int = 0
 
 
 def first_true(flags: Array) -> Array:
@@ -31,8 +36,8 @@ def first_true(flags: Array) -> Array:
     return first
 
 
-def from_status(status: Array, name: str, units: pd.Index) -> Timing:
-    """Read a units × periods treatment status, which must be binary and stay on."""
+def from_status(status: Array, name: str, units: pd.Index, reversible: bool) -> Timing:
+    """Read a units × periods treatment status, which must be binary."""
     on = status == 1
     n_on = np.count_nonzero(on)
     unknown = None
@@ -47,17 +52,35 @@ def from_status(status: Array, name: str, units: pd.Index) -> Timing:
                 f"write cohort({name}). {_GENERAL_POLICIES}"
             )
     cohort, n_periods = first_true(on), status.shape[1]
+    reverses = np.zeros(0, dtype=bool)
     if n_on < status.size - cohort.sum():
         reverses = ((status == 0) & (np.arange(n_periods) > cohort[:, None])).any(axis=1)
-        if reverses.any():
+        if reverses.any() and not reversible:
             raise InputError(
                 f"The treatment {name!r} switches off again in {count(reverses.sum(), 'unit')} "
-                f"({listing(units[reverses])}). Factor imputation needs a treatment that stays on; "
-                f"leave those units out if they are errors. {_GENERAL_POLICIES}"
+                f"({listing(units[reverses])}). Pass carryover=k if its effect ends within k "
+                "periods of an exit, or leave those units out if they are errors. For a "
+                "continuous policy, or effects that last, use proxy_event_study."
             )
     late = (cohort > 0) & (cohort < n_periods)
     switches = late.any() if unknown is None else (status[late] == 0).any()
-    return Timing(cohort, unknown, bool(switches))
+    hidden = 0
+    if unknown is not None:
+        at = np.flatnonzero(late)
+        earlier = (status[at] == 0) & (np.arange(n_periods) < cohort[at, None])
+        hidden = int((unknown[at, cohort[at] - 1] & earlier.any(axis=1)).sum())
+        if reversible:
+            latest = np.maximum.accumulate(np.where(unknown, 0, np.arange(n_periods)), axis=1)
+            on = np.take_along_axis(on, latest, axis=1)
+    n_reversing = int(reverses.sum())
+    return Timing(
+        cohort,
+        unknown,
+        bool(switches or n_reversing),
+        on if reversible else None,
+        n_reversing,
+        hidden,
+    )
 
 
 def from_dates(codes: Array, first: Array, name: str, units: pd.Index, n_periods: int) -> Timing:

@@ -13,6 +13,7 @@ from . import cells, regressors, timing
 from .calendar import Calendar
 from .formula import Formula, Variable, variables_of
 from .layout import Layout, changes_within_rows
+from .regions import Regions
 from .regressors import Coded
 from .rows import Rows
 
@@ -31,6 +32,10 @@ class Recipe:
     cluster: Any
     weights: Any
     anticipation: int
+    #: Whether a faulty cell costs only itself, and whether treatment may switch off.
+    keep: bool
+    reversible: bool
+    regions: Regions | None
 
 
 class Census(NamedTuple):
@@ -43,6 +48,9 @@ class Census(NamedTuple):
     blanks: int
     #: For each period, the number of units that lack a row or a value in it.
     lacking: Array
+    #: The units in which treatment switches off, and those whose adoption date lies in a gap.
+    reversing: int
+    hidden: int
     empty_rows: int
     unlabelled_rows: int
     #: Baseline variables that vary over time.
@@ -56,23 +64,30 @@ class Census(NamedTuple):
 class Faults:
     """The first period in which each unit cannot be used, and why."""
 
-    def __init__(self, n_units: int, n_periods: int) -> None:
+    def __init__(self, n_units: int, n_periods: int, keep: bool) -> None:
+        self.keep = keep
         self.period = np.full(n_units, n_periods, dtype=np.int16)
         self.code = np.zeros(n_units, dtype=np.int16)
         self.reasons = [""]
         #: Units × periods flags of the faulty cells, if there are any.
         self.cells: Array | None = None
 
-    def record(self, bad: Array | None, reason: str) -> None:
+    def record(self, bad: Any, reason: str) -> None:
         """Note units × periods flags, or unit flags, which count against the first period."""
         if bad is None or not bad.any():
             return
         if bad.ndim == 2:
             self.cells = bad if self.cells is None else self.cells | bad
+            if self.keep:
+                return
         first = timing.first_true(bad) if bad.ndim == 2 else np.where(bad, 0, self.period)
         earlier = first < self.period
         self.period[earlier], self.code[earlier] = first[earlier], len(self.reasons)
         self.reasons.append(reason)
+
+    def record_for_unit(self, bad: Array, reason: str) -> None:
+        """Note the missing cells of a column for which one value a unit is enough, under `keep`."""
+        self.record(bad.all(axis=1) if self.keep else bad, reason)
 
     def record_missing(self, values: Array, name: Any) -> None:
         """Note the cells that are not finite."""
@@ -90,6 +105,9 @@ class Wide:
     baseline: list[Array]
     weights: Array | None
     clusters: Array | None
+    #: Units × periods flags of treatment, if it may switch off.
+    status: Array | None
+    regions: Array | None
     faults: Faults
     census: Census
 
@@ -103,7 +121,7 @@ def widen(recipe: Recipe, rows: Rows) -> Wide | None:
         return None
     formula, full = recipe.formula, rows.keys.layout(recipe.calendar)
     layout = _restrict(full, recipe.kept)
-    faults = Faults(len(layout.units), layout.n_periods)
+    faults = Faults(len(layout.units), layout.n_periods, recipe.keep)
     weights = None if recipe.weights is None else _weights(recipe, rows, layout, faults)
     if not layout.balanced and layout.rows is not None:
         faults.record(layout.rows < 0, "no row for the period")
@@ -119,6 +137,9 @@ def widen(recipe: Recipe, rows: Rows) -> Wide | None:
     for name, values in [*covariates.items(), *baseline.items()]:
         faults.record_missing(values, name)
     clusters = None if recipe.cluster is None else _clusters(recipe, rows, layout, faults)
+    regions = None if recipe.regions is None else _regions(recipe.regions, rows, layout, faults)
+    if recipe.keep and faults.cells is not None:
+        faults.record(faults.cells.all(axis=1), "no complete row")
 
     unplaced = rows.keys.unplaced(recipe.calendar)
     n_empty = (
@@ -137,6 +158,8 @@ def widen(recipe: Recipe, rows: Rows) -> Wide | None:
         lacking=np.zeros(layout.n_periods, int)
         if faults.cells is None
         else faults.cells.sum(axis=0),
+        reversing=adoption.reversing,
+        hidden=adoption.hidden,
         empty_rows=n_empty,
         unlabelled_rows=len(unplaced) - n_empty,
         varying=varying,
@@ -151,6 +174,8 @@ def widen(recipe: Recipe, rows: Rows) -> Wide | None:
         baseline=list(baseline.values()),
         weights=weights,
         clusters=clusters,
+        status=adoption.status,
+        regions=regions,
         faults=faults,
         census=census,
     )
@@ -172,7 +197,7 @@ def _timing(recipe: Recipe, rows: Rows, layout: Layout) -> tuple[timing.Timing, 
     name = recipe.formula.treatment.name
     if not recipe.formula.dated:
         status = layout.wide(cells.status(rows.treatment, name))
-        return timing.from_status(status, name, layout.units), 0
+        return timing.from_status(status, name, layout.units, recipe.reversible), 0
     calendar = recipe.calendar.select(recipe.kept)
     codes, dates = timing.dates_in(rows.treatment)
     codes = layout.wide(codes, -2)
@@ -192,11 +217,18 @@ def _baseline(
     varying = set()
     for variable in variables_of(recipe.formula.baseline):
         values, period = rows.values[variable], recipe.read_at[variable]
+        at = full
+        if recipe.keep and variable.period is None:  # Each unit's first row with a value.
+            first = layout.wide(regressors.present(values), False).argmax(axis=1)[:, None]
+            every = (
+                layout.wide(np.arange(len(rows.frame)), -1) if layout.rows is None else layout.rows
+            )
+            at, period = Layout(layout.units, 1, np.take_along_axis(every, first, 1), False), 0
         if isinstance(values, Coded):
-            picked[variable] = values._replace(codes=full.at(values.codes, period, -1))
+            picked[variable] = values._replace(codes=at.at(values.codes, period, -1))
             column = np.where(values.codes < 0, np.nan, values.codes)
         else:
-            picked[variable] = np.array(full.at(values, period))
+            picked[variable] = np.array(at.at(values, period))
             column = values if values.ndim == 1 else values.sum(axis=1)
         if variable.period is None and _varies(layout.wide(column)):
             varying.add(variable.name)
@@ -221,7 +253,9 @@ def _weights(recipe: Recipe, rows: Rows, layout: Layout, faults: Faults) -> Arra
     weights = timing.per_unit(wide, layout.units, f"The weight {recipe.weights!r}", advice)
     faults.record(weights == 0, ZERO_WEIGHT)
     present = True if layout.rows is None else layout.rows >= 0
-    faults.record(~np.isfinite(wide) & present, f"missing or infinite {recipe.weights}")
+    faults.record_for_unit(
+        ~np.isfinite(wide) & (present | recipe.keep), f"missing or infinite {recipe.weights}"
+    )
     return weights
 
 
@@ -230,5 +264,12 @@ def _clusters(recipe: Recipe, rows: Rows, layout: Layout, faults: Faults) -> Arr
     wide = layout.wide(codes, -1)
     advice = "Cluster on a grouping that units never leave."
     code = timing.per_unit(wide, layout.units, f"The cluster {recipe.cluster!r}", advice)
-    faults.record(wide < 0, f"missing {recipe.cluster}")
+    faults.record_for_unit(wide < 0, f"missing {recipe.cluster}")
     return labels.to_numpy()[code] if len(labels) else code
+
+
+def _regions(regions: Regions, rows: Rows, layout: Layout, faults: Faults) -> Array:
+    wide, name = layout.wide(regions.codes(rows.frame), -1), regions.labels.name
+    advice = "absorb= takes a characteristic that units never change."
+    faults.record_for_unit(wide < 0, f"missing {name}")
+    return timing.per_unit(wide, layout.units, repr(name), advice)

@@ -5,8 +5,10 @@ from typing import Any
 
 import numpy as np
 
-INK, BAND, RULE = "#1f3b5c", "#b9c8da", "0.45"
-_COLOURS = (INK, "#c8553d", "#4f9d69", "#8a6bb1", "#b58b00", "0.35")
+INK, BAND, RULE, ACCENT = "#1f3b5c", "#b9c8da", "0.45", "#c8553d"
+#: An interval this many times as long as most does not set the axis.
+_UNINFORMATIVE = 3
+_COLOURS = (INK, ACCENT, "#4f9d69", "#8a6bb1", "#b58b00", "0.35")
 _MARKERS = ("o", "s", "^", "D", "v", "X", "P")
 _DASHES = ("-", "--", ":", "-.")
 
@@ -76,6 +78,87 @@ def signs(labels: Sequence[str]) -> list[str]:
     return [label.replace("<=", "≤").replace(">=", "≥").replace("-", "−") for label in labels]
 
 
+def informative(
+    ax: Any,
+    x: Any,
+    estimates: Any,
+    lower: Any,
+    upper: Any,
+    always: Any = False,
+    typical: float | None = None,
+) -> None:
+    """Fit the axis to the estimates that say something, and mark the intervals that run off it."""
+    x, estimates, lower, upper = (
+        np.asarray(part, dtype=float) for part in (x, estimates, lower, upper)
+    )
+    lengths = upper - lower
+    if typical is None:
+        typical = np.quantile(lengths[lengths > 0], 0.7) if (lengths > 0).any() else np.inf
+    kept = ~(lengths > _UNINFORMATIVE * typical) | always
+    ends = np.concatenate([[0], estimates[kept], lower[kept], upper[kept]])
+    low, high = np.nanmin(ends), np.nanmax(ends)
+    margin = 0.06 * (high - low) or 1.0
+    low, high, label = low - margin, high + margin, "Runs off the axis"
+    ax.set_ylim(low, high)
+    for off, edge, marker in ((lower < low, low, "v"), (upper > high, high, "^")):
+        if off.any():
+            style = {
+                "color": ACCENT,
+                "markersize": 5,
+                "linestyle": "",
+                "clip_on": False,
+                "zorder": 4,
+            }
+            ax.plot(x[off], np.full(off.sum(), edge), marker=marker, label=label, **style)
+            label = "_"
+
+
+def unit_counts(ax: Any, x: Any, units: Any, width: float = 0.6) -> None:
+    """A strip of bars under the plot, with the number of treated units at each tick."""
+    units, (low, high) = np.asarray(units), ax.get_ylim()
+    for artist in (*ax.collections, *ax.patches, *ax.lines):  # Nothing may run into the strip.
+        if artist.get_clip_on():
+            artist.set_clip_box(_above(ax, 0.16 / 1.16))
+    ax.set_yticks([tick for tick in ax.get_yticks() if low <= tick <= high])
+    ax.set_ylim(low - 0.16 * (high - low), high)
+    across = ax.get_xaxis_transform()
+    edges = np.repeat(x, 4) + np.tile([-1, -1, 1, 1], len(units)) * width / 2
+    heights = np.outer(0.07 * units / units.max(), [0, 1, 1, 0]).ravel()
+    ax.fill_between(edges, heights, color="0.8", linewidth=0, transform=across)
+    ax.text(
+        -0.01,
+        0.05,
+        "Treated\nunits",
+        transform=ax.transAxes,
+        ha="right",
+        va="center",
+        size="x-small",
+        color="0.35",
+    )
+    ticked = np.isin(x, ax.get_xticks()) | (len(units) <= 12)
+    for at, number in zip(np.asarray(x)[ticked], units[ticked], strict=True):
+        ax.text(
+            at,
+            0.078,
+            _compact(number),
+            transform=across,
+            ha="center",
+            va="bottom",
+            size="x-small",
+            color="0.35",
+        )
+
+
+def _above(ax: Any, share: float) -> Any:
+    from matplotlib.transforms import Bbox, TransformedBbox
+
+    return TransformedBbox(Bbox([[0, share], [1, 1]]), ax.transAxes)
+
+
+def _compact(number: int) -> str:
+    return str(number) if number < 10_000 else f"{number / 1000:.0f}k"
+
+
 def finish(ax: Any, xlabel: str, ylabel: str, onset: float | None = None, zero: bool = True) -> Any:
     """Add the axis labels, the reference lines, and a legend that cannot cover the data."""
     if zero:
@@ -86,11 +169,10 @@ def finish(ax: Any, xlabel: str, ylabel: str, onset: float | None = None, zero: 
     ax.set_ylabel(literal(ylabel))
     handles, labels = ax.get_legend_handles_labels()
     if len(labels) > 1:
-        if "Estimate" in labels:
-            handles.insert(0, handles.pop(labels.index("Estimate")))
-            labels.insert(0, labels.pop(labels.index("Estimate")))
+        order = sorted(range(len(labels)), key=lambda i: labels[i] != "Estimate")
+        handles, labels = ([part[i] for i in order] for part in (handles, labels))
         inches = _inches(ax)
-        columns = max(int(inches * 16 / (np.mean([len(label) for label in labels]) + 7)), 1)
+        columns = max(int(inches * 17 / (np.mean([len(label) for label in labels]) + 7)), 1)
         ax.legend(
             handles,
             labels,

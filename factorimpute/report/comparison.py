@@ -8,6 +8,8 @@ import numpy as np
 import pandas as pd
 
 from ..exceptions import InputError
+from ..inference.held_out import PLACEBO_NOTES
+from ..tools.checks import flag, whole_number
 from . import effect_plots
 from .labels import decimals, heading, number, row_labels
 from .members import ParameterMembers
@@ -17,7 +19,14 @@ from .tables import Summary, Table
 class Comparison(Summary):
     """What `compare` returns: a table for `as_text`, `as_html` and `as_latex`, and a plot."""
 
-    def __init__(self, fits: Mapping[str, Any], kind: str, options: Mapping[str, Any]) -> None:
+    def __init__(
+        self,
+        fits: Mapping[str, Any],
+        kind: str,
+        options: Mapping[str, Any],
+        digits: int | None,
+        stars: bool,
+    ) -> None:
         self._effects = {name: fit.aggregate(kind, **options) for name, fit in fits.items()}
         rows = []
         if kind != "overall" and "by" not in options:
@@ -25,15 +34,27 @@ class Comparison(Summary):
                 k: v for k, v in options.items() if k in ("component", "covariate", "weights")
             }
             rows += _estimate_rows(
-                [fit.aggregate("overall", **shared) for fit in fits.values()], ""
+                [fit.aggregate("overall", **shared) for fit in fits.values()], "", digits, stars
             )
         effects = list(self._effects.values())
         name = heading(effects[0].params.index)
-        rows += _estimate_rows(effects, f"{name} " if name else "")
+        rows += _estimate_rows(effects, f"{name} " if name else "", digits, stars)
         facts = pd.DataFrame([e.context.facts for e in effects], dtype=object).fillna("")
         footer = [[name, *map(str, values)] for name, values in facts.items()]
         table = Table("", ["", *fits], rows + footer, "l" + "r" * len(fits), len(footer))
-        super().__init__([table], ["Standard errors are in parentheses."])
+        notes = [
+            "Standard errors are in parentheses." + " * p < 0.1, ** p < 0.05, *** p < 0.01." * stars
+        ]
+        said: dict[str, list[str]] = {}
+        for label, part in self._effects.items():
+            for note in (PLACEBO_NOTES.get(part.context.shown_placebos), *part.context.remarks()):
+                said.setdefault(note or "", []).append(label)
+        notes += [
+            note if len(labels) == len(fits) else f"{', '.join(labels)}: {note}"
+            for note, labels in said.items()
+            if note
+        ]
+        super().__init__([table], notes)
 
     def to_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """Every fit's `Effects.to_frame`, stacked under the fit's name."""
@@ -59,15 +80,23 @@ def _bins(contexts: Sequence[Any]) -> tuple[int | None, int | None]:
     return next(iter(ends[0]), None), next(iter(ends[1]), None)
 
 
-def _estimate_rows(effects: Sequence[Any], prefix: str) -> list[list[str]]:
+def _estimate_rows(
+    effects: Sequence[Any], prefix: str, digits: int | None, stars: bool
+) -> list[list[str]]:
     values = pd.concat([e.params for e in effects], axis=1, sort=False)
     if values.index.names == ["event_time"]:
         values = values.sort_index()
     errors = np.column_stack([e.bse.reindex(values.index) for e in effects])
-    digits, rows = decimals(errors), []
+    pvalues = np.column_stack([e.pvalues.reindex(values.index) for e in effects])
+    marks = stars * (pvalues[..., None] < [0.1, 0.05, 0.01]).sum(axis=2)
+    digits, rows = decimals(errors) if digits is None else digits, []
     labels = row_labels(values.index, _bins([e.context for e in effects]))
-    for label, row, spread in zip(labels, values.to_numpy(), errors, strict=True):
-        rows.append([prefix + label, *("" if np.isnan(v) else number(v, digits) for v in row)])
+    for label, row, spread, own in zip(labels, values.to_numpy(), errors, marks, strict=True):
+        cells = (
+            "" if np.isnan(v) else number(v, digits) + "*" * n
+            for v, n in zip(row, own, strict=True)
+        )
+        rows.append([prefix + label, *cells])
         pairs = zip(row, spread, strict=True)
         rows.append(
             ["", *("" if np.isnan(v) or s == 0 else f"({number(s, digits)})" for v, s in pairs)]
@@ -76,7 +105,12 @@ def _estimate_rows(effects: Sequence[Any], prefix: str) -> list[list[str]]:
 
 
 def compare(
-    *fits: Any, names: Sequence[str] | None = None, kind: str = "event", **options: Any
+    *fits: Any,
+    names: Sequence[str] | None = None,
+    kind: str = "event",
+    digits: int | None = None,
+    stars: bool = False,
+    **options: Any,
 ) -> Comparison:
     """Put fits side by side.
 
@@ -88,6 +122,10 @@ def compare(
         The column names; by default (1), (2) and so on.
     kind : str
         The aggregate to show under the overall effect.
+    digits : int, optional
+        The number of decimals; by default enough for the standard errors.
+    stars : bool
+        Whether to mark p-values below 0.1, 0.05 and 0.01.
     **options
         Passed to each fit's ``aggregate``, such as ``window=(-3, 5)``.
 
@@ -103,4 +141,7 @@ def compare(
     labels = [f"({i + 1})" for i in range(len(items))] if names is None else [str(n) for n in names]
     if len(set(labels)) != len(items) or len(labels) != len(items):
         raise InputError(f"names must give a different name to each of the {len(items)} fits.")
-    return Comparison(dict(zip(labels, items, strict=True)), kind, options)
+    digits = None if digits is None else whole_number("digits", digits)
+    return Comparison(
+        dict(zip(labels, items, strict=True)), kind, options, digits, flag("stars", stars)
+    )

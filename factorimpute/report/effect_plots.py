@@ -14,6 +14,7 @@ from . import canvas
 from .labels import Context, heading, row_labels
 
 _MOST_SERIES = 5
+_PLACEBOS = {"fitted": "Fitted placebo", "held_out": "Held-out placebo"}
 
 
 def estimates(
@@ -43,32 +44,52 @@ def estimates(
     trend = None if pretrend is False else _pretrend(frame["estimate"], context, pretrend)
     ax, coverage = canvas.axes(ax), f"{100 * (1 - alpha):g}%"
     x = _positions(ax, frame.index, context)
-    if band is not None:
-        label = f"{coverage} uniform band"
-        ax.bar(
+    known = frame["lower"].notna().any()
+    if band is not None and known:
+        width, label = 0.45 if len(x) > 8 else 0.2, f"{coverage} uniform band"
+        ax.bar(x, band[1] - band[0], width, band[0], color=canvas.BAND, label=label)
+    if known:
+        ax.vlines(
             x,
-            band[1] - band[0],
-            0.45 if len(x) > 8 else 0.2,
-            band[0],
-            color=canvas.BAND,
-            label=label,
+            frame["lower"],
+            frame["upper"],
+            color=canvas.INK,
+            linewidth=1.3,
+            label=f"{coverage} interval",
         )
-        ax.use_sticky_edges = False
-    ax.vlines(
-        x,
-        frame["lower"],
-        frame["upper"],
-        color=canvas.INK,
-        linewidth=1.3,
-        label=f"{coverage} interval",
+    dots, kind = (
+        canvas.style(0) | {"linestyle": "", "markersize": 4.5 if len(x) < 35 else 3},
+        context.shown_placebos,
     )
-    ax.plot(x, frame["estimate"], **canvas.style(0) | {"linestyle": ""}, label="Estimate")
+    early = np.broadcast_to(context.placebos, len(x)) & bool(kind)
+    ax.plot(x, frame["estimate"], **dots, label="_" if early.all() else "Estimate")
+    if kind:
+        ax.plot(
+            x[early],
+            frame["estimate"][early],
+            **dots | {"markerfacecolor": "white"},
+            label=_PLACEBOS[kind],
+        )
     for line, label, dash in ((trend, "Pre-trend", "--"), (smoothest, "Smoothest path", "-.")):
         if line is not None:
-            ax.plot(line.index, line, color=canvas.style(1)["color"], linestyle=dash, label=label)
+            ax.plot(line.index, line, color=canvas.ACCENT, linestyle=dash, label=label)
+    _fit_axis(ax, x, frame)
+    if "units" in frame and len(x) > 1:
+        canvas.unit_counts(ax, x, frame["units"])
     return canvas.finish(
         ax, heading(frame.index), context.axis, context.onset if is_event else None
     )
+
+
+def _fit_axis(ax: Any, x: Array, frame: pd.DataFrame) -> None:
+    ends = ["band_lower", "band_upper"] if "band_lower" in frame else ["lower", "upper"]
+    canvas.informative(ax, x, *frame.reindex(columns=["estimate", *ends]).to_numpy().T)
+
+
+def _named(label: str, context: Context) -> str:
+    """An axis label that says which placebos are shown."""
+    kind = context.shown_placebos
+    return f"{label} ({_PLACEBOS[kind].lower()}s before treatment)" if kind else label
 
 
 def overlay(series: Mapping[str, pd.DataFrame], context: Context, ax: Any) -> Any:
@@ -76,15 +97,16 @@ def overlay(series: Mapping[str, pd.DataFrame], context: Context, ax: Any) -> An
     ax, indexes = canvas.axes(ax), [frame.index for frame in series.values()]
     index = _in_time_order(indexes[0].append(indexes[1:]).unique())
     x = _positions(ax, index, context)
-    gap = min(0.2, 0.7 / len(series))
+    gap, places = min(0.2, 0.7 / len(series)), []
     for position, (name, frame) in enumerate(series.items()):
         at = x[index.get_indexer(frame.index)] + gap * (position - (len(series) - 1) / 2)
         style = canvas.style(position) | {
             "linestyle": "",
             "markersize": 4.5 if len(x) < 20 else 3.5,
         }
-        if "band_lower" in frame:
-            label = "Uniform band" if position == 0 else None
+        places.append(at)
+        if "band_lower" in frame and frame["band_lower"].notna().any():
+            label = None if "Uniform band" in ax.get_legend_handles_labels()[1] else "Uniform band"
             ax.vlines(
                 at,
                 frame["band_lower"],
@@ -96,8 +118,13 @@ def overlay(series: Mapping[str, pd.DataFrame], context: Context, ax: Any) -> An
         if "lower" in frame:
             ax.vlines(at, frame["lower"], frame["upper"], color=style["color"], linewidth=1)
         ax.plot(at, frame["estimate"], **style, label=canvas.literal(name))
+    _fit_axis(ax, np.concatenate(places), pd.concat(series.values()))
+    if len(frames := [frame for frame in series.values() if "units" in frame]) == len(series):
+        canvas.unit_counts(
+            ax, x, sum(frame["units"].reindex(index, fill_value=0) for frame in frames)
+        )
     onset = context.onset if index.names == ["event_time"] else None
-    return canvas.finish(ax, heading(index), context.axis, onset)
+    return canvas.finish(ax, _named(heading(index), context), context.axis, onset)
 
 
 def _heat_map(frame: pd.DataFrame, context: Context, ax: Any, alpha: float) -> Any:
@@ -109,8 +136,31 @@ def _heat_map(frame: pd.DataFrame, context: Context, ax: Any, alpha: float) -> A
     x = _positions(ax, columns, context)
     values = np.full((len(rows), len(columns)), np.nan)
     values[y, columns.get_indexer(inner)] = frame["estimate"]
-    mesh = ax.pcolormesh(x, np.arange(len(rows)), values, cmap="cividis", shading="nearest")
-    ax.figure.colorbar(mesh, ax=ax, label=canvas.literal(context.axis))
+    reach = (
+        np.nanquantile(np.abs(values), 0.95) or 1.0
+    )  # A few wild cells must not wash out the rest.
+    beyond = int(np.nanmin(values) < -reach) + 2 * int(np.nanmax(values) > reach)
+    mesh = ax.pcolormesh(
+        x, np.arange(len(rows)), values, cmap="RdBu_r", vmin=-reach, vmax=reach, shading="nearest"
+    )
+    ax.set_facecolor("0.85")
+    ax.figure.colorbar(
+        mesh,
+        ax=ax,
+        label=canvas.literal(context.axis),
+        extend=("neither", "min", "max", "both")[beyond],
+    )
+    starts = np.full(len(rows), context.onset if columns.name == "event_time" else np.nan)
+    if "cohort" in rows.set_names(outer.names).names and columns.name == "time":
+        at = columns.get_indexer(rows.set_names(outer.names).get_level_values("cohort"))
+        starts = np.where(at >= 0, at, np.nan)
+    ax.vlines(
+        starts - 0.5,
+        np.arange(len(rows)) - 0.5,
+        np.arange(len(rows)) + 0.5,
+        color="k",
+        linewidth=1.5,
+    )
     prefix, kind = ("band_", "uniform band") if "band_lower" in frame else ("", "interval")
     clear = ((frame[f"{prefix}lower"] > 0) | (frame[f"{prefix}upper"] < 0)).to_numpy()
     ax.plot(
@@ -121,9 +171,14 @@ def _heat_map(frame: pd.DataFrame, context: Context, ax: Any, alpha: float) -> A
         markeredgecolor="k",
         markersize=4,
     )
-    ax.set_title(f"Dots: the {100 * (1 - alpha):g}% {kind} excludes zero", fontsize="small")
+    keys = {
+        "Line: treatment starts.": np.isfinite(starts),
+        f"Dots: the {100 * (1 - alpha):g}% {kind} excludes zero.": clear,
+        "Grey: no estimate.": np.isnan(values),
+    }
+    ax.set_title(" ".join(key for key, drawn in keys.items() if drawn.any()), fontsize="small")
     canvas.row_ticks(ax, [text(row) for row in rows])
-    return canvas.finish(ax, heading(columns), heading(outer), zero=False)
+    return canvas.finish(ax, _named(heading(columns), context), heading(outer), zero=False)
 
 
 def _in_time_order(index: pd.Index) -> pd.Index:

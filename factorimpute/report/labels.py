@@ -1,6 +1,6 @@
 """How estimates are described, and how their labels are written."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -30,6 +30,20 @@ class Context:
     subgroups: bool = False
     #: The footer of `compare`.
     facts: Mapping[str, object] = field(default_factory=dict)
+    #: Gives the fit's warnings and the notes that `compare` repeats.
+    remarks: Callable[[], Sequence[str]] = tuple
+    #: "fitted" or "held_out", where the fit has both kinds.
+    placebo_kind: str = ""
+    #: Gives the number of treated units behind each estimate, which tables show if they vary by
+    #: cell.
+    units: Callable[[], Any] | None = None
+    shows_units: bool = False
+    notes: tuple[str, ...] = ()
+
+    @property
+    def shown_placebos(self) -> str:
+        """The kind of placebo among the estimates, if there is any."""
+        return self.placebo_kind if np.any(self.placebos) else ""
 
 
 def row_labels(index: pd.Index, bins: tuple[int | None, int | None] = (None, None)) -> list[str]:
@@ -41,7 +55,12 @@ def row_labels(index: pd.Index, bins: tuple[int | None, int | None] = (None, Non
 
 def heading(index: pd.Index) -> str:
     """The name of an index's levels."""
-    own = {"event_time": "Event time", "cohort": "Cohort", "time": "Period"}
+    own = {
+        "event_time": "Event time",
+        "cohort": "Cohort",
+        "time": "Period",
+        "since_exit": "Periods since exit",
+    }
     return ", ".join(own.get(name, str(name)) for name in index.names if name is not None)
 
 

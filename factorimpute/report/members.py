@@ -7,6 +7,18 @@ import pandas as pd
 
 from ..exceptions import InputError
 from ..inference.contrasts import restricted
+from ..tools.messages import quoted
+
+
+def _refuse(options: dict[str, Any]) -> None:
+    """statsmodels' options for working with another covariance by hand."""
+    for name, value in options.items():
+        if name not in ("scale", "cov_p", "other", "invcov", "df_constraints"):
+            raise TypeError(f"Got an unexpected keyword argument {name!r}")
+        if value is not None:
+            raise InputError(
+                f"{name}= is not supported here. Work with the frame from cov_params()."
+            )
 
 
 class ParameterMembers:
@@ -17,7 +29,9 @@ class ParameterMembers:
 
     def _restricted(self, restrictions: Any, cov_p: Any) -> tuple[Any, Any]:
         effects = self._parameters
-        covariance = np.asarray(effects.cov_params() if cov_p is None else cov_p)
+        covariance = (
+            effects.cov_params if cov_p is None else lambda at: np.asarray(cov_p)[np.ix_(at, at)]
+        )
         return restricted(effects.params, covariance, effects.df.to_numpy(), restrictions)
 
     @property
@@ -40,23 +54,37 @@ class ParameterMembers:
         """Two-sided p-values."""
         return self._parameters.pvalues
 
-    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Confidence intervals, with the lower bound in column 0 and the upper in column 1."""
-        return self._parameters.conf_int(alpha)
+    def conf_int(self, alpha: float = 0.05, cols: Any = None) -> pd.DataFrame:
+        """Confidence intervals, with the lower bound in column 0 and the upper in column 1.
 
-    def cov_params(self, r_matrix: Any = None, column: Any = None) -> Any:
+        `cols` picks some parameters, by name or by position.
+        """
+        found = self._parameters.conf_int(alpha)
+        return found if cols is None else found.iloc[self._positions(cols)]
+
+    def _positions(self, chosen: Any) -> Any:
+        names, chosen = self._parameters.params.index, np.atleast_1d(chosen)
+        at = chosen if chosen.dtype.kind in "iu" else names.get_indexer(chosen)
+        if (bad := (at < -len(names) * (chosen.dtype.kind == "i")) | (at >= len(names))).any():
+            raise InputError(
+                f"There is no parameter {quoted(chosen[bad].tolist())}. See params.index."
+            )
+        return at
+
+    def summary2(self, *arguments: Any, **options: Any) -> Any:
+        """`summary`, as statsmodels' other class of summary, whose tables are frames."""
+        return self.summary(*arguments, **options).as_summary2()  # type: ignore[attr-defined]
+
+    def cov_params(self, r_matrix: Any = None, column: Any = None, **options: Any) -> Any:
         """The covariance of `params`, of the combinations in `r_matrix`, or of some columns."""
-        covariance = self._parameters.cov_params()
+        _refuse(options)
         if r_matrix is not None and column is not None:
             raise InputError("Give r_matrix or column, not both.")
         if r_matrix is not None:
             results, (matrix, _) = self._restricted(r_matrix, None)
             return results.cov_params(r_matrix=matrix)
-        if column is None:
-            return covariance
-        return (covariance.iloc if np.asarray(column).dtype.kind == "i" else covariance.loc)[
-            column, column
-        ]
+        found = self._parameters.cov_params(None if column is None else self._positions(column))
+        return found.iloc[0, 0] if column is not None and not np.ndim(column) else found
 
     def t_test(self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None) -> Any:
         """Test each linear restriction, given as a matrix or as text that uses parameter names."""
@@ -64,12 +92,18 @@ class ParameterMembers:
         return results.t_test(restrictions, use_t=use_t)
 
     def wald_test(
-        self, r_matrix: Any, cov_p: Any = None, use_f: bool | None = None, scalar: bool = True
+        self,
+        r_matrix: Any,
+        cov_p: Any = None,
+        use_f: bool | None = None,
+        scalar: bool = True,
+        **options: Any,
     ) -> Any:
         """Test linear restrictions jointly, given as in `t_test`."""
+        _refuse(options)
         results, restrictions = self._restricted(r_matrix, cov_p)
         return results.wald_test(restrictions, use_f=use_f, scalar=scalar)
 
-    def f_test(self, r_matrix: Any, cov_p: Any = None) -> Any:
+    def f_test(self, r_matrix: Any, cov_p: Any = None, **options: Any) -> Any:
         """`wald_test` in its F form."""
-        return self.wald_test(r_matrix, cov_p, use_f=True)
+        return self.wald_test(r_matrix, cov_p, use_f=True, **options)

@@ -1,66 +1,124 @@
 """The summary of a factor-imputation fit."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 from ..diagnostics import specification
+from ..diagnostics.cautions import cautions, few_unit_notes
+from ..diagnostics.leaning import ridge_details
 from ..exceptions import Notice
+from ..factors.rank import TRY_RIDGE
 from ..factors.registry import method_name
 from ..inference.fitted import Fitted
+from ..inference.hypotheses import HypothesisTest
 from ..tools.messages import listing, text
 from .tables import Summary, Table, fact_table, verdict_table
 
 #: Longer event studies are binned to this window, to keep the summary on a screen or two.
 WINDOW = (-8, 11)
 _MOST_STRENGTH_COLUMNS = 8
-_ZERO_FACTORS = (
+_SHORT = {"qld": "QLD", "ridge": "Ridge", "cce": "CCE", "pca": "PCA", "twfe": "TWFE"}
+ZERO_FACTORS_DIFFER = (
+    "Zero factors under QLD, PCA and TWFE are three different estimates. On complete units with "
+    "never-treated controls, QLD measures from the periods before the first cohort, and PCA from "
+    "each cohort's own; TWFE also fits the period effects on units not yet treated."
+)
+_NONE_FOUND = (
     "The instruments revealed no factor, so the estimates rest on parallel trends. Weak "
     "instruments give this count too, whatever the truth."
 )
 
 
-def summarize(fitted: Fitted, effects: Iterable[Table], notices: Iterable[Notice]) -> Summary:
+def summarize(
+    fitted: Fitted,
+    effects: Sequence[Summary],
+    notices: Iterable[Notice],
+    title: str | None,
+    outcome: str | None,
+) -> Summary:
     """The sample, instrument strength, the effects, the tests, and notes on all of them."""
-    notes = [fitted.resampling.note()] if fitted.resampling else []
-    notes += [notice.message for notice in (*fitted.log.notices, *notices)]
-    tests = {
-        "Two-way fixed effects suffice"
-        if fitted.n_factors
-        else "Instruments see no factor": specification.twfe(fitted),
-        "No pre-trends": specification.pretrends(fitted, "event"),
-        "No anticipation": specification.anticipation(fitted, 1, "event"),
-        "No further factor": specification.overidentification(fitted),
-    }
-    if not fitted.n_factors:  # Its test is then the first one.
-        del tests["No further factor"]
-        notes = [_ZERO_FACTORS * fitted.found_no_factor, *notes]
+    tests: dict[str, HypothesisTest] = {}
+    pretrends = specification.pretrends(fitted, "event")
+    if fitted.n_factors or not fitted.counts_factors:
+        two_way = specification.twfe(fitted)
+        tests |= (
+            {"Two-way fixed effects suffice": two_way}
+            if fitted.n_factors or not two_way.reason
+            else {}
+        )
+    tests["No pre-trends"] = pretrends
+    if "too few independent" in pretrends.reason:
+        tests["No pre-trends, -5 to -1"] = specification.pretrends(fitted, "event", (-5, -1))
+    tests["No anticipation"] = specification.anticipation(fitted, 1, "event")
+    if fitted.counts_factors and fitted.rank_tests:
+        name, test = (
+            ("No further factor", specification.overidentification)
+            if fitted.n_factors
+            else ("Instruments see no factor", specification.twfe)
+        )
+        tests[name] = test(fitted)
+    if fitted.switches_off:
+        tests["No carryover"] = specification.carryover(fitted, 1)
     if any(cohort is not None for cohort, _ in fitted.fit.slopes):
         tests["Equal slopes"] = specification.equal_slopes(fitted)
-    parts = [_facts(fitted), *_strength(fitted), *effects]
-    rank_note = fitted.rank_tests.note if fitted.rank_tests else ""
-    all_notes = [*fitted.log.notes, *fitted.description.notes, rank_note, *notes]
-    return Summary(
-        [*parts, verdict_table(tests)], [note for note in dict.fromkeys(all_notes) if note]
-    )
+    details, leaning = ridge_details(fitted)
+    parts = [
+        _facts(fitted, details, title, outcome),
+        *_strength(fitted),
+        *(p for e in effects for p in e.parts),
+    ]
+    notes = [note for part in effects for note in part.notes]
+    notes += [*fitted.log.notes, *fitted.description.notes, *leaning, *_method_notes(fitted)]
+    notes += [fitted.rank_tests.note] if fitted.counts_factors and fitted.rank_tests else []
+    notes += [notice.message for notice in (*fitted.log.notices, *notices)]
+    return Summary([*parts, verdict_table(tests)], _pointing_once(notes))
+
+
+def _pointing_once(notes: list[str]) -> list[str]:
+    """Several warnings may end by pointing to ridge. One note will do for all."""
+    pointed = any(TRY_RIDGE in note for note in notes)
+    return [note.replace(TRY_RIDGE, "").strip() for note in notes] + [TRY_RIDGE] * pointed
+
+
+def _method_notes(fitted: Fitted) -> list[str]:
+    notes = [_NONE_FOUND] * fitted.found_no_factor
+    notes += [ZERO_FACTORS_DIFFER] * (fitted.counts_factors and not fitted.n_factors)
+    return notes + ([fitted.resampling.note()] if fitted.resampling else few_unit_notes(fitted))
+
+
+def remarks(fitted: Fitted) -> list[str]:
+    """What `compare` says about a fit below the table."""
+    messages = [notice.message for notice in (*fitted.log.notices, *cautions(fitted))]
+    return [message.replace(TRY_RIDGE, "").strip() for message in messages] + _method_notes(fitted)
 
 
 def footer(fitted: Fitted) -> dict[str, object]:
     """What `compare` says under a fit's column."""
+    panel, names = fitted.panel, fitted.panel.names
     return {
-        "Outcome": fitted.panel.names.outcome,
-        "Method": (method_name(fitted.stage) or "").upper() or fitted.stage.name,
-        "Factors": fitted.n_factors,
-        "Units": f"{fitted.panel.n_units:,}",
+        "Outcome": names.outcome,
+        "Method": _SHORT.get(method_name(fitted.stage) or "", fitted.stage.name),
+        "Factors": "" if method_name(fitted.stage) == "ridge" else fitted.n_factors,
+        "Units": f"{panel.n_units:,}",
         "Covariance": fitted.estimates.cov_type,
+        "Clustered by": names.unit if names.cluster is None else names.cluster,
+        "Clusters": f"{panel.n_clusters[0]:,}",
     }
 
 
-def _facts(fitted: Fitted) -> Table:
+def _facts(
+    fitted: Fitted, details: dict[str, str], title: str | None, outcome: str | None
+) -> Table:
     panel, names, design = fitted.panel, fitted.panel.names, fitted.panel.design
     left = {
-        "Dep. Variable": names.outcome,
+        "Dep. Variable": outcome or names.outcome,
         "Method": fitted.stage.name,
-        **({"Factors": fitted.n_factors} | dict(fitted.description.details)),
-        "Fixed effects": "unit and period" if design.twoway else "none",
+        **({"Factors": fitted.n_factors} | dict(fitted.description.details) | details),
+        "Fixed effects": (
+            "unit and period" if names.regions is None else f"unit and {names.regions.name}:period"
+        )
+        if design.twoway
+        else "none",
+        "Controls": "all untreated cells" if design.pooled else "",
         "Known factors": listing(names.observed_factors, most=3),
         "Baseline terms": len(names.baseline) or "",
         "Covariance Type": fitted.estimates.cov_type,
@@ -68,17 +126,19 @@ def _facts(fitted: Fitted) -> Table:
     }
     right = {
         "Units": f"{panel.n_units:,}",
-        "Never treated": f"{panel.controls.n_units:,}",
+        "Never treated": f"{panel.n_never_treated:,}",
         "Units dropped": f"{fitted.log.n_dropped:,}",
         "Cohorts": len(design.cohorts),
         "Periods": design.n_periods,
         "Sample": f"{text(names.periods[0])} to {text(names.periods[-1])}",
-        "Pre-periods": design.common_pre_periods,
+        "Pre-periods": "" if design.masked else design.common_pre_periods,
+        "Observations": f"{panel.n_cells:,}" if design.masked else "",
+        "Carryover": design.carryover if fitted.switches_off else "",
         "Anticipation": design.anticipation or "",
         "Clusters": "" if names.cluster is None else f"{panel.n_clusters[0]:,} ({names.cluster})",
     }
     left, right = ({k: v for k, v in side.items() if v != ""} for side in (left, right))
-    return fact_table("Factor Imputation Results", left, right)
+    return fact_table(title or "Factor Imputation Results", left, right)
 
 
 def _strength(fitted: Fitted) -> list[Table]:

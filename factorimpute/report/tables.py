@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 from statsmodels.iolib import summary as statsmodels_summary
+from statsmodels.iolib import summary2
 from statsmodels.iolib.table import SimpleTable
 
 from ..inference.hypotheses import HypothesisTest
@@ -51,7 +52,12 @@ class Summary(statsmodels_summary.Summary):
 
     def __init__(self, parts: Sequence[Table], notes: Sequence[str] = ()) -> None:
         super().__init__()
-        self.parts, self._notes = list(parts), list(notes)
+        # A note is left out if another says the same, alone or as a part of more.
+        notes = [note for note in dict.fromkeys(notes) if note]
+        notes = [
+            note for note in notes if not any(note in other for other in notes if other != note)
+        ]
+        self.parts, self.notes = list(parts), notes
         self.tables = [
             SimpleTable(
                 [list(row) for row in part.rows], list(part.header) or None, title=part.title
@@ -67,19 +73,32 @@ class Summary(statsmodels_summary.Summary):
         """Plain text."""
         width = max(WIDTH, *(sum(_widths(part)) + 2 * len(part.align) - 2 for part in self.parts))
         lines = [line for part in self.parts for line in _text(part, width)] + ["=" * width]
-        for position, note in enumerate(self._notes, 1):
+        for position, note in enumerate(self.notes, 1):
             lines += textwrap.wrap(f"[{position}] {note}", width, subsequent_indent="    ")
         return "\n".join(lines)
 
     def as_html(self) -> str:
         """HTML, in which MathJax leaves dollar signs alone."""
-        notes = "".join(f"<li>{html.escape(note)}</li>" for note in self._notes)
+        notes = "".join(f"<li>{html.escape(note)}</li>" for note in self.notes)
         body = "\n".join(map(_html, self.parts)) + (f"\n<ol>{notes}</ol>" if notes else "")
         return f'<div class="tex2jax_ignore mathjax_ignore">\n{body}\n</div>'
 
+    def as_summary2(self) -> summary2.Summary:
+        """statsmodels' other class of summary."""
+        found = summary2.Summary()
+        found.add_title(self.parts[0].title)
+        for part in self.parts:
+            frame = pd.DataFrame(part.rows, columns=part.header or None)
+            if part.header:
+                frame = frame.set_axis([part.title, *part.header[1:]], axis=1)
+            found.add_df(frame, index=False, header=bool(part.header))
+        for note in self.notes:
+            found.add_text(note)
+        return found
+
     def as_latex(self) -> str:
         """LaTeX, which needs the booktabs package."""
-        notes = [rf"\noindent{{\footnotesize {latex(note)}\par}}" for note in self._notes]
+        notes = [rf"\noindent{{\footnotesize {latex(note)}\par}}" for note in self.notes]
         return "\n".join([*map(_latex, self.parts), *notes]) + "\n"
 
 
@@ -112,7 +131,10 @@ def _html(table: Table) -> str:
         pairs = zip(cells, sides, strict=True)
         return (
             "<tr>"
-            + "".join(f'<{tag} style="text-align:{s}">{html.escape(c)}</{tag}>' for c, s in pairs)
+            + "".join(
+                f'<{tag} style="text-align:{s};padding:0.15em 0.6em">{html.escape(c)}</{tag}>'
+                for c, s in pairs
+            )
             + "</tr>"
         )
 
@@ -124,7 +146,7 @@ def _html(table: Table) -> str:
 
 def latex(text: str) -> str:
     """Escape text for LaTeX, with a true minus sign for a negative number."""
-    if re.fullmatch(r"-[\d.]+(e[-+]\d+)?", text):
+    if re.fullmatch(r"-[\d.]+(e[-+]\d+)?\**", text):
         return f"$-${text[1:]}"
     return "".join(_LATEX.get(character, character) for character in " ".join(text.split()))
 
@@ -146,7 +168,9 @@ def _latex(table: Table) -> str:
     return "\n".join([*opening, *head, *body, r"\bottomrule", r"\end{tabular}", r"\end{center}"])
 
 
-def coefficient_table(frame: pd.DataFrame, context: Context, alpha: float, df: Array) -> Table:
+def coefficient_table(
+    frame: pd.DataFrame, context: Context, alpha: float, df: Array, units: Array | None
+) -> Table:
     """Estimates in statsmodels' columns, from `Effects.to_frame`."""
     letter = "t" if np.isfinite(reference_df(df)).any() else "z"
     header = ["coef", "std err", letter, f"P>|{letter}|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
@@ -159,7 +183,12 @@ def coefficient_table(frame: pd.DataFrame, context: Context, alpha: float, df: A
         ]
         fixed = values[0] == values[1] == 0
         rows.append([label, "0", "(fixed)", "", "", "", ""] if fixed else [label, *cells])
-    return Table(context.title, [heading(frame.index), *header], rows, "lrrrrrr")
+    if units is not None:
+        header, rows = (
+            [*header, "units"],
+            [[*row, f"{n:,}"] for row, n in zip(rows, units, strict=True)],
+        )
+    return Table(context.title, [heading(frame.index), *header], rows, "l" + "r" * len(header))
 
 
 def fact_table(title: str, left: Mapping[str, object], right: Mapping[str, object]) -> Table:

@@ -10,9 +10,7 @@ import pandas as pd
 
 from ..factors.registry import METHODS, configure, fit_stage, method_name
 from ..inference.bootstrap import Bootstrap
-from ..inference.estimates import Estimates
 from ..inference.fitted import Fitted
-from ..inference.small_sample import Support
 from ..panel.blocks import Block
 from ..panel.core import Names, Panel
 from ..panel.design import Design
@@ -21,6 +19,7 @@ from ..reading import sample
 from ..reading.log import Log
 from . import archive
 from .archive import as_dict, pack_notices, unpack_notices
+from .estimates import pack, unpack
 
 KIND = "FactorImputationResults"
 
@@ -44,8 +43,9 @@ def write(target: Any, fitted: Fitted, characteristics: dict[Any, pd.Series]) ->
         "n_dropped": log.n_dropped,
         "notes": log.notes,
         "notices": pack_notices(log.notices),
-        "estimates": as_dict(estimates) | {"support": as_dict(estimates.support)},
+        "estimates": pack(estimates),
         "bootstrap": report and as_dict(report),
+        "for_few": fitted.for_few,
         "characteristics": characteristics,
     }
     archive.write(target, KIND, content)
@@ -75,7 +75,9 @@ def _build(content: dict[str, Any], version: int) -> tuple[Fitted, dict[Any, pd.
         content["notes"],
         unpack_notices(content["notices"]),
     )
-    estimates = content["estimates"] | {"support": Support(**content["estimates"]["support"])}
+    estimates = unpack(content["estimates"], version)
     report = content["bootstrap"] and Bootstrap(**content["bootstrap"])
-    fitted = Fitted(panel, log, stage, fit, description, Estimates(**estimates), report)
+    fitted = Fitted(
+        panel, log, stage, fit, description, estimates, report, version > 1 and content["for_few"]
+    )
     return fitted, content["characteristics"]

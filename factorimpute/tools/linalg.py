@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import sparse
+from scipy.linalg import lapack
 
 Array = NDArray[Any]
 
@@ -43,14 +45,14 @@ def inverse(gram: Array) -> Array | None:
     """Invert a covariance matrix, or return None if it is singular."""
     if not (np.diag(gram) > 0).all():
         return None
-    scale = np.outer(*[np.sqrt(np.diag(gram))] * 2)
-    try:
-        root = np.linalg.cholesky(gram / scale)
-    except np.linalg.LinAlgError:
+    if not len(gram):
+        return gram
+    scale = np.outer(*[np.diag(gram) ** -0.5] * 2)
+    root, failed = lapack.dpotrf((gram * scale).T, lower=True, overwrite_a=True)
+    if failed or not np.diag(root).min() ** 2 >= COLLINEAR / 10:
         return None
-    if np.diag(root).min(initial=1.0) ** 2 < COLLINEAR / 10:
-        return None
-    return np.linalg.inv(gram / scale) / scale
+    half = lapack.dtrtri(root, lower=True, overwrite_c=True)[0]
+    return half.T @ half * scale
 
 
 def solve(matrix: Array, right: Array) -> Array:
@@ -81,7 +83,7 @@ def times(rows: Array, matrix: Array) -> Array:
 def row_kron(left: Array, right: Array) -> Array:
     """The Kronecker product of each row of `left` with the same row of `right`."""
     product = np.ascontiguousarray(left.T)[:, None] * np.ascontiguousarray(right.T)
-    return product.reshape(-1, len(left)).T
+    return product.reshape(left.shape[1] * right.shape[1], len(left)).T
 
 
 def side_by_side(parts: list[Array]) -> Array:
@@ -97,3 +99,32 @@ def derivative(function: Callable[[Array], Array], point: Array, scale: Array) -
         step[j] = 1e-5 * (size or 1.0)
         slopes[..., j] = (function(point + step) - function(point - step)) / (2 * step[j])
     return slopes
+
+
+def sum_by(codes: Array, n_groups: int, rows: Array) -> Array:
+    """Add the rows that share a code."""
+    n_rows = len(codes)
+    indicator = sparse.csc_array(
+        (np.ones(n_rows), codes, np.arange(n_rows + 1)), shape=(n_groups, n_rows)
+    )
+    return indicator @ rows
+
+
+def kron(left: Array, right: Array) -> Array:
+    """The Kronecker product of two matrices. For small ones, NumPy's spends its time on checks."""
+    shape = left.shape[0] * right.shape[0], left.shape[1] * right.shape[1]
+    return (left[:, None, :, None] * right[None, :, None, :]).reshape(shape)
+
+
+def diagonal_blocks(parts: list[Array]) -> Array:
+    """A block-diagonal matrix, likewise without SciPy's overhead."""
+    found, row, column = np.zeros(np.sum([part.shape for part in parts], axis=0)), 0, 0
+    for part in parts:
+        found[row : row + part.shape[0], column : column + part.shape[1]] = part
+        row, column = row + part.shape[0], column + part.shape[1]
+    return found
+
+
+def any_by_row(flags: Array) -> Array:
+    """A column that is 1 for each row with a flag, and 0 for the others."""
+    return np.asarray(flags.any(axis=1, keepdims=True), dtype=float)

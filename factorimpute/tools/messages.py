@@ -43,3 +43,10 @@ def suggestion(name: Any, known: Iterable[Any]) -> str:
     if near:
         return f"Did you mean {quoted([plain[near[0]]])}?"
     return f"Choose from {quoted(plain.values(), most=12)}."
+
+
+def percent(share: float) -> str:
+    """Write 12%, or 0.3% near either end."""
+    if 0 < share < 0.001:
+        return "under 0.1%"
+    return f"{share:.1%}" if 0 < share < 0.1 or 0.99 < share < 1 else f"{share:.0%}"

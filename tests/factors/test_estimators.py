@@ -218,7 +218,10 @@ def test_small_control_groups_stop_at_one_step():
 def test_too_few_controls_to_choose_the_count():
     data = datasets.simulate_panel(60, never_treated=0.15, seed=0)
     with pytest.raises(InputError, match="Give n_factors"):
-        fimp("y ~ treat | w1 + w2", data)
+        fimp("y ~ treat | w1 + w2", data, weighting="published")
+    with pytest.warns(IdentificationWarning, match="too few to test"):
+        fit = fimp("y ~ treat | w1 + w2", data)
+    assert "1 (by prediction)" in str(fit.summary())
     with pytest.raises(EstimationError, match="singular"):
         fimp("y ~ treat | w1 + w2", data, n_factors=1, weighting="efficient")
 

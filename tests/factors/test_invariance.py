@@ -47,7 +47,9 @@ def test_unit_and_period_constants(model, rng):
     )
 
 
-@given(models, seeds)
+@given(
+    models.filter(lambda name: "ridge" not in name), seeds
+)  # Its penalty sees the sample's size.
 def test_integer_weights_repeat_units(model, rng):
     copies = rng.integers(1, 4, 201)[DATA["id"]]
     repeated = pd.concat(DATA[copies > k].assign(id=DATA["id"] + 1000 * k) for k in range(3))
@@ -85,7 +87,7 @@ def test_shifting(model):
 def test_clusters_change_only_standard_errors(model, data):
     plain = fit_model(model, data)
     assert_same(fit_model(model, data.assign(own=data["id"]), cluster="own"), plain)
-    if model != "qld auto":
+    if model != "qld auto" and "ridge" not in model:  # There clusters enter a choice.
         clustered = fit_model(model, data, cluster="state")
         assert_same(clustered, plain, errors=False)
         assert clustered.att_se != pytest.approx(plain.att_se)
@@ -94,7 +96,8 @@ def test_clusters_change_only_standard_errors(model, data):
 def test_block_size_does_not_matter(data, monkeypatch):
     whole = fit_model("qld covariate", data, cluster="state", weights="size")
     monkeypatch.setattr("factorimpute.reading.sample.block_size", lambda *_: 7)
-    monkeypatch.setattr("factorimpute.panel.scores._CHUNK_CELLS", 200)
+    monkeypatch.setattr("factorimpute.panel.covariance._CHUNK_CELLS", 200)
+    monkeypatch.setattr("factorimpute.panel.covariance.DENSE_UP_TO", 0)
     assert_same(fit_model("qld covariate", data, cluster="state", weights="size"), whole)
 
 

@@ -7,6 +7,7 @@ from statsmodels.sandbox.regression.gmm import GMM, GMMResults
 from statsmodels.tools.numdiff import approx_fprime
 
 from factorimpute import FactorImputation, InputError, datasets, fimp
+from factorimpute.inference.averages import parameters
 
 from ..helpers import MODELS, assert_same, every_model, fit_model
 
@@ -34,7 +35,7 @@ def test_analytic_jacobian_matches_numerical(model, data):
 
 
 @pytest.mark.parametrize("cluster", [None, "state"])
-@every_model
+@pytest.mark.parametrize("model", [name for name in MODELS if "ridge" not in name])
 def test_covariance_is_the_sandwich(model, cluster, data):
     fit = fit_model(model, data, weights="size", cluster=cluster)
     params, weights = fit.params.to_numpy(), fit.weights
@@ -46,7 +47,7 @@ def test_covariance_is_the_sandwich(model, cluster, data):
     if getattr(getattr(stage, "inner", stage), "theta_scale", 1) != 1:
         getattr(stage, "inner", stage).theta_scale = 1.0
         fit = fit.model.fit()
-    before = fit._estimates.covariance[: len(params), : len(params)]
+    before = fit._estimates.spread(parameters(fit._estimates).gradient)
     assert_allclose(before, bread @ meat @ bread.T / fit.nobs, rtol=1e-5, atol=1e-7)
     ratio = (fit.bse / np.sqrt(np.diag(before))).dropna()
     assert ratio.between(1, 1.03).all()

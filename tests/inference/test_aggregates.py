@@ -42,7 +42,9 @@ def test_aggregates_average_the_unit_effects(model, kind, data):
 @pytest.mark.parametrize("model", ["qld no factors", "pca covariate", "cce", "twfe everything"])
 def test_standard_errors_are_derivatives_in_each_units_weight(model):
     """The infinitesimal jackknife needs no formula, and sees the cohort shares move."""
-    data = datasets.simulate_panel(60, 6, cohorts=[5, 6], serial_correlation=0, effect=5, seed=0)
+    data = datasets.simulate_panel(
+        60, 6, cohorts=[5, 6], never_treated=0.6, serial_correlation=0, effect=5, seed=0
+    )
     options = {"component": "direct"} if model == "cce" else {}
 
     def overall(unit):
@@ -181,11 +183,17 @@ def test_usual_members(fit):
 
 
 @pytest.mark.parametrize("cluster", [None, "state"])
-def test_a_lone_cohort_has_no_standard_error(data, cluster):
+def test_a_lone_cohort_has_no_standard_error_of_its_own(data, cluster):
     lone = data["id"] == 1 if cluster is None else data["state"] == 1
     data["first_treated"] = data["first_treated"].mask(lone, 8)
     with pytest.warns(InferenceWarning, match="cohort 8"):
-        fit = fimp("y ~ cohort(first_treated) | w1 + w2", data, n_factors=1, cluster=cluster)
+        fit = fimp(
+            "y ~ cohort(first_treated) | w1 + w2",
+            data,
+            n_factors=1,
+            cluster=cluster,
+            cov_type="naive",
+        )
     errors = fit.aggregate("cohort").bse
     assert errors.isna().tolist() == [False, False, False, True]
     assert np.isnan(fit.aggregate().bse[-7])
@@ -201,3 +209,22 @@ def test_placebos_follow_their_rows_through_transform(fit):
     event = fit.aggregate("event", window=(-3, 2))
     for function in (lambda b: b[::-1], lambda b: b.loc[0:], lambda b: dict(enumerate(b))):
         assert event.transform(function).test_equal()[::2] == pytest.approx(event.test_equal()[::2])
+
+
+@pytest.mark.parametrize("cluster", [None, "state"])
+@pytest.mark.parametrize("model", ["qld covariate", "cce", "ridge", "twfe"])
+def test_the_covariance_in_pieces_is_the_dense_one(model, cluster, data, monkeypatch):
+    dense = fit_model(model, data, cluster=cluster)
+    expected = dense.cov_params(), str(dense.summary())
+    for name in (
+        "panel.covariance.DENSE_UP_TO",
+        "inference.estimates._KEPT_SLOPES",
+        "inference.averages._DENSE_GRADIENT",
+    ):
+        monkeypatch.setattr(f"factorimpute.{name}", 0)
+    monkeypatch.setattr("factorimpute.inference.small_sample.DENSE_UP_TO", 3)
+    monkeypatch.setattr("factorimpute.effects._ROWS_AT_ONCE", 7)
+    pieces = fit_model(model, data, cluster=cluster)
+    assert_allclose(pieces.bse, dense.bse, atol=1e-9)
+    assert_allclose(pieces.cov_params(), expected[0], atol=1e-12)
+    assert str(pieces.summary()) == expected[1]

@@ -16,7 +16,7 @@ def test_close_to_the_analytic_errors(model, kind):
     boot = fit.bootstrap(kind, draws=600, progress=False)
     assert (boot.att, boot.cov_type) == (fit.att, "bootstrap")
     assert boot.att_se == pytest.approx(fit.att_se, rel=0.1)
-    if model != "pca":
+    if model not in ("pca", "ridge"):
         assert_allclose(boot.slopes.bse, fit.slopes.bse, rtol=0.1)
 
 

@@ -205,4 +205,4 @@ def test_size_limits_are_refused_under_a_memory_cap():
     limits = [
         line.split("limit of ")[1].split()[0].rstrip(".") for line in done.stdout.splitlines()
     ]
-    assert limits == ["1,000", "10,000", "5,000", "50,000,000"]
+    assert limits == ["1,000", "100,000", "5,000", "50,000,000"]

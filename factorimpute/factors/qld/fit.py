@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 from ...panel.blocks import Block
 from ...tools.linalg import Array
-from ..base import FirstStageFit
+from ..fit import FirstStageFit
 from ..subspace import SubspaceFit
 
 

@@ -7,10 +7,13 @@ import numpy as np
 from ...exceptions import EstimationError, InputError, Notice
 from ...panel.blocks import Block
 from ...panel.core import Panel
-from ...tools.linalg import Array, complement, inverse
+from ...tools.linalg import Array, inverse
 from ...tools.messages import count
-from ..base import Description, FirstStageFit
 from ..counting import CountedStage, check_count, early_cohort_notices
+from ..fit import Description, FirstStageFit
+from ..held_out_count import by_prediction
+from ..masked.projection import ProjectionFit
+from ..masked.solving import with_factors
 from ..rank import RankTests
 from ..second_moments import control_moments, residual
 from ..subspace import Space, alternate, one_step
@@ -37,16 +40,13 @@ class QLD(CountedStage):
 
     def space(self, panel: Panel) -> Space:
         """Coordinates for the within-transformed outcome, which has lost `n_known` dimensions."""
-        design = panel.design
-        fitted_on = np.arange(design.n_periods)[:, None] < design.common_pre_periods
-        basis = complement(design.known * fitted_on)
-        within = design.within(design.common_pre_periods)
-        moments = control_moments(panel).rotate(design.free.T @ within.T @ basis)
+        basis, rotation = panel.design.within_coordinates
+        moments = control_moments(panel).rotate(rotation)
         return Space(moments.whiten_instruments(), basis, instrumented=True)
 
     def rank_tests(self, panel: Panel) -> RankTests | None:
         """The rank tests, or the published J tests under the published recipe."""
-        if self.weighting == "published" and panel.names.baseline:
+        if self.weighting == "published" and panel.names.baseline and not panel.design.masked:
             return panel.remember("J tests", lambda: published.JTests(panel, self.space(panel)))
         return super().rank_tests(panel)
 
@@ -70,6 +70,25 @@ class QLD(CountedStage):
         )
         return replace(fit, description=description)
 
+    def fit_masked(self, panel: Panel) -> FirstStageFit:
+        """The one-step estimate, by iteration."""
+        for option, value in (("weighting", self.weighting), ("slopes", self.slopes)):
+            if value in ("efficient", "published", "cohort"):
+                raise InputError(
+                    f"{option}={value!r} needs complete units, never-treated controls, a treatment "
+                    f"that stays on and common period effects. Leave out {option}=."
+                )
+        tests = self.rank_tests(panel)
+        n_factors, chosen, notices = self._count(panel, tests)
+        fit = with_factors(panel, n_factors, instrumented=True)
+        description = Description(
+            details={"Factors": f"{n_factors} ({chosen})"}
+            | ({"Weighting": "onestep"} if n_factors else {}),
+            notices=(*notices, *(tests.weak_notices(n_factors) if tests else ())),
+            choices={"n_factors": n_factors},
+        )
+        return ProjectionFit(fit.setting, fit.state, description)
+
     def _count(self, panel: Panel, tests: RankTests | None) -> tuple[int, str, list[Notice]]:
         if isinstance(self.n_factors, int):
             check_count(panel, self.n_factors, instrumented=True)
@@ -82,8 +101,11 @@ class QLD(CountedStage):
             raise InputError(
                 "Quasi-long differencing needs instruments: baseline variables that vary across "
                 "units and predict their response to common shocks, as in 'y ~ treat | w1 + w2'. "
-                "Without any, use method='pca' or 'cce', or n_factors=0 for parallel trends."
+                "Without any, use method='ridge', 'pca' or 'cce', or n_factors=0 for parallel "
+                "trends."
             )
+        if not tests.available and self.weighting != "published":
+            return by_prediction(panel, tests.most), "by prediction", []
         n_factors, notices = tests.select()
         return n_factors, f"by {tests.name}", notices
 

@@ -1,34 +1,32 @@
 """The results of a factor-imputation fit."""
 
-from collections.abc import Iterator
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
-from statsmodels.sandbox.regression.gmm import GMMResults
 
-from .diagnostics import placebos, selection, specification
-from .diagnostics.cautions import cautions
-from .effects import Effects
-from .exceptions import InputError, Notice
-from .imputation.counterfactual import counterfactual
-from .imputation.moments import StackedMoments
-from .inference import resampling
-from .inference.aggregation import Aggregate, component_of
-from .inference.bootstrap import Bootstrap
-from .inference.fitted import Fitted
-from .inference.hypotheses import HypothesisTest
-from .reading.characteristics import Characteristics, split
-from .report import fit_plots
-from .report.labels import Context
-from .report.members import ParameterMembers
-from .report.summary import WINDOW, footer, summarize
-from .report.tables import Summary
-from .storage import fits
-from .tools.caller import issue
-from .tools.checks import choice, flag, whole_number
-from .tools.linalg import Array, fix_signs
+from ..diagnostics import selection
+from ..diagnostics.cautions import cautions
+from ..effects import Effects
+from ..exceptions import InputError, Notice, Unavailable
+from ..imputation.counterfactual import counterfactual
+from ..inference import averages, resampling, unit_level
+from ..inference.aggregation import Aggregate, component_of, units_behind
+from ..inference.bootstrap import Bootstrap
+from ..inference.fitted import Fitted
+from ..inference.held_out import PLACEBO_NOTES, placebo_component
+from ..inference.hypotheses import NotedFrame
+from ..reading.characteristics import Characteristics, split
+from ..report.labels import Context
+from ..report.summary import WINDOW, ZERO_FACTORS_DIFFER, footer, remarks, summarize
+from ..report.tables import Summary
+from ..storage import fits
+from ..tools.caller import issue
+from ..tools.checks import choice, flag, whole_number
+from .checks import Checks
+from .gmm import GMMMembers
+from .plots import Plots
 
 Model = TypeVar("Model")
 _MODELS: list[Any] = []
@@ -46,10 +44,23 @@ _TITLES = {
     "cohort": "Effects by cohort",
     "time": "Effects by period",
     "cohort_time": "Effects by cohort and period",
+    "exit": "Effects by time since exit",
 }
 
 
-class FactorImputationResults(ParameterMembers, GMMResults):
+def _exit_notes(fitted: Fitted) -> tuple[str, ...]:
+    if not fitted.panel.design.carryover:
+        return (
+            "These periods are part of the fit, which pulls them towards zero. See "
+            "test_carryover().",
+        )
+    return (
+        f"From {fitted.panel.design.carryover} on, the periods are part of the fit, which pulls "
+        "them towards zero.",
+    )
+
+
+class FactorImputationResults(Checks, Plots, GMMMembers):
     """A fitted model, as `fimp` returns it.
 
     `params` holds ``ATT(cohort, period)`` and ``placebo(cohort, period)`` for every cohort, then
@@ -60,14 +71,12 @@ class FactorImputationResults(ParameterMembers, GMMResults):
     model : FactorImputation
         The model that was fitted.
     cov_type : str
-        "robust", "published", "naive" or "bootstrap".
+        "robust", "published", "naive", "bootstrap" or "jackknife".
     n_units, nobs : int
         The number of units used.
     bootstrap_report : Bootstrap or None
         After `bootstrap`, its settings, failed draws and factor counts.
     """
-
-    use_t, df_resid, scale = False, np.inf, 1.0
 
     def __init__(
         self,
@@ -86,7 +95,7 @@ class FactorImputationResults(ParameterMembers, GMMResults):
         return f"<FactorImputationResults: ATT {self.att:.4g} ({self.att_se:.4g}); see summary()>"
 
     def _context(self, title: str, axis: str = "Estimate", **more: Any) -> Context:
-        n_rows = self.n_units * self._panel.design.n_periods
+        n_rows = self._panel.n_cells
         return Context(
             title,
             self._panel.names.outcome,
@@ -94,20 +103,14 @@ class FactorImputationResults(ParameterMembers, GMMResults):
             n_rows,
             self.cov_type,
             facts=footer(self._fitted),
+            remarks=partial(remarks, self._fitted),
             **more,
         )
 
-    def _some_parameters(self, index: pd.Index, at: Any, title: str) -> Effects:
-        estimates, (scale, df) = self._estimates, self._estimates.param_adjustment()
-        covariance = estimates.covariance[np.ix_(at, at)]
-        covariance *= scale[at]
-        covariance *= scale[at, None]
-        return Effects(index, estimates.params[at], covariance, df[at], self._context(title))
-
     @cached_property
     def _parameters(self) -> Effects:  # type: ignore[override]
-        names = self.model.exog_names
-        return self._some_parameters(pd.Index(names), np.arange(len(names)), "Parameters")
+        found, names = averages.parameters(self._estimates), pd.Index(self.model.exog_names)
+        return Effects(names, found.values, found, found.df, self._context("Parameters"))
 
     @cached_property
     def _overall(self) -> Effects:
@@ -131,20 +134,18 @@ class FactorImputationResults(ParameterMembers, GMMResults):
     @property
     def factors(self) -> pd.DataFrame:
         """Periods × estimated factors. Only their span is identified; each has mean square 1."""
-        fit, names = self._fitted.fit, self._fitted.description.factor_names
-        values = fit.factors(fit.params)
-        values = values / np.sqrt((values**2).mean(axis=0))
-        values = values if names else fix_signs(values)
-        columns = names or [f"factor {j + 1}" for j in range(values.shape[1])]
-        return pd.DataFrame(values, self._panel.names.periods.copy(), columns)
+        return unit_level.factors(self._fitted)
 
     @property
     def slopes(self) -> Effects:
         """The covariates' slopes. Those by cohort are named ``x[cohort]`` and ``x[never]``."""
         if not self._estimates.slopes:
-            raise InputError("The fit has no covariates. Add them as in 'y ~ treat + x'.")
-        at = self._estimates.cells.size + np.array(list(self._estimates.slopes.values()))
-        return self._some_parameters(pd.Index(self.model.exog_names)[at], at, "Covariate slopes")
+            raise Unavailable("The fit has no covariates. Add them as in 'y ~ treat + x'.")
+        every = self._parameters
+        at = len(every) - len(self._estimates.stage) + np.array([*self._estimates.slopes.values()])
+        values, covariance = every.params.iloc[at], every.cov_params(at).to_numpy()
+        context = self._context("Covariate slopes")
+        return Effects(values.index, values.to_numpy(), covariance, every.df.iloc[at], context)
 
     @property
     def dropped(self) -> pd.DataFrame:
@@ -152,24 +153,31 @@ class FactorImputationResults(ParameterMembers, GMMResults):
         return self._fitted.log.dropped()
 
     @property
-    def weights(self) -> Array:
-        """The block-diagonal GMM weight matrix that `params` minimises."""
-        return StackedMoments(self._panel, self._fitted.fit).weights()
+    def loadings(self) -> pd.DataFrame:
+        """Units × `factors`, each from the unit's untreated periods, net of the period effects."""
+        return unit_level.loadings(self._fitted)
 
     @property
-    def q(self) -> float:
-        """The GMM objective at `params`."""
-        return float(self.model.gmmobjective(self.params.to_numpy(), self.weights))
+    def fittedvalues(self) -> pd.Series:
+        """Untreated outcomes as the model predicts them, on the input's index. NaN if not used.
+
+        Saved results have no input, so theirs is indexed by unit and period.
+        """
+        return unit_level.by_row(self._fitted, self._columns, "imputed")
 
     @property
-    def jval(self) -> float:
-        """The statistic of `jtest`."""
-        return self.jtest().statistic
+    def resid(self) -> pd.Series:
+        """The outcome less `fittedvalues`. In a treated cell, that is the unit's effect."""
+        return unit_level.by_row(self._fitted, self._columns, "effect")
 
-    @property
-    def bse_(self) -> pd.Series:
-        """The standard errors, under the other name that statsmodels' GMM gives them."""
-        return self.bse
+    def predict(self, exog: Any = None, transform: bool = True) -> pd.Series:
+        """`fittedvalues`. Other rows cannot be predicted, since each unit has its own loadings."""
+        if exog is not None or transform is not True:
+            raise InputError(
+                "predict() takes no data: a prediction needs the unit's own untreated periods. "
+                "Call it without arguments, for the rows that were fitted."
+            )
+        return self.fittedvalues
 
     def aggregate(
         self,
@@ -182,13 +190,15 @@ class FactorImputationResults(ParameterMembers, GMMResults):
         weights: Any = None,
         component: str = "total",
         covariate: str | None = None,
+        placebos: str = "fitted",
     ) -> Effects:
         """Average the cohort-by-period effects, weighting cohorts by their size.
 
         Parameters
         ----------
-        kind : {"event", "overall", "cohort", "time", "cohort_time"}
-            "event" and "cohort_time" include the placebos; the others start at event time 0.
+        kind : {"event", "overall", "cohort", "time", "cohort_time", "exit"}
+            "event" and "cohort_time" include the placebos; the others start at event time 0. "exit"
+            is by periods since treatment switched off, the first of which is 0.
         window : (int, int), optional
             The event times to use. For "event", those outside it are pooled in two end bins,
             indexed by the event times just beyond the window.
@@ -205,16 +215,27 @@ class FactorImputationResults(ParameterMembers, GMMResults):
             Under CCE, the effect net of the covariates, or the effect through them.
         covariate : str, optional
             Under CCE, give the effect on this covariate.
+        placebos : {"fitted", "held_out"}
+            Whether placebos are the fit's own residuals, which are pulled towards zero, or are each
+            predicted without their own period.
 
         Returns
         -------
         Effects
         """
         request, names = Aggregate(kind, window, binned, balanced, weights), self._panel.names
-        fitted, subgroups = (self._fitted, None) if by is None else self._by_subgroup(by)
+        fitted, subgroups = self._regrouped(by, kind == "exit")
         estimates = fitted.estimates
         effect = component_of(estimates, names, component, covariate)
-        index, found = request.compute(estimates, effect, names.periods, subgroups)
+        if (
+            choice("placebos", placebos, list(PLACEBO_NOTES)) != "fitted"
+            and not request.has_placebos
+        ):
+            raise InputError(
+                "placebos= applies to aggregate('event') and aggregate('cohort_time')."
+            )
+        effect, present = placebo_component(fitted, effect, placebos)
+        index, found, row = request.compute(estimates, effect, names.periods, subgroups, present)
         onset = -self._panel.design.anticipation
         what = "Effect" if component == "total" else f"{component.capitalize()} effect"
         axis = f"{what} on {covariate or names.outcome}"
@@ -225,15 +246,28 @@ class FactorImputationResults(ParameterMembers, GMMResults):
             bins=request.bins(estimates),
             onset=onset,
             placebos=found.weights @ (estimates.event_time.ravel() >= onset) == 0,
+            placebo_kind=placebos,
+            units=partial(units_behind, fitted.panel, row),
+            shows_units=fitted.panel.design.masked,
+            notes=_exit_notes(fitted) if kind == "exit" else (),
             subgroups=by is not None,
         )
-        return Effects(index, found.values, found.covariance, found.df, context)
+        return Effects(index, found.values, found, found.df, context)
 
-    def _by_subgroup(self, by: Any) -> tuple[Fitted, pd.Index]:
-        panel, subgroups = split(self._panel, self._columns.get(self._panel.names.unit, by))
-        fitted = self._fitted.on(panel)
-        if self.bootstrap_report is not None:
-            fitted = self._resampled(resampling.bootstrap(fitted, self.bootstrap_report))._fitted
+    def _regrouped(self, by: Any, by_exit: bool) -> tuple[Fitted, pd.Index | None]:
+        """The fit with other groups of cells, and the same kind of covariance."""
+        fitted, subgroups, report = self._fitted, None, self.bootstrap_report
+        if by is not None:
+            panel, subgroups = split(self._panel, self._columns.get(self._panel.names.unit, by))
+            fitted = fitted.on(panel)
+        fitted = fitted.by_exit() if by_exit else fitted
+        if report is not None and fitted is not self._fitted:
+            again = (
+                resampling.jackknife(fitted)
+                if report.kind == "jackknife"
+                else resampling.bootstrap(fitted, report)
+            )
+            fitted = self._resampled(again)._fitted
         return fitted, subgroups
 
     def _resampled(self, fitted: Fitted) -> "FactorImputationResults":
@@ -249,14 +283,19 @@ class FactorImputationResults(ParameterMembers, GMMResults):
         return counterfactual(self._panel, self._fitted.imputer)
 
     def sensitivity(self, alpha: float = 0.05) -> pd.DataFrame:
-        """The overall effect for each factor count that the same sample allows, up to 8.
+        """The overall effect for each factor count up to 8, or along ridge's penalty.
 
-        Its standard errors are analytic, even after `bootstrap`.
+        The penalty is a multiple of the learned one, and infinity leaves out the factor model.
+        The standard errors are analytic, even after `bootstrap`.
         """
-        found, notices = selection.sensitivity(self._fitted)
+        variants, found, notices = selection.sensitivity(self._fitted)
         issue(notices)
         rows = {p: self._resampled(fit)._overall.to_frame(alpha) for p, fit in found.items()}
-        return pd.concat(rows, names=["n_factors"]).droplevel(1)
+        frame = NotedFrame(pd.concat(rows, names=[variants.setting]).droplevel(1))
+        frame.note = ZERO_FACTORS_DIFFER * (self._fitted.counts_factors and 0 in rows)
+        if len(sizes := {fit.panel.n_units for fit in found.values()}) > 1:
+            frame.note += f" More factors leave fewer units: from {max(sizes):,} to {min(sizes):,}."
+        return frame
 
     def bootstrap(
         self,
@@ -295,87 +334,40 @@ class FactorImputationResults(ParameterMembers, GMMResults):
         )
         return self._resampled(resampling.bootstrap(self._fitted, plan, n_jobs, progress))
 
-    def test_twfe(self) -> HypothesisTest:
-        """Test that every cohort has the controls' mean loadings, so that TWFE is unbiased."""
-        return specification.twfe(self._fitted)
+    def jackknife(self, *, n_jobs: int = 1, progress: bool = True) -> "FactorImputationResults":
+        """The same estimates, with the covariance of refits that each leave out one cluster.
 
-    def test_pretrends(self, by: str = "event") -> HypothesisTest:
-        """Test that the placebos are zero, pooled by "event" time or for each "cohort"."""
-        return specification.pretrends(self._fitted, by)
-
-    def test_anticipation(self, periods: int = 1, by: str = "event") -> HypothesisTest:
-        """Refit with treatment `periods` earlier, and test that those effects are zero."""
-        return specification.anticipation(self._fitted, periods, by)
-
-    def test_n_factors(self) -> pd.DataFrame:
-        """Test each factor count p: a frame with columns statistic, df and pvalue."""
-        return specification.factor_counts(self._fitted)
-
-    def jtest(self) -> HypothesisTest:
-        """Test the fitted factor count. The result unpacks as ``statistic, pvalue, df``."""
-        return specification.overidentification(self._fitted)
-
-    def compare_j(self, other: Any) -> None:
-        """Refuse, because fits with different moments have no valid difference of J statistics."""
-        raise InputError("compare_j does not apply. Use test_n_factors() or test_common_factors().")
-
-    def test_common_factors(self) -> HypothesisTest:
-        """Test that treated and never-treated units have the same factors before treatment."""
-        return specification.shared_factors(self._fitted)
-
-    def test_equal_slopes(self) -> HypothesisTest:
-        """Test that all cohorts have the same covariate slopes, under ``slopes="cohort"``."""
-        return specification.equal_slopes(self._fitted)
-
-    def test_equivalence(
-        self, margin: float, window: tuple[int, int] | None = None
-    ) -> HypothesisTest:
-        """Test for evidence that every placebo in `window` is smaller than `margin`."""
-        return placebos.equivalence(self._fitted, margin, window)
-
-    def summary(self, alpha: float = 0.05) -> Summary:
-        """The sample, instrument strength, effects and tests, as text, HTML or LaTeX."""
-        tables = [
-            part for effects in self._summary_effects() for part in effects.summary(alpha).parts
-        ]
-        return summarize(
-            self._fitted, tables, cautions(self._fitted) if self._notices is None else self._notices
-        )
-
-    def _summary_effects(self) -> Iterator[Effects]:
-        yield self._overall
-        if self._estimates.cells.shape[1] > 1:
-            yield from (
-                self.aggregate("overall", component=part) for part in ("direct", "indirect")
-            )
-        yield self.aggregate("event", window=WINDOW)
-        if self._estimates.slopes:
-            yield self.slopes
-
-    def plot_counterfactual(
-        self, ax: Any = None, *, cohort: Any = None, demean: bool = True
-    ) -> Any:
-        """Plot mean observed and imputed outcomes by event time, or one cohort's by period.
-
-        With `demean`, both are net of the control mean and of their level before the first
-        cohort, so that a changing mix of cohorts does not dominate. Returns the axes.
+        `n_jobs` and `progress` are as in `bootstrap`.
         """
-        return fit_plots.counterfactual(
-            self._panel, self._estimates, cohort, flag("demean", demean), ax
-        )
+        return self._resampled(resampling.jackknife(self._fitted, n_jobs, progress))
 
-    def plot_factors(self, ax: Any = None) -> Any:
-        """Plot the estimated factors, and return the axes."""
-        return fit_plots.factors(self.factors, self._panel.design.cohorts[0], ax)
+    def summary(
+        self,
+        alpha: float = 0.05,
+        *,
+        window: tuple[int, int] = WINDOW,
+        placebos: str = "fitted",
+        title: str | None = None,
+        yname: str | None = None,
+        xname: None = None,
+    ) -> Summary:
+        """The sample, instrument strength, effects and tests, as text, HTML or LaTeX.
 
-    def plot_timing(self, ax: Any = None) -> Any:
-        """Plot when each cohort is treated, and return the axes."""
-        return fit_plots.timing(self._panel, ax)
-
-    def plot_sensitivity(self, ax: Any = None, *, alpha: float = 0.05) -> Any:
-        """Plot `sensitivity`, the overall effect against the factor count, and return the axes."""
-        return fit_plots.sensitivity(
-            self.sensitivity(alpha), self.n_factors, self._panel.names.outcome, alpha, ax
+        `window` and `placebos` shape the event study, as in `aggregate`. `title` and `yname`
+        replace the heading and the outcome's name.
+        """
+        if xname is not None:
+            raise InputError(
+                "xname does not apply: the rows are event times. Use to_frame() to rename them."
+            )
+        shown = [self._overall]
+        if self._estimates.cells.shape[1] > 1:
+            shown += [self.aggregate("overall", component=part) for part in ("direct", "indirect")]
+        shown.append(self.aggregate("event", window=window, placebos=placebos))
+        shown += [self.slopes] if self._estimates.slopes else []
+        notices = cautions(self._fitted) if self._notices is None else self._notices
+        return summarize(
+            self._fitted, [effects.summary(alpha) for effects in shown], notices, title, yname
         )
 
     def save(self, fname: Any, remove_data: bool = False) -> None:
@@ -398,5 +390,5 @@ class FactorImputationResults(ParameterMembers, GMMResults):
         trust, pass ``allow_pickle=False``.
         """
         fitted, columns = fits.read(fname, allow_pickle)
-        model = _MODELS[0](fitted.panel, fitted.stage, fitted.log)
+        model = _MODELS[0](fitted.panel, fitted.stage, fitted.log, None, fitted.fit)
         return cls(model, fitted, Characteristics(None, columns))

@@ -1,0 +1,114 @@
+"""Real panels in which nothing is treated, for fake policies."""
+
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from factorimpute import FactorImputeWarning
+from factorimpute.diagnostics.fake_policies import Experiment
+from factorimpute.panel.core import Panel
+from factorimpute.reading.frames import Table
+from factorimpute.reading.reader import read_panel
+from factorimpute.reading.request import Request
+
+SHARES = [
+    "manufacturing",
+    "below_poverty",
+    "above_poverty",
+    "private",
+    "government",
+    "college",
+    "high_school",
+]
+MEDICAID = ["perc_female", "perc_white", "perc_hispanic", "log_population"]
+#: The mean of logistic(x - 0.4) over standardised ranks.
+ADOPTING = 0.41
+
+
+def read(folder: Path, name: str) -> pd.DataFrame:
+    """One file of reference data."""
+    return pd.read_csv(folder / f"{name}.csv.gz")
+
+
+def untreated(data: pd.DataFrame, unit: str, time: str, outcome: str, baseline: list[str]) -> Panel:
+    """The complete units of a frame, all as controls."""
+    # The reader asks for a treated unit, so a copy of a complete one stands in and is then removed.
+    data = data.replace([np.inf, -np.inf], np.nan).dropna(subset=[outcome, *baseline])
+    data = data[data.groupby(unit)[time].transform("size") == data[time].nunique()]
+    data = data.assign(unit_=pd.factorize(data[unit])[0], fake=0)
+    copy = data[data["unit_"] == 0].assign(unit_=-1, fake=lambda f: f[time] == f[time].max())
+    table = Table(pd.concat([data, copy.astype({"fake": int})]))
+    request = Request(
+        "unit_", time, None, None, "drop", "never", 0, True, None, 0, False, None, None, False
+    )
+    formula = table.parse(f"{outcome} ~ fake | {' + '.join(baseline) or 1}")
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FactorImputeWarning)
+        return read_panel(formula, table, request, {})[0].map(lambda b: [b] * b.never_treated)
+
+
+def _experiment(n_pre: int, *frame: object) -> Experiment:
+    """Adoption comes in one of the three periods after the first `n_pre`."""
+    return Experiment.of(untreated(*frame), range(n_pre, n_pre + 3), [1, 1, 1], ADOPTING)
+
+
+def _medicaid(folder: Path) -> pd.DataFrame:
+    data = read(folder, "medicaid")
+    logs = np.log(data[["population_20_64", "crude_rate_20_64"]].where(lambda f: f > 0))
+    return data.assign(log_population=logs.iloc[:, 0], log_mortality=logs.iloc[:, 1])
+
+
+def tuned_on(folder: Path) -> Iterator[tuple[str, Experiment]]:
+    """The six panels on which the estimator was developed."""
+    walmart, medicaid = read(folder, "walmart"), _medicaid(folder)
+    never = walmart[walmart.groupby("fips")["treat"].transform("max") == 0]
+    for label, rows, n_pre in (
+        ("1977–85", walmart.query("year <= 1985"), 6),
+        ("never treated", never, 14),
+    ):
+        for trade in ("retail", "wholesale"):
+            yield (
+                f"Walmart {label}, {trade}",
+                _experiment(n_pre, rows, "fips", "year", f"log_{trade}_emp", SHARES),
+            )
+    keys, late = ("county_code", "year"), medicaid[~(medicaid["yaca"] <= 2019)]
+    yield (
+        "Medicaid, mortality",
+        _experiment(7, late, *keys, "log_mortality", [*MEDICAID, "unemp_rate"]),
+    )
+    yield (
+        "Medicaid, unemployment",
+        _experiment(7, medicaid, *keys, "unemp_rate", [*MEDICAID, "crude_rate_20_64"]),
+    )
+
+
+def held_back(folder: Path) -> Iterator[tuple[str, Experiment]]:
+    """Panels that played no part in any choice."""
+    counties = read(folder, "county_minwage").query("G == 0")
+    yield (
+        "Teen employment, counties",
+        _experiment(4, counties, "id", "year", "lemp", ["lpop", "lavg_pay"]),
+    )
+    yield (
+        "Average pay, counties",
+        _experiment(4, counties, "id", "year", "lavg_pay", ["lpop", "lemp"]),
+    )
+    cps = read(folder, "cps").query("year >= 1999")
+    yield "Wages, states", _experiment(14, cps, "state", "year", "log_wage", ["hours", "urate"])
+    yield (
+        "Unemployment, states",
+        _experiment(14, cps, "state", "year", "urate", ["hours", "log_wage"]),
+    )
+    papers = read(folder, "newspapers").query("1888 <= year <= 1928")
+    yield (
+        "Turnout, counties",
+        _experiment(7, papers, "county", "year", "turnout", ["log_eligible", "newspapers"]),
+    )
+    trade = read(folder, "trade").query("year > 1997")
+    yield (
+        "Markups, industries",
+        _experiment(4, trade, "industry", "year", "ln_theil", ["tariff_2001", "ln_theil_tfp"]),
+    )

@@ -1,0 +1,196 @@
+"""Giving fake policies to untreated cells, where the true effect is known to be zero."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from ..exceptions import InputError
+from ..factors.base import FirstStage
+from ..factors.registry import OPTIONS, fit_stage, make_stage
+from ..factors.screening import keep_variables
+from ..imputation.masked import trim
+from ..inference.averages import overall
+from ..inference.estimates import ANALYTIC
+from ..inference.fitted import Fitted
+from ..inference.refits import FAILURES
+from ..inference.resampling import numbered
+from ..inference.small_sample import reference_df
+from ..panel.blocks import Block
+from ..panel.core import Panel
+from ..reading.coverage import estimable
+from ..reading.log import Log
+from ..tools import parallel
+from ..tools.checks import choice, flag
+from ..tools.linalg import Array
+
+#: From a panel to an overall effect and the ends of its 95% interval.
+Estimator = Callable[[Panel], Sequence[float]]
+
+
+class Rule(NamedTuple):
+    """What adoption follows."""
+
+    name: str
+    #: One value for each cluster, or None for pure chance.
+    values: Array | None
+    #: The baseline variables that the fits are denied.
+    hidden: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class Method:
+    """One of this package's estimators, with its options."""
+
+    stage: FirstStage
+    baseline: bool
+    notyet: bool | None
+    cov_type: str
+
+    @classmethod
+    def of(cls, options: Any) -> "Method":
+        """From a method's name, a first stage, or a dict of options."""
+        options = dict(options) if isinstance(options, Mapping) else {"method": options}
+        for key in options:
+            choice(
+                "An option of a placebo study's method",
+                key,
+                ["method", "baseline", "control", "cov_type", *OPTIONS],
+            )
+        method, control = options.pop("method", "qld"), options.pop("control", None)
+        baseline, cov_type = options.pop("baseline", None), options.pop("cov_type", "robust")
+        stage = make_stage(method, **options)
+        if baseline is None:
+            baseline = stage.uses_baseline and method not in ("twfe", "pca")
+        if flag("baseline", baseline) and not stage.uses_baseline:
+            raise InputError(f"{stage.name} takes no terms after '|'.")
+        notyet = (
+            None if control is None else choice("control", control, ("never", "notyet")) == "notyet"
+        )
+        return cls(stage, baseline, notyet, choice("cov_type", cov_type, ANALYTIC))
+
+    def __call__(self, panel: Panel) -> Sequence[float]:
+        """The overall effect and its interval."""
+        design, names = panel.design, panel.names
+        if names.baseline and not self.baseline:
+            panel = keep_variables(panel, replace(names, baseline=()))
+        if design.masked or self.notyet:
+            pooled = bool(self.notyet or self.stage.uses_treated)
+            panel = estimable(replace(panel, design=replace(design, masked=True, pooled=pooled)))
+        panel = self.stage.screen(panel)[0]
+        fit = fit_stage(self.stage, panel)
+        found = overall(
+            Fitted.of(
+                trim(panel, fit), Log((), 0, (), ()), self.stage, fit, self.cov_type
+            ).estimates
+        )
+        reach = stats.t.isf(0.025, reference_df(found.df[0])) * np.sqrt(found.covariance[0, 0])
+        return found.values[0], found.values[0] - reach, found.values[0] + reach
+
+
+@dataclass(frozen=True)
+class Experiment:
+    """A panel in which nothing is treated, and the policies to pretend on it."""
+
+    #: Its clusters are numbered from 0.
+    panel: Panel
+    n_clusters: int
+    cohorts: Array
+    #: The chance of each cohort, among adopters.
+    chances: Array
+    n_adopters: int
+
+    @classmethod
+    def of(cls, panel: Panel, cohorts: Any, sizes: Any, share: float) -> "Experiment":
+        """`share` of the clusters adopt, but at least one, and at least five do not."""
+        panel, n_clusters = numbered(panel)
+        n_adopters = int(np.clip(round(share * n_clusters), 1, n_clusters - 5))
+        return cls(
+            panel, n_clusters, np.array(cohorts), np.divide(sizes, np.sum(sizes)), n_adopters
+        )
+
+    def rule(
+        self, name: str, values: Callable[[Block], Array], hidden: tuple[str, ...] = ()
+    ) -> Rule:
+        """Adoption by the standardised rank of the clusters' means of a variable."""
+        blocks = self.panel.sum(lambda block: [block])
+        clusters = np.concatenate([block.clusters for block in blocks])
+        means = np.bincount(
+            clusters, np.concatenate([values(block) for block in blocks])
+        ) / np.bincount(clusters)
+        ranks = stats.rankdata(means)
+        return Rule(name, (ranks - ranks.mean()) / (ranks.std() or 1), hidden)
+
+    def baseline_rules(self, hide: bool) -> list[Rule]:
+        """One for each baseline variable."""
+        names = self.panel.names.baseline
+        return [
+            self.rule(name, partial(_baseline, j), (name,) * hide) for j, name in enumerate(names)
+        ]
+
+    def draw(self, rule: Rule, rng: np.random.Generator) -> Panel:
+        """The log odds of adopting rise one for one with the rule's values."""
+        panel, never = self.panel, self.panel.design.n_periods
+        eagerness = rng.logistic(size=self.n_clusters) + (0 if rule.values is None else rule.values)
+        start = np.full(self.n_clusters, never)
+        start[np.argsort(-eagerness)[: self.n_adopters]] = rng.choice(
+            self.cohorts, self.n_adopters, p=self.chances
+        )
+        if rule.hidden:
+            shown = tuple(name for name in panel.names.baseline if name not in rule.hidden)
+            panel = keep_variables(panel, replace(panel.names, baseline=shown))
+        design = replace(panel.design, cohorts=tuple(np.unique(start[start < never]).tolist()))
+        return panel.map(
+            partial(_assign, start, panel.names.cluster is not None), design=design, quiet=True
+        )
+
+    def run(
+        self,
+        methods: Mapping[str, Estimator],
+        rules: Sequence[Rule],
+        draws: int,
+        seed: int,
+        n_jobs: int,
+        progress: bool,
+    ) -> pd.DataFrame:
+        """One row for each draw and method. The draws take the rules in turn."""
+        rows = parallel.run(
+            partial(self._batch, methods, rules, seed), draws, "Placebo study", n_jobs, progress
+        )
+        columns = ["draw", "rule", "method", "estimate", "lower", "upper", "failure"]
+        return pd.DataFrame([row for batch in rows for row in batch], columns=columns)
+
+    def _batch(
+        self, methods: Mapping[str, Estimator], rules: Sequence[Rule], seed: int, draws: range
+    ) -> list[Any]:
+        rows = []
+        for draw in draws:
+            rule = rules[draw % len(rules)]
+            panel = self.draw(rule, parallel.generator(seed, draw))
+            rows.append(
+                [
+                    (draw, rule.name, name, *_attempt(method, panel))
+                    for name, method in methods.items()
+                ]
+            )
+        return rows
+
+
+def _attempt(method: Estimator, panel: Panel) -> tuple[Any, ...]:
+    try:
+        return *method(panel), ""
+    except FAILURES as error:
+        return np.nan, np.nan, np.nan, str(error)
+
+
+def _baseline(position: int, block: Block) -> Array:
+    return block.baseline[:, position]
+
+
+def _assign(start: Array, clustered: bool, block: Block) -> list[Block]:
+    own, more = start[block.clusters], {} if clustered else {"clusters": None}
+    return [block.take(np.flatnonzero(own == g), cohort=int(g), **more) for g in np.unique(own)]

@@ -1,0 +1,1 @@
+"""First stages for any pattern of untreated cells."""

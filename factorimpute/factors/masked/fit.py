@@ -1,0 +1,170 @@
+"""A solved first stage in which each unit is fitted on its own untreated cells.
+
+With r a unit's path less the period effects and the covariates' part, and W the weights of its
+pattern, the moments are W r times the unit's instruments and a constant, and X'W r.
+"""
+
+from abc import abstractmethod
+from typing import NamedTuple
+
+import numpy as np
+
+from ...panel.blocks import Block
+from ...panel.core import Panel
+from ...panel.patterns import Patterns
+from ...panel.scores import Scores
+from ...tools.linalg import Array, row_kron, side_by_side, solve, times
+from ..fit import Description, FirstStageFit
+from ..second_moments import residual
+from .setting import Coordinates, Setting
+
+
+class Terms(NamedTuple):
+    """One block at one value of the parameters."""
+
+    patterns: Patterns
+    #: For each pattern: W in the first stage, and R in imputation.
+    operators: Array
+    #: Units × periods: r.
+    residuals: Array
+    #: Units × paths: what multiplies each path in the outcome, and in the moments.
+    regressors: Array
+    instruments: Array
+    covariates: list[Array]
+
+
+def normal_equations(block: Block, terms: Terms, left: Array, right: Array) -> Array:
+    """The sum over units of [left ⊗ I, X]' W [right ⊗ I, X]."""
+    paths = terms.patterns.outer(terms.operators, block.weigh(left), right)
+    if not terms.covariates:
+        return paths
+    weighted = [block.weigh(terms.patterns.apply(terms.operators, x)) for x in terms.covariates]
+    upper, lower = (np.array([(side.T @ x).ravel() for x in weighted]) for side in (left, right))
+    corner = [[np.vdot(a, b) for b in terms.covariates] for a in weighted]
+    return np.block([[paths, upper.T], [lower, np.array(corner)]])
+
+
+def moment_sums(block: Block, terms: Terms, left: Array) -> Array:
+    """The sum over units of [left ⊗ I, X]' W r."""
+    weighted = block.weigh(terms.patterns.apply(terms.operators, terms.residuals))
+    return np.append(left.T @ weighted, [np.vdot(weighted, x) for x in terms.covariates])
+
+
+class MaskedFit(FirstStageFit):
+    """What the projections of QLD, PCA and TWFE share with ridge's weighted prediction."""
+
+    period_effects = False
+
+    def __init__(
+        self, setting: Setting, coordinates: Coordinates, params: Array, description: Description
+    ) -> None:
+        self.setting, self.coordinates, self.params = setting, coordinates, params
+        self.description, first = description, coordinates.slopes.start
+        self.slopes = {(None, j): first + j for j in range(coordinates.n_slopes)}
+
+    @abstractmethod
+    def terms(self, params: Array, block: Block) -> Terms:
+        """A block as the first stage sees it."""
+
+    @abstractmethod
+    def imputation_terms(self, params: Array, block: Block) -> Terms:
+        """A block as imputation sees it."""
+
+    @abstractmethod
+    def operators(self, params: Array, masks: Array) -> Array:
+        """R for each pattern: placebo residuals on its cells, and effects elsewhere."""
+
+    @abstractmethod
+    def can_impute(self, block: Block) -> Array:
+        """Flag the units with enough untreated cells."""
+
+    def loadings(self, params: Array, block: Block) -> Array:
+        """Units × factors."""
+        return np.zeros((len(block), 0))
+
+    def residuals(self, block: Block, slopes: Array, periods: Array) -> tuple[Array, list[Array]]:
+        """The outcome less the period effects and the covariates' part, and those covariates."""
+        series = self.setting.series(block)
+        return residual(series, slopes) - periods[block.region], series[1:]
+
+    def local_moments(self, params: Array, block: Block) -> Scores | None:
+        """The moments of the paths, of the block's own period effects, and of the slopes."""
+        if not self.setting.design.informs(block):
+            return None
+        terms, coordinates = self.terms(params, block), self.coordinates
+        weighted = terms.patterns.apply(terms.operators, terms.residuals)
+        parts = [row_kron(terms.instruments, times(weighted, coordinates.basis))]
+        parts += [times(weighted, basis) for basis in coordinates.region_bases[block.region :][:1]]
+        parts += [np.einsum("it,it->i", weighted, x)[:, None] for x in terms.covariates]
+        return Scores(coordinates.columns(block.region), side_by_side(parts))
+
+    def moments(self, params: Array, block: Block) -> Array | None:
+        """`local_moments`, with zeros for the other regions."""
+        if (local := self.local_moments(params, block)) is None:
+            return None
+        rows = np.zeros((len(block), len(params)))
+        rows[:, local.columns] = local.rows
+        return rows
+
+    def local_jacobian(self, params: Array, block: Block) -> Array:
+        """The derivative of a block's `moment_sums`."""
+        terms, extend = self.terms(params, block), self.setting.with_constant
+        return -normal_equations(block, terms, extend(terms.instruments), extend(terms.regressors))
+
+    def jacobian(self, params: Array, panel: Panel) -> Array:
+        """The analytic derivative of the mean moments."""
+        informs = self.setting.design.informs
+        sums = panel.sum(
+            lambda b: {b.region: self.local_jacobian(params, b)} if informs(b) else None
+        )
+        return self.coordinates.assemble(sums) / panel.controls.weight
+
+    def bread(self, jacobian: Array) -> Array:
+        """A region's residuals have lost one degree of freedom to its period effects."""
+        bread, starts = solve(jacobian, np.eye(len(jacobian))), self.coordinates.starts
+        if len(starts) > 2:
+            sizes = self.setting.sizes
+            bread[:, starts[0] :] *= np.repeat(
+                np.sqrt(np.maximum(sizes, 2) / np.maximum(sizes - 1, 1)), np.diff(starts)
+            )
+        return bread
+
+    def offset(self, params: Array, block: Block) -> Array:
+        """Everything but the unit's own loadings."""
+        return block.outcome - self.imputation_terms(params, block).residuals
+
+    def effects(self, params: Array, block: Block) -> Array:
+        """Units × periods."""
+        terms = self.imputation_terms(params, block)
+        return terms.patterns.apply(terms.operators, terms.residuals)
+
+    def effects_jacobian(self, params: Array, block: Block, weights: list[Array]) -> list[Array]:
+        """Periods × parameters: the derivative of the effects' sum under each set of weights."""
+        terms, (columns, matrix) = (
+            self.imputation_terms(params, block),
+            self.coordinates.local(block.region),
+        )
+        patterns, regressors = terms.patterns, self.setting.with_constant(terms.regressors)
+        moved = [patterns.apply(terms.operators, x) for x in terms.covariates]
+        found = []
+        for weight, turned in zip(weights, self.turns(params, block, terms, weights), strict=True):
+            totals = patterns.total(row_kron(weight, regressors)).reshape(
+                len(patterns.masks), weight.shape[1], -1
+            )
+            paths = totals.transpose(1, 2, 0) @ terms.operators.transpose(1, 0, 2)
+            paths[:, : self.coordinates.n_paths] += turned
+            local = np.column_stack(
+                [paths.reshape(len(paths), -1), *((weight * x).sum(axis=0) for x in moved)]
+            )
+            found.append(np.zeros((len(paths), len(params))))
+            found[-1][:, columns] = -local @ matrix
+        return found
+
+    def turns(self, params: Array, block: Block, terms: Terms, weights: list[Array]) -> list:
+        """Periods × paths × periods: what moving the paths does to the effects through R itself."""
+        return [0.0] * len(weights)
+
+    def names(self, panel: Panel) -> list[str]:
+        """The period effects are coordinates, not values in single periods."""
+        names, start = super().names(panel), self.coordinates.slopes.stop
+        return names[:start] + [f"lambda{j + 1}" for j in range(len(names) - start)]

@@ -1,0 +1,173 @@
+"""Masked fits in which a unit's loadings are those of least squares: TWFE, QLD and PCA."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from ...panel.blocks import Block
+from ...tools.linalg import Array, row_kron
+from ..fit import Description
+from .fit import MaskedFit, Terms
+from .prediction import KEPT_UP_TO, Predictor, predictor
+from .setting import Coordinates, Setting
+
+
+@dataclass(frozen=True)
+class State:
+    """The first stage over all periods."""
+
+    #: Periods × factors: orthonormal, and orthogonal to the known factors.
+    factors: Array
+    #: Periods × instruments: their slopes in the outcome. It has no columns if there are factors.
+    paths: Array
+    slopes: Array
+    #: Regions × periods.
+    periods: Array
+    #: Instruments × factors: the fit of the loadings. None if the loadings are their own
+    #: instruments.
+    mix: Array | None = None
+
+    @classmethod
+    def zero(cls, setting: Setting, n_paths: int = 0) -> Self:
+        """No factors, and nothing fitted."""
+        n_periods = setting.design.n_periods
+        paths, slopes = np.zeros((n_periods, n_paths)), np.zeros(len(setting.centre) - 1)
+        return cls(paths[:, :0], paths, slopes, np.zeros(setting.counts.shape))
+
+
+def cells_needed(n_known: int, n_factors: int) -> int:
+    """A treated unit needs one cell for each loading, and with factors one to spare."""
+    return max(n_known + n_factors + bool(n_factors), 1)
+
+
+class ProjectionFit(MaskedFit):
+    """W is the residual maker of the known and the estimated factors on a unit's cells."""
+
+    def __init__(
+        self, setting: Setting, state: State, description: Description | None = None
+    ) -> None:
+        self._kept: dict[bytes, Predictor] = {}
+        self.state, self.n_factors = state, state.factors.shape[1]
+        regressors = np.hstack([state.factors, setting.design.known])
+        coordinates = Coordinates.of(setting, regressors, self.n_factors + state.paths.shape[1])
+        paths = np.hstack([0 * state.factors, state.paths])
+        params = coordinates.join(paths, state.slopes, state.periods)
+        super().__init__(setting, coordinates, params, description or Description())
+
+    def at(self, params: Array) -> State:
+        """The state that some parameters stand for."""
+        state = self.state
+        if params is self.params:
+            return state
+        paths, slopes, periods = self.coordinates.split(params - self.params)
+        moved = (
+            {"factors": state.factors + paths} if self.n_factors else {"paths": state.paths + paths}
+        )
+        return replace(
+            state, slopes=state.slopes + slopes, periods=state.periods + periods, **moved
+        )
+
+    def factors(self, params: Array) -> Array:
+        """They are zero in a period that no unit informs."""
+        return self.at(params).factors
+
+    def _regressors(self, params: Array) -> Array:
+        return np.hstack([self.factors(params), self.setting.design.known])
+
+    def _predictor(self, params: Array, masks: Array) -> Predictor:
+        """Kept for complete units, since many small blocks share their pattern."""
+        if params is not self.params or len(masks) > 1 or masks.size > KEPT_UP_TO:
+            return predictor(masks, self._regressors(params))
+        if (key := masks.tobytes()) not in self._kept:
+            self._kept[key] = predictor(masks, self._regressors(params))
+        return self._kept[key]
+
+    def predicted(self, params: Array, block: Block) -> tuple[Terms, Predictor]:
+        """`terms`, with the least squares behind them."""
+        state, patterns = self.at(params), self.setting.design.patterns(block)
+        found = self._predictor(params, patterns.masks)
+        residuals, covariates = self.residuals(block, state.slopes, state.periods)
+        if self.n_factors:
+            regressors = patterns.apply(found.loadings[:, : self.n_factors], residuals)
+            instruments = (
+                regressors if state.mix is None else self.setting.instruments(block) @ state.mix
+            )
+        else:
+            regressors = instruments = self.setting.instruments(block)[:, : state.paths.shape[1]]
+            residuals = residuals - regressors @ state.paths.T
+        return Terms(patterns, found.weights, residuals, regressors, instruments, covariates), found
+
+    def terms(self, params: Array, block: Block) -> Terms:
+        """A block as the first stage sees it."""
+        return self.predicted(params, block)[0]
+
+    def _operators(self, params: Array, masks: Array, found: Predictor) -> Array:
+        elsewhere = np.eye(masks.shape[1]) - self._regressors(params) @ found.loadings
+        return np.where(masks[:, :, None], found.weights, elsewhere)
+
+    def operators(self, params: Array, masks: Array) -> Array:
+        """A path less its least-squares fit."""
+        return self._operators(params, masks, predictor(masks, self._regressors(params)))
+
+    def imputation_terms(self, params: Array, block: Block) -> Terms:
+        """A block as imputation sees it."""
+        terms, found = self.predicted(params, block)
+        return terms._replace(operators=self._operators(params, terms.patterns.masks, found))
+
+    def loadings(self, params: Array, block: Block) -> Array:
+        """NaN for a unit whose cells cannot give them."""
+        terms, found = self.predicted(params, block)
+        known = found.identified[terms.patterns.codes, None]
+        return np.where(known, terms.regressors[:, : self.n_factors], np.nan)
+
+    def can_impute(self, block: Block) -> Array:
+        """Flag the units with enough untreated cells, on which the factors differ."""
+        masks, codes = self.setting.design.patterns(block)
+        enough = masks.sum(axis=1) >= cells_needed(self.setting.design.n_known, self.n_factors)
+        return (enough & self._predictor(self.params, masks).identified)[codes]
+
+    def local_jacobian(self, params: Array, block: Block) -> Array:
+        """Adds what moving the factors does to W, and to loadings that serve as instruments."""
+        jacobian = super().local_jacobian(params, block)
+        if not (p := self.n_factors):
+            return jacobian
+        terms, found = self.predicted(params, block)
+        patterns, n_periods = terms.patterns, self.setting.design.n_periods
+        left = patterns.apply(terms.operators, terms.residuals)
+        weighted, cut = block.weigh(left), p * n_periods
+        on_paths = found.loadings[:, :p]
+        in_covariates = [patterns.apply(on_paths, x) for x in terms.covariates]
+
+        def crossed(columns: Array) -> Array:
+            """The sum of columns[j] on_paths[k, t] weighted[s], indexed [j, k, t, s]."""
+            totals = patterns.total(row_kron(columns, weighted)).reshape(
+                len(on_paths), -1, n_periods
+            )
+            return np.einsum("pjs,pkt->jkts", totals, on_paths, optimize=True)
+
+        instruments = self.setting.with_constant(terms.instruments)
+        end = instruments.shape[1] * n_periods
+        jacobian[:end, :cut] -= crossed(instruments).transpose(0, 2, 1, 3).reshape(end, cut)
+        for row, loadings in enumerate(in_covariates, end):
+            jacobian[row, :cut] -= (loadings.T @ weighted).ravel()
+        if self.state.mix is None:
+            # The instruments are then the loadings, which are the mirror image of the terms above.
+            jacobian[:cut, :end] -= crossed(instruments).transpose(1, 3, 0, 2).reshape(cut, end)
+            for column, loadings in enumerate(in_covariates, end):
+                jacobian[:cut, column] -= (loadings.T @ weighted).ravel()
+            precision = found.precision[patterns.codes, :p, :p]
+            for j, k in np.ndindex(p, p):
+                rows, columns = (slice(i * n_periods, (i + 1) * n_periods) for i in (j, k))
+                jacobian[rows, columns] += (weighted * precision[:, j, k, None]).T @ left
+        return jacobian
+
+    def turns(self, params: Array, block: Block, terms: Terms, weights: list[Array]) -> list:
+        """Moving the factors changes each unit's loadings through its residuals."""
+        if not self.n_factors:
+            return super().turns(params, block, terms, weights)
+        patterns, regressors = terms.patterns, self._regressors(params)
+        found = self._predictor(params, patterns.masks)
+        left = patterns.apply(found.weights, terms.residuals)
+        reach = (regressors @ found.precision[:, :, : self.n_factors])[patterns.codes]
+        return [np.tensordot(reach * weight[:, :, None], left, (0, 0)) for weight in weights]

@@ -1,0 +1,208 @@
+"""Solving masked first stages: TWFE in one step, and factors by iteration."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+from scipy.linalg import polar
+
+from ...exceptions import EstimationError
+from ...panel.blocks import Block
+from ...panel.core import Panel
+from ...tools.linalg import Array, fix_signs, inverse, whitener
+from ...tools.messages import listing
+from .fit import MaskedFit, moment_sums, normal_equations
+from .projection import ProjectionFit, State
+from .setting import setting
+
+MOST_ROUNDS = 300
+_MEMORY, _TOLERANCE = 6, 1e-10
+#: The iteration gives up when its steps have not halved in this many rounds.
+_PATIENCE = 40
+
+
+def linear_sums(fit: MaskedFit, block: Block) -> dict[int, tuple[Array, ...]] | None:
+    """A block's normal equations, with its instruments as the regressors."""
+    if not fit.setting.design.informs(block):
+        return None
+    terms = fit.terms(fit.params, block)
+    both = fit.setting.with_constant(terms.instruments)
+    return {
+        block.region: (normal_equations(block, terms, both, both), moment_sums(block, terms, both))
+    }
+
+
+def step(
+    fit: MaskedFit,
+    panel: Panel,
+    sums: dict[int, tuple],
+    mix: Array | None = None,
+    rough: bool = False,
+) -> Array:
+    """The change in the parameters that solves the regions' summed normal equations."""
+    normal, right = (
+        fit.coordinates.assemble({region: parts[j] for region, parts in sums.items()}, mix)
+        for j in (0, 1)
+    )
+    if (precision := inverse(normal)) is None and rough:
+        root = whitener(normal)
+        precision = root @ root.T
+    if precision is None:
+        counts = fit.setting.counts.sum(axis=0)
+        fewest = counts[counts > 0].min()
+        raise EstimationError(
+            "The untreated cells do not identify the first stage. The fewest are in "
+            f"{listing(panel.names.periods[counts == fewest])}, with {fewest} units. Use fewer "
+            "factors, instruments or covariates, or leave out thin periods and regions."
+        )
+    return precision @ right
+
+
+def two_way(panel: Panel, with_paths: bool, rough: bool = False) -> ProjectionFit:
+    """Period effects and slopes, and optionally each instrument's slope in every period.
+
+    A `rough` fit is only a start, so it may leave some of those slopes undetermined.
+    """
+
+    def solve() -> ProjectionFit:
+        found = setting(panel)
+        start = ProjectionFit(found, State.zero(found, found.baseline_map.shape[1] * with_paths))
+        change = step(start, panel, panel.sum(partial(linear_sums, start)), rough=rough)
+        return ProjectionFit(found, start.at(start.params + change))
+
+    return panel.remember(("two-way", with_paths, rough and with_paths), solve)
+
+
+def with_factors(panel: Panel, n_factors: int, instrumented: bool) -> ProjectionFit:
+    """QLD's one-step estimate, or without instruments the least-squares factors."""
+    if not n_factors:
+        return two_way(panel, with_paths=False)
+    key = "masked factors", n_factors, instrumented
+    return panel.remember(key, partial(_iterate, panel, n_factors, instrumented))
+
+
+def _start(panel: Panel, n_factors: int, instrumented: bool) -> tuple[State, float]:
+    """Leading directions of a two-way fit, and the size of its residuals."""
+    fit = two_way(panel, instrumented, rough=True)
+
+    def gram(block: Block) -> Array | None:
+        if not fit.setting.design.informs(block):
+            return None
+        terms = fit.terms(fit.params, block)
+        return block.gram([terms.patterns.apply(terms.operators, terms.residuals)])
+
+    spread = panel.sum(gram) / fit.setting.weights.sum()
+    vectors, values, _ = np.linalg.svd(fit.state.paths if instrumented else spread)
+    size = np.sqrt(np.trace(spread) + (fit.state.paths**2).sum())
+    if (rank := int((values > 1e-12 * size ** (2 - instrumented)).sum())) < n_factors:
+        raise EstimationError(
+            f"The untreated outcomes have room for at most {rank} factors, not {n_factors}. Ask "
+            "for fewer, or add control units."
+        )
+    mix = np.zeros((fit.state.paths.shape[1], n_factors)) if instrumented else None
+    factors = fix_signs(vectors[:, :n_factors])
+    return replace(fit.state, factors=factors, paths=factors[:, :0], mix=mix), size
+
+
+def _factor_sums(fit: ProjectionFit, block: Block) -> dict[int, tuple[Array, ...]] | None:
+    """The normal equations for all instruments, and the regression of the loadings on them."""
+    if not fit.setting.design.informs(block):
+        return None
+    (terms, found), p = fit.predicted(fit.params, block), fit.n_factors
+    own = terms.regressors if fit.state.mix is None else fit.setting.instruments(block)
+    both = fit.setting.with_constant(own)
+    # Poorly determined loadings count for less. A complete unit has weight 1.
+    noise = np.einsum("pkk->p", found.precision[:, :p, :p])
+    useful = found.identified & found.weights.any(axis=(1, 2))
+    weighted = block.weigh(both * (useful * p / np.maximum(noise, p))[terms.patterns.codes, None])
+    normal, right = normal_equations(block, terms, both, both), moment_sums(block, terms, both)
+    return {block.region: (normal, right, weighted.T @ both, weighted.T @ terms.regressors)}
+
+
+def _improve(panel: Panel, fit: ProjectionFit) -> State:
+    """Regress the residuals on the fitted loadings, in the directions that the factors leave."""
+    sums, state = panel.sum(partial(_factor_sums, fit)), fit.state
+    twoway, p = fit.setting.design.twoway, fit.n_factors
+    cut = len(next(iter(sums.values()))[2]) - twoway
+    gram, cross, means = np.zeros((cut, cut)), np.zeros((cut, p)), {}
+    for region, (_, _, own, with_loadings) in sums.items():
+        gram, cross = gram + own[:cut, :cut], cross + with_loadings[:cut]
+        if twoway and own[-1, -1] > 0:
+            means[region] = own[-1, :cut] / own[-1, -1], with_loadings[-1] / own[-1, -1]
+            gram -= np.outer(own[-1, :cut], means[region][0])
+            cross -= np.outer(own[-1, :cut], means[region][1])
+    mix = np.linalg.lstsq(gram, cross, rcond=None)[0]
+    turn, slopes, periods = fit.coordinates.split(step(fit, panel, sums, mix))
+    periods += state.periods
+    for region, (instruments, loadings) in means.items():  # Keep the mean loading at zero.
+        periods[region] += state.factors @ loadings + turn @ (instruments @ mix)
+    factors = polar(state.factors + turn)[0]
+    return State(
+        factors, state.paths, state.slopes + slopes, periods, None if state.mix is None else mix
+    )
+
+
+def _iterate(panel: Panel, n_factors: int, instrumented: bool) -> ProjectionFit:
+    """Repeat `_improve`, with Anderson's acceleration, since weak factors settle slowly."""
+    (state, size), found = _start(panel, n_factors, instrumented), setting(panel)
+    spread = np.sqrt(covariate_spread(panel)[0].diagonal()) if len(state.slopes) else np.ones(0)
+
+    def flat(at: State) -> Array:
+        return np.concatenate(
+            [at.factors.ravel(), at.slopes * spread / size, at.periods.ravel() / size]
+        )
+
+    points: list[Array] = []
+    moves: list[Array] = []
+    last = np.inf
+    best, when = np.inf, 0
+    for turn in range(MOST_ROUNDS):
+        new = _improve(panel, ProjectionFit(found, state))
+        move = flat(new) - flat(state)
+        length = np.abs(move).max()
+        if length < _TOLERANCE or last <= length < 1e-8:
+            return ProjectionFit(found, new)
+        if length < best / 2:
+            best, when = length, turn
+        elif turn > when + _PATIENCE:
+            break
+        if length > last:
+            kept = int(length < 2 * last)
+            points, moves = points[-1:] * kept, moves[-1:] * kept
+        points, moves, last = [*points[-_MEMORY:], flat(new)], [*moves[-_MEMORY:], move], length
+        blend = np.linalg.lstsq(np.diff(moves, axis=0).T, move, rcond=1e-10)[0]
+        point = points[-1] - blend @ np.diff(points, axis=0)
+        factors, slopes, periods = np.split(point, np.cumsum([new.factors.size, len(spread)]))
+        state = replace(
+            new,
+            factors=polar(factors.reshape(new.factors.shape))[0],
+            slopes=slopes * size / spread,
+            periods=periods.reshape(new.periods.shape) * size,
+        )
+    raise EstimationError(
+        f"The fit with n_factors={n_factors} did not converge in {turn + 1} rounds: a factor is "
+        "too weak for the untreated cells to fix it. Use fewer factors, or method='ridge'."
+    )
+
+
+def covariate_spread(panel: Panel) -> tuple[Array, Array]:
+    """The covariates' mean cross-products beyond the fixed effects, and their mean squares."""
+
+    def compute() -> tuple[Array, Array]:
+        found = setting(panel)
+        fit = ProjectionFit(found, State.zero(found))
+        sums = panel.sum(partial(linear_sums, fit))
+        normal = fit.coordinates.assemble({region: parts[0] for region, parts in sums.items()})
+        normal, cut = normal / found.weights.sum(), fit.coordinates.n_slopes
+        absorbed = (
+            normal[:cut, cut:]
+            @ np.linalg.lstsq(normal[cut:, cut:], normal[cut:, :cut], rcond=None)[0]
+        )
+
+        def squares(block: Block) -> Array:
+            cells = panel.design.untreated(block)
+            return np.array([block.total(x**2 * cells).sum() for x in found.series(block)[1:]])
+
+        return normal[:cut, :cut] - absorbed, panel.sum(squares) / found.weights.sum()
+
+    return panel.remember("covariate spread", compute)

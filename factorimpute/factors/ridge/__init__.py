@@ -1,0 +1,1 @@
+"""Ridge QLD: the QLD moments as a penalty, with no factor count."""

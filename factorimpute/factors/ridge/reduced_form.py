@@ -1,0 +1,133 @@
+"""The controls' regression on the instruments, and the covariance of what it leaves."""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...exceptions import EstimationError
+from ...panel.blocks import Block
+from ...panel.core import Panel
+from ...tools.linalg import Array, any_by_row
+from ...tools.messages import count
+from ..fit import Description
+from ..masked.projection import State
+from ..masked.setting import Setting, informing, setting
+from ..masked.solving import linear_sums, step, two_way
+from ..second_moments import control_moments
+from .fit import Allowance, Prior, RidgeFit
+
+#: The covariance only sets weights, so it need not settle. More rounds change little.
+ROUNDS = 8
+SHRINKAGE = 2
+
+
+class ReducedForm(NamedTuple):
+    """The fitted regression."""
+
+    state: State
+    #: The weights of its moments.
+    prior: Prior
+    #: Periods × periods, of the residual paths net of the known factors.
+    raw_covariance: Array
+    #: The shrunken covariance of their first differences, and the share by which it was shrunk.
+    differences: Array
+    share: float
+
+
+def levels(differences: Array) -> Array:
+    """A covariance of paths whose differences have this one. Their level is arbitrary."""
+    summed = np.pad(differences, (1, 0)).cumsum(axis=0).cumsum(axis=1)
+    return summed + np.diag(differences).mean()
+
+
+def _shrunk(covariance: Array, n_units: float) -> tuple[Array, float]:
+    """Towards the same variances with only their mean first-order correlation."""
+    found = np.diff(np.diff(covariance, axis=0), axis=1)
+    spread = np.sqrt(np.maximum(np.diag(found), 1e-8 * np.diag(found).mean()))
+    if not spread.all():
+        raise EstimationError(
+            "The controls' outcomes have no noise to weight the periods by. Use method='qld'."
+        )
+    neighbours = np.diag(found, 1) / (spread[1:] * spread[:-1])
+    rho = np.clip(neighbours.mean(), -0.5, 0.5) if len(neighbours) else 0.0
+    target = np.eye(len(found)) + rho * (np.eye(len(found), k=1) + np.eye(len(found), k=-1))
+    share = SHRINKAGE * len(covariance) / (SHRINKAGE * len(covariance) + n_units)
+    return (1 - share) * found + share * target * np.outer(spread, spread), share
+
+
+def _spare(found: Setting, n_paths: int) -> float:
+    """The share of the controls' degrees of freedom that the regression leaves."""
+    n_units = max(found.n_units, found.counts.sum(axis=0).max())
+    used = n_paths + int(np.count_nonzero(found.weights))
+    if n_units <= used + 1e-9:
+        raise EstimationError(
+            f"{n_units:.0f} control units leave no residuals beside "
+            f"{count(n_paths, 'baseline variable')} and the period effects. Use fewer terms after "
+            "'|'."
+        )
+    return 1 - used / max(found.n_units, used + 1)
+
+
+def reduced_form(panel: Panel, with_paths: bool = True) -> ReducedForm:
+    """In closed form for complete units without covariates, and otherwise by EM."""
+    solve = _iterated if panel.design.masked or panel.names.covariates else _direct
+    return panel.remember(("reduced form", with_paths), partial(solve, panel, with_paths))
+
+
+def _direct(panel: Panel, with_paths: bool) -> ReducedForm:
+    found, design, moments = setting(panel), panel.design, control_moments(panel)
+    cross = moments.cross[0] @ found.baseline_map[:, : None if with_paths else 0]
+    left = (moments.series[0, :, 0] - cross @ cross.T) / _spare(found, cross.shape[1])
+    state, raw = (
+        replace(State.zero(found), paths=design.free @ cross),
+        design.free @ left @ design.free.T,
+    )
+    differences, share = _shrunk(raw, found.n_units)
+    # With complete units and no covariates, every weighting gives the same regression.
+    prior = Prior(design.known, np.eye(design.n_periods), state.paths, 0.0)
+    return ReducedForm(state, prior, raw, differences, share)
+
+
+def _expected_squares(fit: RidgeFit, block: Block) -> tuple[Any, ...] | None:
+    """The E step: paths with their gaps predicted from the noise, and the error in that."""
+    design = fit.setting.design
+    if not design.informs(block):
+        return None
+    terms, prior = fit.terms(fit.params, block), fit.second
+    patterns, (weights, errors) = terms.patterns, prior.solve(terms.patterns.masks)
+    useful = any_by_row(informing(design, block))
+    filled = (terms.residuals - patterns.apply(errors, terms.residuals)) * useful
+    sizes = patterns.total(block.weigh(useful))[:, 0]
+    doubt = np.tensordot(errors @ prior.noise * sizes[:, None, None], errors, ((0, 2), (0, 2)))
+    misfit = np.vdot(block.weigh(filled), patterns.apply(weights, terms.residuals))
+    return (
+        block.gram([filled]),
+        doubt,
+        misfit,
+        sizes @ (patterns.masks.sum(axis=1) - design.n_known),
+    )
+
+
+def _iterated(panel: Panel, with_paths: bool) -> ReducedForm:
+    found, design = setting(panel), panel.design
+    state, noise = two_way(panel, with_paths).state, np.eye(design.n_periods)
+    maker, spare = design.free @ design.free.T, _spare(found, state.paths.shape[1])
+    # Discounting the instruments' directions keeps the loadings from biasing the regression. With
+    # gaps it also extrapolates along them, which feeds on its own noise unless it grows slowly.
+    discount = found.n_units ** (1 / 3 if design.masked else 1)
+    for turn in range(ROUNDS + 1):
+        plain = Prior(design.known, noise, state.paths, 0.0)
+        prior = replace(plain, kappa=discount if turn else 0.0)
+        fit = RidgeFit(found, state, prior, plain, Allowance(), Description())
+        if turn:
+            change = step(fit, panel, panel.sum(partial(linear_sums, fit)))
+            paths, slopes, periods = fit.coordinates.split(fit.params + change)
+            state = replace(state, paths=paths, slopes=slopes, periods=periods)
+            fit = RidgeFit(found, state, plain, plain, Allowance(), Description())
+        squares, doubt, misfit, n_cells = panel.sum(partial(_expected_squares, fit))
+        raw = maker @ (squares + doubt * misfit / n_cells) @ maker / found.weights.sum() / spare
+        differences, share = _shrunk(raw, found.n_units)
+        noise = levels(differences)
+    return ReducedForm(state, prior, raw, differences, share)

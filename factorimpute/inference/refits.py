@@ -1,0 +1,83 @@
+"""Both stages again on a changed sample, laid out like the estimates' covariance."""
+
+from dataclasses import replace
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from ..exceptions import EstimationError, InputError
+from ..factors.base import FirstStage
+from ..factors.fit import Description, FirstStageFit
+from ..factors.registry import configure, fit_stage
+from ..factors.screening import keep_variables
+from ..imputation.masked import imputer_for, trim
+from ..panel.core import Panel
+from ..panel.covariance import Covariance
+from ..reading.coverage import estimable
+from ..tools.linalg import Array
+from .estimates import Estimates
+
+FAILURES = EstimationError, InputError, np.linalg.LinAlgError
+
+
+class Refit(NamedTuple):
+    """A first stage with its choices fixed, and the estimates that refits are measured from."""
+
+    stage: FirstStage
+    estimates: Estimates
+
+    @classmethod
+    def of(cls, stage: FirstStage, description: Description, estimates: Estimates) -> Self:
+        """Keep only what is needed, since this is sent to other processes."""
+        light = replace(
+            estimates, covariance=Covariance(0, ()), link=None, allowance=None, borrowed=None
+        )
+        return cls(configure(stage, **description.choices), light)
+
+    def solve(self, panel: Panel) -> tuple[Panel, FirstStageFit]:
+        """The first stage, and the sample with the variables that it could use."""
+        if not panel.treated or not (panel.n_never_treated or panel.design.pooled):
+            raise EstimationError("The draw has no treated or no never-treated units.")
+        panel = estimable(panel)
+        divided = any(subgroup for _, subgroup in panel.groups)  # A first stage sees whole cohorts.
+        whole = panel.map(lambda block: [replace(block, subgroup=0)]) if divided else panel
+        # A covariate that the draw cannot use, such as a rare level, is left out as in the fit.
+        screened = self.stage.screen(whole)[0] if panel.names.covariates else whole
+        fit = fit_stage(self.stage, screened)
+        if screened is not whole:
+            panel = keep_variables(panel, screened.names)
+        return trim(panel, fit), fit
+
+    def deviation(self, panel: Panel, fit: FirstStageFit) -> Array:
+        """The distance from the estimates, and the sizes over theirs. NaN marks what is missing."""
+        estimates, n_periods = self.estimates, panel.design.n_periods
+        keys = list(zip(estimates.cohorts.tolist(), estimates.subgroups.tolist(), strict=True))
+        at = [g for g, key in enumerate(keys) if key in panel.groups]
+        groups = [panel.groups[keys[g]] for g in at]
+        means = imputer_for(fit, panel.design).means(panel, groups).reshape(len(at), -1, n_periods)
+        fewer = len(panel.names.covariates) < len({j for _, j in estimates.slopes})
+        n_series = 1 if fewer else means.shape[1]
+        # Weighting by a cell's size in the draw lets a small cohort go missing from it.
+        ratio = np.zeros(estimates.cell_weights.shape)
+        ratio[at] = [group.cell_weights for group in groups]
+        ratio /= np.where(estimates.cell_weights > 0, estimates.cell_weights, 1)
+        cells, sizes = np.zeros_like(estimates.cells), np.zeros(estimates.support.overlap.size)
+        cells[at, :n_series] = ratio[at, None] * (
+            means[:, :n_series] - estimates.cells[at, :n_series]
+        )
+        cells[:, n_series:], sizes[estimates.size_of] = np.nan, ratio.ravel()
+        stage = np.zeros(len(estimates.stage))
+        for slope, position in estimates.slopes.items():
+            if not fewer and slope not in fit.slopes:
+                raise EstimationError("The draw lacks a cohort that has its own slopes.")
+            found = np.nan if fewer else fit.params[fit.slopes[slope]]
+            stage[position] = found - estimates.stage[position]
+        return np.concatenate([cells.ravel(), stage, sizes])
+
+    def attempt(self, panel: Panel) -> tuple[Array, int] | str:
+        """The deviation and the factor count, or why there are none."""
+        try:
+            panel, fit = self.solve(panel)
+            return self.deviation(panel, fit), fit.factors(fit.params).shape[1]
+        except FAILURES as error:
+            return str(error)

@@ -1,0 +1,91 @@
+"""What a fit says about single units: loadings and fitted values."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..exceptions import Unavailable
+from ..panel.blocks import Block
+from ..reading import cells
+from ..reading.calendar import Calendar
+from ..reading.characteristics import Characteristics
+from ..tools.linalg import Array, fix_signs
+from .fitted import Fitted
+
+
+def _scaled(fitted: Fitted) -> tuple[Array, Array, list[str]]:
+    """The factors with mean square 1, what each was multiplied by, and their names."""
+    raw, names = fitted.fit.factors(fitted.fit.params), list(fitted.description.factor_names)
+    values = raw / np.sqrt((raw**2).mean(axis=0))
+    values = values if names else fix_signs(values)
+    scale = (values * raw).sum(axis=0) / (raw**2).sum(axis=0)
+    return values, scale, names or [f"factor {j + 1}" for j in range(raw.shape[1])]
+
+
+def factors(fitted: Fitted) -> pd.DataFrame:
+    """Periods × factors."""
+    values, _, names = _scaled(fitted)
+    return pd.DataFrame(values, fitted.panel.names.periods.copy(), names)
+
+
+def _gathered(fitted: Fitted, what: str, kernel: Any) -> tuple[pd.Index, Array]:
+    """One row for each unit, in the order of their labels."""
+    fitted.panel.require_in_memory(what)
+    units, rows = zip(*fitted.panel.sum(lambda block: [(block.units, kernel(block))]), strict=True)
+    index = units[0].append(list(units[1:])).rename(fitted.panel.names.unit)
+    order = index.argsort() if index.dtype != object else index.astype(str).argsort()
+    return index[order], np.concatenate(rows)[order]
+
+
+def loadings(fitted: Fitted) -> pd.DataFrame:
+    """Units × factors."""
+    (units, values), (_, scale, names) = (
+        _gathered(fitted, "loadings", fitted.imputer.loadings),
+        _scaled(fitted),
+    )
+    return pd.DataFrame(values / scale, units, names)
+
+
+def treated_units(fitted: Fitted) -> pd.Index:
+    """The labels of the units that are ever treated."""
+    first, *rest = fitted.panel.sum(lambda block: [block.units] * (not block.never_treated))
+    return first.append(rest)
+
+
+def _cells(fitted: Fitted, column: str, block: Block) -> Array:
+    effects = fitted.imputer.outcome_effects(block)
+    values = effects if column == "effect" else block.outcome - effects
+    return values if block.seen is None else np.where(block.seen, values, np.nan)
+
+
+def by_row(fitted: Fitted, columns: Characteristics, column: str) -> pd.Series:
+    """The "imputed" outcome or the "effect", for each row of the user's table."""
+    names = fitted.panel.names
+    units, values = _gathered(fitted, "A value for every row", partial(_cells, fitted, column))
+    try:
+        keys = columns.keys(names.unit, names.periods.name)
+    except KeyError as error:
+        raise Unavailable(f"The frame has lost its column {error} since the fit.") from error
+    if keys is None:
+        return pd.Series(
+            values.ravel(), pd.MultiIndex.from_product([units, names.periods])
+        ).dropna()
+    frame, index = keys
+    (unit_codes, found), (time_codes, times) = (cells.distinct(frame[name]) for name in frame)
+    kind = frame.dtypes.iloc[1]
+    calendar = Calendar.read(
+        str(names.periods.name),
+        list(times),
+        kind.categories if getattr(kind, "ordered", False) else (),
+    )
+    # The calendar joins different spellings of one period.
+    period = pd.Index(calendar.periods_of(list(names.periods))).get_indexer(
+        calendar.periods_of(list(times))
+    )
+    at = (
+        cells.spread(units.get_indexer(found), unit_codes, -1),
+        cells.spread(period, time_codes, -1),
+    )
+    return pd.Series(np.pad(values, (0, 1), constant_values=np.nan)[at], index)

@@ -1,0 +1,173 @@
+"""In a masked panel, what the untreated cells can and cannot estimate."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.sparse.csgraph import connected_components
+
+from ..exceptions import DroppedDataWarning, InputError, Notice
+from ..panel.blocks import Block
+from ..panel.core import Panel
+from ..panel.design import Design
+from ..panel.partitions import Partitions
+from ..tools.linalg import Array
+from ..tools.messages import count, listing, percent
+from . import sample
+from .log import Log
+
+TOO_FEW_CELLS = "too few untreated periods"
+
+
+def settle(panel: Panel, log: Log) -> tuple[Panel, Log]:
+    """Leave out the regions, periods, cells and units that nothing can be estimated for."""
+    covered, periods, regions = _covered(panel), panel.names.periods, panel.names.regions
+    if regions is not None:
+        bare = np.logical_not(covered.any(axis=1))
+        reason = f"no controls in its level of {regions.name}"
+        panel, log = drop_units(
+            panel,
+            log,
+            lambda b: np.full(len(b), not bare[b.region]),
+            reason,
+            f" ({listing(regions[bare])})",
+        )
+    somewhere = np.flatnonzero(covered.any(axis=0))
+    entries = [(period, "no controls in the period") for period in periods.delete(somewhere)]
+    messages = [
+        f"Left out {count(len(entries), 'period')} with no controls: "
+        f"{listing(periods.delete(somewhere))}."
+    ] * bool(entries)
+    lost = panel.sum(partial(_lost_cells, ~covered & covered.any(axis=0))) or {}
+    if lost and regions is not None:
+        entries += [
+            (periods[t], f"no controls in {regions.name} {regions[r]}: {count(n, 'cell')}")
+            for (r, t), n in sorted(lost.items())
+        ]
+        places = listing(f"{regions[r]} in {periods[t]}" for r, t in sorted(lost))
+        messages.append(
+            f"Left out {count(sum(lost.values()), 'cell')} with no controls in the same "
+            f"{regions.name} and period ({places})."
+        )
+    if entries:
+        end, design = somewhere[-1] + 1, panel.design
+        panel = panel.map(
+            partial(_restrict, design, covered, end),
+            design=replace(design, known=design.known[:end]),
+            names=replace(panel.names, periods=periods[:end]),
+        )
+        records: Partitions[Any] = Partitions(
+            [sample.record([None] * len(entries), *zip(*entries, strict=True))]
+        )
+        notices = [
+            Notice(DroppedDataWarning, f"{message} See res.dropped.") for message in messages
+        ]
+        log = log._replace(left_out=(*log.left_out, records), notices=(*log.notices, *notices))
+    needed = max(panel.design.n_known, 1)
+    flags = partial(_has_cells, panel.design, needed)
+    panel, log = drop_units(panel, log, flags, TOO_FEW_CELLS, f" (the model needs {needed})")
+    panel = replace(panel, partitions=panel.partitions.keep()).recounted()
+    if not any(group.cell_units[group.mean.cohort :].any() for group in panel.treated):
+        raise InputError(
+            "No treated cell has both controls in its period and untreated periods of its own "
+            "unit. Add untreated units, or use proxy_event_study, which needs none."
+        )
+    return panel, log
+
+
+def estimable(panel: Panel) -> Panel:
+    """For a refit on fewer untreated cells: the panel with any that lost their controls masked."""
+    if not panel.design.masked or (covered := _covered(panel)).all():
+        return panel
+    return panel.map(partial(_restrict, panel.design, covered, panel.design.n_periods))
+
+
+def _links(design: Design, block: Block) -> dict[int, Array] | None:
+    if not design.informs(block):
+        return None
+    masks = design.patterns(block).masks
+    masks = 1.0 * masks[masks.sum(axis=1) > design.n_known]
+    return {block.region: masks.T @ masks}
+
+
+def _covered(panel: Panel) -> Array:
+    """Regions × periods flags of the period effects that can be estimated. They must be linked."""
+    names = panel.names
+    covered = np.zeros(
+        (1 if names.regions is None else len(names.regions), len(names.periods)), dtype=bool
+    )
+    for region, links in (panel.sum(partial(_links, panel.design)) or {}).items():
+        covered[region] = seen = np.diag(links) > 0
+        n_sets, member = connected_components(links[np.ix_(seen, seen)] > 0)
+        if n_sets > 1 and panel.design.twoway:
+            where = (
+                ""
+                if names.regions is None
+                else f" with {names.regions.name} {names.regions[region]}"
+            )
+            one, other = (listing(names.periods[seen][at]) for at in (member == 0, member > 0))
+            raise InputError(
+                f"No control unit{where} links the periods {one} to the periods {other}, so their "
+                "period effects cannot be compared. Fit each set of periods by itself."
+            )
+    if not covered.any():
+        raise InputError(
+            "No control unit has enough untreated periods to compare any two. Check that unit= "
+            "names a column that follows units over time."
+        )
+    return covered
+
+
+def _lost_cells(uncovered: Array, block: Block) -> dict[tuple[int, int], int]:
+    seen = np.full(uncovered.shape[1], len(block)) if block.seen is None else block.seen.sum(axis=0)
+    return {
+        (block.region, t): int(seen[t])
+        for t in np.flatnonzero(seen * uncovered[block.region]).tolist()
+    }
+
+
+def _restrict(design: Design, covered: Array, end: int, block: Block) -> list[Block]:
+    """Mask the uncovered cells. Units first treated after `end` become controls."""
+    seen = np.broadcast_to(covered[block.region], block.outcome.shape)
+    if block.cohort >= end:
+        seen = seen & design.untreated(block)
+    seen = (seen if block.seen is None else seen & block.seen)[:, :end]
+    outcome, *covariates = (values[:, :end] for values in block.series)
+    status = None if block.status is None or block.cohort >= end else block.status[:, :end]
+    cells: dict[str, Any] = {"outcome": outcome, "covariates": tuple(covariates), "status": status}
+    return [
+        replace(block, cohort=min(block.cohort, end), seen=None if seen.all() else seen, **cells)
+    ]
+
+
+def _has_cells(design: Design, needed: int, block: Block) -> Array:
+    return design.untreated(block).sum(axis=1) >= (1 if block.never_treated else needed)
+
+
+def _records(
+    periods: pd.Index, flags: Callable[[Block], Array], reason: str, blocks: list[Block]
+) -> pd.DataFrame | None:
+    starts = [*periods, None]
+    lost = [(unit, starts[b.cohort], reason) for b in blocks for unit in b.units[~flags(b)]]
+    return sample.record(*zip(*lost, strict=True)) if lost else None
+
+
+def drop_units(
+    panel: Panel, log: Log, flags: Callable[[Block], Array], reason: str, detail: str
+) -> tuple[Panel, Log]:
+    """Keep the flagged units, and report the others."""
+    records = panel.partitions.map(partial(_records, panel.names.periods, flags, reason)).keep()
+    if not (tally := records.sum(sample.tally)):
+        return panel, log
+    n_units, units = tally[reason]
+    message = (
+        f"Dropped {count(n_units, 'unit')}, {percent(n_units / panel.n_units)} of those left "
+        f"({listing(units, total=n_units)}): {reason}{detail}. See res.dropped."
+    )
+    notices = (*log.notices, Notice(DroppedDataWarning, message))
+    return panel.keep(flags), Log(
+        (*log.left_out, records), log.n_dropped + n_units, log.notes, notices
+    )

@@ -1,0 +1,75 @@
+"""A placebo study as a table and a plot."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..diagnostics.placebo_study import performance
+from . import canvas
+from .labels import decimals, number
+from .tables import Summary, Table
+
+_COLUMNS = {"bias": "Bias", "rmse": "RMSE", "coverage": "Coverage", "length": "Length"}
+
+
+class PlaceboStudy(Summary):
+    """What `placebo_study` returns. It prints as a table.
+
+    Attributes
+    ----------
+    draws : DataFrame
+        Each draw's estimate and 95% interval by method, or why it has none.
+    """
+
+    def __init__(self, draws: pd.DataFrame, notes: list[str], outcome: str) -> None:
+        self.draws, self._frame, self._outcome, rows = draws, performance(draws), outcome, []
+        digits = dict.fromkeys(_COLUMNS, decimals(self._frame["rmse"])) | {"coverage": 3}
+        for method, row in self._frame.iterrows():
+            values = [number(row[name], digits[name]) for name in _COLUMNS]
+            rows.append(
+                [method, *values, number(row["detectable"], digits["bias"]), f"{row['failed']:.0f}"]
+            )
+            rows.append(
+                ["", *(f"({number(row[f'{name}_se'], digits[name])})" for name in _COLUMNS), "", ""]
+            )
+        notes = [
+            *notes,
+            "The true effect is zero, and simulation errors are in parentheses. Coverage and "
+            "length are those of 95% intervals. Detectable is the smallest effect that would be "
+            "found in 80% of the draws.",
+        ]
+        failures = draws[draws["failure"] != ""].groupby("method")["failure"]
+        notes += [f"{method} failed most often with: {said.mode()[0]}" for method, said in failures]
+        header = ["Method", *_COLUMNS.values(), "Detectable", "Failed"]
+        super().__init__(
+            [Table("Placebo study of the overall effect", header, rows, "lrrrrrr")], notes
+        )
+
+    def to_frame(self) -> pd.DataFrame:
+        """By method: bias, rmse, coverage and length, each with its _se; detectable; and failed."""
+        return self._frame.copy()
+
+    def plot(self, ax: Any = None) -> Any:
+        """Plot the spread of each method's estimates, and return the matplotlib axes."""
+        ax, y = canvas.axes(ax), np.arange(len(self._frame))
+        ends = (
+            self.draws.groupby("method")["estimate"]
+            .quantile([0.025, 0.25, 0.5, 0.75, 0.975])
+            .unstack()
+        )
+        ends = ends.loc[self._frame.index].to_numpy().T
+        ax.hlines(y, ends[0], ends[4], color=canvas.INK, linewidth=1.2, label="95% of the draws")
+        ax.hlines(y, ends[1], ends[3], color=canvas.BAND, linewidth=9, label="Middle half")
+        ax.plot(ends[2], y, **canvas.style(0) | {"linestyle": ""}, label="Median")
+        ax.axvline(0, color=canvas.RULE, linewidth=0.8, zorder=1)
+        labels = [
+            f"{method}\nno fit"
+            if np.isnan(row["rmse"])
+            else f"{method}\nRMSE {row['rmse']:.3g}, covers {row['coverage']:.0%}"
+            for method, row in self._frame.iterrows()
+        ]
+        canvas.row_ticks(ax, labels)
+        return canvas.finish(
+            ax, f"Estimated effect of a fake policy on {self._outcome}", "", zero=False
+        )

@@ -1,0 +1,121 @@
+"""Plots that show single units, or how effects vary across them."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..diagnostics.permutation import Gaps
+from ..exceptions import InputError
+from ..tools.linalg import Array
+from ..tools.messages import text
+from . import canvas
+from .labels import row_labels
+
+_MOST_LINES = 200
+
+
+def loadings(frame: pd.DataFrame, treated: Array, factors: Any, ax: Any) -> Any:
+    """Two factors' loadings against each other, or the distribution of one's."""
+    if not frame.shape[1]:
+        raise InputError("The fit has no estimated factors, so no loadings to plot.")
+    chosen = np.arange(1, min(frame.shape[1], 2) + 1) if factors is None else np.atleast_1d(factors)
+    if len(chosen) not in (1, 2) or not np.isin(chosen, np.arange(1, frame.shape[1] + 1)).all():
+        raise InputError(
+            f"factors must be one or two numbers from 1 to {frame.shape[1]}, not {factors!r}."
+        )
+    frame = frame.iloc[:, chosen.astype(int) - 1]
+    frame, treated = frame.dropna(), treated[frame.notna().all(axis=1)]
+    ax, sides = (
+        canvas.axes(ax),
+        {"Controls": frame[~treated].to_numpy(), "Treated": frame[treated].to_numpy()},
+    )
+    sides = {name: values for name, values in sides.items() if len(values)}
+    # Loadings from a few periods have long tails, which must not squeeze the rest.
+    low, high = np.quantile(frame, [0.005, 0.995] if len(frame) > 200 else [0, 1], axis=0)
+    low, high = low - 0.1 * (high - low), high + 0.1 * (high - low)
+    for position, (name, values) in enumerate(sides.items()):
+        colour, outside = (
+            ("0.55", canvas.ACCENT)[name == "Treated"],
+            ((values < low) | (values > high)).any(axis=1).sum(),
+        )
+        label = f"{name} ({len(values):,}" + f", {outside:,} off the axes" * bool(outside) + ")"
+        if len(chosen) == 2:
+            size = np.clip(1500 / len(values), 4, 30)
+            ax.scatter(
+                *values.T,
+                s=size,
+                color=colour,
+                marker="o^"[position],
+                alpha=0.7,
+                linewidths=0,
+                label=label,
+            )
+        elif len(values) < 15:
+            ax.plot(
+                values[:, 0],
+                np.full(len(values), 0.03),
+                "o^"[position],
+                color=colour,
+                transform=ax.get_xaxis_transform(),
+                label=label,
+            )
+        else:
+            edges = np.linspace(low[0], high[0], int(np.clip(np.sqrt(len(frame)) * 1.5, 8, 50)))
+            shares = np.histogram(values, edges)[0] / len(values)
+            ax.stairs(
+                shares,
+                edges,
+                fill=name == "Controls",
+                color="0.8" if name == "Controls" else colour,
+                linewidth=1.5,
+                label=label,
+            )
+    ax.set_xlim(low[0], high[0])
+    if len(chosen) == 2:
+        ax.set_ylim(low[1], high[1])
+    labels = [f"Loading on {name}" for name in frame.columns] + ["Share of the group"]
+    return canvas.finish(ax, labels[0], labels[1], zero=False)
+
+
+def heterogeneity(effects: Any, medians: pd.Series, alpha: float, ax: Any) -> Any:
+    """Each bin's effect, at the median of the characteristic."""
+    ax, frame, x = canvas.axes(ax), effects.to_frame(alpha), medians.to_numpy()
+    if frame["lower"].notna().any():
+        ax.vlines(
+            x,
+            frame["lower"],
+            frame["upper"],
+            color=canvas.INK,
+            linewidth=1.3,
+            label=f"{100 * (1 - alpha):g}% interval",
+        )
+    ax.plot(x, frame["estimate"], **canvas.style(0) | {"linestyle": ":"}, label="Estimate")
+    canvas.informative(ax, x, frame["estimate"], frame["lower"], frame["upper"])
+    canvas.unit_counts(ax, x, effects.n_units, width=0.02 * np.ptp(x))
+    return canvas.finish(
+        ax, f"{medians.name or 'Characteristic'} (median in each bin)", effects.context.axis
+    )
+
+
+def placebo_gaps(gaps: Gaps, outcome: str, ax: Any) -> Any:
+    """The treated gap as a dark line among the controls' grey ones."""
+    ax, x, controls = canvas.axes(ax), np.arange(len(gaps.treated)), gaps.controls
+    # Among very many, an even spread from the lowest to the highest stands for all.
+    order = np.argsort(controls.iloc[gaps.cohort :].mean().to_numpy())
+    shown = controls.to_numpy()[:, order[:: -(-len(order) // _MOST_LINES)]]
+    lines = ax.plot(x, shown, color="0.7", linewidth=0.7, alpha=0.8 if shown.shape[1] < 60 else 0.3)
+    some = "" if shown.shape[1] == len(order) else f"{shown.shape[1]} of "
+    lines[0].set_label(
+        f"Controls ({some}{len(order):,})" + ", scaled to the cohort's size" * (not gaps.alone)
+    )
+    periods = gaps.treated.index
+    ax.plot(
+        x,
+        gaps.treated,
+        color=canvas.INK,
+        linewidth=2.2,
+        label=f"Treated from {text(periods[gaps.cohort])}",
+    )
+    canvas.ticks(ax, x, row_labels(periods))
+    return canvas.finish(ax, str(periods.name), f"{outcome}, observed less imputed", gaps.cohort)

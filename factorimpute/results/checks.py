@@ -1,0 +1,141 @@
+"""The results' specification tests, and the checks on whether to believe the estimate."""
+
+from functools import partial
+from typing import Any
+
+import pandas as pd
+
+from ..diagnostics import bounds, permutation, placebo_study, specification
+from ..diagnostics.leaning import period_weights
+from ..diagnostics.placebos import equivalence
+from ..inference.fitted import Fitted
+from ..inference.hypotheses import HypothesisTest
+from ..reading.characteristics import Characteristics
+from ..report.bounds import Bounds
+from ..report.placebo_study import PlaceboStudy
+
+
+class Checks:
+    """Each method hands the record of the fit to a function in `diagnostics`."""
+
+    _fitted: Fitted
+    _columns: Characteristics
+
+    def test_twfe(self) -> HypothesisTest:
+        """Test that every cohort has the controls' mean loadings, so that TWFE is unbiased."""
+        return specification.twfe(self._fitted)
+
+    def test_pretrends(
+        self, by: str = "event", window: tuple[int, int] | None = None
+    ) -> HypothesisTest:
+        """Test that the placebos in `window` are zero, pooled by "event" time or by "cohort"."""
+        return specification.pretrends(self._fitted, by, window)
+
+    def test_anticipation(self, periods: int = 1, by: str = "event") -> HypothesisTest:
+        """Refit with treatment `periods` earlier, and test that those effects are zero."""
+        return specification.anticipation(self._fitted, periods, by)
+
+    def test_n_factors(self) -> pd.DataFrame:
+        """Test each factor count p: a frame with columns statistic, df and pvalue."""
+        return specification.factor_counts(self._fitted)
+
+    def jtest(self) -> HypothesisTest:
+        """Test the fitted factor count. The result unpacks as ``statistic, pvalue, df``."""
+        return specification.overidentification(self._fitted)
+
+    def test_common_factors(self) -> HypothesisTest:
+        """Test that treated and never-treated units have the same factors before treatment."""
+        return specification.shared_factors(self._fitted)
+
+    def test_equal_slopes(self) -> HypothesisTest:
+        """Test that all cohorts have the same covariate slopes, under ``slopes="cohort"``."""
+        return specification.equal_slopes(self._fitted)
+
+    def test_equivalence(
+        self, margin: float, window: tuple[int, int] | None = None, placebos: str = "fitted"
+    ) -> HypothesisTest:
+        """Test for evidence that every "fitted" or "held_out" placebo is smaller than `margin`."""
+        return equivalence(self._fitted, margin, window, placebos)
+
+    def test_carryover(self, periods: int = 1) -> HypothesisTest:
+        """Refit without `periods` more periods after each exit, and test for an effect in them."""
+        return specification.carryover(self._fitted, periods)
+
+    def test_permutation(self) -> HypothesisTest:
+        """For up to ten treated units or clusters, rank the effect among the controls' placebos."""
+        return permutation.permutation_test(self._fitted)
+
+    def period_weights(self) -> pd.DataFrame:
+        """Cohorts × pre-periods: each one's weight in a complete unit's mean imputed outcome."""
+        return period_weights(self._fitted)
+
+    def bounds(
+        self,
+        m: Any,
+        restriction: str = "relative",
+        periods: int = 3,
+        *,
+        event_time: int | None = None,
+        alpha: float = 0.05,
+    ) -> Bounds:
+        """Rambachan and Roth's intervals, which allow the model to be wrong by a stated amount.
+
+        Parameters
+        ----------
+        m : float or list of float
+            How wrong it may be.
+        restriction : {"relative", "smoothness"}
+            From one treated period to the next, the bias changes by at most m times its largest
+            change before treatment; or its slope changes by at most m, in the outcome's units.
+        periods : int
+            The last pre-treatment periods that are held out of the fit, to show the bias.
+        event_time : int, optional
+            The effect to bound; by default the overall one.
+        alpha : float
+            One minus the coverage.
+
+        Returns
+        -------
+        Bounds
+        """
+        path = bounds.held_out_path(self._fitted, periods)
+        return Bounds(path, m, restriction, event_time, alpha, self._fitted.panel.names.outcome)
+
+    def placebo_study(
+        self,
+        methods: Any,
+        draws: int = 200,
+        select_on: Any = None,
+        seed: int = 0,
+        n_jobs: int = 1,
+        progress: bool = True,
+    ) -> PlaceboStudy:
+        """Compare methods on fake policies, given to this panel's own untreated cells.
+
+        Parameters
+        ----------
+        methods : str, list or dict
+            Names of methods, or labelled options such as ``{"Two": {"n_factors": 2}}``. The
+            options are method, n_factors, weighting, slopes, averages, control, cov_type and
+            baseline, which says whether the terms after ``|`` are used. By default "twfe" and "pca"
+            do not use them.
+        draws, seed : int
+            The result depends on these, but not on `n_jobs` or the order of the rows.
+        select_on : str, Series or list, optional
+            What adoption follows: a baseline variable, which the fits are then denied, another
+            column, a Series by unit, or "random". By default, each baseline variable in turn.
+        n_jobs : int
+            The number of worker processes; -1 uses every core.
+        progress : bool
+            Whether to show a progress bar.
+
+        Returns
+        -------
+        PlaceboStudy
+        """
+        names = self._fitted.panel.names
+        column = partial(self._columns.get, names.unit, option="select_on")
+        found, notes = placebo_study.study(
+            self._fitted, methods, draws, select_on, column, seed, n_jobs, progress
+        )
+        return PlaceboStudy(found, notes, names.outcome)

@@ -1,0 +1,91 @@
+"""The results' plots. Each takes matplotlib axes, or makes them, and returns them."""
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..diagnostics.permutation import placebo_gaps
+from ..effects import Effects
+from ..exceptions import InputError
+from ..inference import unit_level
+from ..inference.fitted import Fitted
+from ..reading import cells
+from ..reading.characteristics import Characteristics, require_constant
+from ..report import fit_plots, unit_plots
+from ..tools.checks import flag, whole_number
+
+
+class Plots(ABC):
+    """Each method gathers the numbers for a function in `report`."""
+
+    _fitted: Fitted
+    _columns: Characteristics
+
+    @abstractmethod
+    def aggregate(self, kind: str = "event", *, by: Any = None) -> Effects:
+        """Averages of the effects."""
+
+    @abstractmethod
+    def sensitivity(self, alpha: float = 0.05) -> pd.DataFrame:
+        """The overall effect along the method's setting."""
+
+    def plot_counterfactual(
+        self, ax: Any = None, *, cohort: Any = None, demean: bool = True
+    ) -> Any:
+        """Plot mean observed and imputed outcomes by event time, or one cohort's by period.
+
+        With `demean`, both are net of the control mean and of their level before treatment, so that
+        a changing mix of cohorts does not dominate.
+        """
+        return fit_plots.counterfactual(self._fitted, cohort, flag("demean", demean), ax)
+
+    def plot_factors(self, ax: Any = None) -> Any:
+        """Plot the estimated factors."""
+        return fit_plots.factors(
+            unit_level.factors(self._fitted), self._fitted.panel.design.cohorts[0], ax
+        )
+
+    def plot_timing(self, ax: Any = None) -> Any:
+        """Plot when each cohort is treated, and where its cells are missing."""
+        return fit_plots.timing(self._fitted.panel, ax)
+
+    def plot_sensitivity(self, ax: Any = None, *, alpha: float = 0.05) -> Any:
+        """Plot `sensitivity`: the overall effect against the factor count, or ridge's penalty."""
+        fitted, frame = self._fitted, self.sensitivity(alpha)
+        own = fitted.stage.variants(fitted.panel, fitted.fit).fitted
+        return fit_plots.sensitivity(frame, own, fitted.panel.names.outcome, alpha, ax)
+
+    def plot_loadings(self, ax: Any = None, *, factors: Any = None) -> Any:
+        """Plot treated beside control loadings, on one or two `factors` counted from 1.
+
+        Treated units outside the controls' range are imputed by extrapolation.
+        """
+        loadings = unit_level.loadings(self._fitted)
+        treated = loadings.index.isin(unit_level.treated_units(self._fitted))
+        return unit_plots.loadings(loadings, treated, factors, ax)
+
+    def plot_heterogeneity(
+        self, by: Any, ax: Any = None, *, bins: int = 5, alpha: float = 0.05
+    ) -> Any:
+        """Plot the overall effect in equally filled `bins` of a continuous unit characteristic."""
+        column = require_constant(self._columns.get(self._fitted.panel.names.unit, by))
+        column = column.reindex(unit_level.treated_units(self._fitted))
+        values = pd.Series(cells.numbers(column, str(column.name)), column.index, name=column.name)
+        if values.nunique() < 2:
+            raise InputError(f"{values.name!r} does not vary among the treated units.")
+        edges = values.quantile(np.linspace(0, 1, whole_number("bins", bins, 2) + 1)[1:-1]).unique()
+        groups = pd.Series(np.searchsorted(edges, values), values.index).where(values.notna())
+        effects = self.aggregate("overall", by=groups)
+        return unit_plots.heterogeneity(effects, values.groupby(groups).median(), alpha, ax)
+
+    def plot_placebo_gaps(self, ax: Any = None, *, cohort: Any = None) -> Any:
+        """Plot a cohort's effects among those of each control, imputed as if it were treated."""
+        fitted = self._fitted
+        if cohort is None and len(fitted.estimates.cohorts) > 1:
+            cohort = fitted.panel.names.periods[
+                fitted.estimates.cohorts[fitted.estimates.weights.argmax()]
+            ]
+        gaps = placebo_gaps(fitted, 0 if cohort is None else fit_plots.find_cohort(fitted, cohort))
+        return unit_plots.placebo_gaps(gaps, fitted.panel.names.outcome, ax)
