@@ -1,5 +1,7 @@
 """A fit's warnings, among them those on standard errors from too few independent units."""
 
+import numpy as np
+
 from ..exceptions import InferenceWarning, Notice
 from ..inference.estimates import Estimates
 from ..inference.fitted import Fitted

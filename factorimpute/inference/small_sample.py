@@ -35,14 +35,16 @@ class Support:
     jackknifed: float | None = None
     failure: str = ""
 
+    @cached_property
+    def _dense(self) -> Array:
+        return self.overlap.dense()
+
     def concentration(self, shares: Any) -> Array:
         """One over the effective number of treated clusters, for rows of shares of the sizes."""
         if shares.shape[1] < self.overlap.size:
             shares = np.pad(shares, ((0, 0), (0, self.overlap.size - shares.shape[1])))
         if self.overlap.size <= DENSE_UP_TO:
-            return np.asarray(
-                (shares * (shares @ self.overlap.pieces[0].values)).sum(axis=1)
-            ).ravel()
+            return np.asarray((shares * (shares @ self._dense)).sum(axis=1)).ravel()
         starts = range(0, shares.shape[0], DENSE_UP_TO)
         return np.concatenate(
             [np.diag(self.overlap.of(shares[i : i + DENSE_UP_TO])) for i in starts]

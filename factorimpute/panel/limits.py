@@ -26,12 +26,14 @@ def check_periods(n_periods: int, name: Any, limit: int = PERIODS) -> None:
         )
 
 
-def check_width(n_periods: int, n_variables: int, what: str = "instruments and covariates") -> None:
+def check_width(
+    n_periods: int, n_variables: int, what: str = "instruments and covariates", advice: str = ""
+) -> None:
     """Refuse a first stage whose moment covariance would be too large."""
     if n_periods * n_variables > PERIODS_BY_VARIABLES:
         raise InputError(
             f"{n_periods:,} periods × {n_variables:,} {what} is above the limit of "
-            f"{PERIODS_BY_VARIABLES:,}. {_COARSER}, or use fewer {what}."
+            f"{PERIODS_BY_VARIABLES:,}. " + (advice or f"{_COARSER}, or use fewer {what}.")
         )
 
 

@@ -16,7 +16,7 @@ from . import coverage, known, regressors, sample, timing
 from .formula import Formula, Variable, variables_of
 from .frames import Table
 from .log import Log, cautions, notes, period_and_row_records
-from .regions import Regions, absorbed_columns
+from .regions import Regions, absorb_advice, absorbed_columns
 from .request import Request, check_factor_count, check_groups, check_options, check_roles
 from .rows import Long, read_long
 from .wide import Census, Recipe, widen
@@ -36,9 +36,8 @@ def read_panel(
     if not len(long.usable):
         raise InputError(f"No period has values for all of {quoted(long.seen, most=12)}.")
     calendar = long.calendar.select(long.usable)
-    limits.check_width(
-        len(calendar), regressors.width(formula.covariates + formula.baseline, long.levels)
-    )
+    width = regressors.width(formula.covariates + formula.baseline, long.levels)
+    limits.check_width(len(calendar), width, advice=absorb_advice(formula, keys[1]))
     regions = Regions.read(absorbed, long) if absorbed else None
     if regions is not None:
         limits.check_width(len(calendar), len(regions.labels), f"levels of {regions.labels.name!r}")

@@ -10,8 +10,19 @@ from ..exceptions import InputError
 from ..tools.linalg import Array
 from ..tools.messages import text
 from . import cells
+from .formula import Formula
 from .frames import Table
 from .rows import Long, Rows
+
+
+def absorb_advice(formula: Formula, time: Any) -> str:
+    """Point to `absorb` if the covariates spell period effects by group as dummies."""
+    for term in formula.covariates:
+        others = [v.code.removeprefix("C(").removesuffix(")") for v in term]
+        if len(term) > 1 and any(v.code == f"C({time})" for v in term):
+            others.remove(str(time))
+            return f"For period effects by group, use absorb={':'.join([*others, str(time)])!r}."
+    return ""
 
 
 def absorbed_columns(absorb: Any, table: Table, time: Any) -> list[Any]:

@@ -145,3 +145,11 @@ def test_a_placebo_study_counts_failures_and_refuses_small_panels(data):
     assert study(data, "ridge", draws=4, select_on="size").to_frame()["failed"].tolist() == [0]
     with pytest.raises(InputError, match="Too few untreated units"):
         study(data[data["id"] < 18])
+
+
+def test_bounds_when_holding_out_leaves_an_early_cohort_nothing():
+    data = datasets.simulate_panel(600, 12, cohorts=[3, 4, 8, 10], seed=0)
+    with quiet():
+        fit = fimp(FORMULA, data, method="ridge", control="notyet")
+        late = fimp(FORMULA, data.query("~(first_treated < 5)"), method="ridge", control="notyet")
+    assert fit.bounds(1).estimate == pytest.approx(late.bounds(1).estimate, abs=0.02)

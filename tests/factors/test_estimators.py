@@ -221,7 +221,11 @@ def test_too_few_controls_to_choose_the_count():
         fimp("y ~ treat | w1 + w2", data, weighting="published")
     with pytest.warns(IdentificationWarning, match="too few to test"):
         fit = fimp("y ~ treat | w1 + w2", data)
-    assert "1 (by prediction)" in str(fit.summary())
+    assert "(by prediction)" in str(fit.summary())
+    samples = (datasets.simulate_panel(60, never_treated=0.15, seed=seed) for seed in range(15))
+    with quiet():
+        counts = [fimp("y ~ treat | w1 + w2", sample).n_factors for sample in samples]
+    assert counts.count(1) > len(counts) / 2  # The true count, from about nine controls.
     with pytest.raises(EstimationError, match="singular"):
         fimp("y ~ treat | w1 + w2", data, n_factors=1, weighting="efficient")
 

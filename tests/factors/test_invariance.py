@@ -33,7 +33,9 @@ def test_affine_change_of_the_instruments(model, rng):
     changed[["w1", "w2"]] = DATA[["w1", "w2"]].to_numpy() @ matrix + rng.normal(0, 100, 2)
     one, other = fit_model(model, changed), fit_model(model, DATA)
     assert_same(one, other)
-    assert_allclose(one.params, other.params, atol=1e-8)
+    # Ridge's parameters include the slopes on the instruments, which must turn with them.
+    kept = one.params.index.str.startswith("ATT") | (not model.startswith("ridge"))
+    assert_allclose(one.params[kept], other.params[kept], atol=1e-8)
     assert_allclose(one.test_n_factors(), other.test_n_factors(), atol=1e-7)
 
 

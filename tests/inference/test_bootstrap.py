@@ -11,11 +11,15 @@ both_kinds = pytest.mark.parametrize("kind", ["multiplier", "nonparametric"])
 @both_kinds
 @every_method
 def test_close_to_the_analytic_errors(model, kind):
-    data = datasets.simulate_panel(800, 8, slope=0.5, serial_correlation=0, seed=0)
-    fit = fit_model(model, data, **({"n_factors": 1} if model == "pca" else {}))
-    boot = fit.bootstrap(kind, draws=600, progress=False)
+    # Each refit learns ridge's penalty again, so its two errors agree only on average over panels.
+    n_panels, ratios = 6 if (model, kind) == ("ridge", "nonparametric") else 1, []
+    for seed in range(n_panels):
+        data = datasets.simulate_panel(800, 8, slope=0.5, serial_correlation=0, seed=seed)
+        fit = fit_model(model, data, **({"n_factors": 1} if model == "pca" else {}))
+        boot = fit.bootstrap(kind, draws=600 // n_panels, progress=False)
+        ratios.append(boot.att_se / fit.att_se)
     assert (boot.att, boot.cov_type) == (fit.att, "bootstrap")
-    assert boot.att_se == pytest.approx(fit.att_se, rel=0.1)
+    assert sum(ratios) / n_panels == pytest.approx(1, rel=0.1)
     if model not in ("pca", "ridge"):
         assert_allclose(boot.slopes.bse, fit.slopes.bse, rtol=0.1)
 

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from factorimpute import DroppedDataWarning, InputError, proxy_event_study
+from factorimpute import DroppedDataWarning, InputError, datasets, fimp, proxy_event_study
 
 from ..forms import CLEAN, DATED, EXPECTED, run
 from ..helpers import assert_same
@@ -75,3 +75,9 @@ def test_a_stata_label_for_the_never_treated():
         run(frame, DATED)
     frame["first_treated"] = frame["first_treated"].mask(frame["first_treated"] == "Never")
     assert_same(run(frame, DATED), EXPECTED)
+
+
+def test_dummies_for_regions_by_periods_point_to_absorb():
+    data = datasets.simulate_panel(300, 20, seed=0).assign(region=lambda frame: frame["id"] % 50)
+    with pytest.raises(InputError, match="absorb='region:time'"):
+        fimp("y ~ treat + C(region):C(time)", data, method="twfe")

@@ -163,3 +163,15 @@ def test_only_the_users_classes_are_pickled(data):
     assert len(pickles) == 1
     with pytest.raises(InputError, match="allow_pickle=True"):
         FactorImputationResults.load(file, allow_pickle=False)
+
+
+@pytest.mark.parametrize("name", ["ridge", "gaps", "few", "pieces", "proxy"])
+def test_format_2_still_opens(name):
+    """These files were written once, from simulated data. Never write them again."""
+    expected = json.loads((FIXTURES / "format2.json").read_text())[name]
+    kind = ProxyResults if name == "proxy" else FactorImputationResults
+    loaded = kind.load(FIXTURES / f"format2-{name}.zip", allow_pickle=False)
+    assert_allclose(loaded.aggregate().params, expected["params"], rtol=1e-9, atol=1e-12)
+    assert_allclose(loaded.aggregate().bse, expected["bse"], rtol=1e-7)
+    assert loaded.test_pretrends().statistic == pytest.approx(expected["test_pretrends"])
+    assert "Event study" in str(loaded.summary())

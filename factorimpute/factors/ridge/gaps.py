@@ -1,12 +1,13 @@
 """How far each cohort lies from the controls before treatment, and how noisy that distance is."""
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from ...panel.blocks import Block
 from ...panel.core import Panel
+from ...panel.design import Design
 from ...panel.scores import Scores
 from ...tools.linalg import Array, side_by_side
 from .fit import RidgeFit
@@ -27,12 +28,10 @@ class Gaps(NamedTuple):
     control_noise: float
 
 
-def _key(panel_design: Any, block: Block) -> int:
+def _key(design: Design, block: Block) -> int:
     if block.never_treated:
         return -1
-    return (
-        panel_design.pre_periods(block.cohort) if block.status is None else panel_design.n_periods
-    )
+    return max(design.pre_periods(block.cohort), 0) if block.status is None else design.n_periods
 
 
 def _filled(fit: RidgeFit, block: Block) -> tuple[Array, Array]:
@@ -74,7 +73,8 @@ def gaps(panel: Panel, fit: RidgeFit) -> Gaps:
                 weight * terms.instruments[0],
             )
     controls = found.pop(-1, None)
-    keys = sorted(found)
+    # Holding periods out can leave an early cohort with none before treatment.
+    keys = sorted(key for key, (weight, *_) in found.items() if weight > 0)
     weights, cells, squares, paths, instruments = map(
         np.array, zip(*(found[key] for key in keys), strict=True)
     )
