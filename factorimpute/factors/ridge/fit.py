@@ -1,8 +1,9 @@
 """Ridge QLD's prediction, as a masked first stage."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -30,21 +31,30 @@ class Prior:
         """The part that the factor model gives."""
         return self.kappa * self.paths @ self.paths.T
 
+    def _remembered(self, compute: Callable[[Array], Any], masks: Array) -> Any:
+        """Blocks of complete units ask again and again for one pattern."""
+        if len(masks) > 1 or len(self.noise) > KEPT_UP_TO:
+            return compute(masks)
+        key = compute.__name__, masks.tobytes()
+        if key not in self._kept:
+            self._kept[key] = compute(masks)
+        return self._kept[key]
+
     def solve(self, masks: Array) -> tuple[Array, Array]:
         """For each pattern: W, and the map from a path to its prediction errors elsewhere."""
-        key = masks.tobytes()
-        if key in self._kept:
-            return self._kept[key]
-        covariance = self.noise + self.signal
-        found: Predictor = predictor(masks, self.known, covariance)
-        errors = np.eye(len(covariance)) - self.known @ found.loadings - covariance @ found.weights
-        solved = found.weights, errors * ~masks[:, :, None]
-        if len(masks) == 1 and len(covariance) <= KEPT_UP_TO:
-            self._kept[key] = solved
-        return solved
+        return self._remembered(self._solve, masks)
 
     def operators(self, masks: Array) -> Array:
         """R. The noise would fit the pattern's own cells exactly, so the placebos keep it."""
+        return self._remembered(self._operators, masks)
+
+    def _solve(self, masks: Array) -> tuple[Array, Array]:
+        covariance = self.noise + self.signal
+        found: Predictor = predictor(masks, self.known, covariance)
+        errors = np.eye(len(covariance)) - self.known @ found.loadings - covariance @ found.weights
+        return found.weights, errors * ~masks[:, :, None]
+
+    def _operators(self, masks: Array) -> Array:
         weights, errors = self.solve(masks)
         within = predictor(masks, self.known).weights
         return errors + within - within @ self.paths * self.kappa @ (self.paths.T @ weights)
@@ -89,12 +99,18 @@ class RidgeFit(MaskedFit):
         """No count is chosen, so there are none."""
         return np.zeros((self.setting.design.n_periods, 0))
 
-    def _terms(self, params: Array, block: Block, prior: Prior) -> Terms:
-        patterns, state = self.setting.design.patterns(block), self.state
-        weights = prior.solve(patterns.masks)[0]
-        instruments = regressors = self.setting.instruments(block)[:, : state.paths.shape[1]]
+    def _regression(self, block: Block) -> tuple[Array, Array, list[Array]]:
+        """The residual paths, the instruments and the covariates."""
+        state = self.state
+        instruments = self.setting.instruments(block)[:, : state.paths.shape[1]]
         residuals, covariates = self.residuals(block, state.slopes, state.periods)
         residuals -= times(instruments, state.paths.T)
+        return residuals, instruments, covariates
+
+    def _terms(self, params: Array, block: Block, prior: Prior) -> Terms:
+        patterns = self.setting.design.patterns(block)
+        residuals, instruments, covariates = self._regression(block)
+        weights, regressors = prior.solve(patterns.masks)[0], instruments
         if prior.kappa:
             regressors = instruments + patterns.apply(
                 prior.kappa * prior.paths.T @ weights, residuals
@@ -119,6 +135,13 @@ class RidgeFit(MaskedFit):
         """A block as imputation sees it."""
         terms = self._terms(params, block, self.second)
         return terms._replace(operators=self.operators(params, terms.patterns.masks))
+
+    def effects(self, params: Array, block: Block) -> Array:
+        """At the estimate, the loading gaps are not needed."""
+        if params is not self.params:
+            return super().effects(params, block)
+        patterns, residuals = self.setting.design.patterns(block), self._regression(block)[0]
+        return patterns.apply(self.operators(params, patterns.masks), residuals)
 
     def can_impute(self, block: Block) -> Array:
         """Flag the units whose cells give the known factors' loadings."""
