@@ -61,7 +61,9 @@ def draw(design: Any, options: dict, against: dict | None, rng: np.random.Genera
     """Both methods on one panel. The truth is the mean population effect of the cells used."""
     data, found = design(rng), {}
     covariate = " + x" * bool(getattr(design, "keywords", {}).get("slope"))
-    formula = f"y ~ treat{covariate} | " + " + ".join(data.filter(regex=r"^w\d"))
+    # Gaps can hide the date of adoption, and the truth below depends on it.
+    treatment = "treat" if "carryover" in options else "cohort(first_treated)"
+    formula = f"y ~ {treatment}{covariate} | " + " + ".join(data.filter(regex=r"^w\d"))
 
     def error(fit: Any) -> float:
         return fit.att - (
@@ -93,8 +95,12 @@ def draw(design: Any, options: dict, against: dict | None, rng: np.random.Genera
 
 def main(argv: list[str] | None = None) -> None:
     """Run the study."""
-    args, rows = parser(__doc__).parse_args(argv), []
+    options, rows = parser(__doc__), []
+    options.add_argument("--match", default="", help="run only designs whose name holds this")
+    args = options.parse_args(argv)
     for name, design in DESIGNS.items():
+        if args.match not in name:
+            continue
         both = simulate(name, partial(draw, *design), 200, args)
         for method, label in (("qld", "QLD"), ("ridge", "Ridge")):
             found = both[method]

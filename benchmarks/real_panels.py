@@ -14,15 +14,8 @@ from factorimpute.reading.frames import Table
 from factorimpute.reading.reader import read_panel
 from factorimpute.reading.request import Request
 
-SHARES = [
-    "manufacturing",
-    "below_poverty",
-    "above_poverty",
-    "private",
-    "government",
-    "college",
-    "high_school",
-]
+from .applications import WALMART_INSTRUMENTS
+
 MEDICAID = ["perc_female", "perc_white", "perc_hispanic", "log_population"]
 #: The mean of logistic(x - 0.4) over standardised ranks.
 ADOPTING = 0.41
@@ -72,7 +65,7 @@ def tuned_on(folder: Path) -> Iterator[tuple[str, Experiment]]:
         for trade in ("retail", "wholesale"):
             yield (
                 f"Walmart {label}, {trade}",
-                _experiment(n_pre, rows, "fips", "year", f"log_{trade}_emp", SHARES),
+                _experiment(n_pre, rows, "fips", "year", f"log_{trade}_emp", WALMART_INSTRUMENTS),
             )
     keys, late = ("county_code", "year"), medicaid[~(medicaid["yaca"] <= 2019)]
     yield (
