@@ -130,7 +130,8 @@ class FactorImputation(GMM):
         )
         panel, log, fit = self._panel, self._log, model._moments.fit
         if panel.design.masked:  # Which units can be imputed depends on the factor count.
-            factors = count(fit.factors(fit.params).shape[1], "factor")
+            n_factors = fit.factors(fit.params).shape[1]
+            factors = count(n_factors, "factor") if n_factors else "the loadings"
             panel, log = drop_units(panel, log, imputable(fit), TOO_FEW_CELLS, f" for {factors}")
             require_treated(panel)
             issue(log.notices[len(self._log.notices) :])

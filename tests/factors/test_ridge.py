@@ -97,3 +97,15 @@ def test_summary_tests_and_refusals(data):
     for options in ({"n_factors": 1}, {"effects": "none"}, {"weighting": "onestep"}):
         with pytest.raises(InputError):
             fimp(FORMULA, data, method="ridge", **options)
+
+
+def test_a_unit_whose_one_untreated_cell_shows_no_loading_is_reported():
+    data = datasets.simulate_panel(seed=0)
+    lone = (data["first_treated"] == 6) & (data["id"] % 2 == 0)
+    gappy = data[~(lone & (data["time"] < 5))]
+    with pytest.warns(UserWarning, match="too few untreated periods for the loadings"):
+        fit = fimp("y ~ treat | w1 + w2", gappy, method="ridge", missing="keep")
+    assert set(fit.dropped["unit"]) == set(data.loc[lone, "id"])
+    assert (
+        abs(fit.att - fit.counterfactual()["event_time"].loc[lambda e: e >= 0].mean() / 2 - 1) < 0.2
+    )

@@ -89,7 +89,9 @@ class RidgeFit(MaskedFit):
         second: Prior,
         allowance: Allowance,
         description: Description,
+        spare_cells: int = 0,
     ) -> None:
+        self._spare_cells = spare_cells
         self.state, self.first, self.second, self.allowance = state, first, second, allowance
         coordinates = Coordinates.of(setting, setting.design.known, state.paths.shape[1])
         params = coordinates.join(state.paths, state.slopes, state.periods)
@@ -144,9 +146,11 @@ class RidgeFit(MaskedFit):
         return patterns.apply(self.operators(params, patterns.masks), residuals)
 
     def can_impute(self, block: Block) -> Array:
-        """Flag the units whose cells give the known factors' loadings."""
-        masks, codes = self.setting.design.patterns(block)
-        return predictor(masks, self.setting.design.known).identified[codes]
+        """Flag the units whose cells give the known factors' loadings, with enough to spare."""
+        design = self.setting.design
+        masks, codes = design.patterns(block)
+        enough = masks.sum(axis=1) >= design.n_known + self._spare_cells
+        return (enough & predictor(masks, design.known).identified)[codes]
 
     def bread(self, jacobian: Array) -> Array:
         """Scaled for finite samples. Doubt about the gap acts as noise in the period effects."""

@@ -8,6 +8,7 @@ from ...exceptions import InputError, Notice
 from ...panel.core import Panel
 from ..base import FirstStage, Variants
 from ..fit import Description, FirstStageFit
+from ..masked.rank import most_factors
 from ..masked.setting import setting
 from ..qld.stage import QLD
 from ..rank import RankTests
@@ -79,9 +80,10 @@ class Ridge(FirstStage):
             learned.unspanned,
         )
         description = Description({"Factors": "no count"}, (_NOTE,))
-        return RidgeFit(
-            found, form.state, form.prior, replace(plain, kappa=kappa), allowance, description
-        )
+        # A unit with no cell to spare shows nothing of its loadings, and would keep all its bias.
+        spare_cells = int(design.masked and paths.size > 0 and most_factors(panel) > 0)
+        second = replace(plain, kappa=kappa)
+        return RidgeFit(found, form.state, form.prior, second, allowance, description, spare_cells)
 
     def fit_masked(self, panel: Panel) -> FirstStageFit:
         """The same steps."""
