@@ -76,10 +76,13 @@ class Support:
         )
         return (treated + self.controls) / np.where(self.alone(treated), np.nan, shown)
 
-    def df(self, treated: Array) -> Array:
-        """Welch's degrees of freedom for a difference of means with equally noisy clusters."""
+    def df(self, treated: Array, joint: bool = False) -> Array:
+        """Welch's degrees of freedom for a difference of means with equally noisy clusters.
+
+        A jackknife caps them, but not for a `joint` test, which would lose half its power.
+        """
         noise = sum(side**3 / np.maximum(1 - side, 1e-12) for side in (treated, self.controls))
-        most = min(self.n_clusters - 1, self.jackknifed or np.inf)
+        most = min(self.n_clusters - 1, np.inf if joint else self.jackknifed or np.inf)
         return np.clip((treated + self.controls) ** 2 / noise, 1, max(most, 1))
 
 
