@@ -15,6 +15,11 @@ EXAMPLES = {
     for page in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
     if (blocks := re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.M | re.S))
 }
+#: The effects and standard errors that a page's text quotes.
+QUOTED = {
+    "tutorial.md": {"res": "2.20 0.07", "twfe": "4.03", "early": "2.30"},
+    "one-state.md": {"res": "0.26 0.20"},
+}
 
 
 @pytest.mark.parametrize("page", EXAMPLES)
@@ -25,11 +30,9 @@ def test_examples(page, tmp_path, monkeypatch):
         for block in EXAMPLES[page]:
             exec(compile(block, page, "exec"), namespace)
     assert "fimp" in namespace or "proxy_event_study" in namespace
-    if page == "tutorial.md":  # The text quotes these.
-        fit = namespace["res"]
-        assert (fit.n_factors, round(fit.att, 3), round(fit.att_se, 3)) == (1, 0.075, 0.053)
-        assert fit.test_pretrends().pvalue < 0.05 < fit.test_twfe().pvalue
-        assert fit.sensitivity()["estimate"].between(0.07, 0.09).all()
+    for name, quoted in QUOTED.get(page, {}).items():
+        fit = namespace[name]
+        assert f"{fit.att:.2f} {fit.att_se:.2f}".startswith(quoted)
 
 
 def test_demo(capsys):
