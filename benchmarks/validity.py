@@ -232,7 +232,7 @@ def _warns(n_units: int, noise: float, rng: Rng) -> dict[str, bool]:
         warnings.simplefilter("always", IdentificationWarning)
         fit = fimp(ONE, data, n_factors=1)
     return {
-        "warned": bool(caught),
+        "warned": any("Weak instruments" in str(warning.message) for warning in caught),
         "covered": covers(fit.aggregate("overall"), data.attrs["att"]).all(),
     }
 
