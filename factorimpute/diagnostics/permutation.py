@@ -13,6 +13,7 @@ from ..inference.fitted import Fitted
 from ..inference.hypotheses import HypothesisTest
 from ..inference.leave_out import LeaveOut, cluster_weights
 from ..inference.refits import Refit
+from ..inference.small_sample import is_one_cluster
 from ..tools.messages import count
 
 MOST_TREATED = 10
@@ -98,5 +99,5 @@ def placebo_gaps(fitted: Fitted, group: int) -> Gaps:
         cohort,
         pd.Series(own, periods),
         pd.DataFrame(gaps.T, periods, errors.labels),
-        estimates.support.treated[group] > 1 - 1e-9,
+        bool(is_one_cluster(estimates.support.treated[group])),
     )

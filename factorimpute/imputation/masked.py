@@ -98,7 +98,7 @@ def imputable(fit: FirstStageFit) -> Callable[[Block], Array]:
 
 def require_treated(panel: Panel) -> Panel:
     """Refuse a panel that has lost every treated cell."""
-    if not any(group.cell_units[group.mean.cohort :].any() for group in panel.treated):
+    if not panel.has_treated_cells:
         raise EstimationError(
             "No treated unit has enough untreated periods for this many factors. Use fewer."
         )

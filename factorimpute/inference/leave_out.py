@@ -88,8 +88,10 @@ class LeaveOut:
             table = table[table["weight"] > table["weight"].nlargest(MOST_REFITS + 1).iloc[-1]]
         for label in table["cluster"]:
             try:
-                without, fit = self._refit.solve(panel.map(partial(_without, label), quiet=True))
-                found[label] = fit, without.names, self._refit.deviation(without, fit)
+                rest, fit = self._refit.solve(
+                    panel.map(partial(_without_controls, label), quiet=True)
+                )
+                found[label] = fit, rest.names, self._refit.deviation(rest, fit)
             except FAILURES as error:
                 return str(error)
         return found
@@ -119,14 +121,17 @@ class LeaveOut:
         return errors.covariance() * overlap * errors.variance(typical)
 
 
-def _without(label: Any, block: Block) -> list[Block]:
-    if not block.never_treated:
-        return [block]
+def without(label: Any, block: Block) -> list[Block]:
+    """What is left of a block once one cluster is taken out."""
     labels = block.cluster_labels
     rows = np.flatnonzero(
         position([label], block) < 0 if labels.dtype.kind in "mM" else labels != label
     )
-    return [block.take(rows)] if len(rows) else []
+    return [block] if len(rows) == len(block) else [block.take(rows)] if len(rows) else []
+
+
+def _without_controls(label: Any, block: Block) -> list[Block]:
+    return without(label, block) if block.never_treated else [block]
 
 
 def _imputed(

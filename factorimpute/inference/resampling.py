@@ -22,6 +22,7 @@ from .bootstrap import Bootstrap
 from .estimates import Estimates, estimate
 from .fitted import Fitted
 from .influence import Influence
+from .leave_out import without
 from .refits import Refit
 
 
@@ -77,14 +78,7 @@ def jackknife(fitted: Fitted, n_jobs: int = 1, progress: bool = False) -> Fitted
 
 
 def _deleted(panel: Panel, refit: Refit, clusters: range) -> list[tuple[Array, int] | str]:
-    return [
-        refit.attempt(panel.map(partial(_without, cluster), quiet=True)) for cluster in clusters
-    ]
-
-
-def _without(cluster: int, block: Block) -> list[Block]:
-    rows = np.flatnonzero(block.clusters != cluster)
-    return [block] if len(rows) == len(block) else [block.take(rows)] if len(rows) else []
+    return [refit.attempt(panel.map(partial(without, cluster), quiet=True)) for cluster in clusters]
 
 
 def _from_refits(estimates: Estimates, rows: Array) -> Estimates:

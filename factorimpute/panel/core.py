@@ -86,6 +86,11 @@ class Panel:
         kernel = partial(_over_blocks, partial(partial_covariance, scores, clustered))
         return self.partitions.sum(kernel, partial(assemble_covariance, size))
 
+    @property
+    def has_treated_cells(self) -> bool:
+        """Whether any unit is seen while treated."""
+        return any(group.cell_units[group.mean.cohort :].any() for group in self.treated)
+
     def require_in_memory(self, what: str) -> None:
         """Refuse an operation that would bring every unit from Dask's workers to the client."""
         if not self.partitions.in_memory:

@@ -70,7 +70,7 @@ def settle(panel: Panel, log: Log) -> tuple[Panel, Log]:
     flags = partial(_has_cells, panel.design, needed)
     panel, log = drop_units(panel, log, flags, TOO_FEW_CELLS, f" (the model needs {needed})")
     panel = replace(panel, partitions=panel.partitions.keep()).recounted()
-    if not any(group.cell_units[group.mean.cohort :].any() for group in panel.treated):
+    if not panel.has_treated_cells:
         raise InputError(
             "No treated cell has both controls in its period and untreated periods of its own "
             "unit. Add untreated units, or use proxy_event_study, which needs none."

@@ -183,3 +183,9 @@ def finish(ax: Any, xlabel: str, ylabel: str, onset: float | None = None, zero: 
             fontsize="small",
         )
     return ax
+
+
+def intervals(ax: Any, x: Any, frame: Any, coverage: str) -> None:
+    """Draw the pointwise intervals of one series."""
+    label = f"{coverage} interval"
+    ax.vlines(x, frame["lower"], frame["upper"], color=INK, linewidth=1.3, label=label)

@@ -49,14 +49,7 @@ def estimates(
         width, label = 0.45 if len(x) > 8 else 0.2, f"{coverage} uniform band"
         ax.bar(x, band[1] - band[0], width, band[0], color=canvas.BAND, label=label)
     if known:
-        ax.vlines(
-            x,
-            frame["lower"],
-            frame["upper"],
-            color=canvas.INK,
-            linewidth=1.3,
-            label=f"{coverage} interval",
-        )
+        canvas.intervals(ax, x, frame, coverage)
     dots, kind = (
         canvas.style(0) | {"linestyle": "", "markersize": 4.5 if len(x) < 35 else 3},
         context.shown_placebos,

@@ -82,14 +82,7 @@ def heterogeneity(effects: Any, medians: pd.Series, alpha: float, ax: Any) -> An
     """Each bin's effect, at the median of the characteristic."""
     ax, frame, x = canvas.axes(ax), effects.to_frame(alpha), medians.to_numpy()
     if frame["lower"].notna().any():
-        ax.vlines(
-            x,
-            frame["lower"],
-            frame["upper"],
-            color=canvas.INK,
-            linewidth=1.3,
-            label=f"{100 * (1 - alpha):g}% interval",
-        )
+        canvas.intervals(ax, x, frame, f"{100 * (1 - alpha):g}%")
     ax.plot(x, frame["estimate"], **canvas.style(0) | {"linestyle": ":"}, label="Estimate")
     canvas.informative(ax, x, frame["estimate"], frame["lower"], frame["upper"])
     canvas.unit_counts(ax, x, effects.n_units, width=0.02 * np.ptp(x))

@@ -5,22 +5,14 @@ import io
 import numpy as np
 import pytest
 
-from factorimpute import EstimationError, FirstStage, FirstStageFit, InputError, fimp
+from factorimpute import EstimationError, FirstStage, InputError, fimp
 
 from ..helpers import assert_same, fit_model
+from ..released import OwnFit
 
 
-class MeanFit(FirstStageFit):
+class MeanFit(OwnFit):
     common_loadings = True
-
-    def __init__(self, params):
-        self.params = params
-
-    def moments(self, params, block):
-        return block.outcome - params if block.never_treated else None
-
-    def factors(self, params):
-        return params[:, None]
 
 
 class Mean(FirstStage):
