@@ -19,6 +19,7 @@ from factorimpute import (
 
 from ..forms import CLEAN, PERIODS, UNITS, relabel, run
 from ..helpers import every_model, fit_model, reopened
+from . import thin_fits
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 TESTS = ["test_twfe", "test_pretrends", "test_anticipation", "test_common_factors", "jtest"]
@@ -175,3 +176,14 @@ def test_format_2_still_opens(name):
     assert_allclose(loaded.aggregate().bse, expected["bse"], rtol=1e-7)
     assert loaded.test_pretrends().statistic == pytest.approx(expected["test_pretrends"])
     assert "Event study" in str(loaded.summary())
+
+
+@pytest.mark.parametrize("version", [2])
+@pytest.mark.parametrize("name", thin_fits.NAMES)
+def test_thin_fits_keep_their_errors(version, name):
+    """These files were written once, from simulated data. Never write them again."""
+    expected = json.loads((FIXTURES / f"format{version}-thin.json").read_text())[name]
+    loaded = FactorImputationResults.load(FIXTURES / f"format{version}-thin-{name}.zip")
+    for fit in (loaded, reopened(loaded)):
+        for key, found in thin_fits.pinned(fit).items():
+            assert_allclose(found, expected[key], rtol=1e-7, atol=1e-10, err_msg=key)
