@@ -12,10 +12,10 @@ from statsmodels.sandbox.regression.gmm import GMM
 from .diagnostics.cautions import cautions
 from .exceptions import EstimationError, InputError
 from .factors.base import FirstStage
-from .factors.fit import FirstStageFit
-from .factors.registry import configure, fit_stage, make_stage
-from .imputation.masked import imputable, require_treated
+from .factors.registry import configure, make_stage
+from .imputation.masked import imputable
 from .imputation.moments import StackedMoments
+from .imputation.solution import Solution, solve
 from .inference.estimates import ANALYTIC
 from .inference.fitted import Fitted
 from .panel.core import Panel
@@ -48,12 +48,12 @@ class FactorImputation(GMM):
         stage: FirstStage,
         log: Log,
         table: Table | None = None,
-        fit: FirstStageFit | None = None,
+        solution: Solution | None = None,
     ) -> None:
         # GMM.__init__ would copy the data into dense arrays, which a panel of blocks never needs.
-        self._panel, self._stage, self._log, self._table = panel, stage, log, table
-        self._solved = fit
-        self.formula, self.nobs = panel.names.formula, panel.n_units
+        self._sample, self._stage, self._log, self._table = panel, stage, log, table
+        self._panel, self._given = panel if solution is None else solution.panel, solution
+        self.formula, self.nobs = panel.names.formula, self._panel.n_units
 
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"_table": None}  # The user's other columns stay with the user.
@@ -125,27 +125,23 @@ class FactorImputation(GMM):
             )
         choice("cov_type", cov_type, ANALYTIC)
         stage = configure(self._stage, weighting=weighting)
-        model = (
-            self if stage is self._stage else type(self)(self._panel, stage, self._log, self._table)
-        )
-        panel, log, fit = self._panel, self._log, model._moments.fit
-        if panel.design.masked:  # Which units can be imputed depends on the factor count.
-            n_factors = fit.factors(fit.params).shape[1]
-            factors = count(n_factors, "factor") if n_factors else "the loadings"
-            panel, log = drop_units(panel, log, imputable(fit), TOO_FEW_CELLS, f" for {factors}")
-            require_treated(panel)
-            issue(log.notices[len(self._log.notices) :])
-            model = (
-                model if panel is self._panel else type(self)(panel, stage, log, self._table, fit)
-            )
-        fitted = Fitted.of(panel, log, stage, fit, cov_type)
+        solution = self._solution if stage is self._stage else solve(stage, self._sample)
+        log = self._log if self._given else _with_trimmed_units(self._log, solution)
+        issue(log.notices[len(self._log.notices) :])
+        unchanged = stage is self._stage and solution.panel.n_units == self._panel.n_units
+        model = self if unchanged else type(self)(self._sample, stage, log, self._table, solution)
+        fitted = Fitted.of(solution, log, stage, cov_type)
         notices = cautions(fitted)
         issue(notices)
         return FactorImputationResults(model, fitted, Characteristics(self._table), notices)
 
     @cached_property
+    def _solution(self) -> Solution:
+        return self._given or solve(self._stage, self._sample)
+
+    @cached_property
     def _moments(self) -> StackedMoments:
-        return StackedMoments(self._panel, self._solved or fit_stage(self._stage, self._panel))
+        return StackedMoments(self._panel, self._solution.fit)
 
     @cached_property
     def data(self) -> SimpleNamespace:
@@ -264,6 +260,16 @@ class FactorImputation(GMM):
         raise InputError(
             "A prediction needs the units' own loadings. Use res.predict() after fit()."
         )
+
+
+def _with_trimmed_units(log: Log, solution: Solution) -> Log:
+    """Report the treated units that cannot be imputed, which depends on the factor count."""
+    sample, fit, panel = solution
+    if panel is sample:
+        return log
+    n_factors = fit.factors(fit.params).shape[1]
+    factors = count(n_factors, "factor") if n_factors else "the loadings"
+    return drop_units(sample, log, imputable(fit), TOO_FEW_CELLS, f" for {factors}")[1]
 
 
 def _check_fit_for_stage(

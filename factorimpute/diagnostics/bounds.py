@@ -40,7 +40,7 @@ class EventPath:
 def held_out_path(fitted: Fitted, periods: int) -> EventPath:
     """Refit without the last pre-periods, so that none of them is zero by construction."""
     periods, onset = whole_number("periods", periods, 2), -fitted.panel.design.anticipation
-    panel, note = earlier_start(fitted.panel, periods, fitted.periods_needed)
+    panel, note = earlier_start(fitted.sample, periods, fitted.periods_needed)
     try:
         if panel is None:
             raise EstimationError(note[0].upper() + note[1:])

@@ -11,18 +11,16 @@ from scipy import stats
 
 from ..exceptions import InputError
 from ..factors.base import FirstStage
-from ..factors.registry import OPTIONS, fit_stage, make_stage
+from ..factors.registry import OPTIONS, make_stage
 from ..factors.screening import keep_variables
-from ..imputation.masked import trim
+from ..imputation.solution import FAILURES, solve
 from ..inference.averages import overall
 from ..inference.estimates import ANALYTIC
 from ..inference.fitted import Fitted
-from ..inference.refits import FAILURES
 from ..inference.resampling import numbered
 from ..inference.small_sample import reference_df
 from ..panel.blocks import Block
 from ..panel.core import Panel
-from ..reading.coverage import estimable
 from ..reading.log import Log
 from ..tools import parallel
 from ..tools.checks import choice, flag
@@ -80,14 +78,12 @@ class Method:
             panel = keep_variables(panel, replace(names, baseline=()))
         if design.masked or self.notyet:
             pooled = bool(self.notyet or self.stage.uses_treated)
-            panel = estimable(replace(panel, design=replace(design, masked=True, pooled=pooled)))
-        panel = self.stage.screen(panel)[0]
-        fit = fit_stage(self.stage, panel)
-        found = overall(
-            Fitted.of(
-                trim(panel, fit), Log((), 0, (), ()), self.stage, fit, self.cov_type
-            ).estimates
-        )
+            design = replace(design, masked=True, pooled=pooled)
+        if self.stage.needs_twoway:
+            design = design.with_twoway()
+        solution = solve(self.stage, replace(panel, design=design))
+        fitted = Fitted.of(solution, Log((), 0, (), ()), self.stage, self.cov_type)
+        found = overall(fitted.estimates)
         reach = stats.t.isf(0.025, reference_df(found.df[0])) * np.sqrt(found.covariance[0, 0])
         return found.values[0], found.values[0] - reach, found.values[0] + reach
 
@@ -117,7 +113,7 @@ class Experiment:
         self, name: str, values: Callable[[Block], Array], hidden: tuple[str, ...] = ()
     ) -> Rule:
         """Adoption by the standardised rank of the clusters' means of a variable."""
-        blocks = self.panel.sum(lambda block: [block])
+        blocks = self.panel.blocks()
         clusters = np.concatenate([block.clusters for block in blocks])
         means = np.bincount(
             clusters, np.concatenate([values(block) for block in blocks])

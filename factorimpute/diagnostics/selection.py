@@ -8,15 +8,15 @@ from ..exceptions import (
     EstimationError,
     IdentificationWarning,
     InferenceWarning,
-    InputError,
     Notice,
 )
 from ..factors.base import FirstStage, Variants
 from ..factors.pca import PCA
 from ..factors.rank import TRY_RIDGE
-from ..factors.registry import configure, fit_stage
+from ..factors.registry import configure
 from ..factors.screening import keep_variables
-from ..imputation.masked import imputer_for, trim
+from ..imputation.masked import imputer_for
+from ..imputation.solution import FAILURES, solve
 from ..inference.averages import overall
 from ..inference.fitted import Fitted
 from ..panel.core import Panel
@@ -31,10 +31,10 @@ FEW_TO_COUNT = 100
 
 def sensitivity(fitted: Fitted) -> tuple[Variants, dict[float, Fitted], list[Notice]]:
     """The fit at each value of its method's setting, and why any is missing."""
-    variants, fits, notices = fitted.stage.variants(fitted.panel, fitted.fit), {}, []
+    variants, fits, notices = fitted.stage.variants(fitted.sample, fitted.fit), {}, []
     for value, stage in variants.stages.items():
         try:
-            fits[value] = replace(fitted, stage=stage).refit(fitted.panel)
+            fits[value] = replace(fitted, stage=stage).refit(fitted.sample)
         except EstimationError as error:
             notices.append(
                 Notice(InferenceWarning, f"No fit with {variants.setting}={value}. {error}")
@@ -51,7 +51,7 @@ def selection_notices(fitted: Fitted) -> list[Notice]:
         return []
     if (tests := fitted.rank_tests) is None or not tests.available:
         return _swing(fitted) if fitted.panel.controls.effective_units < FEW_TO_COUNT else []
-    panel, more = fitted.panel, fitted.n_factors + 1
+    panel, more = fitted.sample, fitted.n_factors + 1
     if more > tests.most or tests.n_units >= UNITS_PER_MOMENT * tests.n_free * tests.n_instruments:
         return []
     att, att_se, other = _beside(fitted, configure(fitted.stage, n_factors=more), panel)
@@ -67,7 +67,7 @@ def selection_notices(fitted: Fitted) -> list[Notice]:
 
 def _swing(fitted: Fitted) -> list[Notice]:
     """With no test of the count, warn if the counts beside it give other answers."""
-    chosen, panel = fitted.n_factors, fitted.panel
+    chosen, panel = fitted.n_factors, fitted.sample
     # On a panel of states the data barely tell any two counts apart, so all smaller ones are tried.
     least = 0 if panel.n_units < FEW_TO_COUNT else chosen - 1
     allowed = fitted.stage.variants(panel, fitted.fit).stages
@@ -90,20 +90,19 @@ def _beside(fitted: Fitted, stage: FirstStage, panel: Panel) -> tuple[float, flo
     """The overall effect, its standard error, and another stage's effect, or NaN if it has none."""
     found = overall(fitted.estimates)
     try:
-        fit = fit_stage(stage, panel)
-        panel = trim(panel, fit)
+        _, fit, panel = solve(stage, panel)
         means = imputer_for(fit, panel.design).means(panel, panel.treated)
         period = np.arange(panel.design.n_periods)
         weights = [group.cell_weights * (period >= group.mean.cohort) for group in panel.treated]
         other = np.average(means, weights=weights)
-    except (EstimationError, InputError):
+    except FAILURES:
         other = np.nan
     return found.values[0], np.sqrt(found.covariance[0, 0]), float(other)
 
 
 def _unseen_factor(fitted: Fitted) -> str:
     """Say so if the controls have a factor that the instruments miss, and it matters."""
-    blind = keep_variables(fitted.panel, replace(fitted.panel.names, baseline=()))
+    blind = keep_variables(fitted.sample, replace(fitted.sample.names, baseline=()))
     att, att_se, other = _beside(fitted, PCA(), blind)
     if not abs(other - att) > 1.96 * att_se:
         return ""

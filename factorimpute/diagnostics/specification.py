@@ -101,8 +101,8 @@ def _two_way_placebos(test: HypothesisTest, fitted: Fitted) -> HypothesisTest:
     """Where cohorts have no mean loadings to compare, equal ones still imply zero placebos."""
     if isinstance(fitted.stage, TWFE):
         return test.undefined("the fit has no estimated factors. Use test_pretrends().")
-    panel = keep_variables(fitted.panel, replace(fitted.panel.names, baseline=()))
-    panel = replace(panel, design=replace(panel.design, pooled=panel.design.masked))
+    panel = keep_variables(fitted.sample, replace(fitted.sample.names, baseline=()))
+    panel = replace(panel, design=replace(panel.design.with_twoway(), pooled=panel.design.masked))
     try:
         plain = replace(fitted, stage=TWFE()).refit(panel)
     except (EstimationError, InputError) as error:
@@ -115,7 +115,7 @@ def _two_way_placebos(test: HypothesisTest, fitted: Fitted) -> HypothesisTest:
 
 def carryover(fitted: Fitted, periods: int) -> HypothesisTest:
     """Whether effects last longer after an exit than the fit allows."""
-    periods, design = whole_number("periods", periods, 1), fitted.panel.design
+    periods, design = whole_number("periods", periods, 1), fitted.sample.design
     test = HypothesisTest(
         "Test of no carryover",
         f"There is no effect in the {count(periods, 'period')} after "
@@ -125,7 +125,7 @@ def carryover(fitted: Fitted, periods: int) -> HypothesisTest:
     )
     if not fitted.switches_off:
         return test.undefined("treatment never switches off.")
-    panel = replace(fitted.panel, design=replace(design, carryover=design.carryover + periods))
+    panel = replace(fitted.sample, design=replace(design, carryover=design.carryover + periods))
     try:
         estimates = fitted.refit(panel, **fitted.same_count).by_exit().estimates
     except (EstimationError, InputError) as error:
@@ -167,7 +167,7 @@ def anticipation(fitted: Fitted, periods: int, by: str) -> HypothesisTest:
         + (f"event time {-allowed}." if allowed else "treatment."),
         f"units respond early, or the model misfits. Try anticipation={allowed + periods}.",
     )
-    panel, note = earlier_start(fitted.panel, periods, fitted.periods_needed)
+    panel, note = earlier_start(fitted.sample, periods, fitted.periods_needed)
     if panel is None:
         return test.undefined(note)
     if fitted.resampling:

@@ -36,6 +36,8 @@ class FirstStage(ABC):
     uses_baseline: bool = False
     #: Whether treated units inform the first stage even under control='never'.
     uses_treated: bool = False
+    #: Whether unit and period effects are part of the method's definition.
+    needs_twoway: bool = False
 
     @property
     def name(self) -> str:

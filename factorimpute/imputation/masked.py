@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from ..exceptions import EstimationError
 from ..factors.fit import FirstStageFit
 from ..factors.masked.fit import MaskedFit
 from ..panel.blocks import Block
@@ -94,17 +93,3 @@ def imputable(fit: FirstStageFit) -> Callable[[Block], Array]:
     return lambda block: (
         np.ones(len(block), dtype=bool) if block.never_treated else fit.can_impute(block)
     )
-
-
-def require_treated(panel: Panel) -> Panel:
-    """Refuse a panel that has lost every treated cell."""
-    if not panel.has_treated_cells:
-        raise EstimationError(
-            "No treated unit has enough untreated periods for this many factors. Use fewer."
-        )
-    return panel
-
-
-def trim(panel: Panel, fit: FirstStageFit) -> Panel:
-    """The panel without the treated units that cannot be imputed."""
-    return require_treated(panel.keep(imputable(fit))) if panel.design.masked else panel

@@ -8,10 +8,11 @@ from ..exceptions import InputError
 from ..factors.base import FirstStage
 from ..factors.fit import Description, FirstStageFit
 from ..factors.rank import RankTests
-from ..factors.registry import configure, fit_stage
-from ..imputation.masked import AnyImputer, imputer_for, trim
+from ..factors.registry import configure
+from ..imputation.masked import AnyImputer, imputable, imputer_for
+from ..imputation.solution import Solution, solve
+from ..panel.blocks import Block
 from ..panel.core import Panel
-from ..reading.coverage import estimable
 from ..reading.log import Log
 from .bootstrap import Bootstrap
 from .estimates import ANALYTIC, Estimates, estimate
@@ -33,6 +34,8 @@ def _estimate(
 class Fitted:
     """A sample, its first stage and its estimates."""
 
+    #: The units that the first stage was solved on, and those of them that have estimates.
+    sample: Panel
     panel: Panel
     log: Log
     stage: FirstStage
@@ -45,19 +48,35 @@ class Fitted:
     for_few: bool = True
 
     @classmethod
-    def of(
-        cls, panel: Panel, log: Log, stage: FirstStage, fit: FirstStageFit, cov_type: str
-    ) -> Self:
+    def of(cls, solution: Solution, log: Log, stage: FirstStage, cov_type: str) -> Self:
         """Estimate the effects of a solved first stage."""
-        return cls(
-            panel, log, stage, fit, fit.description, _estimate(panel, stage, fit, cov_type, True)
-        )
+        sample, fit, panel = solution
+        estimates = _estimate(panel, stage, fit, cov_type, True)
+        return cls(sample, panel, log, stage, fit, fit.description, estimates)
 
-    def refit(self, panel: Panel, **options: Any) -> Self:
-        """Both stages again, with other options or on another panel, and analytic errors."""
+    @property
+    def solution(self) -> Solution:
+        """The first stage and its units."""
+        return Solution(self.sample, self.fit, self.panel)
+
+    def refit(self, sample: Panel, **options: Any) -> Self:
+        """Both stages again, with other options or on a changed `sample`, and analytic errors."""
         stage = configure(self.stage, **options)
-        fit = fit_stage(stage, panel := estimable(panel))
-        return replace(self, stage=stage, fit=fit, description=fit.description).on(trim(panel, fit))
+        sample, fit, panel = solve(stage, sample)
+        solved = replace(self, sample=sample, stage=stage, fit=fit, description=fit.description)
+        return solved.on(panel)
+
+    def left_out(self) -> list[Block]:
+        """The units of the sample that have no estimates."""
+        if self.sample.n_units == self.panel.n_units:
+            return []
+        flags = imputable(self.fit)
+        return self.sample.keep(lambda block: ~flags(block)).blocks()
+
+    def grouped_sample(self) -> Panel:
+        """The sample in the groups of `panel`, for resampling."""
+        left_out = self.left_out()
+        return self.panel.holding(self.panel.blocks() + left_out) if left_out else self.panel
 
     def on(self, panel: Panel) -> Self:
         """The same first stage, for the same units in other groups, with analytic errors."""
@@ -81,7 +100,7 @@ class Fitted:
     @property
     def rank_tests(self) -> RankTests | None:
         """The tests of the factor count, if the method has them."""
-        return self.stage.rank_tests(self.panel)
+        return self.stage.rank_tests(self.sample)
 
     @cached_property
     def switches_off(self) -> bool:

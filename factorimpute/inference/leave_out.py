@@ -10,11 +10,12 @@ from scipy.special import softmax
 
 from ..factors.fit import FirstStageFit
 from ..imputation.masked import imputable, imputer_for
+from ..imputation.solution import FAILURES, solve
 from ..panel.blocks import Block
 from ..panel.core import Panel
 from ..panel.scores import ClusterSums
 from ..tools.linalg import Array
-from .refits import FAILURES, Refit
+from .refits import Refit
 
 #: The most clusters that are left out in turn. Beyond it, one of them moves the fit too little.
 MOST_REFITS = 60
@@ -88,9 +89,8 @@ class LeaveOut:
             table = table[table["weight"] > table["weight"].nlargest(MOST_REFITS + 1).iloc[-1]]
         for label in table["cluster"]:
             try:
-                rest, fit = self._refit.solve(
-                    panel.map(partial(_without_controls, label), quiet=True)
-                )
+                others = panel.map(partial(_without_controls, label), quiet=True)
+                _, fit, rest = solve(self._refit.stage, others)
                 found[label] = fit, rest.names, self._refit.deviation(rest, fit)
             except FAILURES as error:
                 return str(error)

@@ -5,19 +5,16 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from ..exceptions import EstimationError, InputError
+from ..exceptions import EstimationError
 from ..factors.base import FirstStage
 from ..factors.fit import Description, FirstStageFit
-from ..factors.registry import configure, fit_stage
-from ..factors.screening import keep_variables
-from ..imputation.masked import imputer_for, trim
+from ..factors.registry import configure
+from ..imputation.masked import imputer_for
+from ..imputation.solution import FAILURES, solve
 from ..panel.core import Panel
 from ..panel.covariance import Covariance
-from ..reading.coverage import estimable
 from ..tools.linalg import Array
 from .estimates import Estimates
-
-FAILURES = EstimationError, InputError, np.linalg.LinAlgError
 
 
 class Refit(NamedTuple):
@@ -33,20 +30,6 @@ class Refit(NamedTuple):
             estimates, covariance=Covariance(0, ()), link=None, allowance=None, borrowed=None
         )
         return cls(configure(stage, **description.choices), light)
-
-    def solve(self, panel: Panel) -> tuple[Panel, FirstStageFit]:
-        """The first stage, and the sample with the variables that it could use."""
-        if not panel.treated or not (panel.n_never_treated or panel.design.pooled):
-            raise EstimationError("The draw has no treated or no never-treated units.")
-        panel = estimable(panel)
-        divided = any(subgroup for _, subgroup in panel.groups)  # A first stage sees whole cohorts.
-        whole = panel.map(lambda block: [replace(block, subgroup=0)]) if divided else panel
-        # A covariate that the draw cannot use, such as a rare level, is left out as in the fit.
-        screened = self.stage.screen(whole)[0] if panel.names.covariates else whole
-        fit = fit_stage(self.stage, screened)
-        if screened is not whole:
-            panel = keep_variables(panel, screened.names)
-        return trim(panel, fit), fit
 
     def deviation(self, panel: Panel, fit: FirstStageFit) -> Array:
         """The distance from the estimates, and the sizes over theirs. NaN marks what is missing."""
@@ -77,7 +60,7 @@ class Refit(NamedTuple):
     def attempt(self, panel: Panel) -> tuple[Array, int] | str:
         """The deviation and the factor count, or why there are none."""
         try:
-            panel, fit = self.solve(panel)
+            _, fit, panel = solve(self.stage, panel)
             return self.deviation(panel, fit), fit.factors(fit.params).shape[1]
         except FAILURES as error:
             return str(error)

@@ -64,7 +64,7 @@ def _resampled_fit(
 def jackknife(fitted: Fitted, n_jobs: int = 1, progress: bool = False) -> Fitted:
     """The same fit with the covariance of refits that each leave out one cluster."""
     fitted.panel.require_in_memory("The jackknife")
-    panel, n_clusters = numbered(fitted.panel)
+    panel, n_clusters = numbered(fitted.grouped_sample())
     batch = partial(_deleted, panel, Refit.of(fitted.stage, fitted.description, fitted.estimates))
     results = parallel.run(batch, n_clusters, "Jackknife", n_jobs, progress)
     if failures := [result for result in results if isinstance(result, str)]:
@@ -125,7 +125,7 @@ def _nonparametric(
     fitted: Fitted, plan: Bootstrap, n_jobs: int, progress: bool
 ) -> tuple[Estimates, Bootstrap]:
     """Resample clusters and fit both stages again."""
-    (panel, n_clusters), estimates = numbered(fitted.panel), fitted.estimates
+    (panel, n_clusters), estimates = numbered(fitted.grouped_sample()), fitted.estimates
     refit = Refit.of(
         fitted.stage, Description() if plan.reselect else fitted.description, estimates
     )

@@ -90,6 +90,10 @@ class Block:
             **taken | changes,
         )
 
+    def keep(self, flags: Array) -> list[Self]:
+        """The flagged units as a list of one block, or an empty list if there are none."""
+        return [self] if flags.all() else [self.take(np.flatnonzero(flags))] if flags.any() else []
+
     @property
     def cluster_labels(self) -> Array:
         """Each unit's cluster, which is the unit itself if the fit has none."""

@@ -119,11 +119,19 @@ class Panel:
         partitions = self.partitions.map(lambda blocks: [new for b in blocks for new in change(b)])
         return replace(self, partitions=partitions, **changes)
 
+    def blocks(self) -> list[Block]:
+        """Every block, brought into this process."""
+        return self.sum(lambda block: [block]) or []
+
+    def holding(self, blocks: list[Block]) -> Self:
+        """A panel of other blocks, with the same design and names."""
+        return replace(self, partitions=Partitions([blocks]))
+
     def keep(self, flags: Callable[[Block], Array]) -> Self:
         """The flagged units. If that is all of them, this very panel."""
         if not self.sum(lambda block: np.count_nonzero(~flags(block))):
             return self
-        return self.map(partial(_flagged, flags)).recounted()
+        return self.map(lambda block: block.keep(flags(block))).recounted()
 
     def recounted(self) -> Self:
         """This panel with the cohorts that its blocks now hold."""
@@ -194,11 +202,6 @@ _ONE = pd.RangeIndex(1)
 
 def _over_blocks(kernel: Callable[[Block], Any], blocks: list[Block]) -> Any:
     return total(map(kernel, blocks))
-
-
-def _flagged(flags: Callable[[Block], Array], block: Block) -> list[Block]:
-    rows = np.flatnonzero(flags(block))
-    return [block] if len(rows) == len(block) else [block.take(rows)] if len(rows) else []
 
 
 def _totals(block: Block) -> dict[tuple[int, int], tuple[Any, ...]]:

@@ -1,11 +1,11 @@
 """What the model takes as known: the additive effects, observed factors and timing."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from ..tools.linalg import Array, complement
+from ..tools.linalg import Array, complement, independent
 from .blocks import Block
 from .patterns import Patterns
 
@@ -39,6 +39,15 @@ class Design:
     carryover: int = 0
     #: Whether cells are grouped by the end of the spell before them, and not by a spell's start.
     exits: bool = False
+
+    def with_twoway(self) -> "Design":
+        """The same design with unit and period effects."""
+        if self.twoway:
+            return self
+        known = np.hstack([np.ones((self.n_periods, 1)), self.known])
+        return replace(
+            self, twoway=True, known=known[:, independent(known.T @ known, 0 * known[0])]
+        )
 
     def informs(self, block: Block) -> bool:
         """Whether a block's untreated cells enter the first stage."""

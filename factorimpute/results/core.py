@@ -390,5 +390,5 @@ class FactorImputationResults(Checks, Plots, GMMMembers):
         trust, pass ``allow_pickle=False``.
         """
         fitted, columns = fits.read(fname, allow_pickle)
-        model = _MODELS[0](fitted.panel, fitted.stage, fitted.log, None, fitted.fit)
+        model = _MODELS[0](fitted.sample, fitted.stage, fitted.log, None, fitted.solution)
         return cls(model, fitted, Characteristics(None, columns))

@@ -54,7 +54,7 @@ class Plots(ABC):
     def plot_sensitivity(self, ax: Any = None, *, alpha: float = 0.05) -> Any:
         """Plot `sensitivity`: the overall effect against the factor count, or ridge's penalty."""
         fitted, frame = self._fitted, self.sensitivity(alpha)
-        own = fitted.stage.variants(fitted.panel, fitted.fit).fitted
+        own = fitted.stage.variants(fitted.sample, fitted.fit).fitted
         return fit_plots.sensitivity(frame, own, fitted.panel.names.outcome, alpha, ax)
 
     def plot_loadings(self, ax: Any = None, *, factors: Any = None) -> Any:

@@ -15,8 +15,8 @@ from ..panel.blocks import Block
 from ..panel.core import Names, Panel
 from ..panel.design import Design
 from ..panel.partitions import Partitions
-from ..reading import sample
 from ..reading.log import Log
+from ..reading.sample import record
 from . import archive
 from .archive import as_dict, pack_notices, unpack_notices
 from .estimates import pack, unpack
@@ -30,7 +30,8 @@ def write(target: Any, fitted: Fitted, characteristics: dict[Any, pd.Series]) ->
     method, fit, report = method_name(stage), fitted.description, fitted.resampling
     panel.require_in_memory("Saving")
     content = {
-        "blocks": panel.sum(lambda block: [as_dict(block)]),
+        "blocks": [as_dict(block) for block in panel.blocks()],
+        "left_out": [as_dict(block) for block in fitted.left_out()],
         "design": as_dict(panel.design),
         "names": as_dict(panel.names),
         "method": method or stage,
@@ -61,14 +62,16 @@ def _build(content: dict[str, Any], version: int) -> tuple[Fitted, dict[Any, pd.
     panel = Panel(Partitions([blocks]), Design(**content["design"]), Names(**content["names"]))
     method = content["method"]
     stage = METHODS[method](**content["options"]) if isinstance(method, str) else method
-    fit = fit_stage(configure(stage, **content["choices"]), panel)
+    left_out = [Block(**block) for block in content.get("left_out", ())]
+    sample = panel.holding(blocks + left_out).recounted() if left_out else panel
+    fit = fit_stage(configure(stage, **content["choices"]), sample)
     description = replace(
         fit.description,
         details=content["details"],
         notes=content["fit_notes"],
         notices=unpack_notices(content["fit_notices"]),
     )
-    dropped = sample.record(*(content["dropped"][key] for key in ("unit", "period", "reason")))
+    dropped = record(*(content["dropped"][key] for key in ("unit", "period", "reason")))
     log = Log(
         (Partitions([dropped]),),
         content["n_dropped"],
@@ -77,7 +80,6 @@ def _build(content: dict[str, Any], version: int) -> tuple[Fitted, dict[Any, pd.
     )
     estimates = unpack(content["estimates"], version)
     report = content["bootstrap"] and Bootstrap(**content["bootstrap"])
-    fitted = Fitted(
-        panel, log, stage, fit, description, estimates, report, version > 1 and content["for_few"]
-    )
+    for_few = version > 1 and content["for_few"]
+    fitted = Fitted(sample, panel, log, stage, fit, description, estimates, report, for_few)
     return fitted, content["characteristics"]

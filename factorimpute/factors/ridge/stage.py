@@ -30,7 +30,7 @@ class Ridge(FirstStage):
 
     #: The penalty on the loading gap, over the one that is learned.
     penalty: float = 1.0
-    uses_covariates = uses_baseline = True
+    uses_covariates = uses_baseline = needs_twoway = True
 
     @property
     def name(self) -> str:

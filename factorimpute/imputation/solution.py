@@ -1,0 +1,71 @@
+"""From a sample to a solved first stage. The user's fit and every refit take these same steps."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ..exceptions import EstimationError, InputError
+from ..factors.base import FirstStage
+from ..factors.fit import FirstStageFit
+from ..factors.registry import fit_stage
+from ..factors.screening import keep_variables
+from ..panel.core import Panel
+from ..reading.coverage import estimable
+from .masked import imputable
+
+#: What `solve` raises for a sample that cannot be fitted.
+FAILURES = EstimationError, InputError, np.linalg.LinAlgError
+
+
+class Solution(NamedTuple):
+    """A solved first stage, with the units that it was solved on and those that it can impute."""
+
+    #: Refits start from this, since a unit that cannot be imputed may still inform the first stage.
+    sample: Panel
+    fit: FirstStageFit
+    #: The sample without the treated units that have too few untreated cells.
+    panel: Panel
+
+
+def solve(stage: FirstStage, sample: Panel) -> Solution:
+    """Check the sample, screen its variables, fit the first stage, and trim the treated units."""
+    sample = _checked(stage, sample)
+    divided = any(subgroup for _, subgroup in sample.groups)  # A first stage sees whole cohorts.
+    whole = sample.map(lambda block: [replace(block, subgroup=0)]) if divided else sample
+    screened = stage.screen(whole)[0]
+    fit = fit_stage(stage, screened)
+    if screened is not whole:
+        sample = keep_variables(sample, screened.names) if divided else screened
+    return Solution(sample, fit, _trimmed(sample, fit))
+
+
+def _checked(stage: FirstStage, sample: Panel) -> Panel:
+    """The sample without the cells and cohorts that the reader would have left out."""
+    design = sample.design
+    stage.check_design(design.twoway)
+    if not (sample.treated and (sample.n_never_treated or design.pooled)):
+        raise EstimationError("The sample has no treated or no never-treated units.")
+    if design.masked:
+        return estimable(sample)
+    n_loadings = design.n_known + (0 if isinstance(stage.n_factors, str) else stage.n_factors)
+    earliest = max(n_loadings, 1) + design.anticipation
+    cohorts = tuple(dict.fromkeys(group.mean.cohort for group in sample.treated))
+    if cohorts[0] >= earliest:
+        return sample if cohorts == design.cohorts else sample.recounted()
+    if cohorts[-1] < earliest:
+        raise EstimationError(
+            f"No cohort has the {n_loadings} pre-treatment periods that this model needs."
+        )
+    return sample.map(lambda block: [block] * (block.cohort >= earliest)).recounted()
+
+
+def _trimmed(sample: Panel, fit: FirstStageFit) -> Panel:
+    if not sample.design.masked:
+        return sample
+    panel = sample.keep(imputable(fit))
+    if not panel.has_treated_cells:
+        raise EstimationError(
+            "No treated unit has enough untreated periods for this many factors. Use fewer."
+        )
+    return panel

@@ -1,0 +1,87 @@
+"""Every refit is the user's fit again: the same checks, sample and weights."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from factorimpute import datasets, fimp
+
+from ..helpers import quiet, reopened
+
+
+@pytest.fixture(params=["ridge", "qld"])
+def trimmed(request):
+    """A call that drops treated units after they have informed its first stage."""
+    data = datasets.simulate_panel(45, 9, cohorts=[2, 5, 6, 7, 8], seed=0)
+    data = data[(np.random.default_rng(0).random(len(data)) > 0.05) | (data["time"] == 1)]
+    options = {"method": request.param, "missing": "keep", "control": "notyet"}
+    if request.param == "qld":
+        data["first_treated"] = data["first_treated"].replace(2, 3)
+        options["n_factors"] = 1
+
+    def call(frame=data, **more):
+        with quiet():
+            return fimp("y ~ cohort(first_treated) | w1 + w2", frame, **options | more)
+
+    assert (call().dropped["reason"] == "too few untreated periods").any()
+    return data, call
+
+
+def test_a_loaded_fit_has_the_same_first_stage(trimmed):
+    fit = trimmed[1]()
+    loaded = reopened(reopened(fit))
+    assert_allclose(loaded.counterfactual()["imputed"], fit.counterfactual()["imputed"])
+    assert_allclose(loaded.test_anticipation().statistic, fit.test_anticipation().statistic)
+    assert loaded.model.fit().att == pytest.approx(fit.att)
+    assert len(loaded.model.fit().dropped) == len(fit.dropped)
+
+
+def test_sensitivity_passes_through_the_fit(trimmed):
+    fit = trimmed[1]()
+    with quiet():
+        assert_allclose(fit.sensitivity().loc[1].iloc[:2], [fit.att, fit.att_se])
+
+
+def test_the_jackknife_leaves_out_dropped_units_too(trimmed):
+    data, call = trimmed
+    refits = [call(data[data["id"] != i], cov_type="naive").att for i in data["id"].unique()]
+    fit = call().jackknife(progress=False)
+    if "Ridge" in str(fit.summary()):  # It adds its allowance for bias.
+        assert fit.att_se > np.sqrt(44 * np.var(refits))
+    else:
+        assert fit.att_se == pytest.approx(np.sqrt(44 * np.var(refits)))
+
+
+def test_a_refit_without_the_first_cohort_has_more_common_periods():
+    data = datasets.simulate_panel(30, 8, cohorts=[6, 7], seed=1)
+    data["first_treated"] = data["first_treated"].mask(data["id"] == 1, 3)
+
+    def call(frame, **more):
+        with quiet():
+            return fimp("y ~ cohort(first_treated)", frame, n_factors=0, **more)
+
+    refits = [call(data[data["id"] != i], cov_type="naive").att for i in range(1, 31)]
+    assert call(data).jackknife(progress=False).att_se == pytest.approx(
+        np.sqrt(29 * np.var(refits))
+    )
+
+
+@pytest.mark.parametrize("method", ["twfe", "ridge"])
+def test_a_placebo_study_gives_two_way_methods_their_effects(method):
+    data = datasets.simulate_panel(200, 8, seed=0)
+    with quiet():
+        studies = [
+            fimp("y ~ treat | w1 + w2", data, effects=effects, n_factors=2).placebo_study(
+                method, draws=3, progress=False
+            )
+            for effects in ("twoway", "none")
+        ]
+    assert_allclose(*(study.to_frame() for study in studies))
+
+
+def test_a_placebo_study_drops_cohorts_that_are_too_early_for_a_count():
+    data = datasets.simulate_panel(200, 8, cohorts=[3, 7], seed=0)
+    with quiet():
+        fit = fimp("y ~ treat", data, method="twfe")
+    study = fit.placebo_study({"three": {"method": "pca", "n_factors": 3}}, 3, progress=False)
+    assert study.to_frame().loc["three", "failed"] == 0
