@@ -85,3 +85,19 @@ def test_a_placebo_study_drops_cohorts_that_are_too_early_for_a_count():
         fit = fimp("y ~ treat", data, method="twfe")
     study = fit.placebo_study({"three": {"method": "pca", "n_factors": 3}}, 3, progress=False)
     assert study.to_frame().loc["three", "failed"] == 0
+
+
+@pytest.mark.parametrize("absorb", [None, "region:time"])
+@pytest.mark.parametrize("seed", range(8, 12))
+def test_the_held_out_count_ignores_period_effects_and_labels(seed, absorb):
+    data = datasets.simulate_panel(
+        40, 28, never_treated=0.65, n_factors=2, instrument_noise=4, seed=seed
+    )
+    never = data["id"][data["first_treated"].isna()]
+    data["region"] = 1 * (data["id"] == never.iloc[0])
+    trend = data["time"] * (1 + 50 * data["region"] * bool(absorb))
+    moved = data.assign(y=data["y"] - trend, id=-data["id"]).iloc[::-1]
+    with quiet():
+        one, other = (fimp("y ~ treat | w1 + w2 + w3", d, absorb=absorb) for d in (data, moved))
+    assert one.n_factors == other.n_factors
+    assert one.att == pytest.approx(other.att)
