@@ -1,0 +1,204 @@
+"""Whole study designs drawn at random, in which the model holds and the true effect is zero.
+
+A design fixes who is treated when, which cells are seen, the weights, the clusters and each unit's
+noise level. A draw from it has new errors, loadings, instruments and covariates.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+METHODS = ["twfe", "qld", "ridge", "pca", "cce"]
+#: The options that need a first stage for any pattern of cells, which CCE is not.
+PATTERNS = ["gaps", "entry", "attrition", "later adopters", "spells", "regions"]
+OTHERS = ["covariates", "anticipation", "weights", "clusters", "persistent", "unequal noise"]
+_CHANCE = 0.3
+
+
+@dataclass(frozen=True)
+class Design:
+    """Arrays have a row for each unit, treated units first, and a column for each period."""
+
+    method: str
+    features: frozenset[str]
+    n_treated: int
+    n_controls: int
+    n_factors: int
+    instrumented: bool
+    persistence: float
+    #: The treated units' mean loading, in standard deviations above the controls'.
+    loading_gap: float
+    start: np.ndarray
+    treated: np.ndarray
+    seen: np.ndarray
+    region: np.ndarray
+    cluster: np.ndarray
+    weight: np.ndarray
+    noise: np.ndarray
+
+    def call(self) -> tuple[str, dict[str, Any]]:
+        """The formula and the options of `fimp`."""
+        has = self.features.__contains__
+        formula = "y ~ " + ("treat" if has("spells") else "cohort(start)")
+        formula += " + x" * has("covariates") + " | w1 + w2 + w3" * self.instrumented
+        options: dict[str, Any] = {"method": self.method, "missing": "keep"}
+        if self.method in ("qld", "pca"):
+            options["n_factors"] = self.n_factors
+        for feature, option in {
+            "later adopters": {"control": "notyet"},
+            "spells": {"carryover": 1},
+            "regions": {"absorb": "region:time"},
+            "anticipation": {"anticipation": 1},
+            "weights": {"weights": "weight"},
+            "clusters": {"cluster": "cluster"},
+        }.items():
+            options |= option if has(feature) else {}
+        return formula, options
+
+    def sample(self, rng: np.random.Generator) -> pd.DataFrame:
+        """One panel."""
+        n_units, n_periods = self.seen.shape
+        time = np.arange(n_periods)
+        factors = np.array([4 * time / n_periods + np.sin(time), 1.5 * np.cos(2 * time)])
+        factors = factors[: self.n_factors]
+        gap = self.loading_gap * (np.arange(n_units) < self.n_treated)
+        loadings = 1.5 + gap[:, None] + rng.normal(size=(n_units, self.n_factors))
+        instruments = 0.5 * rng.normal(size=(n_units, 3))
+        if self.n_factors:
+            instruments += loadings[:, np.arange(3) % self.n_factors]
+        errors = self._errors(rng, n_units)
+        if "clusters" in self.features:
+            errors = (errors + self._errors(rng, n_units)[self.cluster]) / np.sqrt(2)
+        x = rng.normal(size=self.seen.shape)
+        x += (
+            np.array([-1, 1.5])[: self.n_factors] + 0.5 * rng.normal(size=loadings.shape)
+        ) @ factors
+        period_effects = rng.normal(size=(self.region.max() + 1, n_periods))[self.region]
+        y = rng.normal(size=(n_units, 1)) + loadings @ factors + self.noise[:, None] * errors
+        y += 0.5 * x * ("covariates" in self.features) + period_effects * (self.method != "cce")
+        by_unit = {
+            "id": np.arange(n_units),
+            "start": np.where(self.start < n_periods, self.start, np.nan),
+            "odd": np.arange(n_units) % 2,
+            "region": self.region,
+            "cluster": self.cluster,
+            "weight": self.weight,
+            **{f"w{j + 1}": values for j, values in enumerate(instruments.T)},
+        }
+        unit, period = np.nonzero(self.seen)
+        by_cell = {"y": y, "x": x, "treat": self.treated}
+        return pd.DataFrame(
+            {name: values[unit] for name, values in by_unit.items()}
+            | {name: values[unit, period] for name, values in by_cell.items()}
+            | {"time": period}
+        )
+
+    def _errors(self, rng: np.random.Generator, n_rows: int) -> np.ndarray:
+        """An AR(1) that starts from one shock. With persistence 1 it is a random walk."""
+        errors = rng.normal(size=(n_rows, self.seen.shape[1]))
+        for t in range(1, errors.shape[1]):
+            errors[:, t] += self.persistence * errors[:, t - 1]
+        return errors / np.sqrt(1 + 2 * self.persistence)
+
+
+def random_design(rng: np.random.Generator) -> Design:
+    """Each side has 5 to 200 units, but one design in five has only 1 to 3 treated units."""
+    method = str(rng.choice(METHODS))
+    possible = OTHERS if method == "cce" else PATTERNS + OTHERS
+    features = frozenset(name for name in possible if rng.random() < _CHANCE)
+    n_treated, n_controls = np.exp(rng.uniform(np.log(5), np.log(200), 2)).round().astype(int)
+    n_treated = rng.choice([1, 1, 2, 3]) if rng.random() < 0.2 else n_treated
+    n_units, n_periods = n_treated + n_controls, rng.integers(10, 17)
+    persistence = rng.choice([0.5, 0.8, 1.0]) * ("persistent" in features)
+    n_factors = 0 if method == "twfe" else 1 + (rng.random() < 0.3)
+    if method == "cce":
+        n_factors = min(n_factors, 1 + ("covariates" in features))
+    # Plain principal components assume errors that do not persist.
+    needs_instruments = method == "qld" or (method == "pca" and persistence > 0)
+    instrumented = needs_instruments or (method != "cce" and rng.random() < 0.5)
+    loading_gap = rng.choice([0, 0.5, 1]) * (method != "ridge" or instrumented)
+
+    cluster = _clusters(rng, n_treated, n_controls)
+    start = _starts(rng, features, cluster, n_treated, n_periods)
+    time = np.arange(n_periods)
+    length = rng.integers(1, 4, n_units) if "spells" in features else np.full(n_units, n_periods)
+    treated = (time >= start[:, None]) & (time < (start + length)[:, None])
+    weight = np.exp(rng.normal(size=n_units)) if "weights" in features else np.ones(n_units)
+    noise = weight ** -rng.choice([0, 0.5])  # Sampling noise may fall with a unit's size.
+    if "unequal noise" in features:
+        noise = noise * np.exp(0.4 * rng.normal(size=n_units))
+    return Design(
+        method,
+        features,
+        int(n_treated),
+        int(n_controls),
+        int(n_factors),
+        bool(instrumented),
+        float(persistence),
+        float(loading_gap),
+        start,
+        treated,
+        _seen(rng, features, start, n_periods),
+        _regions(rng, n_treated, n_controls) * ("regions" in features),
+        cluster,
+        weight,
+        noise,
+    )
+
+
+def _clusters(rng: np.random.Generator, n_treated: int, n_controls: int) -> np.ndarray:
+    """About four units in each, but five or more clusters a side. Some mix the two sides."""
+
+    def split(n_units: int) -> np.ndarray:
+        n_clusters = max(n_units // 4, min(n_units, 5))
+        return np.append(np.arange(n_clusters), rng.integers(n_clusters, size=n_units - n_clusters))
+
+    if rng.random() < 0.25:
+        return rng.permutation(split(n_treated + n_controls))
+    return np.append(split(n_treated), n_treated + split(n_controls))
+
+
+def _starts(
+    rng: np.random.Generator,
+    features: frozenset[str],
+    cluster: np.ndarray,
+    n_treated: int,
+    n_periods: int,
+) -> np.ndarray:
+    """Up to three cohorts. With later adopters, most or all but one control adopt at the end."""
+    n_units = len(cluster)
+    cohorts = rng.choice(np.arange(6, n_periods - 2), rng.integers(1, 4))
+    start = rng.choice(cohorts, n_units)
+    start = start[cluster] if "clusters" in features else start
+    start[n_treated:] = n_periods
+    if "later adopters" in features:
+        n_never = rng.choice([1, 2, (n_units - n_treated) // 2])
+        start[n_treated : n_units - n_never] = n_periods - rng.integers(1, 3)
+    return start
+
+
+def _seen(
+    rng: np.random.Generator, features: frozenset[str], start: np.ndarray, n_periods: int
+) -> np.ndarray:
+    """Flags of the cells in the data. The first and the last unit keep their last periods."""
+    n_units, time = len(start), np.arange(n_periods)
+    seen = rng.random((n_units, n_periods)) >= rng.uniform(0.05, 0.3) * ("gaps" in features)
+    if "entry" in features:
+        seen &= time >= (rng.integers(4, size=n_units) * (rng.random(n_units) < 0.6))[:, None]
+    if "attrition" in features:
+        leaves = rng.random(n_units) < rng.choice([0.3, 0.9])
+        leaves[[0, -1]] = False
+        seen &= time < np.where(leaves, rng.integers(6, n_periods, n_units), n_periods)[:, None]
+    seen[[0, -1], 3:] = True
+    return seen
+
+
+def _regions(rng: np.random.Generator, n_treated: int, n_controls: int) -> np.ndarray:
+    """Regions of unequal size, each with a control. The first unit shares the last one's."""
+    n_regions = rng.integers(2, min(n_controls // 2, 8) + 1)
+    region = rng.choice(n_regions, n_treated + n_controls, p=rng.dirichlet(np.ones(n_regions)))
+    region[-n_regions:] = np.arange(n_regions)
+    region[0] = region[-1]
+    return region

@@ -1,0 +1,182 @@
+"""Coverage and length of every kind of interval, over whole designs drawn at random."""
+
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from joblib import Parallel, delayed
+from scipy import stats
+from tqdm.auto import tqdm
+
+from factorimpute import Effects, EstimationError, FactorImputeWarning, InputError, fimp
+
+from .common import parser, percent, show
+from .random_designs import METHODS, OTHERS, PATTERNS, Design, random_design
+
+#: The true value of every one of these is zero.
+KINDS: dict[str, Callable[[Any], Effects]] = {
+    "overall": lambda fit: fit.aggregate("overall"),
+    "event": lambda fit: fit.aggregate("event", window=(0, 99), binned=False),
+    "cohort": lambda fit: fit.aggregate("cohort"),
+    "time": lambda fit: fit.aggregate("time"),
+    "cohort_time": lambda fit: fit.aggregate("cohort_time", window=(0, 99)),
+    "exit": lambda fit: fit.aggregate("exit", window=(0, 0)),
+    "subgroups": lambda fit: fit.aggregate("overall", by="odd"),
+    "fixed weights": lambda fit: fit.aggregate(
+        "overall", weights=dict.fromkeys(fit.counterfactual()["cohort"], 1)
+    ),
+    "held-out placebos": lambda fit: fit.aggregate(
+        "event", window=(-4, -2), binned=False, placebos="held_out"
+    ),
+    "multiplier bootstrap": lambda fit: _bootstrapped(fit, "multiplier", 200),
+    "nonparametric bootstrap": lambda fit: _bootstrapped(fit, "nonparametric", 40),
+}
+TESTS: dict[str, Callable[[Any], Any]] = {
+    "pre-trends": lambda fit: fit.test_pretrends(),
+    "permutation": lambda fit: fit.test_permutation(),
+}
+#: The overall effect is checked in every draw, and each of these in one draw out of so many.
+EVERY = dict.fromkeys([*KINDS, *TESTS], 4) | {
+    "overall": 1,
+    "permutation": 5,
+    "nonparametric bootstrap": 50,
+}
+COLUMNS = ["draw", "kind", "row", "estimate", "length", "covers"]
+#: The lowest coverage that a design should have, beyond its simulation error.
+FLOOR = 0.88
+
+
+def _bootstrapped(fit: Any, kind: str, draws: int) -> Effects:
+    return fit.bootstrap(kind, draws=draws, progress=False).aggregate("overall")
+
+
+def _check(fit: Any, kind: str) -> list[tuple]:
+    """Each row's label, estimate, length and whether it covers. A test covers if it accepts."""
+    if kind in TESTS:
+        test = TESTS[kind](fit)
+        return [] if test.reason else [("", np.nan, np.nan, float(test.pvalue >= 0.05))]
+    if kind == "exit" and not fit.model.formula.startswith("y ~ treat"):
+        return []
+    try:
+        frame = KINDS[kind](fit).to_frame()
+    except (EstimationError, InputError):
+        return [("refused", np.nan, np.nan, np.nan)]
+    length = frame["upper"] - frame["lower"]
+    covers = (frame["estimate"].abs() <= length / 2).astype(float).where(length.notna())
+    return list(zip(frame.index.map(str), frame["estimate"], length, covers, strict=True))
+
+
+def run_design(seed: int, number: int, draws: int, kinds: list[str]) -> pd.DataFrame:
+    """One row for each draw and interval."""
+    design, rows = design_of(seed, number), []
+    formula, options = design.call()
+    for draw in range(draws):
+        data = design.sample(np.random.default_rng([seed, number, 1 + draw]))
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", FactorImputeWarning)
+            try:
+                fit = fimp(formula, data, **options)
+            except (EstimationError, InputError):
+                rows.append((draw, "overall", "refused", np.nan, np.nan, np.nan))
+                continue
+            for kind in kinds:
+                if not draw % EVERY[kind]:
+                    rows += [(draw, kind, *row) for row in _check(fit, kind)]
+    return pd.DataFrame(rows, columns=COLUMNS).assign(design=number)
+
+
+def design_of(seed: int, number: int) -> Design:
+    """Each design has its own stream of random numbers."""
+    return random_design(np.random.default_rng([seed, number, 0]))
+
+
+def by_design(intervals: pd.DataFrame) -> pd.DataFrame:
+    """For each kind and design: coverage, relative length, and the share of intervals given.
+
+    The relative length is the mean length over 2 × 1.96 root mean squared errors.
+    """
+    given = intervals.dropna(subset=["covers"])
+    rows = given.assign(square=given["estimate"] ** 2).groupby(["kind", "design", "row"])
+    rows = rows[["length", "square"]].mean()
+    relative = rows["length"] / (2 * stats.norm.isf(0.025) * np.sqrt(rows["square"]))
+    covers = intervals.groupby(["kind", "design"])["covers"]
+    return pd.DataFrame(
+        {
+            "covers": covers.mean(),
+            "n": covers.count(),
+            "given": covers.count() / covers.size(),
+            "length": relative.groupby(["kind", "design"]).mean(),
+        }
+    )
+
+
+def summarised(designs: pd.DataFrame) -> dict[str, Any]:
+    """Means over the designs that give an interval in most draws."""
+    given = designs[designs["given"] >= 0.5]
+    enough = given["n"].median() >= 20  # Fewer draws say little about a design's spread.
+    return {
+        "Designs": len(designs),
+        "No interval": len(designs) - len(given),
+        "Covers": percent(given["covers"]),
+        "Length": f"{given['length'].mean():.2f}" if enough else "-",
+    }
+
+
+def groups_of(design: Design) -> list[str]:
+    """The rows of the table that a design counts in."""
+    sizes = {"1 to 3": range(1, 4), "5 to 29": range(5, 30), "30 or more": range(30, 999)}
+    sides = {"treated": design.n_treated, "controls": design.n_controls}
+    return [
+        "all",
+        design.method,
+        *design.features,
+        *(f"{name} {side}" for side, n in sides.items() for name in sizes if n in sizes[name]),
+    ]
+
+
+def report(intervals: pd.DataFrame, seed: int) -> None:
+    """The tables."""
+    designs = by_design(intervals)
+    overall, kinds = designs.loc["overall"], designs.index.unique("kind")
+    member = {number: groups_of(design_of(seed, number)) for number in overall.index}
+    sizes = sorted({name for names in member.values() for name in names if name[0].isdigit()})
+    tests = intervals[intervals["kind"].isin(list(TESTS))]
+    rows = []
+    for group in ["all", *METHODS, *sorted(sizes, key=lambda s: s.split()[-1]), *PATTERNS, *OTHERS]:
+        if len(own := overall[[group in names for names in member.values()]]):
+            given, tested = own[own["given"] >= 0.5], tests[tests["design"].isin(own.index)]
+            row = {"Group": group} | summarised(own) | {"Lowest": percent([given["covers"].min()])}
+            for test in TESTS:
+                row[test.capitalize()] = percent(1 - tested["covers"][tested["kind"] == test])
+            rows.append(row)
+    show("The overall effect's 95% interval, and rejections by two 5% tests", rows)
+    rows = [{"Kind": kind} | summarised(designs.loc[kind]) for kind in KINDS if kind in kinds]
+    show("Every kind of interval", rows)
+    given = overall[overall["given"] >= 0.5]
+    error = np.sqrt(FLOOR * (1 - FLOOR) / given["n"])
+    low = given["covers"][given["covers"] < FLOOR - 2 * error]
+    print(f"\nDesigns more than two simulation errors under {FLOOR:.0%}: {low.round(2).to_dict()}")
+
+
+def main(argv: list[str] | None = None) -> None:
+    """Run the study."""
+    options = parser(__doc__)
+    options.add_argument("--designs", type=int, default=300)
+    options.add_argument("--kinds", nargs="*", choices=list(EVERY), default=list(EVERY))
+    options.add_argument("--save", type=Path, help="a CSV file for every interval")
+    args = options.parse_args(argv)
+    n_designs, draws = (6, 1) if args.quick else (args.designs, args.draws or 100)
+    kinds = list(dict.fromkeys(["overall", *args.kinds]))
+    workers = Parallel(1 if args.quick else args.jobs, return_as="generator")
+    done = workers(delayed(run_design)(args.seed, n, draws, kinds) for n in range(n_designs))
+    intervals = pd.concat(tqdm(done, total=n_designs, desc="Designs", leave=False))
+    if args.save:
+        intervals.to_csv(args.save, index=False)
+    report(intervals, args.seed)
+
+
+if __name__ == "__main__":
+    main()
