@@ -43,9 +43,10 @@ class Effects:
     def __init__(
         self, index: pd.Index, values: Array, covariance: Any, df: Any, context: Context
     ) -> None:
-        # The covariance is a matrix, or a function from rows to theirs that is called when needed.
+        # The covariance and the degrees of freedom may be functions from rows to theirs, which are
+        # called when needed.
         self._index, self._values, self._source = index, values, covariance
-        self._df = np.broadcast_to(df, len(index)).astype(float)
+        self._df_source = df
         self.context = context
         self.nobs, self.cov_type = context.nobs, context.cov_type
 
@@ -58,8 +59,16 @@ class Effects:
     def _variances(self) -> Array:
         if len(self) <= _ROWS_AT_ONCE or not callable(self._source):
             return np.diag(self._covariance)
-        runs = (slice(start, start + _ROWS_AT_ONCE) for start in range(0, len(self), _ROWS_AT_ONCE))
-        return np.concatenate([np.diag(self._source(rows)).copy() for rows in runs])
+        return np.concatenate([np.diag(self._source(rows)).copy() for rows in self._runs()])
+
+    @cached_property
+    def _df(self) -> Array:
+        if callable(self._df_source):
+            return np.concatenate([self._df_source(rows) for rows in self._runs()])
+        return np.broadcast_to(self._df_source, len(self)).astype(float)
+
+    def _runs(self) -> list[slice]:
+        return [slice(start, start + _ROWS_AT_ONCE) for start in range(0, len(self), _ROWS_AT_ONCE)]
 
     def __len__(self) -> int:
         return len(self._index)

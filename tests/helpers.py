@@ -1,13 +1,15 @@
 import io
 import warnings
 from contextlib import contextmanager
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from factorimpute import FactorImputeWarning, fimp
+from factorimpute import FactorImputeWarning, datasets, fimp
+from factorimpute.inference.sandwich import Sandwich
 
 #: One call for each first stage and each of its variants.
 MODELS = {
@@ -69,6 +71,19 @@ def reopened(fit):
     buffer = io.BytesIO()
     fit.save(buffer)
     return type(fit).load(io.BytesIO(buffer.getvalue()))
+
+
+def plain_sandwich(fit):
+    """The same fit without the rule for thin samples."""
+    estimates = replace(fit._estimates, rule=Sandwich())
+    return type(fit)(fit.model, replace(fit._fitted, estimates=estimates), fit._columns)
+
+
+def states(n_treated, n_controls, seed=0):
+    """A law in the last three of twelve periods, which has no effect."""
+    data = datasets.simulate_panel(n_treated + n_controls, 12, selection=0, effect=0, seed=seed)
+    data["y"] -= data["true_effect"]
+    return data.assign(treat=1 * ((data["id"] <= n_treated) & (data["time"] > 9)))
 
 
 def wide(data, column):

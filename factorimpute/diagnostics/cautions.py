@@ -3,80 +3,125 @@
 import numpy as np
 
 from ..exceptions import InferenceWarning, Notice
-from ..inference.estimates import Estimates
+from ..inference.averages import overall
 from ..inference.fitted import Fitted
-from ..inference.small_sample import BORROW_BELOW, FEW_CLUSTERS, is_one_cluster, is_thin
-from ..panel.core import Panel
-from ..tools.messages import count, listing
+from ..inference.small_sample import FEW_CLUSTERS, is_one_cluster
+from ..inference.thin.controls import fitted_periods
+from ..inference.thin.rule import ThinRule
+from ..tools.messages import count, listing, text
 from .selection import placebo_notices, selection_notices
 
-FEW_ON_ONE_SIDE = 10
+#: The concentration above which the effective number of clusters rounds to one or two.
+_ONE_OR_TWO = 1 / 2.5
 
 
 def cautions(fitted: Fitted) -> list[Notice]:
     """Every warning about a fit, apart from those about its sample."""
-    notices = [*fitted.description.notices, *_thin(fitted.panel, fitted.estimates)]
+    notices = [*fitted.description.notices, *_thin(fitted)]
     notices += [*placebo_notices(fitted), *selection_notices(fitted)]
     return notices + (fitted.resampling.notices() if fitted.resampling else [])
 
 
-def _thin(panel: Panel, estimates: Estimates) -> list[Notice]:
-    support, messages = estimates.support, []
-    noun = "unit" if panel.names.cluster is None else "cluster"
-    lone = panel.names.periods[estimates.cohorts[is_one_cluster(support.treated)]]
-    if len(lone) and estimates.borrowed is None:
-        messages.append(
-            f"A single {noun} makes up {'cohort' if len(lone) == 1 else 'each of the cohorts'} "
-            f"{listing(lone)}. Standard errors that rest on it alone are NaN; averages over "
-            "several cohorts still have them."
+def _noun(fitted: Fitted) -> str:
+    return "unit" if fitted.panel.names.cluster is None else "cluster"
+
+
+def _thin(fitted: Fitted) -> list[Notice]:
+    estimates, noun = fitted.estimates, _noun(fitted)
+    messages = [_without_errors(fitted), _lone_controls(fitted), _lone_treated(fitted)]
+    if estimates.support.n_clusters < FEW_CLUSTERS and not any(messages):
+        messages.append(few_clusters(estimates.support.n_clusters, noun))
+    return [Notice(InferenceWarning, message) for message in messages if message]
+
+
+def _without_errors(fitted: Fitted) -> str:
+    """Why some standard errors are NaN."""
+    panel, estimates, noun = fitted.panel, fitted.estimates, _noun(fitted)
+    rule, support = estimates.rule, estimates.support
+    if support.n_clusters < 2:
+        return f"There are no standard errors: the whole sample is a single {noun}."
+    if isinstance(rule, ThinRule):
+        if rule.uses_up_controls:
+            return (
+                "There are no standard errors: the first stage uses up the "
+                f"{count(int(rule.controls.n_units.sum(axis=0).max()), 'control unit')}, which "
+                "leaves nothing to estimate the noise from. Use fewer factors or terms after '|'."
+            )
+        if rule.has_thin_cells(estimates) and not rule.model.measured:
+            return (
+                f"Estimates that rest on a single {noun} have no standard error, since the fit "
+                "leaves no untreated cell a residual to show the noise. Add controls or periods "
+                "before treatment."
+            )
+        return ""
+    if support.alone(np.zeros(1))[0]:
+        return f"The never-treated {noun}s are too few to show noise, so standard errors are NaN."
+    each = support.each[estimates.size_of].reshape(estimates.cell_weights.shape)
+    lone = panel.names.periods[estimates.cohorts[is_one_cluster(each).any(axis=1)]]
+    if not len(lone) or getattr(rule, "borrowed", None):
+        return ""
+    return (
+        f"A single {noun} makes up {'cohort' if len(lone) == 1 else 'each of the cohorts'} "
+        f"{listing(lone)}, in some or all periods. Standard errors that rest on it alone are NaN; "
+        "averages over several cohorts still have them."
+    )
+
+
+def _lone_controls(fitted: Fitted) -> str:
+    """Name the periods and regions in which some estimate has only one or two controls."""
+    panel, controls, names = fitted.panel, fitted.thin_rule.controls, fitted.panel.names
+    used, period = np.zeros(controls.concentration.shape, dtype=bool), np.arange(len(names.periods))
+    for group, regions in zip(panel.treated, controls.regions, strict=True):
+        before = period < fitted_periods(panel, group.mean.cohort)
+        used[regions] |= (group.cell_units > 0) & (before | (period >= group.mean.cohort))
+    lone = used & (controls.concentration > _ONE_OR_TWO)
+    if not lone.any():
+        return ""
+    places = []
+    for region in np.flatnonzero(lone.any(axis=1)):
+        always = np.array_equal(lone[region], used[region])
+        when = "every period" if always else listing(names.periods[lone[region]])
+        where = (
+            ""
+            if names.regions is None
+            else f"{names.regions.name} {text(names.regions[region])} in "
         )
-    shares = estimates.weights[None] / estimates.weights.sum()
-    sides = {"treated": 1 / support.concentration(shares)[0], "never-treated": 1 / support.controls}
-    side = min(sides, key=sides.__getitem__)
-    if is_one_cluster(support.controls):
-        messages.append(f"The never-treated group is a single {noun}, so standard errors are NaN.")
-    elif support.jackknifed == 0:
-        messages.append(
-            "There are no standard errors: the first stage uses up the "
-            f"{count(panel.n_clusters[1], f'never-treated {noun}')}, which leaves nothing to "
-            "estimate the noise from. Use fewer factors or terms after '|'."
-        )
-    elif support.n_clusters < FEW_CLUSTERS:
-        messages.append(few_clusters(support.n_clusters, noun))
-    elif (
-        side == "treated" and estimates.borrowed is not None and is_thin(np.array(1 / sides[side]))
-    ):
-        messages.append(
-            f"With fewer than {BORROW_BELOW} effective treated {noun}s, the intervals assume that "
-            "they are as noisy as the controls. See also res.test_permutation()."
-        )
-    elif sides[side] < FEW_ON_ONE_SIDE - 1e-9:
-        messages.append(
-            f"The {side} units count for only {sides[side]:.1f} equally weighted {noun}s, so "
-            "intervals and tests may be unreliable."
-        )
-    return [Notice(InferenceWarning, message) for message in messages]
+        places.append(f"{where}{when}")
+    more = f"; and {len(places) - 3} more" * (len(places) > 3)
+    weighted = (
+        " hold nearly all the weight" if names.weights or names.cluster else " are all there is"
+    )
+    return (
+        f"The estimates lean on one or two control {_noun(fitted)}s, which{weighted} in "
+        f"{'; '.join(places[:3])}{more}. Their own shocks pass into the effects, and little but "
+        "the other units' noise can show how large those are."
+    )
+
+
+def _lone_treated(fitted: Fitted) -> str:
+    """Warn if one or two treated clusters are nearly all that the overall effect rests on."""
+    noun = _noun(fitted)
+    if not isinstance(fitted.estimates.rule, ThinRule):
+        return ""
+    if overall(fitted.estimates).concentration[0] <= _ONE_OR_TWO:
+        return ""
+    return (
+        f"The effect rests on one or two treated {noun}s. The intervals take their noise from the "
+        "controls, scaled by how noisy they were before treatment. See also res.test_permutation()."
+    )
 
 
 def few_unit_notes(fitted: Fitted) -> list[str]:
     """What the covariance does about a thin side, and what that assumes."""
-    estimates, names, notes = fitted.estimates, fitted.panel.names, []
-    noun = "unit" if names.cluster is None else "cluster"
-    if estimates.borrowed is not None and estimates.support.jackknifed != 0:
-        sized = "" if names.weights is None and names.cluster is None else " of the same size"
-        notes.append(
-            f"Estimates that rest on fewer than {BORROW_BELOW} treated {noun}s take most of their "
-            "noise from the errors made in imputing the controls. That assumes that treated "
-            f"{noun}s are as noisy as controls{sized}, and it concerns these {noun}s' own "
-            "effects, not a population's."
-        )
-    if estimates.support.jackknifed:
-        notes.append(
-            f"With fewer than {FEW_CLUSTERS} effective never-treated {noun}s, their share of the "
-            "variance comes from refitting without each in turn. That assumes that they are "
-            "independent draws, and it errs on the wide side."
-        )
-    return notes
+    rule, noun = fitted.estimates.rule, _noun(fitted)
+    if not (isinstance(rule, ThinRule) and rule.has_thin_cells(fitted.estimates)):
+        return []
+    return [
+        f"Some estimates have fewer than {FEW_CLUSTERS} effective {noun}s on one side. Their "
+        f"variance adds the noise that so few cannot show, which is learned from the untreated "
+        f"cells. An interval that rests on a handful of treated {noun}s concerns their own "
+        "effects, not a population's."
+    ]
 
 
 def few_clusters(n_clusters: int, noun: str) -> str:

@@ -11,13 +11,13 @@ import pandas as pd
 from ..exceptions import InputError
 from ..factors.base import FirstStage
 from ..inference.fitted import Fitted
-from ..inference.leave_out import cluster_weights
 from ..panel.blocks import Block
 from ..reading import cells
 from ..tools.checks import whole_number
 from ..tools.linalg import Array
 from ..tools.messages import count, listing
 from .fake_policies import Experiment, Method, Rule
+from .placebo_errors import treated_weights
 
 #: The fewest units or clusters to study, and the fewest periods if all of them are used.
 LEAST_UNITS, LEAST_PERIODS = 20, 4
@@ -71,7 +71,7 @@ def study(
 def _experiment(fitted: Fitted) -> tuple[Experiment, str]:
     """The never-treated units if they are enough, and otherwise all units before any is treated."""
     panel, design = fitted.panel, fitted.panel.design
-    (n_all, n_never), table = panel.n_clusters, cluster_weights(panel, treated=True)
+    (n_all, n_never), table = panel.n_clusters, treated_weights(panel).index.to_frame(index=False)
     sizes = table[table["cohort"] > design.anticipation].groupby("cohort").size()
     share, n_early = (
         table["cluster"].nunique() / (table["cluster"].nunique() + n_never),

@@ -14,7 +14,7 @@ from ..inference.estimates import Estimates
 from ..inference.fitted import Fitted
 from ..inference.held_out import PLACEBO_NOTES, placebo_component
 from ..inference.hypotheses import HypothesisTest
-from ..inference.small_sample import is_thin, reference_df
+from ..inference.small_sample import reference_df
 from ..panel import limits
 from ..panel.core import Panel
 from ..tools.checks import event_window
@@ -71,11 +71,8 @@ def zero_effects(test: HypothesisTest, fitted: Fitted, chosen: Array, by: str) -
     size = np.sqrt(np.where(np.diag(noise) > 0, np.diag(noise), 1))[:, None]
     values, vectors = np.linalg.eigh(noise / size / size.T)
     directions = (vectors / size)[:, ::-1][:, : min(max(ranks), int((values > 1e-13).sum()))].T
-    covariance = directions @ pooled.covariance[np.ix_(known, known)] @ directions.T
-    support, df = estimates.support, pooled.df
-    if support.jackknifed and len(directions) > 1:
-        concentration = support.concentration(pooled.shares)
-        df = np.where(is_thin(concentration), df, support.df(concentration, joint=True))
+    covariance, df = pooled.joint(len(directions))
+    covariance = directions @ covariance[np.ix_(known, known)] @ directions.T
     restrictions = [(len(directions), np.median(df[known]))]
     test = test.wald(directions @ pooled.values[known], covariance, restrictions)
     skipped = "" if known.all() else "Event times without a standard error are left out."

@@ -134,7 +134,8 @@ def carryover(fitted: Fitted, periods: int) -> HypothesisTest:
     if not (chosen := (since >= 0) & (since < periods) & (estimates.cell_weights > 0)).any():
         return test.undefined("no unit is seen that long after an exit.")
     found = by_event_time(estimates, chosen)
-    return test.wald(found.values, found.covariance, [(len(found.values), np.median(found.df))])
+    covariance, df = found.joint(len(found.values))
+    return test.wald(found.values, covariance, [(len(found.values), np.median(df))])
 
 
 def pretrends(fitted: Fitted, by: str, window: Any = None) -> HypothesisTest:

@@ -144,6 +144,21 @@ class CCEFit(FirstStageFit):
         """The total effect imputes the outcome as it stands."""
         return np.zeros((self._shape[1], len(params)))
 
+    @property
+    def n_fitted_paths(self) -> float:
+        """The averages are each series' own period effects, so they fit nothing more."""
+        return 0
+
+    def fitted_jacobian(self, block: Block) -> Array:
+        """The moments subtract each series' average, and the covariates' part of the outcome."""
+        n_periods, n_averages = self._shape[1], np.prod(self._shape)
+        fitted = np.zeros((len(block), len(block.series) * n_periods, len(self.params)))
+        fitted[:, self._first * n_periods :, :n_averages] = np.eye(n_averages)
+        if self._groups:
+            own = self._slope_slice(block.cohort if block.cohort in self._groups else None)
+            fitted[:, :n_periods, own] = np.stack(block.covariates, axis=2) - self._level[1:].T
+        return fitted
+
     def as_published(self) -> tuple[FirstStageFit, bool]:
         """The paper's variance takes the averages as known."""
         return self, True

@@ -101,17 +101,17 @@ class FirstStageFit(ABC):
         The sum is divided by the total weight of the never-treated units. If only they take
         part, this is the derivative of their mean moment.
         """
-        return derivative(lambda at: mean_moments(self, at, panel), params, _step_scale(params))
+        return derivative(lambda at: mean_moments(self, at, panel), params, step_scale(params))
 
     def factors_jacobian(self, params: Array) -> Array:
         """Periods × factors × parameters: the derivative of `factors`."""
-        return derivative(self.factors, params, _step_scale(params))
+        return derivative(self.factors, params, step_scale(params))
 
     def offset_jacobian(self, params: Array, block: Block) -> Array:
         """Periods × parameters: the derivative of `offset` for a block of one unit."""
         zeros = np.zeros_like(block.outcome)
         return derivative(
-            lambda at: (zeros + self.offset(at, block))[0], params, _step_scale(params)
+            lambda at: (zeros + self.offset(at, block))[0], params, step_scale(params)
         )
 
     def bread(self, jacobian: Array) -> Array:
@@ -120,6 +120,27 @@ class FirstStageFit(ABC):
             return solve(jacobian, np.eye(len(jacobian)))
         weighted = jacobian.T if self.weight_matrix is None else jacobian.T @ self.weight_matrix
         return solve(weighted @ jacobian, weighted)
+
+    def moment_scale(self) -> Array | float:
+        """Any factors on the moments that `bread` holds for lost degrees of freedom."""
+        return 1.0
+
+    @property
+    def n_fitted_paths(self) -> float:
+        """The number of coefficients that the controls give each period, beside its effect."""
+        return self.factors(self.params).shape[1]
+
+    @property
+    def optimism(self) -> float:
+        """A new unit's squared imputation error over a control's, beyond what `params` explains."""
+        return 1.0
+
+    def fitted_jacobian(self, block: Block) -> Array | None:
+        """Units × (series × periods) × parameters: the derivative of what the moments subtract.
+
+        None stands for the offset plus the factors times the unit's loadings.
+        """
+        return None
 
     def bias(self) -> tuple[Array, Array] | None:
         """Roots of the covariance of a bias, as parameters × directions.
@@ -142,7 +163,8 @@ class FirstStageFit(ABC):
         return None
 
 
-def _step_scale(params: Array) -> Array:
+def step_scale(params: Array) -> Array:
+    """The size of each parameter, for the steps of a numerical derivative."""
     return np.maximum(np.abs(params), 0.01 * np.abs(params).max(initial=0.0))
 
 

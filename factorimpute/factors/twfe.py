@@ -119,6 +119,11 @@ class TWFEFit(FirstStageFit):
         self._cut = len(self.params) - (len(regression.controls.centre) - 1)
         self.slopes = {(None, j - self._cut): j for j in range(self._cut, len(self.params))}
 
+    @property
+    def n_fitted_paths(self) -> float:
+        """One for each baseline variable."""
+        return self._regression.controls.baseline_map.shape[1]
+
     def _residuals(self, params: Array, block: Block) -> Array:
         free = self._regression.design.free
         paths = free @ params[: self._cut].reshape(free.shape[1], -1)

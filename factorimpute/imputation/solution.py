@@ -47,7 +47,9 @@ def _checked(stage: FirstStage, sample: Panel) -> Panel:
     if not (sample.treated and (sample.n_never_treated or design.pooled)):
         raise EstimationError("The sample has no treated or no never-treated units.")
     if design.masked:
-        return estimable(sample)
+        if not (sample := estimable(sample)).has_treated_cells:
+            raise EstimationError("No treated unit is seen after its treatment starts.")
+        return sample
     n_loadings = design.n_known + (0 if isinstance(stage.n_factors, str) else stage.n_factors)
     earliest = max(n_loadings, 1) + design.anticipation
     cohorts = tuple(dict.fromkeys(group.mean.cohort for group in sample.treated))

@@ -16,11 +16,14 @@ from .small_sample import reference_df
 
 
 def restricted(
-    params: pd.Series, covariance: Callable[[Array], Array], df: Array, restrictions: Any
+    params: pd.Series,
+    covariance: Callable[[Array], Array],
+    df: Callable[[Array], Array],
+    restrictions: Any,
 ) -> tuple[LikelihoodModelResults, tuple[Array, Array]]:
     """Plain statsmodels results for the parameters that the restrictions involve.
 
-    `covariance` gives the matrix for some positions. A parameter without a standard error would
+    `covariance` and `df` take some positions. A parameter without a standard error would
     otherwise turn every test into NaN.
     """
     try:
@@ -39,7 +42,7 @@ def restricted(
         )
     names = list(params.index[used])
     model = SimpleNamespace(data=SimpleNamespace(cov_names=names, param_names=names))
-    fewest = float(reference_df(df[used]).min(initial=np.inf))
+    fewest = float(reference_df(df(np.flatnonzero(used))).min(initial=np.inf))
     results = LikelihoodModelResults(
         model,
         params.to_numpy()[used],

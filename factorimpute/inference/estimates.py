@@ -16,6 +16,7 @@ from ..panel.core import Group, Panel
 from ..panel.covariance import Covariance, Piece
 from ..tools.linalg import Array
 from .influence import Influence
+from .sandwich import Sandwich
 from .small_sample import Support, is_one_cluster
 
 ANALYTIC = ("robust", "published", "naive")
@@ -32,9 +33,6 @@ class Link(NamedTuple):
     bread: Array
     #: Flags the parameters whose sampling error counts in the cells.
     counted: Any = True
-    #: Control clusters × (cells, parameters): the influence of those that were left out in turn.
-    #: Indicators for them follow the moments.
-    left_out: Array | None = None
 
 
 @dataclass(frozen=True)
@@ -62,8 +60,8 @@ class Estimates:
     allowance: Covariance | None = None
     #: The entries that have no standard error.
     unknown: Array | None = None
-    #: For a group's position, the covariance that its cells would have with the controls' noise.
-    borrowed: Callable[[int], Array] | None = None
+    #: What turns the covariance into that of some averages.
+    rule: Sandwich = Sandwich()
 
     @property
     def width(self) -> int:
@@ -113,6 +111,13 @@ class Estimates:
                 found += part @ self.slope(g)
         return found
 
+    def on_moments(self, gradient: Any) -> Array:
+        """Rows × moments: how linear combinations move with the first stage's summed moments."""
+        assert self.link is not None
+        direct = gradient[:, self.cells.size : self.first_size]
+        slopes = np.asarray(direct + self.through_stage(gradient) * self.link.counted)
+        return slopes @ self.link.bread
+
     def spread(self, gradient: Any, own: Any = None) -> Array:
         """The covariance of linear combinations, before finite-sample factors.
 
@@ -121,12 +126,7 @@ class Estimates:
         own = gradient if own is None else own
         if self.link is None:
             return self.covariance.of(own)
-        stage = gradient[:, self.cells.size : self.first_size]
-        moments = (
-            np.asarray(stage + self.through_stage(gradient) * self.link.counted) @ self.link.bread
-        )
-        if self.link.left_out is not None:
-            moments = np.hstack([moments, gradient[:, : self.first_size] @ self.link.left_out.T])
+        moments = self.on_moments(gradient)
         if np.any(self.link.counted):
             return self.covariance.of(_beside(own, moments))
         # With the first stage taken as known, each group's variance divides by N - 1, not N.

@@ -16,18 +16,14 @@ from ..panel.core import Panel
 from ..reading.log import Log
 from .bootstrap import Bootstrap
 from .estimates import ANALYTIC, Estimates, estimate
-from .few_units import allow_for_few
+from .thin.rule import ThinRule
 
 
-def _estimate(
-    panel: Panel, stage: FirstStage, fit: FirstStageFit, cov_type: str, for_few: bool
-) -> Estimates:
+def _estimate(panel: Panel, fit: FirstStageFit, cov_type: str, for_few: bool) -> Estimates:
     estimates = estimate(panel, fit, cov_type)
-    return (
-        allow_for_few(panel, stage, fit, estimates)
-        if for_few and cov_type == "robust"
-        else estimates
-    )
+    if not (for_few and cov_type == "robust"):
+        return estimates
+    return replace(estimates, rule=ThinRule(panel, fit, estimates))
 
 
 @dataclass(frozen=True)
@@ -51,7 +47,7 @@ class Fitted:
     def of(cls, solution: Solution, log: Log, stage: FirstStage, cov_type: str) -> Self:
         """Estimate the effects of a solved first stage."""
         sample, fit, panel = solution
-        estimates = _estimate(panel, stage, fit, cov_type, True)
+        estimates = _estimate(panel, fit, cov_type, True)
         return cls(sample, panel, log, stage, fit, fit.description, estimates)
 
     @property
@@ -80,12 +76,18 @@ class Fitted:
 
     def on(self, panel: Panel) -> Self:
         """The same first stage, for the same units in other groups, with analytic errors."""
-        estimates = _estimate(panel, self.stage, self.fit, self._analytic, self.for_few)
+        estimates = _estimate(panel, self.fit, self._analytic, self.for_few)
         return replace(self, panel=panel, estimates=estimates, resampling=None)
 
     @property
     def _analytic(self) -> str:
         return self.estimates.cov_type if self.estimates.cov_type in ANALYTIC else "robust"
+
+    @cached_property
+    def thin_rule(self) -> ThinRule:
+        """The rule for thin samples, with its model of the errors, even if the fit has another."""
+        rule = self.estimates.rule
+        return rule if isinstance(rule, ThinRule) else ThinRule(self.panel, self.fit)
 
     @cached_property
     def imputer(self) -> AnyImputer:
@@ -102,12 +104,10 @@ class Fitted:
         """The tests of the factor count, if the method has them."""
         return self.stage.rank_tests(self.sample)
 
-    @cached_property
+    @property
     def switches_off(self) -> bool:
         """Whether any unit's treatment ends."""
-        return self.panel.design.masked and bool(
-            self.panel.sum(lambda b: int(b.status is not None))
-        )
+        return self.panel.switches_off
 
     def by_exit(self) -> Self:
         """The same fit, with the cells after each spell grouped by the period in which it ends."""

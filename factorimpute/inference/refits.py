@@ -15,6 +15,7 @@ from ..panel.core import Panel
 from ..panel.covariance import Covariance
 from ..tools.linalg import Array
 from .estimates import Estimates
+from .sandwich import Sandwich
 
 
 class Refit(NamedTuple):
@@ -27,7 +28,7 @@ class Refit(NamedTuple):
     def of(cls, stage: FirstStage, description: Description, estimates: Estimates) -> Self:
         """Keep only what is needed, since this is sent to other processes."""
         light = replace(
-            estimates, covariance=Covariance(0, ()), link=None, allowance=None, borrowed=None
+            estimates, covariance=Covariance(0, ()), link=None, allowance=None, rule=Sandwich()
         )
         return cls(configure(stage, **description.choices), light)
 

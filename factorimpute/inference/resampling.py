@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import fields, replace
 from functools import partial
 from typing import Any
 
@@ -22,8 +22,9 @@ from .bootstrap import Bootstrap
 from .estimates import Estimates, estimate
 from .fitted import Fitted
 from .influence import Influence
-from .leave_out import without
 from .refits import Refit
+from .sandwich import Jackknife, Sandwich
+from .small_sample import Support
 
 
 def numbered(panel: Panel) -> tuple[Panel, int]:
@@ -50,15 +51,11 @@ def bootstrap(fitted: Fitted, plan: Bootstrap, n_jobs: int = 1, progress: bool =
         )
     method = _multiplier if plan.kind == "multiplier" else _nonparametric
     estimates, report = method(fitted, plan, n_jobs, progress)
-    return _resampled_fit(fitted, estimates, "bootstrap", report)
-
-
-def _resampled_fit(
-    fitted: Fitted, estimates: Estimates, cov_type: str, report: Bootstrap
-) -> Fitted:
-    support = replace(estimates.support, jackknifed=None)
-    estimates = replace(estimates, cov_type=cov_type, support=support, borrowed=None)
-    return replace(fitted, estimates=estimates, resampling=report)
+    # Like the sandwich, a bootstrap sees no noise that the residuals do not show.
+    rule = fitted.thin_rule if fitted.for_few else Sandwich()
+    return replace(
+        fitted, estimates=replace(estimates, cov_type="bootstrap", rule=rule), resampling=report
+    )
 
 
 def jackknife(fitted: Fitted, n_jobs: int = 1, progress: bool = False) -> Fitted:
@@ -74,18 +71,30 @@ def jackknife(fitted: Fitted, n_jobs: int = 1, progress: bool = False) -> Fitted
         )
     rows = np.nan_to_num([deviation for deviation, _ in results])
     report = Bootstrap("jackknife", n_clusters, 0, False)
-    return _resampled_fit(fitted, _from_refits(fitted.estimates, rows), "jackknife", report)
+    estimates = replace(
+        _from_refits(fitted.estimates, rows), cov_type="jackknife", rule=Jackknife()
+    )
+    return replace(fitted, estimates=estimates, resampling=report)
 
 
 def _deleted(panel: Panel, refit: Refit, clusters: range) -> list[tuple[Array, int] | str]:
-    return [refit.attempt(panel.map(partial(without, cluster), quiet=True)) for cluster in clusters]
+    return [
+        refit.attempt(panel.map(partial(_without, cluster), quiet=True)) for cluster in clusters
+    ]
+
+
+def _without(cluster: int, block: Block) -> list[Block]:
+    return block.keep(block.cluster_labels != cluster)
 
 
 def _from_refits(estimates: Estimates, rows: Array) -> Estimates:
     """Apart from the slopes, a refitted first stage has its own parametrisation."""
     nuisance = np.setdiff1d(np.arange(len(estimates.stage)), list(estimates.slopes.values()))
     unknown = estimates.cells.size + nuisance
-    return replace(estimates, covariance=Covariance.whole(rows), link=None, unknown=unknown)
+    # A fit that was loaded from format 2 has its own kind of support.
+    support = Support(*(getattr(estimates.support, field.name) for field in fields(Support)))
+    covariance = Covariance.whole(rows)
+    return replace(estimates, covariance=covariance, link=None, unknown=unknown, support=support)
 
 
 def _multiplier(

@@ -12,9 +12,7 @@ from ..tools.linalg import Array
 
 #: Intervals use the normal distribution from this many degrees of freedom on.
 NORMAL_FROM = 60
-#: An estimate with fewer effective treated clusters than this borrows the controls' noise.
-BORROW_BELOW = 5
-#: With fewer effective control clusters than this, a jackknife gives their share of the variance.
+#: From this many effective clusters on, a side shows its own noise, and the sandwich stands.
 FEW_CLUSTERS = 30
 
 
@@ -30,10 +28,6 @@ class Support:
     overlap: Covariance
     n_groups: int
     n_clusters: int
-    #: The degrees of freedom of a jackknife over the controls, if that gave their share of the
-    #: covariance. 0 means that it could not, for the reason in `failure`.
-    jackknifed: float | None = None
-    failure: str = ""
 
     @cached_property
     def _dense(self) -> Array:
@@ -67,23 +61,17 @@ class Support:
 
     def alone(self, treated: Array) -> Array:
         """Flag estimates whose treated or control side is one cluster, which shows no variance."""
-        return is_one_cluster(np.maximum(treated, self.controls)) | (self.jackknifed == 0)
+        return is_one_cluster(np.maximum(treated, self.controls))
 
     def factor(self, treated: Array) -> Array:
         """The variance factor C/(C - 1), averaged over the two sides. NaN for a lone cluster."""
-        shown = treated * (1 - treated) + self.controls * (
-            1 - self.controls * (not self.jackknifed)
-        )
+        shown = treated * (1 - treated) + self.controls * (1 - self.controls)
         return (treated + self.controls) / np.where(self.alone(treated), np.nan, shown)
 
-    def df(self, treated: Array, joint: bool = False) -> Array:
-        """Welch's degrees of freedom for a difference of means with equally noisy clusters.
-
-        A jackknife caps them, but not for a `joint` test, which would lose half its power.
-        """
+    def df(self, treated: Array) -> Array:
+        """Welch's degrees of freedom for a difference of means with equally noisy clusters."""
         noise = sum(side**3 / np.maximum(1 - side, 1e-12) for side in (treated, self.controls))
-        most = min(self.n_clusters - 1, np.inf if joint else self.jackknifed or np.inf)
-        return np.clip((treated + self.controls) ** 2 / noise, 1, max(most, 1))
+        return np.clip((treated + self.controls) ** 2 / noise, 1, max(self.n_clusters - 1, 1))
 
 
 def is_one_cluster(concentration: Array | float) -> Array:
@@ -91,9 +79,9 @@ def is_one_cluster(concentration: Array | float) -> Array:
     return np.greater(concentration, 1 - 1e-9)
 
 
-def is_thin(concentration: Array) -> Array:
-    """Flag the concentrations at which the treated clusters cannot show their own variance."""
-    return concentration > 1 / BORROW_BELOW + 1e-9
+def is_few(concentration: Array) -> Array:
+    """Flag the concentrations at which the clusters are too few to show all their noise."""
+    return concentration > 1 / FEW_CLUSTERS + 1e-9
 
 
 def reference_df(df: Array) -> Array:

@@ -91,6 +91,11 @@ class Panel:
         """Whether any unit is seen while treated."""
         return any(group.cell_units[group.mean.cohort :].any() for group in self.treated)
 
+    @cached_property
+    def switches_off(self) -> bool:
+        """Whether any unit's treatment ends."""
+        return self.design.masked and bool(self.sum(lambda block: int(block.status is not None)))
+
     def require_in_memory(self, what: str) -> None:
         """Refuse an operation that would bring every unit from Dask's workers to the client."""
         if not self.partitions.in_memory:

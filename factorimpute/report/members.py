@@ -27,12 +27,15 @@ class ParameterMembers:
     #: All the parameters, as `Effects`.
     _parameters: Any
 
+    def _df_of(self, positions: Any) -> Any:
+        return self._parameters.df.to_numpy()[positions]
+
     def _restricted(self, restrictions: Any, cov_p: Any) -> tuple[Any, Any]:
         effects = self._parameters
         covariance = (
             effects.cov_params if cov_p is None else lambda at: np.asarray(cov_p)[np.ix_(at, at)]
         )
-        return restricted(effects.params, covariance, effects.df.to_numpy(), restrictions)
+        return restricted(effects.params, covariance, self._df_of, restrictions)
 
     @property
     def params(self) -> pd.Series:

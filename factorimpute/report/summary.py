@@ -82,7 +82,8 @@ def _pointing_once(notes: list[str]) -> list[str]:
 def _method_notes(fitted: Fitted) -> list[str]:
     notes = [_NONE_FOUND] * fitted.found_no_factor
     notes += [ZERO_FACTORS_DIFFER] * (fitted.counts_factors and not fitted.n_factors)
-    return notes + ([fitted.resampling.note()] if fitted.resampling else few_unit_notes(fitted))
+    notes += [fitted.resampling.note()] if fitted.resampling else []
+    return notes + few_unit_notes(fitted)
 
 
 def remarks(fitted: Fitted) -> list[str]:

@@ -108,9 +108,16 @@ class FactorImputationResults(Checks, Plots, GMMMembers):
         )
 
     @cached_property
+    def _every(self) -> averages.Averages:
+        return averages.parameters(self._estimates)
+
+    @cached_property
     def _parameters(self) -> Effects:  # type: ignore[override]
-        found, names = averages.parameters(self._estimates), pd.Index(self.model.exog_names)
-        return Effects(names, found.values, found, found.df, self._context("Parameters"))
+        every, names = self._every, pd.Index(self.model.exog_names)
+        return Effects(names, every.values, every, every.df_of, self._context("Parameters"))
+
+    def _df_of(self, positions: Any) -> Any:
+        return self._every.df_of(positions)
 
     @cached_property
     def _overall(self) -> Effects:
@@ -145,7 +152,7 @@ class FactorImputationResults(Checks, Plots, GMMMembers):
         at = len(every) - len(self._estimates.stage) + np.array([*self._estimates.slopes.values()])
         values, covariance = every.params.iloc[at], every.cov_params(at).to_numpy()
         context = self._context("Covariate slopes")
-        return Effects(values.index, values.to_numpy(), covariance, every.df.iloc[at], context)
+        return Effects(values.index, values.to_numpy(), covariance, self._df_of(at), context)
 
     @property
     def dropped(self) -> pd.DataFrame:
@@ -252,7 +259,7 @@ class FactorImputationResults(Checks, Plots, GMMMembers):
             notes=_exit_notes(fitted) if kind == "exit" else (),
             subgroups=by is not None,
         )
-        return Effects(index, found.values, found, found.df, context)
+        return Effects(index, found.values, found, found.df_of, context)
 
     def _regrouped(self, by: Any, by_exit: bool) -> tuple[Fitted, pd.Index | None]:
         """The fit with other groups of cells, and the same kind of covariance."""

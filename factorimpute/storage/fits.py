@@ -11,6 +11,7 @@ import pandas as pd
 from ..factors.registry import METHODS, configure, fit_stage, method_name
 from ..inference.bootstrap import Bootstrap
 from ..inference.fitted import Fitted
+from ..inference.thin.rule import ThinRule
 from ..panel.blocks import Block
 from ..panel.core import Names, Panel
 from ..panel.design import Design
@@ -78,7 +79,7 @@ def _build(content: dict[str, Any], version: int) -> tuple[Fitted, dict[Any, pd.
         content["notes"],
         unpack_notices(content["notices"]),
     )
-    estimates = unpack(content["estimates"], version)
+    estimates = unpack(content["estimates"], version, ThinRule(panel, fit))
     report = content["bootstrap"] and Bootstrap(**content["bootstrap"])
     for_few = version > 1 and content["for_few"]
     fitted = Fitted(sample, panel, log, stage, fit, description, estimates, report, for_few)

@@ -5,9 +5,9 @@ import io
 import numpy as np
 import pytest
 
-from factorimpute import EstimationError, FirstStage, InputError, fimp
+from factorimpute import EstimationError, FirstStage, InputError, datasets, fimp
 
-from ..helpers import assert_same, fit_model
+from ..helpers import assert_same, fit_model, quiet, states
 from ..released import OwnFit
 
 
@@ -24,12 +24,13 @@ class Mean(FirstStage):
         return MeanFit(panel.control_mean(lambda block: block.outcome))
 
 
-def test_it_matches_the_built_in_equivalent(data):
+def test_it_matches_the_built_in_equivalent():
+    data = datasets.simulate_panel(900, 8, seed=1)
+    data = data.assign(state=data["id"] // 2, size=1 + data["id"] % 3)
     options = {"cluster": "state", "weights": "size"}
-    own, built_in = (
-        fimp("y ~ treat", data, method=Mean(), **options),
-        fit_model("cce outcome alone", data, **options),
-    )
+    with quiet():
+        own = fimp("y ~ treat", data, method=Mean(), **options)
+    built_in = fit_model("cce outcome alone", data, **options)
     assert_same(own, built_in, tolerance=1e-7)
     assert own.test_anticipation().statistic == pytest.approx(
         built_in.test_anticipation().statistic
@@ -41,6 +42,14 @@ def test_it_matches_the_built_in_equivalent(data):
     buffer = io.BytesIO()
     own.save(buffer)
     assert str(own.load(buffer).summary()) == str(own.summary())
+
+
+def test_it_has_the_rule_for_thin_samples():
+    """The two are linearised in different ways, which agree to first order."""
+    data = states(1, 40)
+    with quiet():
+        own = fimp("y ~ treat", data, method=Mean())
+    assert own.att_se == pytest.approx(fit_model("cce outcome alone", data).att_se, rel=0.03)
 
 
 @pytest.mark.parametrize(

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from benchmarks.applications import WALMART_INSTRUMENTS
 from factorimpute import DroppedDataWarning, IdentificationWarning, InputError, fimp
 
-from ..helpers import quiet
+from ..helpers import plain_sandwich, quiet
 
 SHARES = " + ".join(WALMART_INSTRUMENTS)
 FACTORS = {"log_retail_emp": 2, "log_wholesale_emp": 1}
@@ -47,9 +47,12 @@ def test_walmart_published(walmart, expected, outcome):
 @both_outcomes
 def test_walmart_default(walmart, expected, outcome):
     theirs = expected.loc[outcome, "qld_default"]
-    ours = walmart(outcome, n_factors=FACTORS[outcome]).aggregate("event")
+    fit = walmart(outcome, n_factors=FACTORS[outcome])
+    ours, plain = fit.aggregate("event"), plain_sandwich(fit).aggregate("event")
     assert_allclose(ours.params, theirs["estimate"], rtol=0, atol=1e-6)
-    assert_allclose(ours.bse, theirs["se"], rtol=0.03)
+    assert_allclose(plain.bse, theirs["se"], rtol=0.03)
+    # The earliest event time rests on fewer than thirty counties.
+    assert_allclose(ours.bse.iloc[1:], theirs["se"].iloc[1:], rtol=0.03)
 
 
 @both_outcomes

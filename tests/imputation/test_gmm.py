@@ -9,7 +9,7 @@ from statsmodels.tools.numdiff import approx_fprime
 from factorimpute import FactorImputation, InputError, datasets, fimp
 from factorimpute.inference.averages import parameters
 
-from ..helpers import MODELS, assert_same, every_model, fit_model
+from ..helpers import MODELS, assert_same, every_model, fit_model, plain_sandwich
 
 
 def test_fimp_is_from_formula_then_fit(data):
@@ -49,7 +49,7 @@ def test_covariance_is_the_sandwich(model, cluster, data):
         fit = fit.model.fit()
     before = fit._estimates.spread(parameters(fit._estimates).gradient)
     assert_allclose(before, bread @ meat @ bread.T / fit.nobs, rtol=1e-5, atol=1e-7)
-    ratio = (fit.bse / np.sqrt(np.diag(before))).dropna()
+    ratio = (plain_sandwich(fit).bse / np.sqrt(np.diag(before))).dropna()
     assert ratio.between(1, 1.03).all()
 
 

@@ -6,7 +6,7 @@ from scipy import stats
 
 from factorimpute import InferenceWarning, InputError, datasets, fimp
 
-from ..helpers import every_method, fit_model
+from ..helpers import every_method, fit_model, plain_sandwich
 
 KEYS = {
     "event": ["event_time"],
@@ -49,7 +49,8 @@ def test_standard_errors_are_derivatives_in_each_units_weight(model):
 
     def overall(unit):
         nudged = data.assign(weight=1 + 1e-6 * (data["id"] == unit))
-        return fit_model(model, nudged, weights="weight").aggregate("overall", **options)
+        fit = plain_sandwich(fit_model(model, nudged, weights="weight"))
+        return fit.aggregate("overall", **options)
 
     base = overall(0)
     influence = (
@@ -219,7 +220,7 @@ def test_the_covariance_in_pieces_is_the_dense_one(model, cluster, data, monkeyp
     for name in (
         "panel.covariance.DENSE_UP_TO",
         "inference.estimates._KEPT_SLOPES",
-        "inference.averages._DENSE_GRADIENT",
+        "inference.sandwich._DENSE_GRADIENT",
     ):
         monkeypatch.setattr(f"factorimpute.{name}", 0)
     monkeypatch.setattr("factorimpute.inference.small_sample.DENSE_UP_TO", 3)

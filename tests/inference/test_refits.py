@@ -101,3 +101,13 @@ def test_the_held_out_count_ignores_period_effects_and_labels(seed, absorb):
         one, other = (fimp("y ~ treat | w1 + w2 + w3", d, absorb=absorb) for d in (data, moved))
     assert one.n_factors == other.n_factors
     assert one.att == pytest.approx(other.att)
+
+
+def test_a_draw_without_treated_cells_is_counted_as_a_failure():
+    data = datasets.simulate_panel(30, 8, cohorts=[6], seed=0)
+    stays = data["id"][data["treat"] == 1].min()
+    data = data[(data["treat"] == 0) | (data["id"] == stays)]
+    with quiet():
+        fit = fimp("y ~ cohort(first_treated)", data, method="ridge", missing="keep")
+        report = fit.bootstrap(draws=30, progress=False).bootstrap_report
+    assert "No treated unit is seen after its treatment starts." in report.failures

@@ -187,3 +187,4 @@ def test_thin_fits_keep_their_errors(version, name):
     for fit in (loaded, reopened(loaded)):
         for key, found in thin_fits.pinned(fit).items():
             assert_allclose(found, expected[key], rtol=1e-7, atol=1e-10, err_msg=key)
+        assert "Overall" in str(fit.summary())

@@ -119,15 +119,23 @@ class MaskedFit(FirstStageFit):
         )
         return self.coordinates.assemble(sums) / panel.controls.weight
 
-    def bread(self, jacobian: Array) -> Array:
+    def moment_scale(self) -> Array:
         """A region's residuals have lost one degree of freedom to its period effects."""
-        bread, starts = solve(jacobian, np.eye(len(jacobian))), self.coordinates.starts
+        starts, sizes = self.coordinates.starts, self.setting.sizes
+        scale = np.ones(starts[-1])
         if len(starts) > 2:
-            sizes = self.setting.sizes
-            bread[:, starts[0] :] *= np.repeat(
-                np.sqrt(np.maximum(sizes, 2) / np.maximum(sizes - 1, 1)), np.diff(starts)
-            )
-        return bread
+            by_region = np.sqrt(np.maximum(sizes, 2) / np.maximum(sizes - 1, 1))
+            scale[starts[0] :] = np.repeat(by_region, np.diff(starts))
+        return scale
+
+    def bread(self, jacobian: Array) -> Array:
+        """The moments identify the parameters exactly."""
+        return solve(jacobian, np.eye(len(jacobian))) * self.moment_scale()
+
+    @property
+    def n_fitted_paths(self) -> float:
+        """One for each factor, or for each baseline variable."""
+        return self.coordinates.n_paths
 
     def offset(self, params: Array, block: Block) -> Array:
         """Everything but the unit's own loadings."""

@@ -172,6 +172,14 @@ class Coordinates:
         ]
         return columns, diagonal_blocks(parts)
 
+    def design_matrices(self, region: int, multipliers: Array, covariates: list[Array]) -> Array:
+        """Units × periods × `columns`, for units × paths multipliers of the paths."""
+        n_units, n_periods = len(multipliers), len(self.basis)
+        paths = multipliers[:, None, :, None] * self.basis[:, None]
+        parts = [paths.reshape(n_units, n_periods, self.slopes.start)]
+        parts += [np.tile(basis, (n_units, 1, 1)) for basis in self.region_bases[region:][:1]]
+        return np.concatenate([*parts, *(x[:, :, None] for x in covariates)], axis=2)
+
     def assemble(self, sums: dict[int, Array], mix: Array | None = None) -> Array:
         """A vector or a square matrix in the parameters, from each region's sums."""
         ndim = next(iter(sums.values())).ndim

@@ -72,6 +72,8 @@ class Allowance(NamedTuple):
     doubt: float = 0.0
     #: The variance of a gap outside the slopes' span, over one unit's noise.
     unspanned: float = 0.0
+    #: Akaike's (n + k) / (n - k), for k weights on the pre-periods.
+    optimism: float = 1.0
 
 
 class RidgeFit(MaskedFit):
@@ -100,6 +102,11 @@ class RidgeFit(MaskedFit):
     def factors(self, params: Array) -> Array:
         """No count is chosen, so there are none."""
         return np.zeros((self.setting.design.n_periods, 0))
+
+    @property
+    def optimism(self) -> float:
+        """The weights on the pre-periods are fitted to the controls, and are not parameters."""
+        return self.allowance.optimism
 
     def _regression(self, block: Block) -> tuple[Array, Array, list[Array]]:
         """The residual paths, the instruments and the covariates."""

@@ -78,6 +78,7 @@ class Ridge(FirstStage):
             max(found.n_units / spare, 1),
             learned.doubt,
             learned.unspanned,
+            1 + 2 * n_fitted / spare,
         )
         description = Description({"Factors": "no count"}, (_NOTE,))
         # A unit with no cell to spare shows nothing of its loadings, and would keep all its bias.

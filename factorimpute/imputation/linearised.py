@@ -1,0 +1,104 @@
+"""How each unit's errors move the first stage, and how the first stage moves its residuals.
+
+To first order, unit i's moments are A_i (u_i - X_i d). Here u_i holds its errors, and d is the
+error in the first stage's parameters.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ..factors.fit import FirstStageFit, step_scale
+from ..factors.masked.fit import MaskedFit
+from ..panel.blocks import Block
+from ..panel.design import Design
+from ..tools.linalg import Array, derivative
+from .masked import AnyImputer
+
+
+class Linearised(NamedTuple):
+    """One block. A path has the outcome's periods, and then those of any imputed covariates."""
+
+    #: The positions of the moments and of the parameters that the block involves.
+    moments: Array
+    params: Array
+    #: Units × moments × path: A.
+    in_errors: Array
+    #: Units × path × parameters: X.
+    fitted: Array
+
+
+def n_series(fit: FirstStageFit, block: Block) -> int:
+    """The number of variables that are imputed."""
+    return 1 + len(block.covariates) * fit.imputes_covariates
+
+
+def operators(imputer: AnyImputer, design: Design, block: Block) -> Array:
+    """Patterns × periods × periods: R, for each of a treated block's patterns of cells."""
+    if isinstance(imputer.fit, MaskedFit):
+        return imputer.fit.operators(imputer.params, design.patterns(block).masks)
+    return imputer.operator(block.cohort)[None]
+
+
+def linearise(imputer: AnyImputer, noise_maker: Array, steps: Array, block: Block) -> Linearised:
+    """In closed form for a masked first stage, and by differences for any other.
+
+    `noise_maker` removes the factors from a complete path, and `steps` holds the size of each
+    series' errors.
+    """
+    fit = imputer.fit
+    if isinstance(fit, MaskedFit):
+        return _masked(fit, block)
+    in_errors = _moments_in_errors(fit, noise_maker, steps, block)
+    moments, params = np.arange(in_errors.shape[1]), np.arange(len(fit.params))
+    return Linearised(moments, params, in_errors, _fitted_in_params(imputer, block))
+
+
+def _masked(fit: MaskedFit, block: Block) -> Linearised:
+    """A = Z'W, where Z is to the instruments what X is to the regressors."""
+    terms, columns = fit.terms(fit.params, block), fit.coordinates.columns(block.region)
+    instruments, fitted = (
+        fit.coordinates.design_matrices(block.region, multipliers, terms.covariates)
+        for multipliers in (terms.instruments, terms.regressors)
+    )
+    if not fit.setting.design.informs(block):
+        return Linearised(columns[:0], columns, instruments.swapaxes(1, 2)[:, :0], fitted)
+    weights = (
+        terms.operators if len(terms.operators) == 1 else terms.operators[terms.patterns.codes]
+    )
+    return Linearised(columns, columns, instruments.swapaxes(1, 2) @ weights, fitted)
+
+
+def _moments_in_errors(fit: FirstStageFit, noise_maker: Array, steps: Array, block: Block) -> Array:
+    """Central differences, which are exact for moments that are linear or quadratic in the data."""
+    n_periods = len(noise_maker)
+    if fit.moments(fit.params, block.take(np.arange(1))) is None:
+        return np.zeros((len(block), 0, len(steps) * n_periods))
+    copies, slopes = block.take(np.repeat(np.arange(len(block)), n_periods)), []
+
+    def moments(position: int, step: float) -> Array:
+        series = list(copies.series)
+        series[position] = series[position] + step * np.tile(noise_maker, (len(block), 1))
+        moved = replace(copies, outcome=series[0], covariates=tuple(series[1:]))
+        return np.asarray(fit.moments(fit.params, moved))
+
+    for position, step in enumerate(steps):
+        change = (moments(position, step) - moments(position, -step)) / (2 * step)
+        slopes.append(change.reshape(len(block), n_periods, change.shape[1]))
+    return np.concatenate(slopes, axis=1).swapaxes(1, 2)
+
+
+def _fitted_in_params(imputer: AnyImputer, block: Block) -> Array:
+    """The derivative of the offset plus the factors times the unit's loadings."""
+    fit, zeros = imputer.fit, np.zeros_like(block.outcome)
+    if (own := fit.fitted_jacobian(block)) is not None:
+        return own
+    offset = derivative(
+        lambda at: zeros + fit.offset(at, block), fit.params, step_scale(fit.params)
+    )
+    fitted = offset + np.tensordot(
+        imputer.loadings(block), fit.factors_jacobian(fit.params), (1, 1)
+    )
+    later_series = (n_series(fit, block) - 1) * zeros.shape[1]
+    return np.pad(fitted, ((0, 0), (0, later_series), (0, 0)))

@@ -1,0 +1,1 @@
+"""Thin samples: adding to the sandwich what it is expected to miss."""

@@ -1,0 +1,55 @@
+"""How a thin estimate's variance mixes its sandwich with the working model's variance, V."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ...tools.linalg import Array
+from .expectation import Expectation
+from .working_model import WorkingModel
+
+
+class Blend(NamedTuple):
+    """Each row's variance is `on_sandwich` times its sandwich, plus `on_model` times V."""
+
+    on_sandwich: Array
+    on_model: Array
+    df: Array
+
+
+def blend(
+    expected: Expectation, model: WorkingModel, n_restrictions: int, beside: Array, controls: float
+) -> Blend:
+    """The weights, and Satterthwaite's degrees of freedom, (Σ v)² / Σ (v² / df), for its terms v.
+
+    `beside` is the variance from many controls, over V, and `controls` is their concentration.
+    """
+    variance = np.maximum(np.diag(expected.covariance), 1e-300)
+    shown = np.maximum(expected.shown, 0) / variance
+    scatter = expected.scatter / variance / variance
+    on_sandwich, on_model = (
+        _topped_up(shown, scatter, n_restrictions) if model.measured else _scaled_up(shown)
+    )
+    added = np.nan_to_num(on_model)
+    noise = on_sandwich**2 * scatter + added**2 / model.df + beside**2 * controls
+    df = (on_sandwich * shown + added + beside) ** 2 / np.maximum(noise, 1e-300)
+    return Blend(on_sandwich, on_model, df)
+
+
+def _topped_up(shown: Array, scatter: Array, n_restrictions: int) -> tuple[Array, Array]:
+    """sandwich + max(0, V - E), where E is `shown` times V.
+
+    A joint test pools that with V, which counts for one degree of freedom for each further
+    restriction. Otherwise a few clusters would leave the rows' covariance nearly singular.
+    """
+    own_df = shown**2 / np.maximum(scatter, 1e-300)
+    own = own_df / (own_df + n_restrictions - 1) if n_restrictions > 1 else np.ones(len(shown))
+    return own, own * np.maximum(1 - shown, 0) + 1 - own
+
+
+def _scaled_up(shown: Array) -> tuple[Array, Array]:
+    """sandwich × V / E, for a model that has a shape but no size.
+
+    That is the factor C / (C - 1). It is 2 for two clusters, and fewer have no standard error.
+    """
+    return 1 / np.clip(shown, 0.5, 1), np.where(shown > 0.5 - 1e-9, 0.0, np.nan)

@@ -1,0 +1,152 @@
+"""Some estimates' variance under the working model, and what the sandwich should show of it.
+
+`exposure` defines z, the parts and the fitted values.
+"""
+
+from collections.abc import Iterable
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from ...panel.blocks import Block
+from ...panel.core import Panel
+from ...panel.partitions import total
+from ...tools.linalg import Array
+from .clustered import ClusterExposure, whole_clusters
+from .exposure import Exposure, Exposures, Positions, Targets
+from .working_model import cluster_codes
+
+
+class Expectation(NamedTuple):
+    """All under the working model."""
+
+    #: Estimates × estimates: their covariance, V.
+    covariance: Array
+    #: The mean of each one's sandwich variance, E, and half its variance.
+    shown: Array
+    scatter: Array
+
+
+class Scores(NamedTuple):
+    """A batch of independent clusters. Each array has an entry for each."""
+
+    at: Positions
+    #: Rows × columns: the covariance of its scores with its own share of z, were the fit exact.
+    cross: Array
+    #: Rows × fitted: how far its scores fall when the fitted values rise.
+    hat: Array
+
+
+class Share(NamedTuple):
+    """A batch's share of the covariance of z, and of the parts' slopes in the parameters."""
+
+    at: Positions
+    covariance: Array
+    slopes: Array
+
+
+class Fit(NamedTuple):
+    """The errors in the fitted values are N z."""
+
+    #: Var(z), N and Var(N z).
+    covariance: Array
+    to_fitted: Array
+    of_fitted: Array
+
+
+def expectation(panel: Panel, exposures: Exposures, slopes: Array, bread: Array) -> Expectation:
+    """`slopes` is estimates × parameters, and `bread` takes the summed moments to their error."""
+    over = _over_units if exposures.model.clusters is None else _over_clusters
+    fit, (shown, scatter) = over(panel, exposures, bread)
+    targets = exposures.targets
+    errors = np.hstack([targets.scores[:, : len(targets.row_of)], slopes @ bread])
+    return Expectation(errors @ fit.covariance @ errors.T, shown, scatter)
+
+
+def expected_squares(targets: Targets, fit: Fit, batch: Scores) -> tuple[Array, Array]:
+    """Sums over a batch of clusters, for each estimate.
+
+    A cluster's score is a'u - h'N z, so its mean square is
+
+        E = Var(a'u) - 2 h'N Cov(z, a'u) + h' Var(N z) h.
+
+    The sandwich is the sum of these squares. Half its variance is about the sum of E Var(a'u),
+    which is exact for a mean of equal clusters.
+    """
+    (rows, columns, fitted), cross, hat = batch
+    exact = (cross * targets.scores[np.ix_(rows, columns)]).sum(axis=2)
+    own = (hat @ fit.to_fitted[np.ix_(fitted, columns)] * cross).sum(axis=2)
+    squares = exact - 2 * own + (hat @ fit.of_fitted[np.ix_(fitted, fitted)] * hat).sum(axis=2)
+    sums = np.zeros((2, len(targets.scores)))
+    sums[:, rows] = squares.sum(axis=0), (squares * np.maximum(exact, squares)).sum(axis=0)
+    return sums[0], sums[1]
+
+
+def _fit(targets: Targets, bread: Array, shares: Iterable[Share]) -> Fit:
+    """A part's error is its own entry of z, plus its slopes times the parameters' errors."""
+    n_parts, size = len(targets.row_of), targets.scores.shape[1]
+    covariance, slopes = np.zeros((size, size)), np.zeros((n_parts, len(bread)))
+    for at, own_covariance, own_slopes in shares:
+        covariance[np.ix_(at.columns, at.columns)] += own_covariance
+        parts, params = np.split(at.fitted, [np.searchsorted(at.fitted >= n_parts, True)])
+        slopes[np.ix_(parts, params - n_parts)] += own_slopes
+    to_fitted = np.block(
+        [[np.eye(n_parts), slopes @ bread], [np.zeros((len(bread), n_parts)), bread]]
+    )
+    return Fit(covariance, to_fitted, to_fitted @ covariance @ to_fitted.T)
+
+
+def _summed_products(left: Array, right: Array) -> Array:
+    """Σ L R' over a batch."""
+    return np.tensordot(left, right, ((0, 2), (0, 2)))
+
+
+def _cross(targets: Targets, at: Positions, left: Array, right: Array) -> Array:
+    """`Scores.cross`, for shares of z whose covariances are L R'."""
+    return targets.scores[np.ix_(at.rows, at.columns)] @ left @ right.swapaxes(1, 2)
+
+
+def _share(units: Exposure) -> Share:
+    return Share(units.at, _summed_products(units.weights, units.with_errors), units.slopes)
+
+
+def _scores(targets: Targets, units: Exposure) -> Scores:
+    return Scores(units.at, _cross(targets, units.at, units.weights, units.with_errors), units.hat)
+
+
+def _over_units(panel: Panel, exposures: Exposures, bread: Array) -> tuple[Fit, tuple]:
+    """Two passes, so that nothing is kept for each unit."""
+    targets = exposures.targets
+    fit = _fit(targets, bread, panel.sum(lambda block: [*map(_share, exposures(block))]))
+
+    def squares(block: Block) -> tuple[Array, Array] | None:
+        return total(expected_squares(targets, fit, _scores(targets, u)) for u in exposures(block))
+
+    return fit, panel.sum(squares)
+
+
+def _over_clusters(panel: Panel, exposures: Exposures, bread: Array) -> tuple[Fit, tuple]:
+    """One pass, which keeps sums for each cluster."""
+    targets, model, batches = exposures.targets, exposures.model, []
+    shares, by_cluster, of_mean = panel.sum(partial(_cluster_sums, exposures))
+    for clusters in whole_clusters(by_cluster, model, targets):
+        at, (left, right) = clusters.at, clusters.other_terms(model, of_mean)
+        shares.append(Share(at, _summed_products(left, right), np.zeros(())))
+        batches.append(Scores(at, clusters.cross + _cross(targets, at, left, right), clusters.hat))
+    fit = _fit(targets, bread, shares)
+    return fit, total(expected_squares(targets, fit, batch) for batch in batches)
+
+
+def _cluster_sums(exposures: Exposures, block: Block) -> tuple[list, list, Array]:
+    """The last is Σ ω_i² s_i² for each cluster."""
+    model, clusters = exposures.model, exposures.model.clusters
+    assert clusters is not None
+    shares, by_cluster = [], []
+    for units in exposures(block):
+        shares.append(_share(units))
+        cross = _scores(exposures.targets, units).cross
+        by_cluster.append(ClusterExposure.of(clusters, units, cross))
+    squares = clusters.shares(block) ** 2 * model.variances(block)
+    of_mean = np.bincount(cluster_codes(clusters.labels, block), squares, len(clusters.labels))
+    return shares, by_cluster, of_mean

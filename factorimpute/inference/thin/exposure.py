@@ -1,0 +1,139 @@
+"""How some estimates depend on each unit's errors, and how its scores depend on the fit.
+
+An estimate is the sum of its parts, which are the averages that the sandwich centres its treated
+units on. To first order, everything is linear in the vector z, which holds the error that each
+part takes directly from its treated units, and then the first stage's summed moments. Unit i adds
+B_i u_i to z. The fitted values are the parts, and then the first stage's parameters.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from ...imputation.linearised import Linearised, linearise, operators
+from ...imputation.masked import AnyImputer
+from ...panel.blocks import Block
+from ...panel.design import Design
+from ...tools.linalg import Array
+from .paths import bases
+from .working_model import WorkingModel
+
+#: Units and clusters are taken in batches whose arrays have about this many entries.
+BATCH_ENTRIES = 2**22
+
+
+class Targets(NamedTuple):
+    """The estimates, as the sandwich forms them."""
+
+    #: Each part's estimate.
+    row_of: Array
+    #: Parts × (groups × series × periods): the derivative in the cells.
+    gradient: sparse.csc_array
+    #: Parts × (groups × periods): the weights of the mean that it is centred on.
+    shares: sparse.csc_array
+    #: Flags the estimates whose first stage is counted here too.
+    with_stage: Array
+    #: Estimates × z: from a cluster's share of z to its scores.
+    scores: Array
+
+
+class Positions(NamedTuple):
+    """The estimates, the entries of z and the fitted values that a batch involves."""
+
+    rows: Array
+    columns: Array
+    fitted: Array
+
+
+class Exposure(NamedTuple):
+    """A batch of units."""
+
+    block: Block
+    at: Positions
+    #: Units × columns × path: B, and s² B Ω, which is the covariance of B u with u.
+    weights: Array
+    with_errors: Array
+    #: Units × rows × fitted: how far its scores fall when the fitted values rise.
+    hat: Array
+    #: Its parts × its parameters: how its treated residuals move with the first stage.
+    slopes: Array
+
+
+@dataclass(frozen=True)
+class Exposures:
+    """From a block to its units' exposures. This is sent to Dask's workers."""
+
+    imputer: AnyImputer
+    design: Design
+    #: For each treated group: its position, and its weight in each period.
+    groups: dict[Any, tuple[int, Array]]
+    model: WorkingModel
+    targets: Targets
+
+    def __call__(self, block: Block) -> Iterator[Exposure]:
+        """In batches, leaving out those that no estimate depends on."""
+        targets = self.targets
+        depth = len(targets.scores) + len(self.model.covariance)
+        width = targets.scores.shape[1] if targets.with_stage.any() else len(targets.row_of)
+        size = max(BATCH_ENTRIES // (depth * width), 1)
+        for start in range(0, len(block), size):
+            units = np.arange(start, min(start + size, len(block)))
+            exposure = self._exposure(block if len(units) == len(block) else block.take(units))
+            if exposure is not None:
+                yield exposure
+
+    def _exposure(self, block: Block) -> Exposure | None:
+        targets, n_parts = self.targets, len(self.targets.row_of)
+        (parts, direct, shares), stage = self._direct(block), self._through_stage(block)
+        at = Positions(
+            np.union1d(targets.row_of[parts], np.flatnonzero(targets.with_stage)),
+            np.append(parts, n_parts + stage.moments),
+            np.append(parts, n_parts + stage.params),
+        )
+        if not len(at.columns):
+            return None
+        moments = block.weigh(stage.in_errors.reshape(len(block), -1))
+        weights = np.concatenate([direct, moments.reshape(stage.in_errors.shape)], axis=1)
+        with_errors = self.model.variances(block)[:, None, None] * weights @ self.model.covariance
+        scores = targets.scores[np.ix_(at.rows, at.columns)]
+        on_parts = scores[:, : len(parts)] * shares[:, None]
+        on_params = scores @ weights @ stage.fitted * targets.with_stage[at.rows, None]
+        slopes = -np.tensordot(direct, stage.fitted, ((0, 2), (0, 1)))
+        slopes *= targets.with_stage[targets.row_of[parts], None]
+        hat = np.concatenate([on_parts, on_params], axis=2)
+        return Exposure(block, at, weights, with_errors, hat, slopes)
+
+    def _direct(self, block: Block) -> tuple[Array, Array, Array]:
+        """The parts that a block is in, its units' weights on their errors, and their shares."""
+        targets, width, n_periods = self.targets, len(self.model.covariance), self.design.n_periods
+        spells, parts = [], np.zeros(0, dtype=int)
+        for key, counted in {} if block.never_treated else self.design.spells(block).items():
+            g, cell_weights = self.groups[key]
+            gradient = targets.gradient[:, g * width : (g + 1) * width]
+            if gradient.nnz:
+                share = block.weigh(counted / np.where(cell_weights > 0, cell_weights, 1))
+                centre = targets.shares[:, g * n_periods : (g + 1) * n_periods]
+                spells.append((share, gradient, centre))
+                parts = np.union1d(parts, gradient.indices)
+        on_effects = np.zeros((len(block), len(parts), width))
+        shares = np.zeros((len(block), len(parts)))
+        if not spells:
+            return parts, on_effects, shares
+        for share, gradient, centre in spells:
+            on_effects += np.tile(share, width // n_periods)[:, None] * gradient.toarray()[parts]
+            shares += share @ centre.toarray()[parts].T
+        operator = operators(self.imputer, self.design, block)
+        operator = operator if len(operator) == 1 else operator[self.design.patterns(block).codes]
+        on_errors = on_effects.reshape(len(block), -1, n_periods) @ operator
+        return parts, on_errors.reshape(on_effects.shape), shares
+
+    def _through_stage(self, block: Block) -> Linearised:
+        width, n_periods = len(self.model.covariance), self.design.n_periods
+        if not self.targets.with_stage.any():
+            none, empty = np.zeros(0, dtype=int), np.zeros((len(block), 0, width))
+            return Linearised(none, none, empty, empty.swapaxes(1, 2))
+        basis = bases(np.ones((1, n_periods)), self.model.unit_paths.regressors)[0]
+        return linearise(self.imputer, np.eye(n_periods) - basis @ basis.T, self.model.steps, block)

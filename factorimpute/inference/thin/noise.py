@@ -1,0 +1,165 @@
+"""The working covariance of one row's errors, s² Ω. A row is a unit, or a cluster's mean."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+from scipy import stats
+from scipy.special import softmax
+
+from ...factors.masked.prediction import predictor
+from ...panel.partitions import Partitions, total
+from ...panel.patterns import Patterns
+from ...tools.linalg import Array
+from .paths import Centring, Paths
+from .variogram import stationary_covariance, variogram
+
+#: A pooled estimate counts for this many degrees of freedom beside a row's own, or a few controls'.
+PRIOR_DF = 4
+#: The power of a row's own noise in its variance. See "Thin samples" in docs/maths.md.
+OWN_NOISE = 0.75
+
+
+class BySize(NamedTuple):
+    """Ferman and Pinto's variance A + B / size, as a multiple of the average."""
+
+    #: The share of the average that falls with size, and the mean of one over the size.
+    sampling: float
+    mean_inverse: float
+
+    def __call__(self, sizes: Any) -> Array:
+        """The variance for some sizes."""
+        return 1 - self.sampling + self.sampling / (sizes * self.mean_inverse)
+
+    @classmethod
+    def of(cls, squares: Array, sizes: Array) -> Self:
+        """From each row's mean squared error, by the posterior mean under a flat prior."""
+        if not len(sizes) or np.ptp(sizes) <= 1e-9 * sizes.max() or not squares.any():
+            return cls(0.0, 1.0)
+        shares, mean_inverse, fits = np.linspace(0.01, 0.99, 50), float(np.mean(1 / sizes)), []
+        for share in shares:
+            variance = cls(share, mean_inverse)(sizes)
+            fits.append(-np.log(variance).sum() - len(sizes) * np.log(np.mean(squares / variance)))
+        return cls(float(softmax(np.array(fits) / 2) @ shares), mean_inverse)
+
+
+def early_noise(stationary: Array, regressors: Array, paths: Paths) -> tuple[Array, Array]:
+    """Each row's squared whitened path before treatment, q, and its number of dimensions, k.
+
+    A linear trend is taken out first, so that a pre-trend does not pass for noise.
+    """
+    patterns, outcome = Patterns.of(paths.early), paths.values[:, 0]
+    end = np.flatnonzero(patterns.masks.any(axis=0)).max(initial=0) + 1
+    regressors = np.column_stack([regressors, np.arange(len(regressors))])
+    stationary = stationary[:end, :end]
+    weights = predictor(patterns.masks[:, :end], regressors[:end], stationary).weights
+    squares = np.einsum("it,it->i", outcome[:, :end], patterns.apply(weights, outcome[:, :end]))
+    return np.maximum(squares, 0), np.tensordot(weights, stationary, 2).round()[patterns.codes]
+
+
+class Levels(NamedTuple):
+    """What gives each row its s²."""
+
+    #: Periods × periods, to whiten paths with.
+    stationary: Array
+    regressors: Array
+    by_size: BySize
+    #: The median row's q for each dimension.
+    typical: float
+
+    def __call__(self, paths: Paths) -> Array:
+        """s² = v ((4 + q / v) / (4 + k))^p, with v the variance for the row's size."""
+        squares, dimensions = early_noise(self.stationary, self.regressors, paths)
+        prior = self.by_size(paths.sizes)
+        own = (PRIOR_DF + squares / (self.typical * prior)) / (PRIOR_DF + dimensions)
+        return prior * own**OWN_NOISE
+
+
+@dataclass(frozen=True)
+class Noise:
+    """The working model of one kind of row."""
+
+    centring: Centring
+    levels: Levels
+    #: Ω, over (series × periods). Only contrasts that remove the factors have a meaning under it.
+    covariance: Array
+    df: float
+
+    def variances(self, paths: Paths) -> Array:
+        """Each row's s²."""
+        return self.levels(self.centring.apply(paths, self.levels.regressors))
+
+
+def learn_noise(paths: Partitions[list[Paths]], n_groups: int, regressors: Array) -> Noise | None:
+    """None if no row has a residual."""
+    centring = Centring.of(paths, n_groups)
+    paths = _mapped(paths, partial(centring.apply, regressors=regressors))
+    stationary = stationary_covariance(_summed(paths, partial(variogram, regressors=regressors)))
+    if stationary is None:
+        return None
+    levels = _levels(paths, stationary, regressors)
+    paths = _mapped(
+        paths, lambda p: p._replace(values=p.values / np.sqrt(levels(p))[:, None, None])
+    )
+    return Noise(centring, levels, *_pooled(paths, n_groups, regressors))
+
+
+def _mapped(paths: Partitions[list[Paths]], change: Callable[[Paths], Paths]) -> Partitions[Any]:
+    return paths.map(lambda parts: [change(part) for part in parts])
+
+
+def _summed(paths: Partitions[list[Paths]], kernel: Callable[[Paths], Any]) -> Any:
+    return paths.sum(lambda parts: total(map(kernel, parts)))
+
+
+def _levels(paths: Partitions[list[Paths]], stationary: Array, regressors: Array) -> Levels:
+    rows = _summed(paths, lambda p: [(*early_noise(stationary, regressors, p), p.sizes)])
+    squares, dimensions, sizes = map(np.concatenate, zip(*rows, strict=True))
+    shown = (dimensions > 0) & (squares > 1e-12 * squares.max())
+    squares, dimensions, sizes = squares[shown], dimensions[shown].astype(int), sizes[shown]
+    by_size = BySize.of(squares / dimensions, sizes)
+    medians = stats.chi2.median(np.arange(1, len(stationary) + 1))[dimensions - 1]
+    typical = float(np.median(squares / by_size(sizes) / medians)) if shown.any() else 1.0
+    return Levels(stationary, regressors, by_size, typical)
+
+
+def _pooled(
+    paths: Partitions[list[Paths]], n_groups: int, regressors: Array
+) -> tuple[Array, float]:
+    """Ω and its degrees of freedom, from paths that are divided by their own s.
+
+    Ω is the controls' mean of E[uu' | their cells] under the stationary covariance. With complete
+    controls that is their sample covariance. The stationary one supplies the cells that they lack,
+    and takes a share exp(-df / 4) of the whole, which matters only beside a handful of controls.
+    """
+    sums = _summed(paths, partial(variogram, regressors=regressors))
+    stationary, series = stationary_covariance(sums), sums.products / sums.products[0, 0]
+    assert stationary is not None
+    products, revealed, counts = _summed(
+        paths, partial(_completed, stationary, regressors, n_groups)
+    )
+    controls, informing, others = counts
+    controls_df = np.maximum(controls - (informing > 0), 0).sum()
+    every_df = np.maximum(informing - 1, 0).sum() + others.sum()
+    share, prior = np.exp(-controls_df / PRIOR_DF), np.kron(series, stationary)
+    completed = prior + (products - np.kron(series, revealed)) / max(controls.sum(), 1)
+    df = 1 / ((1 - share) ** 2 / max(controls_df, 1) + share**2 / max(every_df, 1))
+    return (1 - share) * completed + share * prior, min(df, max(every_df, 1))
+
+
+def _completed(stationary: Array, regressors: Array, n_groups: int, paths: Paths) -> tuple:
+    """With P a control's GLS weights, E[uu' | e] = Ω₀ + Ω₀ (P e e'P - P) Ω₀."""
+    shown = paths.cells.any(axis=1)
+    controls = shown & paths.never_treated
+    kinds = controls, shown & paths.informs, shown & ~paths.informs
+    counts = np.array([np.bincount(paths.groups, kind, n_groups) for kind in kinds])
+    if not controls.any():
+        return 0.0, np.zeros(stationary.shape), counts
+    patterns = Patterns.of(paths.cells[controls])
+    weights = predictor(patterns.masks, regressors, stationary).weights
+    series = paths.values[controls].swapaxes(0, 1)
+    filled = np.hstack([patterns.apply(weights, values) @ stationary for values in series])
+    summed = np.tensordot(np.bincount(patterns.codes), weights, 1)
+    return filled.T @ filled, stationary @ summed @ stationary, counts

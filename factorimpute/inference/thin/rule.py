@@ -1,0 +1,192 @@
+"""One rule for thin samples: add to the sandwich what it is expected to miss.
+
+    variance = sandwich + max(0, V - E),
+
+where V is an estimate's variance under a working model of the errors, and E is the sandwich's mean
+under that model. See "Thin samples" in docs/maths.md.
+"""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from ...factors.fit import FirstStageFit
+from ...imputation.masked import imputer_for
+from ...panel import limits
+from ...panel.core import Panel
+from ...tools.linalg import Array
+from ..averages import Averages
+from ..estimates import Estimates, estimate
+from ..sandwich import Sandwich, quickest
+from ..small_sample import is_few
+from .blend import Blend, blend
+from .controls import Controls
+from .expectation import Expectation, expectation
+from .exposure import Exposures, Targets
+from .paths import UnitPaths
+from .working_model import WorkingModel
+
+
+class Sides(NamedTuple):
+    """Flags of the rows that rest on few treated clusters, and on few in the first stage."""
+
+    treated: Array
+    stage: Array
+
+    @property
+    def thin(self) -> Array:
+        """Either."""
+        return self.treated | self.stage
+
+
+class ThinRule(Sandwich):
+    """An estimate with at least 30 effective clusters on each side keeps the plain sandwich."""
+
+    def __init__(self, panel: Panel, fit: FirstStageFit, analytic: Estimates | None = None) -> None:
+        self._panel, self._fit, self._given = panel, fit, analytic
+
+    @cached_property
+    def _analytic(self) -> Estimates:
+        """The sandwich that the rule is worked out for. A bootstrap stands in for it."""
+        return self._given or estimate(self._panel, self._fit, "robust")
+
+    @cached_property
+    def controls(self) -> Controls:
+        """The controls in each region and period."""
+        return Controls.of(self._panel)
+
+    @cached_property
+    def _behind(self) -> Array:
+        return self.controls.behind(self._panel).ravel()
+
+    @cached_property
+    def model(self) -> WorkingModel:
+        """The working model, which is learned when a thin estimate first needs it."""
+        paths = UnitPaths.of(self._fit, self._panel.design, self.controls.n_units)
+        return WorkingModel.of(self._panel, paths, self._analytic.cells[0].size)
+
+    @property
+    def uses_up_controls(self) -> bool:
+        """Whether the fitted paths leave the controls no residual in any period."""
+        spare = np.maximum(self.controls.n_units - 1, 0).sum(axis=0).max()
+        return bool(self._fit.n_fitted_paths and spare <= self._fit.n_fitted_paths)
+
+    def has_thin_cells(self, estimates: Estimates) -> bool:
+        """Whether any cell has few clusters on either side."""
+        thin = is_few(np.maximum(estimates.support.each[estimates.size_of], self._behind))
+        return bool(thin[estimates.cell_weights.ravel() > 0].any())
+
+    def sides(self, averages: Averages, rows: Array) -> Sides:
+        """Where each row is thin."""
+        estimates, weights = averages.estimates, averages.weights[rows]
+        treated = is_few(averages.concentration[rows])
+        if averages.fixed:
+            treated = weights @ is_few(estimates.support.each[estimates.size_of]) > 0
+        few = is_few(self._behind)
+        # A parameter of the first stage has no cells, and rests on all the controls.
+        stage = np.where(weights.sum(axis=1) > 0, weights @ few > 0, few.any())
+        # A cohort's own slopes are parameters of the first stage that rest on its units alone.
+        small = estimates.cohorts[is_few(estimates.support.treated)]
+        slopes = [at for (cohort, _), at in estimates.slopes.items() if cohort in small]
+        if slopes:
+            on_slopes = averages.gradient[rows][:, estimates.cells.size + np.array(slopes)]
+            stage |= abs(on_slopes).sum(axis=1) > 0
+        return Sides(treated, stage)
+
+    def covariance(self, averages: Averages, rows: Array, n_restrictions: int = 1) -> Array:
+        """The additions to two rows are as correlated as their errors under the working model."""
+        sides = self.sides(averages, rows)
+        if not (thin := sides.thin).any():
+            return super().covariance(averages, rows)
+        mix = self._blend(averages, rows[thin], n_restrictions)
+        gradient, scale = self.scaled(averages, rows)
+        gradient = _times(~thin, gradient) + _times(thin, averages.gradient[rows])
+        scale[thin] = np.where(np.isnan(mix.on_model), np.nan, 1)
+        # Many controls show their own noise, with their usual factor.
+        on_treated = np.ones(len(rows))
+        on_treated[thin] = np.sqrt(mix.on_sandwich)
+        usual = np.sqrt(1 / max(1 - averages.estimates.support.controls, 1e-9))
+        on_stage = np.where(thin & ~sides.stage, usual, on_treated)
+        spread = averages.estimates.spread(
+            quickest(_times(on_stage, gradient)), quickest(_times(on_treated, gradient))
+        )
+        root = np.sqrt(mix.on_model)
+        added = self._expected(averages, rows[thin]).covariance * np.outer(root, root)
+        spread[np.ix_(thin, thin)] += added
+        return self.finished(averages, gradient, spread, scale)
+
+    def df(self, averages: Averages, rows: Array, n_restrictions: int = 1) -> Array:
+        """Satterthwaite's for the thin rows."""
+        df, thin = super().df(averages, rows), self.sides(averages, rows).thin
+        if thin.any():
+            df[thin] = self._blend(averages, rows[thin], n_restrictions).df
+        return df
+
+    def joint(self, averages: Averages, n_restrictions: int) -> tuple[Array, Array]:
+        """A few clusters cannot show the covariance of many rows, so the model counts for more."""
+        rows = np.arange(len(averages.values))
+        return (
+            self.covariance(averages, rows, n_restrictions),
+            self.df(averages, rows, n_restrictions),
+        )
+
+    def _blend(self, averages: Averages, rows: Array, n_restrictions: int) -> Blend:
+        support, expected = averages.estimates.support, self._expected(averages, rows)
+        # As in Welch's test, many controls add variance in proportion to their concentration.
+        beside = support.controls / np.maximum(averages.concentration[rows], 1e-9)
+        beside = np.where(self.sides(averages, rows).stage, 0, beside)
+        mix = blend(expected, self.model, n_restrictions, beside, support.controls)
+        if self.uses_up_controls or support.n_clusters < 2:
+            mix = mix._replace(on_model=np.full(len(rows), np.nan))
+        return mix._replace(df=np.clip(mix.df, 1, max(support.n_clusters - 1, 1)))
+
+    def _expected(self, averages: Averages, rows: Array) -> Expectation:
+        """The last one is kept, since its covariance and its degrees of freedom are both wanted."""
+        if averages.memo.get("rows") != rows.tobytes():
+            averages.memo.update(rows=rows.tobytes(), expected=self._expect(averages, rows))
+        return averages.memo["expected"]
+
+    def _expect(self, averages: Averages, rows: Array) -> Expectation:
+        panel, estimates = self._panel, self._analytic
+        assert estimates.link is not None
+        gradient, with_stage = averages.gradient[rows], self.sides(averages, rows).stage
+        slopes = gradient[:, estimates.cells.size : estimates.first_size].toarray()
+        bread = estimates.link.bread
+        if with_stage.any():
+            slopes = (slopes + estimates.through_stage(gradient)) * with_stage[:, None]
+        else:
+            slopes, bread = slopes[:, :0], bread[:0, :0]
+        row_of, on_cells, shares = _parts(averages, rows)
+        limits.check_dense(len(row_of))
+        scores = np.hstack([np.arange(len(rows))[:, None] == row_of, slopes @ bread])
+        targets = Targets(row_of, on_cells[:, : estimates.cells.size], shares, with_stage, scores)
+        groups = {
+            group.mean.group: (g, group.cell_weights) for g, group in enumerate(panel.treated)
+        }
+        imputer = imputer_for(self._fit, panel.design)
+        exposures = Exposures(imputer, panel.design, groups, self.model, targets)
+        unscaled = bread / self._fit.moment_scale() if bread.size else bread
+        return expectation(panel, exposures, slopes, unscaled)
+
+
+def _parts(averages: Averages, rows: Array) -> tuple[Array, sparse.csc_array, sparse.csc_array]:
+    """Each part's row, its gradient and its weights on the cells, which sum to one.
+
+    An average is one part, unless its weights are fixed. Each group then has its own.
+    """
+    weights = averages.weights[rows]
+    if not averages.fixed:
+        return np.arange(len(rows)), averages.gradient[rows].tocsc(), weights.tocsc()
+    row, cell, weight = sparse.find(weights)
+    keys = np.column_stack([row, averages.estimates.size_of[cell]])
+    keys, part = np.unique(keys, axis=0, return_inverse=True)
+    weights = sparse.csr_array((weight, (part.ravel(), cell)), (len(keys), weights.shape[1]))
+    shares = _times(1 / weights.sum(axis=1), weights)
+    return keys[:, 0], (weights @ averages.effects).tocsc(), shares.tocsc()
+
+
+def _times(factors: Array, matrix: sparse.csr_array) -> sparse.csr_array:
+    """Each row times its factor."""
+    return sparse.csr_array(sparse.csr_array(matrix).multiply(1.0 * factors[:, None]))

@@ -1,0 +1,100 @@
+"""The working covariance of all the errors: each cluster's mean, and its units' deviations."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple, Self
+
+import numpy as np
+import pandas as pd
+
+from ...panel.blocks import Block
+from ...panel.core import Panel
+from ...panel.partitions import Partitions
+from ...tools.linalg import Array
+from .noise import Noise, learn_noise
+from .paths import Paths, UnitPaths, cluster_paths
+
+
+class Clusters(NamedTuple):
+    """The clusters' part of the model. Each array but the covariance has an entry for each."""
+
+    labels: Array
+    weights: Array
+    regions: Array
+    #: The covariance of a cluster's mean errors is its `variances` times `covariance`.
+    variances: Array
+    covariance: Array
+
+    def shares(self, block: Block) -> Array:
+        """Each unit's share of its cluster's weight."""
+        return block.weigh(1 / self.weights[cluster_codes(self.labels, block), None])[:, 0]
+
+
+@dataclass(frozen=True)
+class WorkingModel:
+    """Without clusters, unit i's errors have the covariance s_i² Ω.
+
+    With them, that describes its deviation from its cluster's mean, which has a model of its own.
+    """
+
+    unit_paths: UnitPaths
+    units: Noise | None
+    clusters: Clusters | None
+    #: Ω, and the degrees of freedom of the part that matters most.
+    covariance: Array
+    df: float
+    #: Whether any residual shows the errors' size. If not, white noise stands in for their shape.
+    measured: bool
+
+    @classmethod
+    def of(cls, panel: Panel, unit_paths: UnitPaths, width: int) -> Self:
+        """Learn it from the untreated cells. A path has `width` entries."""
+        n_regions = 1 if panel.names.regions is None else len(panel.names.regions)
+        learn = partial(learn_noise, regressors=unit_paths.regressors)
+        if panel.names.cluster is None:
+            units = learn(panel.partitions.map(lambda bs: [*map(unit_paths, bs)]), n_regions)
+            if units is None:
+                return cls(unit_paths, None, None, np.eye(width), np.inf, False)
+            return cls(unit_paths, units, None, units.covariance, units.df, True)
+        index, means, absorbed = cluster_paths(panel, unit_paths)
+        labels = index.to_numpy()
+        deviations = partial(_within_clusters, unit_paths, labels)
+        units = learn(panel.partitions.map(lambda bs: [*map(deviations, bs)]), len(labels))
+        between = learn(Partitions([[means]]), n_regions)
+        within = np.zeros((width, width)) if units is None else units.covariance
+        clusters = Clusters(labels, means.sizes, means.groups, np.ones(len(labels)), 0 * within)
+        if between is not None:
+            variances = between.variances(means)
+            clusters = clusters._replace(variances=variances, covariance=between.covariance)
+            return cls(unit_paths, units, clusters, within, between.df, True)
+        if (
+            absorbed and units is not None
+        ):  # The regions' period effects remove the clusters' means.
+            return cls(unit_paths, units, clusters, within, units.df, True)
+        white = np.eye(width)
+        return cls(unit_paths, None, clusters._replace(covariance=white), white, np.inf, False)
+
+    @property
+    def steps(self) -> Array:
+        """For each series, a change that is small beside its errors."""
+        variances = np.diag(self.covariance + (self.clusters.covariance if self.clusters else 0))
+        sizes = np.sqrt(variances.reshape(-1, self.unit_paths.design.n_periods).mean(axis=1))
+        return 0.01 * np.where(sizes > 0, sizes, 1)
+
+    def variances(self, block: Block) -> Array:
+        """Each unit's s²."""
+        if self.units is None:
+            return np.ones(len(block))
+        if self.clusters is None:
+            return self.units.variances(self.unit_paths(block))
+        return self.units.variances(_within_clusters(self.unit_paths, self.clusters.labels, block))
+
+
+def cluster_codes(labels: Array, block: Block) -> Array:
+    """Where each unit's cluster stands among the labels."""
+    return pd.Index(labels).get_indexer(pd.Index(block.cluster_labels))
+
+
+def _within_clusters(unit_paths: UnitPaths, labels: Array, block: Block) -> Paths:
+    everyone = np.ones(len(block), dtype=bool)
+    return unit_paths(block)._replace(groups=cluster_codes(labels, block), informs=everyone)

@@ -1,0 +1,67 @@
+"""The rule's V and E against their definitions, for an estimator that is linear in the outcome.
+
+If the errors are L z with independent standard z, then V is the sum of the squared estimates, and E
+the sum of the sandwiches, over fits whose outcome is one column of L.
+"""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from factorimpute import fimp
+from factorimpute.inference.averages import overall
+
+from ..helpers import quiet
+
+N_UNITS, N_PERIODS = 12, 5
+OPTIONS = {
+    "plain": {},
+    "weights": {"weights": "size"},
+    "clusters": {"cluster": "state", "weights": "size"},
+    "gaps": {"missing": "keep", "weights": "size"},
+    "later adopters": {"control": "notyet"},
+    "regions": {"absorb": "region:time"},
+    "everything": {"missing": "keep", "control": "notyet", "cluster": "state", "weights": "size"},
+}
+
+
+def small_panel(gaps):
+    unit, time = np.divmod(np.arange(N_UNITS * N_PERIODS), N_PERIODS)
+    data = pd.DataFrame({"id": unit, "time": time, "state": unit // 2, "region": unit % 2})
+    data["size"] = 1 + unit % 3
+    data["treat"] = 1 * (time >= np.array([3, 3, 4, 4, *[9] * 8])[unit])
+    data["y"] = np.random.default_rng(0).normal(size=(N_UNITS, N_PERIODS)).cumsum(axis=1).ravel()
+    return data.drop([1, 14, 23, 30, 44, 58] if gaps else [])
+
+
+def covariance_of_errors(fit):
+    """Cells × cells, under the fit's working model."""
+    model, blocks = fit._fitted.thin_rule.model, fit._panel.blocks()
+    order = np.argsort(np.concatenate([block.units for block in blocks]))
+    variances = np.concatenate([model.variances(block) for block in blocks])[order]
+    own = np.kron(np.diag(variances), model.covariance)
+    if model.clusters is None:
+        return own
+    member = 1.0 * (np.arange(N_UNITS)[:, None] // 2 == model.clusters.labels)
+    shares = member.T * (1 + np.arange(N_UNITS) % 3) / model.clusters.weights[:, None]
+    within = np.kron(np.eye(N_UNITS) - member @ shares, np.eye(N_PERIODS))
+    between = np.kron(member * model.clusters.variances @ member.T, model.clusters.covariance)
+    return between + within @ own @ within.T
+
+
+@pytest.mark.parametrize("name", OPTIONS)
+def test_variance_is_the_sandwich_plus_what_it_misses(name):
+    options = OPTIONS[name] | {"method": "twfe"}
+    data = small_panel("missing" in options)
+
+    def sandwich(fit):
+        return fit._estimates.spread(overall(fit._estimates).gradient).item()
+
+    with quiet():
+        fit = fimp("y ~ treat", data, **options)
+        values, vectors = np.linalg.eigh(covariance_of_errors(fit))
+        root = (vectors * np.sqrt(np.maximum(values, 0)))[data.index][:, values > 1e-9]
+        fits = [fimp("y ~ treat", data.assign(y=column), **options) for column in root.T]
+    variance, shown = sum(each.att**2 for each in fits), sum(map(sandwich, fits))
+    assert shown < variance
+    assert fit.att_se**2 == pytest.approx(sandwich(fit) + variance - shown, rel=1e-6)
