@@ -82,7 +82,12 @@ def estimable(panel: Panel) -> Panel:
     """For a refit on fewer untreated cells: the panel with any that lost their controls masked."""
     if not panel.design.masked or (covered := _covered(panel)).all():
         return panel
-    return panel.map(partial(_restrict, panel.design, covered, panel.design.n_periods))
+    panel = panel.map(partial(_restrict, panel.design, covered, panel.design.n_periods))
+    return panel.keep(_is_seen)
+
+
+def _is_seen(block: Block) -> Array:
+    return np.ones(len(block), dtype=bool) if block.seen is None else block.seen.any(axis=1)
 
 
 def _links(design: Design, block: Block) -> dict[int, Array] | None:

@@ -111,3 +111,14 @@ def test_a_draw_without_treated_cells_is_counted_as_a_failure():
         fit = fimp("y ~ cohort(first_treated)", data, method="ridge", missing="keep")
         report = fit.bootstrap(draws=30, progress=False).bootstrap_report
     assert "No treated unit is seen after its treatment starts." in report.failures
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_a_draw_in_which_a_cohort_loses_its_only_control():
+    data = datasets.simulate_panel(30, 8, cohorts=[6], seed=0)
+    treated, control = (data["id"][data["first_treated"].isna() == side].min() for side in (0, 1))
+    data["first_treated"] = data["first_treated"].mask(data["id"] == treated, 5)
+    data["region"] = data["id"].isin([treated, control])
+    with quiet():
+        fit = fimp("y ~ cohort(first_treated)", data, method="twfe", absorb="region:time")
+        assert fit.bootstrap(draws=30, progress=False).aggregate("cohort").bse.notna().all()
