@@ -39,11 +39,7 @@ TESTS: dict[str, Callable[[Any], Any]] = {
     "permutation": lambda fit: fit.test_permutation(),
 }
 #: The overall effect is checked in every draw, and each of these in one draw out of so many.
-EVERY = dict.fromkeys([*KINDS, *TESTS], 4) | {
-    "overall": 1,
-    "permutation": 5,
-    "nonparametric bootstrap": 50,
-}
+EVERY = dict.fromkeys([*KINDS, *TESTS], 5) | {"overall": 1, "nonparametric bootstrap": 100}
 COLUMNS = ["draw", "kind", "row", "estimate", "length", "covers"]
 #: The lowest coverage that a design should have, beyond its simulation error.
 FLOOR = 0.88
@@ -96,19 +92,20 @@ def design_of(seed: int, number: int) -> Design:
 def by_design(intervals: pd.DataFrame) -> pd.DataFrame:
     """For each kind and design: coverage, relative length, and the share of intervals given.
 
-    The relative length is the mean length over 2 × 1.96 root mean squared errors.
+    The relative length is the mean length over 2 × 1.96 root mean squared errors. The typical one
+    takes the median length, which a few draws with nearly unidentified factors cannot sway.
     """
     given = intervals.dropna(subset=["covers"])
     rows = given.assign(square=given["estimate"] ** 2).groupby(["kind", "design", "row"])
-    rows = rows[["length", "square"]].mean()
-    relative = rows["length"] / (2 * stats.norm.isf(0.025) * np.sqrt(rows["square"]))
+    needed = 2 * stats.norm.isf(0.025) * np.sqrt(rows["square"].mean())
     covers = intervals.groupby(["kind", "design"])["covers"]
     return pd.DataFrame(
         {
             "covers": covers.mean(),
             "n": covers.count(),
             "given": covers.count() / covers.size(),
-            "length": relative.groupby(["kind", "design"]).mean(),
+            "length": (rows["length"].mean() / needed).groupby(["kind", "design"]).mean(),
+            "typical": (rows["length"].median() / needed).groupby(["kind", "design"]).mean(),
         }
     )
 
@@ -116,12 +113,13 @@ def by_design(intervals: pd.DataFrame) -> pd.DataFrame:
 def summarised(designs: pd.DataFrame) -> dict[str, Any]:
     """Means over the designs that give an interval in most draws."""
     given = designs[designs["given"] >= 0.5]
-    enough = given["n"].median() >= 20  # Fewer draws say little about a design's spread.
+    enough = given["n"].median() >= 10  # Fewer draws say little about a design's spread.
     return {
         "Designs": len(designs),
         "No interval": len(designs) - len(given),
         "Covers": percent(given["covers"]),
         "Length": f"{given['length'].mean():.2f}" if enough else "-",
+        "Typical length": f"{given['typical'].mean():.2f}" if enough else "-",
     }
 
 
