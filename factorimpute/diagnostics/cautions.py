@@ -5,8 +5,8 @@ import numpy as np
 from ..exceptions import InferenceWarning, Notice
 from ..inference.averages import overall
 from ..inference.fitted import Fitted
+from ..inference.sandwich import Jackknife
 from ..inference.small_sample import FEW_CLUSTERS, is_one_cluster
-from ..inference.thin.controls import fitted_periods
 from ..inference.thin.rule import ThinRule
 from ..tools.messages import count, listing, text
 from .selection import placebo_notices, selection_notices
@@ -28,7 +28,8 @@ def _noun(fitted: Fitted) -> str:
 
 def _thin(fitted: Fitted) -> list[Notice]:
     estimates, noun = fitted.estimates, _noun(fitted)
-    messages = [_without_errors(fitted), _lone_controls(fitted), _lone_treated(fitted)]
+    missing = _without_errors(fitted)
+    messages = [missing, _lone_controls(fitted), "" if missing else _lone_treated(fitted)]
     if estimates.support.n_clusters < FEW_CLUSTERS and not any(messages):
         messages.append(few_clusters(estimates.support.n_clusters, noun))
     return [Notice(InferenceWarning, message) for message in messages if message]
@@ -49,13 +50,18 @@ def _without_errors(fitted: Fitted) -> str:
             )
         if rule.has_thin_cells(estimates) and not rule.model.measured:
             return (
-                f"Estimates that rest on a single {noun} have no standard error, since the fit "
-                "leaves no untreated cell a residual to show the noise. Add controls or periods "
-                "before treatment."
+                "The fit leaves no untreated cell a residual, so the standard errors may miss "
+                f"noise, and an estimate that rests on a single {noun} has none. Check that the "
+                "untreated outcomes vary, or add controls or periods before treatment."
             )
         return ""
     if support.alone(np.zeros(1))[0]:
         return f"The never-treated {noun}s are too few to show noise, so standard errors are NaN."
+    if isinstance(rule, Jackknife) and fitted.thin_rule.on_one_control.any():
+        return (
+            f"The jackknife cannot show the noise of a period's only control {noun}, so estimates "
+            "that rest on one have no standard error. The analytic errors allow for it."
+        )
     each = support.each[estimates.size_of].reshape(estimates.cell_weights.shape)
     lone = panel.names.periods[estimates.cohorts[is_one_cluster(each).any(axis=1)]]
     if not len(lone) or getattr(rule, "borrowed", None):
@@ -69,11 +75,9 @@ def _without_errors(fitted: Fitted) -> str:
 
 def _lone_controls(fitted: Fitted) -> str:
     """Name the periods and regions in which some estimate has only one or two controls."""
-    panel, controls, names = fitted.panel, fitted.thin_rule.controls, fitted.panel.names
-    used, period = np.zeros(controls.concentration.shape, dtype=bool), np.arange(len(names.periods))
-    for group, regions in zip(panel.treated, controls.regions, strict=True):
-        before = period < fitted_periods(panel, group.mean.cohort)
-        used[regions] |= (group.cell_units > 0) & (before | (period >= group.mean.cohort))
+    controls, names = fitted.thin_rule.controls, fitted.panel.names
+    after = (fitted.estimates.event_time >= 0)[:, None]
+    used = np.sum(controls.fitted_on | controls.counted & after, axis=0) > 0
     lone = used & (controls.concentration > _ONE_OR_TWO)
     if not lone.any():
         return ""
@@ -88,9 +92,7 @@ def _lone_controls(fitted: Fitted) -> str:
         )
         places.append(f"{where}{when}")
     more = f"; and {len(places) - 3} more" * (len(places) > 3)
-    weighted = (
-        " hold nearly all the weight" if names.weights or names.cluster else " are all there is"
-    )
+    weighted = " hold most of the weight" if names.weights or names.cluster else " are all there is"
     return (
         f"The estimates lean on one or two control {_noun(fitted)}s, which{weighted} in "
         f"{'; '.join(places[:3])}{more}. Their own shocks pass into the effects, and little but "

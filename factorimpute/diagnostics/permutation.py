@@ -116,7 +116,7 @@ def _in_place(
     cells = np.isfinite(errors.errors[:, timing])
     shared = on_periods * cells
     shared /= np.where(shared.any(axis=1), shared.sum(axis=1), np.nan)[:, None]
-    noise, by_size = _noise(fitted), errors.by_size(timing, cohort)
+    noise, by_size = _noise(fitted), errors.by_size(fitted, timing, cohort)
     own = _contrasts(fitted, cohort, weights[None] > 0, on_periods[None])[0]
     own = own * np.sqrt(by_size(weights.max()))
     theirs = _contrasts(fitted, cohort, cells, shared)
@@ -195,7 +195,7 @@ def placebo_gaps(fitted: Fitted, group: int) -> Gaps:
         raise InputError(
             "Placebo gaps need a treatment that stays on, and never-treated controls to spare."
         )
-    by_size, concentration = errors.by_size(0, cohort), estimates.support.treated[group]
+    by_size, concentration = errors.by_size(fitted, 0, cohort), estimates.support.treated[group]
     variance = by_size(estimates.weights[group] * concentration) * concentration
     gaps = errors.errors[:, 0] * np.sqrt(variance / by_size(errors.sizes))[:, None]
     shown = np.isfinite(gaps[:, cohort:]).any(axis=1)

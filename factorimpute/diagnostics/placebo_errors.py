@@ -36,8 +36,13 @@ class Errors(NamedTuple):
     #: Clusters × timings × periods: its mean errors, and NaN where it has no cell.
     errors: Array
 
-    def by_size(self, timing: int, cohort: int) -> BySize:
-        """How the controls' errors after treatment fall with their size."""
+    def by_size(self, fitted: Fitted, timing: int, cohort: int) -> BySize:
+        """How the errors after treatment fall with size.
+
+        The controls' own errors show that, unless clusters have units whose differences do.
+        """
+        if (clusters := fitted.thin_rule.model.clusters) and clusters.by_size:
+            return clusters.by_size
         late = self.errors[~self.treated, timing, cohort:]
         seen = np.isfinite(late).any(axis=1)
         return BySize.of(np.nanmean(late[seen] ** 2, axis=1), self.sizes[~self.treated][seen])

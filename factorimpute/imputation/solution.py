@@ -8,7 +8,7 @@ import numpy as np
 from ..exceptions import EstimationError, InputError
 from ..factors.base import FirstStage
 from ..factors.fit import FirstStageFit
-from ..factors.registry import fit_stage
+from ..factors.registry import fit_stage, method_name
 from ..factors.screening import keep_variables
 from ..panel.core import Panel
 from ..reading.coverage import estimable
@@ -34,6 +34,8 @@ def solve(stage: FirstStage, sample: Panel) -> Solution:
     divided = any(subgroup for _, subgroup in sample.groups)  # A first stage sees whole cohorts.
     whole = sample.map(lambda block: [replace(block, subgroup=0)]) if divided else sample
     screened = stage.screen(whole)[0]
+    if whole.names.baseline and not (screened.names.baseline or method_name(stage)):
+        raise EstimationError(f"No term after '|' varies among the controls, for {stage.name}.")
     fit = fit_stage(stage, screened)
     if screened is not whole:
         sample = keep_variables(sample, screened.names) if divided else screened

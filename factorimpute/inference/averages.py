@@ -1,6 +1,6 @@
 """Weighted averages of cells, with their covariance by the delta method."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -27,8 +27,10 @@ class Averages:
     concentration: Array
     #: If the weights are fixed and not estimated, the gradient of the effects that they average.
     effects: sparse.csr_array | None = None
+    #: How many restrictions on them are tested at once.
+    n_restrictions: int = 1
     #: What the rule for the standard errors would otherwise work out twice.
-    memo: dict[str, Any] = field(default_factory=dict, repr=False, compare=False)
+    memo: dict[bytes, Any] = field(default_factory=dict, repr=False, compare=False)
 
     @property
     def fixed(self) -> bool:
@@ -55,7 +57,7 @@ class Averages:
 
     def joint(self, n_restrictions: int) -> tuple[Array, Array]:
         """The covariance and the degrees of freedom for a test of so many restrictions."""
-        return self.estimates.rule.joint(self, n_restrictions)
+        return self.estimates.rule.joint(replace(self, n_restrictions=n_restrictions))
 
 
 class Component(NamedTuple):

@@ -17,14 +17,13 @@ from .small_sample import reference_df
 
 def restricted(
     params: pd.Series,
-    covariance: Callable[[Array], Array],
-    df: Callable[[Array], Array],
+    errors: Callable[[Array, int], tuple[Array, Array]],
     restrictions: Any,
 ) -> tuple[LikelihoodModelResults, tuple[Array, Array]]:
     """Plain statsmodels results for the parameters that the restrictions involve.
 
-    `covariance` and `df` take some positions. A parameter without a standard error would
-    otherwise turn every test into NaN.
+    `errors` takes their positions and the number of restrictions, and gives their covariance and
+    degrees of freedom. A parameter without a standard error would otherwise make every test NaN.
     """
     try:
         constraint = patsy.DesignInfo(list(params.index)).linear_constraint(restrictions)
@@ -34,7 +33,7 @@ def restricted(
             f"Use names as in params.index, such as {quoted(params.index[-1:])}."
         ) from error
     used = constraint.coefs.any(axis=0)
-    part = np.asarray(covariance(np.flatnonzero(used)))
+    part, df = errors(np.flatnonzero(used), len(constraint.coefs))
     unknown = np.isnan(np.diag(part))
     if unknown.any():
         raise InputError(
@@ -42,7 +41,7 @@ def restricted(
         )
     names = list(params.index[used])
     model = SimpleNamespace(data=SimpleNamespace(cov_names=names, param_names=names))
-    fewest = float(reference_df(df(np.flatnonzero(used))).min(initial=np.inf))
+    fewest = float(reference_df(df).min(initial=np.inf))
     results = LikelihoodModelResults(
         model,
         params.to_numpy()[used],

@@ -12,7 +12,7 @@ import pandas as pd
 from ..exceptions import EstimationError, InputError
 from ..factors.fit import Description
 from ..panel.blocks import Block
-from ..panel.core import Group, Panel
+from ..panel.core import Panel
 from ..panel.covariance import Covariance
 from ..reading.cells import in_order
 from ..tools import parallel
@@ -71,9 +71,11 @@ def jackknife(fitted: Fitted, n_jobs: int = 1, progress: bool = False) -> Fitted
         )
     rows = np.nan_to_num([deviation for deviation, _ in results])
     report = Bootstrap("jackknife", n_clusters, 0, False)
-    estimates = replace(
-        _from_refits(fitted.estimates, rows), cov_type="jackknife", rule=Jackknife()
-    )
+    estimates = _from_refits(fitted.estimates, rows)
+    # Without its only control a cell is lost, so no refit shows that control's noise.
+    lone = np.broadcast_to(fitted.thin_rule.on_one_control[:, None], estimates.cells.shape)
+    unknown = np.append(np.flatnonzero(lone), _nuisance(estimates))
+    estimates = replace(estimates, cov_type="jackknife", rule=Jackknife(), unknown=unknown)
     return replace(fitted, estimates=estimates, resampling=report)
 
 
@@ -87,10 +89,14 @@ def _without(cluster: int, block: Block) -> list[Block]:
     return block.keep(block.cluster_labels != cluster)
 
 
-def _from_refits(estimates: Estimates, rows: Array) -> Estimates:
+def _nuisance(estimates: Estimates) -> Array:
     """Apart from the slopes, a refitted first stage has its own parametrisation."""
-    nuisance = np.setdiff1d(np.arange(len(estimates.stage)), list(estimates.slopes.values()))
-    unknown = estimates.cells.size + nuisance
+    others = np.setdiff1d(np.arange(len(estimates.stage)), list(estimates.slopes.values()))
+    return estimates.cells.size + others
+
+
+def _from_refits(estimates: Estimates, rows: Array) -> Estimates:
+    unknown = _nuisance(estimates)
     # A fit that was loaded from format 2 has its own kind of support.
     support = Support(*(getattr(estimates.support, field.name) for field in fields(Support)))
     covariance = Covariance.whole(rows)
@@ -170,27 +176,20 @@ def _resampled(
 def _draws(panel: Panel, copies: list[Array], only_means: bool) -> Iterator[Panel]:
     """With `only_means`, the treated units are not copied, since their groups' means will do."""
     totals = panel.sum(partial(_drawn_totals, np.array(copies, dtype=float))) if only_means else {}
-    totals = {
-        key: (size, sums / np.maximum(size, 1e-300)[:, None])
-        for key, (size, sums) in totals.items()
-    }
     source = panel.map(lambda block: [block] * block.never_treated) if only_means else panel
     for j, times in enumerate(copies):
         draw = source.map(partial(_repeat, times, np.cumsum(times) - times), quiet=True)
-        treated = {}
-        for key, (weights, sums) in sorted(totals.items()):
-            if weights[j]:
-                group, ratio = panel.groups[key], weights[j] / panel.groups[key].weight
-                mean = Block(key[0], sums[j : j + 1], (), group.mean.baseline, group.mean.units)
-                treated[key] = Group(
-                    group.n_units,
-                    weights[j],
-                    group.effective_units,
-                    mean,
-                    ratio * group.cell_weights,
-                    group.cell_units,
-                )
-        yield draw.with_groups(treated | draw.groups) if only_means else draw
+        means = [
+            replace(
+                panel.groups[key].mean,
+                outcome=sums[j : j + 1] / weights[j],
+                weights=weights[j : j + 1],
+                clusters=np.array([len(times)]),
+            )
+            for key, (weights, sums) in sorted(totals.items())
+            if weights[j]
+        ]
+        yield draw.holding(means + draw.blocks()) if only_means else draw
 
 
 def _drawn_totals(copies: Array, block: Block) -> dict[Any, tuple[Array, Array]] | None:

@@ -26,7 +26,7 @@ class Sandwich:
         """Each row's degrees of freedom."""
         return averages.estimates.adjustment(averages.concentration[rows])[1]
 
-    def joint(self, averages: Any, n_restrictions: int) -> tuple[Array, Array]:
+    def joint(self, averages: Any) -> tuple[Array, Array]:
         """The covariance and the degrees of freedom for a joint test on all the rows."""
         return averages.covariance, averages.df
 

@@ -87,7 +87,7 @@ def estimable(panel: Panel) -> Panel:
 
 
 def _is_seen(block: Block) -> Array:
-    return np.ones(len(block), dtype=bool) if block.seen is None else block.seen.any(axis=1)
+    return np.ones(len(block), dtype=bool) if block.seen is None else block.seen.sum(axis=1) > 0
 
 
 def _links(design: Design, block: Block) -> dict[int, Array] | None:

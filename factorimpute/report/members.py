@@ -27,15 +27,17 @@ class ParameterMembers:
     #: All the parameters, as `Effects`.
     _parameters: Any
 
-    def _df_of(self, positions: Any) -> Any:
-        return self._parameters.df.to_numpy()[positions]
-
-    def _restricted(self, restrictions: Any, cov_p: Any) -> tuple[Any, Any]:
+    def _errors_of(self, positions: Any, n_restrictions: int) -> tuple[Any, Any]:
+        """Some parameters' covariance and degrees of freedom, for a test."""
         effects = self._parameters
-        covariance = (
-            effects.cov_params if cov_p is None else lambda at: np.asarray(cov_p)[np.ix_(at, at)]
-        )
-        return restricted(effects.params, covariance, self._df_of, restrictions)
+        return effects.cov_params(positions).to_numpy(), effects.df.to_numpy()[positions]
+
+    def _restricted(self, restrictions: Any, cov_p: Any, joint: bool = False) -> tuple[Any, Any]:
+        def errors(at: Any, n_restrictions: int) -> tuple[Any, Any]:
+            covariance, df = self._errors_of(at, n_restrictions if joint else 1)
+            return covariance if cov_p is None else np.asarray(cov_p)[np.ix_(at, at)], df
+
+        return restricted(self._parameters.params, errors, restrictions)
 
     @property
     def params(self) -> pd.Series:
@@ -104,7 +106,7 @@ class ParameterMembers:
     ) -> Any:
         """Test linear restrictions jointly, given as in `t_test`."""
         _refuse(options)
-        results, restrictions = self._restricted(r_matrix, cov_p)
+        results, restrictions = self._restricted(r_matrix, cov_p, joint=True)
         return results.wald_test(restrictions, use_f=use_f, scalar=scalar)
 
     def f_test(self, r_matrix: Any, cov_p: Any = None, **options: Any) -> Any:

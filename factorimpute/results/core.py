@@ -1,5 +1,6 @@
 """The results of a factor-imputation fit."""
 
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any, TypeVar
 
@@ -116,8 +117,9 @@ class FactorImputationResults(Checks, Plots, GMMMembers):
         every, names = self._every, pd.Index(self.model.exog_names)
         return Effects(names, every.values, every, every.df_of, self._context("Parameters"))
 
-    def _df_of(self, positions: Any) -> Any:
-        return self._every.df_of(positions)
+    def _errors_of(self, positions: Any, n_restrictions: int) -> tuple[Any, Any]:
+        every = replace(self._every, n_restrictions=n_restrictions)
+        return every(positions), every.df_of(positions)
 
     @cached_property
     def _overall(self) -> Effects:
@@ -150,9 +152,9 @@ class FactorImputationResults(Checks, Plots, GMMMembers):
             raise Unavailable("The fit has no covariates. Add them as in 'y ~ treat + x'.")
         every = self._parameters
         at = len(every) - len(self._estimates.stage) + np.array([*self._estimates.slopes.values()])
-        values, covariance = every.params.iloc[at], every.cov_params(at).to_numpy()
+        values, errors = every.params.iloc[at], self._errors_of(at, 1)
         context = self._context("Covariate slopes")
-        return Effects(values.index, values.to_numpy(), covariance, self._df_of(at), context)
+        return Effects(values.index, values.to_numpy(), *errors, context)
 
     @property
     def dropped(self) -> pd.DataFrame:

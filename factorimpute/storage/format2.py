@@ -76,10 +76,10 @@ class Format2Rule(Sandwich):
         concentration = np.where(self._thin(averages, rows), 0, averages.concentration[rows])
         return averages.estimates.adjustment(concentration)[1]
 
-    def joint(self, averages: Averages, n_restrictions: int) -> tuple[Array, Array]:
+    def joint(self, averages: Averages) -> tuple[Array, Array]:
         """A joint test is not capped by the jackknife."""
         support, df = averages.estimates.support, averages.df
-        if getattr(support, "jackknifed", None) and n_restrictions > 1:
+        if getattr(support, "jackknifed", None) and averages.n_restrictions > 1:
             uncapped = Support.df(support, averages.concentration)
             df = np.where(_borrows(averages.concentration), df, uncapped)
         return averages.covariance, df

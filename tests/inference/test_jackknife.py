@@ -47,3 +47,11 @@ def test_fixed_weights(missing):
 def test_a_lone_treated_unit_is_refused():
     with pytest.raises(EstimationError, match="cannot refit without 1 cluster"):
         fit_model("twfe", states(1, 12)).jackknife(progress=False)
+
+
+def test_a_lone_controls_periods_have_no_error():
+    data = states(10, 10)
+    fit = fit_model("twfe", data[(data["id"] <= 11) | (data["time"] < 12)], missing="keep")
+    jackknifed = fit.jackknife(progress=False)
+    assert jackknifed.aggregate("time").bse.isna().tolist() == [False, False, True]
+    assert "only control unit" in " ".join(str(jackknifed.summary()).split())

@@ -120,5 +120,15 @@ def test_a_draw_in_which_a_cohort_loses_its_only_control():
     data["first_treated"] = data["first_treated"].mask(data["id"] == treated, 5)
     data["region"] = data["id"].isin([treated, control])
     with quiet():
-        fit = fimp("y ~ cohort(first_treated)", data, method="twfe", absorb="region:time")
+        fit = fimp("y ~ cohort(first_treated)", data, n_factors=0, absorb="region:time")
         assert fit.bootstrap(draws=30, progress=False).aggregate("cohort").bse.notna().all()
+
+
+def test_a_draw_may_lose_an_instrument():
+    data = datasets.simulate_panel(200, 8, seed=0)
+    data["rare"] = 1.0 * (data["id"] == data["id"][data["first_treated"].isna()].min())
+    with quiet():
+        fit = fimp("y ~ treat | w1 + w2 + rare", data, n_factors=1)
+        resampled = fit.bootstrap(draws=30, progress=False)
+    assert not resampled.bootstrap_report.failures
+    assert resampled.att_se == pytest.approx(fit.att_se, rel=0.5)

@@ -106,6 +106,46 @@ def test_lone_controls_are_named(design, place):
         fimp("y ~ cohort(start)", data, method="twfe", **options)
 
 
+def test_regions_that_are_clusters_are_not_thin(recwarn):
+    data = noise(np.random.default_rng(0), [14] * 80 + [np.nan] * 80).assign(
+        state=lambda d: d["id"] % 40
+    )
+    fit = fimp("y ~ cohort(start)", data, method="twfe", absorb="state:time", cluster="state")
+    assert not [each for each in recwarn if each.category is InferenceWarning]
+    assert_same(fit, plain_sandwich(fit), tolerance=1e-14)
+
+
+def test_thin_periods_that_no_estimate_uses_do_not_count(recwarn):
+    """In one region all the treated units leave, and so do all the controls but one."""
+    data = noise(np.random.default_rng(0), [12] * 80 + [np.nan] * 80).assign(
+        region=lambda d: d["id"] % 2
+    )
+    data = data[(data["region"] == 1) | (data["time"] < 14) | (data["id"] == 158)]
+    fit = fimp("y ~ cohort(start)", data, method="twfe", absorb="region:time", missing="keep")
+    assert not [each for each in recwarn if each.category is InferenceWarning]
+    assert_same(fit, plain_sandwich(fit), tolerance=1e-14)
+
+
+def test_a_small_cluster_is_noisier_than_large_ones():
+    def fit(seed):
+        data = noise(np.random.default_rng(seed), [14] + [np.nan] * 120)
+        return twfe(data.assign(state=(data["id"] + 7) // 8), cluster="state")
+
+    fits = [fit(seed) for seed in range(20)]
+    assert np.mean([each.att_se**2 for each in fits]) == pytest.approx(1 / 14 + 1 / 2, rel=0.25)
+    assert np.mean([each.test_permutation().pvalue for each in fits]) > 0.35
+
+
+def test_one_control_is_all_that_its_average_fits():
+    assert np.isnan(fit_model("cce outcome alone", states(20, 1)).att_se)
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_placebos_that_are_zero_by_construction():
+    fit = twfe(noise(np.random.default_rng(0), [1, 1, 4, np.nan], 8), control="notyet")
+    assert fit.aggregate("cohort_time").df.notna().all()
+
+
 def test_a_noisy_unit_has_a_longer_interval():
     def mean_error(own):
         scale, starts = np.append(own, np.ones(40)), [20] + [np.nan] * 40

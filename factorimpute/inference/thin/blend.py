@@ -8,6 +8,9 @@ from ...tools.linalg import Array
 from .expectation import Expectation
 from .working_model import WorkingModel
 
+#: A floor for divisors that are squared shares of V.
+_NEARLY_ZERO = 1e-30
+
 
 class Blend(NamedTuple):
     """Each row's variance is `on_sandwich` times its sandwich, plus `on_model` times V."""
@@ -22,17 +25,22 @@ def blend(
 ) -> Blend:
     """The weights, and Satterthwaite's degrees of freedom, (Σ v)² / Σ (v² / df), for its terms v.
 
-    `beside` is the variance from many controls, over V, and `controls` is their concentration.
+    `beside` is the variance from many controls, over V, and `controls` is their concentration. With
+    few it is zero. The sandwich and V then rest on the same residuals, so their errors add up.
     """
-    variance = np.maximum(np.diag(expected.covariance), 1e-300)
+    variance = np.diag(expected.covariance)
+    # A row that is zero by construction has nothing but rounding in V and E.
+    rounding = np.sqrt(np.finfo(float).eps * np.abs(expected.scatter))
+    variance = np.where(variance > rounding, variance, np.inf)
     shown = np.maximum(expected.shown, 0) / variance
-    scatter = expected.scatter / variance / variance
+    scatter = np.maximum(expected.scatter, 0) / variance / variance
     on_sandwich, on_model = (
         _topped_up(shown, scatter, n_restrictions) if model.measured else _scaled_up(shown)
     )
     added = np.nan_to_num(on_model)
-    noise = on_sandwich**2 * scatter + added**2 / model.df + beside**2 * controls
-    df = (on_sandwich * shown + added + beside) ** 2 / np.maximum(noise, 1e-300)
+    errors = on_sandwich * np.sqrt(scatter), added / np.sqrt(model.df)
+    noise = np.where(beside > 0, np.hypot(*errors), np.add(*errors)) ** 2 + beside**2 * controls
+    df = (on_sandwich * shown + added + beside) ** 2 / np.maximum(noise, _NEARLY_ZERO)
     return Blend(on_sandwich, on_model, df)
 
 
@@ -42,7 +50,7 @@ def _topped_up(shown: Array, scatter: Array, n_restrictions: int) -> tuple[Array
     A joint test pools that with V, which counts for one degree of freedom for each further
     restriction. Otherwise a few clusters would leave the rows' covariance nearly singular.
     """
-    own_df = shown**2 / np.maximum(scatter, 1e-300)
+    own_df = shown**2 / np.maximum(scatter, _NEARLY_ZERO)
     own = own_df / (own_df + n_restrictions - 1) if n_restrictions > 1 else np.ones(len(shown))
     return own, own * np.maximum(1 - shown, 0) + 1 - own
 

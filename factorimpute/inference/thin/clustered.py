@@ -39,11 +39,11 @@ class ClusterExposure(NamedTuple):
         )
         return cls(codes, units.at, *sums)
 
-    def other_terms(self, model: WorkingModel, of_mean: Array) -> tuple[Array, Array]:
-        """L and R such that L R' is the other three terms. Var(v̄) is `of_mean` times Ω."""
+    def other_terms(self, model: WorkingModel) -> tuple[Array, Array]:
+        """L and R such that L R' is the other three terms."""
         assert model.clusters is not None
         between = model.clusters.variances[self.codes, None, None] * self.weights
-        within = of_mean[self.codes, None, None] * self.weights
+        within = model.clusters.of_mean[self.codes, None, None] * self.weights
         common = between @ model.clusters.covariance + within @ model.covariance
         return (
             np.concatenate([self.weights, -self.with_mean], axis=2),

@@ -4,69 +4,86 @@ from functools import partial
 from typing import Any, NamedTuple, Self
 
 import numpy as np
+import pandas as pd
 
 from ...factors.masked.setting import informing
 from ...panel.blocks import Block
 from ...panel.core import Panel
 from ...panel.design import Design
+from ...panel.partitions import total
 from ...panel.scores import ClusterSums
 from ...tools.linalg import Array
 
 
 class Controls(NamedTuple):
-    """The untreated cells that inform the first stage. The arrays are regions × periods."""
+    """The untreated cells that inform the first stage, and the treated cells that rest on them."""
 
+    #: Regions × periods: their number.
     n_units: Array
     #: The sum of the clusters' squared shares: one over their effective number, or 0 without any.
     concentration: Array
-    #: Treated groups × regions: whether the group has units there.
-    regions: Array
+    #: Treated groups × regions × periods: where the group has cells that count in an estimate, and
+    #: where its units have the untreated cells that they are fitted on.
+    counted: Array
+    fitted_on: Array
 
     @classmethod
     def of(cls, panel: Panel) -> Self:
         """One pass, unless every period has the same independent controls."""
         design, groups = panel.design, [group.mean.group for group in panel.treated]
         if not design.masked and panel.names.cluster is None:
-            ones, regions = np.ones((1, design.n_periods)), np.ones((len(groups), 1), dtype=bool)
-            return cls(ones * panel.n_never_treated, ones / panel.controls.effective_units, regions)
-        sums, pairs = panel.sum(partial(_sums, design))
+            ones = np.ones((1, design.n_periods))
+            before = np.array([design.untreated(group.mean) for group in panel.treated])
+            concentration = ones / panel.controls.effective_units
+            return cls(ones * panel.n_never_treated, concentration, np.ones_like(before), before)
+        sums, cells, clusters = panel.sum(partial(_sums, design))
         n_regions = 1 if panel.names.regions is None else len(panel.names.regions)
         n_units, concentration = np.zeros((2, n_regions, design.n_periods))
-        for region, (count, total, squares) in sums.items():
-            if isinstance(squares, ClusterSums):
-                squares = (squares.merge().pieces[0][1] ** 2).sum(axis=0)
+        # A region inside one cluster shares that cluster's shocks with its treated units. The
+        # sandwich then sees its controls' noise, from the differences between the clusters.
+        nested = [r for r in sums if n_regions > 1 and len(clusters.get(r, ())) == 1]
+        everywhere = _concentration(*(total(sums[r][j] for r in sums) for j in (1, 2)))
+        for region, (count, *weights) in sums.items():
             n_units[region] = count
-            concentration[region] = squares / np.where(total > 0, total, 1) ** 2
-        regions = np.array([[(key, r) in pairs for r in range(n_regions)] for key in groups])
-        return cls(n_units, concentration, regions)
+            own = everywhere * (count > 0) if region in nested else _concentration(*weights)
+            concentration[region] = own
+        flags = np.zeros((2, len(groups), n_regions, design.n_periods), dtype=bool)
+        position = {key: g for g, key in enumerate(groups)}
+        for (key, region), counts in cells.items():
+            flags[:, position[key], region] = counts > 0
+        return cls(n_units, concentration, *flags)
 
-    def behind(self, panel: Panel) -> Array:
+    def behind(self) -> Array:
         """Groups × periods: the highest concentration behind each cell.
 
         A cell rests on the controls in its own period, and in those that its unit is fitted on.
         """
-        periods, highest = np.arange(panel.design.n_periods), []
-        for group, regions in zip(panel.treated, self.regions, strict=True):
-            by_period = self.concentration[regions].max(axis=0)
-            fitted_on = fitted_periods(panel, group.mean.cohort)
-            highest.append(np.maximum(by_period, by_period[periods < fitted_on].max(initial=0)))
-        return np.array(highest)
+        own = (self.counted * self.concentration).max(axis=1)
+        fitted_on = (self.fitted_on * self.concentration).max(axis=(1, 2))
+        return np.maximum(own, fitted_on[:, None])
 
 
-def fitted_periods(panel: Panel, cohort: int) -> int:
-    """The number of first periods that may hold a cohort's untreated cells."""
-    return panel.design.n_periods if panel.switches_off else panel.design.pre_periods(cohort)
+def _concentration(weight: Array, squares: Array | ClusterSums) -> Array:
+    if isinstance(squares, ClusterSums):
+        squares = (squares.merge().pieces[0][1] ** 2).sum(axis=0)
+    return squares / np.where(weight > 0, weight, 1) ** 2
 
 
-def _sums(design: Design, block: Block) -> tuple[dict[int, tuple], set[Any]]:
-    pairs = {(key, block.region) for key in design.spells(block)}
+def _sums(design: Design, block: Block) -> tuple[dict[int, tuple], dict[Any, Array], dict]:
+    """By region: its controls, its treated groups' cells, and up to two of its clusters."""
+    untreated, cells = design.untreated(block), {}
+    for key, counted in {} if block.never_treated else design.spells(block).items():
+        if counted.any():
+            fitted_on = untreated & counted.any(axis=1, keepdims=True)
+            cells[key, block.region] = np.array([counted.sum(axis=0), fitted_on.sum(axis=0)])
+    clusters = {} if block.clusters is None else {block.region: set(pd.unique(block.clusters)[:2])}
     if not design.informs(block):
-        return {}, pairs
-    cells = informing(design, block)
-    weights = block.weigh(1.0 * cells)
+        return {}, cells, clusters
+    informs = informing(design, block)
+    weights = block.weigh(1.0 * informs)
     squares = (
         (weights**2).sum(axis=0)
         if block.clusters is None
         else ClusterSums([(block.clusters, weights)]).merge()
     )
-    return {block.region: (cells.sum(axis=0), weights.sum(axis=0), squares)}, pairs
+    return {block.region: (informs.sum(axis=0), weights.sum(axis=0), squares)}, cells, clusters

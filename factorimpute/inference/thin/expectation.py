@@ -15,7 +15,6 @@ from ...panel.partitions import total
 from ...tools.linalg import Array
 from .clustered import ClusterExposure, whole_clusters
 from .exposure import Exposure, Exposures, Positions, Targets
-from .working_model import cluster_codes
 
 
 class Expectation(NamedTuple):
@@ -129,24 +128,21 @@ def _over_units(panel: Panel, exposures: Exposures, bread: Array) -> tuple[Fit, 
 def _over_clusters(panel: Panel, exposures: Exposures, bread: Array) -> tuple[Fit, tuple]:
     """One pass, which keeps sums for each cluster."""
     targets, model, batches = exposures.targets, exposures.model, []
-    shares, by_cluster, of_mean = panel.sum(partial(_cluster_sums, exposures))
+    shares, by_cluster = panel.sum(partial(_cluster_sums, exposures))
     for clusters in whole_clusters(by_cluster, model, targets):
-        at, (left, right) = clusters.at, clusters.other_terms(model, of_mean)
+        at, (left, right) = clusters.at, clusters.other_terms(model)
         shares.append(Share(at, _summed_products(left, right), np.zeros(())))
         batches.append(Scores(at, clusters.cross + _cross(targets, at, left, right), clusters.hat))
     fit = _fit(targets, bread, shares)
     return fit, total(expected_squares(targets, fit, batch) for batch in batches)
 
 
-def _cluster_sums(exposures: Exposures, block: Block) -> tuple[list, list, Array]:
-    """The last is Σ ω_i² s_i² for each cluster."""
-    model, clusters = exposures.model, exposures.model.clusters
+def _cluster_sums(exposures: Exposures, block: Block) -> tuple[list, list]:
+    clusters = exposures.model.clusters
     assert clusters is not None
     shares, by_cluster = [], []
     for units in exposures(block):
         shares.append(_share(units))
         cross = _scores(exposures.targets, units).cross
         by_cluster.append(ClusterExposure.of(clusters, units, cross))
-    squares = clusters.shares(block) ** 2 * model.variances(block)
-    of_mean = np.bincount(cluster_codes(clusters.labels, block), squares, len(clusters.labels))
-    return shares, by_cluster, of_mean
+    return shares, by_cluster

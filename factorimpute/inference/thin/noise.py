@@ -18,7 +18,7 @@ from .variogram import stationary_covariance, variogram
 
 #: A pooled estimate counts for this many degrees of freedom beside a row's own, or a few controls'.
 PRIOR_DF = 4
-#: The power of a row's own noise in its variance. See "Thin samples" in docs/maths.md.
+#: The weight of a row's own noise in its variance. See "Thin samples" in docs/maths.md.
 OWN_NOISE = 0.75
 
 
@@ -34,11 +34,17 @@ class BySize(NamedTuple):
         return 1 - self.sampling + self.sampling / (sizes * self.mean_inverse)
 
     @classmethod
-    def of(cls, squares: Array, sizes: Array) -> Self:
-        """From each row's mean squared error, by the posterior mean under a flat prior."""
-        if not len(sizes) or np.ptp(sizes) <= 1e-9 * sizes.max() or not squares.any():
+    def of(cls, squares: Array, sizes: Array, least: float = 0.0) -> Self:
+        """From each row's mean squared error, by the posterior mean under a flat prior.
+
+        `least` is the share that is known to fall with size, from the differences within clusters.
+        """
+        if not squares.any():
             return cls(0.0, 1.0)
-        shares, mean_inverse, fits = np.linspace(0.01, 0.99, 50), float(np.mean(1 / sizes)), []
+        mean_inverse = float(np.mean(1 / sizes))
+        if np.ptp(sizes) <= 1e-9 * sizes.max():
+            return cls(least, mean_inverse)
+        shares, fits = least + (1 - least) * np.linspace(0.01, 0.99, 50), []
         for share in shares:
             variance = cls(share, mean_inverse)(sizes)
             fits.append(-np.log(variance).sum() - len(sizes) * np.log(np.mean(squares / variance)))
@@ -70,11 +76,11 @@ class Levels(NamedTuple):
     typical: float
 
     def __call__(self, paths: Paths) -> Array:
-        """s² = v ((4 + q / v) / (4 + k))^p, with v the variance for the row's size."""
+        """s² = v (1 - p + p (4 + q / v) / (4 + k)), with v the variance for the row's size."""
         squares, dimensions = early_noise(self.stationary, self.regressors, paths)
         prior = self.by_size(paths.sizes)
         own = (PRIOR_DF + squares / (self.typical * prior)) / (PRIOR_DF + dimensions)
-        return prior * own**OWN_NOISE
+        return prior * (1 - OWN_NOISE + OWN_NOISE * own)
 
 
 @dataclass(frozen=True)
@@ -92,14 +98,16 @@ class Noise:
         return self.levels(self.centring.apply(paths, self.levels.regressors))
 
 
-def learn_noise(paths: Partitions[list[Paths]], n_groups: int, regressors: Array) -> Noise | None:
-    """None if no row has a residual."""
+def learn_noise(
+    paths: Partitions[list[Paths]], n_groups: int, regressors: Array, sampling: Array | None = None
+) -> Noise | None:
+    """None if no row has a residual. `sampling` is what a cluster's units add to its Ω."""
     centring = Centring.of(paths, n_groups)
     paths = _mapped(paths, partial(centring.apply, regressors=regressors))
     stationary = stationary_covariance(_summed(paths, partial(variogram, regressors=regressors)))
     if stationary is None:
         return None
-    levels = _levels(paths, stationary, regressors)
+    levels = _levels(paths, stationary, regressors, sampling)
     paths = _mapped(
         paths, lambda p: p._replace(values=p.values / np.sqrt(levels(p))[:, None, None])
     )
@@ -114,12 +122,21 @@ def _summed(paths: Partitions[list[Paths]], kernel: Callable[[Paths], Any]) -> A
     return paths.sum(lambda parts: total(map(kernel, parts)))
 
 
-def _levels(paths: Partitions[list[Paths]], stationary: Array, regressors: Array) -> Levels:
+def _levels(
+    paths: Partitions[list[Paths]], stationary: Array, regressors: Array, sampling: Array | None
+) -> Levels:
     rows = _summed(paths, lambda p: [(*early_noise(stationary, regressors, p), p.sizes)])
     squares, dimensions, sizes = map(np.concatenate, zip(*rows, strict=True))
     shown = (dimensions > 0) & (squares > 1e-12 * squares.max())
     squares, dimensions, sizes = squares[shown], dimensions[shown].astype(int), sizes[shown]
-    by_size = BySize.of(squares / dimensions, sizes)
+    least = 0.0
+    if sampling is not None and shown.any():
+        weights = predictor(
+            np.ones((1, len(stationary)), dtype=bool), regressors, stationary
+        ).weights
+        known = np.vdot(weights, sampling) / np.vdot(weights, stationary)
+        least = min(float(known / np.mean(squares / dimensions)), 1)
+    by_size = BySize.of(squares / dimensions, sizes, least)
     medians = stats.chi2.median(np.arange(1, len(stationary) + 1))[dimensions - 1]
     typical = float(np.median(squares / by_size(sizes) / medians)) if shown.any() else 1.0
     return Levels(stationary, regressors, by_size, typical)

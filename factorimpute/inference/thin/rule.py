@@ -13,6 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from ...factors.fit import FirstStageFit
+from ...factors.masked.fit import MaskedFit
 from ...imputation.masked import imputer_for
 from ...panel import limits
 from ...panel.core import Panel
@@ -20,7 +21,7 @@ from ...tools.linalg import Array
 from ..averages import Averages
 from ..estimates import Estimates, estimate
 from ..sandwich import Sandwich, quickest
-from ..small_sample import is_few
+from ..small_sample import is_few, is_one_cluster
 from .blend import Blend, blend
 from .controls import Controls
 from .expectation import Expectation, expectation
@@ -59,7 +60,12 @@ class ThinRule(Sandwich):
 
     @cached_property
     def _behind(self) -> Array:
-        return self.controls.behind(self._panel).ravel()
+        return self.controls.behind().ravel()
+
+    @property
+    def on_one_control(self) -> Array:
+        """Groups × periods flags of the cells that rest on a single control cluster somewhere."""
+        return is_one_cluster(self.controls.behind())
 
     @cached_property
     def model(self) -> WorkingModel:
@@ -71,7 +77,16 @@ class ThinRule(Sandwich):
     def uses_up_controls(self) -> bool:
         """Whether the fitted paths leave the controls no residual in any period."""
         spare = np.maximum(self.controls.n_units - 1, 0).sum(axis=0).max()
-        return bool(self._fit.n_fitted_paths and spare <= self._fit.n_fitted_paths)
+        fit = self._fit
+        fits_paths = fit.n_fitted_paths or fit.factors(fit.params).size
+        return bool(fits_paths and spare <= fit.n_fitted_paths)
+
+    @property
+    def _regional(self) -> int:
+        """The position among the parameters from which they are the regions' period effects."""
+        if isinstance(self._fit, MaskedFit) and self._panel.names.regions is not None:
+            return self._fit.coordinates.slopes.stop
+        return len(self._fit.params)
 
     def has_thin_cells(self, estimates: Estimates) -> bool:
         """Whether any cell has few clusters on either side."""
@@ -85,8 +100,11 @@ class ThinRule(Sandwich):
         if averages.fixed:
             treated = weights @ is_few(estimates.support.each[estimates.size_of]) > 0
         few = is_few(self._behind)
-        # A parameter of the first stage has no cells, and rests on all the controls.
-        stage = np.where(weights.sum(axis=1) > 0, weights @ few > 0, few.any())
+        # A parameter of the first stage has no cells, and rests on all the controls. The regions'
+        # period effects keep the sandwich, since they are many and no result reports them.
+        periods = np.arange(estimates.cells.size, estimates.first_size)[self._regional :]
+        reported = abs(averages.gradient[rows][:, periods]).sum(axis=1) == 0
+        stage = np.where(weights.sum(axis=1) > 0, weights @ few > 0, few.any() & reported)
         # A cohort's own slopes are parameters of the first stage that rest on its units alone.
         small = estimates.cohorts[is_few(estimates.support.treated)]
         slopes = [at for (cohort, _), at in estimates.slopes.items() if cohort in small]
@@ -95,12 +113,12 @@ class ThinRule(Sandwich):
             stage |= abs(on_slopes).sum(axis=1) > 0
         return Sides(treated, stage)
 
-    def covariance(self, averages: Averages, rows: Array, n_restrictions: int = 1) -> Array:
+    def covariance(self, averages: Averages, rows: Array) -> Array:
         """The additions to two rows are as correlated as their errors under the working model."""
         sides = self.sides(averages, rows)
         if not (thin := sides.thin).any():
             return super().covariance(averages, rows)
-        mix = self._blend(averages, rows[thin], n_restrictions)
+        mix = self._blend(averages, rows[thin])
         gradient, scale = self.scaled(averages, rows)
         gradient = _times(~thin, gradient) + _times(thin, averages.gradient[rows])
         scale[thin] = np.where(np.isnan(mix.on_model), np.nan, 1)
@@ -117,36 +135,28 @@ class ThinRule(Sandwich):
         spread[np.ix_(thin, thin)] += added
         return self.finished(averages, gradient, spread, scale)
 
-    def df(self, averages: Averages, rows: Array, n_restrictions: int = 1) -> Array:
+    def df(self, averages: Averages, rows: Array) -> Array:
         """Satterthwaite's for the thin rows."""
         df, thin = super().df(averages, rows), self.sides(averages, rows).thin
         if thin.any():
-            df[thin] = self._blend(averages, rows[thin], n_restrictions).df
+            df[thin] = self._blend(averages, rows[thin]).df
         return df
 
-    def joint(self, averages: Averages, n_restrictions: int) -> tuple[Array, Array]:
-        """A few clusters cannot show the covariance of many rows, so the model counts for more."""
-        rows = np.arange(len(averages.values))
-        return (
-            self.covariance(averages, rows, n_restrictions),
-            self.df(averages, rows, n_restrictions),
-        )
-
-    def _blend(self, averages: Averages, rows: Array, n_restrictions: int) -> Blend:
+    def _blend(self, averages: Averages, rows: Array) -> Blend:
         support, expected = averages.estimates.support, self._expected(averages, rows)
         # As in Welch's test, many controls add variance in proportion to their concentration.
         beside = support.controls / np.maximum(averages.concentration[rows], 1e-9)
         beside = np.where(self.sides(averages, rows).stage, 0, beside)
-        mix = blend(expected, self.model, n_restrictions, beside, support.controls)
+        mix = blend(expected, self.model, averages.n_restrictions, beside, support.controls)
         if self.uses_up_controls or support.n_clusters < 2:
             mix = mix._replace(on_model=np.full(len(rows), np.nan))
         return mix._replace(df=np.clip(mix.df, 1, max(support.n_clusters - 1, 1)))
 
     def _expected(self, averages: Averages, rows: Array) -> Expectation:
-        """The last one is kept, since its covariance and its degrees of freedom are both wanted."""
-        if averages.memo.get("rows") != rows.tobytes():
-            averages.memo.update(rows=rows.tobytes(), expected=self._expect(averages, rows))
-        return averages.memo["expected"]
+        """It is kept, since its covariance and its degrees of freedom are both wanted."""
+        if (key := rows.tobytes()) not in averages.memo:
+            averages.memo[key] = self._expect(averages, rows)
+        return averages.memo[key]
 
     def _expect(self, averages: Averages, rows: Array) -> Expectation:
         panel, estimates = self._panel, self._analytic

@@ -1,6 +1,6 @@
 """The working covariance of all the errors: each cluster's mean, and its units' deviations."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple, Self
 
@@ -11,7 +11,7 @@ from ...panel.blocks import Block
 from ...panel.core import Panel
 from ...panel.partitions import Partitions
 from ...tools.linalg import Array
-from .noise import Noise, learn_noise
+from .noise import BySize, Noise, learn_noise
 from .paths import Paths, UnitPaths, cluster_paths
 
 
@@ -24,6 +24,9 @@ class Clusters(NamedTuple):
     #: The covariance of a cluster's mean errors is its `variances` times `covariance`.
     variances: Array
     covariance: Array
+    #: Σ ω_i² s_i², with ω_i a unit's share of the weight: the variance of their mean, over Ω.
+    of_mean: Array
+    by_size: BySize | None = None
 
     def shares(self, block: Block) -> Array:
         """Each unit's share of its cluster's weight."""
@@ -60,19 +63,30 @@ class WorkingModel:
         labels = index.to_numpy()
         deviations = partial(_within_clusters, unit_paths, labels)
         units = learn(panel.partitions.map(lambda bs: [*map(deviations, bs)]), len(labels))
-        between = learn(Partitions([[means]]), n_regions)
-        within = np.zeros((width, width)) if units is None else units.covariance
-        clusters = Clusters(labels, means.sizes, means.groups, np.ones(len(labels)), 0 * within)
-        if between is not None:
-            variances = between.variances(means)
-            clusters = clusters._replace(variances=variances, covariance=between.covariance)
+        within, ones = (
+            np.zeros((width, width)) if units is None else units.covariance,
+            np.ones(len(labels)),
+        )
+        clusters = Clusters(labels, means.sizes, means.groups, ones, 0 * within, ones)
+        model = cls(unit_paths, units, clusters, within, np.inf, False)
+        clusters = clusters._replace(of_mean=panel.sum(partial(_of_mean, model, clusters)))
+        n_periods = panel.design.n_periods
+        sampling = clusters.of_mean.mean() * within[:n_periods, :n_periods]
+        if (between := learn(Partitions([[means]]), n_regions, sampling=sampling)) is not None:
+            clusters = clusters._replace(
+                variances=between.variances(means),
+                covariance=between.covariance,
+                by_size=between.levels.by_size if units else None,
+            )
             return cls(unit_paths, units, clusters, within, between.df, True)
-        if (
-            absorbed and units is not None
-        ):  # The regions' period effects remove the clusters' means.
+        # The regions' period effects may remove the clusters' means.
+        if absorbed and units is not None:
             return cls(unit_paths, units, clusters, within, units.df, True)
         white = np.eye(width)
-        return cls(unit_paths, None, clusters._replace(covariance=white), white, np.inf, False)
+        model = replace(model, units=None)
+        of_mean = panel.sum(partial(_of_mean, model, clusters))
+        clusters = clusters._replace(covariance=white, of_mean=of_mean)
+        return cls(unit_paths, None, clusters, white, np.inf, False)
 
     @property
     def steps(self) -> Array:
@@ -93,6 +107,11 @@ class WorkingModel:
 def cluster_codes(labels: Array, block: Block) -> Array:
     """Where each unit's cluster stands among the labels."""
     return pd.Index(labels).get_indexer(pd.Index(block.cluster_labels))
+
+
+def _of_mean(model: WorkingModel, clusters: Clusters, block: Block) -> Array:
+    squares = clusters.shares(block) ** 2 * model.variances(block)
+    return np.bincount(cluster_codes(clusters.labels, block), squares, len(clusters.labels))
 
 
 def _within_clusters(unit_paths: UnitPaths, labels: Array, block: Block) -> Paths:
