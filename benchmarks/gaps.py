@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import stats
 from scipy.special import expit
 
 from factorimpute import datasets, fimp
@@ -19,6 +20,16 @@ def with_gaps(rng: np.random.Generator, **design: Any) -> pd.DataFrame:
     for name in data.filter(regex=r"^w\d"):
         data[name] += rng.normal(size=data["id"].max() + 1)[data["id"]]
     chance = expit(-1.0 + 0.6 * (loading - loading.mean()))
+    return data[rng.random(len(data)) > chance * 0.3 / chance.mean()]
+
+
+def two_factors_with_gaps(rng: np.random.Generator, n_factors: int = 2) -> pd.DataFrame:
+    """400 units a side and six pre-periods. 30% of the cells are missing, by both loadings."""
+    design = {"cohorts": [7], "never_treated": 0.5, "n_factors": n_factors, "serial_correlation": 0}
+    data = datasets.simulate_panel(800, 10, **design, instrument_noise=0, seed=rng)
+    chance = expit(stats.zscore(data["w1"] + data["w2"]) - 1)
+    for name in ("w1", "w2"):
+        data[name] += rng.normal(size=801)[data["id"]]
     return data[rng.random(len(data)) > chance * 0.3 / chance.mean()]
 
 
@@ -50,6 +61,7 @@ DESIGNS: dict[str, tuple[Any, dict[str, Any], dict[str, Any] | None]] = {
     "30% missing": (partial(with_gaps, n_units=2000), KEEP, {}),
     "30% missing, two factors": (partial(with_gaps, n_units=2000, n_factors=2), KEEP, {}),
     "30% missing, covariate": (partial(with_gaps, n_units=2000, slope=0.5), KEEP, {}),
+    "30% missing by both loadings": (partial(two_factors_with_gaps, n_factors=2), KEEP, {}),
     "8% never treated": (few_never, NOTYET, {}),
     "8% never treated, two factors": (partial(few_never, n_factors=2), NOTYET, {}),
     "Spells with carryover": (switching, NOTYET | {"carryover": 1}, None),

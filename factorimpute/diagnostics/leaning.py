@@ -1,7 +1,5 @@
 """Which pre-treatment periods an estimate rests on, and how far ridge leans on the factor model."""
 
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
 
@@ -24,31 +22,41 @@ def period_weights(fitted: Fitted) -> pd.DataFrame:
 
 def ridge_details(fitted: Fitted) -> tuple[dict[str, str], list[str]]:
     """Lines for the top of the summary, and a note that explains them."""
-    fit, estimates, design = fitted.fit, fitted.estimates, fitted.panel.design
+    fit, estimates = fitted.fit, fitted.estimates
     if not isinstance(fit, RidgeFit):
         return {}, []
-    if estimates.allowance is None or not fit.state.paths.size:
-        unused = (
+    details: dict[str, str] = {}
+    if not fit.state.paths.size:
+        notes = [
             "Without terms after '|' it is a difference-in-differences with efficient weights on "
             "the pre-periods."
+        ]
+    else:
+        details["Leans on factors"] = lean = percent(_lean(fitted, fit))
+        notes = [
+            f"Leans on factors: the weights on the pre-periods remove {lean} of the bias that a "
+            "gap in loadings would cause, where QLD removes all and a regression on the baseline "
+            "variables none."
+        ]
+    effect = overall(estimates)
+    if estimates.allowance is not None and (variance := effect.covariance[0, 0]) > 0:
+        share = percent(
+            1 - np.sqrt(max(1 - estimates.allowed(effect.gradient).item() / variance, 0))
         )
-        return {}, [unused] * (not fit.state.paths.size)
-    found, left = overall(estimates), np.zeros((2, fit.state.paths.shape[1]))
-    priors = fit.second, replace(fit.second, kappa=0.0)
-    for cohort, weights in zip(
-        estimates.cohorts, found.weights.toarray().reshape(-1, design.n_periods), strict=True
-    ):
+        details["Bias allowance"] = f"{share} of std err"
+        notes.append(
+            f"The allowance for the bias that may remain is {share} of the overall standard error. "
+            "It grows with the treated units' gap from the controls before treatment."
+        )
+    return details, [" ".join(notes)]
+
+
+def _lean(fitted: Fitted, fit: RidgeFit) -> float:
+    """1 - |Π'b| / |Π'b₀|, where b₀ is the overall effect's b without the factor model."""
+    design, left = fitted.panel.design, np.zeros((2, fit.state.paths.shape[1]))
+    by_cohort = overall(fitted.estimates).weights.toarray().reshape(-1, design.n_periods)
+    for cohort, weights in zip(fitted.estimates.cohorts, by_cohort, strict=True):
         mask = np.arange(design.n_periods) < max(design.pre_periods(cohort), design.n_known)
-        left += [weights @ prior.solve(mask[None])[1][0] @ fit.state.paths for prior in priors]
-    lean = max(1 - np.linalg.norm(left[0]) / np.linalg.norm(left[1]), 0)
-    variance, bias = found.covariance[0, 0], estimates.allowance.of(found.gradient)[0, 0]
-    share = 1 - np.sqrt(max(1 - bias / variance, 0)) if np.isfinite(variance) else np.nan
-    note = (
-        f"Leans on factors: the weights on the pre-periods remove {percent(lean)} of the bias "
-        "that a gap in loadings would cause, where QLD removes all and a regression on the "
-        f"baseline variables none. The allowance for the rest is {percent(share)} of the overall "
-        "interval's length."
-    )
-    return {"Leans on factors": percent(lean), "Bias allowance": f"{percent(share)} of interval"}, [
-        note
-    ]
+        errors = (prior.solve(mask[None])[1][0] for prior in (fit.second, fit.plain))
+        left += [weights @ operator @ fit.state.paths for operator in errors]
+    return float(max(1 - np.linalg.norm(left[0]) / np.linalg.norm(left[1]), 0))

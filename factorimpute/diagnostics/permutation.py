@@ -183,11 +183,13 @@ class Gaps(NamedTuple):
     controls: pd.DataFrame
     #: Whether the cohort is one unit or cluster.
     alone: bool
+    #: Whether the gaps before treatment are held out.
+    held_out: bool
 
 
 def placebo_gaps(fitted: Fitted, group: int) -> Gaps:
     """The controls' gaps are scaled to the noise in a mean of the cohort's size."""
-    estimates, periods = fitted.estimates, fitted.panel.names.periods
+    estimates, periods = fitted.held_out().estimates, fitted.panel.names.periods
     cohort, seen = int(estimates.cohorts[group]), estimates.cell_weights[group] > 0
     usable = not fitted.switches_off and fitted.panel.n_clusters[1] > 1
     errors: Errors | None = control_errors(fitted, [Timing(cohort, seen)]) if usable else None
@@ -204,4 +206,5 @@ def placebo_gaps(fitted: Fitted, group: int) -> Gaps:
         pd.Series(np.where(seen, estimates.cells[group, 0], np.nan), periods),
         pd.DataFrame(gaps[shown].T, periods, errors.labels[shown]),
         bool(is_one_cluster(concentration)),
+        estimates is not fitted.estimates,
     )

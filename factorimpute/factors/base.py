@@ -59,6 +59,10 @@ class FirstStage(ABC):
             "absorb=, use method='qld', 'ridge', 'pca' or 'twfe'."
         )
 
+    def held_out(self) -> "FirstStage":
+        """The stage whose fits are `FirstStageFit.held_out`."""
+        return self
+
     def rank_tests(self, panel: Panel) -> Any:
         """The tests of the factor count, if the method has them."""
         return None

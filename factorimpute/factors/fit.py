@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -37,6 +37,18 @@ class Description:
     notices: tuple[Notice, ...] = ()
     factor_names: tuple[str, ...] = ()
     choices: Mapping[str, Any] = field(default_factory=dict)
+
+
+class Bias(NamedTuple):
+    """Roots of the covariances of three biases. Each is parameters × directions."""
+
+    #: One that all cohorts share, and one that each draws for itself.
+    common: Array
+    own: Array
+    #: A shared one that the model rules out, so that the placebos should test for it.
+    unspanned: Array
+    #: The degrees of freedom that the last one's size was learned with.
+    df: float
 
 
 class FirstStageFit(ABC):
@@ -142,11 +154,21 @@ class FirstStageFit(ABC):
         """
         return None
 
-    def bias(self) -> tuple[Array, Array] | None:
-        """Roots of the covariance of a bias, as parameters × directions.
+    def scores(self, block: Block) -> Scores | None:
+        """`local_moments` at the solution, as the sandwich should square them."""
+        return self.local_moments(self.params, block)
 
-        The first is common to all cohorts, and the second is drawn anew for each.
-        """
+    @property
+    def score_scale(self) -> float:
+        """The typical factor in `scores` that makes up for fitting the parameters."""
+        return 1.0
+
+    def held_out(self) -> Self:
+        """The fit with held-out placebos, if those are no rescaling of its fitted ones."""
+        return self
+
+    def bias(self) -> Bias | None:
+        """What the intervals should allow for beside the sampling noise."""
         return None
 
     def names(self, panel: Panel) -> list[str]:

@@ -36,7 +36,10 @@ class MaskedImputer(Residuals):
         """Units × periods. Cells that are not seen hold no meaningful value."""
         return self.fit.effects(self.params, block)
 
-    outcome_effects = values
+    def outcome_effects(self, block: Block) -> Array:
+        """The outcome less the method's own prediction of it."""
+        fit = self.fit.held_out()
+        return fit.effects(fit.params if self.params is self.fit.params else self.params, block)
 
     def jacobian(self, mean: Block) -> Array:
         """Periods × parameters, for a block that holds the means of complete units."""

@@ -9,6 +9,8 @@ from scipy import sparse
 
 from ..tools.linalg import Array
 from .estimates import Estimates
+from .sandwich import quickest
+from .small_sample import satterthwaite
 
 
 @dataclass(frozen=True)
@@ -43,7 +45,14 @@ class Averages:
 
     def df_of(self, rows: Any = slice(None)) -> Array:
         """The degrees of freedom of some rows."""
-        return self.estimates.rule.df(self, np.arange(len(self.values))[rows])
+        rows = np.arange(len(self.values))[rows]
+        df, estimates = self.estimates.rule.df(self, rows), self.estimates
+        if estimates.unspanned is None or estimates.unspanned_df is None:
+            return df
+        whole = np.diag(self(rows))
+        unspanned = np.diag(estimates.unspanned.of(quickest(self.gradient[rows])))
+        share = unspanned / np.where(whole > 0, whole, np.inf)
+        return satterthwaite(df, estimates.unspanned_df, share)
 
     @cached_property
     def covariance(self) -> Array:

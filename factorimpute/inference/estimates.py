@@ -9,11 +9,12 @@ import numpy as np
 from scipy import sparse
 
 from ..exceptions import InputError
-from ..factors.fit import FirstStageFit, influence_map
+from ..factors.fit import Bias, FirstStageFit, influence_map
 from ..imputation.masked import imputer_for
 from ..imputation.operators import Residuals
 from ..panel.core import Group, Panel
 from ..panel.covariance import Covariance, Piece
+from ..panel.design import Design
 from ..tools.linalg import Array
 from .influence import Influence
 from .sandwich import Sandwich
@@ -58,6 +59,9 @@ class Estimates:
     slopes: Mapping[tuple[int | None, int], int]
     #: The cells' allowance for a bias, if the method makes one.
     allowance: Covariance | None = None
+    #: A further one for the effects alone, and the degrees of freedom that its size rests on.
+    unspanned: Covariance | None = None
+    unspanned_df: float | None = None
     #: The entries that have no standard error.
     unknown: Array | None = None
     #: What turns the covariance into that of some averages.
@@ -92,6 +96,11 @@ class Estimates:
             alone = is_one_cluster(concentration)
             return np.where(alone, np.nan, 1.0), np.full(len(concentration), np.inf)
         return np.sqrt(self.support.factor(concentration)), self.support.df(concentration)
+
+    def allowed(self, gradient: Any) -> Array:
+        """Rows × rows: the whole allowance for bias in some linear combinations."""
+        parts = (part.of(gradient) for part in (self.allowance, self.unspanned) if part)
+        return sum(parts, np.zeros((gradient.shape[0],) * 2))
 
     def slope(self, group: int) -> Array:
         """The derivative of one group's cells in the first stage's parameters."""
@@ -187,18 +196,24 @@ def group_means(
         slopes=dict(fit.slopes),
     )
     bias = fit.bias() if cov_type == "robust" else None
-    return estimates if bias is None else replace(estimates, allowance=_allowance(estimates, *bias))
+    return estimates if bias is None else _with_allowance(estimates, bias, panel.design)
 
 
-def _allowance(estimates: Estimates, common: Array, own: Array) -> Covariance:
-    moved = np.array(
-        [estimates.slope(g) @ np.hstack([common, own]) for g in range(len(estimates.cells))]
-    )
-    columns, cut = np.arange(estimates.cells.size).reshape(moved.shape[:2]), common.shape[1]
-    pieces = [Piece(columns.ravel(), moved[..., :cut].reshape(columns.size, cut).T)]
+def _with_allowance(estimates: Estimates, bias: Bias, design: Design) -> Estimates:
+    """Each bias moves the cells through their derivative in the parameters."""
+    roots = bias.common, bias.own, bias.unspanned
+    slopes = map(estimates.slope, range(len(estimates.cells)))
+    moved = np.array([slope @ np.hstack(roots) for slope in slopes])
+    common, own, unspanned = np.split(moved, np.cumsum([r.shape[1] for r in roots[:2]]), axis=2)
+    columns = np.arange(estimates.cells.size).reshape(moved.shape[:2])
+    effects = estimates.event_time >= -design.anticipation
+    pieces = [Piece(columns.ravel(), common.reshape(columns.size, -1).T)]
     for cohort in np.unique(estimates.cohorts) if own.any() else ():
         at = estimates.cohorts == cohort
-        pieces.append(
-            Piece(columns[at].ravel(), moved[at, :, cut:].reshape(columns[at].size, -1).T)
-        )
-    return Covariance(estimates.width, tuple(pieces))
+        pieces.append(Piece(columns[at].ravel(), own[at].reshape(columns[at].size, -1).T))
+    return replace(
+        estimates,
+        allowance=Covariance(estimates.width, tuple(pieces)),
+        unspanned=Covariance(estimates.width, (Piece(columns[effects], unspanned[effects].T),)),
+        unspanned_df=bias.df,
+    )

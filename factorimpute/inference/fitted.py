@@ -62,6 +62,12 @@ class Fitted:
         solved = replace(self, sample=sample, stage=stage, fit=fit, description=fit.description)
         return solved.on(panel)
 
+    def held_out(self) -> Self:
+        """The same fit with the method's own held-out placebos, if it has them."""
+        if (fit := self.fit.held_out()) is self.fit:
+            return self
+        return replace(self, stage=self.stage.held_out(), fit=fit).on(self.panel)
+
     def left_out(self) -> list[Block]:
         """The units of the sample that have no estimates."""
         if self.sample.n_units == self.panel.n_units:

@@ -2,7 +2,8 @@
 
 Giving the cells of one event time free effects takes them out of the fit. Those effects are the
 fitted placebos, divided by how much of a shift in the same cells the fitted placebos would show.
-For one unit and a fixed first stage, that is the familiar e / (1 - h).
+For one unit and a fixed first stage, that is the familiar e / (1 - h). Ridge holds each unit's cells
+out itself, in `Fitted.held_out`, which leaves only the first stage's response to allow for here.
 """
 
 from dataclasses import replace
@@ -43,9 +44,10 @@ def _held_out(fitted: Fitted, component: Component) -> tuple[Component, Array]:
     keys, n_periods = [group.mean.group for group in panel.treated], panel.design.n_periods
     through: dict[Any, Array] = {}
     if moments:
-        bread, slope = influence_map(fit, panel), fitted.imputer.slopes(panel, panel.treated)
+        bread = influence_map(fit, panel).T / fit.moment_scale()
+        slope = fitted.imputer.slopes(panel, panel.treated)
         through = {
-            g: slope(g)[:n_periods] @ bread.T for g in np.flatnonzero(placebo.any(axis=1)).tolist()
+            g: slope(g)[:n_periods] @ bread for g in np.flatnonzero(placebo.any(axis=1)).tolist()
         }
     matrix = sparse.lil_array(sparse.identity(present.size))
     for event in np.unique(estimates.event_time[placebo]):

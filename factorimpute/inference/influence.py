@@ -41,7 +41,7 @@ class Influence:
     def scores(self, block: Block) -> Scores:
         """A block's direct influence, before its weights."""
         parts = self.own(block)
-        if (moments := self._paths.fit.local_moments(self._paths.params, block)) is not None:
+        if (moments := self._paths.fit.scores(block)) is not None:
             parts.append(Scores(self.sizes.stop + moments.columns, moments.rows))
         return join(parts)
 

@@ -28,7 +28,12 @@ class Refit(NamedTuple):
     def of(cls, stage: FirstStage, description: Description, estimates: Estimates) -> Self:
         """Keep only what is needed, since this is sent to other processes."""
         light = replace(
-            estimates, covariance=Covariance(0, ()), link=None, allowance=None, rule=Sandwich()
+            estimates,
+            covariance=Covariance(0, ()),
+            link=None,
+            allowance=None,
+            unspanned=None,
+            rule=Sandwich(),
         )
         return cls(configure(stage, **description.choices), light)
 

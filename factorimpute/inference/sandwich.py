@@ -28,7 +28,7 @@ class Sandwich:
 
     def joint(self, averages: Any) -> tuple[Array, Array]:
         """The covariance and the degrees of freedom for a joint test on all the rows."""
-        return averages.covariance, averages.df
+        return averages.covariance, self.df(averages, np.arange(len(averages.values)))
 
     def scaled(self, averages: Any, rows: Array) -> tuple[Any, Array]:
         """The rows' gradient, and the factor on each one's standard error.
@@ -48,8 +48,7 @@ class Sandwich:
         estimates = averages.estimates
         if estimates.unknown is not None:
             scale = np.where(abs(gradient[:, estimates.unknown]).sum(axis=1) > 0, np.nan, scale)
-        spread = spread * np.outer(scale, scale)
-        return spread + estimates.allowance.of(gradient) if estimates.allowance else spread
+        return spread * np.outer(scale, scale) + estimates.allowed(gradient)
 
 
 class Jackknife(Sandwich):

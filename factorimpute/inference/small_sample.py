@@ -84,6 +84,11 @@ def is_few(concentration: Array) -> Array:
     return concentration > 1 / FEW_CLUSTERS + 1e-9
 
 
+def satterthwaite(df: Array, other_df: float, share: Array) -> Array:
+    """The degrees of freedom of a variance, of which a `share` has `other_df` and the rest `df`."""
+    return 1 / ((1 - share) ** 2 / df + share**2 / other_df)
+
+
 def reference_df(df: Array) -> Array:
     """The degrees of freedom for intervals, infinite where the normal is close enough."""
     return np.where(df < NORMAL_FROM, df, np.inf)

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ..exceptions import Unavailable
+from ..factors.ridge.fit import RidgeFit
 from ..panel.blocks import Block
 from ..reading import cells
 from ..reading.calendar import Calendar
@@ -17,6 +18,11 @@ from .fitted import Fitted
 
 def _scaled(fitted: Fitted) -> tuple[Array, Array, list[str]]:
     """The factors with mean square 1, what each was multiplied by, and their names."""
+    if isinstance(fitted.fit, RidgeFit):
+        raise Unavailable(
+            "Ridge chooses no factors, so it has neither factors nor loadings. Fit method='qld' or "
+            "'pca' for those, or see period_weights() for how ridge uses the pre-periods."
+        )
     raw, names = fitted.fit.factors(fitted.fit.params), list(fitted.description.factor_names)
     values = raw / np.sqrt((raw**2).mean(axis=0))
     values = values if names else fix_signs(values)

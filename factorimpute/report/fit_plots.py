@@ -14,7 +14,7 @@ from ..panel.core import Panel
 from ..tools.linalg import Array
 from ..tools.messages import listing, text
 from . import canvas
-from .labels import row_labels
+from .labels import HELD_OUT, row_labels
 
 
 def find_cohort(fitted: Fitted, cohort: Any) -> int:
@@ -45,7 +45,8 @@ def _demeaned(panel: Panel) -> Array:
 
 def counterfactual(fitted: Fitted, cohort: Any, demean: bool, ax: Any) -> Any:
     """Mean observed and imputed outcomes, by event time or for one cohort by period."""
-    panel, estimates, periods = fitted.panel, fitted.estimates, fitted.panel.names.periods
+    panel, periods, shown = fitted.panel, fitted.panel.names.periods, fitted.held_out()
+    estimates = shown.estimates
     observed = (
         _demeaned(panel) if demean else np.vstack([group.mean.outcome for group in panel.treated])
     )
@@ -55,6 +56,7 @@ def counterfactual(fitted: Fitted, cohort: Any, demean: bool, ax: Any) -> Any:
         g = find_cohort(fitted, cohort)
         used, start = used & (np.arange(len(used)) == g)[:, None], estimates.cohorts[g]
         xlabel = f"{periods.name} (cohort {text(periods[start])})"
+    xlabel += HELD_OUT * (shown is not fitted)
     x, row = np.unique(estimates.event_time[used] + start, return_inverse=True)
     ax, weight = canvas.axes(ax), estimates.cell_weights[used]
     for position, (name, values) in enumerate(paths.items()):

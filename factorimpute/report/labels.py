@@ -9,6 +9,9 @@ import pandas as pd
 
 from ..tools.messages import text
 
+#: Follows the label of a time axis.
+HELD_OUT = "\nBefore treatment, each period is held out and predicted from the others"
+
 
 @dataclass(frozen=True)
 class Context:

@@ -10,7 +10,7 @@ from ..exceptions import InputError
 from ..tools.linalg import Array
 from ..tools.messages import text
 from . import canvas
-from .labels import row_labels
+from .labels import HELD_OUT, row_labels
 
 _MOST_LINES = 200
 
@@ -111,4 +111,5 @@ def placebo_gaps(gaps: Gaps, outcome: str, ax: Any) -> Any:
         label=f"Treated from {text(periods[gaps.cohort])}",
     )
     canvas.ticks(ax, x, row_labels(periods))
-    return canvas.finish(ax, str(periods.name), f"{outcome}, observed less imputed", gaps.cohort)
+    xlabel = str(periods.name) + HELD_OUT * gaps.held_out
+    return canvas.finish(ax, xlabel, f"{outcome}, observed less imputed", gaps.cohort)

@@ -1,5 +1,6 @@
 """The results' specification tests, and the checks on whether to believe the estimate."""
 
+from abc import ABC, abstractmethod
 from functools import partial
 from typing import Any
 
@@ -15,11 +16,15 @@ from ..report.bounds import Bounds
 from ..report.placebo_study import PlaceboStudy
 
 
-class Checks:
+class Checks(ABC):
     """Each method hands the record of the fit to a function in `diagnostics`."""
 
     _fitted: Fitted
     _columns: Characteristics
+
+    @abstractmethod
+    def _regrouped(self, by: Any, by_exit: bool, held_out: bool) -> tuple[Fitted, Any]:
+        """The fit with other groups of cells or other placebos."""
 
     def test_twfe(self) -> HypothesisTest:
         """Test that every cohort has the controls' mean loadings, so that TWFE is unbiased."""
@@ -55,7 +60,8 @@ class Checks:
         self, margin: float, window: tuple[int, int] | None = None, placebos: str = "fitted"
     ) -> HypothesisTest:
         """Test for evidence that every "fitted" or "held_out" placebo is smaller than `margin`."""
-        return equivalence(self._fitted, margin, window, placebos)
+        fitted = self._regrouped(None, False, placebos == "held_out")[0]
+        return equivalence(fitted, margin, window, placebos)
 
     def test_carryover(self, periods: int = 1) -> HypothesisTest:
         """Refit without `periods` more periods after each exit, and test for an effect in them."""

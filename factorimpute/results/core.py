@@ -49,6 +49,12 @@ _TITLES = {
 }
 
 
+def _placebo_notes(fitted: Fitted, request: Aggregate) -> tuple[str, ...]:
+    if not request.has_placebos or fitted.fit.held_out() is fitted.fit:
+        return ()
+    return ("Ridge's own prediction errors before treatment are the held-out placebos.",)
+
+
 def _exit_notes(fitted: Fitted) -> tuple[str, ...]:
     if not fitted.panel.design.carryover:
         return (
@@ -233,7 +239,7 @@ class FactorImputationResults(Checks, Plots, GMMMembers):
         Effects
         """
         request, names = Aggregate(kind, window, binned, balanced, weights), self._panel.names
-        fitted, subgroups = self._regrouped(by, kind == "exit")
+        fitted, subgroups = self._regrouped(by, kind == "exit", placebos == "held_out")
         estimates = fitted.estimates
         effect = component_of(estimates, names, component, covariate)
         if (
@@ -258,18 +264,19 @@ class FactorImputationResults(Checks, Plots, GMMMembers):
             placebo_kind=placebos,
             units=partial(units_behind, fitted.panel, row),
             shows_units=fitted.panel.design.masked,
-            notes=_exit_notes(fitted) if kind == "exit" else (),
+            notes=_exit_notes(fitted) if kind == "exit" else _placebo_notes(fitted, request),
             subgroups=by is not None,
         )
         return Effects(index, found.values, found, found.df_of, context)
 
-    def _regrouped(self, by: Any, by_exit: bool) -> tuple[Fitted, pd.Index | None]:
-        """The fit with other groups of cells, and the same kind of covariance."""
+    def _regrouped(self, by: Any, by_exit: bool, held_out: bool) -> tuple[Fitted, pd.Index | None]:
+        """The fit with other groups of cells or other placebos, and the same kind of covariance."""
         fitted, subgroups, report = self._fitted, None, self.bootstrap_report
         if by is not None:
             panel, subgroups = split(self._panel, self._columns.get(self._panel.names.unit, by))
             fitted = fitted.on(panel)
         fitted = fitted.by_exit() if by_exit else fitted
+        fitted = fitted.held_out() if held_out else fitted
         if report is not None and fitted is not self._fitted:
             again = (
                 resampling.jackknife(fitted)
@@ -287,7 +294,8 @@ class FactorImputationResults(Checks, Plots, GMMMembers):
         """Observed and imputed outcomes of the treated units, indexed by unit and period.
 
         The columns are cohort, event_time, observed, imputed and effect. For Dask input the
-        frame is lazy, and has the unit and the period as columns.
+        frame is lazy, and has the unit and the period as columns. Ridge predicts each untreated
+        period from the unit's others.
         """
         return counterfactual(self._panel, self._fitted.imputer)
 

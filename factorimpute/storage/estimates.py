@@ -22,6 +22,7 @@ def pack(estimates: Estimates) -> dict[str, Any]:
     content = as_dict(estimates) | {
         "covariance": _pack(estimates.covariance),
         "allowance": _pack(estimates.allowance),
+        "unspanned": _pack(estimates.unspanned),
         "link": link and link._replace(slopes=np.vstack([estimates.slope(g) for g in groups])),
         "support": as_dict(support) | {"overlap": _pack(support.overlap)},
         "rule": next(name for name, kind in _RULES.items() if type(rule) is kind),
@@ -41,6 +42,7 @@ def unpack(content: dict[str, Any], version: int, thin_rule: ThinRule) -> Estima
     content |= {
         "covariance": _unpack(content["covariance"]),
         "allowance": _unpack(content["allowance"]),
+        "unspanned": _unpack(content.get("unspanned")),
         "link": link and Link(*link),
     }
     if rule == "format 2":

@@ -61,8 +61,10 @@ def read(source: Any, allow_pickle: bool) -> tuple[Fitted, dict[Any, pd.Series]]
 def _build(content: dict[str, Any], version: int) -> tuple[Fitted, dict[Any, pd.Series]]:
     blocks = [Block(**block) for block in content["blocks"]]
     panel = Panel(Partitions([blocks]), Design(**content["design"]), Names(**content["names"]))
-    method = content["method"]
-    stage = METHODS[method](**content["options"]) if isinstance(method, str) else method
+    method, options = content["method"], content["options"]
+    if method == "ridge" and version < 3:
+        options = options | {"as_saved": True}
+    stage = METHODS[method](**options) if isinstance(method, str) else method
     left_out = [Block(**block) for block in content.get("left_out", ())]
     sample = panel.holding(blocks + left_out).recounted() if left_out else panel
     fit = fit_stage(configure(stage, **content["choices"]), sample)

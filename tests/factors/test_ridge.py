@@ -1,12 +1,18 @@
 """Ridge QLD against plain calculations and known truths."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from numpy.testing import assert_allclose
+from scipy import stats
 
+from benchmarks.gaps import two_factors_with_gaps
 from factorimpute import InputError, datasets, fimp
 
-from ..helpers import by_cohort, quiet, starts, wide
+from ..helpers import by_cohort, quiet, reopened, starts, wide
 
 FORMULA = "y ~ treat | w1 + w2"
 
@@ -59,15 +65,147 @@ def test_the_penalty_runs_from_no_factor_model_to_qld(data):
     assert abs(fit.att - qld.att) < qld.att_se
 
 
-@pytest.mark.parametrize("noise", [1, 1e4])
-def test_coverage_with_strong_and_useless_instruments(noise):
-    errors = []
+@pytest.mark.parametrize(("formula", "noise"), [(FORMULA, 1), (FORMULA, 1e4), ("y ~ treat", 1)])
+def test_coverage_with_strong_useless_and_no_instruments(formula, noise):
+    covers = []
     for seed in range(100):
         data = datasets.simulate_panel(instrument_noise=noise, seed=seed)
         with quiet():
-            fit = fimp(FORMULA, data, method="ridge")
-        errors.append((fit.att - data.attrs["att"]) / fit.att_se)
-    assert np.mean(np.abs(errors) < 1.96) >= 0.9
+            lower, upper = (
+                fimp(formula, data, method="ridge").aggregate("overall").conf_int().iloc[0]
+            )
+        covers.append(lower < data.attrs["att"] < upper)
+    assert np.mean(covers) >= 0.9
+
+
+def test_the_variance_by_hand():
+    """One cohort without instruments, in first differences, with τ's posterior by quadrature."""
+    data = datasets.simulate_panel(120, 9, cohorts=[7], selection=0.3, seed=0)
+    y, controls = np.diff(wide(data, "y")), starts(data) == 9
+    e, n, n_treated = y - y[controls].mean(axis=0), controls.sum(), (~controls).sum()
+    with quiet():
+        fit = fimp("y ~ treat", data, method="ridge")
+    noise = np.diff(np.diff(fit._fitted.fit.second.noise), axis=0)
+    precision, late = np.linalg.inv(noise[:5, :5]), np.array([3, 2, 1]) / 3
+    errors = e[:, 5:] @ late - e[:, :5] @ precision @ noise[:5, 5:] @ late
+    misfit = np.einsum("is,st,it->i", e[controls, :5], precision, e[controls, :5])
+    leverage = n / (18 + n) * misfit / (n - 1)
+    left_out = errors[controls] / (1 - leverage)
+
+    gap, s = e[~controls, :5].mean(axis=0), 1 / n + 1 / n_treated
+    c = max(np.sum(misfit / (1 - leverage)) / (5 * (n - 1)), 1)
+    roots = np.geomspace(1e-4, 1e3, 5000)
+    posterior = stats.halfcauchy.pdf(roots) * roots * (s + roots**2) ** -2.5
+    posterior *= np.exp(-gap @ precision @ gap / (2 * c * (s + roots**2)))
+    tau = np.exp(np.average(np.log(roots**2), weights=posterior)) * (1 - 1 / n_treated)
+
+    sandwich = errors[~controls].var() / n_treated + np.sum(left_out**2) / n**2
+    factor = s / (s - 1 / n**2 - 1 / n_treated**2)
+    allowance = tau * np.sum(left_out**2) / (n - 1)
+    assert fit.att_se**2 == pytest.approx(factor * sandwich + allowance, rel=2e-3)
+
+
+def test_the_allowance_does_not_hide_a_pre_trend():
+    with quiet():
+        fit = fimp("y ~ treat", datasets.simulate_panel(seed=0), method="ridge")
+    assert fit.test_pretrends().pvalue < 1e-6
+    # The allowance is nearly all of the variance, and its size rests on a few pre-periods.
+    assert fit.aggregate("overall").df.iloc[0] < 10
+
+
+def test_gaps_by_loading_leave_little_bias():
+    errors, covers = [], []
+    for seed in range(25):
+        data = two_factors_with_gaps(np.random.default_rng(seed))
+        data["y"] -= data["true_effect"]
+        with quiet():
+            fit = fimp("y ~ cohort(first_treated) | w1 + w2", data, method="ridge", missing="keep")
+        errors.append(fit.att)
+        covers.append(fit.aggregate("overall").pvalues.iloc[0] > 0.05)
+    assert abs(np.mean(errors)) < np.std(errors)
+    assert np.mean(covers) > 0.9
+
+
+@settings(max_examples=5)
+@given(st.integers(0, 99))
+def test_one_missing_cell_changes_little(seed):
+    data = datasets.simulate_panel(300, 8, seed=seed)
+    cell = data.index[(data["first_treated"] == 7) & (data["time"] == 2)][0]
+    with quiet():
+        whole, gappy = (
+            fimp(FORMULA, frame, method="ridge", missing="keep")
+            for frame in (data, data.drop(cell))
+        )
+    assert abs(gappy.att - whole.att) < 0.1 * whole.att_se
+    assert gappy.att_se == pytest.approx(whole.att_se, rel=0.03)
+
+
+@pytest.mark.parametrize(
+    ("formula", "missing"), [("", 0), ("", 0.15), (" | w1 + w2", 0), (" + x | w1", 0)]
+)
+def test_a_held_out_placebo_is_the_refit_without_its_period(data, formula, missing):
+    data = data[(np.random.default_rng(0).random(len(data)) >= missing) | (data["time"] < 3)]
+    with quiet():
+        fit, early = (
+            fimp(
+                f"y ~ cohort(first_treated){formula}",
+                data,
+                method="ridge",
+                missing="keep",
+                anticipation=k,
+            )
+            for k in (0, 1)
+        )
+    refit = early._fitted
+    if kappa := fit._fitted.fit.second.kappa:
+        stage = replace(refit.stage, penalty=refit.fit.second.kappa / kappa)
+        refit = replace(refit, stage=stage).refit(refit.sample)
+    expected = type(fit)(fit.model, refit, fit._columns).aggregate("event").params[-1]
+    held_out = fit.aggregate("event", placebos="held_out")
+    assert held_out.params[-1] == pytest.approx(expected)
+    assert_allclose(held_out.to_frame().loc[0:], fit.aggregate("event").to_frame().loc[0:])
+    by_unit = fit.counterfactual().groupby("event_time")["effect"].mean()
+    assert_allclose(by_unit, held_out.params)
+
+
+@pytest.mark.parametrize("options", [{}, {"control": "notyet"}, {"absorb": "region:time"}])
+def test_a_planted_dip_is_shown_at_its_size(options):
+    data = datasets.simulate_panel(1000, 12, seed=0).assign(region=lambda d: d["id"] % 5)
+    data["y"] -= 3 * (data["time"] - data["first_treated"] == -1)
+    with quiet():
+        fit = fimp(FORMULA, data, method="ridge", **options)
+    assert fit.aggregate("event", placebos="held_out").params[-1] == pytest.approx(-3, abs=0.6)
+
+
+@pytest.mark.parametrize("kind", ["multiplier", "nonparametric"])
+def test_held_out_placebos_keep_the_bootstrap(data, kind):
+    with quiet():
+        fit = fimp("y ~ treat", data, method="ridge")
+    resampled = reopened(fit.bootstrap(kind, draws=100, progress=False))
+    ours, analytic = (f.aggregate("event", placebos="held_out") for f in (resampled, fit))
+    assert ours.cov_type == "bootstrap"
+    assert_allclose(ours.params, analytic.params)
+    assert_allclose(ours.bse, analytic.bse, rtol=0.25)
+    assert_allclose(ours.bse.loc[0:], resampled.aggregate("event").bse.loc[0:])
+
+
+def test_plots_show_its_own_predictions():
+    data = datasets.simulate_panel(40, 12, cohorts=[9], seed=0)
+    with quiet():
+        fit = fimp("y ~ treat", data, method="ridge")
+    held_out = fit.aggregate("event", placebos="held_out").params
+    ax, gaps = fit.plot_counterfactual(), fit.plot_placebo_gaps()
+    observed, imputed = (line.get_ydata() for line in ax.lines[:2])
+    assert_allclose(observed - imputed, held_out)
+    (treated,) = (line for line in gaps.lines if line.get_label().startswith("Treated"))
+    assert_allclose(treated.get_ydata(), held_out)
+    assert all("held out" in each.get_xlabel() for each in (ax, gaps))
+
+
+@pytest.mark.parametrize("member", ["loadings", "factors"])
+def test_it_has_no_factors(data, member):
+    with quiet(), pytest.raises(InputError, match="method='qld'"):
+        getattr(fimp(FORMULA, data, method="ridge"), member)
 
 
 def test_period_weights_reproduce_the_effect(data):

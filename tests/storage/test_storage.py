@@ -188,3 +188,13 @@ def test_thin_fits_keep_their_errors(version, name):
         for key, found in thin_fits.pinned(fit).items():
             assert_allclose(found, expected[key], rtol=1e-7, atol=1e-10, err_msg=key)
         assert "Overall" in str(fit.summary())
+
+
+def test_ridge_with_gaps_keeps_its_counterfactual():
+    """This file was written once, before the loading gap was pooled. Never write it again."""
+    expected = json.loads((FIXTURES / "format2-ridge-gaps.json").read_text())
+    loaded = FactorImputationResults.load(FIXTURES / "format2-ridge-gaps.zip")
+    for fit in (loaded, reopened(loaded)):
+        event = fit.aggregate("event")
+        assert_allclose(fit.counterfactual()["imputed"], expected["imputed"], atol=1e-8)
+        assert_allclose([*event.params, *event.bse, *event.df], expected["event"], rtol=1e-7)

@@ -1,81 +1,32 @@
 """Ridge QLD's prediction, as a masked first stage."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from ...panel.blocks import Block
+from ...panel.patterns import Patterns
+from ...panel.scores import Scores
 from ...tools.linalg import Array, times
-from ..fit import Description
+from ..fit import Bias, Description
 from ..masked.fit import MaskedFit, Terms
-from ..masked.prediction import KEPT_UP_TO, Predictor, predictor
+from ..masked.prediction import predictor
 from ..masked.projection import State
 from ..masked.setting import Coordinates, Setting
+from .prior import Prior
 
 
-@dataclass(frozen=True)
-class Prior:
-    """The covariance that residual paths are predicted under: noise + kappa paths paths'."""
+class Leverage(NamedTuple):
+    """A control of weight w has the leverage w `per_weight` e'M⁻¹e on S, over `n_pre` periods."""
 
-    known: Array
-    noise: Array
-    paths: Array
-    kappa: float
-    _kept: dict = field(default_factory=dict, init=False, repr=False, compare=False)
-
-    @cached_property
-    def signal(self) -> Array:
-        """The part that the factor model gives."""
-        return self.kappa * self.paths @ self.paths.T
-
-    def _remembered(self, compute: Callable[[Array], Any], masks: Array) -> Any:
-        """Blocks of complete units ask again and again for one pattern."""
-        if len(masks) > 1 or len(self.noise) > KEPT_UP_TO:
-            return compute(masks)
-        key = compute.__name__, masks.tobytes()
-        if key not in self._kept:
-            self._kept[key] = compute(masks)
-        return self._kept[key]
-
-    def solve(self, masks: Array) -> tuple[Array, Array]:
-        """For each pattern: W, and the map from a path to its prediction errors elsewhere."""
-        return self._remembered(self._solve, masks)
-
-    def operators(self, masks: Array) -> Array:
-        """R. The noise would fit the pattern's own cells exactly, so the placebos keep it."""
-        return self._remembered(self._operators, masks)
-
-    def _solve(self, masks: Array) -> tuple[Array, Array]:
-        covariance = self.noise + self.signal
-        found: Predictor = predictor(masks, self.known, covariance)
-        errors = np.eye(len(covariance)) - self.known @ found.loadings - covariance @ found.weights
-        return found.weights, errors * ~masks[:, :, None]
-
-    def _operators(self, masks: Array) -> Array:
-        weights, errors = self.solve(masks)
-        within = predictor(masks, self.known).weights
-        return errors + within - within @ self.paths * self.kappa @ (self.paths.T @ weights)
+    n_pre: int = 0
+    per_weight: float = 0.0
+    mean: float = 0.0
 
 
-class Allowance(NamedTuple):
-    """What the sandwich does not see."""
-
-    #: The variance of each loading gap that the cohorts share, and of each cohort's own.
-    common: float = 0.0
-    own: float = 0.0
-    #: The variance factor for what the first stage has fitted.
-    fitted: float = 1.0
-    #: The trace of the gaps' posterior covariance.
-    doubt: float = 0.0
-    #: The variance of a gap outside the slopes' span, over one unit's noise.
-    unspanned: float = 0.0
-    #: Akaike's (n + k) / (n - k), for k weights on the pre-periods.
-    optimism: float = 1.0
-
-
+@dataclass(eq=False)
 class RidgeFit(MaskedFit):
     """The regression of the controls' paths on the instruments, and each cohort's prediction.
 
@@ -83,42 +34,57 @@ class RidgeFit(MaskedFit):
     The moments and effects are linear in the parameters, with that gap held at its estimate.
     """
 
-    def __init__(
-        self,
-        setting: Setting,
-        state: State,
-        first: Prior,
-        second: Prior,
-        allowance: Allowance,
-        description: Description,
-        spare_cells: int = 0,
-    ) -> None:
-        self._spare_cells = spare_cells
-        self.state, self.first, self.second, self.allowance = state, first, second, allowance
-        coordinates = Coordinates.of(setting, setting.design.known, state.paths.shape[1])
+    setting: Setting
+    state: State
+    #: What weights the regression, and what treated cells are predicted under.
+    first: Prior
+    second: Prior
+    description: Description = field(default_factory=Description)
+    #: The untreated cells that a treated unit needs beyond one for each known factor.
+    extra_cells: int = 0
+    leverage: Leverage = field(default_factory=Leverage)
+    allowance: Bias | None = None
+    #: δ, if any unit has gaps.
+    gap: Array | None = None
+    #: Whether the operators predict each untreated cell from the others, and whether they may.
+    predicts: bool = False
+    may_predict: bool = True
+
+    def __post_init__(self) -> None:
+        state = self.state
+        coordinates = Coordinates.of(self.setting, self.second.known, state.paths.shape[1])
         params = coordinates.join(state.paths, state.slopes, state.periods)
-        super().__init__(setting, coordinates, params, description)
+        super().__init__(self.setting, coordinates, params, self.description)
+
+    @cached_property
+    def plain(self) -> Prior:
+        """S alone."""
+        return replace(self.second, kappa=0.0) if self.second.kappa else self.second
 
     def factors(self, params: Array) -> Array:
         """No count is chosen, so there are none."""
         return np.zeros((self.setting.design.n_periods, 0))
 
-    @property
-    def optimism(self) -> float:
-        """The weights on the pre-periods are fitted to the controls, and are not parameters."""
-        return self.allowance.optimism
+    def held_out(self) -> Self:
+        """Least squares would give TWFE's placebos, so these use ridge's own weights."""
+        return replace(self, predicts=True) if self.may_predict and not self.predicts else self
 
-    def _regression(self, block: Block) -> tuple[Array, Array, list[Array]]:
-        """The residual paths, the instruments and the covariates."""
+    def regression(self, block: Block) -> tuple[Array, Array, list[Array]]:
+        """The residual paths e, the instruments and the covariates."""
         state = self.state
         instruments = self.setting.instruments(block)[:, : state.paths.shape[1]]
         residuals, covariates = self.residuals(block, state.slopes, state.periods)
         residuals -= times(instruments, state.paths.T)
         return residuals, instruments, covariates
 
+    def filled(self, block: Block) -> Array:
+        """The residual paths, with the cells that are missing or treated predicted under S."""
+        patterns, residuals = self.setting.design.patterns(block), self.regression(block)[0]
+        return residuals - patterns.apply(self.plain.solve(patterns.masks)[1], residuals)
+
     def _terms(self, params: Array, block: Block, prior: Prior) -> Terms:
         patterns = self.setting.design.patterns(block)
-        residuals, instruments, covariates = self._regression(block)
+        residuals, instruments, covariates = self.regression(block)
         weights, regressors = prior.solve(patterns.masks)[0], instruments
         if prior.kappa:
             regressors = instruments + patterns.apply(
@@ -138,7 +104,8 @@ class RidgeFit(MaskedFit):
 
     def operators(self, params: Array, masks: Array) -> Array:
         """The best linear prediction under the learned prior."""
-        return self.second.operators(masks)
+        prior = self.second
+        return prior.held_out_operators(masks) if self.predicts else prior.operators(masks)
 
     def imputation_terms(self, params: Array, block: Block) -> Terms:
         """A block as imputation sees it."""
@@ -146,39 +113,67 @@ class RidgeFit(MaskedFit):
         return terms._replace(operators=self.operators(params, terms.patterns.masks))
 
     def effects(self, params: Array, block: Block) -> Array:
-        """At the estimate, the loading gaps are not needed."""
-        if params is not self.params:
-            return super().effects(params, block)
-        patterns, residuals = self.setting.design.patterns(block), self._regression(block)[0]
-        return patterns.apply(self.operators(params, patterns.masks), residuals)
+        """R e. A treated unit with gaps gets R(e - Πδ) + R̄Πδ, where R̄ is its R without the gaps.
+
+        So it keeps no more of the pooled loading gap δ than a complete unit would.
+        """
+        design, patterns = self.setting.design, self.setting.design.patterns(block)
+        if params is self.params:  # The loading gaps are not needed here.
+            residuals = self.regression(block)[0]
+        else:
+            residuals = self._terms(params, block, self.second).residuals
+        operators = self.operators(params, patterns.masks)
+        if self.gap is None or block.seen is None or block.never_treated:
+            return patterns.apply(operators, residuals)
+        shared, complete = self.state.paths @ self.gap, design.patterns(replace(block, seen=None))
+        kept = (self.operators(params, complete.masks) @ shared)[complete.codes]
+        return patterns.apply(operators, residuals - shared) + kept
 
     def can_impute(self, block: Block) -> Array:
         """Flag the units whose cells give the known factors' loadings, with enough to spare."""
         design = self.setting.design
         masks, codes = design.patterns(block)
-        enough = masks.sum(axis=1) >= design.n_known + self._spare_cells
+        enough = masks.sum(axis=1) >= design.n_known + self.extra_cells
         return (enough & predictor(masks, design.known).identified)[codes]
 
-    def bread(self, jacobian: Array) -> Array:
-        """Scaled for finite samples. Doubt about the gap acts as noise in the period effects."""
-        bread = super().bread(jacobian) * np.sqrt(self.allowance.fitted)
-        bread[:, self.coordinates.slopes.stop :] *= np.sqrt(1 + self.allowance.doubt)
-        return bread
+    def early_misfit(self, block: Block, prior: Prior) -> Array:
+        """Each unit's e'M⁻¹e, on its untreated cells among a typical cohort's pre-periods."""
+        design, residuals = self.setting.design, self.regression(block)[0]
+        masks, codes = design.patterns(block)
+        early = Patterns.of(masks & (np.arange(design.n_periods) < self.leverage.n_pre))
+        patterns = Patterns(early.masks, early.codes[codes])
+        weighted = patterns.apply(prior.solve(early.masks)[0], residuals)
+        return np.maximum(np.einsum("it,it->i", residuals, weighted), 0)
 
-    def bias(self) -> tuple[Array, Array] | None:
-        """A loading gap acts as a change in the period effects along the slopes."""
-        state = self.state
-        if not state.paths.size:
+    def leverage_on_noise(self, block: Block) -> Array:
+        """h = (1 - a) e'M⁻¹e / (n - L - 1): how far a control has fitted b to itself."""
+        misfit = self.early_misfit(block, self.second)
+        return self.leverage.per_weight * block.weigh(misfit[:, None])[:, 0]
+
+    def leverage_on_slopes(self, block: Block) -> Array:
+        """g = |w|² / n, for the whitened instruments w. It is at most 1 - 1/n."""
+        squares = self.setting.instruments(block)[:, : self.state.paths.shape[1]] ** 2
+        leverage = block.weigh(squares).sum(axis=1) / self.setting.weights.sum()
+        return np.minimum(leverage, 1 - 1 / self.setting.counts.sum(axis=0).max())
+
+    def scores(self, block: Block) -> Scores | None:
+        """The moments of e / ((1 - h) √(1 - g)), which is as noisy as a new unit's error."""
+        if (moments := self.local_moments(self.params, block)) is None:
             return None
-        noise = np.linalg.cholesky(self.second.noise) * np.sqrt(self.allowance.unspanned)
-        common = np.hstack(
-            [np.sqrt(self.allowance.common) * state.paths, noise[:, noise.any(axis=0)]]
-        )
-        coordinates = self.coordinates
-        shift = np.vstack(
-            [
-                np.zeros((coordinates.slopes.stop, len(noise))),
-                *(b.T for b in coordinates.region_bases),
-            ]
-        )
-        return shift @ common, np.sqrt(self.allowance.own) * shift @ state.paths
+        retained = (1 - self.leverage_on_noise(block)) * np.sqrt(1 - self.leverage_on_slopes(block))
+        return moments._replace(rows=moments.rows / retained[:, None])
+
+    @property
+    def score_scale(self) -> float:
+        """1 / √(1 - g), at the mean leverage L/n."""
+        n_slopes = self.n_fitted_paths
+        return (1 - n_slopes / max(self.setting.n_units, n_slopes + 1)) ** -0.5
+
+    @property
+    def optimism(self) -> float:
+        """1 / (1 - h)², at the mean leverage on S."""
+        return (1 - self.leverage.mean) ** -2
+
+    def bias(self) -> Bias | None:
+        """The allowance."""
+        return self.allowance

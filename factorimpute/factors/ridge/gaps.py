@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...exceptions import EstimationError
 from ...panel.blocks import Block
 from ...panel.core import Panel
 from ...panel.design import Design
@@ -12,11 +13,16 @@ from ...panel.scores import Scores
 from ...tools.linalg import Array, side_by_side
 from .fit import RidgeFit
 
+#: Below this mean size, clusters hold too few pairs of units to show what those share.
+_GROUPED = 1.001
+#: What stands in for zero in a divisor.
+_ROUNDING = 1e-9
+
 
 class Gaps(NamedTuple):
     """One row for each length of the pre-treatment period, shortest first."""
 
-    n_pre: Array
+    keys: list[int]
     weights: Array
     #: The weight of the treated cells.
     cells: Array
@@ -26,30 +32,52 @@ class Gaps(NamedTuple):
     #: The covariance of the rows' means, and the variance of the controls', over one unit's.
     noise: Array
     control_noise: float
+    #: The controls' mean residual path, which is zero unless later adopters are controls too.
+    origin: Array
+
+    @property
+    def n_pre(self) -> Array:
+        """Holding periods out can leave an early cohort with none."""
+        return np.maximum(self.keys, 1)
+
+    @property
+    def shares(self) -> Array:
+        """Each row's share of the treated cells."""
+        return self.cells / self.cells.sum()
+
+    @property
+    def median_n_pre(self) -> int:
+        """The number of pre-periods behind the middle treated cell."""
+        return int(self.n_pre[np.searchsorted(self.shares.cumsum(), 0.5)])
+
+    @property
+    def pools(self) -> Array:
+        """Rows × rows: the weights that average each row with all later ones."""
+        later = np.triu(np.broadcast_to(self.weights, self.noise.shape))
+        return later / later.sum(axis=1, keepdims=True)
+
+    def noise_of(self, mix: Array) -> float:
+        """s for a combination of the rows. For their mean it is 1/n₁ + (1 + |w̄₁|²)/n."""
+        controls = mix.sum() ** 2 + np.sum((mix @ self.instruments) ** 2)
+        return float(mix @ self.noise @ mix + controls * self.control_noise)
 
 
-def _key(design: Design, block: Block) -> int:
+def row_key(design: Design, block: Block) -> int:
+    """A treated block's number of pre-periods, or -1 for controls. Spells share one row."""
     if block.never_treated:
         return -1
     return max(design.pre_periods(block.cohort), 0) if block.status is None else design.n_periods
 
 
-def _filled(fit: RidgeFit, block: Block) -> tuple[Array, Array]:
-    """Residual paths with their gaps predicted, and instruments."""
-    terms = fit.terms(fit.params, block)
-    errors = fit.second.solve(terms.patterns.masks)[1]
-    return terms.residuals - terms.patterns.apply(errors, terms.residuals), terms.instruments
-
-
 def _sums(fit: RidgeFit, block: Block) -> dict[int, tuple]:
     design = fit.setting.design
-    key, untreated = _key(design, block), design.untreated(block).sum(axis=1)
+    key, untreated = row_key(design, block), design.untreated(block).sum(axis=1)
     span = design.n_periods if key < 0 else key
     weights = block.weigh(np.ones((len(block), 1)))[:, 0] * (untreated > 0)
     seen = design.n_periods if block.seen is None else block.seen.sum(axis=1)
     # A unit with gaps says as much as a part of a complete one.
     squares = weights**2 @ (max(span - 1, 1) / np.maximum(untreated - 1, 1))
-    sums = (weights @ part for part in _filled(fit, block))
+    sums = weights @ fit.filled(block), weights @ fit.regression(block)[1]
     return {key: (weights.sum(), weights @ (seen - untreated), squares, *sums)}
 
 
@@ -67,27 +95,29 @@ def gaps(panel: Panel, fit: RidgeFit) -> Gaps:
                 weight * (design.n_periods - group.mean.cohort),
                 weight**2 / group.effective_units,
             )
-            found[_key(design, group.mean)] = (
+            found[row_key(design, group.mean)] = (
                 *sizes,
                 weight * terms.residuals[0],
                 weight * terms.instruments[0],
             )
     controls = found.pop(-1, None)
-    # Holding periods out can leave an early cohort with none before treatment.
     keys = sorted(key for key, (weight, *_) in found.items() if weight > 0)
+    if not any(found[key][1] for key in keys):
+        raise EstimationError("No treated unit has both an untreated and a treated period.")
     weights, cells, squares, paths, instruments = map(
         np.array, zip(*(found[key] for key in keys), strict=True)
     )
     paths, instruments = paths / weights[:, None], instruments / weights[:, None]
     noise, control_noise = np.diag(squares / weights**2), 1 / fit.setting.n_units
+    origin = np.zeros(design.n_periods)
     if controls is not None and design.pooled:
-        paths = paths - controls[3] / controls[0]
+        origin = controls[3] / controls[0]
         control_noise = controls[2] / controls[0] ** 2
     if panel.names.cluster is not None:
         shared, overlap = _clustering(panel, fit, dict(zip(keys, weights, strict=True)))
         noise = noise + shared * (overlap[:-1, :-1] - np.minimum(noise, overlap[:-1, :-1]))
         control_noise += shared * max(overlap[-1, -1] - control_noise, 0)
-    return Gaps(np.maximum(keys, 1), weights, cells, paths, instruments, noise, control_noise)
+    return Gaps(keys, weights, cells, paths - origin, instruments, noise, control_noise, origin)
 
 
 def _clustering(panel: Panel, fit: RidgeFit, weights: dict[int, float]) -> tuple[float, Array]:
@@ -100,12 +130,12 @@ def _clustering(panel: Panel, fit: RidgeFit, weights: dict[int, float]) -> tuple
     place, n_groups = {key: g for g, key in enumerate(weights)}, len(weights)
 
     def scores(block: Block) -> Scores:
-        columns, parts, key = [], [], _key(design, block)
+        columns, parts, key = [], [], row_key(design, block)
         if key in place:
             columns, parts = [place[key]], [np.full((len(block), 1), 1 / weights[key])]
         if design.informs(block):
             columns += range(n_groups, n_groups + 1 + len(root))
-            parts += [np.full((len(block), 1), 1 / total), _filled(fit, block)[0] @ root.T / total]
+            parts += [np.full((len(block), 1), 1 / total), fit.filled(block) @ root.T / total]
         return Scores(np.array(columns), side_by_side(parts))
 
     by_cluster, by_unit = (
@@ -115,6 +145,7 @@ def _clustering(panel: Panel, fit: RidgeFit, weights: dict[int, float]) -> tuple
     (size, *spread), (unit_size, *unit_spread) = (
         np.diag(found)[n_groups:] for found in (by_cluster, by_unit)
     )
-    effect = sum(spread) / sum(unit_spread) / max(1 - size, 1e-9) * (1 - unit_size)
-    shared = (effect - 1) / (size / unit_size - 1) if size > 1.001 * unit_size else 0.0
+    # Moulton's design effect is 1 + share × (cluster size - 1).
+    effect = sum(spread) / sum(unit_spread) / max(1 - size, _ROUNDING) * (1 - unit_size)
+    shared = (effect - 1) / (size / unit_size - 1) if size > _GROUPED * unit_size else 0.0
     return float(np.clip(shared, 0, 1)), by_cluster[: n_groups + 1, : n_groups + 1]

@@ -11,16 +11,25 @@ from ...panel.blocks import Block
 from ...panel.core import Panel
 from ...tools.linalg import Array, any_by_row
 from ...tools.messages import count
-from ..fit import Description
 from ..masked.projection import State
 from ..masked.setting import Setting, informing, setting
 from ..masked.solving import linear_sums, step, two_way
 from ..second_moments import control_moments
-from .fit import Allowance, Prior, RidgeFit
+from .fit import RidgeFit
+from .prior import Prior
 
 #: The covariance only sets weights, so it need not settle. More rounds change little.
 ROUNDS = 8
+#: S is shrunk by the share 2T / (2T + n). On real panels, multiples from 1 to 3 did about as well.
 SHRINKAGE = 2
+#: Beyond this first-order correlation, the target that S is shrunk to would not be a covariance.
+_MOST_CORRELATED = 0.5
+#: A period without noise gets this share of the mean variance, so that S has an inverse.
+_LEAST_VARIANCE = 1e-8
+#: The regression discounts the instruments' directions by κ = n, which keeps the loadings from
+#: biasing it. With gaps it also extrapolates along them, which feeds on its own noise, so there κ
+#: grows only as this power of n.
+_DISCOUNT_WITH_GAPS = 1 / 3
 
 
 class ReducedForm(NamedTuple):
@@ -34,6 +43,8 @@ class ReducedForm(NamedTuple):
     #: The shrunken covariance of their first differences, and the share by which it was shrunk.
     differences: Array
     share: float
+    #: 1 - (L + 1)/n: the share of the controls' degrees of freedom that the regression leaves.
+    retained: float
 
 
 def levels(differences: Array) -> Array:
@@ -45,23 +56,25 @@ def levels(differences: Array) -> Array:
 def _shrunk(covariance: Array, n_units: float) -> tuple[Array, float]:
     """Towards the same variances with only their mean first-order correlation."""
     found = np.diff(np.diff(covariance, axis=0), axis=1)
-    spread = np.sqrt(np.maximum(np.diag(found), 1e-8 * np.diag(found).mean()))
+    spread = np.sqrt(np.maximum(np.diag(found), _LEAST_VARIANCE * np.diag(found).mean()))
     if not spread.all():
         raise EstimationError(
             "The controls' outcomes have no noise to weight the periods by. Use method='qld'."
         )
     neighbours = np.diag(found, 1) / (spread[1:] * spread[:-1])
-    rho = np.clip(neighbours.mean(), -0.5, 0.5) if len(neighbours) else 0.0
+    rho = (
+        np.clip(neighbours.mean(), -_MOST_CORRELATED, _MOST_CORRELATED) if len(neighbours) else 0.0
+    )
     target = np.eye(len(found)) + rho * (np.eye(len(found), k=1) + np.eye(len(found), k=-1))
     share = SHRINKAGE * len(covariance) / (SHRINKAGE * len(covariance) + n_units)
     return (1 - share) * found + share * target * np.outer(spread, spread), share
 
 
-def _spare(found: Setting, n_paths: int) -> float:
+def _retained(found: Setting, n_paths: int) -> float:
     """The share of the controls' degrees of freedom that the regression leaves."""
     n_units = max(found.n_units, found.counts.sum(axis=0).max())
     used = n_paths + int(np.count_nonzero(found.weights))
-    if n_units <= used + 1e-9:
+    if n_units < used or np.isclose(n_units, used):
         raise EstimationError(
             f"{n_units:.0f} control units leave no residuals beside "
             f"{count(n_paths, 'baseline variable')} and the period effects. Use fewer terms after "
@@ -79,7 +92,8 @@ def reduced_form(panel: Panel, with_paths: bool = True) -> ReducedForm:
 def _direct(panel: Panel, with_paths: bool) -> ReducedForm:
     found, design, moments = setting(panel), panel.design, control_moments(panel)
     cross = moments.cross[0] @ found.baseline_map[:, : None if with_paths else 0]
-    left = (moments.series[0, :, 0] - cross @ cross.T) / _spare(found, cross.shape[1])
+    retained = _retained(found, cross.shape[1])
+    left = (moments.series[0, :, 0] - cross @ cross.T) / retained
     state, raw = (
         replace(State.zero(found), paths=design.free @ cross),
         design.free @ left @ design.free.T,
@@ -87,7 +101,7 @@ def _direct(panel: Panel, with_paths: bool) -> ReducedForm:
     differences, share = _shrunk(raw, found.n_units)
     # With complete units and no covariates, every weighting gives the same regression.
     prior = Prior(design.known, np.eye(design.n_periods), state.paths, 0.0)
-    return ReducedForm(state, prior, raw, differences, share)
+    return ReducedForm(state, prior, raw, differences, share, retained)
 
 
 def _expected_squares(fit: RidgeFit, block: Block) -> tuple[Any, ...] | None:
@@ -100,11 +114,13 @@ def _expected_squares(fit: RidgeFit, block: Block) -> tuple[Any, ...] | None:
     useful = any_by_row(informing(design, block))
     filled = (terms.residuals - patterns.apply(errors, terms.residuals)) * useful
     sizes = patterns.total(block.weigh(useful))[:, 0]
-    doubt = np.tensordot(errors @ prior.noise * sizes[:, None, None], errors, ((0, 2), (0, 2)))
+    unpredicted = np.tensordot(
+        errors @ prior.noise * sizes[:, None, None], errors, ((0, 2), (0, 2))
+    )
     misfit = np.vdot(block.weigh(filled), patterns.apply(weights, terms.residuals))
     return (
         block.gram([filled]),
-        doubt,
+        unpredicted,
         misfit,
         sizes @ (patterns.masks.sum(axis=1) - design.n_known),
     )
@@ -113,21 +129,25 @@ def _expected_squares(fit: RidgeFit, block: Block) -> tuple[Any, ...] | None:
 def _iterated(panel: Panel, with_paths: bool) -> ReducedForm:
     found, design = setting(panel), panel.design
     state, noise = two_way(panel, with_paths).state, np.eye(design.n_periods)
-    maker, spare = design.free @ design.free.T, _spare(found, state.paths.shape[1])
-    # Discounting the instruments' directions keeps the loadings from biasing the regression. With
-    # gaps it also extrapolates along them, which feeds on its own noise unless it grows slowly.
-    discount = found.n_units ** (1 / 3 if design.masked else 1)
+    maker, retained = design.free @ design.free.T, _retained(found, state.paths.shape[1])
+    discount = found.n_units ** (_DISCOUNT_WITH_GAPS if design.masked else 1)
     for turn in range(ROUNDS + 1):
         plain = Prior(design.known, noise, state.paths, 0.0)
         prior = replace(plain, kappa=discount if turn else 0.0)
-        fit = RidgeFit(found, state, prior, plain, Allowance(), Description())
+        fit = RidgeFit(found, state, prior, plain)
         if turn:
             change = step(fit, panel, panel.sum(partial(linear_sums, fit)))
             paths, slopes, periods = fit.coordinates.split(fit.params + change)
             state = replace(state, paths=paths, slopes=slopes, periods=periods)
-            fit = RidgeFit(found, state, plain, plain, Allowance(), Description())
-        squares, doubt, misfit, n_cells = panel.sum(partial(_expected_squares, fit))
-        raw = maker @ (squares + doubt * misfit / n_cells) @ maker / found.weights.sum() / spare
+            fit = RidgeFit(found, state, plain, plain)
+        squares, unpredicted, misfit, n_cells = panel.sum(partial(_expected_squares, fit))
+        raw = (
+            maker
+            @ (squares + unpredicted * misfit / n_cells)
+            @ maker
+            / found.weights.sum()
+            / retained
+        )
         differences, share = _shrunk(raw, found.n_units)
         noise = levels(differences)
-    return ReducedForm(state, prior, raw, differences, share)
+    return ReducedForm(state, prior, raw, differences, share, retained)

@@ -13,11 +13,18 @@ from ..masked.setting import setting
 from ..qld.stage import QLD
 from ..rank import RankTests
 from ..screening import screen_with_paths
-from .fit import Allowance, Prior, RidgeFit
+from .allowance import allowance
+from .evidence import Evidence
+from .fit import Leverage, RidgeFit
 from .gaps import gaps
-from .penalty import learn
+from .leave_one_out import left_out
+from .penalty import cohort_variance, relative_kappa
+from .pooling import loading_gap, pooled, with_gls_paths
+from .prior import Prior
 from .reduced_form import levels, reduced_form
 
+#: The multiples of the learned penalty that `sensitivity` shows. The estimate is flat beyond them.
+_PENALTIES = 0.001, 0.01, 0.1, 1.0, 10.0, 100.0, 1000.0, np.inf
 _NOTE = (
     "Ridge QLD is this package's extension of Brown and Butts's estimator. Its evidence comes from "
     "simulation, and it has no published proof."
@@ -30,6 +37,10 @@ class Ridge(FirstStage):
 
     #: The penalty on the loading gap, over the one that is learned.
     penalty: float = 1.0
+    #: Whether the placebos are held out, for refits that stand in for such a fit.
+    predicts: bool = False
+    #: For files in format 2: no pooled gap, and fitted residuals in the untreated cells.
+    as_saved: bool = False
     uses_covariates = uses_baseline = needs_twoway = True
 
     @property
@@ -56,35 +67,41 @@ class Ridge(FirstStage):
         """From nearly QLD with every direction as a factor, to no factor model."""
         if not panel.names.baseline:
             raise InputError("Without terms after '|', method='ridge' has no penalty to vary.")
-        penalties = 0.001, 0.01, 0.1, 1.0, 10.0, 100.0, 1000.0, np.inf
         return Variants(
-            "penalty", {value: replace(self, penalty=value) for value in penalties}, self.penalty
+            "penalty", {value: replace(self, penalty=value) for value in _PENALTIES}, self.penalty
         )
 
+    def held_out(self) -> "Ridge":
+        """The stage of `RidgeFit.held_out`."""
+        return replace(self, predicts=not self.as_saved)
+
     def fit(self, panel: Panel) -> FirstStageFit:
-        """Regress the controls' paths on the instruments, then learn the penalty."""
-        found, design, form = setting(panel), panel.design, reduced_form(panel)
-        noise, paths = levels(form.differences), form.state.paths
-        plain = Prior(design.known, noise, paths, 0.0)
-        seen = gaps(panel, RidgeFit(found, form.state, plain, plain, Allowance(), Description()))
-        learned = learn(seen, form.differences, paths, design.known[:, 1:])
-        kappa = learned.kappa / self.penalty
-        # The weights on the pre-periods are fitted too, though less so for the shrinkage.
-        n_fitted = (1 - form.share) * np.average(seen.n_pre - design.n_known, weights=seen.cells)
-        spare = max(found.n_units - paths.shape[1] - 1 - n_fitted, 1)
-        allowance = Allowance(
-            learned.common,
-            learned.own,
-            max(found.n_units / spare, 1),
-            learned.doubt,
-            learned.unspanned,
-            1 + 2 * n_fitted / spare,
+        """Regress the controls' paths on the instruments, then learn the penalty and the bias."""
+        design, form = panel.design, reduced_form(panel)
+        paths = form.state.paths
+        plain = Prior(design.known, levels(form.differences), paths, 0.0)
+        fit = RidgeFit(setting(panel), form.state, plain, plain)
+        means = gaps(panel, fit)
+        sums = pooled(panel, fit, means) if design.masked and not self.as_saved else None
+        means = with_gls_paths(means, sums, plain.noise) if sums else means
+        evidence = Evidence(means, form.differences, paths, design.known[:, 1:])
+        own = cohort_variance(evidence) if paths.size else 0.0
+        kappa = relative_kappa(evidence, own) / self.penalty if paths.size else 0.0
+        per_weight = (1 - form.share) / (fit.setting.weights.sum() * form.retained)
+        leverage = Leverage(means.median_n_pre, per_weight)
+        fit = replace(fit, first=form.prior, second=replace(plain, kappa=kappa), leverage=leverage)
+        controls = left_out(panel, fit, form)
+        return replace(
+            fit,
+            description=Description({"Factors": "no count"}, (_NOTE,)),
+            # A unit with no cell to spare shows nothing of its own loadings.
+            extra_cells=int(design.masked and paths.size > 0 and most_factors(panel) > 0),
+            leverage=leverage._replace(mean=controls.leverage),
+            allowance=allowance(fit, evidence, controls, own),
+            gap=loading_gap(means, sums, paths, kappa) if sums and kappa else None,
+            predicts=self.predicts,
+            may_predict=not self.as_saved,
         )
-        description = Description({"Factors": "no count"}, (_NOTE,))
-        # A unit with no cell to spare shows nothing of its loadings, and would keep all its bias.
-        spare_cells = int(design.masked and paths.size > 0 and most_factors(panel) > 0)
-        second = replace(plain, kappa=kappa)
-        return RidgeFit(found, form.state, form.prior, second, allowance, description, spare_cells)
 
     def fit_masked(self, panel: Panel) -> FirstStageFit:
         """The same steps."""

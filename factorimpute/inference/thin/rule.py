@@ -170,7 +170,8 @@ class ThinRule(Sandwich):
             slopes, bread = slopes[:, :0], bread[:0, :0]
         row_of, on_cells, shares = _parts(averages, rows)
         limits.check_dense(len(row_of))
-        scores = np.hstack([np.arange(len(rows))[:, None] == row_of, slopes @ bread])
+        on_moments = slopes @ bread * self._fit.score_scale
+        scores = np.hstack([np.arange(len(rows))[:, None] == row_of, on_moments])
         targets = Targets(row_of, on_cells[:, : estimates.cells.size], shares, with_stage, scores)
         groups = {
             group.mean.group: (g, group.cell_weights) for g, group in enumerate(panel.treated)

@@ -1,0 +1,72 @@
+"""The likelihood of the treated units' mean residual path before treatment, and the priors."""
+
+import numpy as np
+from scipy.linalg import orth, solve_triangular
+from scipy.special import softmax
+
+from ...tools.linalg import Array
+from .gaps import Gaps
+
+#: A grid for the standard deviation of a gap, in units of the controls' own spread. Its ends are
+#: far beyond any gap that matters, and its points are 12% apart.
+ROOTS = np.geomspace(1e-4, 1e3, 141)
+#: The log of a standard half-Cauchy's mass around each, the usual weak prior for a scale.
+LOG_PRIOR = np.log(softmax(np.log(ROOTS / (1 + ROOTS**2))))
+
+
+class Evidence:
+    """A mean path r has the covariance κ(ΠΠ' + S L/2n) + sS, where s is its noise.
+
+    The term in L/2n stands for the noise in the L estimated slopes Π. Everything is whitened by S.
+    """
+
+    def __init__(self, gaps: Gaps, differences: Array, paths: Array, known: Array) -> None:
+        """`differences` is S for first differences, and `known` lacks the constant."""
+        self.gaps, self._root = gaps, np.linalg.cholesky(differences)
+        self._paths, self._known = self._whiten(paths), self._whiten(known)
+        #: L/2n.
+        self.slope_noise = paths.shape[1] * gaps.control_noise / 2
+
+    def _whiten(self, paths: Array) -> Array:
+        """The first entries depend on the first periods alone."""
+        return solve_triangular(self._root, np.diff(paths, axis=0), lower=True, check_finite=False)
+
+    def log_likelihood(self, gap: Array, n_pre: int, noise: Array | float, kappa: Array) -> Array:
+        """Of a path's first `n_pre` periods, up to a constant. `noise` and `kappa` broadcast."""
+        gap, paths, known = (a[: n_pre - 1] for a in (self._whiten(gap), self._paths, self._known))
+        known = orth(known) if known.size else known[:, :0]
+        gap, paths = (a - known @ (known.T @ a) for a in (gap, paths))
+        directions, strengths, _ = np.linalg.svd(paths, full_matrices=False)
+        along = (gap @ directions) ** 2
+        # The variance in each of the slopes' directions, and in all the others.
+        across = noise + kappa * self.slope_noise
+        inside = across[..., None] + kappa[..., None] * strengths**2
+        n_across = len(gap) - known.shape[1] - len(along)
+        deviance = n_across * np.log(across) + (gap @ gap - along.sum()) / across
+        return -(deviance + (np.log(inside) + along / inside).sum(axis=-1)) / 2
+
+    def pooled(self, kappa: Array, tau: Array | float = 0.0, scale: float = 1.0) -> Array:
+        """The log likelihood of a gap that all cohorts share, when s becomes `scale` (s + τ).
+
+        Each cohort is pooled with all later ones on its own pre-periods, and counts by its share of
+        the treated cells.
+        """
+        gaps, total = self.gaps, np.zeros(())
+        for share, pool, n_pre in zip(gaps.shares, gaps.pools, gaps.n_pre, strict=True):
+            noise = scale * (gaps.noise_of(pool) + tau)
+            total = total + share * self.log_likelihood(pool @ gaps.paths, n_pre, noise, kappa)
+        return total
+
+    def apart(self, kappa: Array) -> Array:
+        """The log likelihood of each cohort's own gap, from its contrast with all later ones."""
+        gaps, total = self.gaps, np.zeros(len(kappa))
+        contrasts = np.eye(len(gaps.n_pre))[:-1] - gaps.pools[1:]
+        for mix, n_pre in zip(contrasts, gaps.n_pre, strict=False):
+            noise = gaps.noise_of(mix)
+            total += self.log_likelihood(mix @ gaps.paths, n_pre, noise, kappa * (mix @ mix))
+        return total
+
+
+def geometric_mean(posterior: Array) -> float:
+    """Of a variance, from its posterior on the grid."""
+    return float(np.exp(posterior @ np.log(ROOTS**2)))
