@@ -4,11 +4,13 @@ import importlib.util
 from argparse import Namespace
 from collections.abc import Callable, Iterable
 from functools import partial
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import stats
 
 from factorimpute import fimp
 from factorimpute.diagnostics.fake_policies import Experiment, Method, Rule
@@ -30,14 +32,20 @@ PEERS = {
     "Synthetic DiD": peers.synthetic_did,
 }
 ADOPTION = ("random", "visible", "hidden")
+PANELS = {
+    "smaller": ("Seven smaller panels", partial(real_panels.listed, panels=real_panels.SMALLER)),
+    "larger": ("Seven larger panels", partial(real_panels.listed, panels=real_panels.LARGER)),
+    "tuned": ("Six panels used in development", real_panels.tuned_on),
+    "held": ("Six panels held back", real_panels.held_back),
+}
 
 
 def fake_policies(title: str, panels: Iterable[tuple[str, Experiment]], args: Namespace) -> None:
-    """Each method's error over TWFE imputation's, and its coverage."""
+    """Each method's error over TWFE imputation's, its intervals' length, and their coverage."""
     with_peers = importlib.util.find_spec("diff_diff") and not args.quick
     methods: dict[str, Any] = OURS | (PEERS if with_peers else {})
     draws, jobs, parts = (
-        QUICK_DRAWS if args.quick else args.draws or 70,
+        QUICK_DRAWS if args.quick else args.draws or 30,
         1 if args.quick else args.jobs,
         {},
     )
@@ -54,6 +62,8 @@ def fake_policies(title: str, panels: Iterable[tuple[str, Experiment]], args: Na
     keys = [found[key] for key in ("panel", "kind", "method")]
     errors = np.sqrt((found["estimate"] ** 2).groupby(keys, sort=False).mean()).unstack()
     ratios = errors.div(errors[BASE], axis=0)
+    lengths = (found["upper"] - found["lower"]).groupby(keys, sort=False).mean().unstack()
+    lengths /= 2 * stats.norm.isf(0.025) * errors
     rows = []
     for method in methods:
         own = found[found["method"] == method]
@@ -61,6 +71,7 @@ def fake_policies(title: str, panels: Iterable[tuple[str, Experiment]], args: Na
             "Estimator": method,
             "Error": f"{np.exp(np.log(ratios[method]).mean()):.2f}",
             "Worst cell": f"{ratios[method].max():.2f}",
+            "Length": f"{np.exp(np.log(lengths[method]).mean()):.2f}",
         }
         row |= {f"Covers, {kind}": percent(own["covers"][own["kind"] == kind]) for kind in ADOPTION}
         rows.append(row | {"Failed": own["estimate"].isna().sum()})
@@ -102,17 +113,16 @@ def main(argv: list[str] | None = None) -> None:
     """Run the study."""
     options = parser(__doc__)
     options.add_argument("--data", type=Path, help="the folder of reference data")
-    options.add_argument("--parts", nargs="*", default=["tuned", "held", "published"])
+    options.add_argument("--parts", nargs="*", default=[*PANELS, "published"])
     args = options.parse_args(argv)
     twfe, ridge, instrumented = (
         ("y ~ treat", {"method": "twfe"}),
         {"method": "ridge"},
         "y ~ treat | w1 + w2",
     )
-    if args.data and "tuned" in args.parts:
-        fake_policies("Six panels used in development", real_panels.tuned_on(args.data), args)
-    if args.data and "held" in args.parts:
-        fake_policies("Six panels held back", real_panels.held_back(args.data), args)
+    for part, (title, panels) in PANELS.items():
+        if args.data and part in args.parts:
+            fake_policies(title, islice(panels(args.data), 1 if args.quick else None), args)
     if "published" not in args.parts:
         return
     calls = {

@@ -4,9 +4,10 @@ import warnings
 
 import numpy as np
 import pandas as pd
+from scipy import stats
 
 from factorimpute.datasets.common import long_frame
-from factorimpute.panel.core import Panel
+from factorimpute.panel.core import Group, Panel
 
 
 def _frame(panel: Panel) -> pd.DataFrame:
@@ -40,24 +41,42 @@ def callaway_santanna(adjusted: bool, panel: Panel) -> tuple[float, ...]:
 def synthetic_did(panel: Panel) -> tuple[float, ...]:
     """Each cohort against the never-treated, weighted by its treated cells.
 
-    These are SyntheticDiD's own weights. Its fit would spend most of its time on a standard error.
+    These are SyntheticDiD's own weights. The interval is from Arkhangelsky and others' jackknife,
+    which holds them fixed. It leaves each unit out of every cohort's comparison at once.
     """
+    controls = np.vstack(panel.sum(lambda block: [block.outcome] * block.never_treated))
+    own, cells, against, against_without = [], [], [], []
+    for block in panel.sum(lambda block: [block] * (not block.never_treated)):
+        start, n_periods = block.cohort, controls.shape[1]
+        on_units, on_periods = _synthetic_weights(controls, panel.groups[block.group])
+        contrast = np.append(-on_periods, np.full(n_periods - start, 1 / (n_periods - start)))
+        changes = controls @ contrast
+        own.append(block.outcome @ contrast - on_units @ changes)
+        cells.append(np.full(len(block), n_periods - start))
+        against.append(cells[-1].sum())
+        with np.errstate(divide="ignore", invalid="ignore"):  # NaN if one control has all weight.
+            against_without.append(on_units * (changes - on_units @ changes) / (1 - on_units))
+    own, cells = np.concatenate(own), np.concatenate(cells)
+    effect = np.average(own, weights=cells)
+    moves = np.append(
+        cells * (effect - own) / (cells.sum() - cells),
+        np.average(against_without, axis=0, weights=against),
+    )
+    reach = stats.norm.isf(0.025) * np.sqrt((len(moves) - 1) * moves.var())
+    return effect, effect - reach, effect + reach
+
+
+def _synthetic_weights(controls: np.ndarray, group: Group) -> tuple[np.ndarray, np.ndarray]:
+    """The weights on the controls and on the pre-periods, for one cohort."""
     from diff_diff.utils import compute_sdid_unit_weights, compute_time_weights
 
-    controls = np.vstack(panel.sum(lambda block: [block.outcome] * block.never_treated)).T
-    effects, cells = [], []
-    for group in panel.treated:
-        start, treated = group.mean.cohort, group.mean.outcome[0]
-        before, noise = controls[:start], np.diff(controls[:start], axis=0).std(ddof=1)
-        cells.append(group.n_units * (len(controls) - start))
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            units = compute_sdid_unit_weights(
-                before, treated[:start], cells[-1] ** 0.25 * noise, min_decrease=1e-5 * noise
-            )
-            periods = compute_time_weights(
-                before, controls[start:], 1e-6 * noise, min_decrease=1e-5 * noise
-            )
-        gap = treated - controls @ units
-        effects.append(gap[start:].mean() - periods @ gap[:start])
-    return np.average(effects, weights=cells), np.nan, np.nan
+    start, treated = group.mean.cohort, group.mean.outcome[0]
+    before, after = np.split(controls.T, [start])
+    noise = np.diff(before, axis=0).std(ddof=1)
+    penalty, settled = (group.n_units * len(after)) ** 0.25 * noise, 1e-5 * noise
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        return (
+            compute_sdid_unit_weights(before, treated[:start], penalty, min_decrease=settled),
+            compute_time_weights(before, after, 1e-6 * noise, min_decrease=settled),
+        )

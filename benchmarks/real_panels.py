@@ -105,3 +105,32 @@ def held_back(folder: Path) -> Iterator[tuple[str, Experiment]]:
         "Markups, industries",
         _experiment(4, trade, "industry", "year", "ln_theil", ["tariff_2001", "ln_theil_tfp"]),
     )
+
+
+#: Each panel in the folder `untreated`: what it holds, and its periods before the first adoption.
+SMALLER = {
+    "texas_home_sales": ("Home sales, Texas cities", 103),
+    "store_weekly_sales": ("Weekly sales, stores", 131),
+    "state_violent_crime": ("Violent crime, states", 15),
+    "aus_tourism": ("Trips, Australian regions", 68),
+    "nc_county_crime": ("Crime, North Carolina counties", 5),
+    "eu_pair_trade": ("Trade, pairs of EU countries", 30),
+    "country_fertility": ("Fertility, countries", 44),
+}
+LARGER = {
+    "glasgow_home_sales": ("Home sales, Glasgow zones", 7),
+    "fhfa_metro_hpi": ("House prices, metro areas", 16),
+    "us_firm_output": ("Output, firms", 5),
+    "psid_hours": ("Hours, workers", 6),
+    "county_smallbiz_revenue": ("Small-business revenue, counties", 20),
+    "county_population": ("Population, counties", 5),
+    "michigan_school_math": ("Maths scores, schools", 4),
+}
+
+
+def listed(folder: Path, panels: dict[str, tuple[str, int]]) -> Iterator[tuple[str, Experiment]]:
+    """`SMALLER` or `LARGER`. Every column but id, time and y is a baseline variable."""
+    for name, (title, n_pre) in panels.items():
+        data = read(folder / "untreated", name)
+        baseline = list(data.columns.drop(["id", "time", "y"]))
+        yield title, _experiment(n_pre, data, "id", "time", "y", baseline)

@@ -25,14 +25,21 @@ def opposite(n_units: int, seed: np.random.Generator) -> pd.DataFrame:
     return data
 
 
+def without_instruments(n_controls: int, seed: np.random.Generator) -> pd.DataFrame:
+    """The same factor gap, with no baseline variable to show it."""
+    return sized(n_controls)(seed=seed).drop(columns=["w1", "w2"])
+
+
 STRENGTHS = {"strong": 1.0, "weak": 4.0, "useless": 1e4}
+#: 32 and 200 controls go with 80 and 500 units in all.
+SIZES = 32, 200, 2000
 DESIGNS = {
     **{
         f"{n:,} controls, {name} instruments": sized(n, noise)
-        for n in (30, 100, 400, 2000)
+        for n in SIZES
         for name, noise in STRENGTHS.items()
     },
-    "20,000 controls, strong instruments": sized(20_000),
+    **{f"{n:,} controls, no instruments": partial(without_instruments, n) for n in SIZES},
     "100 controls, two factors": sized(100, n_factors=2),
     "400 controls, two factors": sized(400, n_factors=2),
     "400 controls, no selection": sized(400, selection=0),
@@ -48,7 +55,7 @@ DESIGNS = {
 def draw(design: Callable[..., pd.DataFrame], rng: np.random.Generator) -> dict[str, float]:
     """Both estimators on one panel."""
     data = design(seed=rng)
-    formula = "y ~ treat | " + " + ".join(name for name in data if name.startswith("w"))
+    formula = "y ~ treat | " + (" + ".join(name for name in data if name.startswith("w")) or "1")
     options, truth = {"cluster": "cluster"} if "cluster" in data else {}, data.attrs
     ridge, path = fimp(formula, data, method="ridge", **options), pd.Series(truth["event"])
     cohorts, last = ridge.aggregate("cohort"), data["time"].max()
@@ -60,7 +67,8 @@ def draw(design: Callable[..., pd.DataFrame], rng: np.random.Generator) -> dict[
         ).mean(),
         "ridge": ridge.att - truth["att"],
         "se": ridge.att_se,
-        "qld": fimp(formula, data, **options).att - truth["att"],
+        "length": np.diff(ridge.aggregate("overall").conf_int()).item(),
+        "qld": fimp(formula, data, **options).att - truth["att"] if "w1" in data else np.nan,
     }
 
 
@@ -71,7 +79,8 @@ def main(argv: list[str] | None = None) -> None:
         found = simulate(name, partial(draw, design), 500, args)
         error = np.sqrt((found[["ridge", "qld"]] ** 2).mean())
         row = {key: percent(found[key]) for key in ("Overall", "Event times", "Cohorts")}
-        row["Error over QLD's"] = f"{error['ridge'] / error['qld']:.2f}"
+        row["Length"] = f"{found['length'].mean() / (2 * 1.96 * error['ridge']):.2f}"
+        row["Error over QLD's"] = f"{error['ridge'] / error['qld']:.2f}".replace("nan", "-")
         row["Bias over standard error"] = f"{found['ridge'].mean() / found['se'].mean():.2f}"
         rows.append({"Design": name} | row)
     show("Coverage of ridge's 95% intervals in percent, and its root mean squared error", rows)
