@@ -39,10 +39,9 @@ def ridge_details(fitted: Fitted) -> tuple[dict[str, str], list[str]]:
             "variables none."
         ]
     effect = overall(estimates)
-    if estimates.allowance is not None and (variance := effect.covariance[0, 0]) > 0:
-        share = percent(
-            1 - np.sqrt(max(1 - estimates.allowed(effect.gradient).item() / variance, 0))
-        )
+    allowed, variance = estimates.allowed(effect.gradient).item(), effect.covariance[0, 0]
+    if allowed > 0 and variance > 0:
+        share = percent(1 - np.sqrt(max(1 - allowed / variance, 0)))
         details["Bias allowance"] = f"{share} of std err"
         notes.append(
             f"The allowance for the bias that may remain is {share} of the overall standard error. "

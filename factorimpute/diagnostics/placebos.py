@@ -12,7 +12,7 @@ from ..exceptions import InputError
 from ..inference.averages import Averages, Component, average, series
 from ..inference.estimates import Estimates
 from ..inference.fitted import Fitted
-from ..inference.held_out import PLACEBO_NOTES, placebo_component
+from ..inference.held_out import PLACEBO_NOTES, placebo_component, placebo_kind
 from ..inference.hypotheses import HypothesisTest
 from ..inference.small_sample import reference_df
 from ..panel import limits
@@ -170,5 +170,6 @@ def equivalence(fitted: Fitted, margin: float, window: Any, kind: str) -> Hypoth
     smallest = (size + stats.t.isf(0.05, df) * errors).max()
     test = test.with_result(statistics.min(), len(size), stats.t.sf(statistics, df).max())
     return test.noting(
-        f"The smallest margin that rejects at 5% is {smallest:.4g}.", PLACEBO_NOTES[kind]
+        f"The smallest margin that rejects at 5% is {smallest:.4g}.",
+        PLACEBO_NOTES[placebo_kind(fitted, kind)],
     )

@@ -2,8 +2,8 @@
 
 Giving the cells of one event time free effects takes them out of the fit. Those effects are the
 fitted placebos, divided by how much of a shift in the same cells the fitted placebos would show.
-For one unit and a fixed first stage, that is the familiar e / (1 - h). Ridge holds each unit's cells
-out itself, in `Fitted.held_out`, which leaves only the first stage's response to allow for here.
+For one unit and a fixed first stage, that is the familiar e / (1 - h). Ridge holds each unit's
+cells out itself, in `Fitted.held_out`, so only the first stage's response is left to allow for.
 """
 
 from dataclasses import replace
@@ -20,18 +20,29 @@ from ..tools.linalg import Array
 from .averages import Component
 from .fitted import Fitted
 
+PLACEBOS = ["fitted", "held_out"]
 PLACEBO_NOTES = {
     "fitted": (
         "Placebos are fitted residuals, which are pulled towards zero. See placebos='held_out'."
     ),
     "held_out": "Placebos are held out: each is predicted without its own period.",
+    "residual": (
+        "Placebos are residuals from the factor model alone. For ridge's own prediction errors, "
+        "use placebos='held_out'."
+    ),
 }
 Key = tuple[tuple[int, int], int]
 
 
+def placebo_kind(fitted: Fitted, placebos: str) -> str:
+    """The key in `PLACEBO_NOTES` for the placebos that a user asks for."""
+    own_weights = fitted.fit.held_out() is not fitted.fit
+    return "residual" if placebos == "fitted" and own_weights else placebos
+
+
 def placebo_component(fitted: Fitted, component: Component, kind: str) -> tuple[Component, Array]:
     """The component with placebos of one kind, and groups × periods flags of the cells it has."""
-    if choice("placebos", kind, list(PLACEBO_NOTES)) == "fitted":
+    if choice("placebos", kind, PLACEBOS) == "fitted":
         return component, fitted.estimates.cell_weights > 0
     return _held_out(fitted, component)
 

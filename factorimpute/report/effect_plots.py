@@ -14,7 +14,11 @@ from . import canvas
 from .labels import Context, heading, row_labels
 
 _MOST_SERIES = 5
-_PLACEBOS = {"fitted": "Fitted placebo", "held_out": "Held-out placebo"}
+_PLACEBOS = {
+    "fitted": "Fitted placebo",
+    "held_out": "Held-out placebo",
+    "residual": "Fitted placebo",
+}
 
 
 def estimates(

@@ -16,7 +16,7 @@ from ..inference import averages, resampling, unit_level
 from ..inference.aggregation import Aggregate, component_of, units_behind
 from ..inference.bootstrap import Bootstrap
 from ..inference.fitted import Fitted
-from ..inference.held_out import PLACEBO_NOTES, placebo_component
+from ..inference.held_out import PLACEBOS, placebo_component, placebo_kind
 from ..inference.hypotheses import NotedFrame
 from ..reading.characteristics import Characteristics, split
 from ..report.labels import Context
@@ -47,12 +47,6 @@ _TITLES = {
     "cohort_time": "Effects by cohort and period",
     "exit": "Effects by time since exit",
 }
-
-
-def _placebo_notes(fitted: Fitted, request: Aggregate) -> tuple[str, ...]:
-    if not request.has_placebos or fitted.fit.held_out() is fitted.fit:
-        return ()
-    return ("Ridge's own prediction errors before treatment are the held-out placebos.",)
 
 
 def _exit_notes(fitted: Fitted) -> tuple[str, ...]:
@@ -242,10 +236,7 @@ class FactorImputationResults(Checks, Plots, GMMMembers):
         fitted, subgroups = self._regrouped(by, kind == "exit", placebos == "held_out")
         estimates = fitted.estimates
         effect = component_of(estimates, names, component, covariate)
-        if (
-            choice("placebos", placebos, list(PLACEBO_NOTES)) != "fitted"
-            and not request.has_placebos
-        ):
+        if choice("placebos", placebos, PLACEBOS) != "fitted" and not request.has_placebos:
             raise InputError(
                 "placebos= applies to aggregate('event') and aggregate('cohort_time')."
             )
@@ -261,10 +252,10 @@ class FactorImputationResults(Checks, Plots, GMMMembers):
             bins=request.bins(estimates),
             onset=onset,
             placebos=found.weights @ (estimates.event_time.ravel() >= onset) == 0,
-            placebo_kind=placebos,
+            placebo_kind=placebo_kind(fitted, placebos),
             units=partial(units_behind, fitted.panel, row),
             shows_units=fitted.panel.design.masked,
-            notes=_exit_notes(fitted) if kind == "exit" else _placebo_notes(fitted, request),
+            notes=_exit_notes(fitted) if kind == "exit" else (),
             subgroups=by is not None,
         )
         return Effects(index, found.values, found, found.df_of, context)
