@@ -250,26 +250,7 @@ def weak_warning(args: argparse.Namespace) -> None:
     show("The weak-instrument warning, and coverage of the overall effect, in percent", rows)
 
 
-def bootstraps(args: argparse.Namespace) -> None:
-    """Print the bootstraps' standard errors over the analytic ones."""
-    rows = []
-    for label in ("QLD, two factors", "QLD, 50 clusters", "PCA", "CCE", "TWFE, covariate"):
-        make, formula, options = DESIGNS[label]
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", IdentificationWarning)
-            fit = fimp(formula, make(seed=args.seed), **options)
-        row = {"Design": label}
-        for kind in ("multiplier", "nonparametric"):
-            boot = fit.bootstrap(kind, draws=20 if args.quick else 1999, seed=args.seed)
-            ratios = (boot.aggregate().bse / fit.aggregate().bse).loc[0:]
-            row[kind.capitalize()] = (
-                f"{boot.att_se / fit.att_se:.2f} ({ratios.min():.2f} to {ratios.max():.2f})"
-            )
-        rows.append(row)
-    show("Bootstrap over analytic standard error: overall (range over event times)", rows)
-
-
-PARTS = {part.__name__: part for part in (estimators, tests, weak_warning, bootstraps)}
+PARTS = {part.__name__: part for part in (estimators, tests, weak_warning)}
 
 
 def main(argv: list[str] | None = None) -> None:
