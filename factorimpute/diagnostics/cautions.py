@@ -19,7 +19,19 @@ def cautions(fitted: Fitted) -> list[Notice]:
     """Every warning about a fit, apart from those about its sample."""
     notices = [*fitted.description.notices, *_thin(fitted)]
     notices += [*placebo_notices(fitted), *selection_notices(fitted)]
-    return notices + (fitted.resampling.notices() if fitted.resampling else [])
+    return notices + resampling_notices(fitted)
+
+
+def resampling_notices(fitted: Fitted) -> list[Notice]:
+    """The warnings that a bootstrap or a jackknife adds."""
+    notices = fitted.resampling.notices() if fitted.resampling else []
+    if isinstance(fitted.estimates.rule, Jackknife) and fitted.thin_rule.on_one_control.any():
+        message = (
+            f"The jackknife cannot show the noise of a period's only control {_noun(fitted)}, so "
+            "estimates that rest on one have no standard error. The analytic errors allow for it."
+        )
+        notices.append(Notice(InferenceWarning, message))
+    return notices
 
 
 def _noun(fitted: Fitted) -> str:
@@ -57,11 +69,6 @@ def _without_errors(fitted: Fitted) -> str:
         return ""
     if support.alone(np.zeros(1))[0]:
         return f"The never-treated {noun}s are too few to show noise, so standard errors are NaN."
-    if isinstance(rule, Jackknife) and fitted.thin_rule.on_one_control.any():
-        return (
-            f"The jackknife cannot show the noise of a period's only control {noun}, so estimates "
-            "that rest on one have no standard error. The analytic errors allow for it."
-        )
     each = support.each[estimates.size_of].reshape(estimates.cell_weights.shape)
     lone = panel.names.periods[estimates.cohorts[is_one_cluster(each).any(axis=1)]]
     if not len(lone) or getattr(rule, "borrowed", None):

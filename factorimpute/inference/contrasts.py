@@ -33,7 +33,7 @@ def restricted(
             f"Use names as in params.index, such as {quoted(params.index[-1:])}."
         ) from error
     used = constraint.coefs.any(axis=0)
-    part, df = errors(np.flatnonzero(used), len(constraint.coefs))
+    part, df = errors(np.flatnonzero(used), int(np.linalg.matrix_rank(constraint.coefs)))
     unknown = np.isnan(np.diag(part))
     if unknown.any():
         raise InputError(

@@ -34,7 +34,7 @@ class ParameterMembers:
 
     def _restricted(self, restrictions: Any, cov_p: Any, joint: bool = False) -> tuple[Any, Any]:
         def errors(at: Any, n_restrictions: int) -> tuple[Any, Any]:
-            covariance, df = self._errors_of(at, n_restrictions if joint else 1)
+            covariance, df = self._errors_of(at, n_restrictions if joint and cov_p is None else 1)
             return covariance if cov_p is None else np.asarray(cov_p)[np.ix_(at, at)], df
 
         return restricted(self._parameters.params, errors, restrictions)

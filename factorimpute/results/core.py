@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ..diagnostics import selection
-from ..diagnostics.cautions import cautions
+from ..diagnostics.cautions import cautions, resampling_notices
 from ..effects import Effects
 from ..exceptions import InputError, Notice, Unavailable
 from ..imputation.counterfactual import counterfactual
@@ -278,7 +278,7 @@ class FactorImputationResults(Checks, Plots, GMMMembers):
         return fitted, subgroups
 
     def _resampled(self, fitted: Fitted) -> "FactorImputationResults":
-        issue(fitted.resampling.notices() if fitted.resampling else [])
+        issue(resampling_notices(fitted))
         return type(self)(self.model, fitted, self._columns)
 
     def counterfactual(self) -> Any:

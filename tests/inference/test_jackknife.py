@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from factorimpute import EstimationError, datasets, fimp
+from factorimpute import EstimationError, InferenceWarning, datasets, fimp
 
 from ..helpers import every_method, fit_model, quiet, reopened, states
 
@@ -52,6 +52,7 @@ def test_a_lone_treated_unit_is_refused():
 def test_a_lone_controls_periods_have_no_error():
     data = states(10, 10)
     fit = fit_model("twfe", data[(data["id"] <= 11) | (data["time"] < 12)], missing="keep")
-    jackknifed = fit.jackknife(progress=False)
+    with pytest.warns(InferenceWarning, match="only control unit"):
+        jackknifed = fit.jackknife(progress=False)
     assert jackknifed.aggregate("time").bse.isna().tolist() == [False, False, True]
     assert "only control unit" in " ".join(str(jackknifed.summary()).split())

@@ -146,6 +146,15 @@ def test_placebos_that_are_zero_by_construction():
     assert fit.aggregate("cohort_time").df.notna().all()
 
 
+def test_a_joint_test_counts_independent_restrictions():
+    fit = fit_model("twfe", states(3, 30))
+    once = fit.wald_test("ATT(10, 10) = 0").pvalue
+    with pytest.warns(UserWarning, match="full rank"):
+        assert fit.wald_test("ATT(10, 10) = 0, ATT(10, 10) = 0").pvalue == pytest.approx(once)
+    given = fit.wald_test("ATT(10, 10) = 0, ATT(10, 11) = 0", cov_p=fit.cov_params())
+    assert given.df_denom == pytest.approx(fit.aggregate("time").df.iloc[:2].min())
+
+
 def test_a_noisy_unit_has_a_longer_interval():
     def mean_error(own):
         scale, starts = np.append(own, np.ones(40)), [20] + [np.nan] * 40
