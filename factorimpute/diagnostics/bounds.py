@@ -50,7 +50,7 @@ def held_out_path(fitted: Fitted, periods: int) -> EventPath:
             f"The model cannot be fitted with {periods} periods held out: pass fewer periods=. "
             f"{error}"
         ) from error
-    estimates = earlier.estimates
+    estimates = earlier.taking_the_model_as_true().estimates
     event = estimates.event_time
     chosen = (event >= onset - periods) & (estimates.cell_weights > 0)
     found, times = by_event_time(estimates, chosen), np.unique(event[chosen])

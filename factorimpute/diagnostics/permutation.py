@@ -12,6 +12,7 @@ from ..factors.as_if import Timing
 from ..factors.masked.fit import MaskedFit
 from ..inference.averages import overall
 from ..inference.fitted import Fitted
+from ..inference.held_out import own_predictions
 from ..inference.hypotheses import HypothesisTest
 from ..inference.small_sample import is_one_cluster
 from ..panel.patterns import Patterns
@@ -189,7 +190,7 @@ class Gaps(NamedTuple):
 
 def placebo_gaps(fitted: Fitted, group: int) -> Gaps:
     """The controls' gaps are scaled to the noise in a mean of the cohort's size."""
-    estimates, periods = fitted.held_out().estimates, fitted.panel.names.periods
+    estimates, periods = fitted.estimates, fitted.panel.names.periods
     cohort, seen = int(estimates.cohorts[group]), estimates.cell_weights[group] > 0
     usable = not fitted.switches_off and fitted.panel.n_clusters[1] > 1
     errors: Errors | None = control_errors(fitted, [Timing(cohort, seen)]) if usable else None
@@ -201,10 +202,11 @@ def placebo_gaps(fitted: Fitted, group: int) -> Gaps:
     variance = by_size(estimates.weights[group] * concentration) * concentration
     gaps = errors.errors[:, 0] * np.sqrt(variance / by_size(errors.sizes))[:, None]
     shown = np.isfinite(gaps[:, cohort:]).any(axis=1)
+    effects, present, held_out = own_predictions(fitted)
     return Gaps(
         cohort,
-        pd.Series(np.where(seen, estimates.cells[group, 0], np.nan), periods),
+        pd.Series(np.where(present[group], effects[group], np.nan), periods),
         pd.DataFrame(gaps[shown].T, periods, errors.labels[shown]),
         bool(is_one_cluster(concentration)),
-        estimates is not fitted.estimates,
+        held_out,
     )

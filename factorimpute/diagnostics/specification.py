@@ -174,7 +174,7 @@ def anticipation(fitted: Fitted, periods: int, by: str) -> HypothesisTest:
     if fitted.resampling:
         note = f"{note} This test uses the robust covariance.".strip()
     try:
-        earlier = fitted.refit(panel, **fitted.same_count)
+        earlier = fitted.refit(panel, **fitted.same_count).taking_the_model_as_true()
     except (EstimationError, InputError) as error:
         return test.undefined(f"the model cannot be fitted with an earlier start. {error}")
     event = earlier.estimates.event_time

@@ -52,7 +52,8 @@ class Averages:
         whole = np.diag(self(rows))
         unspanned = np.diag(estimates.unspanned.of(quickest(self.gradient[rows])))
         share = unspanned / np.where(whole > 0, whole, np.inf)
-        return satterthwaite(df, estimates.unspanned_df, share)
+        most = max(estimates.support.n_clusters - 1, 1)
+        return np.minimum(satterthwaite(df, estimates.unspanned_df, share), most)
 
     @cached_property
     def covariance(self) -> Array:

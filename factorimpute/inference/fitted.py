@@ -68,6 +68,10 @@ class Fitted:
             return self
         return replace(self, stage=self.stage.held_out(), fit=fit).on(self.panel)
 
+    def taking_the_model_as_true(self) -> Self:
+        """Without the allowance for a gap that the model rules out, for a check on such gaps."""
+        return replace(self, estimates=replace(self.estimates, unspanned=None, unspanned_df=None))
+
     def left_out(self) -> list[Block]:
         """The units of the sample that have no estimates."""
         if self.sample.n_units == self.panel.n_units:

@@ -17,7 +17,7 @@ from ..factors.fit import influence_map
 from ..panel.blocks import Block
 from ..tools.checks import choice
 from ..tools.linalg import Array
-from .averages import Component
+from .averages import Component, series
 from .fitted import Fitted
 
 PLACEBOS = ["fitted", "held_out"]
@@ -45,6 +45,17 @@ def placebo_component(fitted: Fitted, component: Component, kind: str) -> tuple[
     if choice("placebos", kind, PLACEBOS) == "fitted":
         return component, fitted.estimates.cell_weights > 0
     return _held_out(fitted, component)
+
+
+def own_predictions(fitted: Fitted) -> tuple[Array, Array, bool]:
+    """Groups × periods: the outcome less the method's own prediction, and flags of the cells.
+
+    The last says whether the periods before treatment are held out for that.
+    """
+    shown = fitted.held_out()
+    kind = "fitted" if shown is fitted else "held_out"
+    component, present = placebo_component(shown, series(shown.estimates), kind)
+    return component.values.reshape(present.shape), present, shown is not fitted
 
 
 def _held_out(fitted: Fitted, component: Component) -> tuple[Component, Array]:

@@ -9,6 +9,7 @@ import pandas as pd
 from ..exceptions import InputError
 from ..factors.masked.setting import setting
 from ..inference.fitted import Fitted
+from ..inference.held_out import own_predictions
 from ..panel.blocks import Block
 from ..panel.core import Panel
 from ..tools.linalg import Array
@@ -45,18 +46,18 @@ def _demeaned(panel: Panel) -> Array:
 
 def counterfactual(fitted: Fitted, cohort: Any, demean: bool, ax: Any) -> Any:
     """Mean observed and imputed outcomes, by event time or for one cohort by period."""
-    panel, periods, shown = fitted.panel, fitted.panel.names.periods, fitted.held_out()
-    estimates = shown.estimates
+    panel, estimates, periods = fitted.panel, fitted.estimates, fitted.panel.names.periods
+    effects, used, held_out = own_predictions(fitted)
     observed = (
         _demeaned(panel) if demean else np.vstack([group.mean.outcome for group in panel.treated])
     )
-    paths = {"Observed": observed, "Imputed without treatment": observed - estimates.cells[:, 0]}
-    used, start, xlabel = estimates.cell_weights > 0, 0, "Event time"
+    paths = {"Observed": observed, "Imputed without treatment": observed - effects}
+    start, xlabel = 0, "Event time"
     if cohort is not None:
         g = find_cohort(fitted, cohort)
         used, start = used & (np.arange(len(used)) == g)[:, None], estimates.cohorts[g]
         xlabel = f"{periods.name} (cohort {text(periods[start])})"
-    xlabel += HELD_OUT * (shown is not fitted)
+    xlabel += HELD_OUT * held_out
     x, row = np.unique(estimates.event_time[used] + start, return_inverse=True)
     ax, weight = canvas.axes(ax), estimates.cell_weights[used]
     for position, (name, values) in enumerate(paths.items()):

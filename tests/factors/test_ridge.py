@@ -97,7 +97,8 @@ def test_the_variance_by_hand():
     roots = np.geomspace(1e-4, 1e3, 5000)
     posterior = stats.halfcauchy.pdf(roots) * roots * (s + roots**2) ** -2.5
     posterior *= np.exp(-gap @ precision @ gap / (2 * c * (s + roots**2)))
-    tau = np.exp(np.average(np.log(roots**2), weights=posterior)) * (1 - 1 / n_treated)
+    tau = np.exp(np.average(np.log(roots**2), weights=posterior))
+    tau = min(tau, 2 * gap @ precision @ gap / 5) * (1 - 1 / n_treated)
 
     sandwich = errors[~controls].var() / n_treated + np.sum(left_out**2) / n**2
     factor = s / (s - 1 / n**2 - 1 / n_treated**2)
@@ -109,8 +110,20 @@ def test_the_allowance_does_not_hide_a_pre_trend():
     with quiet():
         fit = fimp("y ~ treat", datasets.simulate_panel(seed=0), method="ridge")
     assert fit.test_pretrends().pvalue < 1e-6
+    assert fit.test_anticipation().pvalue < 1e-3
     # The allowance is nearly all of the variance, and its size rests on a few pre-periods.
     assert fit.aggregate("overall").df.iloc[0] < 10
+
+
+@pytest.mark.parametrize("n_pre", [1, 2, 3])
+def test_few_pre_periods_do_not_leave_the_interval_to_the_prior(n_pre):
+    """The two sides' mean paths are made exactly parallel, so no gap is seen."""
+    data = datasets.simulate_panel(400, 5, cohorts=[n_pre + 1], n_factors=0, seed=0)
+    data["y"] -= data.groupby(["time", data["first_treated"].isna()])["y"].transform("mean")
+    with quiet():
+        ridge, twfe = (fimp("y ~ treat", data, method=method) for method in ("ridge", "twfe"))
+    assert ridge.att_se < 1.02 * twfe.att_se
+    assert ridge.aggregate("overall").df.iloc[0] > 100
 
 
 def test_gaps_by_loading_leave_little_bias():
@@ -189,10 +202,11 @@ def test_held_out_placebos_keep_the_bootstrap(data, kind):
     assert_allclose(ours.bse.loc[0:], resampled.aggregate("event").bse.loc[0:])
 
 
-def test_plots_show_its_own_predictions():
+@pytest.mark.parametrize("control", ["never", "notyet"])
+def test_plots_show_its_own_predictions(control):
     data = datasets.simulate_panel(40, 12, cohorts=[9], seed=0)
     with quiet():
-        fit = fimp("y ~ treat", data, method="ridge")
+        fit = fimp("y ~ treat", data, method="ridge", control=control)
     held_out = fit.aggregate("event", placebos="held_out").params
     ax, gaps = fit.plot_counterfactual(), fit.plot_placebo_gaps()
     observed, imputed = (line.get_ydata() for line in ax.lines[:2])

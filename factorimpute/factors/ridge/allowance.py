@@ -8,6 +8,10 @@ from .evidence import LOG_PRIOR, ROOTS, Evidence, geometric_mean
 from .fit import RidgeFit
 from .leave_one_out import LeftOut
 
+#: τ is at most this multiple of the mean squared gap that is seen. From about five pre-periods on,
+#: the posterior stays below that. With fewer, the prior's long tail would set the interval.
+_MOST_OVER_SEEN = 2
+
 
 def gap_variances(evidence: Evidence, inflation: float) -> tuple[float, float]:
     """κ and τ, learned together from r ~ N(0, κ(ΠΠ' + SL/2n) + c(s + τ)S), with c the `inflation`.
@@ -18,6 +22,8 @@ def gap_variances(evidence: Evidence, inflation: float) -> tuple[float, float]:
     likelihood = evidence.pooled(ROOTS[:, None] ** 2, ROOTS**2, inflation)
     posterior = softmax(likelihood + LOG_PRIOR[:, None] + LOG_PRIOR)
     kappa, tau = geometric_mean(posterior.sum(axis=1)), geometric_mean(posterior.sum(axis=0))
+    squares, dimensions = evidence.seen()
+    tau = min(tau, _MOST_OVER_SEEN * squares / max(dimensions, 1))
     everyone = evidence.gaps.pools[0]
     return kappa, tau * max(1 - everyone @ evidence.gaps.noise @ everyone, 0)
 
@@ -28,7 +34,7 @@ def allowance(fit: RidgeFit, evidence: Evidence, left_out: LeftOut, own: float) 
     A gap moves the estimate as a change in every region's period effects would.
     """
     kappa, tau = gap_variances(evidence, left_out.inflation)
-    coordinates, paths, gaps = fit.coordinates, fit.state.paths, evidence.gaps
+    coordinates, paths = fit.coordinates, fit.state.paths
     untouched = np.zeros((coordinates.slopes.stop, len(paths)))
     shift = np.vstack([untouched, *(basis.T for basis in coordinates.region_bases)])
     variances, directions = np.linalg.eigh(left_out.covariance)
@@ -37,5 +43,5 @@ def allowance(fit: RidgeFit, evidence: Evidence, left_out: LeftOut, own: float) 
         common=np.sqrt(kappa) * shift @ paths,
         own=np.sqrt(own) * shift @ paths,
         unspanned=np.sqrt(tau + kappa * evidence.slope_noise) * shift @ noise,
-        df=max(gaps.shares @ gaps.n_pre - fit.setting.design.n_known, 1),
+        df=max(evidence.seen()[1], 1),
     )

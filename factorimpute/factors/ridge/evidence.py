@@ -12,6 +12,9 @@ from .gaps import Gaps
 ROOTS = np.geomspace(1e-4, 1e3, 141)
 #: The log of a standard half-Cauchy's mass around each, the usual weak prior for a scale.
 LOG_PRIOR = np.log(softmax(np.log(ROOTS / (1 + ROOTS**2))))
+#: The L estimated slopes have the noise S L/n in all. Part of that is in the estimated ΠΠ' already,
+#: so only this share is added.
+_SLOPE_NOISE = 0.5
 
 
 class Evidence:
@@ -25,23 +28,35 @@ class Evidence:
         self.gaps, self._root = gaps, np.linalg.cholesky(differences)
         self._paths, self._known = self._whiten(paths), self._whiten(known)
         #: L/2n.
-        self.slope_noise = paths.shape[1] * gaps.control_noise / 2
+        self.slope_noise = paths.shape[1] * gaps.control_noise * _SLOPE_NOISE
 
     def _whiten(self, paths: Array) -> Array:
         """The first entries depend on the first periods alone."""
         return solve_triangular(self._root, np.diff(paths, axis=0), lower=True, check_finite=False)
 
-    def log_likelihood(self, gap: Array, n_pre: int, noise: Array | float, kappa: Array) -> Array:
-        """Of a path's first `n_pre` periods, up to a constant. `noise` and `kappa` broadcast."""
+    def _early(self, gap: Array, n_pre: int) -> tuple[Array, Array, int]:
+        """The whitened path and slopes before treatment, less the known factors, and their rank."""
         gap, paths, known = (a[: n_pre - 1] for a in (self._whiten(gap), self._paths, self._known))
         known = orth(known) if known.size else known[:, :0]
         gap, paths = (a - known @ (known.T @ a) for a in (gap, paths))
+        return gap, paths, len(gap) - known.shape[1]
+
+    def seen(self) -> tuple[float, float]:
+        """r'S⁻¹r on the pre-periods, and its k dimensions. Both are means over the cohorts."""
+        gaps = self.gaps
+        early = map(self._early, gaps.pools @ gaps.paths, gaps.n_pre)
+        squares, dimensions = gaps.shares @ np.array([(gap @ gap, k) for gap, _, k in early])
+        return float(squares), float(dimensions)
+
+    def log_likelihood(self, gap: Array, n_pre: int, noise: Array | float, kappa: Array) -> Array:
+        """Of a path's first `n_pre` periods, up to a constant. `noise` and `kappa` broadcast."""
+        gap, paths, dimensions = self._early(gap, n_pre)
         directions, strengths, _ = np.linalg.svd(paths, full_matrices=False)
         along = (gap @ directions) ** 2
         # The variance in each of the slopes' directions, and in all the others.
         across = noise + kappa * self.slope_noise
         inside = across[..., None] + kappa[..., None] * strengths**2
-        n_across = len(gap) - known.shape[1] - len(along)
+        n_across = dimensions - len(along)
         deviance = n_across * np.log(across) + (gap @ gap - along.sum()) / across
         return -(deviance + (np.log(inside) + along / inside).sum(axis=-1)) / 2
 

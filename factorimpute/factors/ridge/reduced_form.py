@@ -28,7 +28,7 @@ _MOST_CORRELATED = 0.5
 _LEAST_VARIANCE = 1e-8
 #: The regression discounts the instruments' directions by κ = n, which keeps the loadings from
 #: biasing it. With gaps it also extrapolates along them, which feeds on its own noise, so there κ
-#: grows only as this power of n.
+#: grows only as this power of n. Any power below a half keeps κ times that noise falling.
 _DISCOUNT_WITH_GAPS = 1 / 3
 
 
