@@ -65,3 +65,19 @@ def test_variance_is_the_sandwich_plus_what_it_misses(name):
     variance, shown = sum(each.att**2 for each in fits), sum(map(sandwich, fits))
     assert shown < variance
     assert fit.att_se**2 == pytest.approx(sandwich(fit) + variance - shown, rel=1e-6)
+
+
+@pytest.mark.parametrize(("n_treated", "n_controls", "df"), [(600, 21, 20), (2, 600, 4)])
+def test_degrees_of_freedom_follow_the_thin_side(n_treated, n_controls, df):
+    """Few controls show all that is known of their noise, so they keep their n - 1.
+
+    Two treated units show half of theirs with one degree of freedom, and the rest is known.
+    """
+    unit, time = np.divmod(np.arange((n_treated + n_controls) * 3), 3)
+    y = np.random.default_rng(0).normal(size=len(unit))
+    data = pd.DataFrame(
+        {"id": unit, "time": time, "y": y, "treat": (unit < n_treated) & (time > 1)}
+    )
+    with quiet():
+        fit = fimp("y ~ treat", data, method="twfe")
+    assert fit.aggregate("overall").df.item() == pytest.approx(df, rel=0.1)

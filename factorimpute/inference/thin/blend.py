@@ -25,8 +25,9 @@ def blend(
 ) -> Blend:
     """The weights, and Satterthwaite's degrees of freedom, (Σ v)² / Σ (v² / df), for its terms v.
 
-    `beside` is the variance from many controls, over V, and `controls` is their concentration. With
-    few it is zero. The sandwich and V then rest on the same residuals, so their errors add up.
+    V rests on the same residuals as the controls' part of the sandwich, so those two errors add up
+    before they are squared. Many controls are left out of both. `beside` is then their variance
+    over V, and `controls` is their concentration.
     """
     variance = np.diag(expected.covariance)
     # A row that is zero by construction has nothing but rounding in V and E.
@@ -34,12 +35,13 @@ def blend(
     variance = np.where(variance > rounding, variance, np.inf)
     shown = np.maximum(expected.shown, 0) / variance
     scatter = np.maximum(expected.scatter, 0) / variance / variance
+    from_controls = np.clip(expected.from_controls / variance / variance, 0, scatter)
     on_sandwich, on_model = (
         _topped_up(shown, scatter, n_restrictions) if model.measured else _scaled_up(shown)
     )
     added = np.nan_to_num(on_model)
-    errors = on_sandwich * np.sqrt(scatter), added / np.sqrt(model.df)
-    noise = np.where(beside > 0, np.hypot(*errors), np.add(*errors)) ** 2 + beside**2 * controls
+    shared = on_sandwich * np.sqrt(from_controls) + added / np.sqrt(model.df)
+    noise = on_sandwich**2 * (scatter - from_controls) + shared**2 + beside**2 * controls
     df = (on_sandwich * shown + added + beside) ** 2 / np.maximum(noise, _NEARLY_ZERO)
     return Blend(on_sandwich, on_model, df)
 

@@ -25,6 +25,8 @@ class Expectation(NamedTuple):
     #: The mean of each one's sandwich variance, E, and half its variance.
     shown: Array
     scatter: Array
+    #: The part of `scatter` that comes from clusters with no treated cell in the estimate.
+    from_controls: Array
 
 
 class Scores(NamedTuple):
@@ -57,14 +59,14 @@ class Fit(NamedTuple):
 def expectation(panel: Panel, exposures: Exposures, slopes: Array, bread: Array) -> Expectation:
     """`slopes` is estimates × parameters, and `bread` takes the summed moments to their error."""
     over = _over_units if exposures.model.clusters is None else _over_clusters
-    fit, (shown, scatter) = over(panel, exposures, bread)
+    fit, sums = over(panel, exposures, bread)
     targets = exposures.targets
     errors = np.hstack([targets.scores[:, : len(targets.row_of)], slopes @ bread])
-    return Expectation(errors @ fit.covariance @ errors.T, shown, scatter)
+    return Expectation(errors @ fit.covariance @ errors.T, *sums)
 
 
-def expected_squares(targets: Targets, fit: Fit, batch: Scores) -> tuple[Array, Array]:
-    """Sums over a batch of clusters, for each estimate.
+def expected_squares(targets: Targets, fit: Fit, batch: Scores) -> Array:
+    """A batch of clusters' share of the last three entries of `Expectation`.
 
     A cluster's score is a'u - h'N z, so its mean square is
 
@@ -77,9 +79,11 @@ def expected_squares(targets: Targets, fit: Fit, batch: Scores) -> tuple[Array, 
     exact = (cross * targets.scores[np.ix_(rows, columns)]).sum(axis=2)
     own = (hat @ fit.to_fitted[np.ix_(fitted, columns)] * cross).sum(axis=2)
     squares = exact - 2 * own + (hat @ fit.of_fitted[np.ix_(fitted, fitted)] * hat).sum(axis=2)
-    sums = np.zeros((2, len(targets.scores)))
-    sums[:, rows] = squares.sum(axis=0), (squares * np.maximum(exact, squares)).sum(axis=0)
-    return sums[0], sums[1]
+    scatter = squares * np.maximum(exact, squares)
+    treated = hat[:, :, fitted < len(targets.row_of)].any(axis=2)
+    sums = np.zeros((3, len(targets.scores)))
+    sums[:, rows] = np.sum([squares, scatter, scatter * ~treated], axis=1)
+    return sums
 
 
 def _fit(targets: Targets, bread: Array, shares: Iterable[Share]) -> Fit:
@@ -114,18 +118,18 @@ def _scores(targets: Targets, units: Exposure) -> Scores:
     return Scores(units.at, _cross(targets, units.at, units.weights, units.with_errors), units.hat)
 
 
-def _over_units(panel: Panel, exposures: Exposures, bread: Array) -> tuple[Fit, tuple]:
+def _over_units(panel: Panel, exposures: Exposures, bread: Array) -> tuple[Fit, Array]:
     """Two passes, so that nothing is kept for each unit."""
     targets = exposures.targets
     fit = _fit(targets, bread, panel.sum(lambda block: [*map(_share, exposures(block))]))
 
-    def squares(block: Block) -> tuple[Array, Array] | None:
+    def squares(block: Block) -> Array | None:
         return total(expected_squares(targets, fit, _scores(targets, u)) for u in exposures(block))
 
     return fit, panel.sum(squares)
 
 
-def _over_clusters(panel: Panel, exposures: Exposures, bread: Array) -> tuple[Fit, tuple]:
+def _over_clusters(panel: Panel, exposures: Exposures, bread: Array) -> tuple[Fit, Array]:
     """One pass, which keeps sums for each cluster."""
     targets, model, batches = exposures.targets, exposures.model, []
     shares, by_cluster = panel.sum(partial(_cluster_sums, exposures))
