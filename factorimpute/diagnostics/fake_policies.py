@@ -25,9 +25,12 @@ from ..reading.log import Log
 from ..tools import parallel
 from ..tools.checks import choice, flag
 from ..tools.linalg import Array
+from .assignments import Adoption
 
 #: From a panel to an overall effect and the ends of its 95% interval.
 Estimator = Callable[[Panel], Sequence[float]]
+#: At least this many clusters stay untreated in a fake policy, since fewer hardly show their noise.
+LEAST_CONTROLS = 5
 
 
 class Rule(NamedTuple):
@@ -38,6 +41,21 @@ class Rule(NamedTuple):
     values: Array | None
     #: The baseline variables that the fits are denied.
     hidden: tuple[str, ...] = ()
+
+    @property
+    def lean(self) -> Array | float:
+        """What it adds to each cluster's log odds of adopting."""
+        return 0.0 if self.values is None else self.values
+
+
+class Policy(NamedTuple):
+    """One fake policy."""
+
+    rule: Rule
+    #: Each cluster's first treated period.
+    start: Array
+    #: Its share of the study.
+    weight: float
 
 
 @dataclass(frozen=True)
@@ -94,20 +112,15 @@ class Experiment:
 
     #: Its clusters are numbered from 0.
     panel: Panel
-    n_clusters: int
-    cohorts: Array
-    #: The chance of each cohort, among adopters.
-    chances: Array
-    n_adopters: int
+    adoption: Adoption
 
     @classmethod
     def of(cls, panel: Panel, cohorts: Any, sizes: Any, share: float) -> "Experiment":
         """`share` of the clusters adopt, but at least one, and at least five do not."""
         panel, n_clusters = numbered(panel)
-        n_adopters = int(np.clip(round(share * n_clusters), 1, n_clusters - 5))
-        return cls(
-            panel, n_clusters, np.array(cohorts), np.divide(sizes, np.sum(sizes)), n_adopters
-        )
+        n_adopters = int(np.clip(round(share * n_clusters), 1, n_clusters - LEAST_CONTROLS))
+        chances, never = np.divide(sizes, np.sum(sizes)), panel.design.n_periods
+        return cls(panel, Adoption(n_clusters, n_adopters, np.array(cohorts), chances, never))
 
     def rule(
         self, name: str, values: Callable[[Block], Array], hidden: tuple[str, ...] = ()
@@ -128,21 +141,21 @@ class Experiment:
             self.rule(name, partial(_baseline, j), (name,) * hide) for j, name in enumerate(names)
         ]
 
-    def draw(self, rule: Rule, rng: np.random.Generator) -> Panel:
-        """The log odds of adopting rise one for one with the rule's values."""
-        panel, never = self.panel, self.panel.design.n_periods
-        eagerness = rng.logistic(size=self.n_clusters) + (0 if rule.values is None else rule.values)
-        start = np.full(self.n_clusters, never)
-        start[np.argsort(-eagerness)[: self.n_adopters]] = rng.choice(
-            self.cohorts, self.n_adopters, p=self.chances
-        )
-        if rule.hidden:
-            shown = tuple(name for name in panel.names.baseline if name not in rule.hidden)
+    def treated(self, policy: Policy) -> Panel:
+        """The panel under a fake policy."""
+        panel, start, hidden = self.panel, policy.start, policy.rule.hidden
+        if hidden:
+            shown = tuple(name for name in panel.names.baseline if name not in hidden)
             panel = keep_variables(panel, replace(panel.names, baseline=shown))
-        design = replace(panel.design, cohorts=tuple(np.unique(start[start < never]).tolist()))
+        cohorts = np.unique(start[start < self.adoption.never])
+        design = replace(panel.design, cohorts=tuple(cohorts.tolist()))
         return panel.map(
             partial(_assign, start, panel.names.cluster is not None), design=design, quiet=True
         )
+
+    def lists_all(self, rules: Sequence[Rule], draws: int) -> bool:
+        """Whether fitting every assignment under every rule takes no more than `draws` fits."""
+        return self.adoption.n_assignments * len(rules) <= draws
 
     def run(
         self,
@@ -153,23 +166,36 @@ class Experiment:
         n_jobs: int,
         progress: bool,
     ) -> pd.DataFrame:
-        """One row for each draw and method. The draws take the rules in turn."""
-        rows = parallel.run(
-            partial(self._batch, methods, rules, seed), draws, "Placebo study", n_jobs, progress
-        )
-        columns = ["draw", "rule", "method", "estimate", "lower", "upper", "failure"]
+        """One row for each policy and method."""
+        policy: Callable[[int], Policy] = partial(self._drawn, rules, draws, seed)
+        if self.lists_all(rules, draws):
+            policies = [
+                Policy(rule, start, chance / len(rules))
+                for rule in rules
+                for start, chance in self.adoption.every(rule.lean)
+            ]
+            policy, draws = policies.__getitem__, len(policies)
+        batch = partial(self._batch, methods, policy)
+        rows = parallel.run(batch, draws, "Placebo study", n_jobs, progress)
+        columns = ["draw", "rule", "method", "estimate", "lower", "upper", "failure", "weight"]
         return pd.DataFrame([row for batch in rows for row in batch], columns=columns)
 
+    def _drawn(self, rules: Sequence[Rule], draws: int, seed: int, draw: int) -> Policy:
+        """The draws take the rules in turn."""
+        rule = rules[draw % len(rules)]
+        start = self.adoption.draw(rule.lean, parallel.generator(seed, draw))
+        return Policy(rule, start, 1 / draws)
+
     def _batch(
-        self, methods: Mapping[str, Estimator], rules: Sequence[Rule], seed: int, draws: range
+        self, methods: Mapping[str, Estimator], policy_of: Callable[[int], Policy], draws: range
     ) -> list[Any]:
         rows = []
         for draw in draws:
-            rule = rules[draw % len(rules)]
-            panel = self.draw(rule, parallel.generator(seed, draw))
+            policy = policy_of(draw)
+            panel = self.treated(policy)
             rows.append(
                 [
-                    (draw, rule.name, name, *_attempt(method, panel))
+                    (draw, policy.rule.name, name, *_attempt(method, panel), policy.weight)
                     for name, method in methods.items()
                 ]
             )

@@ -12,15 +12,18 @@ from ..exceptions import InputError
 from ..factors.base import FirstStage
 from ..inference.fitted import Fitted
 from ..panel.blocks import Block
+from ..panel.core import Panel
 from ..reading import cells
 from ..tools.checks import whole_number
 from ..tools.linalg import Array
 from ..tools.messages import count, listing
-from .fake_policies import Experiment, Method, Rule
+from .fake_policies import LEAST_CONTROLS, Experiment, Method, Rule
 from .placebo_errors import treated_weights
 
-#: The fewest units or clusters to study, and the fewest periods if all of them are used.
-LEAST_UNITS, LEAST_PERIODS = 20, 4
+#: With this many never-treated clusters, a study needs no others.
+PLENTY = 20
+#: The fewest periods before any treatment, for a study of all units in those periods.
+LEAST_PERIODS = 4
 
 
 def study(
@@ -50,9 +53,8 @@ def study(
     }
     experiment, sample = _experiment(fitted)
     rules = _rules(experiment, select_on, column)
-    found = experiment.run(
-        chosen, rules, whole_number("draws", draws, 2), whole_number("seed", seed), n_jobs, progress
-    )
+    draws, seed = whole_number("draws", draws, 2), whole_number("seed", seed)
+    found = experiment.run(chosen, rules, draws, seed, n_jobs, progress)
     follows = (
         "is random"
         if rules[0].values is None
@@ -62,34 +64,53 @@ def study(
         rule.hidden for rule in rules
     )
     noun = "unit" if fitted.panel.names.cluster is None else "cluster"
-    return found, [
-        f"In each of {draws:,} draws, {experiment.n_adopters:,} of "
-        f"{count(experiment.n_clusters, noun)} get a fake policy: {sample}. Adoption {follows}."
+    adoption, listed = experiment.adoption, experiment.lists_all(rules, draws)
+    cases = f"the {adoption.n_assignments:,} possible assignments" if listed else f"{draws:,} draws"
+    notes = [
+        f"In each of {cases}, {adoption.n_adopters:,} of {count(adoption.n_clusters, noun)} "
+        f"{'gets' if adoption.n_adopters == 1 else 'get'} a fake policy: {sample}. "
+        f"Adoption {follows}."
     ]
+    if listed:
+        notes.append(
+            "Each is fitted once, and weighted by its probability. More draws would change "
+            "nothing, so the standard errors show how much the figures rest on these particular "
+            f"{noun}s."
+        )
+    return found, notes
 
 
 def _experiment(fitted: Fitted) -> tuple[Experiment, str]:
-    """The never-treated units if they are enough, and otherwise all units before any is treated."""
+    """The never-treated units, or else all units before any is treated.
+
+    The first that has plenty of clusters is taken, or failing that the first that has enough.
+    """
     panel, design = fitted.panel, fitted.panel.design
     (n_all, n_never), table = panel.n_clusters, treated_weights(panel).index.to_frame(index=False)
     sizes = table[table["cohort"] > design.anticipation].groupby("cohort").size()
-    share, n_early = (
-        table["cluster"].nunique() / (table["cluster"].nunique() + n_never),
-        design.common_pre_periods,
+    share = table["cluster"].nunique() / (table["cluster"].nunique() + n_never)
+    n_early = design.common_pre_periods
+    for least in (PLENTY, LEAST_CONTROLS + 1) if len(sizes) else ():
+        if n_never >= least:
+            untreated = panel.map(lambda block: [block] * block.never_treated)
+            experiment = Experiment.of(untreated, sizes.index, sizes, share)
+            keeps_share = experiment.adoption.n_adopters >= round(share * n_never)
+            return experiment, "the never-treated, with the real cohorts' timing" + (
+                " and shares" * keeps_share
+            )
+        if n_all >= least and n_early >= LEAST_PERIODS + design.anticipation:
+            return _before_treatment(panel, sizes, share)
+    noun, least = "units" if panel.names.cluster is None else "clusters", LEAST_CONTROLS + 1
+    raise InputError(
+        f"Too few untreated {noun} for a placebo study. It needs {least} never-treated "
+        f"{noun}, or {least} in all with {LEAST_PERIODS} periods before any is treated. "
+        f"There are {n_never} never treated, and {n_all} in all with "
+        f"{count(max(n_early, 0), 'such period')}."
     )
-    if n_never >= LEAST_UNITS and len(sizes):
-        untreated = panel.map(lambda block: [block] * block.never_treated)
-        return Experiment.of(
-            untreated, sizes.index, sizes, share
-        ), "the never-treated, with the real cohorts' timing and shares"
-    if n_all < LEAST_UNITS or n_early < LEAST_PERIODS + design.anticipation:
-        noun = "units" if panel.names.cluster is None else "clusters"
-        raise InputError(
-            f"Too few untreated {noun} for a placebo study. It needs {LEAST_UNITS} never-treated "
-            f"{noun}, or {LEAST_UNITS} in all with {LEAST_PERIODS} periods before any is treated. "
-            f"There are {n_never} never treated, and {n_all} in all with "
-            f"{count(max(n_early, 0), 'such period')}."
-        )
+
+
+def _before_treatment(panel: Panel, sizes: pd.Series, share: float) -> tuple[Experiment, str]:
+    design, n_early = panel.design, panel.design.common_pre_periods
     early = panel.map(
         partial(_before, n_early),
         design=replace(design, known=design.known[:n_early]),
@@ -145,26 +166,3 @@ def _lookup(values: pd.Series, block: Block) -> Array:
             f"select_on is missing for the units {listing(block.units[np.isnan(found)])}."
         )
     return found
-
-
-def performance(draws: pd.DataFrame) -> pd.DataFrame:
-    """One row for each method. A draw without an interval counts as failed."""
-    rows = {}
-    for method, every in draws.groupby("method", sort=False):
-        found = every.dropna(subset=["estimate", "lower", "upper"])
-        errors, covered = found["estimate"], (found["lower"] <= 0) & (found["upper"] >= 0)
-        lengths, rmse = found["upper"] - found["lower"], np.sqrt((errors**2).mean())
-        rows[method] = {
-            "bias": errors.mean(),
-            "bias_se": errors.sem(),
-            "rmse": rmse,
-            "rmse_se": (errors**2).sem() / (2 * rmse or np.nan),
-            "coverage": covered.mean(),
-            "coverage_se": covered.sem(),
-            "length": lengths.mean(),
-            "length_se": lengths.sem(),
-            # An effect of either sign must push the interval off zero in 80% of the draws.
-            "detectable": max((-found["lower"]).quantile(0.8), found["upper"].quantile(0.8)),
-            "failed": len(every) - len(found),
-        }
-    return pd.DataFrame.from_dict(rows, orient="index").rename_axis("method")

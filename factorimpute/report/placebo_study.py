@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..diagnostics.placebo_study import performance
+from ..diagnostics.performance import performance, quantile
 from . import canvas
 from .labels import decimals, number
 from .tables import Summary, Table
@@ -19,7 +19,7 @@ class PlaceboStudy(Summary):
     Attributes
     ----------
     draws : DataFrame
-        Each draw's estimate and 95% interval by method, or why it has none.
+        Each draw's estimate and 95% interval by method, or why it has none, and its weight.
     """
 
     def __init__(self, draws: pd.DataFrame, notes: list[str], outcome: str) -> None:
@@ -35,7 +35,7 @@ class PlaceboStudy(Summary):
             )
         notes = [
             *notes,
-            "The true effect is zero, and simulation errors are in parentheses. Coverage and "
+            "The true effect is zero, and standard errors are in parentheses. Coverage and "
             "length are those of 95% intervals. Detectable is the smallest effect that would be "
             "found in 80% of the draws.",
         ]
@@ -53,12 +53,11 @@ class PlaceboStudy(Summary):
     def plot(self, ax: Any = None) -> Any:
         """Plot the spread of each method's estimates, and return the matplotlib axes."""
         ax, y = canvas.axes(ax), np.arange(len(self._frame))
-        ends = (
-            self.draws.groupby("method")["estimate"]
-            .quantile([0.025, 0.25, 0.5, 0.75, 0.975])
-            .unstack()
-        )
-        ends = ends.loc[self._frame.index].to_numpy().T
+        by_method = [own for _, own in self.draws.groupby("method", sort=False)]
+        ends = [
+            [quantile(own["estimate"], own["weight"], level) for own in by_method]
+            for level in (0.025, 0.25, 0.5, 0.75, 0.975)
+        ]
         ax.hlines(y, ends[0], ends[4], color=canvas.INK, linewidth=1.2, label="95% of the draws")
         ax.hlines(y, ends[1], ends[3], color=canvas.BAND, linewidth=9, label="Middle half")
         ax.plot(ends[2], y, **canvas.style(0) | {"linestyle": ""}, label="Median")

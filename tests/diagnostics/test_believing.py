@@ -144,7 +144,7 @@ def test_a_placebo_study_counts_failures_and_refuses_small_panels(data):
     assert "needs as many usable instruments" in " ".join(str(found).split())
     assert study(data, "ridge", draws=4, select_on="size").to_frame()["failed"].tolist() == [0]
     with pytest.raises(InputError, match="Too few untreated units"):
-        study(data[data["id"] < 18])
+        study(data[data["id"] < 6])
 
 
 def test_bounds_when_holding_out_leaves_an_early_cohort_nothing():
