@@ -37,9 +37,14 @@ KINDS: dict[str, Callable[[Any], Effects]] = {
 TESTS: dict[str, Callable[[Any], Any]] = {
     "pre-trends": lambda fit: fit.test_pretrends(),
     "permutation": lambda fit: fit.test_permutation(),
+    "ratio permutation": lambda fit: fit.test_permutation("ratio"),
 }
 #: The overall effect is checked in every draw, and each of these in one draw out of so many.
-EVERY = dict.fromkeys([*KINDS, *TESTS], 5) | {"overall": 1, "nonparametric bootstrap": 100}
+EVERY = dict.fromkeys([*KINDS, *TESTS], 5) | {
+    "overall": 1,
+    "ratio permutation": 20,
+    "nonparametric bootstrap": 100,
+}
 COLUMNS = ["draw", "kind", "row", "estimate", "length", "covers"]
 #: The lowest coverage that a design should have, beyond its simulation error.
 FLOOR = 0.88
@@ -53,7 +58,7 @@ def _check(fit: Any, kind: str) -> list[tuple]:
     """Each row's label, estimate, length and whether it covers. A test covers if it accepts."""
     if kind in TESTS:
         test = TESTS[kind](fit)
-        return [] if test.reason else [("", np.nan, np.nan, float(test.pvalue >= 0.05))]
+        return [] if test.reason else [("", np.nan, np.nan, float(test.pvalue > 0.05))]
     if kind == "exit" and not fit.model.formula.startswith("y ~ treat"):
         return []
     try:
@@ -150,7 +155,7 @@ def report(intervals: pd.DataFrame, seed: int) -> None:
             for test in TESTS:
                 row[test.capitalize()] = percent(1 - tested["covers"][tested["kind"] == test])
             rows.append(row)
-    show("The overall effect's 95% interval, and rejections by two 5% tests", rows)
+    show("The overall effect's 95% interval, and rejections by 5% tests", rows)
     rows = [{"Kind": kind} | summarised(designs.loc[kind]) for kind in KINDS if kind in kinds]
     show("Every kind of interval", rows)
     given = overall[overall["given"] >= 0.5]

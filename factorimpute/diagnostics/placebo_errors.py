@@ -22,6 +22,8 @@ from ..tools.linalg import Array
 
 #: Each fold costs a refit. With this many, every state of a country is left out by itself.
 _FOLDS = 60
+#: A fit loses a few of the outcome's sixteen digits.
+_ROUNDING = 1e-11
 
 
 class Errors(NamedTuple):
@@ -112,3 +114,9 @@ def treated_weights(panel: Panel) -> pd.DataFrame:
     weights = pd.concat(panel.sum(kernel)).groupby(level=[0, 1], sort=False).sum()
     after = np.arange(weights.shape[1]) >= weights.index.get_level_values(1).to_numpy()[:, None]
     return weights[(weights * after).any(axis=1)].rename_axis(["cluster", "cohort"])
+
+
+def is_rounding(fitted: Fitted, mean_squares: Any) -> Array:
+    """Flag the mean squared errors that are missing, or zero but for the outcome's rounding."""
+    size = max(np.abs(group.mean.outcome).max() for group in fitted.panel.groups.values())
+    return np.logical_not(np.sqrt(mean_squares) > _ROUNDING * size)

@@ -12,6 +12,9 @@ from scipy import stats
 
 from ..tools.linalg import Array, inverse
 
+#: The significance level of every verdict.
+LEVEL = 0.05
+
 
 @dataclass(frozen=True, repr=False)
 class HypothesisTest:
@@ -50,7 +53,7 @@ class HypothesisTest:
         """The conclusion at the 5% level, in words."""
         if self.reason:
             return f"Not applicable: {self.reason}"
-        if self.pvalue < 0.05:
+        if self.pvalue <= LEVEL:
             return f"Rejected at the 5% level: {self.if_rejected}"
         return self.if_not_rejected or "Not rejected at the 5% level."
 

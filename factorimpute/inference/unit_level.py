@@ -40,9 +40,13 @@ def _gathered(fitted: Fitted, what: str, kernel: Any) -> tuple[pd.Index, Array]:
     """One row for each unit, in the order of their labels."""
     fitted.panel.require_in_memory(what)
     units, rows = zip(*fitted.panel.sum(lambda block: [(block.units, kernel(block))]), strict=True)
-    index = units[0].append(list(units[1:])).rename(fitted.panel.names.unit)
-    order = index.argsort() if index.dtype != object else index.astype(str).argsort()
-    return index[order], np.concatenate(rows)[order]
+    return by_unit(fitted, units[0].append(list(units[1:])), np.concatenate(rows))
+
+
+def by_unit(fitted: Fitted, units: pd.Index, rows: Array) -> tuple[pd.Index, Array]:
+    """Some units and their rows, in the order of the labels."""
+    order = units.argsort() if units.dtype != object else units.astype(str).argsort()
+    return units[order].rename(fitted.panel.names.unit), rows[order]
 
 
 def loadings(fitted: Fitted) -> pd.DataFrame:

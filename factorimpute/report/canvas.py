@@ -66,9 +66,9 @@ def ticks(ax: Any, positions: Any, labels: Sequence[str]) -> None:
     ax.set_xticks(positions[order], [literal(labels[i]) for i in order])
 
 
-def row_ticks(ax: Any, labels: Sequence[str]) -> None:
-    """Label rows from the top down, at most twenty of them and always the last."""
-    step = -(-len(labels) // 20)
+def row_ticks(ax: Any, labels: Sequence[str], most: int = 20) -> None:
+    """Label rows from the top down, at `most` so many of them and always the last."""
+    step = -(-len(labels) // most)
     ax.set_yticks(np.arange(len(labels))[::-step], [literal(label) for label in labels[::-step]])
     ax.set_ylim(len(labels) - 0.5, -0.5)
 

@@ -1,21 +1,18 @@
-"""Plots of a fit: its counterfactual, its factors, its timing and its factor count."""
+"""Plots of a fit: its factors, its timing and its factor count."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..exceptions import InputError
-from ..factors.masked.setting import setting
 from ..inference.fitted import Fitted
-from ..inference.held_out import own_predictions
 from ..panel.blocks import Block
 from ..panel.core import Panel
 from ..tools.linalg import Array
 from ..tools.messages import listing, text
 from . import canvas
-from .labels import HELD_OUT, row_labels
+from .labels import row_labels
 
 
 def find_cohort(fitted: Fitted, cohort: Any) -> int:
@@ -24,57 +21,6 @@ def find_cohort(fitted: Fitted, cohort: Any) -> int:
     if text(cohort) not in names:
         raise InputError(f"{cohort!r} is not a cohort. Choose from {listing(names, most=20)}.")
     return names.index(text(cohort))
-
-
-def _demeaned(panel: Panel) -> Array:
-    """Mean outcomes by group, less the controls' and each unit's level before treatment."""
-    design, controls = (
-        panel.design,
-        setting(panel).centre[0] if panel.design.twoway else panel.controls.mean.outcome,
-    )
-    if not design.masked:
-        gaps = np.vstack([group.mean.outcome for group in panel.treated]) - controls
-        return gaps - gaps[:, : design.common_pre_periods].mean(axis=1, keepdims=True)
-
-    def centred(block: Block) -> list[Block]:
-        gaps, cells = block.outcome - controls, design.untreated(block)
-        level = (gaps * cells).sum(axis=1) / np.maximum(cells.sum(axis=1), 1)
-        return [replace(block, outcome=gaps - level[:, None])]
-
-    return np.vstack([group.mean.outcome for group in panel.map(centred).treated])
-
-
-def counterfactual(fitted: Fitted, cohort: Any, demean: bool, ax: Any) -> Any:
-    """Mean observed and imputed outcomes, by event time or for one cohort by period."""
-    panel, estimates, periods = fitted.panel, fitted.estimates, fitted.panel.names.periods
-    effects, used, held_out = own_predictions(fitted)
-    observed = (
-        _demeaned(panel) if demean else np.vstack([group.mean.outcome for group in panel.treated])
-    )
-    paths = {"Observed": observed, "Imputed without treatment": observed - effects}
-    start, xlabel = 0, "Event time"
-    if cohort is not None:
-        g = find_cohort(fitted, cohort)
-        used, start = used & (np.arange(len(used)) == g)[:, None], estimates.cohorts[g]
-        xlabel = f"{periods.name} (cohort {text(periods[start])})"
-    xlabel += HELD_OUT * held_out
-    x, row = np.unique(estimates.event_time[used] + start, return_inverse=True)
-    ax, weight = canvas.axes(ax), estimates.cell_weights[used]
-    for position, (name, values) in enumerate(paths.items()):
-        ax.plot(
-            x,
-            np.bincount(row, weight * values[used]) / np.bincount(row, weight),
-            **canvas.style(position),
-            label=name,
-        )
-    canvas.ticks(
-        ax, x, canvas.signs([str(t) for t in x]) if cohort is None else row_labels(periods[x])
-    )
-    canvas.unit_counts(
-        ax, x, np.bincount(row, np.array([g.cell_units for g in panel.treated])[used]).astype(int)
-    )
-    ylabel = panel.names.outcome + "\n(net of unit and period means)" * demean
-    return canvas.finish(ax, xlabel, ylabel, start - panel.design.anticipation, zero=False)
 
 
 def factors(frame: pd.DataFrame, first_cohort: int, ax: Any) -> Any:

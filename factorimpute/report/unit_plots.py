@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..diagnostics.permutation import Gaps
+from ..diagnostics.placebo_gaps import Gaps
 from ..exceptions import InputError
 from ..tools.linalg import Array
-from ..tools.messages import text
+from ..tools.messages import count, text
 from . import canvas
 from .labels import HELD_OUT, row_labels
 
@@ -99,9 +99,13 @@ def placebo_gaps(gaps: Gaps, outcome: str, ax: Any) -> Any:
     shown = controls.to_numpy()[:, order[:: -(-len(order) // _MOST_LINES)]]
     lines = ax.plot(x, shown, color="0.7", linewidth=0.7, alpha=0.8 if shown.shape[1] < 60 else 0.3)
     some = "" if shown.shape[1] == len(order) else f"{shown.shape[1]} of "
-    lines[0].set_label(
-        f"Controls ({some}{len(order):,})" + ", scaled to the cohort's size" * (not gaps.alone)
-    )
+    label = f"Controls ({some}{len(order):,})" + ", scaled to the cohort's size" * (not gaps.alone)
+    if gaps.mspe_limit is not None:
+        label += (
+            f"\n{gaps.n_left_out:,} left out: pre-treatment MSPE over {gaps.mspe_limit:g} times "
+            "the treated line's"
+        )
+    lines[0].set_label(label)
     periods = gaps.treated.index
     ax.plot(
         x,
@@ -113,3 +117,21 @@ def placebo_gaps(gaps: Gaps, outcome: str, ax: Any) -> Any:
     canvas.ticks(ax, x, row_labels(periods))
     xlabel = str(periods.name) + HELD_OUT * gaps.held_out
     return canvas.finish(ax, xlabel, f"{outcome}, observed less imputed", gaps.cohort)
+
+
+def control_weights(weights: pd.Series, top: int, ax: Any) -> Any:
+    """A bar for each of the largest weights, beside a rule at what equal weights would be."""
+    ax, order = canvas.axes(ax), np.argsort(-weights.abs().round(9).to_numpy(), kind="stable")
+    shown, rest = weights.iloc[order[:top]], weights.iloc[order[top:]]
+    shown = shown.iloc[np.argsort(-shown.round(9).to_numpy(), kind="stable")]
+    colours = np.where(shown < 0, canvas.ACCENT, canvas.INK)
+    ax.barh(np.arange(len(shown)), shown, height=0.7, color=colours)
+    ax.axvline(0, color=canvas.RULE, linewidth=0.8)
+    ax.axvline(1 / len(weights), color="0.6", linewidth=1, linestyle="--")
+    canvas.row_ticks(ax, [text(label) for label in shown.index], most=len(shown))
+    xlabel = f"Weight in the imputed outcome (dashed: equal weights, 1/{len(weights):,})"
+    if len(rest):
+        xlabel += (
+            f"\nNot shown: {count(len(rest), 'smaller weight')}, with a sum of {rest.sum():.2f}"
+        )
+    return canvas.finish(ax, xlabel, "", zero=False)

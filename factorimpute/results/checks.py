@@ -6,13 +6,16 @@ from typing import Any
 
 import pandas as pd
 
-from ..diagnostics import bounds, permutation, placebo_study, specification
+from ..diagnostics import bounds, placebo_study, specification
+from ..diagnostics.control_weights import control_weights
 from ..diagnostics.leaning import period_weights
+from ..diagnostics.permutation.test import permutation_test
 from ..diagnostics.placebos import equivalence
 from ..inference.fitted import Fitted
 from ..inference.hypotheses import HypothesisTest
 from ..reading.characteristics import Characteristics
 from ..report.bounds import Bounds
+from ..report.fit_plots import find_cohort
 from ..report.placebo_study import PlaceboStudy
 
 
@@ -67,9 +70,43 @@ class Checks(ABC):
         """Refit without `periods` more periods after each exit, and test for an effect in them."""
         return specification.carryover(self._fitted, periods)
 
-    def test_permutation(self) -> HypothesisTest:
-        """For up to ten treated units or clusters, rank the effect among the controls' placebos."""
-        return permutation.permutation_test(self._fitted)
+    def test_permutation(
+        self, statistic: str = "effect", alternative: str = "two-sided"
+    ) -> HypothesisTest:
+        """Rank up to ten treated units or clusters among controls that are imputed as if treated.
+
+        Parameters
+        ----------
+        statistic : {"effect", "ratio"}
+            The overall effect, or the root mean squared gap between the observed and the imputed
+            outcome after treatment, over that before.
+        alternative : {"two-sided", "greater", "less"}
+            Whether the effect may have either sign, is positive, or is negative.
+
+        Returns
+        -------
+        HypothesisTest
+        """
+        return permutation_test(self._fitted, statistic, alternative)
+
+    def control_weights(self, cohort: Any = None) -> pd.Series:
+        """By control unit: how far a cohort's effect falls when that unit's outcome rises by one.
+
+        The rise is in the cohort's treated periods. A weight can be negative, which means that the
+        imputation extrapolates away from that control.
+
+        Parameters
+        ----------
+        cohort : optional
+            The period in which it is first treated. By default, the cohorts' weights are averaged
+            by their shares of the treated cells.
+
+        Returns
+        -------
+        Series
+        """
+        fitted = self._fitted
+        return control_weights(fitted, None if cohort is None else find_cohort(fitted, cohort))
 
     def period_weights(self) -> pd.DataFrame:
         """Cohorts × pre-periods: each one's weight in a complete unit's mean imputed outcome."""
@@ -126,7 +163,8 @@ class Checks(ABC):
             baseline, which says whether the terms after ``|`` are used. By default "twfe" and "pca"
             do not use them.
         draws, seed : int
-            The result depends on these, but not on `n_jobs` or the order of the rows.
+            The result depends on these, but not on `n_jobs` or the order of the rows. If there are
+            no more possible assignments than `draws`, each is fitted once instead.
         select_on : str, Series or list, optional
             What adoption follows: a baseline variable, which the fits are then denied, another
             column, a Series by unit, or "random". By default, each baseline variable in turn.

@@ -6,15 +6,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..diagnostics.permutation import placebo_gaps
+from ..diagnostics.placebo_gaps import placebo_gaps, well_fitted
 from ..effects import Effects
 from ..exceptions import InputError
 from ..inference import unit_level
 from ..inference.fitted import Fitted
 from ..reading import cells
 from ..reading.characteristics import Characteristics, require_constant
-from ..report import fit_plots, unit_plots
-from ..tools.checks import flag, whole_number
+from ..report import fit_plots, outcome_plots, unit_plots
+from ..tools.checks import flag, positive, whole_number
 
 
 class Plots(ABC):
@@ -31,6 +31,17 @@ class Plots(ABC):
     def sensitivity(self, alpha: float = 0.05) -> pd.DataFrame:
         """The overall effect along the method's setting."""
 
+    @abstractmethod
+    def control_weights(self, cohort: Any = None) -> pd.Series:
+        """Each control's weight."""
+
+    def plot_outcomes(self, ax: Any = None, *, cohort: Any = None) -> Any:
+        """Plot the treated units' mean outcome, observed and imputed, by calendar period.
+
+        It is in the outcome's own units. `cohort` limits it to the units first treated then.
+        """
+        return outcome_plots.by_period(self._fitted, cohort, False, ax)
+
     def plot_counterfactual(
         self, ax: Any = None, *, cohort: Any = None, demean: bool = True
     ) -> Any:
@@ -39,7 +50,14 @@ class Plots(ABC):
         With `demean`, both are net of the control mean and of their level before treatment, so that
         a changing mix of cohorts does not dominate.
         """
-        return fit_plots.counterfactual(self._fitted, cohort, flag("demean", demean), ax)
+        if cohort is None:
+            return outcome_plots.by_event_time(self._fitted, flag("demean", demean), ax)
+        return outcome_plots.by_period(self._fitted, cohort, flag("demean", demean), ax)
+
+    def plot_control_weights(self, ax: Any = None, *, cohort: Any = None, top: int = 15) -> Any:
+        """Plot the `top` largest of `control_weights`, by absolute value."""
+        top = whole_number("top", top, 1)
+        return unit_plots.control_weights(self.control_weights(cohort), top, ax)
 
     def plot_factors(self, ax: Any = None) -> Any:
         """Plot the estimated factors."""
@@ -80,12 +98,20 @@ class Plots(ABC):
         effects = self.aggregate("overall", by=groups)
         return unit_plots.heterogeneity(effects, values.groupby(groups).median(), alpha, ax)
 
-    def plot_placebo_gaps(self, ax: Any = None, *, cohort: Any = None) -> Any:
-        """Plot a cohort's effects among those of each control, imputed as if it were treated."""
+    def plot_placebo_gaps(
+        self, ax: Any = None, *, cohort: Any = None, mspe_limit: float | None = None
+    ) -> Any:
+        """Plot a cohort's effects among those of each control, imputed as if it were treated.
+
+        `mspe_limit` leaves out the controls whose mean squared prediction error before treatment is
+        more than so many times the cohort's. The legend counts them.
+        """
+        limit = None if mspe_limit is None else positive("mspe_limit", mspe_limit)
         fitted = self._fitted
         if cohort is None and len(fitted.estimates.cohorts) > 1:
             cohort = fitted.panel.names.periods[
                 fitted.estimates.cohorts[fitted.estimates.weights.argmax()]
             ]
         gaps = placebo_gaps(fitted, 0 if cohort is None else fit_plots.find_cohort(fitted, cohort))
+        gaps = gaps if limit is None else well_fitted(fitted, gaps, limit)
         return unit_plots.placebo_gaps(gaps, fitted.panel.names.outcome, ax)

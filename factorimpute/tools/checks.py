@@ -43,6 +43,13 @@ def level(alpha: Any) -> float:
     raise InputError(f"alpha must lie between 0 and 1, as 0.05 does for 95%, not {alpha!r}.")
 
 
+def positive(name: str, value: Any) -> float:
+    """Return `value` if it is a number above zero."""
+    if isinstance(value, Real) and not isinstance(value, bool) and float(value) > 0:
+        return float(value)
+    raise InputError(f"{name} must be a number above 0, not {value!r}.")
+
+
 def event_window(window: Any, name: str = "window") -> tuple[int, int]:
     """Return a (first, last) pair of event times."""
     if not isinstance(window, tuple | list) or len(window) != 2:

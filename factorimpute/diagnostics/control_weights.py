@@ -1,0 +1,172 @@
+"""Each control's weight: how far an effect falls when that control's outcome rises by one.
+
+See "The controls' weights" in docs/maths.md.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from tqdm.auto import tqdm
+
+from ..exceptions import InferenceWarning, Notice
+from ..factors.registry import configure, method_name
+from ..factors.ridge.fit import RidgeFit
+from ..factors.ridge.reweighting import reweighting, through_noise
+from ..imputation.masked import imputer_for
+from ..imputation.solution import solve
+from ..inference.fitted import Fitted
+from ..inference.unit_level import by_unit
+from ..panel.blocks import Block
+from ..panel.core import Group, Panel
+from ..tools.caller import issue
+from ..tools.linalg import Array
+from ..tools.linalg import solve as solve_linear
+
+#: Up to this many controls, as with the states of a country, refits are cheap, and always made.
+FEW_CONTROLS = 60
+#: The most refits that are made where the first-order weights cannot be trusted.
+MOST_REFITS = 10_000
+#: The rise, over the outcome's spread: small beside the noise, and large beside a solver's error.
+_STEP = 1e-4
+
+
+class Cohort(NamedTuple):
+    """One cohort's effect, as an average of its cells."""
+
+    group: Group
+    #: For each period, its share of that average.
+    on_periods: Array
+
+
+def control_weights(fitted: Fitted, group: int | None) -> pd.Series:
+    """One cohort's weights, or the cohorts' average by their shares of the overall effect."""
+    sample, estimates = fitted.sample, fitted.estimates
+    sample.require_in_memory("control_weights()")
+    cells = estimates.cell_weights * (estimates.event_time >= 0)
+    sizes = cells.sum(axis=1) * (True if group is None else np.arange(len(cells)) == group)
+    cohorts = [
+        Cohort(fitted.panel.treated[g], cells[g] / cells[g].sum()) for g in np.flatnonzero(sizes)
+    ]
+    blocks = sample.blocks()
+    flags = np.array(
+        [np.hstack([_raised(fitted, c, b).any(axis=1) for b in blocks]) for c in cohorts]
+    )
+    is_control = flags.any(axis=0)
+    method = refitted_weights if _refits(fitted, flags) else first_order_weights
+    weights = sizes[sizes > 0] / sizes.sum() @ method(fitted, cohorts)
+    units = blocks[0].units.append([block.units for block in blocks[1:]])
+    index, weights = by_unit(fitted, units[is_control], weights[is_control])
+    return pd.Series(weights, index, name="weight")
+
+
+def _refits(fitted: Fitted, flags: Array) -> bool:
+    """Whether to refit for each of the cohorts × units `flags`.
+
+    A first stage with more instruments than factors learns how to combine them, and the first-order
+    weights hold that fixed. On real panels it can matter more than all the rest.
+    """
+    combines = 0 < fitted.n_factors < len(fitted.sample.names.baseline)
+    if method_name(fitted.stage) and not combines:
+        return bool(flags.any(axis=0).sum() <= FEW_CONTROLS)
+    if flags.sum() > MOST_REFITS:
+        message = (
+            f"Exact weights would take {flags.sum():,} refits, so these are right to first order "
+            "only: they ignore a control's part in how the first stage weights its moments. Up to "
+            f"{MOST_REFITS:,} refits are made, one for each control and cohort. method='ridge' "
+            "needs none."
+        )
+        issue([Notice(InferenceWarning, message)])
+    return bool(flags.sum() <= MOST_REFITS)
+
+
+def _raised(fitted: Fitted, cohort: Cohort, block: Block) -> Array:
+    """Units × periods flags of the cells that serve as controls in the cohort's treated periods."""
+    design = fitted.sample.design
+    informs = design.informs(block) or fitted.stage.uses_treated
+    cells = design.untreated(block) & (cohort.on_periods > 0) & informs
+    own = design.spells(block).get(cohort.group.mean.group)
+    return cells if own is None else cells & ~own.any(axis=1, keepdims=True)
+
+
+def _step(sample: Panel) -> float:
+    """From the changes between neighbouring untreated cells, which no unit's level affects."""
+
+    def squares(block: Block) -> Array:
+        cells = sample.design.untreated(block)
+        changes = np.diff(block.outcome)[cells[:, 1:] & cells[:, :-1]]
+        return np.array([changes @ changes, changes.size])
+
+    summed, n_changes = sample.sum(squares)
+    return _STEP * (np.sqrt(summed / n_changes) if summed else 1.0)
+
+
+def _plus(block: Block, rise: Array) -> Block:
+    return replace(block, outcome=block.outcome + rise)
+
+
+def refitted_weights(fitted: Fitted, cohorts: list[Cohort]) -> Array:
+    """Cohorts × units: (effect - effect after a rise of h) / h, with the factor count fixed."""
+    sample, blocks, step = fitted.sample, fitted.sample.blocks(), _step(fitted.sample)
+    stage = configure(fitted.stage, **fitted.description.choices)
+
+    def effect(cohort: Cohort, changed: list[Block]) -> float:
+        _, fit, panel = solve(stage, replace(sample.holding(changed), quiet=True))
+        means = imputer_for(fit, panel.design).means(panel, [panel.groups[cohort.group.mean.group]])
+        return float(means[0, : panel.design.n_periods] @ cohort.on_periods)
+
+    starts, before = np.cumsum([0, *map(len, blocks)]), [effect(c, blocks) for c in cohorts]
+    rises = [
+        (g, b, i, cells[i])
+        for g, cohort in enumerate(cohorts)
+        for b, cells in enumerate(_raised(fitted, cohort, block) for block in blocks)
+        for i in np.flatnonzero(cells.any(axis=1))
+    ]
+    weights = np.zeros((len(cohorts), starts[-1]))
+    for g, b, i, periods in tqdm(rises, "Control weights", unit="refit", leave=False, delay=3):
+        raised = _plus(blocks[b], step * np.outer(np.arange(len(blocks[b])) == i, periods))
+        after = effect(cohorts[g], [*blocks[:b], raised, *blocks[b + 1 :]])
+        weights[g, starts[b] + i] = (before[g] - after) / step
+    return weights
+
+
+def first_order_weights(fitted: Fitted, cohorts: list[Cohort]) -> Array:
+    """Cohorts × units: J (BD)⁻¹B times the rise in the unit's share of the mean moments.
+
+    J is the effect's derivative in the first stage's parameters, D is the moments', and B is the
+    bread. Dividing by BD takes out the bread's finite-sample factors.
+    """
+    fit, panel, step = fitted.fit, fitted.panel, _step(fitted.sample)
+    jacobian = fit.jacobian(fit.params, fitted.sample)
+    bread = fit.bread(jacobian)
+    bread = solve_linear(bread @ jacobian, bread) / fitted.sample.controls.weight
+    slopes, rows = fitted.imputer.slopes(panel, [cohort.group for cohort in cohorts]), []
+    for g, cohort in enumerate(cohorts):
+        on_moments = cohort.on_periods @ slopes(g)[: panel.design.n_periods] @ bread
+        terms: list[Callable[[Block, Array], Array]] = [
+            partial(_through_moments, fitted, on_moments, step)
+        ]
+        if isinstance(fit, RidgeFit):
+            slope = reweighting(fit, panel, cohort.group, cohort.on_periods)
+            terms.append(partial(through_noise, fit, slope))
+        parts = []
+        for block in fitted.sample.blocks():
+            cells = _raised(fitted, cohort, block)
+            used = terms if cells.any() else []
+            parts.append(sum((term(block, cells) for term in used), np.zeros(len(block))))
+        rows.append(np.concatenate(parts))
+    return np.array(rows)
+
+
+def _through_moments(
+    fitted: Fitted, on_moments: Array, step: float, block: Block, cells: Array
+) -> Array:
+    """A central difference, which is exact for moments that are linear or quadratic in the data."""
+    fit = fitted.fit
+    up, down = (fit.local_moments(fit.params, _plus(block, h * cells)) for h in (step, -step))
+    if up is None or down is None:
+        return np.zeros(len(block))
+    return block.weigh(up.rows - down.rows) @ on_moments[up.columns] / (2 * step)

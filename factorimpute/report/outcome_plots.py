@@ -1,0 +1,84 @@
+"""The treated units' mean outcome, as observed and as imputed without treatment."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ..factors.masked.setting import setting
+from ..inference.fitted import Fitted
+from ..inference.held_out import own_predictions
+from ..inference.unit_level import treated_units
+from ..panel.blocks import Block
+from ..panel.core import Panel
+from ..tools.linalg import Array
+from ..tools.messages import text
+from . import canvas
+from .fit_plots import find_cohort
+from .labels import HELD_OUT, row_labels
+
+
+def by_event_time(fitted: Fitted, demean: bool, ax: Any) -> Any:
+    """All cohorts, lined up at the start of treatment."""
+    every = np.ones(len(fitted.estimates.cohorts), dtype=bool)
+    return _plot(fitted, every, None, "Event time", demean, ax)
+
+
+def by_period(fitted: Fitted, cohort: Any, demean: bool, ax: Any) -> Any:
+    """One cohort or all of them, with a rule where the first starts."""
+    cohorts, periods = fitted.estimates.cohorts, fitted.panel.names.periods
+    shown, xlabel = np.ones(len(cohorts), dtype=bool), str(periods.name)
+    if cohort is not None:
+        shown = np.arange(len(cohorts)) == find_cohort(fitted, cohort)
+        xlabel += f" (cohort {text(periods[cohorts[shown][0]])})"
+    return _plot(fitted, shown, cohorts[shown][0], xlabel, demean, ax)
+
+
+def _plot(
+    fitted: Fitted, shown: Array, start: int | None, xlabel: str, demean: bool, ax: Any
+) -> Any:
+    """`shown` flags the cohorts, and `start` is the first one's period, or None for event time."""
+    panel, estimates = fitted.panel, fitted.estimates
+    effects, used, held_out = own_predictions(fitted)
+    observed = (
+        _demeaned(panel) if demean else np.vstack([group.mean.outcome for group in panel.treated])
+    )
+    used = used & shown[:, None]
+    position = estimates.event_time[used] if start is None else np.nonzero(used)[1]
+    x, row = np.unique(position, return_inverse=True)
+    ax, weight = canvas.axes(ax), estimates.cell_weights[used]
+    paths = {"Observed": observed, "Imputed without treatment": observed - effects}
+    for j, (name, values) in enumerate(paths.items()):
+        means = np.bincount(row, weight * values[used]) / np.bincount(row, weight)
+        ax.plot(x, means, **canvas.style(j), label=name)
+    if start is None:
+        canvas.ticks(ax, x, canvas.signs([str(t) for t in x]))
+    else:
+        canvas.ticks(ax, x, row_labels(panel.names.periods[x]))
+    ylabel = panel.names.outcome
+    if len(treated := treated_units(fitted)) == 1:
+        ylabel += f"\n({panel.names.unit}: {text(treated[0])})"
+    else:
+        n_units = np.array([group.cell_units for group in panel.treated])
+        canvas.unit_counts(ax, x, np.bincount(row, n_units[used]).astype(int))
+    ylabel += "\n(net of unit and period means)" * demean
+    onset = (start or 0) - panel.design.anticipation
+    return canvas.finish(ax, xlabel + HELD_OUT * held_out, ylabel, onset, zero=False)
+
+
+def _demeaned(panel: Panel) -> Array:
+    """Mean outcomes by group, less the controls' and each unit's level before treatment."""
+    design, controls = (
+        panel.design,
+        setting(panel).centre[0] if panel.design.twoway else panel.controls.mean.outcome,
+    )
+    if not design.masked:
+        gaps = np.vstack([group.mean.outcome for group in panel.treated]) - controls
+        return gaps - gaps[:, : design.common_pre_periods].mean(axis=1, keepdims=True)
+
+    def centred(block: Block) -> list[Block]:
+        gaps, cells = block.outcome - controls, design.untreated(block)
+        level = (gaps * cells).sum(axis=1) / np.maximum(cells.sum(axis=1), 1)
+        return [replace(block, outcome=gaps - level[:, None])]
+
+    return np.vstack([group.mean.outcome for group in panel.map(centred).treated])

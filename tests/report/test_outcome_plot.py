@@ -1,0 +1,35 @@
+"""The figure in the outcome's own units."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from ..helpers import fit_model, states
+
+
+def lines(ax):
+    return np.column_stack([line.get_ydata() for line in ax.lines[:2]])
+
+
+@pytest.mark.parametrize("model", ["ridge alone", "qld", "cce"])
+def test_one_unit_by_calendar_period(model):
+    data = states(1, 20).assign(time=lambda frame: frame["time"] + 1980)
+    fit = fit_model(model, data)
+    ax = fit.plot_outcomes()
+    assert_allclose(lines(ax), fit.counterfactual()[["observed", "imputed"]])
+    assert ax.get_xticklabels()[0].get_text() == "1981"
+    assert ax.get_ylabel() == "y\n(id: 1)"
+
+
+def test_cohorts_with_gaps_and_weights(data):
+    data = data.sample(frac=0.9, random_state=0)
+    fit = fit_model("twfe", data, missing="keep", weights="size")
+    cells = fit.counterfactual().join(data.set_index(["id", "time"])["size"])
+
+    def means(rows):
+        totals = rows[["observed", "imputed"]].mul(rows["size"], axis=0).groupby("time").sum()
+        return totals.div(rows["size"].groupby("time").sum(), axis=0)
+
+    assert_allclose(lines(fit.plot_outcomes()), means(cells))
+    last = cells["cohort"].max()
+    assert_allclose(lines(fit.plot_outcomes(cohort=last)), means(cells[cells["cohort"] == last]))
