@@ -18,7 +18,7 @@ EXAMPLES = {
 #: The effects and standard errors that a page's text quotes.
 QUOTED = {
     "tutorial.md": {"res": "2.20 0.07", "twfe": "4.03", "early": "2.30"},
-    "one-state.md": {"res": "0.26 0.14"},
+    "one-state.md": {"res": "0.26 0.14", "weighted": "0.35 0.13"},
 }
 
 
@@ -70,7 +70,7 @@ def test_benchmarks(name, capsys):
     assert "| --- |" in run_study(name, capsys)
 
 
-@pytest.mark.parametrize("name", ["brown_butts", "readme_figure"])
+@pytest.mark.parametrize("name", ["brown_butts", "readme_figure", "texas_figure"])
 def test_figures(name, capsys, tmp_path):
     run_study(name, capsys, "--figure", tmp_path / "figure.png")
     assert (tmp_path / "figure.png").stat().st_size > 10_000
@@ -80,6 +80,7 @@ def test_studies_on_real_data(reference_folder, capsys):
     assert "0.0696" in run_study("applications", capsys, "--data", reference_folder)
     assert "QLD, 4" in run_study("few_units", capsys, "--data", reference_folder, "--draws", 1)
     assert "Noisiest third" in run_study("own_noise", capsys, "--data", reference_folder)
+    assert "Power, ratio" in run_study("permutation", capsys, "--data", reference_folder)
     assert "held back" in run_study("accuracy", capsys, "--data", reference_folder)
     options = "--data", reference_folder, "--match", "Walmart"
     assert "Walmart resampled" in run_study("coverage", capsys, *options)
