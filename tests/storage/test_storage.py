@@ -178,7 +178,7 @@ def test_format_2_still_opens(name):
     assert "Event study" in str(loaded.summary())
 
 
-@pytest.mark.parametrize("version", [2])
+@pytest.mark.parametrize("version", [2, 3])
 @pytest.mark.parametrize("name", thin_fits.NAMES)
 def test_thin_fits_keep_their_errors(version, name):
     """These files were written once, from simulated data. Never write them again."""
