@@ -17,7 +17,7 @@ EXAMPLES = {
 }
 #: The effects and standard errors that a page's text quotes.
 QUOTED = {
-    "tutorial.md": {"res": "2.20 0.07", "twfe": "4.03", "early": "2.30"},
+    "tutorial.md": {"res": "2.20 0.08", "twfe": "4.03", "early": "2.30"},
     "one-state.md": {"res": "0.26 0.14", "weighted": "0.35 0.13"},
 }
 
