@@ -58,7 +58,7 @@ class Design:
         if block.status is None:
             free = np.arange(self.n_periods) < self.pre_periods(block.cohort)
         else:
-            free = ~_near(block.status, self.anticipation, self.carryover)
+            free = ~near(block.status, self.anticipation, self.carryover)
         return (
             np.broadcast_to(free, block.outcome.shape) if block.seen is None else free & block.seen
         )
@@ -82,11 +82,11 @@ class Design:
         changes = on != np.pad(on, ((0, 0), (1, 0)))[:, :-1]
         latest = np.maximum.accumulate(np.where(changes, period, -1), axis=1)
         if self.exits:
-            start = np.where(_near(on, self.anticipation, 0), -1, latest)
+            start = np.where(near(on, self.anticipation, 0), -1, latest)
         else:
             coming = np.where(changes & on, period, self.n_periods)
             coming = np.minimum.accumulate(coming[:, ::-1], axis=1)[:, ::-1]
-            placebo = ~_near(on, 0, self.carryover) & (coming < self.n_periods)
+            placebo = ~near(on, 0, self.carryover) & (coming < self.n_periods)
             start = np.where(on, latest, np.where(placebo, coming, -1))
         start = np.where(seen, start, -1)
         return {(int(g), block.subgroup): start == g for g in np.unique(start) if g >= 0}
@@ -140,7 +140,7 @@ class Design:
         return np.eye(self.n_periods) - self.known @ self.known_loadings(np.array([n_pre]))[0]
 
 
-def _near(status: Array, before: int, after: int) -> Array:
+def near(status: Array, before: int, after: int) -> Array:
     """Flag the treated cells, and so many periods before and after each."""
     running = np.cumsum(np.pad(status, ((0, 0), (after + 1, before))), axis=1)
     return running[:, after + 1 + before :] > running[:, : status.shape[1]]

@@ -87,7 +87,7 @@ class Calendar:
 
     def first_treated(self, values: Sequence[Any], name: str) -> Array:
         """The first treated period for each adoption date; `len(self)` stands for never."""
-        period, dated = np.full(len(values), len(self)), self._dated(values, name)
+        period, dated = np.full(len(values), len(self)), self.dated(values, name)
         if known := list(compress(values, dated)):
             exact = all(value in self.lookup for value in known)
             period[dated] = self.periods_of(known) if exact else self._place(known, name)
@@ -97,7 +97,7 @@ class Calendar:
         """Like `first_treated`, in `steps`: periods that no unit has count, and never is inf."""
         period, steps = self.first_treated(values, name), self.steps()
         found = np.append(steps, np.inf)[period]
-        between = self._dated(values, name) & (period > 0)
+        between = self.dated(values, name) & (period > 0)
         between &= np.array([value not in self.lookup for value in values], dtype=bool)
         if between.any() and len(self) > 1:
             start = self._spans_of(list(compress(values, between)), name).start
@@ -113,7 +113,7 @@ class Calendar:
         beyond = self.first_step(values, name) - self.steps()[-1]
         return (beyond > 0) & (beyond <= periods)
 
-    def _dated(self, values: Sequence[Any], name: str) -> Array:
+    def dated(self, values: Sequence[Any], name: str) -> Array:
         """Flag the values that are dates, and not marks for never-treated units."""
         zero = np.array([dates.as_number(value) == 0 for value in values], dtype=bool)
         dated = np.array([not marks_never(value) for value in values], dtype=bool)

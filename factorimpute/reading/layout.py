@@ -38,6 +38,12 @@ class Layout:
             return values[period :: self.n_periods]
         return _gather(values, self.rows[:, period], self.balanced, absent)
 
+    def only(self, periods: Array) -> "Layout":
+        """A view of one period for each unit, which may differ between units."""
+        unit = np.arange(len(self.units))
+        rows = unit * self.n_periods + periods if self.rows is None else self.rows[unit, periods]
+        return Layout(self.units, 1, rows[:, None], self.balanced)
+
 
 def _gather(values: Array, rows: Array, balanced: bool, absent: Any) -> Array:
     picked = values.take(rows, axis=0)

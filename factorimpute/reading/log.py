@@ -7,7 +7,7 @@ import pandas as pd
 
 from ..exceptions import DroppedDataWarning, IdentificationWarning, InputError, InputWarning, Notice
 from ..panel.partitions import Partitions
-from ..tools.messages import count, listing, quoted
+from ..tools.messages import count, listing, quoted, text
 from . import sample
 from .formula import Formula, variables_of
 from .request import Request
@@ -65,38 +65,83 @@ def period_and_row_records(
     return records, [Notice(DroppedDataWarning, message) for message in messages]
 
 
-def cautions(formula: Formula, census: Census, request: Request) -> list[Notice]:
-    """Warnings about controls and instruments that may be invalid."""
-    notices = []
+def cautions(formula: Formula, long: Long, census: Census, request: Request) -> list[Notice]:
+    """Warnings about timing that the data leave open, and about terms that treatment moves."""
+    notices = [Notice(InputWarning, message) for message in _timing_messages(census, request)]
+    messages = _endogenous_terms(formula, long, census)
+    return notices + [Notice(IdentificationWarning, message) for message in messages]
+
+
+def _timing_messages(census: Census, request: Request) -> list[str]:
+    messages = []
     if census.anticipating:
-        message = (
+        messages.append(
             f"{count(census.anticipating, 'control unit')} adopt just after the last period, so "
             "with anticipation they respond within the sample. Leave out those units or periods."
         )
-        notices.append(Notice(InputWarning, message))
-    if census.hidden and request.missing == "keep":
-        advice = "" if census.reversing else " If you know the dates, give them to cohort()."
-        message = (
-            f"Missing rows hide the adoption date of {count(census.hidden, 'unit')}, so event time "
-            f"counts from the first period in which each is seen treated.{advice}"
+    if census.exposed:
+        reach = "anticipation" if request.carryover is None else "carryover or anticipation"
+        messages.append(
+            f"{count(census.exposed, 'cell')} count as neither treated nor untreated, since they "
+            f"are within the {reach} of treatment in a period that is left out."
         )
-        notices.append(Notice(InputWarning, message))
+    if census.hidden and request.missing == "keep" and census.reversing:
+        messages.append(
+            f"Missing rows hide when a spell starts or ends in {count(census.hidden, 'unit')}, so "
+            "event time and the time since an exit count from the first period that shows it."
+        )
+    elif census.hidden and request.missing == "keep":
+        messages.append(
+            f"Missing rows hide the adoption date of {count(census.hidden, 'unit')}, so event time "
+            "counts from the first period in which each is seen treated. If you know the dates, "
+            "give them to cohort()."
+        )
+    if census.joined and census.reversing:
+        messages.append(
+            f"A gap lies between two treated periods of {count(census.joined, 'unit')}. Each is "
+            "taken as one spell, so event time runs on through the gap."
+        )
+    return messages
+
+
+def _endogenous_terms(formula: Formula, long: Long, census: Census) -> list[str]:
+    messages = []
     own = [v.name for v in variables_of(formula.baseline) if v.code == formula.outcome.code]
     if own:
-        message = (
+        messages.append(
             f"{quoted(own)} is the outcome itself. If it is from a period in the sample, it shares "
             "that period's error and is not a valid instrument."
         )
-        notices.append(Notice(IdentificationWarning, message))
-    return notices
+    outcome = long.sources[formula.outcome]
+    made_of = {v.name for v in variables_of(formula.covariates) if outcome <= long.sources[v]}
+    if lagged := sorted(made_of | census.lagged_outcomes):
+        messages.append(
+            f"The covariate {quoted(lagged)} is made from the outcome, so it carries treated "
+            "outcomes into the imputed ones, and the effects are biased. Leave it out."
+        )
+    messages += [
+        f"{variable.name!r} is read when {count(past.doubtful, 'unit')} already respond to "
+        "treatment, which may have moved it. Use a value from before any treatment."
+        for variable, past in census.baseline.items()
+        if past.doubtful
+    ]
+    return messages
 
 
 def notes(census: Census, request: Request, periods: pd.Index, n_gaps: int) -> tuple[str, ...]:
     """Remarks for the summary that need no warning."""
     notes = []
-    if census.varying:
-        names = listing(sorted(census.varying), most=10)
-        when = "each unit's first value" if n_gaps else f"the first period's value ({periods[0]})"
+    varying = {
+        v.name: past for v, past in census.baseline.items() if past.varying and v.period is None
+    }
+    if varying:
+        names = listing(sorted(varying), most=10)
+        delayed = any(past.delayed for past in varying.values())
+        when = (
+            "each unit's first value"
+            if delayed
+            else f"the first period's value ({text(periods[0])})"
+        )
         notes.append(f"Varying over time, so entered at {when}: {names}.")
     if n_gaps:
         notes.append(f"The units that are kept lack a row or a value in {count(n_gaps, 'cell')}.")
@@ -107,5 +152,7 @@ def notes(census: Census, request: Request, periods: pd.Index, n_gaps: int) -> t
             "from the start of each spell, or from the first period for one already under way."
         )
     if request.control == "last":
-        notes.append(f"The last cohort serves as controls, so the sample ends in {periods[-1]}.")
+        notes.append(
+            f"The last cohort serves as controls, so the sample ends in {text(periods[-1])}."
+        )
     return tuple(notes)

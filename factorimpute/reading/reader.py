@@ -16,10 +16,11 @@ from . import coverage, known, regressors, sample, timing
 from .formula import Formula, Variable, variables_of
 from .frames import Table
 from .log import Log, cautions, notes, period_and_row_records
+from .recipe import Recipe
 from .regions import Regions, absorb_advice, absorbed_columns
 from .request import Request, check_factor_count, check_groups, check_options, check_roles
 from .rows import Long, read_long
-from .wide import Census, Recipe, widen
+from .wide import Census, widen, without_late_baselines
 
 
 def read_panel(
@@ -32,7 +33,9 @@ def read_panel(
     absorbed = absorbed_columns(request.absorb, table, keys[1])
     options = {"cluster": request.cluster, "weights": request.weights}
     others = [table.require(option, name) for option, name in options.items() if name is not None]
-    long = read_long(formula, table, keys, others + absorbed, namespace)
+    # Under missing="keep" a period without any status costs no unit, so it need not go first.
+    needs_status = not (formula.dated or request.missing == "keep")
+    long = read_long(formula, table, keys, others + absorbed, namespace, needs_status=needs_status)
     if not len(long.usable):
         raise InputError(f"No period has values for all of {quoted(long.seen, most=12)}.")
     calendar = long.calendar.select(long.usable)
@@ -52,11 +55,14 @@ def read_panel(
         weights=request.weights,
         anticipation=request.anticipation,
         keep=request.missing == "keep",
-        reversible=request.carryover is not None,
+        carryover=request.carryover,
         regions=regions,
     )
     wide = long.rows.with_whole_units().map(partial(widen, recipe)).keep()
     census: Census = wide.sum(lambda part: part and part.census)
+    if delayed := [variable for variable, past in census.baseline.items() if past.dropped]:
+        wide = wide.map(partial(without_late_baselines, delayed)).keep()
+        census = wide.sum(lambda part: part and part.census)
     ((covariates, baseline),) = census.names
     limits.check_width(len(calendar), len(covariates) + len(baseline))
     if not census.switches and any(cohort < len(calendar) for cohort, _ in census.units):
@@ -69,7 +75,8 @@ def read_panel(
     cohorts = [
         g for g in sorted(chosen.cohorts(census)) if chosen.first_cohort <= g < chosen.n_periods
     ]
-    n_gaps, reversals = wide.sum(chosen.has_gaps) if recipe.keep else 0, bool(census.reversing)
+    n_gaps = wide.sum(chosen.has_gaps) if recipe.keep or census.exposed else 0
+    reversals = bool(census.reversing)
     pooled = request.control == "notyet"
     masked = bool(n_gaps or reversals or absorbed or pooled)
     if reversals:  # A spell may start in any period, and a unit's scores span all of its spells.
@@ -114,7 +121,7 @@ def read_panel(
         *long.notices,
         *calendar.notices,
         *calendar.spacing_notices(),
-        *cautions(formula, census, request),
+        *cautions(formula, long, census, request),
     ]
     n_dropped = sum(n_units for n_units, _ in reasons.values())
     remarks = notes(census, request, calendar.labels, n_gaps)

@@ -46,6 +46,8 @@ class Long(NamedTuple):
     seen: dict[str, Array]
     levels: regressors.Levels
     notices: list[Notice]
+    #: The columns of the data that each variable is made from.
+    sources: dict[Variable, set[str]]
 
     @property
     def usable(self) -> Array:
@@ -60,8 +62,12 @@ def read_long(
     other_columns: list[Any],
     namespace: Mapping[str, Any],
     most_periods: int = limits.PERIODS,
+    needs_status: bool = False,
 ) -> Long:
-    """Read and evaluate what the formula and the options name."""
+    """Read and evaluate what the formula and the options name.
+
+    With `needs_status`, a period in which no unit has a treatment status is not usable.
+    """
     unit, time = keys
     bound = {v: bind(v.code, table.names, namespace) for v in formula.variables()}
     used = [column for expression in bound.values() for column in expression.columns]
@@ -76,7 +82,7 @@ def read_long(
         times, declared = frames.sum(lambda f: _times(most_periods, Keys(f[unit], f[time])))
         timed = _calendar(time, times, declared, most_periods)
     rows = frames.map(partial(_evaluate, formula, bound, keys, timed))
-    found: _Survey = rows.sum(partial(_survey, formula, most_periods))
+    found: _Survey = rows.sum(partial(_survey, formula, most_periods, needs_status))
     calendar = timed or _calendar(time, found.times, found.declared, most_periods)
     seen = {
         name: np.setdiff1d(calendar.periods_of(list(times)), [-1])
@@ -84,7 +90,8 @@ def read_long(
     }
     for name, periods in seen.items():
         if not len(periods):
-            what = "outcome" if name == formula.outcome.name else "covariate"
+            roles = {formula.outcome.name: "outcome", formula.treatment.name: "treatment"}
+            what = roles.get(name, "covariate")
             raise InputError(f"The {what} {name!r} is missing or infinite in every row.")
     notices = [
         Notice(
@@ -95,7 +102,9 @@ def read_long(
         for term, column in sorted(found.filled)
     ]
     calendar = replace(calendar, never_marked=bool(found.never_marked))
-    return Long(rows, unit, calendar, seen, regressors.settle_levels(found.levels), notices)
+    sources = {variable: set(expression.columns) for variable, expression in bound.items()}
+    levels = regressors.settle_levels(found.levels)
+    return Long(rows, unit, calendar, seen, levels, notices, sources)
 
 
 def _calendar(name: Any, times: set[Any], declared: set[Any], most_periods: int) -> Calendar:
@@ -161,11 +170,14 @@ def _times(most_periods: int, keys: Keys) -> tuple[set[Any], set[tuple[Any, ...]
     return set(times), {tuple(kind.categories) if ordered else ()}
 
 
-def _survey(formula: Formula, most_periods: int, rows: Rows) -> _Survey:
+def _survey(formula: Formula, most_periods: int, needs_status: bool, rows: Rows) -> _Survey:
     times, declared = _times(most_periods, rows.keys)
     present = {formula.outcome.name: rows.observed} | {
         v.name: regressors.present(rows.values[v]) for v in variables_of(formula.covariates)
     }
+    if needs_status:
+        name = formula.treatment.name
+        present[name] = ~np.isnan(cells.status(rows.treatment, name))
     observed = {
         name: times if flags is None or flags.all() else set(rows.keys.times(flags))
         for name, flags in present.items()

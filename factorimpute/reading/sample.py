@@ -11,11 +11,10 @@ from ..exceptions import DroppedDataWarning, InputError, Notice
 from ..panel.blocks import Block, block_size, take_rows
 from ..tools.linalg import Array
 from ..tools.messages import count, listing, percent, quoted
-from .wide import ZERO_WEIGHT, Census, Wide
+from .wide import TOO_LATE, ZERO_WEIGHT, Census, Wide
 
 ALWAYS_TREATED = "treated in or before the first period"
 TOO_EARLY = "too few pre-treatment periods"
-TOO_LATE = "first treated after the last period used, but anticipating within it"
 _RULES = (ALWAYS_TREATED, TOO_EARLY, TOO_LATE, ZERO_WEIGHT)
 
 
@@ -46,9 +45,9 @@ class Sample:
 
     def has_gaps(self, wide: Wide | None) -> int:
         """The number of faulty cells in a partition's kept units."""
-        if wide is None or wide.faults.cells is None or not wide.faults.keep:
+        if wide is None or wide.unseen is None:
             return 0
-        return int(wide.faults.cells[~self._left_out(wide), : self.n_periods].sum())
+        return int(wide.unseen[~self._left_out(wide), : self.n_periods].sum())
 
     def blocks(self, masked: bool, reversals: bool, wide: Wide | None) -> list[Block]:
         """Cut a partition's kept units into blocks of one cohort and one region each."""
@@ -59,7 +58,7 @@ class Sample:
         if wide.regions is not None:
             key = key + (end + 1) * wide.regions
         key = np.where(self._left_out(wide), np.int16(-1), key)
-        gaps = masked and (reversals or wide.faults.cells is not None)
+        gaps = masked and (reversals or wide.faults.cells is not None or wide.unseen is not None)
         size = block_size(end, len(wide.covariates) + len(wide.baseline), gaps)
         order = np.argsort(key, kind="stable")
         starts = np.searchsorted(key[order], np.arange(int(key.max(initial=0)) + 2))
@@ -104,11 +103,7 @@ def _block(
     outcome, *covariates = (
         take_rows(values, rows)[:, :n_periods] for values in (wide.outcome, *wide.covariates)
     )
-    faulty = (
-        wide.faults.cells[rows, :n_periods]
-        if wide.faults.keep and wide.faults.cells is not None
-        else None
-    )
+    faulty = None if wide.unseen is None else wide.unseen[rows, :n_periods]
     for values in (outcome, *covariates) if faulty is not None else ():
         values[faulty] = 0
     return Block(

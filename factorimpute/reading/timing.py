@@ -24,7 +24,7 @@ class Timing(NamedTuple):
     switches: bool
     #: Units × periods flags of treatment, carried through gaps, if it may switch off.
     status: Array | None = None
-    #: The units in which it does, and those in which a gap comes just before it starts.
+    #: The number of units in which it does, and of those in which a gap hides when it changes.
     reversing: int = 0
     hidden: int = 0
 
@@ -55,23 +55,19 @@ def from_status(status: Array, name: str, units: pd.Index, reversible: bool) -> 
     reverses = np.zeros(0, dtype=bool)
     if n_on < status.size - cohort.sum():
         reverses = ((status == 0) & (np.arange(n_periods) > cohort[:, None])).any(axis=1)
-        if reverses.any() and not reversible:
-            raise InputError(
-                f"The treatment {name!r} switches off again in {count(reverses.sum(), 'unit')} "
-                f"({listing(units[reverses])}). Pass carryover=k if its effect ends within k "
-                "periods of an exit, or leave those units out if they are errors. For a "
-                "continuous policy, or effects that last, use proxy_event_study."
-            )
+        if not reversible:
+            refuse_reversals(name, units[reverses])
     late = (cohort > 0) & (cohort < n_periods)
     switches = late.any() if unknown is None else (status[late] == 0).any()
-    hidden = 0
-    if unknown is not None:
+    hidden = np.zeros(0, dtype=bool)
+    if unknown is not None and reversible:
+        on = carried(on, unknown)
+        changes = on[:, 1:] != on[:, :-1]
+        hidden = (unknown[:, :-1] & changes).any(axis=1)
+    elif unknown is not None:
         at = np.flatnonzero(late)
         earlier = (status[at] == 0) & (np.arange(n_periods) < cohort[at, None])
-        hidden = int((unknown[at, cohort[at] - 1] & earlier.any(axis=1)).sum())
-        if reversible:
-            latest = np.maximum.accumulate(np.where(unknown, 0, np.arange(n_periods)), axis=1)
-            on = np.take_along_axis(on, latest, axis=1)
+        hidden = unknown[at, cohort[at] - 1] & earlier.any(axis=1)
     n_reversing = int(reverses.sum())
     return Timing(
         cohort,
@@ -79,8 +75,31 @@ def from_status(status: Array, name: str, units: pd.Index, reversible: bool) -> 
         bool(switches or n_reversing),
         on if reversible else None,
         n_reversing,
-        hidden,
+        int(hidden.sum()),
     )
+
+
+def refuse_reversals(name: str, units: pd.Index) -> None:
+    """Refuse any units whose treatment switches off, for a call that does not allow it."""
+    if len(units):
+        raise InputError(
+            f"The treatment {name!r} switches off again in {count(len(units), 'unit')} "
+            f"({listing(units)}). Pass carryover=k if its effect ends within k "
+            "periods of an exit, or leave those units out if they are errors. For a "
+            "continuous policy, or effects that last, use proxy_event_study."
+        )
+
+
+def carried(on: Array, unknown: Array) -> Array:
+    """Units × periods flags of treatment, where an unknown status is the last known one."""
+    latest = np.maximum.accumulate(np.where(unknown, 0, np.arange(on.shape[1])), axis=1)
+    return np.take_along_axis(on, latest, axis=1)
+
+
+def joins_spells(on: Array, skipped: Array) -> Array:
+    """Flag the units that are treated on both sides of `skipped` cells, which may hide an exit."""
+    bridged = skipped & carried(on, skipped)
+    return np.asarray((on[:, 1:] & bridged[:, :-1]).any(axis=1))
 
 
 def from_dates(codes: Array, first: Array, name: str, units: pd.Index, n_periods: int) -> Timing:

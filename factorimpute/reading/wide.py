@@ -1,7 +1,8 @@
 """One partition of long rows as unit-level arrays, with each unit's first fault."""
 
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from copy import deepcopy
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,32 +11,14 @@ from ..exceptions import InputError
 from ..tools.linalg import Array
 from ..tools.messages import count, listing
 from . import cells, regressors, timing
-from .calendar import Calendar
-from .formula import Formula, Variable, variables_of
-from .layout import Layout, changes_within_rows
+from .baseline import History, read_baseline
+from .faults import Faults
+from .formula import Variable
+from .layout import Layout
+from .recipe import Recipe
 from .regions import Regions
-from .regressors import Coded
 from .rows import Rows
-
-
-@dataclass(frozen=True)
-class Recipe:
-    """What every partition needs to know to widen its rows in the same way."""
-
-    formula: Formula
-    calendar: Calendar
-    #: The periods of `calendar` that have outcomes.
-    kept: Array
-    levels: regressors.Levels
-    #: The period of `calendar` at which each baseline variable is read.
-    read_at: dict[Variable, int]
-    cluster: Any
-    weights: Any
-    anticipation: int
-    #: Whether a faulty cell costs only itself, and whether treatment may switch off.
-    keep: bool
-    reversible: bool
-    regions: Regions | None
+from .treatment import read_treatment
 
 
 class Census(NamedTuple):
@@ -48,50 +31,22 @@ class Census(NamedTuple):
     blanks: int
     #: For each period, the number of units that lack a row or a value in it.
     lacking: Array
-    #: The units in which treatment switches off, and those whose adoption date lies in a gap.
+    #: The units in which treatment switches off, and those in which a gap hides when it changes.
     reversing: int
     hidden: int
+    #: The units in which cells that are not used may hide the end of a spell.
+    joined: int
+    #: The number of cells that respond to treatment in a period that is left out.
+    exposed: int
     empty_rows: int
     unlabelled_rows: int
-    #: Baseline variables that vary over time.
-    varying: set[str]
+    baseline: dict[Variable, History]
+    #: The covariates that are the outcome of an earlier period.
+    lagged_outcomes: set[str]
     #: Never-treated units that adopt so soon after the sample that they anticipate within it.
     anticipating: int
     #: The names of the covariate and baseline columns.
     names: set[tuple[tuple[str, ...], tuple[str, ...]]]
-
-
-class Faults:
-    """The first period in which each unit cannot be used, and why."""
-
-    def __init__(self, n_units: int, n_periods: int, keep: bool) -> None:
-        self.keep = keep
-        self.period = np.full(n_units, n_periods, dtype=np.int16)
-        self.code = np.zeros(n_units, dtype=np.int16)
-        self.reasons = [""]
-        #: Units × periods flags of the faulty cells, if there are any.
-        self.cells: Array | None = None
-
-    def record(self, bad: Any, reason: str) -> None:
-        """Note units × periods flags, or unit flags, which count against the first period."""
-        if bad is None or not bad.any():
-            return
-        if bad.ndim == 2:
-            self.cells = bad if self.cells is None else self.cells | bad
-            if self.keep:
-                return
-        first = timing.first_true(bad) if bad.ndim == 2 else np.where(bad, 0, self.period)
-        earlier = first < self.period
-        self.period[earlier], self.code[earlier] = first[earlier], len(self.reasons)
-        self.reasons.append(reason)
-
-    def record_for_unit(self, bad: Array, reason: str) -> None:
-        """Note the missing cells of a column for which one value a unit is enough, under `keep`."""
-        self.record(bad.all(axis=1) if self.keep else bad, reason)
-
-    def record_missing(self, values: Array, name: Any) -> None:
-        """Note the cells that are not finite."""
-        self.record(~np.isfinite(values), f"missing or infinite {name}")
 
 
 @dataclass(frozen=True)
@@ -109,10 +64,17 @@ class Wide:
     status: Array | None
     regions: Array | None
     faults: Faults
+    #: Units × periods flags of the cells that are not used though their units are, if any.
+    unseen: Array | None
+    #: For each baseline variable, flags of the units that have it only once they are treated.
+    too_late: dict[Variable, Array]
     census: Census
 
 
+#: So many units show whether two columns are the same, at no cost to a large panel.
+_GLANCE = 200
 ZERO_WEIGHT = "zero weight"
+TOO_LATE = "first treated after the last period used, but anticipating within it"
 
 
 def widen(recipe: Recipe, rows: Rows) -> Wide | None:
@@ -128,18 +90,27 @@ def widen(recipe: Recipe, rows: Rows) -> Wide | None:
     outcome = layout.wide(rows.outcome)
     if rows.observed is not None:
         faults.record_missing(outcome, formula.outcome.name)
-    adoption, anticipating = _timing(recipe, rows, layout)
+    treatment = read_treatment(recipe, rows.treatment, full, layout)
+    adoption = treatment.timing
     faults.record(adoption.unknown, f"missing {formula.treatment.name}")
 
     covariates = regressors.expand(formula.covariates, rows.values, recipe.levels)
     covariates = {name: layout.wide(column) for name, column in covariates.items()}
-    baseline, varying = _baseline(recipe, rows, full, layout)
+    baseline, histories, too_late = read_baseline(
+        recipe, rows.values, full, layout, treatment.onset
+    )
     for name, values in [*covariates.items(), *baseline.items()]:
         faults.record_missing(values, name)
     clusters = None if recipe.cluster is None else _clusters(recipe, rows, layout, faults)
     regions = None if recipe.regions is None else _regions(recipe.regions, rows, layout, faults)
     if recipe.keep and faults.cells is not None:
         faults.record(faults.cells.all(axis=1), "no complete row")
+    unseen, exposed = faults.cells if recipe.keep else None, treatment.exposed
+    if exposed is not None and (recipe.keep or recipe.reversible):
+        unseen = exposed if unseen is None else unseen | exposed
+    elif exposed is not None:  # The other units have every cell, and so must these.
+        faults.record_from(timing.first_true(exposed), TOO_LATE)
+        exposed = None
 
     unplaced = rows.keys.unplaced(recipe.calendar)
     n_empty = (
@@ -147,23 +118,22 @@ def widen(recipe: Recipe, rows: Rows) -> Wide | None:
         if len(unplaced)
         else 0
     )
-    side = layout.n_periods + 1
-    tally = np.bincount(adoption.cohort * side + faults.period)
     census = Census(
-        units={divmod(int(cell), side): int(tally[cell]) for cell in np.flatnonzero(tally)},
+        units=faults.tally(adoption.cohort),
         switches=int(adoption.switches),
-        blanks=0
-        if adoption.unknown is None
-        else int(adoption.unknown[adoption.cohort < layout.n_periods].any(axis=1).sum()),
+        blanks=treatment.blanks,
         lacking=np.zeros(layout.n_periods, int)
         if faults.cells is None
         else faults.cells.sum(axis=0),
         reversing=adoption.reversing,
         hidden=adoption.hidden,
+        joined=treatment.joined,
+        exposed=0 if exposed is None else int(exposed.sum()),
         empty_rows=n_empty,
         unlabelled_rows=len(unplaced) - n_empty,
-        varying=varying,
-        anticipating=anticipating,
+        baseline=histories,
+        lagged_outcomes={name for name, x in covariates.items() if _is_lag(x, outcome)},
+        anticipating=treatment.anticipating,
         names={(tuple(covariates), tuple(baseline))},
     )
     return Wide(
@@ -177,8 +147,29 @@ def widen(recipe: Recipe, rows: Rows) -> Wide | None:
         status=adoption.status,
         regions=regions,
         faults=faults,
+        unseen=unseen,
+        too_late=too_late,
         census=census,
     )
+
+
+def without_late_baselines(variables: list[Variable], wide: Wide | None) -> Wide | None:
+    """Mark the units that have some of these variables only once they respond to treatment."""
+    if wide is None:
+        return None
+    faults = deepcopy(wide.faults)
+    for variable in variables:
+        faults.record(wide.too_late[variable], f"no {variable.name} before treatment")
+    return replace(
+        wide, faults=faults, census=wide.census._replace(units=faults.tally(wide.cohort))
+    )
+
+
+def _is_lag(covariate: Array, outcome: Array) -> bool:
+    """Whether a covariate repeats the previous period's outcome, to judge by the first units."""
+    now, before = covariate[:_GLANCE, 1:], outcome[:_GLANCE, :-1]
+    both = np.isfinite(now) & np.isfinite(before)
+    return len(np.unique(now[both])) > 2 and np.array_equal(now[both], before[both])
 
 
 def _restrict(layout: Layout, kept: Array) -> Layout:
@@ -191,54 +182,6 @@ def _restrict(layout: Layout, kept: Array) -> Layout:
     )
     rows = rows[:, kept]
     return Layout(layout.units, len(kept), rows, bool((rows >= 0).all()))
-
-
-def _timing(recipe: Recipe, rows: Rows, layout: Layout) -> tuple[timing.Timing, int]:
-    name = recipe.formula.treatment.name
-    if not recipe.formula.dated:
-        status = layout.wide(cells.status(rows.treatment, name))
-        return timing.from_status(status, name, layout.units, recipe.reversible), 0
-    calendar = recipe.calendar.select(recipe.kept)
-    codes, dates = timing.dates_in(rows.treatment)
-    codes = layout.wide(codes, -2)
-    anticipating = 0
-    if recipe.anticipation:
-        soon = np.flatnonzero(calendar.just_after(list(dates), name, recipe.anticipation))
-        anticipating = int(np.isin(codes.max(axis=1), soon).sum())
-    first = calendar.first_treated(list(dates), name)
-    return timing.from_dates(codes, first, name, layout.units, len(calendar)), anticipating
-
-
-def _baseline(
-    recipe: Recipe, rows: Rows, full: Layout, layout: Layout
-) -> tuple[dict[str, Array], set[str]]:
-    """The baseline columns, one value a unit, and the variables that vary over time."""
-    picked: dict[Variable, regressors.Values] = {}
-    varying = set()
-    for variable in variables_of(recipe.formula.baseline):
-        values, period = rows.values[variable], recipe.read_at[variable]
-        at = full
-        if recipe.keep and variable.period is None:  # Each unit's first row with a value.
-            first = layout.wide(regressors.present(values), False).argmax(axis=1)[:, None]
-            every = (
-                layout.wide(np.arange(len(rows.frame)), -1) if layout.rows is None else layout.rows
-            )
-            at, period = Layout(layout.units, 1, np.take_along_axis(every, first, 1), False), 0
-        if isinstance(values, Coded):
-            picked[variable] = values._replace(codes=at.at(values.codes, period, -1))
-            column = np.where(values.codes < 0, np.nan, values.codes)
-        else:
-            picked[variable] = np.array(at.at(values, period))
-            column = values if values.ndim == 1 else values.sum(axis=1)
-        if variable.period is None and _varies(layout.wide(column)):
-            varying.add(variable.name)
-    return regressors.expand(recipe.formula.baseline, picked, recipe.levels), varying
-
-
-def _varies(wide: Array) -> bool:
-    if not changes_within_rows(wide):
-        return False
-    return bool((np.fmax.reduce(wide, axis=1) > np.fmin.reduce(wide, axis=1)).any())
 
 
 def _weights(recipe: Recipe, rows: Rows, layout: Layout, faults: Faults) -> Array:
