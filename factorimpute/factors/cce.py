@@ -9,7 +9,7 @@ from ..panel import limits
 from ..panel.blocks import Block
 from ..panel.core import Panel
 from ..tools.linalg import Array, side_by_side, solve
-from ..tools.messages import count, listing
+from ..tools.messages import count, listing, text
 from .base import FirstStage
 from .cce_strength import strength
 from .fit import Description, FirstStageFit
@@ -73,7 +73,9 @@ class CCEFit(FirstStageFit):
         _require_distinct(factors, averages)
         labels = [*panel.names.periods, "never"]
         for cohort, moments in self._groups.items():
-            who = "the pre-treatment periods" if cohort is None else f"cohort {labels[cohort]}"
+            who = (
+                "the pre-treatment periods" if cohort is None else f"cohort {text(labels[cohort])}"
+            )
             self.params = np.append(self.params, fit_slopes(moments, factors, who))
         keys = [(cohort, j) for cohort in self._groups for j in range(self._n_slopes)]
         self.slopes = {key: averages.size + position for position, key in enumerate(keys)}

@@ -6,7 +6,7 @@ from dataclasses import replace
 from ..exceptions import IdentificationWarning, InputError, Notice
 from ..panel import limits
 from ..panel.core import Panel
-from ..tools.messages import count
+from ..tools.messages import count, text
 from .base import FirstStage, Variants
 from .fit import FirstStageFit
 from .masked.rank import MaskedRankTests, most_factors
@@ -80,7 +80,7 @@ def early_cohort_notices(panel: Panel) -> list[Notice]:
         else "Add earlier periods."
     )
     message = (
-        f"Cohort {panel.names.periods[design.cohorts[0]]} has only "
+        f"Cohort {text(panel.names.periods[design.cohorts[0]])} has only "
         f"{count(design.common_pre_periods, 'pre-treatment period')}, so n_factors='auto' could "
         f"consider no factor and the estimates rest on parallel trends. {way_out}"
     )

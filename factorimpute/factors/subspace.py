@@ -17,6 +17,7 @@ from ..exceptions import EstimationError
 from ..panel.blocks import Block
 from ..panel.core import Panel
 from ..tools.linalg import Array, complement, fix_signs, kron, row_kron, side_by_side, solve, times
+from ..tools.messages import text
 from .fit import Description, FirstStageFit
 from .second_moments import SecondMoments, means_of, residual, second_moments
 from .slopes import fit_slopes, residual_maker, slope_derivatives, slope_moments
@@ -113,7 +114,7 @@ class SubspaceFit(FirstStageFit):
         centres = {group.mean.cohort: means_of(group.mean) for group in panel.treated}
         factors, cohorts = self.chart.factors(self.theta), {}
         for g, moments in second_moments(panel, self.space.moments.projection, centres).items():
-            slopes = fit_slopes(moments, factors, f"cohort {panel.names.periods[g]}")
+            slopes = fit_slopes(moments, factors, f"cohort {text(panel.names.periods[g])}")
             cohorts[g] = moments, panel.groups[g, 0].weight / panel.controls.weight, slopes
         return replace(self, cohorts=cohorts)
 

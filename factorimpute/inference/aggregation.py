@@ -14,7 +14,7 @@ from ..panel.core import Names, Panel
 from ..panel.design import Design
 from ..tools.checks import choice, event_window, flag
 from ..tools.linalg import Array
-from ..tools.messages import listing
+from ..tools.messages import listing, text
 from . import averages
 from .estimates import Estimates
 
@@ -143,7 +143,7 @@ def _cell_weights(weights: Any, estimates: Estimates, periods: pd.Index, used: A
         raise InputError(
             "weights must be a Series or dict indexed by cohort, or by (cohort, period)."
         )
-    position = {label: t for t, label in enumerate(periods)}
+    position = {name: t for t, label in enumerate(periods) for name in (text(label), label)}
     table = np.full((len(periods), len(periods)), np.nan)
     by_cell = False
     for key, value in weights.items():

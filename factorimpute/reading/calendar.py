@@ -122,7 +122,7 @@ class Calendar:
         if not self.never_marked:
             raise InputError(
                 f"{name!r} holds 0, which could mean 'never treated' or period 0, since "
-                f"{self.name!r} runs from {self.labels[0]} to {self.labels[-1]}. Mark "
+                f"{self.name!r} runs from {text(self.labels[0])} to {text(self.labels[-1])}. Mark "
                 "never-treated units with NaN, and 0 is read as period 0. If there are none, add "
                 "the same constant to both columns."
             )

@@ -72,11 +72,16 @@ def holds_numbers(column: pd.Series) -> bool:
     )
 
 
+def with_plain_minus(cell: Any) -> Any:
+    """Spreadsheets and journals write the minus sign U+2212, which Python does not read."""
+    return cell.replace("\u2212", "-") if isinstance(cell, str) else cell
+
+
 def _number(cell: Any) -> float | None:
     if is_missing(cell):
         return np.nan
     try:
-        return None if isinstance(cell, complex) else float(cell)
+        return None if isinstance(cell, complex) else float(with_plain_minus(cell))
     except (TypeError, ValueError):
         return None
 

@@ -15,7 +15,7 @@ from ..panel.core import Panel
 from ..panel.design import Design, near
 from ..panel.partitions import Partitions
 from ..tools.linalg import Array
-from ..tools.messages import count, listing, percent
+from ..tools.messages import count, listing, percent, text
 from . import sample
 from .log import Log
 
@@ -47,7 +47,7 @@ def settle(panel: Panel, log: Log) -> tuple[Panel, Log]:
             (periods[t], f"no controls in {regions.name} {regions[r]}: {count(n, 'cell')}")
             for (r, t), n in sorted(lost.items())
         ]
-        places = listing(f"{regions[r]} in {periods[t]}" for r, t in sorted(lost))
+        places = listing(f"{regions[r]} in {text(periods[t])}" for r, t in sorted(lost))
         messages.append(
             f"Left out {count(sum(lost.values()), 'cell')} with no controls in the same "
             f"{regions.name} and period ({places})."

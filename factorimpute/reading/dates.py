@@ -12,6 +12,7 @@ import pandas as pd
 from ..exceptions import InputError
 from ..tools.linalg import Array
 from ..tools.messages import quoted
+from .cells import with_plain_minus
 
 _MONTHS = "january february march april may june july august september october november december"
 _MONTH = {
@@ -112,7 +113,7 @@ def as_number(cell: Any) -> float | None:
     if isinstance(cell, bool) or not isinstance(cell, Number | str):
         return None
     try:
-        return float(cell)  # type: ignore[arg-type]
+        return float(with_plain_minus(cell))
     except (TypeError, ValueError):
         return None
 

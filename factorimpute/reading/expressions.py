@@ -6,6 +6,7 @@ import keyword
 import re
 import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -47,6 +48,8 @@ class Expression:
     shifts: bool = False
     #: Whether it calls anything that is not known to ignore the order of the rows.
     may_read_order: bool = False
+    #: The columns that it compares with constants alone, in which a null gives a null.
+    thresholded: frozenset[str] = frozenset()
 
     def __call__(self, frame: pd.DataFrame, **functions: Any) -> Any:
         """Evaluate to a Series, a matrix or `Categories`, with one row for each row of `frame`."""
@@ -54,7 +57,21 @@ class Expression:
             return frame[self.columns[0]]
         if not len(frame):  # Splines and the like fail on no rows.
             return pd.Series(dtype=float)
-        data = {_as_python(name): self._prepare(frame[name]) for name in self.columns}
+        data = {name: self._prepare(frame[name]) for name in self.columns}
+        nullable = {
+            name: data[name].astype("Float64")
+            for name in self.thresholded
+            if data[name].dtype == float and _has_nulls(frame[name])
+        }
+        if nullable:
+            with suppress(InputError):  # Some of NumPy's functions, such as np.where, refuse nulls.
+                return self._evaluate(data | nullable, frame, functions)
+        return self._evaluate(data, frame, functions)
+
+    def _evaluate(
+        self, columns: dict[str, pd.Series], frame: pd.DataFrame, functions: dict[str, Any]
+    ) -> Any:
+        data = {_as_python(name): values for name, values in columns.items()}
         data |= {name: data[_as_python(name)] for name in self.columns}
         factor, state = patsy.EvalFactor(self.code), dict[str, Any]()
         environment = patsy.EvalEnvironment([{"C": Categories, **functions, **self.names}])
@@ -134,7 +151,12 @@ def bind(code: str, columns: Sequence[Any], namespace: Mapping[str, Any]) -> Exp
         bare=_column_name(tree) is not None,
         shifts=bool(plain & {"lag", "diff"}),
         may_read_order=plain != calls or any(isinstance(n, ast.Subscript) for n in ast.walk(tree)),
+        thresholded=frozenset(compared(code) & {*used} - _compared_together(tree, {*used})),
     )
+
+
+def _has_nulls(column: pd.Series) -> bool:
+    return getattr(column.dtype, "na_value", None) is pd.NA and column.hasnans
 
 
 def _is_orderless(call: str, names: Mapping[str, Any]) -> bool:
@@ -223,6 +245,13 @@ def compared(code: str) -> set[str]:
     """The names that an expression compares, which turns a missing value into False."""
     sides = [node for node in ast.walk(syntax_tree(code)) if isinstance(node, ast.Compare)]
     return {name for side in sides for node in ast.walk(side) if (name := _column_name(node))}
+
+
+def _compared_together(tree: ast.AST, columns: set[str]) -> set[str]:
+    """As in ``year >= first_treated``, where a missing date means that it never comes."""
+    comparisons = [node for node in ast.walk(tree) if isinstance(node, ast.Compare)]
+    named = [{_column_name(part) for part in ast.walk(node)} for node in comparisons]
+    return {name for names in named if len(own := columns & names) > 1 for name in own}
 
 
 def _used_as_labels(tree: ast.AST) -> Iterable[ast.AST]:

@@ -4,7 +4,9 @@ from collections.abc import Iterable
 from typing import Any
 
 import narwhals.stable.v1 as nw
+import numpy as np
 import pandas as pd
+from pandas.io.stata import StataMissingValue
 
 from ..exceptions import InputError
 from ..panel.partitions import Partitions
@@ -26,8 +28,6 @@ class Table:
         if not isinstance(formula, str):
             parse(formula)  # Swapped arguments are the formula's error, not the table's.
         self._data = data
-        #: The index of a pandas frame.
-        self.index = data.index if isinstance(data, pd.DataFrame) else None
         self._levels: list[Any] = []
         self.is_dask = type(data).__module__.startswith("dask") and hasattr(data, "columns")
         if isinstance(data, pd.DataFrame):
@@ -53,6 +53,11 @@ class Table:
         named = [name for name in self._levels if name is not None and name not in self._columns]
         #: The columns and the named index levels.
         self.names: list[Any] = self._columns + named
+
+    @property
+    def index(self) -> pd.Index | None:
+        """A pandas frame's index as it is now, since the user may have sorted or cut the frame."""
+        return self._data.index if isinstance(self._data, pd.DataFrame) else None
 
     def parse(self, formula: Any) -> Formula:
         """Parse a formula about this table, naming any column that needs quoting in it."""
@@ -149,6 +154,9 @@ class Table:
             source = self._data.index.get_level_values(self._levels.index(name))
         if isinstance(source.dtype, pd.SparseDtype):
             return pd.Series(source.to_numpy())
+        if source.dtype == object and pd.api.types.infer_dtype(source).startswith("mixed"):
+            coded = [isinstance(cell, StataMissingValue) for cell in source]
+            return pd.Series(source.array, dtype=object).mask(coded)
         return pd.Series(source.array, dtype=source.dtype, copy=False)
 
 
@@ -171,9 +179,14 @@ def _is_usual(name: Any, role: str) -> bool:
 def _to_pandas(column: Any) -> pd.Series:
     if column.dtype.is_numeric() and not column.null_count():
         return pd.Series(column.to_numpy(), copy=False)
-    if column.dtype.is_integer():  # As floats, large identifiers would merge.
+    if column.dtype.is_integer() or column.dtype in (nw.Float32, nw.Float64):
+        # As NaN, a null would be false in comparisons, and large identifiers would merge.
         values, blank = column.fill_null(0).to_numpy(), column.is_null().to_numpy()
-        return pd.Series(pd.arrays.IntegerArray(values, blank))
+        if column.dtype.is_integer():
+            return pd.Series(pd.arrays.IntegerArray(values, blank))
+        return pd.Series(pd.arrays.FloatingArray(values, blank | np.isnan(values)))
+    if column.dtype == nw.Categorical and column.implementation.is_pyarrow():
+        return column.to_native().to_pandas()  # This keeps an ordered dictionary's order.
     try:
         return column.to_pandas()
     except ImportError:  # Polars converts through pyarrow, which is optional.

@@ -10,7 +10,7 @@ import pandas as pd
 from ..exceptions import InputError
 from ..panel import limits
 from ..tools.linalg import Array
-from ..tools.messages import count, listing
+from ..tools.messages import count, listing, text
 from . import cells
 from .calendar import Calendar
 
@@ -148,7 +148,8 @@ class Keys:
         if n_filled < len(cell):
             repeated = np.unique(cell[rows[cell] != placed])
             pairs = [
-                f"({units[c // n_periods]}, {calendar.labels[c % n_periods]})" for c in repeated[:5]
+                f"({text((units[c // n_periods], calendar.labels[c % n_periods]))})"
+                for c in repeated[:5]
             ]
             raise InputError(
                 f"Found duplicate rows for {count(len(repeated), 'pair')} of ({self.unit.name}, "

@@ -11,7 +11,7 @@ from ..panel import limits
 from ..panel.core import Names, Panel
 from ..panel.design import Design
 from ..panel.partitions import Partitions
-from ..tools.messages import quoted
+from ..tools.messages import quoted, text
 from . import coverage, known, regressors, sample, timing
 from .formula import Formula, Variable, variables_of
 from .frames import Table
@@ -137,6 +137,6 @@ def _baseline_period(variable: Variable, long: Long) -> int:
         labels = long.calendar.labels
         raise InputError(
             f"{variable.name!r} asks for period {variable.period!r}, which is not in the data. "
-            f"The periods run from {labels[0]} to {labels[-1]}."
+            f"The periods run from {text(labels[0])} to {text(labels[-1])}."
         )
     return int(period)

@@ -148,6 +148,11 @@ def _evaluate(
         for column in compared(variable.code) & {*bound[variable].columns}
         if (frame[column].isna().to_numpy() & regressors.present(value)).any()
     }
+    filled |= {
+        (formula.treatment.name, column)
+        for column in bound[formula.treatment].thresholded
+        if (frame[column].isna() & treatment.notna()).any()
+    }
     return Rows(frame, keys, numbers, None if finite.all() else finite, treatment, values, filled)
 
 

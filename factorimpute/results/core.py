@@ -170,7 +170,8 @@ class FactorImputationResults(Checks, Plots, GMMMembers):
     def fittedvalues(self) -> pd.Series:
         """Untreated outcomes as the model predicts them, on the input's index. NaN if not used.
 
-        Saved results have no input, so theirs is indexed by unit and period.
+        Rows are matched by unit and period, in the frame as it is now. Saved results have no
+        input, so theirs is indexed by unit and period.
         """
         return unit_level.by_row(self._fitted, self._columns, "imputed")
 

@@ -4,6 +4,7 @@ import difflib
 from collections.abc import Iterable
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 
@@ -13,7 +14,7 @@ def text(label: Any) -> str:
         return ", ".join(map(text, label))
     if isinstance(label, pd.Timestamp) and label == label.normalize():
         return str(label.date())
-    if isinstance(label, float) and label.is_integer():
+    if isinstance(label, float | np.floating) and float(label).is_integer():
         return str(int(label))
     return str(label)
 
