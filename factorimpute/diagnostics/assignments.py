@@ -41,15 +41,16 @@ class Adoption:
         timing = rng.choice(self.cohorts, self.n_adopters, p=self.chances)
         return self._starts(np.argsort(-eagerness)[: self.n_adopters], timing)
 
-    def every(self, lean: Array | float) -> Iterator[tuple[Array, float]]:
-        """Each assignment, with the probability that `draw` gives it."""
+    def every(self, lean: Array | float) -> Iterator[tuple[int, Array, float]]:
+        """Each assignment, after the number of its set of adopters and before its probability."""
         cohorts, codes = np.unique(self.cohorts, return_inverse=True)
         chances = np.bincount(codes, self.chances)
-        for adopters in itertools.combinations(range(self.n_clusters), self.n_adopters):
+        sets = itertools.combinations(range(self.n_clusters), self.n_adopters)
+        for number, adopters in enumerate(sets):
             chance = self._chance(np.isin(np.arange(self.n_clusters), adopters), lean)
             for timing in itertools.product(range(len(cohorts)), repeat=self.n_adopters):
                 at = list(timing)
-                yield self._starts(list(adopters), cohorts[at]), chance * chances[at].prod()
+                yield number, self._starts(list(adopters), cohorts[at]), chance * chances[at].prod()
 
     def _starts(self, adopters: Array | list[int], timing: Array) -> Array:
         start = np.full(self.n_clusters, self.never)

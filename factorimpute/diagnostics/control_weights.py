@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 from tqdm.auto import tqdm
 
-from ..exceptions import InferenceWarning, Notice
+from ..exceptions import InferenceWarning, InputError, Notice
 from ..factors.registry import configure, method_name
 from ..factors.ridge.fit import RidgeFit
 from ..factors.ridge.reweighting import reweighting, through_noise
@@ -28,6 +28,8 @@ from ..tools.linalg import solve as solve_linear
 
 #: Up to this many controls, as with the states of a country, refits are cheap, and always made.
 FEW_CONTROLS = 60
+#: Ridge's first-order weights are only approximate, so it gets this many refits, of a few seconds.
+RIDGE_REFITS = 1_000
 #: The most refits that are made where the first-order weights cannot be trusted.
 MOST_REFITS = 10_000
 #: The rise, over the outcome's spread: small beside the noise, and large beside a solver's error.
@@ -42,22 +44,32 @@ class Cohort(NamedTuple):
     on_periods: Array
 
 
-def control_weights(fitted: Fitted, group: int | None) -> pd.Series:
+def control_weights(fitted: Fitted, group: int | None, progress: bool) -> pd.Series:
     """One cohort's weights, or the cohorts' average by their shares of the overall effect."""
     sample, estimates = fitted.sample, fitted.estimates
     sample.require_in_memory("control_weights()")
     cells = estimates.cell_weights * (estimates.event_time >= 0)
     sizes = cells.sum(axis=1) * (True if group is None else np.arange(len(cells)) == group)
+    if not sizes.any():
+        raise InputError("No unit of that cohort is seen while treated. Choose another cohort.")
     cohorts = [
         Cohort(fitted.panel.treated[g], cells[g] / cells[g].sum()) for g in np.flatnonzero(sizes)
     ]
+    if getattr(fitted.stage, "averages", None) == "covariates":
+        raise InputError(
+            "With averages='covariates' the controls' outcomes do not enter the imputation, so "
+            "they have no weights. Use averages='all'."
+        )
     blocks = sample.blocks()
     flags = np.array(
         [np.hstack([_raised(fitted, c, b).any(axis=1) for b in blocks]) for c in cohorts]
     )
     is_control = flags.any(axis=0)
-    method = refitted_weights if _refits(fitted, flags) else first_order_weights
-    weights = sizes[sizes > 0] / sizes.sum() @ method(fitted, cohorts)
+    if _refits(fitted, flags):
+        by_cohort = refitted_weights(fitted, cohorts, progress)
+    else:
+        by_cohort = first_order_weights(fitted, cohorts)
+    weights = sizes[sizes > 0] / sizes.sum() @ by_cohort
     units = blocks[0].units.append([block.units for block in blocks[1:]])
     index, weights = by_unit(fitted, units[is_control], weights[is_control])
     return pd.Series(weights, index, name="weight")
@@ -71,7 +83,8 @@ def _refits(fitted: Fitted, flags: Array) -> bool:
     """
     combines = 0 < fitted.n_factors < len(fitted.sample.names.baseline)
     if method_name(fitted.stage) and not combines:
-        return bool(flags.any(axis=0).sum() <= FEW_CONTROLS)
+        cheap = isinstance(fitted.fit, RidgeFit) and flags.sum() <= RIDGE_REFITS
+        return bool(cheap or flags.any(axis=0).sum() <= FEW_CONTROLS)
     if flags.sum() > MOST_REFITS:
         message = (
             f"Exact weights would take {flags.sum():,} refits, so these are right to first order "
@@ -93,22 +106,24 @@ def _raised(fitted: Fitted, cohort: Cohort, block: Block) -> Array:
 
 
 def _step(sample: Panel) -> float:
-    """From the changes between neighbouring untreated cells, which no unit's level affects."""
+    """From the spread of the untreated cells' changes, which no unit or period effect moves."""
 
-    def squares(block: Block) -> Array:
+    def sums(block: Block) -> Array:
         cells = sample.design.untreated(block)
-        changes = np.diff(block.outcome)[cells[:, 1:] & cells[:, :-1]]
-        return np.array([changes @ changes, changes.size])
+        both = cells[:, 1:] & cells[:, :-1]
+        changes = np.diff(block.outcome) * both
+        return np.array([both, changes, changes**2]).sum(axis=1)
 
-    summed, n_changes = sample.sum(squares)
-    return _STEP * (np.sqrt(summed / n_changes) if summed else 1.0)
+    counts, totals, squares = sample.sum(sums)
+    variation = np.sum(squares - totals**2 / np.maximum(counts, 1))
+    return _STEP * (np.sqrt(variation / counts.sum()) if variation > 0 else 1.0)
 
 
 def _plus(block: Block, rise: Array) -> Block:
     return replace(block, outcome=block.outcome + rise)
 
 
-def refitted_weights(fitted: Fitted, cohorts: list[Cohort]) -> Array:
+def refitted_weights(fitted: Fitted, cohorts: list[Cohort], progress: bool) -> Array:
     """Cohorts × units: (effect - effect after a rise of h) / h, with the factor count fixed."""
     sample, blocks, step = fitted.sample, fitted.sample.blocks(), _step(fitted.sample)
     stage = configure(fitted.stage, **fitted.description.choices)
@@ -126,7 +141,8 @@ def refitted_weights(fitted: Fitted, cohorts: list[Cohort]) -> Array:
         for i in np.flatnonzero(cells.any(axis=1))
     ]
     weights = np.zeros((len(cohorts), starts[-1]))
-    for g, b, i, periods in tqdm(rises, "Control weights", unit="refit", leave=False, delay=3):
+    bar = tqdm(rises, "Control weights", unit="refit", leave=False, delay=3, disable=not progress)
+    for g, b, i, periods in bar:
         raised = _plus(blocks[b], step * np.outer(np.arange(len(blocks[b])) == i, periods))
         after = effect(cohorts[g], [*blocks[:b], raised, *blocks[b + 1 :]])
         weights[g, starts[b] + i] = (before[g] - after) / step

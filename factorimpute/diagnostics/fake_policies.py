@@ -56,6 +56,8 @@ class Policy(NamedTuple):
     start: Array
     #: Its share of the study.
     weight: float
+    #: Its number among the independent cases. Listed policies with the same adopters share one.
+    case: int
 
 
 @dataclass(frozen=True)
@@ -170,21 +172,31 @@ class Experiment:
         policy: Callable[[int], Policy] = partial(self._drawn, rules, draws, seed)
         if self.lists_all(rules, draws):
             policies = [
-                Policy(rule, start, chance / len(rules))
+                Policy(rule, start, chance / len(rules), case)
                 for rule in rules
-                for start, chance in self.adoption.every(rule.lean)
+                for case, start, chance in self.adoption.every(rule.lean)
             ]
             policy, draws = policies.__getitem__, len(policies)
         batch = partial(self._batch, methods, policy)
         rows = parallel.run(batch, draws, "Placebo study", n_jobs, progress)
-        columns = ["draw", "rule", "method", "estimate", "lower", "upper", "failure", "weight"]
+        columns = [
+            "draw",
+            "rule",
+            "method",
+            "estimate",
+            "lower",
+            "upper",
+            "failure",
+            "weight",
+            "case",
+        ]
         return pd.DataFrame([row for batch in rows for row in batch], columns=columns)
 
     def _drawn(self, rules: Sequence[Rule], draws: int, seed: int, draw: int) -> Policy:
         """The draws take the rules in turn."""
         rule = rules[draw % len(rules)]
         start = self.adoption.draw(rule.lean, parallel.generator(seed, draw))
-        return Policy(rule, start, 1 / draws)
+        return Policy(rule, start, 1 / draws, draw)
 
     def _batch(
         self, methods: Mapping[str, Estimator], policy_of: Callable[[int], Policy], draws: range
@@ -195,7 +207,14 @@ class Experiment:
             panel = self.treated(policy)
             rows.append(
                 [
-                    (draw, policy.rule.name, name, *_attempt(method, panel), policy.weight)
+                    (
+                        draw,
+                        policy.rule.name,
+                        name,
+                        *_attempt(method, panel),
+                        policy.weight,
+                        policy.case,
+                    )
                     for name, method in methods.items()
                 ]
             )

@@ -4,13 +4,17 @@ import numpy as np
 import pandas as pd
 
 
-def mean_and_error(values: pd.Series, weights: pd.Series) -> tuple[float, float]:
-    """m = Σ p x and its standard error √(Σ p²(x - m)² n / (n - 1)), for shares p."""
-    if not (n := len(values)):
+def mean_and_error(values: pd.Series, fits: pd.DataFrame) -> tuple[float, float]:
+    """m = Σ p x for the fits' shares p, and its standard error √(Σ d² n / (n - 1)).
+
+    d is the sum of p (x - m) within each of the n independent cases.
+    """
+    if not (n := fits["case"].nunique()):
         return np.nan, np.nan
-    shares = weights / weights.sum()
+    shares = fits["weight"] / fits["weight"].sum()
     mean = float(shares @ values)
-    return mean, np.sqrt(shares**2 @ (values - mean) ** 2 * n / (n - 1)) if n > 1 else np.nan
+    deviations = (shares * (values - mean)).groupby(fits["case"]).sum()
+    return mean, np.sqrt(deviations @ deviations * n / (n - 1)) if n > 1 else np.nan
 
 
 def quantile(values: pd.Series, weights: pd.Series, level: float) -> float:
@@ -28,10 +32,10 @@ def performance(draws: pd.DataFrame) -> pd.DataFrame:
     for method, every in draws.groupby("method", sort=False):
         fits = every.dropna(subset=["estimate", "lower", "upper"])
         errors, lower, upper, weights = (fits[c] for c in ("estimate", "lower", "upper", "weight"))
-        bias, bias_se = mean_and_error(errors, weights)
-        mse, mse_se = mean_and_error(errors**2, weights)
-        coverage, coverage_se = mean_and_error(1.0 * ((lower <= 0) & (upper >= 0)), weights)
-        length, length_se = mean_and_error(upper - lower, weights)
+        bias, bias_se = mean_and_error(errors, fits)
+        mse, mse_se = mean_and_error(errors**2, fits)
+        coverage, coverage_se = mean_and_error(1.0 * ((lower <= 0) & (upper >= 0)), fits)
+        length, length_se = mean_and_error(upper - lower, fits)
         rows[method] = {
             # Over all assignments, TWFE's errors cancel. Rounding would give their mean a sign.
             "bias": 0.0 if abs(bias) < 1e-9 * np.sqrt(mse) else bias,

@@ -9,7 +9,6 @@ from ..exceptions import InputError
 from ..factors.as_if import Timing
 from ..inference.fitted import Fitted
 from ..inference.held_out import own_predictions
-from ..inference.small_sample import is_one_cluster
 from .placebo_errors import Errors, control_errors, is_rounding
 
 
@@ -19,8 +18,8 @@ class Gaps(NamedTuple):
     cohort: int
     treated: pd.Series
     controls: pd.DataFrame
-    #: Whether the cohort is one unit or cluster.
-    alone: bool
+    #: Whether the controls' gaps are scaled, since their sizes are not the cohort's.
+    scaled: bool
     #: Whether the gaps before treatment are held out.
     held_out: bool
     #: The number of controls left out for their fit before treatment, and the limit on that.
@@ -40,14 +39,15 @@ def placebo_gaps(fitted: Fitted, group: int) -> Gaps:
         )
     by_size, concentration = errors.by_size(fitted, 0, cohort), estimates.support.treated[group]
     variance = by_size(estimates.weights[group] * concentration) * concentration
-    gaps = errors.errors[:, 0] * np.sqrt(variance / by_size(errors.sizes))[:, None]
+    scale = np.sqrt(variance / by_size(errors.sizes))
+    gaps = errors.errors[:, 0] * scale[:, None]
     shown = np.isfinite(gaps[:, cohort:]).any(axis=1)
     effects, present, held_out = own_predictions(fitted)
     return Gaps(
         cohort,
         pd.Series(np.where(present[group], effects[group], np.nan), periods),
         pd.DataFrame(gaps[shown].T, periods, errors.labels[shown]),
-        bool(is_one_cluster(concentration)),
+        not np.allclose(scale, 1),
         held_out,
     )
 

@@ -73,8 +73,9 @@ def study(
     ]
     if listed:
         notes.append(
-            "Each is fitted once, and weighted by its probability. More draws would change "
-            "nothing, so the standard errors show how much the figures rest on these particular "
+            f"Each is fitted once{' under each rule' * (len(rules) > 1)}, and weighted by its "
+            "probability. More draws would change nothing, "
+            "so the standard errors show how much the figures rest on these particular "
             f"{noun}s."
         )
     return found, notes

@@ -19,6 +19,7 @@ from ..imputation.masked import imputer_for
 from ..imputation.solution import FAILURES, solve
 from ..inference.averages import overall
 from ..inference.fitted import Fitted
+from ..inference.hypotheses import LEVEL
 from ..panel.core import Panel
 from ..tools.messages import count
 from .specification import pretrends
@@ -118,7 +119,7 @@ def placebo_notices(fitted: Fitted) -> list[Notice]:
     test, n_factors = pretrends(fitted, "event"), fitted.n_factors
     counted = fitted.counts_factors
     blind = fitted.found_no_factor
-    if test.pvalue < 0.05:
+    if test.pvalue <= LEVEL:
         if blind:
             meaning = (
                 "The count of zero factors therefore does not show that trends are parallel: the "

@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from ..exceptions import InputError
+
 INK, BAND, RULE, ACCENT = "#1f3b5c", "#b9c8da", "0.45", "#c8553d"
 #: An interval this many times as long as most does not set the axis.
 _UNINFORMATIVE = 3
@@ -23,6 +25,11 @@ def axes(ax: Any) -> Any:
                 "Plots need matplotlib, which is optional. Install it with: pip install matplotlib"
             ) from error
         ax = plt.subplots(figsize=(7, 4.2), layout="constrained")[1]
+    elif not hasattr(ax, "spines"):
+        raise InputError(
+            f"A plot's first argument is the matplotlib axes, not {ax!r}. Give any other by name, "
+            f"as in cohort={ax!r}."
+        )
     ax.spines[["top", "right"]].set_visible(False)
     return ax
 

@@ -39,11 +39,13 @@ def _plot(
 ) -> Any:
     """`shown` flags the cohorts, and `start` is the first one's period, or None for event time."""
     panel, estimates = fitted.panel, fitted.estimates
-    effects, used, held_out = own_predictions(fitted)
+    effects, predicted, held_out = own_predictions(fitted)
+    # A unit's only untreated cell cannot be held out, but it still belongs in the mean.
+    effects = np.where(predicted, effects, 0)
     observed = (
         _demeaned(panel) if demean else np.vstack([group.mean.outcome for group in panel.treated])
     )
-    used = used & shown[:, None]
+    used = (estimates.cell_weights > 0) & shown[:, None]
     position = estimates.event_time[used] if start is None else np.nonzero(used)[1]
     x, row = np.unique(position, return_inverse=True)
     ax, weight = canvas.axes(ax), estimates.cell_weights[used]

@@ -19,7 +19,8 @@ class PlaceboStudy(Summary):
     Attributes
     ----------
     draws : DataFrame
-        Each draw's estimate and 95% interval by method, or why it has none, and its weight.
+        Each draw's estimate and 95% interval by method, or why it has none, and its weight. Rows
+        with the same ``case`` have the same adopters, and count as one in the standard errors.
     """
 
     def __init__(self, draws: pd.DataFrame, notes: list[str], outcome: str) -> None:

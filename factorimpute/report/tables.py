@@ -12,7 +12,7 @@ from statsmodels.iolib import summary as statsmodels_summary
 from statsmodels.iolib import summary2
 from statsmodels.iolib.table import SimpleTable
 
-from ..inference.hypotheses import HypothesisTest
+from ..inference.hypotheses import LEVEL, HypothesisTest
 from ..inference.small_sample import reference_df
 from ..tools.linalg import Array
 from .labels import Context, decimals, heading, number, row_labels
@@ -208,7 +208,7 @@ def verdict_table(tests: Mapping[str, HypothesisTest]) -> Table:
         else [name, number(test.statistic, 3), str(test.df), number(test.pvalue, 3)]
         + [
             "rejected"
-            if test.pvalue < 0.05
+            if test.pvalue <= LEVEL
             else "inconclusive"
             if test.if_not_rejected
             else "not rejected"

@@ -99,7 +99,7 @@ def placebo_gaps(gaps: Gaps, outcome: str, ax: Any) -> Any:
     shown = controls.to_numpy()[:, order[:: -(-len(order) // _MOST_LINES)]]
     lines = ax.plot(x, shown, color="0.7", linewidth=0.7, alpha=0.8 if shown.shape[1] < 60 else 0.3)
     some = "" if shown.shape[1] == len(order) else f"{shown.shape[1]} of "
-    label = f"Controls ({some}{len(order):,})" + ", scaled to the cohort's size" * (not gaps.alone)
+    label = f"Controls ({some}{len(order):,})" + ", scaled to the cohort's size" * gaps.scaled
     if gaps.mspe_limit is not None:
         label += (
             f"\n{gaps.n_left_out:,} left out: pre-treatment MSPE over {gaps.mspe_limit:g} times "
@@ -129,7 +129,9 @@ def control_weights(weights: pd.Series, top: int, ax: Any) -> Any:
     ax.axvline(0, color=canvas.RULE, linewidth=0.8)
     ax.axvline(1 / len(weights), color="0.6", linewidth=1, linestyle="--")
     canvas.row_ticks(ax, [text(label) for label in shown.index], most=len(shown))
-    xlabel = f"Weight in the imputed outcome (dashed: equal weights, 1/{len(weights):,})"
+    xlabel = f"Weight in the imputation (dashed: equal weights, 1/{len(weights):,})"
+    if round(total := weights.sum(), 1) != 1:
+        xlabel += f"\nThe weights sum to {total:.2f}, so the imputation is no mean of the controls"
     if len(rest):
         xlabel += (
             f"\nNot shown: {count(len(rest), 'smaller weight')}, with a sum of {rest.sum():.2f}"

@@ -17,6 +17,7 @@ from ..reading.characteristics import Characteristics
 from ..report.bounds import Bounds
 from ..report.fit_plots import find_cohort
 from ..report.placebo_study import PlaceboStudy
+from ..tools.checks import flag
 
 
 class Checks(ABC):
@@ -89,24 +90,27 @@ class Checks(ABC):
         """
         return permutation_test(self._fitted, statistic, alternative)
 
-    def control_weights(self, cohort: Any = None) -> pd.Series:
+    def control_weights(self, cohort: Any = None, *, progress: bool = True) -> pd.Series:
         """By control unit: how far a cohort's effect falls when that unit's outcome rises by one.
 
-        The rise is in the cohort's treated periods. A weight can be negative, which means that the
-        imputation extrapolates away from that control.
+        The rise is in the treated periods in which the cohort is seen. A weight can be negative,
+        which means that the imputation extrapolates away from that control.
 
         Parameters
         ----------
         cohort : optional
             The period in which it is first treated. By default, the cohorts' weights are averaged
             by their shares of the treated cells.
+        progress : bool
+            Whether to show a progress bar if the refits take long.
 
         Returns
         -------
         Series
         """
         fitted = self._fitted
-        return control_weights(fitted, None if cohort is None else find_cohort(fitted, cohort))
+        group = None if cohort is None else find_cohort(fitted, cohort)
+        return control_weights(fitted, group, flag("progress", progress))
 
     def period_weights(self) -> pd.DataFrame:
         """Cohorts × pre-periods: each one's weight in a complete unit's mean imputed outcome."""

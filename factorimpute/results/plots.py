@@ -38,7 +38,8 @@ class Plots(ABC):
     def plot_outcomes(self, ax: Any = None, *, cohort: Any = None) -> Any:
         """Plot the treated units' mean outcome, observed and imputed, by calendar period.
 
-        It is in the outcome's own units. `cohort` limits it to the units first treated then.
+        It is in the outcome's own units. `cohort` limits it to the units first treated then. Where
+        treatment switches off, it has the cells of each spell and the untreated ones before it.
         """
         return outcome_plots.by_period(self._fitted, cohort, False, ax)
 
@@ -104,7 +105,8 @@ class Plots(ABC):
         """Plot a cohort's effects among those of each control, imputed as if it were treated.
 
         `mspe_limit` leaves out the controls whose mean squared prediction error before treatment is
-        more than so many times the cohort's. The legend counts them.
+        more than so many times the cohort's. The legend counts them. With weights or clusters, each
+        control's gaps are first scaled to the noise of a unit of the cohort's size.
         """
         limit = None if mspe_limit is None else positive("mspe_limit", mspe_limit)
         fitted = self._fitted

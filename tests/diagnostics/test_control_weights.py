@@ -69,7 +69,8 @@ def test_few_controls_have_exact_weights(model, design):
         ("ridge", "later adopters", 0.05),
     ],
 )
-def test_many_controls_have_first_order_weights(model, design, share):
+def test_many_controls_have_first_order_weights(model, design, share, monkeypatch):
+    monkeypatch.setattr(control_weights, "RIDGE_REFITS", 0)
     data, options = panel(400, design), DESIGNS[design]
     weights = fit_model(model, data, **options).control_weights(8)
     units, last = [weights.idxmax(), weights.idxmin()], 9 if design == "spells" else 10
@@ -144,3 +145,32 @@ def test_the_plot_shows_the_largest():
     assert (
         f"8 smaller weights, with a sum of {weights.sum() - largest.sum():.2f}" in ax.get_xlabel()
     )
+
+
+def test_a_cohort_without_treated_cells_has_no_weights():
+    data = datasets.simulate_panel(100, seed=0)
+    last = data["first_treated"].max()
+    data = data[(data["first_treated"] != last) | (data["time"] < last)]
+    with quiet():
+        fit = fimp("y ~ cohort(first_treated)", data, method="twfe", missing="keep")
+    with pytest.raises(InputError, match="seen while treated"):
+        fit.control_weights(last)
+
+
+def test_outcomes_that_enter_no_average_have_no_weights(data):
+    with quiet():
+        fit = fimp("y ~ treat + x", data, method="cce", averages="covariates")
+    with pytest.raises(InputError, match="averages='all'"):
+        fit.control_weights()
+
+
+def test_a_steep_common_trend_moves_no_weight():
+    data = states(1, 12)
+    with quiet():
+        flat, steep = (
+            fimp(f"I(y + {slope} * time) ~ treat", data, method="ridge").control_weights(
+                progress=False
+            )
+            for slope in (0, 1000)
+        )
+    assert_allclose(steep, flat, atol=1e-5)

@@ -7,10 +7,11 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
+from factorimpute import fimp
 from factorimpute.diagnostics.assignments import Adoption
 from factorimpute.diagnostics.performance import mean_and_error, quantile
 
-from ..helpers import fit_model, states
+from ..helpers import fit_model, quiet, states
 
 
 def test_each_control_is_treated_once():
@@ -45,7 +46,7 @@ def test_selection_weights_the_assignments():
 def test_the_listed_probabilities_are_those_of_the_draws():
     adoption = Adoption(4, 2, np.array([3, 5, 3]), np.array([0.5, 0.2, 0.3]), never=9)
     lean, rng, n = np.array([-1.5, 0, 0.5, 1]), np.random.default_rng(0), 20_000
-    listed = {tuple(start): chance for start, chance in adoption.every(lean)}
+    listed = {tuple(start): chance for _, start, chance in adoption.every(lean)}
     drawn = Counter(tuple(adoption.draw(lean, rng)) for _ in range(n))
     assert set(listed) == set(drawn)
     assert len(listed) == adoption.n_assignments
@@ -55,5 +56,16 @@ def test_the_listed_probabilities_are_those_of_the_draws():
 
 def test_equal_weights_give_the_usual_statistics():
     values, weights = pd.Series(np.random.default_rng(0).normal(size=13)), pd.Series([0.3] * 13)
-    assert mean_and_error(values, weights) == pytest.approx((values.mean(), values.sem()))
+    fits = pd.DataFrame({"weight": weights, "case": values.index})
+    assert mean_and_error(values, fits) == pytest.approx((values.mean(), values.sem()))
     assert quantile(values, weights, 0.8) == pytest.approx(values.quantile(0.8))
+
+
+def test_fitting_the_same_assignments_again_adds_no_precision():
+    with quiet():
+        fit = fimp("y ~ treat", states(1, 8), method="twfe")
+    once, thrice = (
+        fit.placebo_study("twfe", select_on=["random"] * k, progress=False).to_frame()
+        for k in (1, 3)
+    )
+    assert_allclose(thrice.filter(like="_se"), once.filter(like="_se"), atol=1e-12)

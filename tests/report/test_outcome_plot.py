@@ -4,7 +4,9 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from ..helpers import fit_model, states
+from factorimpute import InputError, fimp
+
+from ..helpers import fit_model, quiet, states
 
 
 def lines(ax):
@@ -33,3 +35,16 @@ def test_cohorts_with_gaps_and_weights(data):
     assert_allclose(lines(fit.plot_outcomes()), means(cells))
     last = cells["cohort"].max()
     assert_allclose(lines(fit.plot_outcomes(cohort=last)), means(cells[cells["cohort"] == last]))
+
+
+def test_a_cell_that_cannot_be_held_out_stays_in_the_observed_mean():
+    data = states(2, 20)
+    data.loc[data["id"] == 1, "treat"] = 1 * (data["time"] > 1)
+    with quiet():
+        ax = fimp("y ~ treat", data, method="ridge").plot_outcomes()
+    assert_allclose(ax.lines[0].get_ydata(), data[data["id"] <= 2].groupby("time")["y"].mean())
+
+
+def test_a_cohort_in_the_place_of_the_axes(fit):
+    with pytest.raises(InputError, match="cohort=6"):
+        fit.plot_outcomes(6)
