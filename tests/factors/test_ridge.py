@@ -1,5 +1,6 @@
 """Ridge QLD against plain calculations and known truths."""
 
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -10,7 +11,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from benchmarks.gaps import two_factors_with_gaps
-from factorimpute import InputError, datasets, fimp
+from factorimpute import EstimationError, InputError, datasets, fimp
 
 from ..helpers import by_cohort, quiet, reopened, starts, wide
 
@@ -261,3 +262,13 @@ def test_a_unit_whose_one_untreated_cell_shows_no_loading_is_reported():
     assert (
         abs(fit.att - fit.counterfactual()["event_time"].loc[lambda e: e >= 0].mean() / 2 - 1) < 0.2
     )
+
+
+@pytest.mark.parametrize("formula", ["y ~ treat", "y ~ treat | w1 + w2"])
+@pytest.mark.parametrize("control", ["never", "notyet"])
+@pytest.mark.parametrize("untreated", ["id + time", "id**0.5 + log(time)", "0 * id"])
+def test_outcomes_without_noise_are_fitted_exactly_or_refused(formula, control, untreated):
+    data = datasets.simulate_panel(200, seed=0)
+    data["y"] = data.eval(f"{untreated} + 2 * treat")
+    with quiet(), suppress(EstimationError):
+        assert fimp(formula, data, method="ridge", control=control).att == pytest.approx(2)

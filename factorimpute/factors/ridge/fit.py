@@ -146,9 +146,13 @@ class RidgeFit(MaskedFit):
         return np.maximum(np.einsum("it,it->i", residuals, weighted), 0)
 
     def leverage_on_noise(self, block: Block) -> Array:
-        """h = (1 - a) e'M⁻¹e / (n - L - 1): how far a control has fitted b to itself."""
+        """h = (1 - a) e'M⁻¹e / (n - L - 1): how far a control has fitted b to itself.
+
+        It is below 1 - 1/n, unless the outcomes have no noise and e and S are mere rounding.
+        """
         misfit = self.early_misfit(block, self.second)
-        return self.leverage.per_weight * block.weigh(misfit[:, None])[:, 0]
+        leverage = self.leverage.per_weight * block.weigh(misfit[:, None])[:, 0]
+        return np.minimum(leverage, 1 - 1 / self.setting.counts.sum(axis=0).max())
 
     def leverage_on_slopes(self, block: Block) -> Array:
         """g = |w|² / n, for the whitened instruments w. It is at most 1 - 1/n."""

@@ -30,6 +30,7 @@ _LEAST_VARIANCE = 1e-8
 #: biasing it. With gaps it also extrapolates along them, which feeds on its own noise, so there κ
 #: grows only as this power of n. Any power below a half keeps κ times that noise falling.
 _DISCOUNT_WITH_GAPS = 1 / 3
+_NO_NOISE = "The controls' outcomes have no noise to weight the periods by. Use method='qld'."
 
 
 class ReducedForm(NamedTuple):
@@ -56,18 +57,19 @@ def levels(differences: Array) -> Array:
 def _shrunk(covariance: Array, n_units: float) -> tuple[Array, float]:
     """Towards the same variances with only their mean first-order correlation."""
     found = np.diff(np.diff(covariance, axis=0), axis=1)
+    if not np.diag(found).mean() > 0:
+        raise EstimationError(_NO_NOISE)
     spread = np.sqrt(np.maximum(np.diag(found), _LEAST_VARIANCE * np.diag(found).mean()))
-    if not spread.all():
-        raise EstimationError(
-            "The controls' outcomes have no noise to weight the periods by. Use method='qld'."
-        )
     neighbours = np.diag(found, 1) / (spread[1:] * spread[:-1])
     rho = (
         np.clip(neighbours.mean(), -_MOST_CORRELATED, _MOST_CORRELATED) if len(neighbours) else 0.0
     )
     target = np.eye(len(found)) + rho * (np.eye(len(found), k=1) + np.eye(len(found), k=-1))
     share = SHRINKAGE * len(covariance) / (SHRINKAGE * len(covariance) + n_units)
-    return (1 - share) * found + share * target * np.outer(spread, spread), share
+    shrunk = (1 - share) * found + share * target * np.outer(spread, spread)
+    if np.linalg.eigvalsh(shrunk)[0] <= 0:  # The covariance was mere rounding.
+        raise EstimationError(_NO_NOISE)
+    return shrunk, share
 
 
 def _retained(found: Setting, n_paths: int) -> float:
