@@ -28,6 +28,7 @@ def fimp(
     averages: str = "all",
     carryover: int | None = None,
     absorb: str | None = None,
+    min_pre: int = 0,
 ) -> FactorImputationResults:
     """Estimate treatment effects by factor imputation.
 
@@ -80,6 +81,9 @@ def fimp(
         nor untreated.
     absorb : str, optional
         Period effects for each level of a unit characteristic, as in ``"region:time"``.
+    min_pre : int
+        Drop the treated units that have fewer untreated periods than this, not counting those of
+        anticipation or carryover.
 
     Returns
     -------
@@ -110,5 +114,6 @@ def fimp(
         averages=averages,
         carryover=carryover,
         absorb=absorb,
+        min_pre=min_pre,
     )
     return model.fit(weighting=weighting, cov_type=cov_type)

@@ -12,7 +12,7 @@ from statsmodels.sandbox.regression.gmm import GMM
 from .diagnostics.cautions import cautions
 from .exceptions import EstimationError, InputError
 from .factors.base import FirstStage
-from .factors.registry import configure, make_stage
+from .factors.registry import configure, make_stage, method_name
 from .imputation.masked import imputable
 from .imputation.moments import StackedMoments
 from .imputation.solution import Solution, solve
@@ -79,6 +79,7 @@ class FactorImputation(GMM):
         averages: str = "all",
         carryover: int | None = None,
         absorb: str | None = None,
+        min_pre: int = 0,
     ) -> Self:
         """Read and check the data. `fimp` describes the arguments."""
         stage = make_stage(method, n_factors=n_factors, slopes=slopes, averages=averages)
@@ -95,6 +96,9 @@ class FactorImputation(GMM):
             carryover=None if carryover is None else whole_number("carryover", carryover),
             absorb=absorb,
             uses_treated=stage.uses_treated,
+            min_pre=whole_number("min_pre", min_pre),
+            slopes_by_period=method_name(stage) in ("ridge", "twfe"),
+            other_method="" if _takes_gaps(stage) else " under another method",
             twoway=choice("effects", effects, ("twoway", "none")) == "twoway",
             observed_factors=observed_factors,
             n_factors=0 if isinstance(stage.n_factors, str) else stage.n_factors,
@@ -153,8 +157,9 @@ class FactorImputation(GMM):
 
     @property
     def endog(self) -> Array:
-        """Units × periods outcomes, in the order of `momcond`'s rows."""
-        return self._stacked("outcome")
+        """Units × periods outcomes, in the order of `momcond`'s rows. NaN marks a gap."""
+        self._panel.require_in_memory("Unit-level output")
+        return np.concatenate(self._panel.sum(lambda block: [block.where_seen(block.outcome)]))
 
     @property
     def instrument(self) -> Array:
@@ -270,6 +275,10 @@ def _with_trimmed_units(log: Log, solution: Solution) -> Log:
     n_factors = fit.factors(fit.params).shape[1]
     factors = count(n_factors, "factor") if n_factors else "the loadings"
     return drop_units(sample, log, imputable(fit), TOO_FEW_CELLS, f" for {factors}")[1]
+
+
+def _takes_gaps(stage: FirstStage) -> bool:
+    return type(stage).fit_masked is not FirstStage.fit_masked
 
 
 def _check_fit_for_stage(

@@ -12,8 +12,10 @@ from scipy import stats
 
 from ..exceptions import EstimationError, InputError
 from ..inference.averages import overall
+from ..inference.estimates import Estimates
 from ..inference.fitted import Fitted
 from ..inference.small_sample import reference_df
+from ..reading.calendar import elapsed
 from ..tools.checks import choice, level, whole_number
 from ..tools.linalg import Array
 from ..tools.messages import listing
@@ -35,6 +37,10 @@ class EventPath:
     #: The overall effect's weight on each event time.
     overall: pd.Series
     notes: tuple[str, ...] = ()
+    #: The calendar time from each event time to the next, in units of the shortest period.
+    steps: Array | None = None
+    #: The event times whose estimates the model ties together, and which show no bias.
+    tied: frozenset[int] = frozenset()
 
 
 def held_out_path(fitted: Fitted, periods: int) -> EventPath:
@@ -55,12 +61,15 @@ def held_out_path(fitted: Fitted, periods: int) -> EventPath:
     chosen = (event >= onset - periods) & (estimates.cell_weights > 0)
     found, times = by_event_time(estimates, chosen), np.unique(event[chosen])
     weights = pd.Series(overall(estimates).weights.toarray()[0]).groupby(event.ravel()).sum()
+    steps = _steps(estimates, chosen, fitted.panel.names.periods)
     lost = fitted.panel.n_units - earlier.panel.n_units
     notes = [
         f"The last {periods} pre-treatment periods are held out of the fit, and effects are "
         "measured from the last of them.",
         note or f"{lost:,} units with too few other untreated periods are left out." * bool(lost),
         "The covariance is the analytic one." * bool(fitted.resampling),
+        "The periods are unevenly spaced, so each change in the bias is divided by the time that "
+        "it takes, averaged over the cohorts." * (not np.allclose(steps, 1)),
     ]
     return EventPath(
         pd.Series(found.values, times),
@@ -69,7 +78,16 @@ def held_out_path(fitted: Fitted, periods: int) -> EventPath:
         onset,
         weights[weights > 0],
         tuple(filter(None, notes)),
+        steps,
     )
+
+
+def _steps(estimates: Estimates, chosen: Array, periods: pd.Index) -> Array:
+    """For each event time but the first, its cells' mean distance from the period before."""
+    lengths = np.broadcast_to(np.diff(elapsed(periods), prepend=-1), chosen.shape)
+    row = np.unique(estimates.event_time[chosen], return_inverse=True)[1]
+    weights = estimates.cell_weights[chosen]
+    return (np.bincount(row, weights * lengths[chosen]) / np.bincount(row, weights))[1:]
 
 
 @dataclass(frozen=True)
@@ -111,11 +129,11 @@ class Sensitivity:
             covariance * (stats.t.isf(level(alpha) / 2, df) / stats.norm.isf(alpha / 2)) ** 2
         )
         weights = weights.reindex(times[used & (times >= found.onset)], fill_value=0.0)
-        return cls(
-            Path.of(found.estimates[used].to_numpy(), covariance, weights.to_numpy()),
-            restriction,
-            alpha,
-        )
+        steps = np.ones(len(times) - 1) if found.steps is None else found.steps
+        free = np.array([not {t - 1, t} <= found.tied for t in times[times < found.onset][1:]])
+        values = found.estimates[used].to_numpy()
+        path = Path.of(values, covariance, weights.to_numpy(), steps[used[1:]], free)
+        return cls(path, restriction, alpha)
 
     @property
     def estimate(self) -> float:

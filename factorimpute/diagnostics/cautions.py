@@ -10,6 +10,7 @@ from ..inference.small_sample import FEW_CLUSTERS, is_one_cluster
 from ..inference.thin.rule import ThinRule
 from ..tools.messages import count, listing, text
 from .selection import placebo_notices, selection_notices
+from .variance_shares import variance_notices
 
 #: The concentration above which the effective number of clusters rounds to one or two.
 _ONE_OR_TWO = 1 / 2.5
@@ -18,7 +19,7 @@ _ONE_OR_TWO = 1 / 2.5
 def cautions(fitted: Fitted) -> list[Notice]:
     """Every warning about a fit, apart from those about its sample."""
     notices = [*fitted.description.notices, *_thin(fitted)]
-    notices += [*placebo_notices(fitted), *selection_notices(fitted)]
+    notices += [*placebo_notices(fitted), *selection_notices(fitted), *variance_notices(fitted)]
     return notices + resampling_notices(fitted)
 
 

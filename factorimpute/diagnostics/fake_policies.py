@@ -22,6 +22,7 @@ from ..inference.small_sample import reference_df
 from ..panel.blocks import Block
 from ..panel.core import Panel
 from ..reading.log import Log
+from ..reading.timing import first_true
 from ..tools import parallel
 from ..tools.checks import choice, flag
 from ..tools.linalg import Array
@@ -52,7 +53,7 @@ class Policy(NamedTuple):
     """One fake policy."""
 
     rule: Rule
-    #: Each cluster's first treated period.
+    #: Each cluster's first treated period, or its row of `Experiment.spells`.
     start: Array
     #: Its share of the study.
     weight: float
@@ -115,6 +116,8 @@ class Experiment:
     #: Its clusters are numbered from 0.
     panel: Panel
     adoption: Adoption
+    #: If treatment switches off: the paths of its status, which adopters draw in place of cohorts.
+    spells: Array | None = None
 
     @classmethod
     def of(cls, panel: Panel, cohorts: Any, sizes: Any, share: float) -> "Experiment":
@@ -123,6 +126,12 @@ class Experiment:
         n_adopters = int(np.clip(round(share * n_clusters), 1, n_clusters - LEAST_CONTROLS))
         chances, never = np.divide(sizes, np.sum(sizes)), panel.design.n_periods
         return cls(panel, Adoption(n_clusters, n_adopters, np.array(cohorts), chances, never))
+
+    def with_spells(self, spells: Array, sizes: Array) -> "Experiment":
+        """The same adopters, who draw one of some paths of the status in proportion to `sizes`."""
+        rows, chances = np.arange(len(spells)), sizes / sizes.sum()
+        adoption = replace(self.adoption, cohorts=rows, chances=chances, never=len(spells))
+        return replace(self, adoption=adoption, spells=spells)
 
     def rule(
         self, name: str, values: Callable[[Block], Array], hidden: tuple[str, ...] = ()
@@ -149,11 +158,15 @@ class Experiment:
         if hidden:
             shown = tuple(name for name in panel.names.baseline if name not in hidden)
             panel = keep_variables(panel, replace(panel.names, baseline=shown))
-        cohorts = np.unique(start[start < self.adoption.never])
+        status = None
+        if self.spells is not None:
+            status = np.pad(self.spells, ((0, 1), (0, 0)))[start]
+            start = first_true(status)
+        cohorts = np.unique(start[start < panel.design.n_periods])
         design = replace(panel.design, cohorts=tuple(cohorts.tolist()))
-        return panel.map(
-            partial(_assign, start, panel.names.cluster is not None), design=design, quiet=True
-        )
+        assign = partial(_assign, start, status, panel.names.cluster is not None)
+        fake = panel.map(assign, design=design, quiet=True)
+        return fake if status is None else fake.recounted()
 
     def lists_all(self, rules: Sequence[Rule], draws: int) -> bool:
         """Whether fitting every assignment under every rule takes no more than `draws` fits."""
@@ -232,6 +245,11 @@ def _baseline(position: int, block: Block) -> Array:
     return block.baseline[:, position]
 
 
-def _assign(start: Array, clustered: bool, block: Block) -> list[Block]:
-    own, more = start[block.clusters], {} if clustered else {"clusters": None}
-    return [block.take(np.flatnonzero(own == g), cohort=int(g), **more) for g in np.unique(own)]
+def _assign(start: Array, status: Array | None, clustered: bool, block: Block) -> list[Block]:
+    """`start` and `status` have a row for each cluster."""
+    own, blocks = start[block.clusters], []
+    for cohort in np.unique(own).tolist():
+        part = block.take(np.flatnonzero(own == cohort), cohort=cohort)
+        spells = None if status is None or part.never_treated else status[part.clusters]
+        blocks.append(replace(part, status=spells, clusters=part.clusters if clustered else None))
+    return blocks

@@ -1,21 +1,58 @@
 """Which pre-treatment periods an estimate rests on, and how far ridge leans on the factor model."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 
+from ..factors.masked.fit import MaskedFit
 from ..factors.ridge.fit import RidgeFit
 from ..inference.averages import overall
 from ..inference.fitted import Fitted
+from ..panel.blocks import Block
+from ..panel.design import Design
+from ..tools.linalg import Array
 from ..tools.messages import percent
 
 
+def _histories(fitted: Fitted) -> dict[int, tuple[Array, Array]]:
+    """By cohort: patterns × periods flags of untreated cells, and weights of treated ones.
+
+    Where treatment lasts, a complete unit stands for its cohort.
+    """
+    design, period = fitted.panel.design, np.arange(fitted.panel.design.n_periods)
+    if fitted.switches_off:
+        parts = fitted.panel.sum(partial(_spell_histories, design))
+        stacked = {g: [*map(np.vstack, zip(*own, strict=True))] for g, own in sorted(parts.items())}
+        return {g: (masks, cells) for g, (masks, cells) in stacked.items() if cells.any()}
+    weights = fitted.estimates.cell_weights * (fitted.estimates.event_time >= 0)
+    return {
+        int(g): (period[None] < design.pre_periods(g), cells[None])
+        for g, cells in zip(fitted.estimates.cohorts, weights, strict=True)
+    }
+
+
+def _spell_histories(design: Design, block: Block) -> dict[int, list[tuple[Array, Array]]] | None:
+    if block.never_treated:
+        return None
+    patterns, treated = design.patterns(block), design.treated(block)
+    return {
+        start: [(patterns.masks, patterns.total(block.weigh(1.0 * (counted & treated))))]
+        for (start, _), counted in design.spells(block).items()
+    }
+
+
 def period_weights(fitted: Fitted) -> pd.DataFrame:
-    """Cohorts × periods: each pre-period's weight in a complete unit's mean imputed outcome."""
-    design, periods, rows = fitted.panel.design, fitted.panel.names.periods, {}
-    for cohort in design.cohorts:
-        if (n_pre := design.pre_periods(cohort)) > 0:
+    """Cohorts × periods: each untreated period's weight in the mean imputed outcome."""
+    fit, periods, rows = fitted.fit, fitted.panel.names.periods, {}
+    for cohort, (masks, cells) in _histories(fitted).items():
+        if fitted.switches_off:
+            assert isinstance(fit, MaskedFit)
+            errors = np.einsum("pt,pts->ps", cells / cells.sum(), fit.operators(fit.params, masks))
+            weights, masks = -(errors * masks).sum(axis=0), masks[cells.any(axis=1)]
+        else:
             weights = -fitted.imputer.operator(cohort)[cohort:].mean(axis=0)
-            rows[cohort] = np.where(np.arange(design.n_periods) < n_pre, weights, np.nan)
+        rows[cohort] = np.where(masks.any(axis=0), weights, np.nan)
     frame = pd.DataFrame(list(rows.values()), periods[list(rows)].rename("cohort"), periods.copy())
     return frame.dropna(axis=1, how="all")
 
@@ -52,10 +89,8 @@ def ridge_details(fitted: Fitted) -> tuple[dict[str, str], list[str]]:
 
 def _lean(fitted: Fitted, fit: RidgeFit) -> float:
     """1 - |Π'b| / |Π'b₀|, where b₀ is the overall effect's b without the factor model."""
-    design, left = fitted.panel.design, np.zeros((2, fit.state.paths.shape[1]))
-    by_cohort = overall(fitted.estimates).weights.toarray().reshape(-1, design.n_periods)
-    for cohort, weights in zip(fitted.estimates.cohorts, by_cohort, strict=True):
-        mask = np.arange(design.n_periods) < max(design.pre_periods(cohort), design.n_known)
-        errors = (prior.solve(mask[None])[1][0] for prior in (fit.second, fit.plain))
-        left += [weights @ operator @ fit.state.paths for operator in errors]
+    left = np.zeros((2, fit.state.paths.shape[1]))
+    for masks, cells in _histories(fitted).values():
+        errors = (prior.solve(masks)[1] for prior in (fit.second, fit.plain))
+        left += [np.einsum("pt,pts->s", cells, operators) @ fit.state.paths for operators in errors]
     return float(max(1 - np.linalg.norm(left[0]) / np.linalg.norm(left[1]), 0))

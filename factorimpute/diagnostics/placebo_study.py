@@ -88,7 +88,8 @@ def _experiment(fitted: Fitted) -> tuple[Experiment, str]:
     """
     panel, design = fitted.panel, fitted.panel.design
     (n_all, n_never), table = panel.n_clusters, treated_weights(panel).index.to_frame(index=False)
-    sizes = table[table["cohort"] > design.anticipation].groupby("cohort").size()
+    possible = (table["cohort"] > design.anticipation) | fitted.switches_off
+    sizes = table[possible].groupby("cohort").size()
     share = table["cluster"].nunique() / (table["cluster"].nunique() + n_never)
     n_early = design.common_pre_periods
     for least in (PLENTY, LEAST_CONTROLS + 1) if len(sizes) else ():
@@ -96,8 +97,12 @@ def _experiment(fitted: Fitted) -> tuple[Experiment, str]:
             untreated = panel.map(lambda block: [block] * block.never_treated)
             experiment = Experiment.of(untreated, sizes.index, sizes, share)
             keeps_share = experiment.adoption.n_adopters >= round(share * n_never)
-            return experiment, "the never-treated, with the real cohorts' timing" + (
-                " and shares" * keeps_share
+            timing = "cohorts' timing"
+            if fitted.switches_off:
+                experiment, timing = experiment.with_spells(*_spells(panel)), "starts and exits"
+            return (
+                experiment,
+                f"the never-treated, with the real {timing}" + " and shares" * keeps_share,
             )
         if n_all >= least and n_early >= LEAST_PERIODS + design.anticipation:
             return _before_treatment(panel, sizes, share)
@@ -108,6 +113,12 @@ def _experiment(fitted: Fitted) -> tuple[Experiment, str]:
         f"There are {n_never} never treated, and {n_all} in all with "
         f"{count(max(n_early, 0), 'such period')}."
     )
+
+
+def _spells(panel: Panel) -> tuple[Array, Array]:
+    """The treated units' distinct paths of status, and the number of units with each."""
+    paths = panel.sum(lambda block: None if block.status is None else [block.status])
+    return np.unique(np.vstack(paths), axis=0, return_counts=True)
 
 
 def _before_treatment(panel: Panel, sizes: pd.Series, share: float) -> tuple[Experiment, str]:
@@ -123,9 +134,9 @@ def _before_treatment(panel: Panel, sizes: pd.Series, share: float) -> tuple[Exp
         np.round(sizes.index * n_early / design.n_periods).astype(int), first, n_early - 1
     )
     periods = early.names.periods
-    return Experiment.of(
-        early, starts, sizes, min(share, 0.5)
-    ), f"all, in {listing(periods[:1])} to {listing(periods[-1:])}, before any is treated"
+    sample = f"all, in {listing(periods[:1])} to {listing(periods[-1:])}, before any is treated"
+    sample += ". Unlike the real policy, it stays on" * panel.switches_off
+    return Experiment.of(early, starts, sizes, min(share, 0.5)), sample
 
 
 def _before(end: int, block: Block) -> list[Block]:

@@ -21,12 +21,20 @@ class Path(NamedTuple):
     covariance: Array
     #: c.
     target: Array
+    #: Flags of the differences before treatment that are estimated, and not fixed by the model.
+    free: Array
 
     @classmethod
-    def of(cls, values: Array, covariance: Array, weights: Array) -> "Path":
-        """From consecutive estimates, the last of which have the target's `weights`."""
-        covariance = np.diff(np.diff(covariance, axis=0), axis=1)
-        return cls(np.diff(values), covariance, np.cumsum(weights[::-1])[::-1])
+    def of(
+        cls, values: Array, covariance: Array, weights: Array, steps: Array, free: Array
+    ) -> "Path":
+        """From consecutive estimates, the last of which have the target's `weights`.
+
+        Each difference is divided by its step in calendar time, and c is multiplied by it.
+        """
+        covariance = np.diff(np.diff(covariance, axis=0), axis=1) / np.outer(steps, steps)
+        target = np.cumsum(weights[::-1])[::-1] * steps[len(free) :]
+        return cls(np.diff(values) / steps, covariance, target, free)
 
     @property
     def n_pre(self) -> int:
@@ -36,14 +44,17 @@ class Path(NamedTuple):
 
 def smooth(path: Path, m: float, alpha: float) -> tuple[float, float]:
     """The shortest fixed-length interval, if the bias's slope changes by at most m a period."""
-    n_free, total = path.n_pre - 1, path.target.sum()
+    n_free, total = int(path.free.sum()) - 1, path.target.sum()
     unit = np.sqrt(np.diag(path.covariance).max())
 
     def estimator(parts: Array) -> tuple[Array, float]:
         """It removes any linear trend. Its worst bias is m times the sum of its running totals."""
-        running = np.concatenate([[0], parts[:n_free] - parts[n_free:], [total]])
+        # A fixed difference gets no weight, so the running total passes through it unchanged.
+        at = np.cumsum([0, *path.free])
+        running = np.concatenate([[0], parts[:n_free] - parts[n_free:], [total]])[at]
+        sizes = np.concatenate([[0], parts[:n_free] + parts[n_free:], [total]])[at]
         after = np.abs(total - np.cumsum(np.append(0, path.target))).sum()
-        return np.append(-np.diff(running), path.target), m * (parts.sum() + after)
+        return np.append(-np.diff(running), path.target), m * (sizes[1:-1].sum() + after)
 
     def half_length(parts: Array) -> float:
         weights, bias = estimator(parts)
@@ -71,7 +82,11 @@ def relative(path: Path, m: float, alpha: float) -> tuple[float, float]:
 
     It is the union of Andrews, Roth and Pakes's sets over which earlier step that is, and its sign.
     """
-    sets = [_hybrid(path, step, sign * m, alpha) for step in range(path.n_pre) for sign in (1, -1)]
+    sets = [
+        _hybrid(path, int(step), sign * m, alpha)
+        for step in np.flatnonzero(path.free)
+        for sign in (1, -1)
+    ]
     ends = [found for found in sets if found]
     return (
         (min(low for low, _ in ends), max(high for _, high in ends)) if ends else (np.nan, np.nan)

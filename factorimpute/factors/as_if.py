@@ -40,8 +40,7 @@ def as_if(block: Block, timing: Timing, covered: Array | None = None) -> Block:
 def as_if_errors(impute: Impute, covered: Array | None, timing: Timing, block: Block) -> Array:
     """Units × periods: the effects found under that timing, and NaN where there is no cell."""
     block = as_if(block, timing, covered)
-    errors = impute(block)
-    return errors if block.seen is None else np.where(block.seen, errors, np.nan)
+    return block.where_seen(impute(block))
 
 
 def covered_cells(panel: Panel) -> Array | None:

@@ -62,7 +62,7 @@ def check_count(panel: Panel, n_factors: int, instrumented: bool) -> None:
     limits.check_width(panel.design.n_periods, n_factors, "factors")
 
 
-def early_cohort_notices(panel: Panel) -> list[Notice]:
+def early_cohort_notices(panel: Panel, lacks_instruments: bool = False) -> list[Notice]:
     """A warning if the first cohort leaves no pre-treatment period to fit a loading."""
     design = panel.design
     if design.masked:
@@ -74,11 +74,12 @@ def early_cohort_notices(panel: Panel) -> list[Notice]:
     if design.common_pre_periods > design.n_known:
         return []
     roomy = any(design.pre_periods(cohort) > design.n_known for cohort in design.cohorts)
-    way_out = (
-        "Leave that cohort out of the data, or pass control='notyet' or n_factors=1, which drop it."
-        if roomy
-        else "Add earlier periods."
-    )
+    if not roomy:
+        way_out = "Add earlier periods."
+    elif lacks_instruments:
+        way_out = "This method also needs instruments. Pass method='ridge', which needs none."
+    else:
+        way_out = f"Leave that cohort out with min_pre={design.n_known + 1}, or pass n_factors=1."
     message = (
         f"Cohort {text(panel.names.periods[design.cohorts[0]])} has only "
         f"{count(design.common_pre_periods, 'pre-treatment period')}, so n_factors='auto' could "

@@ -9,6 +9,7 @@ import numpy as np
 from ..exceptions import DroppedDataWarning, Notice
 from ..panel.blocks import Block
 from ..panel.core import Names, Panel
+from ..panel.design import Design
 from ..tools.linalg import COLLINEAR, ROUNDING, Array, independent
 from ..tools.messages import quoted
 from .masked.setting import setting
@@ -32,14 +33,18 @@ def screen(panel: Panel) -> tuple[Panel, list[Notice]]:
 def screen_with_paths(panel: Panel) -> tuple[Panel, list[Notice]]:
     """Like `screen`, for a stage that gives each baseline variable a slope in every period.
 
-    The last periods' slopes rest on the never-treated units, whoever else informs the earlier ones.
+    The last period's slopes rest on the units that are still untreated, whoever informs the others.
     """
     notices: list[Notice] = []
     if panel.design.pooled and panel.n_never_treated and panel.names.baseline:
-        alone, notices = screen_baseline(replace(panel, design=replace(panel.design, pooled=False)))
+        alone, notices = screen_baseline(panel.keep(partial(_ends_untreated, panel.design)))
         panel = keep_variables(panel, alone.names) if notices else panel
     panel, more = screen(panel)
     return panel, notices + more
+
+
+def _ends_untreated(design: Design, block: Block) -> Array:
+    return block.never_treated | design.untreated(block)[:, -1]
 
 
 def screen_baseline(panel: Panel) -> tuple[Panel, list[Notice]]:

@@ -31,8 +31,8 @@ class Solution(NamedTuple):
 def solve(stage: FirstStage, sample: Panel) -> Solution:
     """Check the sample, screen its variables, fit the first stage, and trim the treated units."""
     sample = _checked(stage, sample)
-    divided = any(subgroup for _, subgroup in sample.groups)  # A first stage sees whole cohorts.
-    whole = sample.map(lambda block: [replace(block, subgroup=0)]) if divided else sample
+    divided = sample.design.regrouped or any(subgroup for _, subgroup in sample.groups)
+    whole = _in_whole_cohorts(sample) if divided else sample
     screened = stage.screen(whole)[0]
     if whole.names.baseline and not (screened.names.baseline or method_name(stage)):
         raise EstimationError(f"No term after '|' varies among the controls, for {stage.name}.")
@@ -40,6 +40,12 @@ def solve(stage: FirstStage, sample: Panel) -> Solution:
     if screened is not whole:
         sample = keep_variables(sample, screened.names) if divided else screened
     return Solution(sample, fit, _trimmed(sample, fit))
+
+
+def _in_whole_cohorts(sample: Panel) -> Panel:
+    """A first stage must not depend on how the effects will be grouped."""
+    design = replace(sample.design, exits=False, window=None)
+    return sample.map(lambda block: [replace(block, subgroup=0)], design=design).recounted()
 
 
 def _checked(stage: FirstStage, sample: Panel) -> Panel:

@@ -4,6 +4,8 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
 
+import numpy as np
+
 from ..exceptions import InputError
 from ..factors.base import FirstStage
 from ..factors.fit import Description, FirstStageFit
@@ -125,6 +127,22 @@ class Fitted:
         if not (self.switches_off and panel.treated):
             raise InputError(
                 "Effects after exit need a treatment that switches off, with carryover=."
+            )
+        return self.on(panel)
+
+    def balanced(self, window: tuple[int, int]) -> Self:
+        """The same fit, with only the treated units' spells that are seen over a whole window."""
+        estimates, (first, last) = self.estimates, window
+        inside = (estimates.event_time >= first) & (estimates.event_time <= last)
+        n_seen = np.array([group.cell_units for group in self.panel.treated]) * inside
+        spans = np.count_nonzero(n_seen, axis=1) > last - first
+        if not (inside & (n_seen < estimates.n_units[:, None]))[spans].any():
+            return self
+        panel = replace(self.panel, design=replace(self.panel.design, window=(first, last)))
+        if not panel.treated:
+            raise InputError(
+                f"No treated unit is seen at every event time from {first} to {last}. Shorten the "
+                "window, or leave out balanced=True."
             )
         return self.on(panel)
 

@@ -66,8 +66,7 @@ def treated_units(fitted: Fitted) -> pd.Index:
 
 def _cells(fitted: Fitted, column: str, block: Block) -> Array:
     effects = fitted.imputer.outcome_effects(block)
-    values = effects if column == "effect" else block.outcome - effects
-    return values if block.seen is None else np.where(block.seen, values, np.nan)
+    return block.where_seen(effects if column == "effect" else block.outcome - effects)
 
 
 def by_row(fitted: Fitted, columns: Characteristics, column: str) -> pd.Series:

@@ -73,6 +73,10 @@ class Block:
         """Multiply each unit's row by its weight."""
         return rows if self.weights is None else rows * self.weights[:, None]
 
+    def where_seen(self, values: Array) -> Array:
+        """Units × periods values, with NaN in the cells that are not seen."""
+        return values if self.seen is None else np.where(self.seen, values, np.nan)
+
     def gram(self, parts: list[Array]) -> Array:
         """The weighted sum of the outer products of each unit's rows, joined side by side."""
         rows = side_by_side(parts)

@@ -39,6 +39,13 @@ class Design:
     carryover: int = 0
     #: Whether cells are grouped by the end of the spell before them, and not by a spell's start.
     exits: bool = False
+    #: If given, only the spells that are seen at all these event times count in their groups.
+    window: tuple[int, int] | None = None
+
+    @property
+    def regrouped(self) -> bool:
+        """Whether the cells are grouped for one aggregate, and not as they were for the fit."""
+        return self.exits or self.window is not None
 
     def with_twoway(self) -> "Design":
         """The same design with unit and period effects."""
@@ -75,6 +82,22 @@ class Design:
 
         A treated cell belongs to its spell's start, and a placebo to the next start.
         """
+        spells = self._every_spell(block)
+        if self.window is None or block.never_treated:
+            return spells
+        (first, last), whole = self.window, {}
+        for (start, subgroup), counted in spells.items():
+            inside = counted[:, max(start + first, 0) : max(start + last + 1, 0)]
+            if (complete := inside.sum(axis=1) > last - first).any():
+                whole[start, subgroup] = counted & complete[:, None]
+        return whole
+
+    def treated(self, block: Block) -> Array:
+        """Units × periods flags of the treated cells that are seen."""
+        on = np.arange(self.n_periods) >= block.cohort if block.status is None else block.status
+        return np.broadcast_to(on, block.outcome.shape) if block.seen is None else on & block.seen
+
+    def _every_spell(self, block: Block) -> dict[tuple[int, int], Array]:
         seen = np.ones(block.outcome.shape, dtype=bool) if block.seen is None else block.seen
         if block.status is None:
             return {} if self.exits and not block.never_treated else {block.group: seen}

@@ -9,7 +9,6 @@ import pandas as pd
 from scipy import stats
 from scipy.linalg import orth
 
-from ..diagnostics.bounds import EventPath
 from ..effects import Effects
 from ..exceptions import InputError, Unavailable
 from ..inference.hypotheses import HypothesisTest
@@ -22,6 +21,7 @@ from ..tools.checks import choice, flag, level, whole_number
 from ..tools.linalg import Array
 from ..tools.messages import listing
 from .anderson_rubin import ConfidenceSet, confidence_set
+from .event_path import bounded_times, event_path
 from .record import Record
 from .summary import footer, remarks, summarize
 
@@ -224,17 +224,12 @@ class ProxyResults(ParameterMembers):
     ) -> Bounds:
         """Rambachan and Roth's intervals, as in `FactorImputationResults.bounds`.
 
-        They use the last `periods` coefficients before the event, those fixed at zero included.
+        They use the last `periods` coefficients before the event. A change between two that are
+        normalised, or that the trend is fitted on, shows nothing of the bias and is not used.
         """
-        onset, times = -self._terms.anticipation, self._require_dynamic()[1:-1]
-        if (first := onset - whole_number("periods", periods, 2)) < times[0]:
-            raise InputError(f"periods={periods} needs a window that starts at {first} or earlier.")
-        index = pd.Index(range(first, times[-1] + 1), name="event_time")
-        event = self._effects(index, self._pick(index), "")
-        weights = pd.Series(1 / (times[-1] + 1), range(times[-1] + 1))
-        path = EventPath(
-            event.params, event.cov_params().to_numpy(), event.df.to_numpy(), onset, weights
-        )
+        self._require_dynamic()
+        index = pd.Index(bounded_times(self._terms, periods), name="event_time")
+        path = event_path(self._terms, self._effects(index, self._pick(index), ""))
         return Bounds(path, m, restriction, event_time, alpha, self._form.responses[0])
 
     def test_leveling_off(self, periods: int = 2) -> HypothesisTest:

@@ -17,6 +17,7 @@ def footer(record: Record) -> dict[str, object]:
     facts: dict[str, object] = {"Outcome": form.responses[0], "Method": record.estimator}
     if form.n_proxies:
         facts["First-stage F"] = number(form.first_stage_f().min(), 1)
+    facts |= {name: record.facts.get(name, "none") for name in ("Fixed effects", "Weights")}
     facts |= {"Units": f"{record.n_units:,}", "Covariance": record.cov_type}
     if record.cov_type == "cluster":
         facts |= {

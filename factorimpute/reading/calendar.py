@@ -1,6 +1,7 @@
 """The panel's periods: their true order, their spacing, and where other dates fall."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from itertools import compress
 from typing import Any, Self
@@ -221,6 +222,15 @@ class Calendar:
     def _yearly(self, years: Array) -> bool:
         calendar_years = bool(((years == years.round()) & (years >= 1000) & (years <= 9999)).all())
         return calendar_years and np.diff(self.spans.start).min(initial=365) >= 360
+
+
+def elapsed(periods: pd.Index) -> Array:
+    """A fit's `Calendar.steps`. Labels that are not times in that order are evenly spaced."""
+    with suppress(InputError):
+        calendar = Calendar.read(str(periods.name), list(periods))
+        if list(calendar.labels) == list(periods):
+            return calendar.steps()
+    return np.arange(len(periods), dtype=float)
 
 
 def _category_spans(values: Sequence[Any], order: list[Any], name: str) -> dates.Spans:

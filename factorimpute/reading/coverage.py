@@ -18,12 +18,16 @@ from ..tools.linalg import Array
 from ..tools.messages import count, listing, percent, text
 from . import sample
 from .log import Log
+from .request import too_demanding
 
 TOO_FEW_CELLS = "too few untreated periods"
 
 
-def settle(panel: Panel, log: Log) -> tuple[Panel, Log]:
-    """Leave out the regions, periods, cells and units that nothing can be estimated for."""
+def settle(panel: Panel, log: Log, min_pre: int, n_slopes: int) -> tuple[Panel, Log]:
+    """Leave out the regions, periods, cells and units that nothing can be estimated for.
+
+    Each period's controls must determine its period effects and `n_slopes` slopes.
+    """
     covered, periods, regions = _covered(panel), panel.names.periods, panel.names.regions
     if regions is not None:
         bare = np.logical_not(covered.any(axis=1))
@@ -35,12 +39,16 @@ def settle(panel: Panel, log: Log) -> tuple[Panel, Log]:
             reason,
             f" ({listing(regions[bare])})",
         )
+    empty = np.logical_not(covered.any(axis=0))
+    thin = _too_few_controls(panel, n_slopes) & ~empty
+    covered, entries, messages = covered & ~thin, [], []
     somewhere = np.flatnonzero(covered.any(axis=0))
-    entries = [(period, "no controls in the period") for period in periods.delete(somewhere)]
-    messages = [
-        f"Left out {count(len(entries), 'period')} with no controls: "
-        f"{listing(periods.delete(somewhere))}."
-    ] * bool(entries)
+    too_few = f"too few controls for {count(n_slopes, 'baseline variable')}"
+    for flags, lack in ((empty, "no controls"), (thin, too_few)):
+        entries += [(period, f"{lack} in the period") for period in periods[flags]]
+        if flags.any():
+            n_periods = count(int(flags.sum()), "period")
+            messages.append(f"Left out {n_periods} with {lack}: {listing(periods[flags])}.")
     lost = panel.sum(partial(_lost_cells, ~covered & covered.any(axis=0))) or {}
     if lost and regions is not None:
         entries += [
@@ -66,16 +74,35 @@ def settle(panel: Panel, log: Log) -> tuple[Panel, Log]:
             Notice(DroppedDataWarning, f"{message} See res.dropped.") for message in messages
         ]
         log = log._replace(left_out=(*log.left_out, records), notices=(*log.notices, *notices))
-    needed = max(panel.design.n_known, 1)
-    flags = partial(_has_cells, panel.design, needed)
-    panel, log = drop_units(panel, log, flags, TOO_FEW_CELLS, f" (the model needs {needed})")
+    needed, need = sample.periods_needed(max(panel.design.n_known, 1), min_pre)
+    has_treated_cells, enough = panel.has_treated_cells, partial(_has_cells, panel.design, needed)
+    panel, log = drop_units(panel, log, enough, TOO_FEW_CELLS, need)
     panel = replace(panel, partitions=panel.partitions.keep()).recounted()
-    if not panel.has_treated_cells:
+    if panel.has_treated_cells:
+        return panel, log
+    if has_treated_cells and needed == min_pre:
+        raise too_demanding(min_pre)
+    if regions is not None and not has_treated_cells:
         raise InputError(
-            "No treated cell has both controls in its period and untreated periods of its own "
-            "unit. Add untreated units, or use proxy_event_study, which needs none."
+            f"No treated unit has a control in the same {regions.name} and period, so the period "
+            f"effects for each {regions.name} absorb the treatment. Leave out absorb=, or absorb a "
+            "wider grouping that holds both treated units and controls."
         )
-    return panel, log
+    raise InputError(
+        "No treated cell has both controls in its period and untreated periods of its own "
+        "unit. Add untreated units, or use proxy_event_study, which needs none."
+    )
+
+
+def _too_few_controls(panel: Panel, n_slopes: int) -> Array:
+    """Flag the periods whose controls cannot determine the slopes, if that leaves any effect."""
+    design = panel.design
+    if not n_slopes:
+        return np.zeros(design.n_periods, dtype=bool)
+    by_region = panel.sum(lambda block: {block.region: design.untreated(block).sum(axis=0)})
+    thin = np.maximum(np.array([*by_region.values()]) - 1, 0).sum(axis=0) < n_slopes
+    leaves_effects = any((g.cell_units * ~thin)[g.mean.cohort :].any() for g in panel.treated)
+    return thin & leaves_effects
 
 
 def estimable(panel: Panel) -> Panel:

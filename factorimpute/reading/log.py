@@ -14,6 +14,8 @@ from .request import Request
 from .rows import Long
 from .wide import Census
 
+_LAST_COHORT = "The last cohort serves as controls"
+
 
 class Log(NamedTuple):
     """How the sample came about."""
@@ -23,6 +25,16 @@ class Log(NamedTuple):
     n_dropped: int
     notes: tuple[str, ...]
     notices: tuple[Notice, ...]
+
+    @property
+    def dropped_incomplete_units(self) -> bool:
+        """Whether any unit was dropped for a gap. Saved files have only the warnings to show it."""
+        return any("incomplete unit" in notice.message for notice in self.notices)
+
+    @property
+    def ends_with_last_cohort(self) -> bool:
+        """Whether the last cohort serves as controls."""
+        return any(note.startswith(_LAST_COHORT) for note in self.notes)
 
     def dropped(self) -> pd.DataFrame:
         """Everything that was left out, and why."""
@@ -152,7 +164,5 @@ def notes(census: Census, request: Request, periods: pd.Index, n_gaps: int) -> t
             "from the start of each spell, or from the first period for one already under way."
         )
     if request.control == "last":
-        notes.append(
-            f"The last cohort serves as controls, so the sample ends in {text(periods[-1])}."
-        )
+        notes.append(f"{_LAST_COHORT}, so the sample ends in {text(periods[-1])}.")
     return tuple(notes)

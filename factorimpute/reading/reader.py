@@ -18,7 +18,15 @@ from .frames import Table
 from .log import Log, cautions, notes, period_and_row_records
 from .recipe import Recipe
 from .regions import Regions, absorb_advice, absorbed_columns
-from .request import Request, check_factor_count, check_groups, check_options, check_roles
+from .request import (
+    Request,
+    check_factor_count,
+    check_groups,
+    check_options,
+    check_roles,
+    reversal_advice,
+    too_demanding,
+)
 from .rows import Long, read_long
 from .wide import Census, widen, without_late_baselines
 
@@ -56,6 +64,7 @@ def read_panel(
         anticipation=request.anticipation,
         keep=request.missing == "keep",
         carryover=request.carryover,
+        reversal_advice=reversal_advice(request),
         regions=regions,
     )
     wide = long.rows.with_whole_units().map(partial(widen, recipe)).keep()
@@ -70,7 +79,10 @@ def read_panel(
 
     n_known = request.twoway + known.count_observed(request.observed_factors)
     check_factor_count(request, census, len(calendar), n_known, len(baseline))
-    min_pre = n_known + request.n_factors
+    min_pre, need = sample.periods_needed(n_known + request.n_factors, request.min_pre)
+    latest = max((g for g, _ in census.units if g < len(calendar)), default=np.inf)
+    if request.min_pre > (len(calendar) if census.reversing else latest):
+        raise too_demanding(request.min_pre)
     chosen = sample.choose(census, len(calendar), request.control, request.anticipation, min_pre)
     cohorts = [
         g for g in sorted(chosen.cohorts(census)) if chosen.first_cohort <= g < chosen.n_periods
@@ -87,7 +99,9 @@ def read_panel(
     left_out = wide.map(partial(sample.Sample.dropped, chosen, calendar.labels)).keep()
     reasons = left_out.sum(sample.tally)
     other_records, notices = period_and_row_records(long, census, chosen, request.missing)
-    notices += sample.unit_notices(reasons, request.missing, min_pre, census, calendar.labels)
+    notices += sample.unit_notices(
+        reasons, request.missing, need, census, calendar.labels, request.other_method
+    )
     check_groups(chosen, census, cohorts, request, reasons, formula, calendar.labels)
 
     calendar = calendar.select(np.arange(chosen.n_periods))
@@ -126,7 +140,10 @@ def read_panel(
     n_dropped = sum(n_units for n_units, _ in reasons.values())
     remarks = notes(census, request, calendar.labels, n_gaps)
     log = Log((Partitions([other_records]), left_out), n_dropped, remarks, tuple(notices))
-    return coverage.settle(panel, log) if masked else (panel, log)
+    if not masked:
+        return panel, log
+    n_slopes = len(baseline) * (pooled and request.slopes_by_period)
+    return coverage.settle(panel, log, request.min_pre, n_slopes)
 
 
 def _baseline_period(variable: Variable, long: Long) -> int:

@@ -25,6 +25,7 @@ class Recipe:
     weights: Any
     anticipation: int
     carryover: int | None
+    reversal_advice: str
     #: Whether a faulty cell costs only itself.
     keep: bool
     regions: Regions | None

@@ -31,6 +31,13 @@ class Request:
     absorb: Any
     #: Whether the method uses the treated units' untreated cells whatever `control` is.
     uses_treated: bool
+    #: The fewest untreated periods that the user wants each treated unit to have.
+    min_pre: int
+    #: Whether the method gives each baseline variable a slope in every period.
+    slopes_by_period: bool
+    #: What advice to pass missing="keep", control="notyet" or carryover= must add, for a method
+    #: that refuses them.
+    other_method: str
 
 
 def check_options(formula: Formula, request: Request) -> None:
@@ -83,6 +90,19 @@ def check_factor_count(
         )
 
 
+def reversal_advice(request: Request) -> str:
+    """How this call could take a treatment that switches off."""
+    control = " and control='notyet'" * (request.control == "last")
+    return f"Pass carryover=k{control}{request.other_method}"
+
+
+def too_demanding(min_pre: int) -> InputError:
+    """The error for a `min_pre` that no treated unit meets."""
+    return InputError(
+        f"No treated unit is left with {count(min_pre, 'untreated period')}. Lower min_pre."
+    )
+
+
 def check_groups(
     chosen: sample.Sample,
     census: Census,
@@ -99,11 +119,17 @@ def check_groups(
     if not complete:
         stray = census.unlabelled_rows
         hint = f" Also, {count(stray, 'row')} have no unit or period." if stray else ""
+        if request.missing == "keep":
+            raise InputError(
+                f"No unit is left{after}{hint} Leave out the variables that they lack."
+            )
         raise InputError(
             f"No complete unit is left{after}{hint} Every unit needs a value in every period: "
-            "pass missing='keep', keep fewer periods or variables, or read a baseline variable "
-            "with at(x, period)."
+            f"pass missing='keep'{request.other_method}, keep fewer periods or variables, or read "
+            "a baseline variable with at(x, period)."
         )
+    if not cohorts and chosen.first_cohort == request.min_pre + request.anticipation > 0:
+        raise too_demanding(request.min_pre)
     if not cohorts:
         raise InputError(
             f"There are no treated units{after} Check {name!r}: some units must be first treated "
@@ -113,11 +139,12 @@ def check_groups(
         cohort >= chosen.first_control for cohort in complete
     ):
         usable = len(cohorts) > 1 and cohorts[0] < cohorts[-1] - request.anticipation
-        way_out = (
-            "Pass control='notyet' to use every untreated period, or control='last' for the last "
-            "cohort's alone."
-            if usable or census.reversing
-            else "Add untreated units, or use proxy_event_study, which needs none."
-        )
+        not_yet = f"control='notyet'{request.other_method} to use every untreated period"
+        if request.carryover is not None and (usable or census.reversing):
+            way_out = f"Pass {not_yet}."
+        elif usable:
+            way_out = f"Pass {not_yet}, or control='last' for the last cohort's alone."
+        else:
+            way_out = "Add untreated units, or use proxy_event_study, which needs none."
         codes = " In cohort(), mark them with NaN, 0 or inf." if formula.dated else ""
         raise InputError(f"There are no never-treated units{after}{codes} {way_out}")

@@ -181,12 +181,20 @@ def sparse(census: Census, periods: pd.Index) -> str:
     return f" Most units lack {listing(periods[lacked])}: consider leaving out those periods."
 
 
+def periods_needed(by_model: int, by_user: int) -> tuple[int, str]:
+    """The untreated periods that a treated unit must have, and the reason in words."""
+    if by_user > by_model:
+        return by_user, f" (at least {by_user} were asked for)"
+    return by_model, f" (the model needs {by_model})"
+
+
 def unit_notices(
     reasons: dict[str, tuple[int, list[Any]]],
     missing: str,
-    min_pre: int,
+    need: str,
     census: Census,
     periods: pd.Index,
+    other_method: str,
 ) -> list[Notice]:
     """One warning for incomplete units, and one for each rule that removed others."""
     incomplete = {reason: found for reason, found in reasons.items() if reason not in _RULES}
@@ -200,18 +208,17 @@ def unit_notices(
         if missing == "raise":
             raise InputError(
                 f"The data have {n_units} ({describe(incomplete)}). Fill the gaps, or pass "
-                "missing='drop' to leave those units out, or missing='keep' to use their other "
-                "cells."
+                "missing='drop' to leave those units out, or "
+                f"missing='keep'{other_method} to use their other cells."
             )
-        advice = f"{sparse(census, periods)} missing='keep' uses every cell that they have." * (
-            missing != "keep"
-        )
+        keeping = f" missing='keep'{other_method} uses every cell that they have."
+        advice = "" if missing == "keep" else sparse(census, periods) + keeping
         messages.append(f"Dropped {n_units}, {share} of all ({describe(incomplete)}).{advice}")
     for reason in _RULES:
         if reason in reasons:
             n, units = reasons[reason]
-            need = f" (the model needs {min_pre})" if reason == TOO_EARLY else ""
+            detail = need if reason == TOO_EARLY else ""
             messages.append(
-                f"Dropped {count(n, 'unit')} ({listing(units, total=n)}): {reason}{need}."
+                f"Dropped {count(n, 'unit')} ({listing(units, total=n)}): {reason}{detail}."
             )
     return [Notice(DroppedDataWarning, f"{message} See res.dropped.") for message in messages]

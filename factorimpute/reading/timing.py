@@ -36,7 +36,7 @@ def first_true(flags: Array) -> Array:
     return first
 
 
-def from_status(status: Array, name: str, units: pd.Index, reversible: bool) -> Timing:
+def from_status(status: Array, name: str, units: pd.Index, reversible: bool, advice: str) -> Timing:
     """Read a units × periods treatment status, which must be binary."""
     on = status == 1
     n_on = np.count_nonzero(on)
@@ -56,7 +56,7 @@ def from_status(status: Array, name: str, units: pd.Index, reversible: bool) -> 
     if n_on < status.size - cohort.sum():
         reverses = ((status == 0) & (np.arange(n_periods) > cohort[:, None])).any(axis=1)
         if not reversible:
-            refuse_reversals(name, units[reverses])
+            refuse_reversals(name, units[reverses], advice)
     late = (cohort > 0) & (cohort < n_periods)
     switches = late.any() if unknown is None else (status[late] == 0).any()
     hidden = np.zeros(0, dtype=bool)
@@ -79,12 +79,12 @@ def from_status(status: Array, name: str, units: pd.Index, reversible: bool) -> 
     )
 
 
-def refuse_reversals(name: str, units: pd.Index) -> None:
+def refuse_reversals(name: str, units: pd.Index, advice: str) -> None:
     """Refuse any units whose treatment switches off, for a call that does not allow it."""
     if len(units):
         raise InputError(
             f"The treatment {name!r} switches off again in {count(len(units), 'unit')} "
-            f"({listing(units)}). Pass carryover=k if its effect ends within k "
+            f"({listing(units)}). {advice} if its effect ends within k "
             "periods of an exit, or leave those units out if they are errors. For a "
             "continuous policy, or effects that last, use proxy_event_study."
         )

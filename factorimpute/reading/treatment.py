@@ -42,7 +42,7 @@ def _from_status(recipe: Recipe, column: pd.Series, full: Layout, layout: Layout
         cells.status(column, recipe.formula.treatment.name),
     )
     status = layout.wide(values)
-    kept = timing.from_status(status, name, layout.units, recipe.reversible)
+    kept = timing.from_status(status, name, layout.units, recipe.reversible, recipe.reversal_advice)
     if full is layout and kept.unknown is None:
         return Treatment(kept, kept.cohort - _early(recipe, kept.cohort), None)
     every = full.wide(values)
@@ -50,7 +50,7 @@ def _from_status(recipe: Recipe, column: pd.Series, full: Layout, layout: Layout
     first = timing.first_true(on)
     if not recipe.reversible:
         off_again = (status == 0) & (recipe.kept > first[:, None])
-        timing.refuse_reversals(name, layout.units[off_again.any(axis=1)])
+        timing.refuse_reversals(name, layout.units[off_again.any(axis=1)], recipe.reversal_advice)
     unknown = np.isnan(every)
     return Treatment(
         kept,

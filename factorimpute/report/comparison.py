@@ -13,6 +13,7 @@ from ..tools.checks import flag, whole_number
 from . import effect_plots
 from .labels import decimals, heading, number, row_labels
 from .members import ParameterMembers
+from .notes import for_readers
 from .tables import Summary, Table
 
 
@@ -40,21 +41,22 @@ class Comparison(Summary):
         name = heading(effects[0].params.index)
         rows += _estimate_rows(effects, f"{name} " if name else "", digits, stars)
         facts = pd.DataFrame([e.context.facts for e in effects], dtype=object).fillna("")
-        footer = [[name, *map(str, values)] for name, values in facts.items()]
+        footer = [
+            [name, *map(str, values)] for name, values in facts.items() if (values != "").any()
+        ]
         table = Table("", ["", *fits], rows + footer, "l" + "r" * len(fits), len(footer))
-        notes = [
-            "Standard errors are in parentheses." + " * p < 0.1, ** p < 0.05, *** p < 0.01." * stars
-        ]
-        said: dict[str, list[str]] = {}
-        for label, part in self._effects.items():
-            for note in (PLACEBO_NOTES.get(part.context.shown_placebos), *part.context.remarks()):
-                said.setdefault(note or "", []).append(label)
-        notes += [
-            note if len(labels) == len(fits) else f"{', '.join(labels)}: {note}"
-            for note, labels in said.items()
-            if note
-        ]
-        super().__init__([table], notes)
+        self._key = "Standard errors are in parentheses."
+        self._key += " * p < 0.1, ** p < 0.05, *** p < 0.01." * stars
+        self._remarks = {
+            label: [PLACEBO_NOTES.get(part.context.shown_placebos, ""), *part.context.remarks()]
+            for label, part in self._effects.items()
+        }
+        super().__init__([table], [self._key, *_merged(self._remarks)])
+
+    def as_latex(self) -> str:
+        """LaTeX, which needs the booktabs package. Its notes leave out advice on what to call."""
+        remarks = {label: [*map(for_readers, notes)] for label, notes in self._remarks.items()}
+        return Summary(self.parts, [self._key, *_merged(remarks)]).as_latex()
 
     def to_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """Every fit's `Effects.to_frame`, stacked under the fit's name."""
@@ -71,6 +73,18 @@ class Comparison(Summary):
         )
         frames = {name: effects.to_frame(alpha) for name, effects in self._effects.items()}
         return effect_plots.overlay(frames, context, ax)
+
+
+def _merged(remarks: Mapping[str, Sequence[str]]) -> list[str]:
+    """Each note once, after the names of its fits unless it is true of all."""
+    said: dict[str, list[str]] = {}
+    for label, notes in remarks.items():
+        for note in filter(None, dict.fromkeys(notes)):
+            said.setdefault(note, []).append(label)
+    return [
+        note if len(labels) == len(remarks) else f"{', '.join(labels)}: {note}"
+        for note, labels in said.items()
+    ]
 
 
 def _bins(contexts: Sequence[Any]) -> tuple[int | None, int | None]:

@@ -1,5 +1,6 @@
 """Plots of a fit: its factors, its timing and its factor count."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from ..exceptions import InputError
 from ..inference.fitted import Fitted
 from ..panel.blocks import Block
 from ..panel.core import Panel
+from ..panel.design import Design
 from ..tools.linalg import Array
 from ..tools.messages import listing, text
 from . import canvas
@@ -34,10 +36,9 @@ def factors(frame: pd.DataFrame, first_cohort: int, ax: Any) -> Any:
     return canvas.finish(ax, str(frame.index.name), "Factor (mean square 1)", first_cohort)
 
 
-def _cell_counts(block: Block) -> dict[int, tuple[int, Array, Array]]:
+def _cell_counts(design: Design, block: Block) -> dict[int, tuple[int, Array, Array]]:
     seen = np.ones(block.outcome.shape, dtype=bool) if block.seen is None else block.seen
-    on = np.arange(seen.shape[1]) >= block.cohort if block.status is None else block.status
-    return {block.cohort: (len(block), (seen & on).sum(axis=0), seen.sum(axis=0))}
+    return {block.cohort: (len(block), design.treated(block).sum(axis=0), seen.sum(axis=0))}
 
 
 def timing(panel: Panel, ax: Any) -> Any:
@@ -45,7 +46,7 @@ def timing(panel: Panel, ax: Any) -> Any:
     ax, periods, cohorts = (
         canvas.axes(ax),
         panel.names.periods,
-        sorted(panel.sum(_cell_counts).items()),
+        sorted(panel.sum(partial(_cell_counts, panel.design)).items()),
     )
     edges, named = np.arange(len(periods) + 1) - 0.5, set[str]()
     for y, (_, (n_units, treated, seen)) in enumerate(cohorts):

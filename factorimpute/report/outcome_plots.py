@@ -1,6 +1,7 @@
 """The treated units' mean outcome, as observed and as imputed without treatment."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from ..inference.held_out import own_predictions
 from ..inference.unit_level import treated_units
 from ..panel.blocks import Block
 from ..panel.core import Panel
+from ..panel.design import Design
 from ..tools.linalg import Array
 from ..tools.messages import text
 from . import canvas
@@ -63,24 +65,39 @@ def _plot(
     else:
         n_units = np.array([group.cell_units for group in panel.treated])
         canvas.unit_counts(ax, x, np.bincount(row, n_units[used]).astype(int))
-    ylabel += "\n(net of unit and period means)" * demean
+    periods = "period" if panel.names.regions is None else f"{panel.names.regions.name}:period"
+    ylabel += f"\n(net of unit and {periods} means)" * demean
     onset = (start or 0) - panel.design.anticipation
     return canvas.finish(ax, xlabel + HELD_OUT * held_out, ylabel, onset, zero=False)
 
 
 def _demeaned(panel: Panel) -> Array:
-    """Mean outcomes by group, less the controls' and each unit's level before treatment."""
-    design, controls = (
-        panel.design,
-        setting(panel).centre[0] if panel.design.twoway else panel.controls.mean.outcome,
-    )
+    """Mean outcomes by group, less the controls' period effects and each unit's untreated level."""
+    design = panel.design
     if not design.masked:
+        controls = setting(panel).centre[0] if design.twoway else panel.controls.mean.outcome
         gaps = np.vstack([group.mean.outcome for group in panel.treated]) - controls
         return gaps - gaps[:, : design.common_pre_periods].mean(axis=1, keepdims=True)
+    equations = panel.sum(partial(_period_equations, design))
+    by_region = {r: np.linalg.lstsq(a, b, rcond=1e-10)[0] for r, (a, b) in equations.items()}
 
     def centred(block: Block) -> list[Block]:
-        gaps, cells = block.outcome - controls, design.untreated(block)
+        gaps, cells = block.outcome - by_region[block.region], design.untreated(block)
         level = (gaps * cells).sum(axis=1) / np.maximum(cells.sum(axis=1), 1)
         return [replace(block, outcome=gaps - level[:, None])]
 
     return np.vstack([group.mean.outcome for group in panel.map(centred).treated])
+
+
+def _period_equations(design: Design, block: Block) -> dict[int, tuple[Array, Array]] | None:
+    """Σ w M and Σ w M y for a region's period effects, where M demeans a unit's untreated cells.
+
+    Plain period means would move whenever units with other levels enter or leave the controls.
+    """
+    if not design.informs(block):
+        return None
+    cells = 1.0 * design.untreated(block)
+    shares = cells / np.maximum(cells.sum(axis=1, keepdims=True), 1)
+    demeaned = cells * (block.outcome - (shares * block.outcome).sum(axis=1, keepdims=True))
+    left = np.diag(block.total(cells)) - block.weigh(cells).T @ shares
+    return {block.region: (left, block.total(demeaned))}

@@ -10,6 +10,7 @@ from ..factors.rank import TRY_RIDGE
 from ..factors.registry import method_name
 from ..inference.fitted import Fitted
 from ..inference.hypotheses import HypothesisTest
+from ..panel.core import Panel
 from ..tools.messages import listing, text
 from .tables import Summary, Table, fact_table, verdict_table
 
@@ -99,11 +100,40 @@ def footer(fitted: Fitted) -> dict[str, object]:
         "Outcome": names.outcome,
         "Method": _SHORT.get(method_name(fitted.stage) or "", fitted.stage.name),
         "Factors": "" if method_name(fitted.stage) == "ridge" else fitted.n_factors,
+        "Fixed effects": _fixed_effects(panel),
+        "Known factors": listing(names.observed_factors, most=3),
+        "Covariates": listing(names.covariates, most=3),
+        "Baseline variables": listing(names.baseline, most=3),
+        "Weights": "none" if names.weights is None else names.weights,
+        "Controls": _controls(fitted),
+        "Units with gaps": _gaps(fitted),
+        "Anticipation": panel.design.anticipation or "",
+        "Carryover": panel.design.carryover if fitted.switches_off else "",
         "Units": f"{panel.n_units:,}",
         "Covariance": fitted.estimates.cov_type,
         "Clustered by": names.unit if names.cluster is None else names.cluster,
         "Clusters": f"{panel.n_clusters[0]:,}",
     }
+
+
+def _fixed_effects(panel: Panel) -> str:
+    regions = panel.names.regions
+    if not panel.design.twoway:
+        return "none"
+    return "unit and period" if regions is None else f"unit and {regions.name}:period"
+
+
+def _controls(fitted: Fitted) -> str:
+    if fitted.panel.design.pooled or fitted.stage.uses_treated:
+        return "all untreated cells"
+    return "last cohort" if fitted.log.ends_with_last_cohort else "never treated"
+
+
+def _gaps(fitted: Fitted) -> str:
+    panel = fitted.panel
+    if panel.n_cells < panel.n_units * panel.design.n_periods:
+        return "kept"
+    return "dropped" if fitted.log.dropped_incomplete_units else "none"
 
 
 def _facts(
@@ -114,11 +144,7 @@ def _facts(
         "Dep. Variable": outcome or names.outcome,
         "Method": fitted.stage.name,
         **({"Factors": fitted.n_factors} | dict(fitted.description.details) | details),
-        "Fixed effects": (
-            "unit and period" if names.regions is None else f"unit and {names.regions.name}:period"
-        )
-        if design.twoway
-        else "none",
+        "Fixed effects": _fixed_effects(panel),
         "Controls": "all untreated cells" if design.pooled else "",
         "Known factors": listing(names.observed_factors, most=3),
         "Baseline terms": len(names.baseline) or "",

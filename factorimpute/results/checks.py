@@ -113,7 +113,11 @@ class Checks(ABC):
         return control_weights(fitted, group, flag("progress", progress))
 
     def period_weights(self) -> pd.DataFrame:
-        """Cohorts × pre-periods: each one's weight in a complete unit's mean imputed outcome."""
+        """Cohorts × pre-periods: each one's weight in a complete unit's mean imputed outcome.
+
+        Where treatment switches off, they are averaged over the cohort's own treated cells, and the
+        untreated periods after an exit have weights too.
+        """
         return period_weights(self._fitted)
 
     def bounds(

@@ -215,7 +215,7 @@ class FactorImputationResults(Checks, Plots, GMMMembers):
         binned : bool
             False leaves out the end bins.
         balanced : bool
-            Use only cohorts observed over the whole window, so that their mix stays fixed.
+            Use only the units that are seen over the whole window, so that their mix stays fixed.
         by : column name or Series indexed by unit, optional
             Give effects for each subgroup of treated units. `Effects.test_equal` compares them.
         weights : Series or dict, optional
@@ -234,7 +234,9 @@ class FactorImputationResults(Checks, Plots, GMMMembers):
         Effects
         """
         request, names = Aggregate(kind, window, binned, balanced, weights), self._panel.names
-        fitted, subgroups = self._regrouped(by, kind == "exit", placebos == "held_out")
+        fitted, subgroups = self._regrouped(
+            by, kind == "exit", placebos == "held_out", window if balanced else None
+        )
         estimates = fitted.estimates
         effect = component_of(estimates, names, component, covariate)
         if choice("placebos", placebos, PLACEBOS) != "fitted" and not request.has_placebos:
@@ -261,13 +263,16 @@ class FactorImputationResults(Checks, Plots, GMMMembers):
         )
         return Effects(index, found.values, found, found.df_of, context)
 
-    def _regrouped(self, by: Any, by_exit: bool, held_out: bool) -> tuple[Fitted, pd.Index | None]:
+    def _regrouped(
+        self, by: Any, by_exit: bool, held_out: bool, balanced_over: Any = None
+    ) -> tuple[Fitted, pd.Index | None]:
         """The fit with other groups of cells or other placebos, and the same kind of covariance."""
         fitted, subgroups, report = self._fitted, None, self.bootstrap_report
         if by is not None:
             panel, subgroups = split(self._panel, self._columns.get(self._panel.names.unit, by))
             fitted = fitted.on(panel)
         fitted = fitted.by_exit() if by_exit else fitted
+        fitted = fitted if balanced_over is None else fitted.balanced(balanced_over)
         fitted = fitted.held_out() if held_out else fitted
         if report is not None and fitted is not self._fitted:
             again = (
@@ -302,6 +307,8 @@ class FactorImputationResults(Checks, Plots, GMMMembers):
         rows = {p: self._resampled(fit)._overall.to_frame(alpha) for p, fit in found.items()}
         frame = NotedFrame(pd.concat(rows, names=[variants.setting]).droplevel(1))
         frame.note = ZERO_FACTORS_DIFFER * (self._fitted.counts_factors and 0 in rows)
+        if variants.setting == "penalty" and len(variants.stages) == 1:
+            frame.note = "Without terms after '|' there is no factor model, so no penalty to vary."
         if len(sizes := {fit.panel.n_units for fit in found.values()}) > 1:
             frame.note += f" More factors leave fewer units: from {max(sizes):,} to {min(sizes):,}."
         return frame

@@ -33,7 +33,7 @@ def write(target: Any, fitted: Fitted, characteristics: dict[Any, pd.Series]) ->
     content = {
         "blocks": [as_dict(block) for block in panel.blocks()],
         "left_out": [as_dict(block) for block in fitted.left_out()],
-        "design": as_dict(panel.design),
+        "design": {name: v for name, v in as_dict(panel.design).items() if name != "window"},
         "names": as_dict(panel.names),
         "method": method or stage,
         "options": as_dict(stage) if method else {},

@@ -95,7 +95,7 @@ class QLD(CountedStage):
             return self.n_factors, "given", []
         if tests is None and panel.names.observed_factors:
             return 0, "no instruments", []
-        if early := early_cohort_notices(panel):
+        if early := early_cohort_notices(panel, tests is None):
             return 0, "too few pre-periods", early
         if tests is None:
             raise InputError(

@@ -66,7 +66,7 @@ class Ridge(FirstStage):
     def variants(self, panel: Panel, fit: FirstStageFit) -> Variants:
         """From nearly QLD with every direction as a factor, to no factor model."""
         if not panel.names.baseline:
-            raise InputError("Without terms after '|', method='ridge' has no penalty to vary.")
+            return Variants("penalty", {np.inf: self}, np.inf)
         return Variants(
             "penalty", {value: replace(self, penalty=value) for value in _PENALTIES}, self.penalty
         )

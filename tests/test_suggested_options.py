@@ -1,0 +1,395 @@
+"""Each refusal, warning and verdict that suggests an option is provoked, and then followed."""
+
+import ast
+import functools
+import io
+import re
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import factorimpute
+from factorimpute import EstimationError, InputError, datasets, fimp, proxy_event_study
+from factorimpute.factors.masked import solving
+from factorimpute.report.notes import for_readers
+
+from .helpers import quiet, states
+
+DATA = datasets.simulate_panel(200, slope=0.5, seed=0)
+UNIT, TIME, SINCE = DATA["id"], DATA["time"], DATA["time"] - DATA["first_treated"]
+DATA = DATA.assign(region=UNIT % 2, state=DATA["first_treated"].fillna(0), many=UNIT % 100)
+GAPPY = DATA.drop(index=[3, 14])
+HOLED = DATA[TIME != 1 + UNIT % 10]
+SPELLS = DATA.assign(treat=SINCE.between(0, 1))
+ADOPTERS = DATA[DATA["first_treated"].notna()]
+EARLY = DATA.assign(treat=DATA["treat"].mask(UNIT <= 2, 1 * (TIME >= 2)))
+FEW = DATA[UNIT <= 30]
+EXACT = DATA.assign(y=2.0 * DATA["treat"])
+POLICY = datasets.simulate_proxy(100, seed=0)
+ADOPTION = POLICY.assign(policy=1 * (POLICY["time"] >= 5 + POLICY["id"] % 20))
+PLAIN, INSTRUMENTED, WITH_X = "y ~ treat", "y ~ treat | w1 + w2", "y ~ treat + x | w1 + w2"
+RIDGE, CCE, KEEP = {"method": "ridge"}, {"method": "cce"}, {"missing": "keep"}
+
+
+def fit(formula=INSTRUMENTED, data=DATA, then=lambda res: res.summary(), **options):
+    return then(fimp(formula, data, **options))
+
+
+def proxy(formula="y ~ policy", data=POLICY, then=lambda res: res.summary(), **options):
+    return then(proxy_event_study(formula, data, **options))
+
+
+def member(name, *arguments, **options):
+    return {"then": lambda res: getattr(res, name)(*arguments, **options)}
+
+
+def saved_with_a_pickle(allow_pickle):
+    def then(res):
+        res.aggregate("overall", by="kind")
+        res.save(file := io.BytesIO())
+        return type(res).load(io.BytesIO(file.getvalue()), allow_pickle)
+
+    return {"then": then}
+
+
+def in_two_rounds(**options):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(solving, "MOST_ROUNDS", 2)
+        return fit(PLAIN, GAPPY, **KEEP, **options)
+
+
+#: The function, a call, words of its message, and the changes that each piece of advice makes.
+#: A change to None leaves an argument out.
+CASES = [
+    (fit, {"data": GAPPY}, "missing='keep' uses", [KEEP]),
+    (fit, {"formula": PLAIN, "data": GAPPY, **CCE}, "'keep' under another method", [KEEP | RIDGE]),
+    (fit, {"data": GAPPY, "missing": "raise"}, "pass missing='drop'", [{"missing": "drop"}, KEEP]),
+    (fit, {"data": HOLED}, "pass missing='keep'", [KEEP]),
+    (
+        fit,
+        {"data": DATA.assign(id=UNIT.mask(DATA.index == 0)), "missing": "raise"},
+        "leave those rows out",
+        [{"missing": "drop"}],
+    ),
+    (fit, {"data": SPELLS}, "Pass carryover=k if", [{"carryover": 1}]),
+    (
+        fit,
+        {"data": SPELLS, "control": "last"},
+        "k and control='notyet'",
+        [{"carryover": 1, "control": "notyet"}],
+    ),
+    (
+        fit,
+        {"formula": PLAIN, "data": SPELLS, **CCE},
+        "k under another method",
+        [{"carryover": 1} | RIDGE],
+    ),
+    (fit, {"data": ADOPTERS}, "or control='last'", [{"control": "notyet"}, {"control": "last"}]),
+    (
+        fit,
+        {"data": SPELLS.loc[ADOPTERS.index], "carryover": 0},
+        "every untreated period.",
+        [{"control": "notyet"}],
+    ),
+    (
+        fit,
+        {"formula": PLAIN, "data": GAPPY, **KEEP, **CCE},
+        "use method='qld'",
+        [{"method": "qld", "formula": INSTRUMENTED}, RIDGE, {"method": "pca"}, {"method": "twfe"}],
+    ),
+    (fit, {"data": EARLY}, "min_pre=2", [{"min_pre": 2}, {"n_factors": 1}]),
+    (fit, {"formula": PLAIN, "data": EARLY}, "Pass method='ridge'", [RIDGE]),
+    (
+        fit,
+        {"formula": PLAIN},
+        "needs instruments",
+        [RIDGE, {"method": "pca"}, CCE, {"n_factors": 0}],
+    ),
+    (
+        fit,
+        {"formula": "y ~ treat | w1 + I(2 * w1)", "n_factors": 2},
+        "use method='pca'",
+        [{"method": "pca", "formula": PLAIN}],
+    ),
+    (
+        fit,
+        {
+            "data": DATA.assign(
+                y=DATA["y"] + 50 * (DATA["first_treated"] == 6) * (TIME > 5) * np.sin(UNIT)
+            )
+        },
+        "pass min_pre=6",
+        [{"min_pre": 6}],
+    ),
+    (fit, {"formula": WITH_X, "weighting": "published"}, "no covariates", [{"weighting": "auto"}]),
+    (
+        fit,
+        {"data": DATA[UNIT <= 20], "weighting": "published", "n_factors": 1},
+        "matrix is singular",
+        [{"weighting": "auto"}],
+    ),
+    (
+        fit,
+        {"data": FEW, "weighting": "efficient", "n_factors": 1},
+        "no efficient weight",
+        [{"weighting": "auto"}, {"weighting": "onestep"}],
+    ),
+    (
+        fit,
+        {"data": datasets.simulate_panel(100, n_factors=2, seed=1)},
+        "Prefer n_factors=1",
+        [{"n_factors": 1}, RIDGE],
+    ),
+    (fit, {"data": EXACT, **RIDGE}, "Use method='qld'", [{"method": "qld"}]),
+    (fit, {"effects": "none", **RIDGE}, "Leave out effects", [{"effects": None}]),
+    (
+        fit,
+        {"effects": "none", "method": "twfe", "observed_factors": "trend"},
+        "use n_factors=0",
+        [{"method": None, "n_factors": 0}],
+    ),
+    (fit, {"effects": "none", "absorb": "region:time"}, "leave out effects", [{"effects": None}]),
+    (
+        fit,
+        {"absorb": "state:time", **RIDGE},
+        "same state and period",
+        [{"absorb": None}, {"absorb": "region:time"}],
+    ),
+    (
+        fit,
+        {"formula": "y ~ treat + C(many):C(time)", **RIDGE},
+        "use absorb='many:time'",
+        [{"formula": PLAIN, "absorb": "many:time"}],
+    ),
+    (
+        fit,
+        {"formula": "y ~ treat - 1 | w1"},
+        "Use effects='none'",
+        [{"formula": "y ~ treat | w1", "effects": "none"}],
+    ),
+    (
+        fit,
+        {"observed_factors": pd.DataFrame({"one": 1.0}, range(1, 11))},
+        "the redundant ones",
+        [{"observed_factors": None}],
+    ),
+    (fit, {"cov_type": "cluster"}, "pass cluster=", [{"cov_type": None, "cluster": "many"}]),
+    (
+        fit,
+        {"cov_type": "published", **RIDGE},
+        "Use 'robust'",
+        [{"cov_type": "robust"}, {"cov_type": "naive"}],
+    ),
+    (
+        in_two_rounds,
+        {"method": "pca", "n_factors": 2},
+        "did not converge",
+        [{"n_factors": 0}, {"n_factors": None} | RIDGE],
+    ),
+    (
+        fit,
+        {"then": lambda res: res.model.fititer(None)},
+        "weighting='efficient'",
+        [{"then": lambda res: res.model.fit(weighting="efficient")}],
+    ),
+    (fit, {}, "See placebos='held_out'", [member("summary", placebos="held_out")]),
+    (fit, RIDGE, "use placebos='held_out'", [member("summary", placebos="held_out")]),
+    (
+        fit,
+        RIDGE | member("plot_factors"),
+        "Fit method='qld'",
+        [{"method": "qld"}, {"method": "pca"}, member("period_weights")],
+    ),
+    (
+        fit,
+        member("aggregate", window=(1, 2)),
+        "pass binned=False",
+        [member("aggregate", window=(1, 2), binned=False)],
+    ),
+    (
+        fit,
+        member("aggregate", "overall", window=(-3, -1)),
+        "only placebos",
+        [member("aggregate", window=(-3, -1), binned=False)],
+    ),
+    (
+        fit,
+        {"data": HOLED, **KEEP} | member("aggregate", window=(-5, 4), balanced=True),
+        "No",
+        [member("aggregate", window=(-1, 1), balanced=True), member("aggregate", window=(-5, 4))],
+    ),
+    (fit, member("bounds", 1, periods=8), "pass fewer periods", [member("bounds", 1, periods=2)]),
+    (
+        fit,
+        {"formula": "y ~ treat + x", "averages": "covariates", **CCE} | member("control_weights"),
+        "averages='all'",
+        [{"averages": "all"}],
+    ),
+    (
+        fit,
+        {"formula": PLAIN, "data": states(1, 8).query("time > 8"), "method": "twfe"}
+        | member("test_permutation", "ratio"),
+        "statistic='effect'",
+        [member("test_permutation", "effect")],
+    ),
+    (
+        fit,
+        {"formula": PLAIN, "method": "twfe"} | member("test_twfe"),
+        "fit method='qld'",
+        [member("test_pretrends"), {"method": "qld", "formula": INSTRUMENTED}],
+    ),
+    (
+        fit,
+        {"data": SPELLS, "carryover": 0} | member("test_carryover"),
+        "Try carryover=1",
+        [{"carryover": 1}],
+    ),
+    (
+        fit,
+        {"data": DATA.assign(treat=SINCE > 0)} | member("test_anticipation"),
+        "Try anticipation=1",
+        [{"anticipation": 1}],
+    ),
+    (
+        fit,
+        {"data": DATA.assign(kind=[frozenset([k]) for k in UNIT % 2])} | saved_with_a_pickle(False),
+        "allow_pickle=True",
+        [saved_with_a_pickle(True)],
+    ),
+    (proxy, member("aggregate"), "fit it with window", [{"window": (-2, 2)}]),
+    (proxy, member("test_pretrends"), "Fit it with window", [{"window": (-2, 2)}]),
+    (proxy, {"data": ADOPTION, "window": "max"}, "Pass impute='stag'", [{"impute": "stag"}]),
+    (
+        proxy,
+        {"data": POLICY.assign(policy=2 * POLICY["policy"]), "impute": "stag"},
+        "use impute='nuchange'",
+        [{"impute": "nuchange", "window": (-2, 2)}],
+    ),
+    (
+        proxy,
+        {"formula": "y ~ policy | C(kind)", "data": POLICY.assign(kind=POLICY["id"] % 3)},
+        "use absorb=",
+        [{"formula": "y ~ policy", "absorb": "kind:time"}],
+    ),
+    (
+        proxy,
+        {
+            "formula": "y ~ policy | proxy",
+            "data": POLICY.assign(kind=POLICY["id"] % 2),
+            "cluster": "kind",
+            "leads": [1, 2, 3],
+            "weighting": "efficient",
+        },
+        "Use weighting='auto'",
+        [{"weighting": "auto"}],
+    ),
+    (
+        proxy,
+        {"data": POLICY.query("time != 10"), "window": (-2, 2)},
+        "hold_policy='gaps'",
+        [{"hold_policy": "gaps"}],
+    ),
+    (
+        proxy,
+        {"data": POLICY.assign(y=POLICY["y"].mask(POLICY.index == 3)), "missing": "raise"},
+        "pass missing='drop'",
+        [{"missing": "drop"}],
+    ),
+    (
+        proxy,
+        {
+            "data": ADOPTION[(ADOPTION["time"] - ADOPTION["id"] % 11).between(0, 8)],
+            "window": (-4, 4),
+        },
+        "hold_policy=True",
+        [{"hold_policy": True}, {"window": (-2, 2)}],
+    ),
+    (
+        proxy,
+        {"window": (-3, 2), "trend": 2, "normalize": -2},
+        "leave out normalize",
+        [{"normalize": None}],
+    ),
+    (
+        proxy,
+        {"formula": "y ~ policy | proxy", "window": (-3, 2), "leads_of": "level"},
+        "Leave out leads_of",
+        [{"leads_of": None}],
+    ),
+    (
+        proxy,
+        {
+            "data": POLICY.assign(kind=POLICY["id"] % 2),
+            "cluster": "kind",
+            "window": (-5, 2),
+            "trend": 5,
+            "trend_method": "gmm",
+        },
+        "trend_method='ols'",
+        [{"trend_method": "ols"}],
+    ),
+    (
+        proxy,
+        {"window": (-4, 2), "trend": 3} | member("bounds", 1),
+        "Pass periods=4",
+        [member("bounds", 1, periods=4)],
+    ),
+]
+
+
+@functools.cache
+def provoked(number):
+    """The warnings of a case, and all that it says."""
+    function, call, *_ = CASES[number]
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        try:
+            said = str(function(**call))
+        except (InputError, EstimationError) as error:
+            said = str(error)
+    warned = [str(warning.message) for warning in caught]
+    return warned, " ".join(" ".join([said, *warned]).split())
+
+
+@pytest.mark.parametrize("number", range(len(CASES)), ids=[case[2] for case in CASES])
+def test_the_advice_works(number):
+    function, call, words, changes = CASES[number]
+    warned, said = provoked(number)
+    assert words in said
+    for change in changes:
+        with quiet():
+            result = function(**{k: v for k, v in (call | change).items() if v is not None})
+        assert not getattr(result, "reason", "")
+    assert not [
+        note for note in map(for_readers, warned) if re.search(r"res\.|\(\)|\w=|'\|'", note)
+    ]
+
+
+SUGGESTS = re.compile(
+    r"\b(pass|use|try|prefer|fit it|leave out|see)\b[^.]*\b[a-z_]+=", re.IGNORECASE
+)
+
+
+def suggestions():
+    """The fixed parts of each message in the source that suggests an option."""
+    for path in Path(factorimpute.__file__).parent.rglob("*.py"):
+        nodes = list(ast.walk(ast.parse(path.read_text(encoding="utf-8"))))
+        skipped = {node.value for node in nodes if isinstance(node, ast.Expr)}
+        skipped |= {
+            part for node in nodes if isinstance(node, ast.JoinedStr) for part in node.values
+        }
+        for node in nodes:
+            parts = node.values if isinstance(node, ast.JoinedStr) else [node]
+            texts = [
+                p.value for p in parts if isinstance(p, ast.Constant) and isinstance(p.value, str)
+            ]
+            if node not in skipped and SUGGESTS.search("".join(texts)):
+                yield texts
+
+
+def test_no_suggestion_lacks_a_case():
+    said = " ".join(provoked(number)[1] for number in range(len(CASES)))
+    assert not [texts for texts in suggestions() if not all(t.strip() in said for t in texts)]
