@@ -99,7 +99,7 @@ def _experiment(fitted: Fitted) -> tuple[Experiment, str]:
             keeps_share = experiment.adoption.n_adopters >= round(share * n_never)
             timing = "cohorts' timing"
             if fitted.switches_off:
-                experiment, timing = experiment.with_spells(*_spells(panel)), "starts and exits"
+                experiment, timing = experiment.with_spells(*_spells(panel)), "spells"
             return (
                 experiment,
                 f"the never-treated, with the real {timing}" + " and shares" * keeps_share,

@@ -106,7 +106,7 @@ def test_fake_policies_end_when_the_real_ones_do():
         for unit in range(1, 26)
     ]
     assert_allclose(study.draws["estimate"], by_hand)
-    assert "real starts and exits" in " ".join(str(study).split())
+    assert "real spells" in " ".join(str(study).split())
 
 
 @pytest.mark.parametrize("options", [{"absorb": "region:time"}, {"control": "notyet"}])
