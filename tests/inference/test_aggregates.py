@@ -20,6 +20,12 @@ def unit_effects(fit, data):
     return fit.counterfactual().reset_index().merge(data[["id", "time", "size", "state"]])
 
 
+def own_placebos(model, kind):
+    """Before treatment, ridge's counterfactual is its held-out prediction."""
+    held_out = model == "ridge" and kind in ("event", "cohort_time")
+    return {"placebos": "held_out"} if held_out else {}
+
+
 def mean_by(rows, keys):
     sums = rows.assign(total=rows["effect"] * rows["size"]).groupby(keys)[["total", "size"]].sum()
     return sums["total"] / sums["size"]
@@ -32,7 +38,7 @@ def test_aggregates_average_the_unit_effects(model, kind, data):
     rows = unit_effects(fit, data)
     after = rows[rows["event_time"] >= 0]
     expected = mean_by(rows if kind in ("event", "cohort_time") else after, KEYS[kind])
-    found = fit.aggregate(kind).params
+    found = fit.aggregate(kind, **own_placebos(model, kind)).params
     assert list(found.index) == list(expected.index)
     assert_allclose(found, expected, atol=1e-10)
     assert fit.att == pytest.approx(np.average(after["effect"], weights=after["size"]))
@@ -100,7 +106,7 @@ def test_subgroups(model, data):
     overall = fit.aggregate("overall", by="region")
     assert_allclose(overall.params, mean_by(rows[rows["event_time"] >= 0], "region"))
     assert_allclose(
-        fit.aggregate("event", by="region").params,
+        fit.aggregate("event", by="region", **own_placebos(model, "event")).params,
         mean_by(rows, ["region", "event_time"]),
         atol=1e-10,
     )
