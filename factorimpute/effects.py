@@ -270,7 +270,7 @@ class Effects:
         return test.wald(values, gaps[:, own] - gaps[:, base], [(len(own), df)])
 
     def smoothest_path(self, alpha: float = 0.05) -> pd.Series:
-        """The smoothest polynomial in event time that the data do not reject.
+        """The smoothest polynomial in time that the data do not reject.
 
         If a confound could plausibly follow this path, the event study is consistent with no
         effect at all.
@@ -279,7 +279,7 @@ class Effects:
             raise InputError(
                 "The smoothest path needs aggregate('event'), with every standard error."
             )
-        times = self._index.to_numpy(dtype=float)
+        times = self.context.elapsed(self._index)
         path, degree = smoothest_path(times, self._values, self._covariance, level(alpha))
         return self._series(path).rename(f"degree {degree}")
 

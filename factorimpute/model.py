@@ -1,7 +1,7 @@
 """FactorImputation: the model, behind statsmodels' GMM interface."""
 
 import inspect
-from functools import cached_property
+from functools import cached_property, partial
 from types import SimpleNamespace
 from typing import Any, NoReturn, Self
 
@@ -13,6 +13,7 @@ from .diagnostics.cautions import cautions
 from .exceptions import EstimationError, InputError
 from .factors.base import FirstStage
 from .factors.registry import configure, make_stage, method_name
+from .factors.screening import screen_baseline
 from .imputation.masked import imputable
 from .imputation.moments import StackedMoments
 from .imputation.solution import Solution, solve
@@ -97,7 +98,7 @@ class FactorImputation(GMM):
             absorb=absorb,
             uses_treated=stage.uses_treated,
             min_pre=whole_number("min_pre", min_pre),
-            slopes_by_period=method_name(stage) in ("ridge", "twfe"),
+            n_period_slopes=partial(_n_period_slopes, stage),
             other_method="" if _takes_gaps(stage) else " under another method",
             twoway=choice("effects", effects, ("twoway", "none")) == "twoway",
             observed_factors=observed_factors,
@@ -275,6 +276,12 @@ def _with_trimmed_units(log: Log, solution: Solution) -> Log:
     n_factors = fit.factors(fit.params).shape[1]
     factors = count(n_factors, "factor") if n_factors else "the loadings"
     return drop_units(sample, log, imputable(fit), TOO_FEW_CELLS, f" for {factors}")[1]
+
+
+def _n_period_slopes(stage: FirstStage, panel: Panel) -> int:
+    if method_name(stage) not in ("ridge", "twfe"):
+        return 0
+    return len(screen_baseline(panel)[0].names.baseline)
 
 
 def _takes_gaps(stage: FirstStage) -> bool:

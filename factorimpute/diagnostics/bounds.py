@@ -11,11 +11,10 @@ import pandas as pd
 from scipy import stats
 
 from ..exceptions import EstimationError, InputError
+from ..inference.aggregation import event_clock
 from ..inference.averages import overall
-from ..inference.estimates import Estimates
 from ..inference.fitted import Fitted
 from ..inference.small_sample import reference_df
-from ..reading.calendar import elapsed
 from ..tools.checks import choice, level, whole_number
 from ..tools.linalg import Array
 from ..tools.messages import listing
@@ -43,6 +42,11 @@ class EventPath:
     tied: frozenset[int] = frozenset()
 
 
+def is_fixed(time: int, tied: frozenset[int]) -> bool:
+    """Whether two `tied` estimates fix the change into an event time, given the later changes."""
+    return time - 1 in tied and max(tied) >= time
+
+
 def held_out_path(fitted: Fitted, periods: int) -> EventPath:
     """Refit without the last pre-periods, so that none of them is zero by construction."""
     periods, onset = whole_number("periods", periods, 2), -fitted.panel.design.anticipation
@@ -61,7 +65,7 @@ def held_out_path(fitted: Fitted, periods: int) -> EventPath:
     chosen = (event >= onset - periods) & (estimates.cell_weights > 0)
     found, times = by_event_time(estimates, chosen), np.unique(event[chosen])
     weights = pd.Series(overall(estimates).weights.toarray()[0]).groupby(event.ravel()).sum()
-    steps = _steps(estimates, chosen, fitted.panel.names.periods)
+    steps = np.diff(event_clock(estimates, fitted.panel.names.periods, chosen).loc[times])
     lost = fitted.panel.n_units - earlier.panel.n_units
     notes = [
         f"The last {periods} pre-treatment periods are held out of the fit, and effects are "
@@ -80,14 +84,6 @@ def held_out_path(fitted: Fitted, periods: int) -> EventPath:
         tuple(filter(None, notes)),
         steps,
     )
-
-
-def _steps(estimates: Estimates, chosen: Array, periods: pd.Index) -> Array:
-    """For each event time but the first, its cells' mean distance from the period before."""
-    lengths = np.broadcast_to(np.diff(elapsed(periods), prepend=-1), chosen.shape)
-    row = np.unique(estimates.event_time[chosen], return_inverse=True)[1]
-    weights = estimates.cell_weights[chosen]
-    return (np.bincount(row, weights * lengths[chosen]) / np.bincount(row, weights))[1:]
 
 
 @dataclass(frozen=True)
@@ -129,10 +125,10 @@ class Sensitivity:
             covariance * (stats.t.isf(level(alpha) / 2, df) / stats.norm.isf(alpha / 2)) ** 2
         )
         weights = weights.reindex(times[used & (times >= found.onset)], fill_value=0.0)
-        steps = np.ones(len(times) - 1) if found.steps is None else found.steps
-        free = np.array([not {t - 1, t} <= found.tied for t in times[times < found.onset][1:]])
+        steps = None if found.steps is None else found.steps[used[1:]]
+        free = np.array([not is_fixed(t, found.tied) for t in times[times < found.onset][1:]])
         values = found.estimates[used].to_numpy()
-        path = Path.of(values, covariance, weights.to_numpy(), steps[used[1:]], free)
+        path = Path.of(values, covariance, weights.to_numpy(), steps, free)
         return cls(path, restriction, alpha)
 
     @property

@@ -5,6 +5,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
+from ..factors.as_if import periods_used
 from ..factors.masked.fit import MaskedFit
 from ..factors.ridge.fit import RidgeFit
 from ..inference.averages import overall
@@ -25,9 +26,10 @@ def _histories(fitted: Fitted) -> dict[int, tuple[Array, Array]]:
         parts = fitted.panel.sum(partial(_spell_histories, design))
         stacked = {g: [*map(np.vstack, zip(*own, strict=True))] for g, own in sorted(parts.items())}
         return {g: (masks, cells) for g, (masks, cells) in stacked.items() if cells.any()}
+    used = periods_used(fitted.sample)
     weights = fitted.estimates.cell_weights * (fitted.estimates.event_time >= 0)
     return {
-        int(g): (period[None] < design.pre_periods(g), cells[None])
+        int(g): (used & (period[None] < design.pre_periods(g)), cells[None])
         for g, cells in zip(fitted.estimates.cohorts, weights, strict=True)
     }
 
@@ -46,8 +48,9 @@ def period_weights(fitted: Fitted) -> pd.DataFrame:
     """Cohorts × periods: each untreated period's weight in the mean imputed outcome."""
     fit, periods, rows = fitted.fit, fitted.panel.names.periods, {}
     for cohort, (masks, cells) in _histories(fitted).items():
-        if fitted.switches_off:
-            assert isinstance(fit, MaskedFit)
+        if not fitted.switches_off:
+            cells = periods_used(fitted.sample) & (np.arange(len(periods)) >= cohort)[None]
+        if isinstance(fit, MaskedFit):
             errors = np.einsum("pt,pts->ps", cells / cells.sum(), fit.operators(fit.params, masks))
             weights, masks = -(errors * masks).sum(axis=0), masks[cells.any(axis=1)]
         else:

@@ -26,12 +26,20 @@ class Path(NamedTuple):
 
     @classmethod
     def of(
-        cls, values: Array, covariance: Array, weights: Array, steps: Array, free: Array
+        cls,
+        values: Array,
+        covariance: Array,
+        weights: Array,
+        steps: Array | None = None,
+        free: Array | None = None,
     ) -> "Path":
         """From consecutive estimates, the last of which have the target's `weights`.
 
-        Each difference is divided by its step in calendar time, and c is multiplied by it.
+        Each difference is divided by its step in calendar time, and c is multiplied by it. By
+        default the steps are 1, and every difference is free.
         """
+        steps = np.ones(len(values) - 1) if steps is None else steps
+        free = np.ones(len(steps) - len(weights), dtype=bool) if free is None else free
         covariance = np.diff(np.diff(covariance, axis=0), axis=1) / np.outer(steps, steps)
         target = np.cumsum(weights[::-1])[::-1] * steps[len(free) :]
         return cls(np.diff(values) / steps, covariance, target, free)

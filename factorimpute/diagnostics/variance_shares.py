@@ -1,7 +1,8 @@
 """A warning for an overall effect whose variance comes from a few treated units.
 
 A factor that is flat over some units' untreated periods hardly shows their loadings, so their
-imputed outcomes can be far off, and swamp every other unit's.
+imputed outcomes can be far off, and swamp every other unit's. Cheap sums point to suspects, and the
+fit's own standard error without them decides.
 """
 
 from collections.abc import Callable, Iterator
@@ -10,6 +11,7 @@ from heapq import nlargest
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
 from ..exceptions import InferenceWarning, Notice
@@ -19,7 +21,7 @@ from ..inference.fitted import Fitted
 from ..inference.sandwich import quickest
 from ..panel.blocks import Block
 from ..panel.design import Design
-from ..tools.linalg import Array
+from ..tools.linalg import Array, sum_by
 from ..tools.messages import count, listing, text
 
 #: Early cohorts always carry more than their share. The warning is for units without which the
@@ -39,11 +41,23 @@ class Suspects(NamedTuple):
     others: Callable[[Block], Array]
 
 
+class Influence(NamedTuple):
+    """Addable sums over the units that have treated cells.
+
+    Unit i has cᵢ = wᵢ × its treated cells, and sᵢ = wᵢ Σₜ (effectᵢₜ - ATT) over them.
+    """
+
+    #: By (untreated periods, cohort): the sums of 1, s, c, s², sc and c².
+    sums: dict[tuple[int, int], Array]
+    #: The largest s² of each block, with their units.
+    largest: list[tuple[float, Any]]
+
+
 def variance_notices(fitted: Fitted) -> list[Notice]:
     """Name the first suspects without which the standard error does fall that far."""
-    for suspects in _suspects(fitted):
-        whole, rest = overall(fitted.estimates), fitted.panel.keep(suspects.others)
-        without = overall(fitted.on(rest).estimates)
+    whole = overall(fitted.estimates)
+    for suspects in _suspects(fitted, whole.values[0]):
+        without = overall(fitted.on(fitted.panel.keep(suspects.others)).estimates)
         if without.covariance[0, 0] < REMAINING * whole.covariance[0, 0]:
             before, after = (
                 f"{effect.values[0]:.4g} ({np.sqrt(effect.covariance[0, 0]):.3g})"
@@ -58,76 +72,94 @@ def variance_notices(fitted: Fitted) -> list[Notice]:
     return []
 
 
-def _suspects(fitted: Fitted) -> Iterator[Suspects]:
-    if not fitted.switches_off:
-        yield from _early_cohorts(fitted)
-    yield from _few_units(fitted)
+def _suspects(fitted: Fitted, att: float) -> Iterator[Suspects]:
+    """Short histories come first, as long as they are under half of the treated units."""
+    influence = fitted.panel.sum(partial(_influence, fitted.imputer, fitted.panel.design, att))
+    sums = pd.DataFrame(influence.sums, ["n", "s", "c", "ss", "sc", "cc"]).T.sort_index()
+    # Each row sums over the units that have at least so many untreated periods.
+    kept = sums.groupby(level=0).sum()[::-1].cumsum()[::-1]
+    kept = kept[kept["n"] > sums["n"].sum() / 2]
+    if len(kept) > 1:
+        for variances in (_between_units(kept), _between_cohorts(fitted, kept.index)):
+            if step := _first_step(variances):
+                yield _short_histories(fitted, sums["n"], kept.index[step - 1] + 1)
+    most = min(FEW, int(sums["n"].sum()) // FEW)
+    largest = nlargest(most, influence.largest, key=lambda pair: pair[0])
+    if step := _first_step(sums["ss"].sum() - np.cumsum([0, *(square for square, _ in largest)])):
+        yield _few_units(fitted, [unit for _, unit in largest[:step]])
 
 
-def _early_cohorts(fitted: Fitted) -> Iterator[Suspects]:
-    """The fewest early cohorts, with under half of the treated units, that carry the variance."""
-    estimates, design = fitted.estimates, fitted.panel.design
-    cohorts, n_before = estimates.cohorts, np.cumsum(estimates.n_units)
-    cells = (estimates.event_time >= 0) & (estimates.cell_weights > 0)
-    # Each average leaves out the cohorts before one of these.
-    firsts = np.array([cohorts[0], *cohorts[1:][n_before[:-1] < n_before[-1] / 2]])
-    firsts = firsts[firsts <= cohorts[cells.any(axis=1)].max()]
-    if len(firsts) < 2:
-        return
-    rows, effects = (
-        [np.where(cells & (cohorts >= g)[:, None], 0, -1) for g in firsts],
-        series(estimates),
+def _first_step(variances: Array) -> int:
+    """Of ever smaller samples, the first with nearly all the gain, or 0 if none gains enough."""
+    variances = np.maximum(variances, 0)
+    return int(
+        np.argmax((variances < REMAINING * variances[0]) & (variances <= 2 * variances.min()))
     )
+
+
+def _influence(imputer: AnyImputer, design: Design, att: float, block: Block) -> Influence | None:
+    treated = design.treated(block)
+    if block.never_treated or not (used := treated.any(axis=1)).any():
+        return None
+    deviations = np.sum((imputer.values(block)[:, : design.n_periods] - att) * treated, axis=1)
+    s, c = block.weigh(np.column_stack([deviations, treated.sum(axis=1)])).T
+    patterns = design.patterns(block)
+    lengths, codes = np.unique(patterns.masks.sum(axis=1), return_inverse=True)
+    rows = np.column_stack([used, s, c, s * s, s * c, c * c])
+    totals = sum_by(codes, len(lengths), patterns.total(rows))
+    top = np.argpartition(-s * s, min(FEW, len(block)) - 1)[:FEW]
+    return Influence(
+        {(int(n), block.cohort): row for n, row in zip(lengths, totals, strict=True) if row[0]},
+        list(zip(s[top] ** 2, block.units[top], strict=True)),
+    )
+
+
+def _between_units(sums: pd.DataFrame) -> Array:
+    """The treated units' part of each sample's variance: Σ (s - mc)² / (Σ c)², with m = Σs / Σc."""
+    mean = sums["s"] / sums["c"]
+    return ((sums["ss"] - 2 * mean * sums["sc"] + mean**2 * sums["cc"]) / sums["c"] ** 2).to_numpy()
+
+
+def _between_cohorts(fitted: Fitted, lengths: pd.Index) -> Array:
+    """The sandwich and ridge's allowance, for the cohorts with at least so many pre-periods."""
+    estimates, effects = fitted.estimates, series(fitted.estimates)
+    if fitted.switches_off:  # A spell's start does not say how many untreated periods there are.
+        return np.ones(1)
+    cells = (estimates.event_time >= 0) & (estimates.cell_weights > 0)
+    n_pre = estimates.cohorts[:, None] - fitted.panel.design.anticipation
+    rows = (np.where(cells & (n_pre >= least), 0, -1) for least in lengths)
     gradient = sparse.vstack([average(estimates, row, effects).gradient for row in rows], "csr")
     gradient = quickest(sparse.csr_array(gradient))
-    variances = np.diag(estimates.spread(gradient) + estimates.allowed(gradient))
-    for first in firsts[variances < REMAINING * variances[0]][:1]:
-        early, n_pre = cohorts < first, design.pre_periods(int(cohorts[cohorts < first][-1]))
-        labels = listing(fitted.panel.names.periods[cohorts[early]])
-        yield Suspects(
-            f"the {count(int(estimates.n_units[early].sum()), 'unit')} first treated in {labels}",
-            f"They are imputed from at most {count(n_pre, 'untreated period')}, over which a "
-            "factor may be too flat to show their loadings.",
-            f"To leave them out, pass min_pre={n_pre + 1}.",
-            partial(_starts_from, first),
-        )
+    return np.diag(estimates.spread(gradient) + estimates.allowed(gradient))
 
 
-def _starts_from(first: int, block: Block) -> Array:
-    return np.full(len(block), block.cohort >= first)
-
-
-def _few_units(fitted: Fitted) -> Iterator[Suspects]:
-    """The fewest units whose squared influence is nearly all that a few units have."""
-    panel, unit = fitted.panel, fitted.panel.names.unit
-    if not (most := min(FEW, (panel.n_units - panel.n_never_treated) // FEW)):
-        return
-    att = overall(fitted.estimates).values[0]
-    total, largest = panel.sum(partial(_squared_influence, fitted.imputer, panel.design, att))
-    squares, units = zip(*nlargest(most, largest, key=lambda pair: pair[0]), strict=True)
-    left = np.maximum(total - np.cumsum(squares), 0)
-    if left[-1] < REMAINING * total:
-        few = sorted(units[: 1 + np.argmax(left <= min(2 * left[-1], REMAINING * total))], key=text)
-        labels = [label.item() if isinstance(label, np.generic) else label for label in few]
-        yield Suspects(
-            f"{count(len(few), 'treated unit')} ({listing(few, most=FEW)})",
-            "Their outcomes or weights are extreme, or a factor is too flat over their untreated "
-            "periods to show their loadings.",
-            f"To leave them out, fit data[~data[{unit!r}].isin({labels})].",
-            partial(_not_among, labels),
-        )
-
-
-def _squared_influence(imputer: AnyImputer, design: Design, att: float, block: Block) -> Any:
-    """(wᵢ Σₜ (effectᵢₜ - ATT))² over treated cells: its sum, and its largest with their units."""
-    if block.never_treated:
-        return None
-    effects = imputer.values(block)[:, : design.n_periods]
-    squares = (
-        block.weigh(np.sum((effects - att) * design.treated(block), axis=1)[:, None])[:, 0] ** 2
+def _short_histories(fitted: Fitted, n_units: pd.Series, min_pre: int) -> Suspects:
+    short = n_units.loc[: min_pre - 1]
+    cohorts = fitted.panel.names.periods[np.unique(short.index.get_level_values(1))]
+    return Suspects(
+        f"{count(int(short.sum()), 'unit')} first treated in {listing(cohorts)}",
+        f"They are imputed from at most {count(min_pre - 1, 'untreated period')}, over which a "
+        "factor may be too flat to show their loadings.",
+        f"To leave them out, pass min_pre={min_pre}.",
+        partial(_has_history, fitted.panel.design, min_pre),
     )
-    top = np.argpartition(-squares, min(FEW, len(block)) - 1)[:FEW]
-    return squares.sum(), list(zip(squares[top], block.units[top], strict=True))
+
+
+def _has_history(design: Design, min_pre: int, block: Block) -> Array:
+    return block.never_treated | (design.untreated(block).sum(axis=1) >= min_pre)
+
+
+def _few_units(fitted: Fitted, units: list[Any]) -> Suspects:
+    units = pd.Index(sorted(units, key=text)).tolist()
+    name = str(fitted.panel.names.unit)
+    rule = f"{name if name.isidentifier() else f'`{name}`'} not in {units}"
+    return Suspects(
+        f"{count(len(units), 'treated unit')} ({listing(units, most=FEW)})",
+        "Their outcomes or weights are extreme, or a factor is too flat over their untreated "
+        "periods to show their loadings.",
+        f"To leave them out, drop their rows: in pandas, fit data.query({rule!r}).",
+        partial(_not_among, units),
+    )
 
 
 def _not_among(units: list[Any], block: Block) -> Array:

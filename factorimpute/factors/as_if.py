@@ -48,6 +48,14 @@ def covered_cells(panel: Panel) -> Array | None:
     return setting(panel).counts > 0 if panel.design.masked else None
 
 
+def periods_used(panel: Panel) -> Array:
+    """Flag the periods that have controls. The others keep their place, but have no cells."""
+    covered = covered_cells(panel)
+    return (
+        np.ones(panel.design.n_periods, dtype=bool) if covered is None else covered.sum(axis=0) > 0
+    )
+
+
 def median_timing(panel: Panel) -> Timing:
     """That of a complete unit in the middle of the treated units' weight."""
     weights = np.cumsum([group.weight for group in panel.treated])

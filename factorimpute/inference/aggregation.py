@@ -12,6 +12,7 @@ from ..exceptions import InputError
 from ..panel.blocks import Block
 from ..panel.core import Names, Panel
 from ..panel.design import Design
+from ..reading.calendar import elapsed
 from ..tools.checks import choice, event_window, flag
 from ..tools.linalg import Array
 from ..tools.messages import listing, text
@@ -167,6 +168,22 @@ def _cell_weights(weights: Any, estimates: Estimates, periods: pd.Index, used: A
             f"weights has no entry for the cohorts {cohorts}. Give 0 to leave one out."
         )
     return np.nan_to_num(table)
+
+
+def event_clock(estimates: Estimates, periods: pd.Index, chosen: Array | None = None) -> pd.Series:
+    """Each event time's place in calendar time, in units of the shortest period.
+
+    A step from the event time before is its `chosen` cells' mean distance from the period before.
+    """
+    weights = estimates.cell_weights * (True if chosen is None else chosen)
+    weights, row = (
+        weights[:, 1:].ravel(),
+        (estimates.event_time - estimates.event_time.min())[:, 1:],
+    )
+    lengths = np.broadcast_to(np.diff(elapsed(periods)), row.shape).ravel()
+    totals, sizes = (np.bincount(row.ravel(), part) for part in (weights * lengths, weights))
+    steps = np.divide(totals, sizes, out=np.ones(len(sizes)), where=sizes > 0)
+    return pd.Series(np.cumsum(steps), estimates.event_time.min() + np.arange(len(steps)))
 
 
 def units_behind(panel: Panel, row: Array) -> Array:

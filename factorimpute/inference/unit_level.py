@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ..exceptions import Unavailable
+from ..factors.as_if import periods_used
 from ..factors.ridge.fit import RidgeFit
 from ..panel.blocks import Block
 from ..reading import cells
@@ -24,10 +25,15 @@ def _scaled(fitted: Fitted) -> tuple[Array, Array, list[str]]:
             "'pca' for those, or see period_weights() for how ridge uses the pre-periods."
         )
     raw, names = fitted.fit.factors(fitted.fit.params), list(fitted.description.factor_names)
-    values = raw / np.sqrt((raw**2).mean(axis=0))
+    used = periods_used(fitted.sample)
+    values = raw / np.sqrt((raw[used] ** 2).mean(axis=0))
     values = values if names else fix_signs(values)
     scale = (values * raw).sum(axis=0) / (raw**2).sum(axis=0)
-    return values, scale, names or [f"factor {j + 1}" for j in range(raw.shape[1])]
+    return (
+        np.where(used[:, None], values, np.nan),
+        scale,
+        names or [f"factor {j + 1}" for j in range(raw.shape[1])],
+    )
 
 
 def factors(fitted: Fitted) -> pd.DataFrame:
@@ -90,9 +96,8 @@ def by_row(fitted: Fitted, columns: Characteristics, column: str) -> pd.Series:
         kind.categories if getattr(kind, "ordered", False) else (),
     )
     # The calendar joins different spellings of one period.
-    period = pd.Index(calendar.periods_of(list(names.periods))).get_indexer(
-        calendar.periods_of(list(times))
-    )
+    position = {t: k for k, t in enumerate(calendar.periods_of(list(names.periods))) if t >= 0}
+    period = np.array([position.get(t, -1) for t in calendar.periods_of(list(times))], dtype=int)
     at = (
         cells.spread(units.get_indexer(found), unit_codes, -1),
         cells.spread(period, time_codes, -1),

@@ -4,7 +4,7 @@ import itertools
 
 import pandas as pd
 
-from ..diagnostics.bounds import EventPath
+from ..diagnostics.bounds import EventPath, is_fixed
 from ..effects import Effects
 from ..exceptions import InputError
 from ..tools.checks import whole_number
@@ -23,7 +23,7 @@ def bounded_times(terms: Terms, periods: int) -> range:
     """From `periods` before the onset to the window's end. One change before it must be free."""
     onset, times, tied = -terms.anticipation, terms.event_times[1:-1], _tied(terms)
     first = onset - whole_number("periods", periods, 2)
-    free = next(t for t in itertools.count(onset - 2, -1) if not {t, t + 1} <= tied)
+    free = next(t for t in itertools.count(onset - 2, -1) if not is_fixed(t + 1, tied))
     if (start := min(first, free)) < times[0]:
         raise InputError(
             f"periods={onset - start} needs a window that starts at {start} or earlier."
@@ -40,7 +40,7 @@ def bounded_times(terms: Terms, periods: int) -> range:
 def event_path(terms: Terms, event: Effects) -> EventPath:
     """The overall effect is the plain mean from event time 0 on."""
     times, tied = event.params.index, _tied(terms)
-    fixed = [t for t in times[1:] if {t - 1, t} <= tied]
+    fixed = [t for t in times[1:] if is_fixed(t, tied)]
     note = f"The model fixes the change into event time {listing(fixed)}, so that is not used."
     return EventPath(
         event.params,

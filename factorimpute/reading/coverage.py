@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy.sparse.csgraph import connected_components
 
-from ..exceptions import DroppedDataWarning, InputError, Notice
+from ..exceptions import DroppedDataWarning, InferenceWarning, InputError, Notice
 from ..panel.blocks import Block
 from ..panel.core import Panel
 from ..panel.design import Design, near
@@ -41,6 +41,13 @@ def settle(panel: Panel, log: Log, min_pre: int, n_slopes: int) -> tuple[Panel, 
         )
     empty = np.logical_not(covered.any(axis=0))
     thin = _too_few_controls(panel, n_slopes) & ~empty
+    if n_slopes and (exact := _too_few_controls(panel, n_slopes + 1) & ~thin & ~empty).any():
+        message = (
+            f"In {listing(periods[exact])} there are just enough controls to fit the baseline "
+            "variables' slopes exactly, so the effects there can be far off. Leave out those "
+            "periods."
+        )
+        log = log._replace(notices=(*log.notices, Notice(InferenceWarning, message)))
     covered, entries, messages = covered & ~thin, [], []
     somewhere = np.flatnonzero(covered.any(axis=0))
     too_few = f"too few controls for {count(n_slopes, 'baseline variable')}"

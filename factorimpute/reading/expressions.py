@@ -241,15 +241,20 @@ def _outside_name(
     raise missing_column(name, columns)
 
 
+def _is_comparison(node: ast.AST) -> bool:
+    method = getattr(node.func, "attr", None) if isinstance(node, ast.Call) else None
+    return isinstance(node, ast.Compare) or method in ("gt", "ge", "lt", "le", "eq", "ne")
+
+
 def compared(code: str) -> set[str]:
     """The names that an expression compares, which turns a missing value into False."""
-    sides = [node for node in ast.walk(syntax_tree(code)) if isinstance(node, ast.Compare)]
+    sides = filter(_is_comparison, ast.walk(syntax_tree(code)))
     return {name for side in sides for node in ast.walk(side) if (name := _column_name(node))}
 
 
 def _compared_together(tree: ast.AST, columns: set[str]) -> set[str]:
     """As in ``year >= first_treated``, where a missing date means that it never comes."""
-    comparisons = [node for node in ast.walk(tree) if isinstance(node, ast.Compare)]
+    comparisons = filter(_is_comparison, ast.walk(tree))
     named = [{_column_name(part) for part in ast.walk(node)} for node in comparisons]
     return {name for names in named if len(own := columns & names) > 1 for name in own}
 

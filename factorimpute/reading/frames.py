@@ -148,10 +148,12 @@ class Table:
         return Partitions([pd.DataFrame(columns, copy=False)])
 
     def _pandas_column(self, name: Any) -> pd.Series:
-        if name in self._columns:
+        index = self._data.index  # Since the fit, a column may have become a level, or the reverse.
+        if name in self._data.columns:
             source = self._data[name]
         else:
-            source = self._data.index.get_level_values(self._levels.index(name))
+            unnamed = index.names == [None, None] and name in self._levels
+            source = index.get_level_values(self._levels.index(name) if unnamed else name)
         if isinstance(source.dtype, pd.SparseDtype):
             return pd.Series(source.to_numpy())
         if source.dtype == object and pd.api.types.infer_dtype(source).startswith("mixed"):
@@ -185,6 +187,8 @@ def _to_pandas(column: Any) -> pd.Series:
         if column.dtype.is_integer():
             return pd.Series(pd.arrays.IntegerArray(values, blank))
         return pd.Series(pd.arrays.FloatingArray(values, blank | np.isnan(values)))
+    if column.dtype == nw.String and column.null_count():
+        return pd.Series(column.to_list(), dtype="string")
     if column.dtype == nw.Categorical and column.implementation.is_pyarrow():
         return column.to_native().to_pandas()  # This keeps an ordered dictionary's order.
     try:

@@ -14,6 +14,7 @@ from .request import Request
 from .rows import Long
 from .wide import Census
 
+_KEPT_GAPS = "The units that are kept lack a row or a value"
 _LAST_COHORT = "The last cohort serves as controls"
 
 
@@ -30,6 +31,11 @@ class Log(NamedTuple):
     def dropped_incomplete_units(self) -> bool:
         """Whether any unit was dropped for a gap. Saved files have only the warnings to show it."""
         return any("incomplete unit" in notice.message for notice in self.notices)
+
+    @property
+    def kept_gaps(self) -> bool:
+        """Whether any unit is used in spite of a gap."""
+        return any(note.startswith(_KEPT_GAPS) for note in self.notes)
 
     @property
     def ends_with_last_cohort(self) -> bool:
@@ -97,12 +103,12 @@ def _timing_messages(census: Census, request: Request) -> list[str]:
             f"{count(census.exposed, 'cell')} count as neither treated nor untreated, since they "
             f"are within the {reach} of treatment in a period that is left out."
         )
-    if census.hidden and request.missing == "keep" and census.reversing:
+    if census.hidden and census.reversing:
         messages.append(
             f"Missing rows hide when a spell starts or ends in {count(census.hidden, 'unit')}, so "
             "event time and the time since an exit count from the first period that shows it."
         )
-    elif census.hidden and request.missing == "keep":
+    elif census.hidden:
         messages.append(
             f"Missing rows hide the adoption date of {count(census.hidden, 'unit')}, so event time "
             "counts from the first period in which each is seen treated. If you know the dates, "
@@ -156,7 +162,7 @@ def notes(census: Census, request: Request, periods: pd.Index, n_gaps: int) -> t
         )
         notes.append(f"Varying over time, so entered at {when}: {names}.")
     if n_gaps:
-        notes.append(f"The units that are kept lack a row or a value in {count(n_gaps, 'cell')}.")
+        notes.append(f"{_KEPT_GAPS} in {count(n_gaps, 'cell')}.")
     if census.reversing:
         notes.append(
             f"Treatment switches off in {count(census.reversing, 'unit')}, and is taken to have no "

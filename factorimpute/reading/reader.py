@@ -1,6 +1,7 @@
 """Reading a formula and a data frame into a Panel, with the record of what was left out."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -69,6 +70,11 @@ def read_panel(
     )
     wide = long.rows.with_whole_units().map(partial(widen, recipe)).keep()
     census: Census = wide.sum(lambda part: part and part.census)
+    if census.undated and not any(g == fault == len(calendar) for g, fault in census.units):
+        # With no other control in sight, the null of a term such as I(event_time >= 0) means never.
+        recipe = replace(recipe, null_means_never=True)
+        wide = long.rows.with_whole_units().map(partial(widen, recipe)).keep()
+        census = wide.sum(lambda part: part and part.census)
     if delayed := [variable for variable, past in census.baseline.items() if past.dropped]:
         wide = wide.map(partial(without_late_baselines, delayed)).keep()
         census = wide.sum(lambda part: part and part.census)
@@ -87,10 +93,10 @@ def read_panel(
     cohorts = [
         g for g in sorted(chosen.cohorts(census)) if chosen.first_cohort <= g < chosen.n_periods
     ]
-    n_gaps = wide.sum(chosen.has_gaps) if recipe.keep or census.exposed else 0
+    n_gaps = wide.sum(chosen.has_gaps) if recipe.keep else 0
     reversals = bool(census.reversing)
     pooled = request.control == "notyet"
-    masked = bool(n_gaps or reversals or absorbed or pooled)
+    masked = bool(n_gaps or census.exposed or reversals or absorbed or pooled)
     if reversals:  # A spell may start in any period, and a unit's scores span all of its spells.
         limits.check_cells(chosen.n_periods, chosen.n_periods, "possible starts", limits.DENSE)
     limits.check_cells(
@@ -142,7 +148,7 @@ def read_panel(
     log = Log((Partitions([other_records]), left_out), n_dropped, remarks, tuple(notices))
     if not masked:
         return panel, log
-    n_slopes = len(baseline) * (pooled and request.slopes_by_period)
+    n_slopes = request.n_period_slopes(panel) if pooled and request.n_period_slopes else 0
     return coverage.settle(panel, log, request.min_pre, n_slopes)
 
 

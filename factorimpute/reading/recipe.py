@@ -29,6 +29,8 @@ class Recipe:
     #: Whether a faulty cell costs only itself.
     keep: bool
     regions: Regions | None
+    #: Whether a unit whose treatment is a comparison with nulls throughout is never treated.
+    null_means_never: bool = False
 
     @property
     def reversible(self) -> bool:

@@ -1,9 +1,11 @@
 """What a call asks of the sample, and the refusals when the data cannot supply it."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 from ..exceptions import InputError
+from ..panel.core import Panel
 from ..tools.messages import count
 from . import sample
 from .formula import Formula, variables_of
@@ -32,12 +34,12 @@ class Request:
     #: Whether the method uses the treated units' untreated cells whatever `control` is.
     uses_treated: bool
     #: The fewest untreated periods that the user wants each treated unit to have.
-    min_pre: int
-    #: Whether the method gives each baseline variable a slope in every period.
-    slopes_by_period: bool
+    min_pre: int = 0
+    #: Counts the baseline variables to which the method gives a slope in every period.
+    n_period_slopes: Callable[[Panel], int] | None = None
     #: What advice to pass missing="keep", control="notyet" or carryover= must add, for a method
     #: that refuses them.
-    other_method: str
+    other_method: str = ""
 
 
 def check_options(formula: Formula, request: Request) -> None:

@@ -97,7 +97,7 @@ def read_long(
         Notice(
             InputWarning,
             f"{term!r} has a value where {column!r} is missing, since a comparison with a missing "
-            f"number is false. To leave those cells missing, add .where({column}.notna()).",
+            f"number is false. If that is not meant, add .where({column}.notna()).",
         )
         for term, column in sorted(found.filled)
     ]

@@ -45,9 +45,9 @@ class Sample:
 
     def has_gaps(self, wide: Wide | None) -> int:
         """The number of faulty cells in a partition's kept units."""
-        if wide is None or wide.unseen is None:
+        if wide is None or wide.faults.cells is None or not wide.faults.keep:
             return 0
-        return int(wide.unseen[~self._left_out(wide), : self.n_periods].sum())
+        return int(wide.faults.cells[~self._left_out(wide), : self.n_periods].sum())
 
     def blocks(self, masked: bool, reversals: bool, wide: Wide | None) -> list[Block]:
         """Cut a partition's kept units into blocks of one cohort and one region each."""
@@ -150,7 +150,8 @@ def choose(census: Census, n_periods: int, control: str, anticipation: int, min_
     if not usable or not any(first_cohort <= g < max(usable) for g, _ in census.units):
         raise InputError(
             "control='last' needs two or more treated cohorts with complete pre-treatment periods, "
-            "the last of which serves as the control group."
+            "the last of which serves as the control group. Each needs "
+            f"{count(first_cohort, 'period')} before treatment, given n_factors and min_pre."
         )
     return Sample(max(usable) - anticipation, first_cohort, max(usable))
 

@@ -8,6 +8,7 @@ import pandas as pd
 from ..panel.design import near
 from ..tools.linalg import Array
 from . import cells, timing
+from .expressions import compared
 from .layout import Layout
 from .recipe import Recipe
 
@@ -28,6 +29,10 @@ class Treatment(NamedTuple):
     joined: int = 0
     #: The number of controls that adopt so soon after the data that they anticipate within them.
     anticipating: int = 0
+    #: The number of units whose start follows a period that is left out, with no status in it.
+    hidden: int = 0
+    #: The number of units whose status is a comparison, and null in every row.
+    undated: int = 0
 
 
 def read_treatment(recipe: Recipe, column: pd.Series, full: Layout, layout: Layout) -> Treatment:
@@ -41,10 +46,14 @@ def _from_status(recipe: Recipe, column: pd.Series, full: Layout, layout: Layout
         recipe.formula.treatment.name,
         cells.status(column, recipe.formula.treatment.name),
     )
-    status = layout.wide(values)
+    status, undated = layout.wide(values), 0
+    if column.hasnans and compared(recipe.formula.treatment.code):
+        null = np.isnan(status).all(axis=1, keepdims=True)
+        undated = int(null.sum())
+        status = np.where(null & recipe.null_means_never, 0, status)
     kept = timing.from_status(status, name, layout.units, recipe.reversible, recipe.reversal_advice)
     if full is layout and kept.unknown is None:
-        return Treatment(kept, kept.cohort - _early(recipe, kept.cohort), None)
+        return Treatment(kept, kept.cohort - _early(recipe, kept.cohort), None, undated=undated)
     every = full.wide(values)
     on = every == 1
     first = timing.first_true(on)
@@ -58,6 +67,8 @@ def _from_status(recipe: Recipe, column: pd.Series, full: Layout, layout: Layout
         _exposed(recipe, on, kept),
         blanks=int((on.any(axis=1) & unknown.any(axis=1)).sum()),
         joined=_joined(recipe, on, unknown) if recipe.reversible else 0,
+        hidden=_hidden(recipe, first, unknown),
+        undated=undated,
     )
 
 
@@ -105,6 +116,11 @@ def _exposed(recipe: Recipe, on: Array, kept: timing.Timing) -> Array | None:
     allowed_for = near(lasting if kept.status is None else kept.status, *reach)
     exposed = near(on, *reach)[:, recipe.kept] & ~allowed_for
     return exposed if exposed.any() else None
+
+
+def _hidden(recipe: Recipe, first: Array, unknown: Array) -> int:
+    at = np.flatnonzero((first > recipe.kept[0]) & (first < unknown.shape[1]))
+    return int((unknown[at, first[at] - 1] & ~np.isin(first[at] - 1, recipe.kept)).sum())
 
 
 def _joined(recipe: Recipe, on: Array, unknown: Array) -> int:

@@ -34,6 +34,8 @@ class Census(NamedTuple):
     #: The units in which treatment switches off, and those in which a gap hides when it changes.
     reversing: int
     hidden: int
+    #: The units whose status is a comparison, and null in every row.
+    undated: int
     #: The units in which cells that are not used may hide the end of a spell.
     joined: int
     #: The number of cells that respond to treatment in a period that is left out.
@@ -73,6 +75,8 @@ class Wide:
 
 #: So many units show whether two columns are the same, at no cost to a large panel.
 _GLANCE = 200
+#: A year of monthly data.
+_LONGEST_LAG = 12
 ZERO_WEIGHT = "zero weight"
 TOO_LATE = "first treated after the last period used, but anticipating within it"
 
@@ -126,7 +130,8 @@ def widen(recipe: Recipe, rows: Rows) -> Wide | None:
         if faults.cells is None
         else faults.cells.sum(axis=0),
         reversing=adoption.reversing,
-        hidden=adoption.hidden,
+        hidden=max(adoption.hidden * recipe.keep, treatment.hidden),
+        undated=treatment.undated,
         joined=treatment.joined,
         exposed=0 if exposed is None else int(exposed.sum()),
         empty_rows=n_empty,
@@ -166,10 +171,16 @@ def without_late_baselines(variables: list[Variable], wide: Wide | None) -> Wide
 
 
 def _is_lag(covariate: Array, outcome: Array) -> bool:
-    """Whether a covariate repeats the previous period's outcome, to judge by the first units."""
-    now, before = covariate[:_GLANCE, 1:], outcome[:_GLANCE, :-1]
-    both = np.isfinite(now) & np.isfinite(before)
-    return len(np.unique(now[both])) > 2 and np.array_equal(now[both], before[both])
+    """Whether a covariate is an earlier outcome, to single precision, in the first units."""
+    for lag in range(1, min(_LONGEST_LAG + 1, outcome.shape[1])):
+        now, before = covariate[:_GLANCE, lag:], outcome[:_GLANCE, :-lag]
+        both = np.isfinite(now) & np.isfinite(before)
+        if (
+            np.allclose(now[both], before[both], rtol=1e-6, atol=0)
+            and len(np.unique(now[both])) > 2
+        ):
+            return True
+    return False
 
 
 def _restrict(layout: Layout, kept: Array) -> Layout:

@@ -202,4 +202,5 @@ def _pretrend(values: pd.Series, context: Context, window: Any) -> pd.Series:
     if len(fitted) < 2 or last >= context.onset:
         raise InputError("pretrend= needs two or more event times, all before treatment.")
     times = values.loc[first:].index
-    return pd.Series(np.polyval(np.polyfit(fitted.index, fitted, 1), times), times)
+    line = np.polyfit(context.elapsed(fitted.index), fitted, 1)
+    return pd.Series(np.polyval(line, context.elapsed(times)), times)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..tools.linalg import Array
 from ..tools.messages import text
 
 #: Follows the label of a time axis.
@@ -42,6 +43,14 @@ class Context:
     units: Callable[[], Any] | None = None
     shows_units: bool = False
     notes: tuple[str, ...] = ()
+    #: Gives each event time's place in calendar time, where periods may be unevenly spaced.
+    clock: Callable[[], pd.Series] | None = None
+
+    def elapsed(self, event_times: pd.Index) -> Array:
+        """Where a line or a polynomial in time has some event times."""
+        return np.asarray(
+            event_times if self.clock is None else self.clock().loc[event_times], float
+        )
 
     @property
     def shown_placebos(self) -> str:

@@ -10,15 +10,16 @@ _IN_WORDS = {
     r"variables after '\|'": "variables",
     r"after '\|'": "from the baseline variables",
 }
-#: An attribute, a call without arguments, or an option.
-_CODE = re.compile(r"\bres\.\w|\w\(\)|\b[a-z_]+=(?!=)")
-_ADVICE = re.compile(r"(Add|Check|Leave|Pass|Prefer|See|Try|Use|If you|To leave)\b")
+#: Where a note turns from its finding to advice: at a clause, an imperative or an option.
+_ADVICE = re.compile(
+    r"(: consider|; report|; if it is wrong,) "
+    r"|\. (?=(Add|Check|Leave|Pass|Prefer|See|Try|Use|If|To leave|For ridge's own) |[a-z_]+=)"
+)
 
 
 def for_readers(note: str) -> str:
-    """The note without the sentences that address whoever ran the fit."""
+    """The note up to where it addresses whoever ran the fit."""
     for option, words in _IN_WORDS.items():
         note = re.sub(option, words, note)
-    note = re.sub(r"(: consider|; report) .*?\.(?= |$)", ".", note)
-    sentences = re.split(r"(?<=\.) +", note)
-    return " ".join(s for s in sentences if not (_CODE.search(s) or _ADVICE.match(s)))
+    advice = _ADVICE.search(note)
+    return note if advice is None else f"{note[: advice.start()]}."

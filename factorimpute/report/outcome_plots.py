@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..factors.masked.setting import setting
+from ..inference.aggregation import units_behind
 from ..inference.fitted import Fitted
 from ..inference.held_out import own_predictions
 from ..inference.unit_level import treated_units
@@ -63,8 +64,9 @@ def _plot(
     if len(treated := treated_units(fitted)) == 1:
         ylabel += f"\n({panel.names.unit}: {text(treated[0])})"
     else:
-        n_units = np.array([group.cell_units for group in panel.treated])
-        canvas.unit_counts(ax, x, np.bincount(row, n_units[used]).astype(int))
+        rows = np.full(used.shape, -1)
+        rows[used] = row
+        canvas.unit_counts(ax, x, units_behind(panel, rows))
     periods = "period" if panel.names.regions is None else f"{panel.names.regions.name}:period"
     ylabel += f"\n(net of unit and {periods} means)" * demean
     onset = (start or 0) - panel.design.anticipation

@@ -6,6 +6,7 @@ from ..diagnostics import specification
 from ..diagnostics.cautions import cautions, few_unit_notes
 from ..diagnostics.leaning import ridge_details
 from ..exceptions import Notice
+from ..factors.as_if import periods_used
 from ..factors.rank import TRY_RIDGE
 from ..factors.registry import method_name
 from ..inference.fitted import Fitted
@@ -126,12 +127,11 @@ def _fixed_effects(panel: Panel) -> str:
 def _controls(fitted: Fitted) -> str:
     if fitted.panel.design.pooled or fitted.stage.uses_treated:
         return "all untreated cells"
-    return "last cohort" if fitted.log.ends_with_last_cohort else "never treated"
+    return "never or last treated" if fitted.log.ends_with_last_cohort else "never treated"
 
 
 def _gaps(fitted: Fitted) -> str:
-    panel = fitted.panel
-    if panel.n_cells < panel.n_units * panel.design.n_periods:
+    if fitted.log.kept_gaps:
         return "kept"
     return "dropped" if fitted.log.dropped_incomplete_units else "none"
 
@@ -156,7 +156,7 @@ def _facts(
         "Never treated": f"{panel.n_never_treated:,}",
         "Units dropped": f"{fitted.log.n_dropped:,}",
         "Cohorts": len(design.cohorts),
-        "Periods": design.n_periods,
+        "Periods": periods_used(fitted.sample).sum(),
         "Sample": f"{text(names.periods[0])} to {text(names.periods[-1])}",
         "Pre-periods": "" if design.masked else design.common_pre_periods,
         "Observations": f"{panel.n_cells:,}" if design.masked else "",

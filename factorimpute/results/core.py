@@ -13,7 +13,7 @@ from ..effects import Effects
 from ..exceptions import InputError, Notice, Unavailable
 from ..imputation.counterfactual import counterfactual
 from ..inference import averages, resampling, unit_level
-from ..inference.aggregation import Aggregate, component_of, units_behind
+from ..inference.aggregation import Aggregate, component_of, event_clock, units_behind
 from ..inference.bootstrap import Bootstrap
 from ..inference.fitted import Fitted
 from ..inference.held_out import PLACEBOS, placebo_component, placebo_kind
@@ -260,6 +260,7 @@ class FactorImputationResults(Checks, Plots, GMMMembers):
             shows_units=fitted.panel.design.masked,
             notes=_exit_notes(fitted) if kind == "exit" else (),
             subgroups=by is not None,
+            clock=partial(event_clock, estimates, names.periods),
         )
         return Effects(index, found.values, found, found.df_of, context)
 

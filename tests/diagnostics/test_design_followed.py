@@ -168,7 +168,7 @@ def test_a_table_shows_what_sets_the_fits_apart():
     rows = {name: cells for name, *cells in table.parts[0].rows}
     assert rows["Weights"] == ["none", "people", "none"]
     assert rows["Fixed effects"][:2] == ["unit and period", "unit and region:period"]
-    assert rows["Controls"] == ["never treated", "all untreated cells", "last cohort"]
+    assert rows["Controls"] == ["never treated", "all untreated cells", "never or last treated"]
     assert rows["Units with gaps"] == ["dropped", "kept", "dropped"]
     assert "res.dropped" in table.as_text()
     assert "Dropped 2 incomplete units" in table.as_latex()
@@ -190,8 +190,52 @@ def test_a_table_shows_what_sets_the_fits_apart():
             "Every count was rejected, so n_factors=2, the most. Add instruments to find out.",
             "Every count was rejected, so the count is 2, the most.",
         ),
+        (
+            "Dropped 2 units (missing np.clip(x, a_min=0)).",
+            "Dropped 2 units (missing np.clip(x, a_min=0)).",
+        ),
         ("The placebos reject this fit (p = 0.003).", "The placebos reject this fit (p = 0.003)."),
     ],
 )
 def test_notes_for_a_paper_keep_the_finding(note, expected):
     assert for_readers(note) == expected
+
+
+def test_normalised_coefficients_that_are_not_neighbours():
+    fit = proxy_event_study("y ~ policy | proxy", PROXY, window=(-4, 3), leads=[3])
+    event = fit.aggregate("event").transform(lambda b: b[0] + b[-2])
+    assert_allclose(
+        fit.bounds(0, "smoothness", event_time=0).to_frame(), event.conf_int(), rtol=1e-5
+    )
+
+
+def test_lines_through_the_placebos_follow_calendar_time():
+    year = pd.Series(np.array([0, 1, 2, 3, 4, 5, 6, 7, 8, 13, 18, 23])[TIME])
+    data = GRID.assign(
+        time=year, treat=(UNIT < 60) & (TIME >= 9), y=(UNIT < 60) * year + 0.01 * NOISE
+    )
+    event = run("y ~ treat", data, method="pca", n_factors=0).aggregate()
+    assert event.smoothest_path().name == "degree 1"
+    (line,) = (line for line in event.plot(pretrend=True).lines if "trend" in line.get_label())
+    assert_allclose(line.get_ydata(), event.params, atol=0.05)
+
+
+def test_a_period_without_controls_has_no_factor_and_no_weight():
+    data = datasets.simulate_panel(200, seed=0)
+    holed = data[data["first_treated"].notna() | ~data["time"].isin([3, 9])]
+    fit, plain = (
+        run("y ~ treat", frame, method="pca", n_factors=1, missing="keep")
+        for frame in (holed, data[~data["time"].isin([3, 9])])
+    )
+    assert fit.factors.loc[[3, 9]].isna().all(axis=None)
+    assert_allclose(fit.factors.dropna(), plain.factors, atol=1e-6)
+    assert_allclose(fit.period_weights(), plain.period_weights(), atol=1e-6)
+    assert re.search(r"Periods: +8\n", str(fit.summary()))
+
+
+def test_a_unit_with_two_spells_counts_once_in_the_plot():
+    data = GRID.assign(y=NOISE, treat=(UNIT < 50) & TIME.isin([4, 8]))
+    ax = run("y ~ treat", data, method="twfe", carryover=0).plot_counterfactual()
+    counts = {text.get_text() for axes in [ax, *ax.child_axes] for text in axes.texts}
+    assert "50" in counts
+    assert "100" not in counts

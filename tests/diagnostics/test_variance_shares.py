@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 
 from factorimpute import DroppedDataWarning, InferenceWarning, InputError, datasets, fimp
+from factorimpute.report.notes import for_readers
 
 from ..helpers import MODELS, assert_same, every_model, quiet
 
@@ -43,17 +44,34 @@ def test_an_early_cohort_is_named_with_the_call_that_leaves_it_out(options):
 
 
 @pytest.mark.parametrize("options", [{}, {"carryover": 0}])
-def test_a_few_units_with_gaps_are_named_with_the_rows_to_fit(options):
+def test_histories_that_gaps_shorten_are_named_too(options):
     data = late_shock(15)
-    data = data[(data["id"] >= 5) | ~data["time"].between(3, 14)]
-    data = data.assign(
-        treat=data["treat"] & (data["time"] < 18 + ((data["id"] < 99) | (not options)))
-    )
+    data = data[(data["id"] >= 40) | ~data["time"].between(3, 14)]
+    exits = bool(options) & (data["id"] == 99) & (data["time"] == 18)
+    data = data.assign(treat=data["treat"] & ~exits)
     options = options | {"method": "pca", "n_factors": 1, "missing": "keep"}
-    fit, (message,) = said("y ~ treat", data, **options)
-    rest = eval(re.search(r"fit (data\[.*\])\.$", message)[1], {"data": data})
-    assert set(data["id"]) - set(rest["id"]) <= set(range(5))
-    assert said("y ~ treat", rest, **options)[0].att_se < fit.att_se / 2
+    (message,) = said("y ~ treat", data, **options)[1]
+    assert re.search("40 units first treated in 15.*min_pre=4", message)
+    fit = said("y ~ treat", data, min_pre=4, **options)[0]
+    assert f"{fit.att:.4g} ({fit.att_se:.3g}) among the other" in message
+
+
+@pytest.mark.parametrize("name", ["id", "unit id"])
+def test_a_few_units_are_named_with_the_rows_to_fit(name, data):
+    wild = data["id"].isin(data.loc[data["treat"] == 1, "id"].unique()[:2])
+    data = data.assign(y=data["y"] + 500 * wild * data["treat"], id="St. " + data["id"].astype(str))
+    data = data.rename(columns={"id": name}).set_index([name, "time"])
+    (message,) = said("y ~ treat", data, method="twfe")[1]
+    rest = eval(re.search(r"fit (data.*)\.$", message)[1], {"data": data})
+    assert rest.equals(data[~wild.to_numpy()])
+    assert for_readers(message).endswith("among the other treated units.")
+
+
+def test_adopters_that_are_never_seen_treated_do_not_count():
+    data = datasets.simulate_panel(200, seed=0)
+    seen = data["id"].isin(data.loc[data["treat"] == 1, "id"].unique()[:5])
+    data = data[seen | (data["treat"] == 0)]
+    assert not said("y ~ cohort(first_treated)", data, method="twfe", missing="keep")[1]
 
 
 @every_model
@@ -113,3 +131,13 @@ def test_units_that_exit_inform_the_last_period_s_slopes():
     with quiet():
         fit = fimp("y ~ treat | w1 + w2", data, method="ridge", control="notyet", carryover=0)
     assert fit.model.instrument.shape[1] == 2
+
+
+def test_redundant_variables_need_no_controls():
+    data = datasets.simulate_panel(400, seed=0)
+    never = data.loc[data["first_treated"].isna(), "id"].unique()
+    data, options = data[~data["id"].isin(never[2:])], {"method": "twfe", "control": "notyet"}
+    with pytest.warns(InferenceWarning, match="In 9, 10 there are just enough controls"):
+        fit = fimp("y ~ treat | w1 + I(2 * w1) + I(0 * w2)", data, **options)
+    with quiet():
+        assert_same(fit, fimp("y ~ treat | w1", data, **options))

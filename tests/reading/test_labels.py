@@ -86,6 +86,8 @@ def test_a_missing_date_in_a_comparison_means_never(kind):
         lambda frame: frame.sort_values("time", inplace=True),
         lambda frame: frame.sort_values("x", inplace=True, ignore_index=True),
         lambda frame: frame.drop(index=frame.index[:15], inplace=True),
+        lambda frame: frame.drop(index=frame.index[frame["time"] < 3], inplace=True),
+        lambda frame: frame.set_index(["id", "time"], inplace=True),
     ],
 )
 def test_residuals_stay_with_their_rows(change):
@@ -147,3 +149,22 @@ def test_a_period_is_accepted_as_it_is_printed():
     expected = EXPECTED.aggregate("overall", weights=dict.fromkeys(cohorts.index, 1)).params
     assert_allclose(fit.aggregate("overall", weights=printed).params, expected)
     assert np.isfinite(fit.control_weights(next(iter(printed)))).all()
+
+
+def test_a_null_event_time_means_never():
+    data = pl.from_pandas(DATA.assign(event=DATA["time"] - DATA["first_treated"]))
+    assert_same(run(data, "y ~ I(event >= 0) | w1 + w2"), EXPECTED)
+
+
+@pytest.mark.parametrize("term", ["dose.gt(0)", "I(status == 'on')"])
+def test_other_comparisons_with_a_null(term):
+    data = with_unknown_doses()
+    data = pl.from_pandas(data.assign(status=data["dose"].map({0: "off", 2: "on"})))
+    assert run(data, f"y ~ {term} | w1 + w2").n_units == 280
+
+
+def test_residuals_after_the_index_is_reset():
+    data = DATA.set_index(["id", "time"])
+    fit = run(data)
+    data.reset_index(inplace=True)
+    assert_allclose(fit.resid, EXPECTED.resid)

@@ -179,7 +179,7 @@ def test_a_baseline_value_that_treatment_may_have_moved_is_named(term, options):
 
 @pytest.mark.parametrize("term", ["lag(y)", "diff(y)", "np.tanh(lag(y, 2))", "before"])
 def test_a_covariate_made_from_the_outcome_is_named(term):
-    data = PANEL.assign(before=PANEL.groupby("id")["y"].shift())
+    data = PANEL.assign(before=PANEL.groupby("id")["y"].shift(2).astype("float32"))
     with pytest.warns(IdentificationWarning, match="is made from the outcome"):
         fimp(f"y ~ treat + {term}", data, method="twfe")
 
@@ -187,3 +187,9 @@ def test_a_covariate_made_from_the_outcome_is_named(term):
 def test_a_covariate_may_be_the_outcome_s_denominator():
     data = spells(range(5, 12)).assign(people=np.exp(GRID["x"]))
     assert "made from" not in messages("I(y / people) ~ treat + people", data, method="twfe")[1]
+
+
+def test_a_period_without_any_status_may_hide_a_start():
+    data = spells(range(5, 12)).astype({"treat": float})
+    data.loc[TIME == 5, "treat"] = np.nan
+    assert "hide the adoption date of 45 units" in messages("y ~ treat", data, method="twfe")[1]
