@@ -10,7 +10,7 @@ from ...exceptions import EstimationError
 from ...panel.blocks import Block
 from ...panel.core import Panel
 from ...tools.linalg import Array, fix_signs, inverse, whitener
-from ...tools.messages import listing
+from ...tools.messages import count, listing
 from .fit import MaskedFit, moment_sums, normal_equations
 from .projection import ProjectionFit, State
 from .setting import setting
@@ -52,8 +52,8 @@ def step(
         fewest = counts[counts > 0].min()
         raise EstimationError(
             "The untreated cells do not identify the first stage. The fewest are in "
-            f"{listing(panel.names.periods[counts == fewest])}, with {fewest} units. Use fewer "
-            "factors, instruments or covariates, or leave out thin periods and regions."
+            f"{listing(panel.names.periods[counts == fewest])}, with {count(fewest, 'unit')}. Use "
+            "fewer factors, instruments or covariates, or leave out thin periods and regions."
         )
     return precision @ right
 
