@@ -14,6 +14,8 @@ from .variance_shares import variance_notices
 
 #: The concentration above which the effective number of clusters rounds to one or two.
 _ONE_OR_TWO = 1 / 2.5
+#: With factors from ten controls, tests held their level on real panels. With five they did not.
+_FEW_FOR_FACTORS = 10
 
 
 def cautions(fitted: Fitted) -> list[Notice]:
@@ -45,6 +47,7 @@ def _thin(fitted: Fitted) -> list[Notice]:
     messages = [missing, _lone_controls(fitted), "" if missing else _lone_treated(fitted)]
     if estimates.support.n_clusters < FEW_CLUSTERS and not any(messages):
         messages.append(few_clusters(estimates.support.n_clusters, noun))
+    messages.append("" if missing else _noisy_factors(fitted))
     return [Notice(InferenceWarning, message) for message in messages if message]
 
 
@@ -105,6 +108,19 @@ def _lone_controls(fitted: Fitted) -> str:
         f"The estimates lean on one or two control {_noun(fitted)}s, which{weighted} in "
         f"{'; '.join(places[:3])}{more}. Their own shocks pass into the effects, and little but "
         "the other units' noise can show how large those are."
+    )
+
+
+def _noisy_factors(fitted: Fitted) -> str:
+    """Warn if the factors come from so few controls that their noise shrinks the loadings."""
+    concentration = fitted.thin_rule.controls.concentration
+    effective = np.sum(1 / np.where(concentration > 0, concentration, np.inf), axis=0).max()
+    if not fitted.n_factors or round(effective) >= _FEW_FOR_FACTORS:
+        return ""
+    controls = count(round(effective), f"effective control {_noun(fitted)}")
+    return (
+        f"The factors come from only {controls}. Their noise biases the imputed outcomes, and the "
+        "intervals do not allow for that bias."
     )
 
 

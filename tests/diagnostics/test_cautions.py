@@ -47,3 +47,13 @@ def test_cce_on_divorce(reference):
     with quiet():
         fit = fimp(formula, reference("divorce"), unit="st", method="cce")
     assert "averages are nearly collinear" in " ".join(str(fit.summary()).split())
+
+
+@pytest.mark.parametrize("method", ["cce", "twfe"])
+def test_factors_from_a_few_control_clusters_are_named(method, data):
+    data["state"] = data["id"].where(data["first_treated"].notna(), -1 - data["id"] % 4)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        fimp("y ~ treat", data, method=method, cluster="state")
+    said = " ".join(str(warning.message) for warning in caught)
+    assert ("from only 4 effective control clusters" in said) == (method == "cce")
