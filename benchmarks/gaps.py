@@ -110,9 +110,8 @@ def main(argv: list[str] | None = None) -> None:
     options, rows = parser(__doc__), []
     options.add_argument("--match", default="", help="run only designs whose name holds this")
     args = options.parse_args(argv)
-    for name, design in DESIGNS.items():
-        if args.match not in name:
-            continue
+    chosen = [(name, design) for name, design in DESIGNS.items() if args.match in name]
+    for name, design in chosen[:: 3 if args.quick else 1]:
         both = simulate(name, partial(draw, *design), 200, args)
         for method, label in (("qld", "QLD"), ("ridge", "Ridge")):
             found = both[method]
