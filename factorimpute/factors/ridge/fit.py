@@ -145,6 +145,11 @@ class RidgeFit(MaskedFit):
         weighted = patterns.apply(prior.solve(early.masks)[0], residuals)
         return np.maximum(np.einsum("it,it->i", residuals, weighted), 0)
 
+    @cached_property
+    def _most_leverage(self) -> float:
+        """1 - 1/n, for the most controls in any period."""
+        return 1 - 1 / self.setting.counts.sum(axis=0).max()
+
     def leverage_on_noise(self, block: Block) -> Array:
         """h = (1 - a) e'M⁻¹e / (n - L - 1): how far a control has fitted b to itself.
 
@@ -152,13 +157,13 @@ class RidgeFit(MaskedFit):
         """
         misfit = self.early_misfit(block, self.second)
         leverage = self.leverage.per_weight * block.weigh(misfit[:, None])[:, 0]
-        return np.minimum(leverage, 1 - 1 / self.setting.counts.sum(axis=0).max())
+        return np.minimum(leverage, self._most_leverage)
 
     def leverage_on_slopes(self, block: Block) -> Array:
         """g = |w|² / n, for the whitened instruments w. It is at most 1 - 1/n."""
         squares = self.setting.instruments(block)[:, : self.state.paths.shape[1]] ** 2
         leverage = block.weigh(squares).sum(axis=1) / self.setting.weights.sum()
-        return np.minimum(leverage, 1 - 1 / self.setting.counts.sum(axis=0).max())
+        return np.minimum(leverage, self._most_leverage)
 
     def scores(self, block: Block) -> Scores | None:
         """The moments of e / ((1 - h) √(1 - g)), which is as noisy as a new unit's error."""
