@@ -9,6 +9,7 @@ import pandas as pd
 from ..panel.blocks import Block
 from ..panel.core import Names, Panel
 from ..panel.design import Design
+from ..reading.cells import label_order
 from ..tools.linalg import Array
 from .masked import AnyImputer
 
@@ -33,7 +34,7 @@ def _partition(
     if not (treated := [block for block in blocks if not block.never_treated]):
         return pd.DataFrame()
     units = treated[0].units.append([block.units for block in treated[1:]])
-    order = units.argsort() if units.dtype != object else units.astype(str).argsort()
+    order = label_order(units)
     start = np.vstack([_starts(design, block) for block in treated])[order]
     unit, period = cells = np.nonzero(start >= 0)
     observed = np.vstack([block.outcome for block in treated])[order[unit], period]

@@ -51,7 +51,7 @@ def _gathered(fitted: Fitted, what: str, kernel: Any) -> tuple[pd.Index, Array]:
 
 def by_unit(fitted: Fitted, units: pd.Index, rows: Array) -> tuple[pd.Index, Array]:
     """Some units and their rows, in the order of the labels."""
-    order = units.argsort() if units.dtype != object else units.astype(str).argsort()
+    order = cells.label_order(units)
     return units[order].rename(fitted.panel.names.unit), rows[order]
 
 

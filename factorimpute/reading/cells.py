@@ -146,3 +146,8 @@ def in_order(values: Any) -> list[Any]:
         return sorted(values)
     except TypeError:
         return sorted(values, key=str)
+
+
+def label_order(labels: pd.Index) -> Array:
+    """The positions that sort an index, by its text if it may be of mixed types."""
+    return labels.argsort() if labels.dtype != object else labels.astype(str).argsort()
