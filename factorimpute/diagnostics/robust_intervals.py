@@ -54,11 +54,11 @@ def smooth(path: Path, m: float, alpha: float) -> tuple[float, float]:
     """The shortest fixed-length interval, if the bias's slope changes by at most m a period."""
     n_free, total = int(path.free.sum()) - 1, path.target.sum()
     unit = np.sqrt(np.diag(path.covariance).max())
+    # A fixed difference gets no weight, so the running total passes through it unchanged.
+    at = np.cumsum([0, *path.free])
 
     def estimator(parts: Array) -> tuple[Array, float]:
         """It removes any linear trend. Its worst bias is m times the sum of its running totals."""
-        # A fixed difference gets no weight, so the running total passes through it unchanged.
-        at = np.cumsum([0, *path.free])
         running = np.concatenate([[0], parts[:n_free] - parts[n_free:], [total]])[at]
         sizes = np.concatenate([[0], parts[:n_free] + parts[n_free:], [total]])[at]
         after = np.abs(total - np.cumsum(np.append(0, path.target))).sum()

@@ -21,6 +21,7 @@ from ..inference.fitted import Fitted
 from ..inference.sandwich import quickest
 from ..panel.blocks import Block
 from ..panel.design import Design
+from ..reading.coverage import has_untreated_cells
 from ..tools.linalg import Array, sum_by
 from ..tools.messages import count, listing, text
 
@@ -80,9 +81,9 @@ def _suspects(fitted: Fitted, att: float) -> Iterator[Suspects]:
     kept = sums.groupby(level=0).sum()[::-1].cumsum()[::-1]
     kept = kept[kept["n"] > sums["n"].sum() / 2]
     if len(kept) > 1:
-        for variances in (_between_units(kept), _between_cohorts(fitted, kept.index)):
-            if step := _first_step(variances):
-                yield _short_histories(fitted, sums["n"], kept.index[step - 1] + 1)
+        steps = _first_step(_between_units(kept)), _first_step(_between_cohorts(fitted, kept.index))
+        for step in filter(None, dict.fromkeys(steps)):
+            yield _short_histories(fitted, sums["n"], kept.index[step - 1] + 1)
     most = min(FEW, int(sums["n"].sum()) // FEW)
     largest = nlargest(most, influence.largest, key=lambda pair: pair[0])
     if step := _first_step(sums["ss"].sum() - np.cumsum([0, *(square for square, _ in largest)])):
@@ -141,12 +142,8 @@ def _short_histories(fitted: Fitted, n_units: pd.Series, min_pre: int) -> Suspec
         f"They are imputed from at most {count(min_pre - 1, 'untreated period')}, over which a "
         "factor may be too flat to show their loadings.",
         f"To leave them out, pass min_pre={min_pre}.",
-        partial(_has_history, fitted.panel.design, min_pre),
+        partial(has_untreated_cells, fitted.panel.design, min_pre),
     )
-
-
-def _has_history(design: Design, min_pre: int, block: Block) -> Array:
-    return block.never_treated | (design.untreated(block).sum(axis=1) >= min_pre)
 
 
 def _few_units(fitted: Fitted, units: list[Any]) -> Suspects:

@@ -82,7 +82,10 @@ def settle(panel: Panel, log: Log, min_pre: int, n_slopes: int) -> tuple[Panel, 
         ]
         log = log._replace(left_out=(*log.left_out, records), notices=(*log.notices, *notices))
     needed, need = sample.periods_needed(max(panel.design.n_known, 1), min_pre)
-    has_treated_cells, enough = panel.has_treated_cells, partial(_has_cells, panel.design, needed)
+    has_treated_cells, enough = (
+        panel.has_treated_cells,
+        partial(has_untreated_cells, panel.design, needed),
+    )
     panel, log = drop_units(panel, log, enough, TOO_FEW_CELLS, need)
     panel = replace(panel, partitions=panel.partitions.keep()).recounted()
     if panel.has_treated_cells:
@@ -185,7 +188,8 @@ def _restrict(design: Design, covered: Array, end: int, block: Block) -> list[Bl
     ]
 
 
-def _has_cells(design: Design, needed: int, block: Block) -> Array:
+def has_untreated_cells(design: Design, needed: int, block: Block) -> Array:
+    """Flag the treated units that have so many, and the controls that have any."""
     return design.untreated(block).sum(axis=1) >= (1 if block.never_treated else needed)
 
 

@@ -68,16 +68,14 @@ def read_panel(
         reversal_advice=reversal_advice(request),
         regions=regions,
     )
-    wide = long.rows.with_whole_units().map(partial(widen, recipe)).keep()
-    census: Census = wide.sum(lambda part: part and part.census)
+    rows = long.rows.with_whole_units()
+    wide, census = _counted(rows.map(partial(widen, recipe)))
     if census.undated and not any(g == fault == len(calendar) for g, fault in census.units):
         # With no other control in sight, the null of a term such as I(event_time >= 0) means never.
         recipe = replace(recipe, null_means_never=True)
-        wide = long.rows.with_whole_units().map(partial(widen, recipe)).keep()
-        census = wide.sum(lambda part: part and part.census)
+        wide, census = _counted(rows.map(partial(widen, recipe)))
     if delayed := [variable for variable, past in census.baseline.items() if past.dropped]:
-        wide = wide.map(partial(without_late_baselines, delayed)).keep()
-        census = wide.sum(lambda part: part and part.census)
+        wide, census = _counted(wide.map(partial(without_late_baselines, delayed)))
     ((covariates, baseline),) = census.names
     limits.check_width(len(calendar), len(covariates) + len(baseline))
     if not census.switches and any(cohort < len(calendar) for cohort, _ in census.units):
@@ -150,6 +148,12 @@ def read_panel(
         return panel, log
     n_slopes = request.n_period_slopes(panel) if pooled and request.n_period_slopes else 0
     return coverage.settle(panel, log, request.min_pre, n_slopes)
+
+
+def _counted(wide: Partitions[Any]) -> tuple[Partitions[Any], Census]:
+    """The units, held for the passes to come, and their census."""
+    wide = wide.keep()
+    return wide, wide.sum(lambda part: part and part.census)
 
 
 def _baseline_period(variable: Variable, long: Long) -> int:
