@@ -1,4 +1,4 @@
-"""The promise to users. The fixtures come from commit 7a9b1a2: add to them, never rewrite them."""
+"""The promise to users. Each fixture comes from a release: add others, but never rewrite one."""
 
 import json
 from pathlib import Path
@@ -6,14 +6,19 @@ from pathlib import Path
 import pytest
 from numpy.testing import assert_allclose
 
-from .released import FITS, arguments, numbers, resolve
+from .released import FITS, LATER_FITS, arguments, later_numbers, numbers, resolve
 
-RELEASED = json.loads((Path(__file__).parent / "fixtures" / "released.json").read_text())
+FIXTURES = Path(__file__).parent / "fixtures"
+#: From the commits 7a9b1a2 and fe2fa8a.
+RELEASES = [
+    json.loads((FIXTURES / name).read_text()) for name in ("released.json", "released-later.json")
+]
 BY_POSITION = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
 
 
-def test_every_name_and_argument_remains():
-    for key, before in RELEASED["surface"].items():
+@pytest.mark.parametrize("release", [0, 1])
+def test_every_name_and_argument_remains(release):
+    for key, before in RELEASES[release]["surface"].items():
         name, _, member = key.partition(":")
         item = getattr(resolve(name), member) if member else resolve(name)
         if before is None:
@@ -26,8 +31,8 @@ def test_every_name_and_argument_remains():
         assert all(default != "required" or "VAR" in kind for _, kind, default in added), key
 
 
-@pytest.mark.parametrize("name", FITS)
+@pytest.mark.parametrize("name", [*FITS, *LATER_FITS])
 def test_numbers_remain(name):
-    now = numbers(name)
-    for key, before in RELEASED["numbers"][name].items():
+    now = numbers(name) if name in FITS else later_numbers(name)
+    for key, before in RELEASES[name in LATER_FITS]["numbers"][name].items():
         assert_allclose(now[key], before, rtol=1e-6, atol=1e-9, err_msg=key)
