@@ -12,7 +12,6 @@ from scipy import stats
 
 from .exceptions import InputError, Unavailable
 from .inference.aggregates.bands import pointwise_level
-from .inference.aggregates.held_out import PLACEBO_NOTES
 from .inference.aggregates.smoothest import smoothest_path
 from .inference.testing.contrasts import restricted
 from .inference.testing.hypotheses import HypothesisTest
@@ -22,8 +21,9 @@ from .report import effect_plots
 from .report.labels import Context, heading, row_labels
 from .report.tables import Summary, coefficient_table
 from .tools.caller import calling_package
-from .tools.checks import flag, level
+from .tools.checks import event_window, flag, level
 from .tools.linalg import Array, derivative
+from .tools.messages import listing
 
 _ROWS_AT_ONCE = 1_000
 
@@ -172,7 +172,7 @@ class Effects:
         )
         notes = [
             *context.notes,
-            PLACEBO_NOTES.get(context.shown_placebos, ""),
+            context.shown_placebos.note,
             "The intervals form a uniform (sup-t) band." * uniform,
         ]
         return Summary([table], notes)
@@ -205,10 +205,7 @@ class Effects:
         gradient = derivative(lambda at: evaluate(at).to_numpy(), self._values, steps)
         if not (np.isfinite(result).all() and np.isfinite(gradient).all()):
             raise InputError("The function is not finite and smooth at the estimates.")
-        covariance = gradient @ np.nan_to_num(self._covariance) @ gradient.T
-        unknown = (gradient[:, np.isnan(errors)] != 0).any(axis=1)
-        covariance[unknown] = covariance[:, unknown] = np.nan
-        df = np.where(gradient != 0, self._df, np.inf).min(axis=1)
+        covariance, df = self._errors_of(gradient)
         effects = ~np.broadcast_to(self.context.placebos, len(self))
         alike = result.index.names == self._index.names
         context = replace(
@@ -224,17 +221,11 @@ class Effects:
 
     def cumulative(self) -> "Effects":
         """An event study's running sums from event time 0, by subgroup and without end bins."""
-        if self._index.names[-1] != "event_time":
-            raise InputError("Cumulative effects need aggregate('event').")
-        times = self._index.get_level_values(-1).to_numpy()
-        group = self._index.codes[0] if self._index.nlevels > 1 else np.zeros_like(times)
+        times, group = self._event_times("Cumulative effects need")
         used = (times >= 0) & (times != self.context.bins[1])
         sums = ((group[:, None] == group) & (times[:, None] >= times) & used)[used]
         if not used.any() or (sums.sum(axis=1) != times[used] + 1).any():
             raise InputError("Cumulative effects need an estimate at every event time from 0.")
-        covariance = sums @ np.nan_to_num(self._covariance) @ sums.T
-        unknown = sums @ np.isnan(self._variances)
-        covariance[unknown] = covariance[:, unknown] = np.nan
         axis = f"Cumulative {self.context.axis[0].lower()}{self.context.axis[1:]}"
         context = replace(
             self.context,
@@ -245,8 +236,64 @@ class Effects:
             placebos=False,
             units=None,
         )
-        df = np.where(sums, self._df, np.inf).min(axis=1)
-        return Effects(self._index[used], sums @ self._values, covariance, df, context)
+        return Effects(
+            self._index[used], sums @ self._values, *self._errors_of(1.0 * sums), context
+        )
+
+    def average(self, window: tuple[int, int]) -> "Effects":
+        """The mean of an event study over some event times, each of which counts equally.
+
+        Parameters
+        ----------
+        window : (int, int)
+            The first and the last event time. Each must have its own estimate.
+
+        Returns
+        -------
+        Effects
+            One row, or one for each subgroup.
+
+        Examples
+        --------
+        ``res.aggregate("event", placebos="forecast", horizon=3).average((-3, -1))`` is the mean
+        placebo of a fit that has not seen the last three pre-periods, as fect reports it.
+        """
+        (first, last), (times, group) = event_window(window), self._event_times("An average needs")
+        single = ~np.isin(times, [end for end in self.context.bins if end is not None])
+        groups = pd.unique(group)
+        rows = (groups[:, None] == group) & single & (times >= first) & (times <= last)
+        if (rows.sum(axis=1) <= last - first).any():
+            everywhere = [t for t in np.unique(times) if single[times == t].sum() == len(groups)]
+            raise InputError(
+                f"An average needs an estimate at every event time from {first} to {last}, outside "
+                f"the end bins. Choose a window among {listing(everywhere, most=30)}."
+            )
+        label = f"Mean over event times {first} to {last}"
+        index = pd.Index([label]) if self._index.nlevels == 1 else self._index.levels[0][groups]
+        placebos = np.broadcast_to(self.context.placebos, len(self))
+        context = replace(
+            self.context,
+            title=label if self._index.nlevels > 1 else "Mean of the event study",
+            bins=(None, None),
+            placebos=~(rows & ~placebos).any(axis=1),
+            units=None,
+        )
+        means = rows / (last - first + 1)
+        return Effects(index, means @ self._values, *self._errors_of(means), context)
+
+    def _event_times(self, what: str) -> tuple[Array, Array]:
+        """Each estimate's event time and the code of its subgroup."""
+        if self._index.names[-1] != "event_time":
+            raise InputError(f"{what} aggregate('event').")
+        times = self._index.get_level_values(-1).to_numpy()
+        return times, self._index.codes[0] if self._index.nlevels > 1 else np.zeros_like(times)
+
+    def _errors_of(self, gradient: Array) -> tuple[Array, Array]:
+        """The covariance G V G' of some combinations, and the fewest degrees of freedom in each."""
+        covariance = gradient @ np.nan_to_num(self._covariance) @ gradient.T
+        unknown = (gradient[:, np.isnan(self._variances)] != 0).any(axis=1)
+        covariance[unknown] = covariance[:, unknown] = np.nan
+        return covariance, np.where(gradient != 0, self._df, np.inf).min(axis=1)
 
     def test_equal(self) -> HypothesisTest:
         """Test that the subgroups' effects are equal or, without subgroups, that all are.
@@ -304,6 +351,11 @@ class Effects:
         if self._index.names != ["event_time"] or self.bse.isna().any():
             raise InputError(
                 "The smoothest path needs aggregate('event'), with every standard error."
+            )
+        if self.context.shown_placebos.kind == "forecast":
+            raise InputError(
+                "Forecast placebos start again at each origin, so no smooth path runs through "
+                "them. Use placebos='fitted'."
             )
         times = self.context.elapsed(self._index)
         path, degree = smoothest_path(times, self._values, self._covariance, level(alpha))

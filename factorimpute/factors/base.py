@@ -66,6 +66,14 @@ class FirstStage(ABC):
         """The stage whose fits are `FirstStageFit.held_out`."""
         return self
 
+    def with_penalty_of(self, fit: FirstStageFit) -> "FirstStage":
+        """The stage that keeps a fit's learned penalty, if the method has one."""
+        return self
+
+    def retimed(self, fit: FirstStageFit, panel: Panel) -> FirstStageFit | None:
+        """`fit` for the same units with an earlier start. None if it must be solved again."""
+        return None
+
     def rank_tests(self, panel: Panel) -> Any:
         """The tests of the factor count, if the method has them."""
         return None

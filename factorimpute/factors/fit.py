@@ -86,6 +86,8 @@ class FirstStageFit(ABC):
     imputes_covariates: bool = False
     slopes: Mapping[tuple[int | None, int], int] = {}
     description: Description = Description()
+    #: Whether its own prediction of an untreated cell draws on the errors on both sides of it.
+    interpolates: bool = False
 
     @abstractmethod
     def moments(self, params: Array, block: Block) -> Array | None:
@@ -132,6 +134,20 @@ class FirstStageFit(ABC):
             return solve(jacobian, np.eye(len(jacobian)))
         weighted = jacobian.T if self.weight_matrix is None else jacobian.T @ self.weight_matrix
         return solve(weighted @ jacobian, weighted)
+
+    def influence_map(self, panel: Panel) -> Array:
+        """B' for B = -(D'WD)⁻¹D'W / n: moments × parameters, from moments to their influence.
+
+        D is the mean moments' Jacobian, W their weights, and n the controls' total weight.
+        """
+        try:
+            bread = self.bread(self.jacobian(self.params, panel))
+        except np.linalg.LinAlgError as error:
+            raise EstimationError(
+                "The first stage's moments do not identify its parameters: their Jacobian is "
+                "singular. Use fewer factors or covariates."
+            ) from error
+        return -bread.T / panel.controls.weight
 
     def moment_scale(self) -> Array | float:
         """Any factors on the moments that `bread` holds for lost degrees of freedom."""
@@ -201,16 +217,7 @@ def mean_moments(fit: FirstStageFit, params: Array, panel: Panel) -> Array:
     return np.zeros(0) if summed is None else summed / panel.controls.weight
 
 
-def influence_map(fit: FirstStageFit, panel: Panel) -> Array:
-    """B' for B = -(D'WD)⁻¹D'W / n: moments × parameters, from a unit's moments to its influence.
-
-    D is the mean moments' Jacobian, W their weights, and n the controls' total weight.
-    """
-    try:
-        bread = fit.bread(fit.jacobian(fit.params, panel))
-    except np.linalg.LinAlgError as error:
-        raise EstimationError(
-            "The first stage's moments do not identify its parameters: their Jacobian is "
-            "singular. Use fewer factors or covariates."
-        ) from error
-    return -bread.T / panel.controls.weight
+def count_moments(fit: FirstStageFit, panel: Panel) -> int:
+    """The number of moments. The controls' mean shows it, unless they take no part."""
+    probe = fit.moments(fit.params, panel.controls.mean)
+    return len(mean_moments(fit, fit.params, panel)) if probe is None else probe.shape[1]

@@ -13,7 +13,8 @@ from ..factors.fit import FirstStageFit, step_scale
 from ..factors.masked.fit import MaskedFit
 from ..panel.blocks import Block
 from ..tools.linalg import Array, derivative
-from .masked import AnyImputer
+from .forecasts import ForecastImputer, StackedFit
+from .operators import Imputer, Residuals
 
 
 class Linearised(NamedTuple):
@@ -27,36 +28,61 @@ class Linearised(NamedTuple):
     #: Units × path × parameters: X.
     fitted: Array
 
+    @classmethod
+    def none(cls, n_units: int, width: int) -> "Linearised":
+        """For units that involve no moment and no parameter. A path has `width` entries."""
+        nowhere, empty = np.zeros(0, dtype=int), np.zeros((n_units, 0, width))
+        return cls(nowhere, nowhere, empty, empty.swapaxes(1, 2))
+
 
 def n_series(fit: FirstStageFit, block: Block) -> int:
     """The number of variables that are imputed."""
     return 1 + len(block.covariates) * fit.imputes_covariates
 
 
-def on_errors(imputer: AnyImputer, block: Block, on_effects: Array) -> Array:
+def on_errors(imputer: Residuals, block: Block, on_effects: Array) -> list[Array]:
     """R'a: from weights a on a treated block's effects to those on its errors.
 
-    Both are units × several × periods.
+    Both are units × several × periods. The result has a share for each first stage in the fit.
     """
-    if not isinstance(imputer.fit, MaskedFit):
-        return on_effects @ imputer.operator(block.cohort)
+    if isinstance(imputer, ForecastImputer):
+        shares = [np.zeros(on_effects.shape) for _ in imputer.fit.fits]
+        for origin, view, cells in imputer.by_origin(block):
+            if (own := on_effects * cells[:, None]).any():
+                shares[origin.stage] += on_errors(origin.imputer, view, own)[0]
+        return shares
+    if isinstance(imputer, Imputer):
+        return [on_effects @ imputer.operator(block.cohort)]
+    assert isinstance(imputer.fit, MaskedFit)
     patterns = imputer.fit.patterns(block)
     operators = imputer.fit.operators(imputer.params, patterns.masks)
-    return patterns.apply(operators.transposed(), on_effects)
+    return [patterns.apply(operators.transposed(), on_effects)]
 
 
-def linearise(imputer: AnyImputer, noise_maker: Array, steps: Array, block: Block) -> Linearised:
-    """In closed form for a masked first stage, and by differences for any other.
+def linearise(
+    imputer: Residuals, noise_maker: Array, steps: Array, block: Block
+) -> list[Linearised]:
+    """For each first stage in the fit: in closed form if it is masked, and else by differences.
 
     `noise_maker` removes the factors from a complete path, and `steps` holds the size of each
     series' errors.
     """
     fit = imputer.fit
+    if isinstance(fit, StackedFit):
+        stages = []
+        for s, origin in enumerate(fit.solved_for):
+            own = Linearised.none(len(block), len(steps) * len(noise_maker))
+            if (view := origin.view(block)) is not None:
+                (own,) = linearise(origin.imputer, noise_maker, steps, view)
+            moments, params = own.moments + fit.first_moment[s], own.params + fit.first_param[s]
+            stages.append(own._replace(moments=moments, params=params))
+        return stages
     if isinstance(fit, MaskedFit):
-        return _masked(fit, block)
+        return [_masked(fit, block)]
+    assert isinstance(imputer, Imputer)
     in_errors = _moments_in_errors(fit, noise_maker, steps, block)
     moments, params = np.arange(in_errors.shape[1]), np.arange(len(fit.params))
-    return Linearised(moments, params, in_errors, _fitted_in_params(imputer, block))
+    return [Linearised(moments, params, in_errors, _fitted_in_params(imputer, block))]
 
 
 def _masked(fit: MaskedFit, block: Block) -> Linearised:
@@ -91,7 +117,7 @@ def _moments_in_errors(fit: FirstStageFit, noise_maker: Array, steps: Array, blo
     return np.concatenate(slopes, axis=1).swapaxes(1, 2)
 
 
-def _fitted_in_params(imputer: AnyImputer, block: Block) -> Array:
+def _fitted_in_params(imputer: Imputer, block: Block) -> Array:
     """The derivative of the offset plus the factors times the unit's loadings."""
     fit, zeros = imputer.fit, np.zeros_like(block.outcome)
     if (own := fit.fitted_jacobian(block)) is not None:

@@ -12,6 +12,7 @@ from ..panel.core import Group, Panel
 from ..panel.design import Design
 from ..panel.patterns import Patterns
 from ..tools.linalg import Array
+from .forecasts import ForecastImputer, StackedFit
 from .operators import Imputer, Residuals, WithOutcome
 
 
@@ -28,6 +29,11 @@ class MaskedImputer(Residuals):
         """R, for a complete unit of a cohort."""
         mask = np.arange(self._design.n_periods) < self._design.pre_periods(cohort)
         return self.fit.operators(self.params, mask[None]).dense[0]
+
+    def own_weights(self, block: Block) -> Array:
+        """Units × periods: the diagonal of each unit's R."""
+        masks, codes = self.fit.patterns(block)
+        return self.fit.operators(self.params, masks).entries_on_diagonal()[codes]
 
     def error_weights(self, cohort: int, cells: Array, on_effects: Array) -> Array:
         """R'a, where each row has its own R, for the untreated `cells` that it flags."""
@@ -78,10 +84,17 @@ def imputer_for(fit: FirstStageFit, design: Design, params: Array | None = None)
     )
 
 
+def effects_for(fit: FirstStageFit, design: Design) -> Residuals:
+    """Like `imputer_for`, with forecast placebos if the fit has origins."""
+    if isinstance(fit, StackedFit):
+        return ForecastImputer(fit, fit.params)
+    return imputer_for(fit, design)
+
+
 def paths_for(fit: FirstStageFit, design: Design) -> Residuals:
     """What is averaged in each cohort and period."""
-    imputer = imputer_for(fit, design)
-    return WithOutcome(imputer) if design.with_outcome else imputer
+    effects = effects_for(fit, design)
+    return WithOutcome(effects) if design.with_outcome else effects
 
 
 def imputable(fit: FirstStageFit) -> Callable[[Block], Array]:

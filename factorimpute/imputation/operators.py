@@ -134,6 +134,10 @@ class Imputer(Residuals):
         """R, for a complete unit of a cohort."""
         return self.projections[cohort].operator
 
+    def own_weights(self, block: Block) -> Array:
+        """R's diagonal, 1 - h: the weight of each cell's outcome in its own effect."""
+        return np.diag(self.operator(block.cohort))
+
     def error_weights(self, cohort: int, cells: Array, on_effects: Array) -> Array:
         """R'a: from rows × periods weights a on a cohort's effects to those on its errors."""
         return on_effects @ self.operator(cohort)

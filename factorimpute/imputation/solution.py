@@ -33,19 +33,20 @@ def solve(stage: FirstStage, sample: Panel) -> Solution:
     if stage.weights_cells and sample.design.changing_weights and not sample.design.masked:
         sample = replace(sample, design=replace(sample.design, masked=True, pooled=True))
     sample = _checked(stage, sample)
-    divided = sample.design.regrouped or any(subgroup for _, subgroup in sample.groups)
-    whole = _in_whole_cohorts(sample) if divided else sample
+    whole = in_whole_cohorts(sample)
     screened = stage.screen(whole)[0]
     if whole.names.baseline and not (screened.names.baseline or method_name(stage)):
         raise EstimationError(f"No term after '|' varies among the controls, for {stage.name}.")
     fit = fit_stage(stage, screened)
     if screened is not whole:
-        sample = keep_variables(sample, screened.names) if divided else screened
+        sample = keep_variables(sample, screened.names) if whole is not sample else screened
     return Solution(sample, fit, _trimmed(sample, fit))
 
 
-def _in_whole_cohorts(sample: Panel) -> Panel:
+def in_whole_cohorts(sample: Panel) -> Panel:
     """A first stage must not depend on how the effects will be grouped."""
+    if not (sample.design.regrouped or any(subgroup for _, subgroup in sample.groups)):
+        return sample
     design = replace(sample.design, exits=False, window=None)
     return sample.map(lambda block: [replace(block, subgroup=0)], design=design).recounted()
 

@@ -58,6 +58,8 @@ class Estimates:
     composition: Covariance | None = None
     #: The entries that have no standard error.
     unknown: Array | None = None
+    #: Under forecast placebos, groups × periods: the number of each cell's origin.
+    origins: Array | None = None
     #: If given, the cells are groups × terms × 1, and add up to its coefficients.
     second_stage: SecondStage | None = None
     #: What turns the covariance into that of some averages.

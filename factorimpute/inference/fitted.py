@@ -1,5 +1,6 @@
 """The record of one fit, which inference, diagnostics, reports and storage all take."""
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
@@ -12,12 +13,14 @@ from ..factors.counting.rank import RankTests
 from ..factors.fit import Description, FirstStageFit
 from ..factors.registry import configure
 from ..imputation.masked import AnyImputer, imputable, imputer_for
+from ..imputation.origins import periods_needed, with_forecasts
 from ..imputation.solution import Solution, solve
 from ..panel import limits
 from ..panel.blocks import Block
 from ..panel.core import Panel
 from ..reading.individuals.within import Slopes
 from ..reading.log import Log
+from ..tools.checks import whole_number
 from .aggregates.averages import Averages, overall
 from .bootstrap import Bootstrap
 from .estimates import ANALYTIC, Estimates
@@ -25,11 +28,13 @@ from .thin.rule import ThinRule
 from .variance.estimation import estimate
 
 
-def _estimate(panel: Panel, fit: FirstStageFit, cov_type: str, for_few: bool) -> Estimates:
+def _estimate(
+    panel: Panel, fit: FirstStageFit, cov_type: str, for_few: bool, learned: ThinRule | None = None
+) -> Estimates:
     estimates = estimate(panel, fit, cov_type)
     if not (for_few and cov_type == "robust"):
         return estimates
-    return replace(estimates, rule=ThinRule(panel, fit, estimates))
+    return replace(estimates, rule=ThinRule(panel, fit, estimates, learned))
 
 
 @dataclass(frozen=True)
@@ -48,6 +53,8 @@ class Fitted:
     resampling: Bootstrap | None = None
     #: Whether thin sides are allowed for. Results saved in format 1 keep their numbers without.
     for_few: bool = True
+    #: Under forecast placebos, the fit whose model of the errors serves them too.
+    forecast_of: "Fitted | None" = None
 
     @classmethod
     def of(cls, solution: Solution, log: Log, stage: FirstStage, cov_type: str) -> Self:
@@ -74,6 +81,30 @@ class Fitted:
             return self
         return replace(self, stage=self.stage.held_out(), fit=fit).on(self.panel)
 
+    def forecast_leads(
+        self, horizon: int | None, first: float = -np.inf, last: float = np.inf
+    ) -> range:
+        """How far before the start each origin lies, to forecast the event times `first` to `last`.
+
+        By default the horizon is the number of treated event times among those, but at most half
+        of the longest history, and short enough to leave that history the periods that it needs.
+        """
+        event = self.estimates.event_time[self.estimates.cell_weights > 0]
+        onset = -self.panel.design.anticipation
+        history = onset - int(event.min())
+        if horizon is None:
+            n_treated = min(event.max(), last if last >= 0 else np.inf) + 1
+            room = history - self.periods_needed * (not self.switches_off)
+            horizon = int(max(min(n_treated, history // 2, room), 1))
+        horizon = whole_number("horizon", horizon, 1)
+        nearest, farthest = max(onset - last, 1), min(onset - first, history)
+        return range(math.ceil(nearest / horizon) * horizon, int(farthest) + horizon, horizon)
+
+    def forecasts(self, leads: range) -> Self:
+        """The same fit with forecast placebos."""
+        _, fit, panel = with_forecasts(self.stage, self.solution, leads)
+        return replace(self, fit=fit, forecast_of=self).on(panel)
+
     def taking_the_model_as_true(self) -> Self:
         """Without the allowance for a gap that the model rules out, for a check on such gaps."""
         return replace(self, estimates=replace(self.estimates, unspanned=None, unspanned_df=None))
@@ -87,12 +118,15 @@ class Fitted:
 
     def grouped_sample(self) -> Panel:
         """The sample in the groups of `panel`, for resampling."""
+        if self.forecast_of is not None:  # Each resample flags the cells that it can forecast.
+            panel = replace(self.forecast_of.panel, design=self.panel.design)
+            return replace(self.forecast_of, panel=panel).grouped_sample()
         left_out = self.left_out()
         return self.panel.holding(self.panel.blocks() + left_out) if left_out else self.panel
 
     def on(self, panel: Panel) -> Self:
         """The same first stage, for the same units in other groups, with analytic errors."""
-        estimates = _estimate(panel, self.fit, self._analytic, self.for_few)
+        estimates = _estimate(panel, self.fit, self._analytic, self.for_few, self._learned)
         return replace(self, panel=panel, estimates=estimates, resampling=None)
 
     @property
@@ -103,7 +137,13 @@ class Fitted:
     def thin_rule(self) -> ThinRule:
         """The rule for thin samples, with its model of the errors, even if the fit has another."""
         rule = self.estimates.rule
-        return rule if isinstance(rule, ThinRule) else ThinRule(self.panel, self.fit)
+        if isinstance(rule, ThinRule):
+            return rule
+        return ThinRule(self.panel, self.fit, None, self._learned)
+
+    @property
+    def _learned(self) -> ThinRule | None:
+        return None if self.forecast_of is None else self.forecast_of.thin_rule
 
     @cached_property
     def overall(self) -> Averages:
@@ -184,8 +224,7 @@ class Fitted:
     @property
     def periods_needed(self) -> int:
         """The fewest pre-treatment periods that this model can be fitted with."""
-        for_slopes = self.fit.imputes_covariates and bool(self.fit.slopes)
-        return self.panel.design.n_known + self.n_factors + for_slopes
+        return periods_needed(self.fit, self.panel.design)
 
     @property
     def same_count(self) -> dict[str, Any]:

@@ -19,6 +19,7 @@ _BY_CELL = (
     "adjustment_noise",
     "terms",
     "term_weights",
+    "imputed",
 )
 
 
@@ -66,6 +67,8 @@ class Block:
     #: unit's. Both are zero outside the cells that it uses.
     terms: Array | None = None
     term_weights: Array | None = None
+    #: Under forecast placebos: units × periods flags of the cells with an effect or a forecast.
+    imputed: Array | None = None
 
     @cached_property
     def memo(self) -> dict[Any, Any]:

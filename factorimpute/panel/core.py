@@ -265,7 +265,12 @@ def _totals(block: Block) -> dict[tuple[int, int], tuple[Any, ...]]:
     weights = block.weights
     sizes = (len(block),) * 2 if weights is None else (weights.sum(), weights @ weights)
     series = np.array([block.total(values) for values in block.series])
-    return {block.group: (len(block), *map(float, sizes), series, block.total(block.baseline))}
+    totals = len(block), *map(float, sizes), series, block.total(block.baseline)
+    if block.imputed is None:
+        return {block.group: totals}
+    imputed, weight = block.imputed[0], totals[1]
+    cells = np.full(len(imputed), weight), weight * imputed, len(block) * imputed
+    return {block.group: (*totals, *cells)}
 
 
 def _cell_totals(design: Design, block: Block) -> dict[tuple[int, int], tuple[Any, ...]]:

@@ -96,6 +96,9 @@ class Design:
         A treated cell belongs to its spell's start, and a placebo to the next start.
         """
         spells = self._every_spell(block)
+        if block.imputed is not None:
+            spells = {key: counted & block.imputed for key, counted in spells.items()}
+            spells = {key: counted for key, counted in spells.items() if counted.any()}
         if self.window is None or block.never_treated:
             return spells
         (first, last), whole = self.window, {}
@@ -114,6 +117,14 @@ class Design:
         on = np.arange(self.n_periods) >= block.cohort if block.status is None else block.status
         return np.broadcast_to(on, block.outcome.shape) if block.seen is None else on & block.seen
 
+    def periods_ahead(self, block: Block) -> Array:
+        """How many periods each cell lies before its unit next responds: 0 or less if it does.
+
+        It has a row for each unit, or one for all.
+        """
+        start = block.cohort if block.status is None else _next_treated(block.status)
+        return np.atleast_2d(start - self.anticipation - np.arange(self.n_periods))
+
     def _every_spell(self, block: Block) -> dict[tuple[int, int], Array]:
         seen = block.seen_cells
         if block.status is None:
@@ -124,8 +135,7 @@ class Design:
         if self.exits:
             start = np.where(near(on, self.anticipation, 0), -1, latest)
         else:
-            coming = np.where(changes & on, period, self.n_periods)
-            coming = np.minimum.accumulate(coming[:, ::-1], axis=1)[:, ::-1]
+            coming = _next_treated(on)
             placebo = ~near(on, 0, self.carryover) & (coming < self.n_periods)
             start = np.where(on, latest, np.where(placebo, coming, -1))
         start = np.where(seen, start, -1)
@@ -178,6 +188,12 @@ class Design:
     def within(self, n_pre: int) -> Array:
         """The matrix that removes the known factors, fitted on the first `n_pre` periods."""
         return np.eye(self.n_periods) - self.known @ self.known_loadings(np.array([n_pre]))[0]
+
+
+def _next_treated(status: Array) -> Array:
+    """Units × periods: the first treated period from each on, or the number of periods."""
+    treated = np.where(status, np.arange(status.shape[1]), status.shape[1])
+    return np.minimum.accumulate(treated[:, ::-1], axis=1)[:, ::-1]
 
 
 def near(status: Array, before: int, after: int) -> Array:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..tools.linalg import Array, sum_by
+from ..tools.linalg import Array, side_by_side, sum_by
 from .blocks import Block
 from .covariance import Covariance, Piece
 
@@ -16,6 +16,18 @@ class Scores(NamedTuple):
 
     columns: Array
     rows: Array
+
+    def dense(self, size: int) -> Array:
+        """The rows with their zeros."""
+        rows = np.zeros((len(self.rows), size))
+        rows[:, self.columns] = self.rows
+        return rows
+
+
+def join(parts: list[Scores]) -> Scores:
+    """Scores for the entries of all the parts."""
+    columns, rows = zip(*parts, strict=True)
+    return Scores(np.concatenate(columns), side_by_side(list(rows)))
 
 
 class ClusterSums:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ..exceptions import InputError
-from ..inference.aggregates.held_out import PLACEBO_NOTES
+from ..inference.aggregates.placebos import Placebos
 from ..tools.checks import flag, whole_number
 from . import effect_plots
 from .labels import Context, decimals, heading, number, row_labels
@@ -53,7 +53,7 @@ class Comparison(Summary):
         self._key = "Standard errors are in parentheses."
         self._key += " * p < 0.1, ** p < 0.05, *** p < 0.01." * stars
         self._remarks = {
-            label: [PLACEBO_NOTES.get(part.context.shown_placebos, ""), *part.context.remarks()]
+            label: [part.context.shown_placebos.note, *part.context.remarks()]
             for label, part in self._effects.items()
         }
         super().__init__([table], [self._key, *_merged(self._remarks)])
@@ -76,6 +76,7 @@ class Comparison(Summary):
         context = replace(
             contexts[0], axis=contexts[0].axis if same else "Effect", bins=_bins(contexts)
         )
+        context = replace(context, placebo_kind=Placebos.shared([c.placebo_kind for c in contexts]))
         frames = {name: effects.to_frame(alpha) for name, effects in self._effects.items()}
         return effect_plots.overlay(frames, context, ax)
 

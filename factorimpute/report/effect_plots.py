@@ -18,6 +18,7 @@ _PLACEBOS = {
     "fitted": "Fitted placebo",
     "held_out": "Held-out placebo",
     "residual": "Fitted placebo",
+    "forecast": "Forecast placebo",
 }
 
 
@@ -56,7 +57,7 @@ def estimates(
         canvas.intervals(ax, x, frame, coverage)
     dots, kind = (
         canvas.style(0) | {"linestyle": "", "markersize": 4.5 if len(x) < 35 else 3},
-        context.shown_placebos,
+        context.shown_placebos.kind,
     )
     early = np.broadcast_to(context.placebos, len(x)) & bool(kind)
     ax.plot(x, frame["estimate"], **dots, label="_" if early.all() else "Estimate")
@@ -71,11 +72,28 @@ def estimates(
         if line is not None:
             ax.plot(line.index, line, color=canvas.ACCENT, linestyle=dash, label=label)
     _fit_axis(ax, x, frame)
+    if is_event:
+        forecast_starts(ax, context.shown_placebos.starts, x[0] + (context.bins[0] is not None))
     if "units" in frame and len(x) > 1:
         canvas.unit_counts(ax, x, frame["units"])
     return canvas.finish(
         ax, heading(frame.index), context.axis, context.onset if is_event else None
     )
+
+
+def forecast_starts(ax: Any, starts: Any, first_shown: float) -> None:
+    """A faint rule before the first period of each forecast."""
+    if len(shown := [start - 0.5 for start in starts if start >= first_shown]):
+        style = {"color": "0.7", "linewidth": 0.7, "linestyle": (0, (4, 3)), "zorder": 0.5}
+        ax.vlines(
+            shown, 0, 1, transform=ax.get_xaxis_transform(), label="A forecast starts", **style
+        )
+
+
+def plot_by_forecast(ax: Any, x: Array, values: Array, breaks: list[int], **style: Any) -> Any:
+    """Lines that do not join one forecast's last period to the next one's first."""
+    at = [i for i in np.searchsorted(x, breaks) if 0 < i < len(x)]
+    return ax.plot(np.insert(x, at, x[at]), np.insert(values, at, np.nan, axis=0), **style)
 
 
 def _fit_axis(ax: Any, x: Array, frame: pd.DataFrame) -> None:
@@ -85,7 +103,7 @@ def _fit_axis(ax: Any, x: Array, frame: pd.DataFrame) -> None:
 
 def _named(label: str, context: Context) -> str:
     """An axis label that says which placebos are shown."""
-    kind = context.shown_placebos
+    kind = context.shown_placebos.kind
     return f"{label} ({_PLACEBOS[kind].lower()}s before treatment)" if kind else label
 
 
@@ -116,6 +134,8 @@ def overlay(series: Mapping[str, pd.DataFrame], context: Context, ax: Any) -> An
             ax.vlines(at, frame["lower"], frame["upper"], color=style["color"], linewidth=1)
         ax.plot(at, frame["estimate"], **style, label=canvas.literal(name))
     _fit_axis(ax, np.concatenate(places), pd.concat(series.values()))
+    if index.names == ["event_time"]:
+        forecast_starts(ax, context.shown_placebos.starts, x[0] + (context.bins[0] is not None))
     if len(frames := [frame for frame in series.values() if "units" in frame]) == len(series):
         canvas.unit_counts(
             ax, x, sum(frame["units"].reindex(index, fill_value=0) for frame in frames)
@@ -195,9 +215,9 @@ def _positions(ax: Any, index: pd.Index, context: Context) -> Array:
 def _pretrend(values: pd.Series, context: Context, window: Any) -> pd.Series:
     """The least-squares line through some placebos, extended to the last event time."""
     values = values.drop(list(context.bins), errors="ignore")
-    first, last = (
-        (values.index[0], context.onset - 1) if window is True else event_window(window, "pretrend")
-    )
+    # Forecasts start again at each origin, so a line through several would be flat.
+    first = max([values.index[0], *context.shown_placebos.starts[:1]])
+    first, last = (first, context.onset - 1) if window is True else event_window(window, "pretrend")
     fitted = values.loc[first:last]
     if len(fitted) < 2 or last >= context.onset:
         raise InputError("pretrend= needs two or more event times, all before treatment.")

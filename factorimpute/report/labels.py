@@ -7,11 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..inference.aggregates.placebos import Placebos
 from ..tools.linalg import Array
-from ..tools.messages import text
-
-#: Follows the label of a time axis.
-HELD_OUT = "\nBefore treatment, each period is held out and predicted from the others"
+from ..tools.messages import count, text
 
 
 @dataclass(frozen=True)
@@ -36,8 +34,7 @@ class Context:
     facts: Mapping[str, object] = field(default_factory=dict)
     #: Gives the fit's warnings and the notes that `compare` repeats.
     remarks: Callable[[], Sequence[str]] = tuple
-    #: "fitted" or "held_out", where the fit has both kinds.
-    placebo_kind: str = ""
+    placebo_kind: Placebos = Placebos()
     #: Gives the number of treated units behind each estimate, which tables show if they vary by
     #: cell.
     units: Callable[[], Any] | None = None
@@ -53,9 +50,18 @@ class Context:
         )
 
     @property
-    def shown_placebos(self) -> str:
+    def shown_placebos(self) -> Placebos:
         """The kind of placebo among the estimates, if there is any."""
-        return self.placebo_kind if np.any(self.placebos) else ""
+        return self.placebo_kind if np.any(self.placebos) else Placebos()
+
+
+def placebo_caption(placebos: Placebos) -> str:
+    """What follows the label of a time axis."""
+    return {
+        "held_out": "\nBefore treatment, each period is held out and predicted from the others",
+        "forecast": f"\nBefore treatment, forecasts run up to {count(placebos.horizon, 'period')} "
+        "ahead",
+    }.get(placebos.kind, "")
 
 
 def row_labels(index: pd.Index, bins: tuple[int | None, int | None] = (None, None)) -> list[str]:

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from ..factors.masked.control_sample import control_sample
-from ..inference.aggregates.held_out import own_predictions
 from ..inference.aggregates.kinds import units_behind
+from ..inference.aggregates.placebos import MeanGaps
 from ..inference.fitted import Fitted
 from ..inference.output.unit_level import treated_units
 from ..panel.blocks import Block
@@ -16,43 +16,62 @@ from ..panel.design import Design
 from ..tools.linalg import Array
 from ..tools.messages import text
 from . import canvas
+from .effect_plots import forecast_starts, plot_by_forecast
 from .fit_plots import find_cohort
-from .labels import HELD_OUT, row_labels
+from .labels import placebo_caption, row_labels
 
 
-def by_event_time(fitted: Fitted, demean: bool, ax: Any) -> Any:
+def by_event_time(fitted: Fitted, gaps: MeanGaps, demean: bool, ax: Any) -> Any:
     """All cohorts, lined up at the start of treatment."""
     every = np.ones(len(fitted.estimates.cohorts), dtype=bool)
-    return _plot(fitted, every, None, "Event time", demean, ax)
+    return _plot(fitted, gaps, every, None, "Event time", demean, ax)
 
 
-def by_period(fitted: Fitted, cohort: Any, demean: bool, ax: Any) -> Any:
+def by_period(fitted: Fitted, gaps: MeanGaps, cohort: Any, demean: bool, ax: Any) -> Any:
     """One cohort or all of them, with a rule where the first starts."""
     cohorts, periods = fitted.estimates.cohorts, fitted.panel.names.periods
     shown, xlabel = np.ones(len(cohorts), dtype=bool), str(periods.name)
     if cohort is not None:
         shown = np.arange(len(cohorts)) == find_cohort(fitted, cohort)
         xlabel += f" (cohort {text(periods[cohorts[shown][0]])})"
-    return _plot(fitted, shown, cohorts[shown][0], xlabel, demean, ax)
+    return _plot(fitted, gaps, shown, cohorts[shown][0], xlabel, demean, ax)
 
 
 def _plot(
-    fitted: Fitted, shown: Array, start: int | None, xlabel: str, demean: bool, ax: Any
+    fitted: Fitted,
+    gaps: MeanGaps,
+    shown: Array,
+    start: int | None,
+    xlabel: str,
+    demean: bool,
+    ax: Any,
 ) -> Any:
     """`shown` flags the cohorts, and `start` is the first one's period, or None for event time."""
     panel, estimates = fitted.panel, fitted.estimates
-    effects, predicted, held_out = own_predictions(fitted)
-    # A unit's only untreated cell cannot be held out, but it still belongs in the mean.
-    effects = np.where(predicted, effects, 0)
-    observed = _demeaned(panel) if demean else panel.cell_means(panel.treated, lambda b: b.observed)
     used = (estimates.cell_weights > 0) & shown[:, None]
     position = estimates.event_time[used] if start is None else np.nonzero(used)[1]
     x, row = np.unique(position, return_inverse=True)
-    ax, weight = canvas.axes(ax), estimates.cell_weights[used]
-    paths = {"Observed": observed, "Imputed without treatment": observed - effects}
-    for j, (name, values) in enumerate(paths.items()):
-        means = np.bincount(row, weight * values[used]) / np.bincount(row, weight)
-        ax.plot(x, means, **canvas.style(j), label=name)
+
+    def mean(values: Array, weights: Array) -> Array:
+        total = np.bincount(row, weights[used])
+        return np.bincount(row, (weights * values)[used]) / np.where(total > 0, total, np.nan)
+
+    outcomes = _demeaned(panel) if demean else panel.cell_means(panel.treated, lambda b: b.observed)
+    observed = mean(outcomes, estimates.cell_weights)
+    before = estimates.event_time < -panel.design.anticipation
+    values = np.where(gaps.weights > 0, gaps.gaps, 0)
+    if gaps.placebos.kind == "forecast":
+        # A cell with no forecast takes the others' mean gap, since zero would flatter the fit.
+        values[used & before] = np.nan_to_num(mean(values, gaps.weights * before))[row[before[used]]]
+    imputed = observed - mean(values, estimates.cell_weights)
+    if gaps.placebos.kind == "forecast":
+        imputed[np.isnan(mean(values, gaps.weights))] = np.nan
+    # In calendar time, each cohort's forecasts start in other periods.
+    breaks = gaps.placebos.breaks(start or 0) if start is None or shown.sum() == 1 else []
+    ax = canvas.axes(ax)
+    ax.plot(x, observed, **canvas.style(0), label="Observed")
+    plot_by_forecast(ax, x, imputed, breaks, **canvas.style(1), label="Imputed without treatment")
+    forecast_starts(ax, [at for at in breaks[1:] if at in x[np.isfinite(imputed)]], x[0])
     if start is None:
         canvas.ticks(ax, x, canvas.signs([str(t) for t in x]))
     else:
@@ -67,7 +86,7 @@ def _plot(
     periods = "period" if panel.names.regions is None else f"{panel.names.regions.name}:period"
     ylabel += f"\n(net of unit and {periods} means)" * demean
     onset = (start or 0) - panel.design.anticipation
-    return canvas.finish(ax, xlabel + HELD_OUT * held_out, ylabel, onset, zero=False)
+    return canvas.finish(ax, xlabel + placebo_caption(gaps.placebos), ylabel, onset, zero=False)
 
 
 def _demeaned(panel: Panel) -> Array:

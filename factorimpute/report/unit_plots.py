@@ -10,7 +10,8 @@ from ..exceptions import InputError
 from ..tools.linalg import Array
 from ..tools.messages import count, text
 from . import canvas
-from .labels import HELD_OUT, row_labels
+from .effect_plots import forecast_starts, plot_by_forecast
+from .labels import placebo_caption, row_labels
 
 _MOST_LINES = 200
 
@@ -113,7 +114,9 @@ def placebo_gaps(gaps: PlaceboGaps, outcome: str, ax: Any) -> Any:
     # Among very many, an even spread from the lowest to the highest stands for all.
     order = np.argsort(controls.iloc[gaps.cohort :].mean().to_numpy())
     shown = controls.to_numpy()[:, order[:: -(-len(order) // _MOST_LINES)]]
-    lines = ax.plot(x, shown, color="0.7", linewidth=0.7, alpha=0.8 if shown.shape[1] < 60 else 0.3)
+    starts = gaps.placebos.breaks(gaps.cohort)
+    opacity = 0.8 if shown.shape[1] < 60 else 0.3
+    lines = plot_by_forecast(ax, x, shown, starts, color="0.7", linewidth=0.7, alpha=opacity)
     some = "" if shown.shape[1] == len(order) else f"{shown.shape[1]} of "
     label = f"Controls ({some}{len(order):,})" + ", scaled to the cohort's size" * gaps.scaled
     if gaps.mspe_limit is not None:
@@ -123,15 +126,18 @@ def placebo_gaps(gaps: PlaceboGaps, outcome: str, ax: Any) -> Any:
         )
     lines[0].set_label(label)
     periods = gaps.treated.index
-    ax.plot(
+    plot_by_forecast(
+        ax,
         x,
-        gaps.treated,
+        gaps.treated.to_numpy(),
+        starts,
         color=canvas.INK,
         linewidth=2.2,
         label=f"Treated from {text(periods[gaps.cohort])}",
     )
+    forecast_starts(ax, starts[1:], 0)
     canvas.ticks(ax, x, row_labels(periods))
-    xlabel = str(periods.name) + HELD_OUT * gaps.held_out
+    xlabel = str(periods.name) + placebo_caption(gaps.placebos)
     return canvas.finish(ax, xlabel, f"{outcome}, observed less imputed", gaps.cohort)
 
 

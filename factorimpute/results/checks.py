@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from functools import partial
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from ..diagnostics.bounds.sensitivity import held_out_path
@@ -13,13 +14,14 @@ from ..diagnostics.permutation.test import permutation_test
 from ..diagnostics.placebo_study.study import study
 from ..diagnostics.specification import verdicts
 from ..diagnostics.specification.placebos import equivalence
+from ..inference.aggregates.placebos import check_placebos
 from ..inference.fitted import Fitted
 from ..inference.testing.hypotheses import HypothesisTest
 from ..reading.characteristics import Characteristics
 from ..report.bounds import Bounds
 from ..report.fit_plots import find_cohort
 from ..report.placebo_study import PlaceboStudy
-from ..tools.checks import flag
+from ..tools.checks import event_window, flag
 
 
 class Checks(ABC):
@@ -29,7 +31,7 @@ class Checks(ABC):
     _columns: Characteristics
 
     @abstractmethod
-    def _regrouped(self, by: Any, by_exit: bool, held_out: bool) -> tuple[Fitted, Any]:
+    def _regrouped(self, *, placebos: str, leads: range | None) -> tuple[Fitted, Any]:
         """The fit with other groups of cells or other placebos."""
 
     def test_twfe(self) -> HypothesisTest:
@@ -63,10 +65,23 @@ class Checks(ABC):
         return verdicts.equal_slopes(self._fitted)
 
     def test_equivalence(
-        self, margin: float, window: tuple[int, int] | None = None, placebos: str = "fitted"
+        self,
+        margin: float,
+        window: tuple[int, int] | None = None,
+        placebos: str = "fitted",
+        *,
+        horizon: int | None = None,
     ) -> HypothesisTest:
-        """Test for evidence that every "fitted" or "held_out" placebo is smaller than `margin`."""
-        fitted = self._regrouped(None, False, placebos == "held_out")[0]
+        """Test for evidence that every placebo in `window` is smaller than `margin`.
+
+        `placebos` and `horizon` are as in `aggregate`. Only "forecast" placebos are as large as the
+        bias that a drift would give the effects.
+        """
+        leads = None
+        if check_placebos(placebos, horizon) == "forecast":
+            first, last = (-np.inf, -1) if window is None else event_window(window)
+            leads = self._fitted.forecast_leads(horizon, first, min(last, -1))
+        fitted = self._regrouped(placebos=placebos, leads=leads)[0]
         return equivalence(fitted, margin, window, placebos)
 
     def test_carryover(self, periods: int = 1) -> HypothesisTest:
@@ -74,7 +89,12 @@ class Checks(ABC):
         return verdicts.carryover(self._fitted, periods)
 
     def test_permutation(
-        self, statistic: str = "effect", alternative: str = "two-sided"
+        self,
+        statistic: str = "effect",
+        alternative: str = "two-sided",
+        *,
+        placebos: str | None = None,
+        horizon: int | None = None,
     ) -> HypothesisTest:
         """Rank up to ten treated units or clusters among controls that are imputed as if treated.
 
@@ -85,12 +105,17 @@ class Checks(ABC):
             outcome after treatment, over that before.
         alternative : {"two-sided", "greater", "less"}
             Whether the effect may have either sign, is positive, or is negative.
+        placebos : {"forecast", "fitted", "held_out"}, optional
+            The ratio's gaps before treatment, as in `aggregate`. By default they are those of
+            `counterfactual`, which a drift hardly widens, so that it can pass for an effect.
+        horizon : int, optional
+            The length of each forecast.
 
         Returns
         -------
         HypothesisTest
         """
-        return permutation_test(self._fitted, statistic, alternative)
+        return permutation_test(self._fitted, statistic, alternative, placebos, horizon)
 
     def control_weights(self, cohort: Any = None, *, progress: bool = True) -> pd.Series:
         """By control unit: how far a cohort's effect falls when that unit's outcome rises by one.

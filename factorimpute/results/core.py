@@ -13,9 +13,14 @@ from ..effects import Effects
 from ..exceptions import InputError, Notice, Unavailable
 from ..imputation.counterfactual import counterfactual
 from ..inference.aggregates import averages
-from ..inference.aggregates.held_out import PLACEBOS, placebo_component, placebo_kind
 from ..inference.aggregates.kinds import Aggregate, component_of, event_clock, units_behind
 from ..inference.aggregates.percent import mean_imputed, percentages
+from ..inference.aggregates.placebos import (
+    Placebos,
+    check_placebos,
+    placebo_component,
+    with_placebos,
+)
 from ..inference.bootstrap import Bootstrap
 from ..inference.fitted import Fitted
 from ..inference.output import unit_level
@@ -223,6 +228,7 @@ class FactorImputationResults(Checks, Plots, GMMMembers):
         component: str = "total",
         covariate: str | None = None,
         placebos: str = "fitted",
+        horizon: int | None = None,
         scale: str = "level",
     ) -> Effects:
         """Average the cohort-by-period effects, weighting cohorts by their size.
@@ -248,9 +254,14 @@ class FactorImputationResults(Checks, Plots, GMMMembers):
             Under CCE, the effect net of the covariates, or the effect through them.
         covariate : str, optional
             Under CCE, give the effect on this covariate.
-        placebos : {"fitted", "held_out"}
-            Whether placebos are the fit's own residuals, which are pulled towards zero, or are each
-            predicted without their own period.
+        placebos : {"fitted", "forecast", "held_out"}
+            "fitted" placebos are the fit's own residuals, which are pulled towards zero. Report
+            "forecast" ones: each run of `horizon` periods is imputed as if treatment had started
+            just before it, so a drift shows as it does in the effects. "held_out" ones are each
+            predicted without their own period, which shows a dip but can hide a drift.
+        horizon : int, optional
+            The length of each forecast. By default it is the number of treated event times shown,
+            and at most half of the longest history.
         scale : {"level", "percent"}
             The outcome's units, or a percentage of the mean imputed outcome in the same cells.
 
@@ -263,15 +274,23 @@ class FactorImputationResults(Checks, Plots, GMMMembers):
         plain = component == "total" and covariate is None
         if percent and not plain:
             raise InputError("A percentage is of the total effect on the outcome, not of a part.")
-        fitted, subgroups = self._regrouped(
-            by, kind == "exit", placebos == "held_out", window if balanced else None, percent
-        )
-        estimates = fitted.estimates
-        effect = component_of(estimates, names, component, covariate)
-        if choice("placebos", placebos, PLACEBOS) != "fitted" and not request.has_placebos:
+        if check_placebos(placebos, horizon) != "fitted" and not request.has_placebos:
             raise InputError(
                 "placebos= applies to aggregate('event') and aggregate('cohort_time')."
             )
+        leads = (
+            self._fitted.forecast_leads(horizon, *request.span) if placebos == "forecast" else None
+        )
+        fitted, subgroups = self._regrouped(
+            by=by,
+            by_exit=kind == "exit",
+            placebos=placebos,
+            leads=leads,
+            balanced_over=window if balanced else None,
+            with_outcome=percent,
+        )
+        estimates = fitted.estimates
+        effect = component_of(estimates, names, component, covariate)
         effect, present = placebo_component(fitted, effect, placebos)
         index, row, fixed = request.assign(estimates, names.periods, subgroups, present)
         means = averages.average(estimates, row, effect, fixed)
@@ -289,7 +308,7 @@ class FactorImputationResults(Checks, Plots, GMMMembers):
             bins=request.bins(estimates),
             onset=onset,
             placebos=means.weights @ (estimates.event_time.ravel() >= onset) == 0,
-            placebo_kind=placebo_kind(fitted, placebos),
+            placebo_kind=Placebos.of(placebos, fitted.fit),
             units=partial(units_behind, fitted.panel, row),
             shows_units=fitted.panel.design.masked,
             notes=_exit_notes(fitted) if kind == "exit" else (),
@@ -343,9 +362,11 @@ class FactorImputationResults(Checks, Plots, GMMMembers):
 
     def _regrouped(
         self,
-        by: Any,
-        by_exit: bool,
-        held_out: bool,
+        *,
+        placebos: str,
+        leads: range | None,
+        by: Any = None,
+        by_exit: bool = False,
         balanced_over: Any = None,
         with_outcome: bool = False,
     ) -> tuple[Fitted, pd.Index | None]:
@@ -355,8 +376,8 @@ class FactorImputationResults(Checks, Plots, GMMMembers):
             panel, subgroups = split(self._panel, self._columns.get(self._panel.names.unit, by))
             fitted = fitted.on(panel)
         fitted = fitted.by_exit() if by_exit else fitted
+        fitted = with_placebos(fitted, placebos, leads)
         fitted = fitted if balanced_over is None else fitted.balanced(balanced_over)
-        fitted = fitted.held_out() if held_out else fitted
         fitted = fitted.with_outcome() if with_outcome else fitted
         return self._as_resampled(fitted), subgroups
 
@@ -377,7 +398,7 @@ class FactorImputationResults(Checks, Plots, GMMMembers):
 
         The columns are cohort, event_time, observed, imputed and effect. For Dask input the
         frame is lazy, and has the unit and the period as columns. Ridge predicts each untreated
-        period from the unit's others.
+        period from the unit's others, which hides a drift: judge the fit by `plot_outcomes`.
         """
         return counterfactual(self._panel, self._fitted.imputer)
 
@@ -448,14 +469,15 @@ class FactorImputationResults(Checks, Plots, GMMMembers):
         *,
         window: tuple[int, int] = WINDOW,
         placebos: str = "fitted",
+        horizon: int | None = None,
         title: str | None = None,
         yname: str | None = None,
         xname: None = None,
     ) -> Summary:
         """The sample, instrument strength, effects and tests, as text, HTML or LaTeX.
 
-        `window` and `placebos` shape the event study, as in `aggregate`. `title` and `yname`
-        replace the heading and the outcome's name.
+        `window`, `placebos` and `horizon` shape the event study, as in `aggregate`. `title` and
+        `yname` replace the heading and the outcome's name.
         """
         if xname is not None:
             raise InputError(
@@ -464,7 +486,7 @@ class FactorImputationResults(Checks, Plots, GMMMembers):
         shown = [self._overall]
         if self._estimates.cells.shape[1] > 1:
             shown += [self.aggregate("overall", component=part) for part in ("direct", "indirect")]
-        shown.append(self.aggregate("event", window=window, placebos=placebos))
+        shown.append(self.aggregate("event", window=window, placebos=placebos, horizon=horizon))
         shown += [self.slopes] if self._fitted.has_slopes else []
         notices = cautions(self._fitted) if self._notices is None else self._notices
         return summarize(

@@ -9,6 +9,7 @@ import pandas as pd
 from ..diagnostics.permutation.placebo_gaps import placebo_gaps, well_fitted
 from ..effects import Effects
 from ..exceptions import InputError
+from ..inference.aggregates.placebos import MeanGaps, mean_gaps, own_kind
 from ..inference.fitted import Fitted
 from ..inference.output import unit_level
 from ..reading import cells
@@ -45,25 +46,47 @@ class Plots(ABC):
     def control_weights(self, cohort: Any = None) -> pd.Series:
         """Each control's weight."""
 
-    def plot_outcomes(self, ax: Any = None, *, cohort: Any = None) -> Any:
+    def plot_outcomes(
+        self,
+        ax: Any = None,
+        *,
+        cohort: Any = None,
+        placebos: str | None = None,
+        horizon: int | None = None,
+    ) -> Any:
         """Plot the treated units' mean outcome, observed and imputed, by calendar period.
 
         It is in the outcome's own units. `cohort` limits it to the units first treated then. Where
         treatment switches off, it has the cells of each spell and the untreated ones before it.
+        `placebos` and `horizon` say how the periods before treatment are imputed, as in
+        `aggregate`. The default is "forecast" under ridge, and "fitted" otherwise.
         """
-        return outcome_plots.by_period(self._fitted, cohort, False, ax)
+        gaps = self._mean_gaps(placebos, horizon)
+        return outcome_plots.by_period(self._fitted, gaps, cohort, False, ax)
 
     def plot_counterfactual(
-        self, ax: Any = None, *, cohort: Any = None, demean: bool = True
+        self,
+        ax: Any = None,
+        *,
+        cohort: Any = None,
+        demean: bool = True,
+        placebos: str | None = None,
+        horizon: int | None = None,
     ) -> Any:
         """Plot mean observed and imputed outcomes by event time, or one cohort's by period.
 
         With `demean`, both are net of the control mean and of their level before treatment, so that
-        a changing mix of cohorts does not dominate.
+        a changing mix of cohorts does not dominate. `placebos` and `horizon` are as in
+        `plot_outcomes`.
         """
+        gaps, demean = self._mean_gaps(placebos, horizon), flag("demean", demean)
         if cohort is None:
-            return outcome_plots.by_event_time(self._fitted, flag("demean", demean), ax)
-        return outcome_plots.by_period(self._fitted, cohort, flag("demean", demean), ax)
+            return outcome_plots.by_event_time(self._fitted, gaps, demean, ax)
+        return outcome_plots.by_period(self._fitted, gaps, cohort, demean, ax)
+
+    def _mean_gaps(self, placebos: str | None, horizon: int | None) -> MeanGaps:
+        kind = own_kind(self._fitted, placebos, horizon, "forecast")
+        return mean_gaps(self._fitted, kind, horizon)
 
     def plot_control_weights(self, ax: Any = None, *, cohort: Any = None, top: int = 15) -> Any:
         """Plot the `top` largest of `control_weights`, by absolute value."""
@@ -147,13 +170,20 @@ class Plots(ABC):
         return unit_plots.heterogeneity(effects, medians, alpha, ax)
 
     def plot_placebo_gaps(
-        self, ax: Any = None, *, cohort: Any = None, mspe_limit: float | None = None
+        self,
+        ax: Any = None,
+        *,
+        cohort: Any = None,
+        mspe_limit: float | None = None,
+        placebos: str | None = None,
+        horizon: int | None = None,
     ) -> Any:
         """Plot a cohort's effects among those of each control, imputed as if it were treated.
 
         `mspe_limit` leaves out the controls whose mean squared prediction error before treatment is
         more than so many times the cohort's. The legend counts them. With weights or clusters, each
-        control's gaps are first scaled to the noise of a unit of the cohort's size.
+        control's gaps are first scaled to the noise of a unit of the cohort's size. `placebos` and
+        `horizon` are as in `plot_outcomes`.
         """
         limit = None if mspe_limit is None else positive("mspe_limit", mspe_limit)
         fitted = self._fitted
@@ -161,6 +191,7 @@ class Plots(ABC):
             cohort = fitted.panel.names.periods[
                 fitted.estimates.cohorts[fitted.estimates.weights.argmax()]
             ]
-        gaps = placebo_gaps(fitted, 0 if cohort is None else fit_plots.find_cohort(fitted, cohort))
+        group = 0 if cohort is None else fit_plots.find_cohort(fitted, cohort)
+        gaps = placebo_gaps(fitted, group, own_kind(fitted, placebos, horizon, "forecast"), horizon)
         gaps = gaps if limit is None else well_fitted(fitted, gaps, limit)
         return unit_plots.placebo_gaps(gaps, fitted.panel.names.outcome, ax)

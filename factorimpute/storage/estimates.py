@@ -28,7 +28,7 @@ def pack(estimates: Estimates) -> dict[str, Any]:
         "support": as_dict(support) | {"overlap": _pack(support.overlap)},
         "rule": next(name for name, kind in _RULES.items() if type(rule) is kind),
     }
-    del content["second_stage"]
+    del content["second_stage"], content["origins"]
     if isinstance(rule, Format2Rule):
         return content | as_dict(rule)
     content.pop("left_out", None)  # A fit from format 2 has no use for it once it is resampled.

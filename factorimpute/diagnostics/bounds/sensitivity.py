@@ -11,6 +11,7 @@ import pandas as pd
 from scipy import stats
 
 from ...exceptions import EstimationError, InputError
+from ...imputation.origins import earlier_start
 from ...inference.aggregates.averages import overall
 from ...inference.aggregates.kinds import event_clock
 from ...inference.fitted import Fitted
@@ -18,7 +19,7 @@ from ...inference.variance.small_sample import reference_df
 from ...tools.checks import choice, level, whole_number
 from ...tools.linalg import Array, as_dense
 from ...tools.messages import listing
-from ..specification.placebos import by_event_time, earlier_start
+from ..specification.placebos import by_event_time
 from .robust_intervals import Path, relative, smooth
 
 _RESTRICTIONS = {"relative": relative, "smoothness": smooth}

@@ -7,16 +7,21 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from ...factors.base import FirstStage
 from ...factors.registry import configure
-from ...factors.sample.as_if import Timing, as_if_errors, covered_cells, folds
+from ...factors.sample.as_if import Impute, Timing, as_if_errors, covered_cells, folds
 from ...factors.sample.screening import keep_variables
+from ...imputation.forecasts import ForecastImputer
 from ...imputation.masked import AnyImputer, imputable, imputer_for
-from ...imputation.solution import FAILURES, solve
+from ...imputation.origins import with_forecasts
+from ...imputation.solution import FAILURES, Solution, solve
+from ...inference.aggregates.placebos import own_kind
 from ...inference.fitted import Fitted
 from ...inference.thin.by_size import BySize
 from ...inference.thin.controls import Controls
 from ...panel.blocks import Block
 from ...panel.core import Panel
+from ...panel.design import Design
 from ...panel.scores import ClusterSums
 from ...tools.linalg import Array
 
@@ -52,22 +57,28 @@ class Errors(NamedTuple):
         return BySize.of(np.nanmean(late[seen] ** 2, axis=1), self.sizes[~self.treated][seen])
 
 
-def control_errors(fitted: Fitted, timings: list[Timing]) -> Errors | None:
+def control_errors(
+    fitted: Fitted, timings: list[Timing], kind: str, leads: range | None
+) -> Errors | None:
     """Each fold of controls is imputed by a refit without it. None if no refit succeeds."""
     stage, parts = configure(fitted.stage, **fitted.description.choices), []
-    impute = partial(_effects, fitted.imputer, fitted.panel.design.masked)
-    for others, fold in folds(fitted.sample, impute, timings[0], _FOLDS):
+    misfit = _imputing(stage, fitted.solution, own_kind(fitted, None, None, "held_out"), None)
+    for others, fold in folds(fitted.sample, misfit, timings[0], _FOLDS):
         with suppress(*FAILURES):
-            rest, fit, _ = solve(stage, others)
-            fold = keep_variables(fold, rest.names)
-            parts.append(_errors(fold, rest, imputer_for(fit, rest.design), timings, False))
+            rest = solve(stage, others)
+            fold, impute = (
+                keep_variables(fold, rest.sample.names),
+                _imputing(stage, rest, kind, leads),
+            )
+            parts.append(_errors(fold, rest.sample, impute, timings, False))
     return joined(parts) if parts else None
 
 
-def treated_errors(fitted: Fitted, timings: list[Timing]) -> Errors:
+def treated_errors(fitted: Fitted, timings: list[Timing], kind: str, leads: range | None) -> Errors:
     """With no effect, the treated clusters can stand in each other's places too."""
     treated = fitted.panel.map(lambda block: [block] * (not block.never_treated))
-    return _errors(treated, fitted.sample, fitted.imputer, timings, True)
+    impute = _imputing(fitted.stage, fitted.solution, kind, leads)
+    return _errors(treated, fitted.sample, impute, timings, True)
 
 
 def joined(parts: list[Errors]) -> Errors:
@@ -75,16 +86,43 @@ def joined(parts: list[Errors]) -> Errors:
     return Errors(*map(np.concatenate, zip(*parts, strict=True)))
 
 
-def _effects(imputer: AnyImputer, masked: bool, block: Block) -> Array:
-    """NaN for a unit whose cells cannot give its loadings."""
-    effects = imputer.outcome_effects(block)
-    return np.where(imputable(imputer.fit)(block)[:, None], effects, np.nan) if masked else effects
+def _imputing(stage: FirstStage, solution: Solution, kind: str, leads: range | None) -> Impute:
+    """From a block to its effects, and one `kind` of placebo."""
+    design = solution.sample.design
+    if leads is None:
+        return partial(_effects, imputer_for(solution.fit, design), design, kind == "held_out")
+    stacked = with_forecasts(stage, solution, leads).fit
+    return partial(_forecasts, ForecastImputer(stacked, stacked.params), design)
+
+
+def _effects(imputer: AnyImputer, design: Design, held_out: bool, block: Block) -> Array:
+    """NaN for a unit whose cells cannot give its loadings. Held out, a placebo is e / (1 - h)."""
+    if held_out and imputer.fit.interpolates:
+        effects = imputer.outcome_effects(block)
+    else:
+        effects = imputer.values(block)[:, : design.n_periods]
+        if held_out:
+            kept = np.where(design.untreated(block), imputer.own_weights(block), 1)
+            effects = effects / np.where(np.abs(kept) > 1e-6, kept, np.nan)
+    return (
+        np.where(imputable(imputer.fit)(block)[:, None], effects, np.nan)
+        if design.masked
+        else effects
+    )
+
+
+def _forecasts(imputer: ForecastImputer, design: Design, block: Block) -> Array:
+    effects = np.where(imputer.imputed(block), imputer.values(block)[:, : design.n_periods], np.nan)
+    return (
+        np.where(imputable(imputer.fit.own)(block)[:, None], effects, np.nan)
+        if design.masked
+        else effects
+    )
 
 
 def _errors(
-    held_out: Panel, fitted_on: Panel, imputer: AnyImputer, timings: list[Timing], treated: bool
+    held_out: Panel, fitted_on: Panel, impute: Impute, timings: list[Timing], treated: bool
 ) -> Errors:
-    impute = partial(_effects, imputer, fitted_on.design.masked)
     errors_of = partial(as_if_errors, impute, covered_cells(fitted_on))
     sums = held_out.sum(partial(_sums, errors_of, timings, Controls.of(fitted_on).concentration))
     labels, rows = sums.merge().pieces[0]

@@ -7,9 +7,9 @@ import pandas as pd
 
 from ...exceptions import InputError
 from ...factors.sample.as_if import Timing
-from ...inference.aggregates.held_out import own_predictions
+from ...inference.aggregates.placebos import Placebos, mean_gaps
 from ...inference.fitted import Fitted
-from .placebo_errors import Errors, control_errors, is_rounding
+from .placebo_errors import control_errors, is_rounding
 
 
 class PlaceboGaps(NamedTuple):
@@ -20,19 +20,19 @@ class PlaceboGaps(NamedTuple):
     controls: pd.DataFrame
     #: Whether the controls' gaps are scaled, since their sizes are not the cohort's.
     scaled: bool
-    #: Whether the gaps before treatment are held out.
-    held_out: bool
+    placebos: Placebos
     #: The number of controls left out for their fit before treatment, and the limit on that.
     n_left_out: int = 0
     mspe_limit: float | None = None
 
 
-def placebo_gaps(fitted: Fitted, group: int) -> PlaceboGaps:
+def placebo_gaps(fitted: Fitted, group: int, kind: str, horizon: int | None) -> PlaceboGaps:
     """The controls' gaps are scaled to the noise in a mean of the cohort's size."""
     estimates, periods = fitted.estimates, fitted.panel.names.periods
     cohort, seen = int(estimates.cohorts[group]), estimates.cell_weights[group] > 0
     usable = not fitted.switches_off and fitted.panel.n_clusters[1] > 1
-    errors: Errors | None = control_errors(fitted, [Timing(cohort, seen)]) if usable else None
+    leads = fitted.forecast_leads(horizon) if kind == "forecast" else None
+    errors = control_errors(fitted, [Timing(cohort, seen)], kind, leads) if usable else None
     if errors is None or np.isnan(errors.errors[:, 0, cohort:]).all():
         raise InputError(
             "Placebo gaps need a treatment that stays on, and never-treated controls to spare."
@@ -42,13 +42,13 @@ def placebo_gaps(fitted: Fitted, group: int) -> PlaceboGaps:
     scale = np.sqrt(variance / by_size(errors.sizes))
     gaps = errors.errors[:, 0] * scale[:, None]
     shown = np.isfinite(gaps[:, cohort:]).any(axis=1)
-    effects, present, held_out = own_predictions(fitted)
+    effects, weights, placebos = mean_gaps(fitted, kind, horizon)
     return PlaceboGaps(
         cohort,
-        pd.Series(np.where(present[group], effects[group], np.nan), periods),
+        pd.Series(np.where(weights[group] > 0, effects[group], np.nan), periods),
         pd.DataFrame(gaps[shown].T, periods, errors.labels[shown]),
         not np.allclose(scale, 1),
-        held_out,
+        placebos,
     )
 
 

@@ -42,16 +42,16 @@ class Statistic(NamedTuple):
     effects: Array
 
 
-def places_of(fitted: Fitted) -> Places | None:
-    """None if no refit without a control succeeds."""
+def places_of(fitted: Fitted, kind: str, leads: range | None) -> Places | None:
+    """With one `kind` of placebo before treatment. None if no refit without a control succeeds."""
     weights = treated_weights(fitted.panel)
     cohorts, seen = weights.index.get_level_values("cohort").to_numpy(), weights.to_numpy() > 0
     timings = [
         Timing(int(g), None if own.all() else own) for g, own in zip(cohorts, seen, strict=True)
     ]
-    if (controls := control_errors(fitted, timings)) is None:
+    if (controls := control_errors(fitted, timings, kind, leads)) is None:
         return None
-    errors = joined([treated_errors(fitted, timings), controls])
+    errors = joined([treated_errors(fitted, timings, kind, leads), controls])
     place, labels = pd.factorize(weights.index.get_level_values("cluster"))
     holders = pd.Index(errors.labels[errors.treated]).get_indexer(labels)
     return Places(errors, cohorts, weights.to_numpy(), place, holders)

@@ -5,7 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from ...exceptions import InputError
 from ...imputation.solution import FAILURES
+from ...inference.aggregates.placebos import own_kind
 from ...inference.fitted import Fitted
 from ...inference.testing.hypotheses import LEVEL, HypothesisTest
 from ...tools.checks import choice
@@ -38,10 +40,16 @@ _MEANINGS = {
 _ALTERNATIVES = {"two-sided": "an effect", "greater": "a rise", "less": "a fall"}
 
 
-def permutation_test(fitted: Fitted, statistic: str, alternative: str) -> HypothesisTest:
+def permutation_test(
+    fitted: Fitted, statistic: str, alternative: str, kind: str | None, horizon: int | None
+) -> HypothesisTest:
     """Rank a statistic among those found with other clusters in the treated ones' places."""
     choice("statistic", statistic, list(_STATISTICS))
     change = _ALTERNATIVES[choice("alternative", alternative, list(_ALTERNATIVES))]
+    if statistic != "ratio" and (kind, horizon) != (None, None):
+        raise InputError("placebos= and horizon= set the denominator of statistic='ratio'.")
+    kind = own_kind(fitted, kind, horizon, "held_out")
+    leads = fitted.forecast_leads(horizon) if kind == "forecast" else None
     noun = "unit" if fitted.panel.names.cluster is None else "cluster"
     test = HypothesisTest(
         "Permutation test" + f", one-sided ({alternative})" * (alternative != "two-sided"),
@@ -54,7 +62,7 @@ def permutation_test(fitted: Fitted, statistic: str, alternative: str) -> Hypoth
         tested = on_never_treated(fitted) if statistic == "ratio" else fitted
     except FAILURES as error:
         return test.undefined(f"the ratio needs a fit on never-treated controls alone. {error}")
-    if (places := places_of(tested)) is None:
+    if (places := places_of(tested, kind, leads)) is None:
         return test.undefined("no fit succeeds with a control left out.")
     measure = _STATISTICS[statistic](tested, places, alternative)
     if statistic == "ratio" and np.isnan(measure.observed):
@@ -81,7 +89,20 @@ def permutation_test(fitted: Fitted, statistic: str, alternative: str) -> Hypoth
         f"{count(n_controls, f'control {noun}')}.",
         f"{ranked} ranks {math.ceil(rank):,} of {n_ranked:,} by {by}.",
         f"No rank is better, since the same {noun}s tie in any order." * (rank == best > 1),
+        _denominator(kind, leads) * (statistic == "ratio"),
         "Its gaps come from a first stage on the never-treated alone." * (tested is not fitted),
+    )
+
+
+def _denominator(kind: str, leads: range | None) -> str:
+    if leads is not None:
+        return f"The gaps before treatment are forecasts up to {count(leads.step, 'period')} ahead."
+    how = (
+        "interpolated from the periods on both sides" if kind == "held_out" else "fitted residuals"
+    )
+    return (
+        f"The gaps before treatment are {how}, so a drift can pass for an effect. To allow for "
+        "one, pass placebos='forecast'."
     )
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from ...factors.complete.normalisation import Normalisation
 from ...factors.complete.second_moments import SecondMoments, means_of, residual, second_moments
-from ...factors.fit import FirstStageFit, influence_map
+from ...factors.fit import FirstStageFit
 from ...factors.masked.further_moments import further_moments
 from ...factors.masked.projection import ProjectionFit
 from ...inference.testing.hypotheses import HypothesisTest
@@ -58,7 +58,7 @@ def common_factors(
         maps.append(bread.T / sides.weights[side])
         for j, position in enumerate(sides.positions):
             in_params[position] -= bread @ (normalisation.free.T @ moments.cross[j + 1]).ravel()
-    through_slopes = influence_map(fit, panel) @ in_params if sides.positions else None
+    through_slopes = fit.influence_map(panel) @ in_params if sides.positions else None
 
     def scores(block: Block) -> Scores:
         own = times(rows(block), maps[block.never_treated])

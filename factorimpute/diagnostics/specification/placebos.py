@@ -10,7 +10,7 @@ from scipy.linalg import block_diag
 
 from ...exceptions import InputError
 from ...inference.aggregates.averages import Averages, Component, average, series
-from ...inference.aggregates.held_out import PLACEBO_NOTES, placebo_component, placebo_kind
+from ...inference.aggregates.placebos import Placebos, placebo_component
 from ...inference.estimates import Estimates
 from ...inference.fitted import Fitted
 from ...inference.testing.hypotheses import HypothesisTest
@@ -19,7 +19,7 @@ from ...panel import limits
 from ...panel.core import Panel
 from ...tools.checks import event_window
 from ...tools.linalg import Array
-from ...tools.messages import count, listing
+from ...tools.messages import listing
 
 
 def by_event_time(
@@ -125,27 +125,6 @@ def cluster_df(estimates: Estimates) -> float:
     )
 
 
-def earlier_start(panel: Panel, periods: int, needed: int) -> tuple[Panel | None, str]:
-    """The panel with treatment taken to start earlier, less cohorts that cannot afford it."""
-    design = replace(panel.design, anticipation=panel.design.anticipation + periods)
-    if design.masked:  # The refit leaves out the units that then have too few untreated cells.
-        return replace(panel, design=design), ""
-    cohorts = tuple(g for g in design.cohorts if design.pre_periods(g) >= max(needed, 1))
-    if not cohorts:
-        return None, f"no cohort has {count(max(needed, 1) + periods, 'pre-treatment period')}."
-    early = panel.names.periods[[g for g in design.cohorts if g not in cohorts]]
-    note = (
-        f"Left out for want of pre-treatment periods: cohorts {listing(early)}."
-        if len(early)
-        else ""
-    )
-    first = cohorts[0]
-    shifted = panel.map(
-        lambda block: [block] * (block.cohort >= first), design=replace(design, cohorts=cohorts)
-    )
-    return shifted, note
-
-
 def equivalence(fitted: Fitted, margin: float, window: Any, kind: str) -> HypothesisTest:
     """Two one-sided tests for each placebo. All must reject, so no correction is needed."""
     if not (np.isfinite(margin) and margin > 0):
@@ -173,7 +152,10 @@ def equivalence(fitted: Fitted, margin: float, window: Any, kind: str) -> Hypoth
     statistics = (margin - size) / errors
     smallest = (size + stats.t.isf(0.05, df) * errors).max()
     test = test.with_result(statistics.min(), len(size), stats.t.sf(statistics, df).max())
-    return test.noting(
-        f"The smallest margin that rejects at 5% is {smallest:.4g}.",
-        PLACEBO_NOTES[placebo_kind(fitted, kind)],
-    )
+    placebos = Placebos.of(kind, fitted.fit)
+    test = test.noting(f"The smallest margin that rejects at 5% is {smallest:.4g}.", placebos.note)
+    if kind == "forecast":
+        return test
+    # A forecast's error is an effect's under the same drift. These placebos' errors are smaller.
+    caveat = " That does not rule out a drift that would bias the effects by more."
+    return replace(test, if_rejected=test.if_rejected + caveat)

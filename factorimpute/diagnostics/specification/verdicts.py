@@ -12,6 +12,7 @@ from ...factors.masked.projection import ProjectionFit
 from ...factors.sample.screening import keep_variables
 from ...factors.twfe import TWFE
 from ...imputation.operators import Imputer
+from ...imputation.origins import earlier_start
 from ...inference.fitted import Fitted
 from ...inference.testing.hypotheses import HypothesisTest
 from ...inference.testing.noted_frame import NotedFrame
@@ -19,7 +20,7 @@ from ...tools.checks import choice, event_window, whole_number
 from ...tools.messages import count, listing
 from .common_factors import common_factors, masked_common_factors
 from .loadings import equal_loadings
-from .placebos import by_event_time, cluster_df, earlier_start, large_enough, zero_effects
+from .placebos import by_event_time, cluster_df, large_enough, zero_effects
 
 _NO_INSTRUMENTS = "it needs instruments after '|', under method='qld', 'ridge' or 'pca'."
 _UNSEEN = (

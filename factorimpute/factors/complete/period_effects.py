@@ -6,7 +6,7 @@ from scipy.linalg import block_diag
 from ...panel.blocks import Block
 from ...panel.core import Panel
 from ...tools.linalg import Array, side_by_side
-from ..fit import FirstStageFit, mean_moments
+from ..fit import FirstStageFit, count_moments
 
 
 class WithPeriodEffects(FirstStageFit):
@@ -87,7 +87,4 @@ def add_period_effects(fit: FirstStageFit, panel: Panel) -> FirstStageFit:
     """Wrap a fit that leaves the period effects of a two-way model to the package."""
     if not (panel.design.twoway and fit.period_effects):
         return fit
-    mean = panel.controls.mean
-    probe = fit.moments(fit.params, mean)
-    n_moments = len(mean_moments(fit, fit.params, panel)) if probe is None else probe.shape[1]
-    return WithPeriodEffects(fit, mean, n_moments)
+    return WithPeriodEffects(fit, panel.controls.mean, count_moments(fit, panel))

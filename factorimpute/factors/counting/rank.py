@@ -14,7 +14,6 @@ from ...tools.messages import count
 from ..complete.one_step import one_step
 from ..complete.second_moments import residual
 from ..complete.subspace import Space, SubspaceFit
-from ..fit import influence_map
 from .statistics import bartlett_statistic, noise_correlations, rank_statistic
 
 #: The level of each test in choosing the count. Too few factors cost more than too many.
@@ -170,7 +169,7 @@ class RankTests:
         through_slopes = np.zeros((0, len(mean)))
         if len(slopes):
             in_slopes = -(rotated.cross[1:] @ right).reshape(len(slopes), -1)
-            through_slopes = weight * influence_map(fit, self.panel)[:, -len(slopes) :] @ in_slopes
+            through_slopes = weight * fit.influence_map(self.panel)[:, -len(slopes) :] @ in_slopes
 
         def scores(block: Block) -> Scores | None:
             if not block.never_treated:

@@ -10,6 +10,7 @@ from ...tools.messages import count, text
 from ..base import FirstStage, Variants
 from ..complete.subspace import Space
 from ..fit import FirstStageFit
+from ..masked.projection import ProjectionFit
 from .masked_rank import MaskedRankTests, most_factors
 from .rank import RankTests
 
@@ -38,6 +39,12 @@ class CountedStage(FirstStage):
         fitted = fit.description.choices["n_factors"]
         counts = range(max(min(self.most_factors(panel), 8), fitted) + 1)
         return Variants("n_factors", {p: replace(self, n_factors=p) for p in counts}, fitted)  # type: ignore[type-var]
+
+    def retimed(self, fit: FirstStageFit, panel: Panel) -> FirstStageFit | None:
+        """A masked fit on the never-treated has seen no other unit's cells."""
+        if not isinstance(fit, ProjectionFit) or panel.design.pooled:
+            return None
+        return ProjectionFit(replace(fit.controls, design=panel.design), fit.state)
 
     def rank_tests(self, panel: Panel) -> RankTests | None:
         """The tests of the factor count, which need instruments."""

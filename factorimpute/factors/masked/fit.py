@@ -113,11 +113,8 @@ class MaskedFit(FirstStageFit):
 
     def moments(self, params: Array, block: Block) -> Array | None:
         """`local_moments`, with zeros for the other regions."""
-        if (local := self.local_moments(params, block)) is None:
-            return None
-        rows = np.zeros((len(block), len(params)))
-        rows[:, local.columns] = local.rows
-        return rows
+        local = self.local_moments(params, block)
+        return None if local is None else local.dense(len(params))
 
     def local_jacobian(self, params: Array, block: Block) -> Array:
         """The derivative of a block's `moment_sums`."""

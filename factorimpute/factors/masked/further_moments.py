@@ -8,7 +8,6 @@ from ...panel.blocks import Block
 from ...panel.core import Panel
 from ...panel.scores import Scores
 from ...tools.linalg import Array, row_kron
-from ..fit import influence_map
 from .fit import normal_equations
 from .projection import ProjectionFit
 
@@ -47,7 +46,7 @@ def further_moments(
         return block.total(own), slope
 
     total, slope = panel.sum(sums)
-    through = influence_map(fit, panel) @ slope.T
+    through = fit.influence_map(panel) @ slope.T
 
     def scores(block: Block) -> Scores:
         own, stage = rows(block), fit.local_moments(fit.params, block)

@@ -1,5 +1,6 @@
 """Ridge QLD's prediction, as a masked first stage."""
 
+from copy import copy
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Self
@@ -7,6 +8,7 @@ from typing import Self
 import numpy as np
 
 from ...panel.blocks import Block
+from ...panel.design import Design
 from ...panel.operators import Operators
 from ...panel.patterns import Patterns
 from ...panel.scores import Scores
@@ -54,6 +56,8 @@ class RidgeFit(MaskedFit):
     predicts: bool = False
     may_predict: bool = True
 
+    interpolates = True
+
     def __post_init__(self) -> None:
         state = self.state
         coordinates = Coordinates.of(self.controls, self.prior.known, state.paths.shape[1])
@@ -72,6 +76,12 @@ class RidgeFit(MaskedFit):
     def held_out(self) -> Self:
         """Least squares would give TWFE's placebos, so these use ridge's own weights."""
         return replace(self, predicts=True) if self.may_predict and not self.predicts else self
+
+    def with_design(self, design: Design) -> Self:
+        """The same parameters, for other starts of treatment."""
+        twin = copy(self)
+        twin.controls = replace(self.controls, design=design)
+        return twin
 
     def regression(self, block: Block) -> tuple[Array, Array, list[Array]]:
         """The residual paths e, the instruments and the covariates.

@@ -43,6 +43,8 @@ class Ridge(FirstStage):
     predicts: bool = False
     #: For files in format 2: no pooled gap, and fitted residuals in the untreated cells.
     as_saved: bool = False
+    #: κ̃, for refits that do not learn it again.
+    kappa: float | None = None
     uses_covariates = uses_baseline = needs_twoway = True
 
     @property
@@ -77,6 +79,22 @@ class Ridge(FirstStage):
         """The stage of `RidgeFit.held_out`."""
         return replace(self, predicts=not self.as_saved)
 
+    def with_penalty_of(self, fit: FirstStageFit) -> "Ridge":
+        """The stage with that fit's κ̃."""
+        assert isinstance(fit, RidgeFit)
+        return replace(self, kappa=fit.prior.kappa)
+
+    def retimed(self, fit: FirstStageFit, panel: Panel) -> FirstStageFit | None:
+        """On never-treated controls, only the pooled gap has seen the treated units' cells."""
+        if not isinstance(fit, RidgeFit) or panel.design.pooled:
+            return None
+        early = fit.with_design(panel.design)
+        if fit.gap is not None:
+            means = mean_residuals(panel, early)
+            sums = pooled(panel, early, means)
+            early.gap = sums and loading_gap(means, sums, fit.state.paths, fit.prior.kappa)
+        return early
+
     def fit(self, panel: Panel) -> FirstStageFit:
         """Regress the controls' paths on the instruments, then learn the penalty and the bias."""
         design, form = panel.design, reduced_form(panel)
@@ -88,7 +106,9 @@ class Ridge(FirstStage):
         means = with_gls_paths(means, sums, plain.noise) if sums else means
         evidence = Evidence(means, form.differences, paths, design.known[:, 1:])
         by_cohort = cohort_variance(evidence) if paths.size else 0.0
-        kappa = learned_penalty(evidence, by_cohort) / self.penalty if paths.size else 0.0
+        kappa = self.kappa if paths.size else 0.0
+        if kappa is None:
+            kappa = learned_penalty(evidence, by_cohort) / self.penalty
         per_weight = weight_in_noise(form.share, fit.controls.weights.sum() * form.retained)
         leverage = Leverage(means.median_n_pre, per_weight)
         fit = replace(

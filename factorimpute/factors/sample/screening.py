@@ -1,5 +1,6 @@
 """Leaving out covariates and baseline variables that add nothing."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from itertools import compress
@@ -88,9 +89,13 @@ def _squares(levels: Array, block: Block) -> Array:
 
 def keep_variables(panel: Panel, names: Names) -> Panel:
     """The panel with only the covariates and baseline variables in `names`."""
-    covariates = [name in names.covariates for name in panel.names.covariates]
-    baseline = np.isin(panel.names.baseline, names.baseline)
-    return panel.map(partial(_keep, covariates, baseline), names=names)
+    return panel.map(selecting(panel.names, names), names=names)
+
+
+def selecting(every: Names, kept: Names) -> Callable[[Block], list[Block]]:
+    """From a block with `every` variable to one with those that are `kept`."""
+    covariates = [name in kept.covariates for name in every.covariates]
+    return partial(_keep, covariates, np.isin(every.baseline, kept.baseline))
 
 
 def _keep(covariates: list[bool], baseline: Array, block: Block) -> list[Block]:

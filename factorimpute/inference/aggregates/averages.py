@@ -97,13 +97,20 @@ def series(estimates: Estimates, which: int = 0) -> Component:
 
 def indirect(estimates: Estimates) -> Component:
     """The effects on the covariates times their slopes."""
-    _, n_series, n_periods = estimates.cells.shape
-    values, gradient = 0.0, 0.0
+    n_groups, n_series, n_periods = estimates.cells.shape
+    origins = (
+        np.zeros((n_groups, n_periods), int) if estimates.origins is None else estimates.origins
+    )
+    # A forecast has its origin's slopes. A cell without one counts in no average.
+    first_slopes = (n_series - 1) * origins * (estimates.cell_weights > 0)
+    values, gradient, slopes = 0.0, 0.0, estimates.slopes
     for j in range(n_series - 1):
         own = [
-            estimates.slopes.get((g, j), estimates.slopes.get((None, j))) for g in estimates.cohorts
+            slopes.get((g, first + j), slopes.get((None, first + j)))
+            for g, firsts in zip(estimates.cohorts.tolist(), first_slopes.tolist(), strict=True)
+            for first in firsts
         ]
-        position, effect = np.repeat(np.array(own), n_periods), series(estimates, j + 1)
+        position, effect = np.array(own), series(estimates, j + 1)
         slope = estimates.stage[position]
         values += slope * effect.values
         gradient += effect.gradient.multiply(slope[:, None])

@@ -58,6 +58,13 @@ class Aggregate:
             self.kind == "event" and self.window is not None and self.binned and not self.balanced
         )
 
+    @property
+    def span(self) -> tuple[float, float]:
+        """The first event time that is used, and the last that is shown by itself."""
+        if self.window is None:
+            return -np.inf, np.inf
+        return -np.inf if self._bins else self.window[0], self.window[1]
+
     def bins(self, estimates: Estimates) -> tuple[int | None, int | None]:
         """The event times that pool all earlier ones and all later ones, if any do."""
         if not self._bins:
@@ -87,7 +94,7 @@ class Aggregate:
             raise InputError(
                 f"window={self.window!r} holds only placebos, which aggregate({self.kind!r}) "
                 "leaves out. To average them, use aggregate('event', window=..., "
-                "binned=False).transform(lambda b: b.mean())."
+                "binned=False).average(window)."
             )
         if not used.any():
             raise InputError(

@@ -22,7 +22,7 @@ def jackknife(fitted: Fitted, n_jobs: int = 1, progress: bool = False) -> Fitted
     """The same fit with the covariance of refits that each leave out one cluster."""
     fitted.panel.require_in_memory("The jackknife")
     panel, n_clusters = numbered(fitted.grouped_sample())
-    refit = Refit.of(fitted.stage, fitted.description, fitted.estimates)._replace(exact=True)
+    refit = Refit.of(fitted)._replace(exact=True)
     batch = partial(_deleted, panel, refit)
     results = parallel.run(batch, n_clusters, "Jackknife", n_jobs, progress)
     if failures := [result for result in results if isinstance(result, str)]:

@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 
 from ...exceptions import EstimationError
-from ...factors.fit import Description
 from ...panel.blocks import Block
 from ...panel.core import Panel
 from ...tools import parallel
@@ -26,9 +25,7 @@ def nonparametric(
 ) -> tuple[Estimates, Bootstrap]:
     """Resample clusters and fit both stages again."""
     (panel, n_clusters), estimates = numbered(fitted.grouped_sample()), fitted.estimates
-    refit = Refit.of(
-        fitted.stage, Description() if plan.reselect else fitted.description, estimates
-    )
+    refit = Refit.of(fitted, plan.reselect)
     design = panel.design
     plain = fitted.counts_factors and not (
         plan.reselect or estimates.subgroups.any() or estimates.slopes

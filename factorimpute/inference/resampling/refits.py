@@ -7,14 +7,17 @@ import numpy as np
 
 from ...exceptions import EstimationError
 from ...factors.base import FirstStage
-from ...factors.fit import Description, FirstStageFit
+from ...factors.fit import FirstStageFit
 from ...factors.registry import configure
+from ...imputation.forecasts import StackedFit
 from ...imputation.masked import paths_for
+from ...imputation.origins import with_forecasts
 from ...imputation.solution import FAILURES, solve
 from ...panel.core import Panel
 from ...panel.covariance import Covariance
 from ...tools.linalg import Array
 from ..estimates import Estimates
+from ..fitted import Fitted
 from ..variance.sandwich import Sandwich
 from ..variance.small_sample import Support
 
@@ -24,12 +27,17 @@ class Refit(NamedTuple):
 
     stage: FirstStage
     estimates: Estimates
+    n_covariates: int
     #: Whether a second stage is solved anew, as the jackknife needs, or only to first order.
     exact: bool = False
+    #: Under forecast placebos, the leads of the origins, and those that the fit itself lacks.
+    leads: range | None = None
+    lacking: frozenset[int] = frozenset()
 
     @classmethod
-    def of(cls, stage: FirstStage, description: Description, estimates: Estimates) -> Self:
+    def of(cls, fitted: Fitted, reselect: bool = False) -> Self:
         """Keep only what is needed, since this is sent to other processes."""
+        estimates, fit = fitted.estimates, fitted.fit
         light = replace(
             estimates,
             covariance=Covariance(0, ()),
@@ -39,12 +47,16 @@ class Refit(NamedTuple):
             composition=None,
             rule=Sandwich(),
         )
-        return cls(configure(stage, **description.choices), light)
+        stage = fitted.stage if reselect else configure(fitted.stage, **fitted.description.choices)
+        refit = cls(stage, light, len(fitted.panel.names.covariates))
+        if isinstance(fit, StackedFit):
+            return refit._replace(leads=fit.leads, lacking=frozenset(fit.failures))
+        return refit
 
     def deviation(self, panel: Panel, fit: FirstStageFit) -> Array:
         """The distance from the estimates, and the sizes over theirs. NaN marks what is missing."""
         estimates, n_periods = self.estimates, panel.design.n_periods
-        fewer = len(panel.names.covariates) < len({j for _, j in estimates.slopes})
+        fewer = len(panel.names.covariates) < self.n_covariates
         cells, sizes = np.zeros_like(estimates.cells), np.zeros(estimates.support.overlap.size)
         if (second := estimates.second_stage) is not None:
             change, identified = second.change(panel, paths_for(fit, panel.design), self.exact)
@@ -78,7 +90,12 @@ class Refit(NamedTuple):
     def attempt(self, panel: Panel) -> tuple[Array, int] | str:
         """The deviation and the factor count, or why there are none."""
         try:
-            _, fit, panel = solve(self.stage, panel)
+            _, fit, panel = solution = solve(self.stage, panel)
+            if self.leads is not None:
+                _, fit, panel = with_forecasts(self.stage, solution, self.leads)
+                assert isinstance(fit, StackedFit)
+                if lost := fit.failures.keys() - self.lacking:
+                    return fit.failures[min(lost)]
             return self.deviation(panel, fit), fit.factors(fit.params).shape[1]
         except FAILURES as error:
             return str(error)

@@ -14,7 +14,7 @@ import numpy as np
 from scipy import sparse
 
 from ...imputation.linearised import Linearised, linearise, on_errors
-from ...imputation.masked import AnyImputer
+from ...imputation.operators import Residuals
 from ...panel.blocks import Block
 from ...panel.design import Design
 from ...tools.linalg import Array
@@ -69,7 +69,7 @@ class Exposure(NamedTuple):
 class Exposures:
     """From a block to its units' exposures. This is sent to Dask's workers."""
 
-    imputer: AnyImputer
+    imputer: Residuals
     design: Design
     #: For each treated group: its position, and its weight in each period.
     groups: dict[Any, tuple[int, Array]]
@@ -90,28 +90,35 @@ class Exposures:
 
     def _exposure(self, block: Block) -> Exposure | None:
         targets, n_parts = self.targets, len(self.targets.row_of)
-        (parts, direct, shares), stage = self._direct(block), self._through_stage(block)
+        (parts, directs, shares), stages = self._direct(block), self._through_stage(block)
         at = Positions(
             np.union1d(targets.row_of[parts], np.flatnonzero(targets.with_stage)),
-            np.append(parts, n_parts + stage.moments),
-            np.append(parts, n_parts + stage.params),
+            np.concatenate([parts, *(n_parts + stage.moments for stage in stages)]),
+            np.concatenate([parts, *(n_parts + stage.params for stage in stages)]),
         )
         if not len(at.columns):
             return None
-        moments = block.weigh(stage.in_errors.reshape(len(block), -1))
-        weights = np.concatenate([direct, moments.reshape(stage.in_errors.shape)], axis=1)
+        unit_weights = block.weigh(np.ones((len(block), 1)))[:, :, None]
+        moments = [unit_weights * stage.in_errors for stage in stages]
+        weights = np.concatenate([sum(directs), *moments], axis=1)
         sized = self.model.for_cell_sizes(block, weights)
         with_errors = self.model.variances(block)[:, None, None] * sized @ self.model.covariance
-        scores = targets.scores[np.ix_(at.rows, at.columns)]
-        on_parts = scores[:, : len(parts)]
-        on_parts = on_parts * shares[:, None] if shares.ndim == 2 else on_parts @ shares
-        on_params = scores @ weights @ stage.fitted * targets.with_stage[at.rows, None]
-        slopes = -np.tensordot(direct, stage.fitted, ((0, 2), (0, 1)))
-        slopes *= targets.with_stage[targets.row_of[parts], None]
-        hat = np.concatenate([on_parts, on_params], axis=2)
-        return Exposure(block, at, sized, with_errors, hat, slopes)
 
-    def _direct(self, block: Block) -> tuple[Array, Array, Array]:
+        on_parts = targets.scores[np.ix_(at.rows, parts)]
+        hat = [on_parts * shares[:, None] if shares.ndim == 2 else on_parts @ shares]
+        slopes = [np.zeros((len(parts), 0))]
+        # A first stage's parameters move only the residuals that it has fitted.
+        for direct, stage, own in zip(directs, stages, moments, strict=False):
+            scores = targets.scores[np.ix_(at.rows, np.append(parts, n_parts + stage.moments))]
+            on_params = scores @ np.concatenate([direct, own], axis=1) @ stage.fitted
+            hat.append(on_params * targets.with_stage[at.rows, None])
+            slopes.append(-np.tensordot(direct, stage.fitted, ((0, 2), (0, 1))))
+        counted = targets.with_stage[targets.row_of[parts], None]
+        return Exposure(
+            block, at, sized, with_errors, np.concatenate(hat, axis=2), np.hstack(slopes) * counted
+        )
+
+    def _direct(self, block: Block) -> tuple[Array, list[Array], Array]:
         """The parts that a block is in, its units' weights on their errors, and their shares.
 
         A share is how far a unit's score falls when its part rises. For a regression, every part
@@ -125,9 +132,9 @@ class Exposures:
             parts, others = np.arange(shares.shape[1]), len(self.model.covariance) - n_periods
             on_effects = np.pad(on_effects, ((0, 0), (0, 0), (0, others)))
         if not len(parts):
-            return parts, on_effects, shares
+            return parts, [on_effects] * len(getattr(self.imputer.fit, "fits", [None])), shares
         weights = on_errors(self.imputer, block, on_effects.reshape(len(block), -1, n_periods))
-        return parts, weights.reshape(on_effects.shape), shares
+        return parts, [own.reshape(on_effects.shape) for own in weights], shares
 
     def _in_averages(self, block: Block) -> tuple[Array, Array, Array]:
         """Like `_direct`, with the weights on the effects."""
@@ -148,10 +155,9 @@ class Exposures:
             shares += share @ centre.toarray()[parts].T
         return parts, on_effects, shares
 
-    def _through_stage(self, block: Block) -> Linearised:
-        width, n_periods = len(self.model.covariance), self.design.n_periods
+    def _through_stage(self, block: Block) -> list[Linearised]:
         if not self.targets.with_stage.any():
-            none, empty = np.zeros(0, dtype=int), np.zeros((len(block), 0, width))
-            return Linearised(none, none, empty, empty.swapaxes(1, 2))
+            return []
+        n_periods = self.design.n_periods
         basis = bases(np.ones((1, n_periods)), self.model.unit_paths.regressors)[0]
         return linearise(self.imputer, np.eye(n_periods) - basis @ basis.T, self.model.steps, block)

@@ -6,6 +6,7 @@ where V is an estimate's variance under a working model of the errors, and E is 
 under that model. See "Thin samples" in docs/maths.md.
 """
 
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -14,8 +15,9 @@ from scipy import sparse
 
 from ...factors.fit import FirstStageFit
 from ...factors.masked.fit import MaskedFit
+from ...imputation.forecasts import StackedFit
 from ...imputation.linearised import n_series
-from ...imputation.masked import imputer_for
+from ...imputation.masked import effects_for
 from ...panel import limits
 from ...panel.core import Panel
 from ...tools.linalg import Array, as_dense
@@ -47,8 +49,15 @@ class Sides(NamedTuple):
 class ThinRule(Sandwich):
     """An estimate with at least 30 effective clusters on each side keeps the plain sandwich."""
 
-    def __init__(self, panel: Panel, fit: FirstStageFit, analytic: Estimates | None = None) -> None:
-        self._panel, self._fit, self._given = panel, fit, analytic
+    def __init__(
+        self,
+        panel: Panel,
+        fit: FirstStageFit,
+        analytic: Estimates | None = None,
+        learned: "ThinRule | None" = None,
+    ) -> None:
+        """`learned` is a rule for the same units, whose working model serves this one too."""
+        self._panel, self._fit, self._given, self._learned = panel, fit, analytic, learned
 
     @cached_property
     def _analytic(self) -> Estimates:
@@ -62,16 +71,26 @@ class ThinRule(Sandwich):
 
     @cached_property
     def _behind(self) -> Array:
-        return self.controls.behind().ravel()
+        """For each cell, the highest concentration of the controls that it rests on."""
+        panel, fit, behind = self._panel, self._fit, self.controls.behind()
+        if isinstance(fit, StackedFit) and panel.design.pooled:  # An earlier start has fewer.
+            numbers = fit.cell_origins(panel.treated)
+            for origin in fit.origins[1:]:
+                design = replace(panel.design, anticipation=origin.design.anticipation)
+                own = Controls.of(replace(panel, design=design).with_groups(panel.groups)).behind()
+                behind = np.where(numbers == origin.lead // fit.horizon, own, behind)
+        return behind.ravel()
 
     @property
     def on_one_control(self) -> Array:
         """Groups × periods flags of the cells that rest on a single control cluster somewhere."""
-        return is_one_cluster(self.controls.behind())
+        return is_one_cluster(self._behind.reshape(-1, self._panel.design.n_periods))
 
     @cached_property
     def model(self) -> WorkingModel:
         """The working model, which is learned when a thin estimate first needs it."""
+        if self._learned is not None:
+            return self._learned.model
         paths = UnitPaths.of(self._fit, self._panel.design, self.controls.n_units)
         width = n_series(self._fit, self._panel.treated[0].mean) * self._panel.design.n_periods
         return WorkingModel.of(self._panel, paths, width)
@@ -192,8 +211,10 @@ class ThinRule(Sandwich):
         bread = estimates.link.bread
         if with_stage.any():
             slopes = (slopes + estimates.through_stage(gradient)) * with_stage[:, None]
+            limits.check_dense(bread.shape[1])
+            bread = as_dense(bread)
         else:
-            slopes, bread = slopes[:, :0], bread[:0, :0]
+            slopes, bread = slopes[:, :0], np.zeros((0, 0))
         row_of, on_cells, shares = _parts(averages, rows)
         limits.check_dense(len(row_of))
         on_moments = slopes @ bread * self._fit.score_scale
@@ -205,7 +226,7 @@ class ThinRule(Sandwich):
         groups = {
             group.mean.group: (g, group.cell_weights) for g, group in enumerate(panel.treated)
         }
-        imputer = imputer_for(self._fit, panel.design)
+        imputer = effects_for(self._fit, panel.design)
         exposures = Exposures(imputer, panel.design, groups, self.model, targets)
         unscaled = bread / self._fit.moment_scale() if bread.size else bread
         return expectation(panel, exposures, slopes, unscaled)

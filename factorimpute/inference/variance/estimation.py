@@ -5,9 +5,11 @@ from dataclasses import replace
 import numpy as np
 
 from ...exceptions import InputError
-from ...factors.fit import Bias, FirstStageFit, influence_map
+from ...factors.fit import Bias, FirstStageFit
+from ...imputation.forecasts import StackedFit
 from ...imputation.masked import paths_for
 from ...imputation.operators import Residuals
+from ...panel import limits
 from ...panel.core import Group, Panel
 from ...panel.covariance import Covariance, Piece
 from ...panel.design import Design
@@ -51,11 +53,12 @@ def group_means(
     known: Array | bool = False,
 ) -> Estimates:
     """The mean of some paths in each of some groups, with the first stage's noise counted."""
-    fit, bread = paths.fit, influence_map(paths.fit, panel).T
+    fit, bread = paths.fit, paths.fit.influence_map(panel).T
+    limits.check_dense(min(bread.shape[1], panel.n_units))
     influence = influence_for(panel, paths, groups, bread.shape[1])
     covariance = panel.covariance(influence.scores, influence.size)
     slope = influence.slopes(panel)
-    keep = influence.means.size * len(bread) <= _KEPT_SLOPES
+    keep = influence.means.size * bread.shape[0] <= _KEPT_SLOPES
     slopes = np.vstack([slope(g) for g in range(len(groups))]) if keep else slope
     overlap = covariance.select(influence.sizes.start, influence.sizes.stop)
     estimates = Estimates(
@@ -71,6 +74,7 @@ def group_means(
         n_units=np.array([group.n_units for group in groups]),
         cell_weights=np.array([group.cell_weights for group in groups]),
         slopes=dict(fit.slopes),
+        origins=fit.cell_origins(groups) if isinstance(fit, StackedFit) else None,
         second_stage=influence if isinstance(influence, SecondStage) else None,
     )
     if panel.names.n_slope_errors and cov_type == "robust":

@@ -7,7 +7,7 @@ import numpy as np
 from ...imputation.operators import Residuals
 from ...panel.blocks import Block
 from ...panel.core import Group, Panel
-from ...panel.scores import Scores
+from ...panel.scores import Scores, join
 from ...tools.linalg import Array, any_by_row, side_by_side
 
 
@@ -115,9 +115,3 @@ class Influence:
 def scores_from(start: int, rows: Array) -> Scores:
     """Scores for a run of entries."""
     return Scores(np.arange(start, start + rows.shape[1]), rows)
-
-
-def join(parts: list[Scores]) -> Scores:
-    """Scores for the entries of all the parts."""
-    columns, rows = zip(*parts, strict=True)
-    return Scores(np.concatenate(columns), side_by_side(list(rows)))

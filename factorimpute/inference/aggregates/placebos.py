@@ -1,0 +1,252 @@
+"""The three kinds of placebo: fitted, held out and forecast. See "Placebos" in docs/maths.md."""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from ...exceptions import InferenceWarning, InputError, Notice
+from ...factors.fit import FirstStageFit
+from ...imputation.forecasts import StackedFit
+from ...imputation.masked import effects_for
+from ...imputation.origins import with_forecasts
+from ...panel.blocks import Block
+from ...tools.caller import issue
+from ...tools.checks import choice
+from ...tools.linalg import Array
+from ...tools.messages import count
+from ..fitted import Fitted
+from .averages import Component, series
+
+PLACEBOS = ["fitted", "held_out", "forecast"]
+_NOTES = {
+    "fitted": (
+        "Placebos are fitted residuals, which are pulled towards zero. See placebos='forecast'."
+    ),
+    "residual": (
+        "Placebos are residuals from the factor model alone. For ridge's own prediction errors, "
+        "use placebos='forecast'."
+    ),
+    "held_out": (
+        "Placebos are held out: each is predicted without its own period. They show a dip in one "
+        "period, but can hide a drift. See placebos='forecast'."
+    ),
+    "forecast": (
+        "Placebos are forecasts up to {} ahead, each imputed as the effects are from an earlier "
+        "start. A drift shows as a saw whose teeth have the effects' slope."
+    ),
+}
+Key = tuple[tuple[int, int], int]
+
+
+class Placebos(NamedTuple):
+    """Which placebos some estimates have."""
+
+    #: A value of ``placebos=``, or "residual" for the fitted ones of a method that has its own.
+    kind: str = ""
+    horizon: int = 0
+    #: The first event time of each forecast, from the latest to the earliest.
+    starts: tuple[int, ...] = ()
+
+    def breaks(self, cohort: int = 0) -> list[int]:
+        """For a cohort's periods: where the effects start, and then where each forecast does."""
+        onset = [self.starts[0] + self.horizon] if self.starts else []
+        return [cohort + start for start in (*onset, *self.starts)]
+
+    @classmethod
+    def of(cls, kind: str, fit: FirstStageFit) -> "Placebos":
+        """Those of a fit that was made for this `kind`."""
+        if isinstance(fit, StackedFit):
+            return cls(kind, fit.horizon, tuple(-o.design.anticipation for o in fit.origins[1:]))
+        return cls("residual" if kind == "fitted" and fit.held_out() is not fit else kind)
+
+    @classmethod
+    def shared(cls, several: list["Placebos"]) -> "Placebos":
+        """What several sets of estimates in one plot have in common."""
+        if len({own.kind.replace("residual", "fitted") for own in several if own.kind}) > 1:
+            return cls()
+        if len({own.horizon for own in several}) > 1:
+            return cls(several[0].kind)
+        return max(several, key=lambda own: len(own.starts))
+
+    @property
+    def note(self) -> str:
+        """What they are, for a table."""
+        return _NOTES.get(self.kind, "").format(count(self.horizon, "period"))
+
+
+def check_placebos(kind: str, horizon: int | None) -> str:
+    """Return the kind, if the horizon goes with it."""
+    if choice("placebos", kind, PLACEBOS) != "forecast" and horizon is not None:
+        raise InputError(
+            "horizon= is the length of each forecast, so it needs placebos='forecast'."
+        )
+    return kind
+
+
+def own_kind(fitted: Fitted, kind: str | None, horizon: int | None, interpolating: str) -> str:
+    """The placebos asked for. By default the fitted ones, or for ridge the `interpolating` kind."""
+    default = interpolating if fitted.fit.interpolates else "fitted"
+    if kind is None:
+        kind = default if horizon is None else "forecast"
+    return check_placebos(kind, horizon)
+
+
+def forecast_notices(fitted: Fitted, fit: StackedFit) -> list[Notice]:
+    """Warn of the forecasts that could not be made."""
+    onset, leads, messages = -fitted.panel.design.anticipation, fit.leads, []
+    for lead, reason in fit.failures.items():
+        first, last = onset - lead, onset - lead + leads.step - 1
+        messages.append(f"There is no forecast for the event times {first} to {last}. {reason}")
+    if leads and not messages and len(fit.origins) == 1:
+        messages.append(
+            f"There are no forecast placebos: no treated unit has "
+            f"{count(fitted.periods_needed, 'untreated period')} before event time "
+            f"{onset - leads[0]}." + " Pass a shorter horizon=." * (leads.step > 1)
+        )
+    return [Notice(InferenceWarning, message) for message in messages]
+
+
+def with_placebos(fitted: Fitted, kind: str, leads: range | None) -> Fitted:
+    """The fit from which `placebo_component` gives placebos of one kind."""
+    if leads is None:
+        return fitted.held_out() if kind == "held_out" else fitted
+    forecasts = fitted.forecasts(leads)
+    assert isinstance(forecasts.fit, StackedFit)
+    issue(forecast_notices(fitted, forecasts.fit))
+    return forecasts
+
+
+def placebo_component(fitted: Fitted, component: Component, kind: str) -> tuple[Component, Array]:
+    """The component with placebos of one kind, and groups × periods flags of the cells it has."""
+    if kind != "held_out":
+        return component, fitted.estimates.cell_weights > 0
+    return held_out_placebos(fitted, component)
+
+
+class MeanGaps(NamedTuple):
+    """Groups × periods: the outcome less its imputation, and the weight of the cells behind it."""
+
+    gaps: Array
+    weights: Array
+    placebos: Placebos
+
+
+def mean_gaps(fitted: Fitted, kind: str, horizon: int | None) -> MeanGaps:
+    """The effects and one kind of placebo, without the covariance that forecasts would cost."""
+    if kind != "forecast":
+        own, weights = with_placebos(fitted, kind, None), fitted.estimates.cell_weights
+        gaps, present = placebo_component(own, series(own.estimates), kind)
+        return MeanGaps(gaps.values.reshape(weights.shape), weights * present, Placebos(kind))
+    leads = fitted.forecast_leads(horizon)
+    _, fit, panel = with_forecasts(fitted.stage, fitted.solution, leads)
+    assert isinstance(fit, StackedFit)
+    issue(forecast_notices(fitted, fit))
+    gaps, weights = np.zeros((2, *fitted.estimates.cell_weights.shape))
+    kept = [g for g, group in enumerate(fitted.panel.treated) if group.mean.group in panel.groups]
+    gaps[kept] = effects_for(fit, panel.design).means(panel, panel.treated)[:, : gaps.shape[1]]
+    weights[kept] = [group.cell_weights for group in panel.treated]
+    return MeanGaps(gaps, weights, Placebos.of(kind, fit))
+
+
+def held_out_placebos(fitted: Fitted, component: Component) -> tuple[Component, Array]:
+    """P⁻¹ e for each event time, where e holds its cells' fitted placebos, with the cells' flags.
+
+    Giving the cells of one event time free effects takes them out of the fit, and these are those
+    effects. Entry (i, j) of P is how far placebo i rises with the outcome in cell j. For one unit
+    and a fixed first stage, P is 1 - h. Ridge holds each unit's cells out itself, in
+    `Fitted.held_out`, so only the first stage's response is left to allow for.
+    """
+    estimates, panel, fit = fitted.estimates, fitted.panel, fitted.fit
+    present = estimates.cell_weights > 0
+    placebo = present & (estimates.event_time < -panel.design.anticipation)
+    direct, moments = _responses(fitted, placebo)
+    keys, n_periods = [group.mean.group for group in panel.treated], panel.design.n_periods
+    through: dict[Any, Array] = {}
+    if moments:
+        bread = fit.influence_map(panel).T / fit.moment_scale()
+        slope = fitted.imputer.slopes(panel, panel.treated)
+        through = {
+            g: slope(g)[:n_periods] @ bread for g in np.flatnonzero(placebo.any(axis=1)).tolist()
+        }
+    matrix = sparse.lil_array(sparse.identity(present.size))
+    for event in np.unique(estimates.event_time[placebo]):
+        groups, periods = np.nonzero(placebo & (estimates.event_time == event))
+        shifted = [(keys[g], int(t)) for g, t in zip(groups, periods, strict=True)]
+        response = np.array(
+            [[direct.get((cell, key), 0.0) for cell in shifted] for key, _ in shifted]
+        )
+        if moments:
+            rows = np.array([through[g][t] for g, t in zip(groups, periods, strict=True)])
+            response += (
+                rows @ np.array([moments.get(cell, np.zeros(rows.shape[1])) for cell in shifted]).T
+            )
+        free = np.abs(np.diag(response)) > 1e-6
+        if free.any() and np.linalg.svd(response[np.ix_(free, free)], compute_uv=False)[-1] < 1e-7:
+            free[:] = False  # These cells are all that some period effect rests on.
+        present[groups[~free], periods[~free]] = False
+        at = (groups * n_periods + periods)[free]
+        matrix[np.ix_(at, at)] = np.linalg.inv(response[np.ix_(free, free)])
+    matrix = sparse.csr_array(matrix)
+    return Component(matrix @ component.values, matrix @ component.gradient), present
+
+
+def _responses(fitted: Fitted, placebo: Array) -> tuple[dict[Any, float], dict[Key, Array]]:
+    """What a unit shift in one cell does to its event time's cells, and to the summed moments."""
+    panel, fit = fitted.panel, fitted.fit
+    step = float(np.abs(fitted.estimates.cells[:, 0]).max()) or 1.0
+    if panel.design.by_cell:
+        sizes = {group.mean.group: group.cell_weights for group in panel.treated}
+        return panel.sum(partial(_block_responses, fitted.imputer, panel.design, sizes, step)) or (
+            {},
+            {},
+        )
+    direct: dict[Any, float] = {}
+    moments: dict[Key, Array] = {}
+    for group, periods in zip(panel.treated, map(np.flatnonzero, placebo), strict=True):
+        key, kept = group.mean.group, np.diag(fitted.imputer.operator(group.mean.cohort))
+        direct |= {((key, int(t)), key): kept[t] for t in periods}
+        if len(periods) and fit.moments(fit.params, group.mean) is not None:
+            copies, shift = (
+                group.mean.take(np.zeros(len(periods), dtype=int)),
+                np.eye(len(kept))[periods],
+            )
+            up, down = (
+                np.asarray(
+                    fit.moments(fit.params, replace(copies, outcome=copies.outcome + s * shift))
+                )
+                for s in (step, -step)
+            )
+            moments |= {
+                (key, int(t)): row
+                for t, row in zip(periods, group.weight * (up - down) / (2 * step), strict=True)
+            }
+    return direct, moments
+
+
+def _block_responses(
+    imputer: Any, design: Any, sizes: dict, step: float, block: Block
+) -> tuple[dict, dict] | None:
+    if block.never_treated:
+        return None
+    fit, spells, direct, moments = imputer.fit, design.spell_weights(block), {}, {}
+    values = imputer.values(block)
+    for key, counted in spells.items():
+        for t in np.flatnonzero(
+            counted[:, : max(key[0] - design.anticipation, 0)].any(axis=0)
+        ).tolist():
+            shift = step * (counted > 0) * (np.arange(design.n_periods) == t)
+            up, down = (replace(block, outcome=block.outcome + sign * shift) for sign in (1, -1))
+            up.memo.update(block.memo)
+            down.memo.update(block.memo)
+            change = (imputer.values(up) - values) / step
+            for other, flags in spells.items():  # A unit may be in several spells.
+                if (s := other[0] + t - key[0]) >= 0 and sizes[other][s]:
+                    direct[(key, t), other] = (
+                        block.total(change[:, s] * flags[:, s]) / sizes[other][s]
+                    )
+            if (raised := fit.moments(fit.params, up)) is not None:
+                moments[key, t] = block.total(raised - fit.moments(fit.params, down)) / (2 * step)
+    return direct, moments
