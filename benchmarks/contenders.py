@@ -34,6 +34,12 @@ def projected(data: pd.DataFrame) -> object:
     return fit.aggregate("event").bse, fit.project("w1 + event_time").bse
 
 
+def forecast(data: pd.DataFrame, **options: str) -> object:
+    """A fit, and then its event study again with forecast placebos."""
+    fit = _fit(data, **options)
+    return fit.aggregate("event").bse, fit.aggregate("event", placebos="forecast").bse
+
+
 def pivot(data: pd.DataFrame) -> object:
     """The yardstick: only reshape the outcome."""
     return data.pivot(index="id", columns="time", values="y")
@@ -138,6 +144,7 @@ STAGGERED = {
     "fimp": ours,
     "with summary": summarised,
     "with project": projected,
+    "with forecasts": forecast,
     "ridge": partial(ours, method="ridge"),
     "pivot": pivot,
     "CallawaySantAnna": callaway_santanna,
@@ -148,6 +155,7 @@ STAGGERED = {
 }
 GAPS = {
     "fimp": partial(ours, missing="keep"),
+    "with forecasts": partial(forecast, missing="keep"),
     "ridge": partial(ours, missing="keep", method="ridge"),
     "TWFE": two_way,
     "ImputationDiD": imputation_did,

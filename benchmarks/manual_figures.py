@@ -27,7 +27,7 @@ def castle_event_study(axes: Axes) -> None:
     data["region"] = data["sid"].map(dummies.idxmax(axis=1))
     design = {"unit": "sid", "weights": "popwt", "absorb": "region:time", "anticipation": 1}
     fit = fimp("l_homicide ~ post | poverty + blackm_15_24", data, method="ridge", **design)
-    fit.aggregate("event", window=(-7, 3), placebos="held_out").plot(ax=axes)
+    fit.aggregate("event", window=(-7, 3), placebos="forecast").plot(ax=axes)
 
 
 def main(argv: list[str] | None = None) -> None:

@@ -146,6 +146,7 @@ def main(argv: list[str] | None = None) -> None:
         "fimp",
         "with summary",
         "with project",
+        "with forecasts",
         "ridge",
         "pivot",
         "proxy_event_study",

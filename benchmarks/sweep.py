@@ -34,12 +34,16 @@ KINDS: dict[str, Callable[[Any], Effects]] = {
     "held-out placebos": lambda fit: fit.aggregate(
         "event", window=(-4, -2), binned=False, placebos="held_out"
     ),
+    "forecast placebos": lambda fit: fit.aggregate(
+        "event", window=(-4, -2), binned=False, placebos="forecast", horizon=2
+    ),
     "multiplier bootstrap": lambda fit: _bootstrapped(fit, "multiplier", 200),
     "nonparametric bootstrap": lambda fit: _bootstrapped(fit, "nonparametric", 40),
 }
 SECOND_STAGE = ["slope on a dose", "slope on event time", "percent"]
 TESTS: dict[str, Callable[[Any], Any]] = {
     "pre-trends": lambda fit: fit.test_pretrends(),
+    "drift": lambda fit: fit.test_pretrends("drift"),
     "permutation": lambda fit: fit.test_permutation(),
     "ratio permutation": lambda fit: fit.test_permutation("ratio"),
 }

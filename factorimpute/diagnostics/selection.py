@@ -27,6 +27,8 @@ from .specification.verdicts import pretrends
 UNITS_PER_MOMENT = 4
 #: Without a test, the counts on both sides are checked below this many controls.
 FEW_TO_COUNT = 100
+#: The drift is a second look at the same placebos, so it may add one false alarm in a hundred.
+_DRIFT_LEVEL = 0.01
 
 
 def sensitivity(fitted: Fitted) -> tuple[Variants, dict[float, Fitted], list[Notice]]:
@@ -119,6 +121,10 @@ def _missed_factor(fitted: Fitted) -> str:
     )
 
 
+def _p_value(pvalue: float) -> str:
+    return "p < 0.001" if pvalue < 0.001 else f"p = {pvalue:.3f}"
+
+
 def placebo_notices(fitted: Fitted) -> list[Notice]:
     """Warn if the fit's own placebos reject it, or if nothing checks a count of zero."""
     test, n_factors = pretrends(fitted, "event"), fitted.n_factors
@@ -138,9 +144,14 @@ def placebo_notices(fitted: Fitted) -> list[Notice]:
             )
         else:
             meaning = "The model may lack a factor, or units may anticipate treatment."
-        size = "p < 0.001" if test.pvalue < 0.001 else f"p = {test.pvalue:.3f}"
+        size = _p_value(test.pvalue)
         message = (
             f"The placebos reject this fit ({size}), so the estimates may be biased. {meaning}"
+        )
+    elif fitted.fit.interpolates and (drift := pretrends(fitted, "drift")).pvalue <= _DRIFT_LEVEL:
+        message = (
+            f"The placebos drift before treatment ({_p_value(drift.pvalue)}), and a drift that "
+            "goes on would pass for an effect. See res.aggregate('event', placebos='forecast')."
         )
     elif no_factor and test.reason:
         message = (

@@ -62,7 +62,9 @@ def _plot(
     values = np.where(gaps.weights > 0, gaps.gaps, 0)
     if gaps.placebos.kind == "forecast":
         # A cell with no forecast takes the others' mean gap, since zero would flatter the fit.
-        values[used & before] = np.nan_to_num(mean(values, gaps.weights * before))[row[before[used]]]
+        values[used & before] = np.nan_to_num(mean(values, gaps.weights * before))[
+            row[before[used]]
+        ]
     imputed = observed - mean(values, estimates.cell_weights)
     if gaps.placebos.kind == "forecast":
         imputed[np.isnan(mean(values, gaps.weights))] = np.nan

@@ -50,6 +50,8 @@ def summarize(
     tests["No pre-trends"] = pretrends
     if "too few independent" in pretrends.reason:
         tests["No pre-trends, -5 to -1"] = verdicts.pretrends(fitted, "event", (-5, -1))
+    if not (drift := verdicts.pretrends(fitted, "drift")).reason:
+        tests["No drift"] = drift
     tests["No anticipation"] = verdicts.anticipation(fitted, 1, "event")
     if fitted.counts_factors and fitted.rank_tests:
         name, test = (

@@ -41,7 +41,10 @@ class Checks(ABC):
     def test_pretrends(
         self, by: str = "event", window: tuple[int, int] | None = None
     ) -> HypothesisTest:
-        """Test that the placebos in `window` are zero, pooled by "event" time or by "cohort"."""
+        """Test that the placebos in `window` are zero, pooled by "event" time or by "cohort".
+
+        ``by="drift"`` tests only their slope over time, which finds a steady drift far more often.
+        """
         return verdicts.pretrends(self._fitted, by, window)
 
     def test_anticipation(self, periods: int = 1, by: str = "event") -> HypothesisTest:

@@ -204,12 +204,14 @@ def test_held_out_placebos_keep_the_bootstrap(data, kind):
 
 
 @pytest.mark.parametrize("control", ["never", "notyet"])
-def test_plots_show_its_own_predictions(control):
+def test_plots_can_show_its_held_out_predictions(control):
     data = datasets.simulate_panel(40, 12, cohorts=[9], seed=0)
     with quiet():
         fit = fimp("y ~ treat", data, method="ridge", control=control)
     held_out = fit.aggregate("event", placebos="held_out").params
-    ax, gaps = fit.plot_counterfactual(), fit.plot_placebo_gaps()
+    ax, gaps = (
+        plot(placebos="held_out") for plot in (fit.plot_counterfactual, fit.plot_placebo_gaps)
+    )
     observed, imputed = (line.get_ydata() for line in ax.lines[:2])
     assert_allclose(observed - imputed, held_out)
     (treated,) = (line for line in gaps.lines if line.get_label().startswith("Treated"))

@@ -6,8 +6,16 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
+from scipy import stats
 
-from factorimpute import InferenceWarning, InputError, compare, datasets, fimp
+from factorimpute import (
+    IdentificationWarning,
+    InferenceWarning,
+    InputError,
+    compare,
+    datasets,
+    fimp,
+)
 
 from ..helpers import MODELS, fit_model, quiet, reopened, states, wide
 
@@ -293,6 +301,26 @@ def test_the_other_checks_see_a_drift_or_say_that_they_cannot():
     assert "a drift can pass for an effect" in flattered.note
     with pytest.raises(InputError, match="denominator"):
         one.test_permutation(placebos="forecast")
+
+
+def test_the_test_of_no_drift_by_hand():
+    """With one cohort, it compares the two sides' mean slopes before treatment."""
+    data = drifting(drift=0.01).reset_index()
+    slopes = np.polyfit(np.arange(18), wide(data, "y")[:, :18].T, 1)[0]
+    expected = stats.ttest_ind(slopes[:200], slopes[200:], equal_var=False)
+    ours = fit_model("pca", data, n_factors=0).test_pretrends("drift")
+    assert ours.statistic == pytest.approx(expected.statistic**2, rel=1e-6)
+    assert (
+        "no room"
+        in fit_model("twfe", data, observed_factors="trend").test_pretrends("drift").reason
+    )
+
+
+def test_ridge_warns_of_a_drift_that_the_joint_test_misses():
+    with pytest.warns(IdentificationWarning, match="placebos drift.*placebos='forecast'"):
+        fit = fimp("y ~ treat", drifting(15, 15, 0.2), method="ridge")
+    assert not fit.test_pretrends().pvalue < 0.05
+    assert "No drift" in str(fit.summary())
 
 
 @pytest.mark.parametrize("model", ["qld onestep", "pca", "ridge alone"])

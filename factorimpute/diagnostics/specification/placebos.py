@@ -83,6 +83,29 @@ def zero_effects(test: HypothesisTest, fitted: Fitted, chosen: Array, by: str) -
     return test.noting("Cohorts are pooled by event time.", skipped)
 
 
+def no_drift(test: HypothesisTest, fitted: Fitted, chosen: Array) -> HypothesisTest:
+    """The squared t statistic of Σ a z τ, over the `chosen` cells with the weights a and effects τ.
+
+    z is a cell's event time, less its cohort's mean. So this tests the placebos' slope over time.
+    With one restriction, it finds a steady drift far more often than `zero_effects` does.
+    """
+    estimates = fitted.estimates
+    weights = estimates.cell_weights * chosen
+    sizes = weights.sum(axis=1, keepdims=True)
+    centre = (weights * estimates.event_time).sum(axis=1, keepdims=True) / np.where(sizes, sizes, 1)
+    times = (estimates.event_time - centre) * (weights > 0)
+    longest = int(np.count_nonzero(weights, axis=1).argmax())
+    left = times[longest] @ fitted.imputer.operator(estimates.cohorts[longest])
+    if not np.linalg.norm(left) > 1e-8 * np.linalg.norm(times[longest]):
+        return test.undefined("the fit leaves the placebos no room for a slope.")
+    slope = average(estimates, np.where(weights > 0, 0, -1), series(estimates).times(times.ravel()))
+    if not (variance := slope.covariance[0, 0]) > 0:
+        return test.undefined("the placebos have no standard errors.")
+    statistic = slope.values[0] ** 2 / variance
+    pvalue = 2 * stats.t.sf(np.sqrt(statistic), reference_df(slope.df[0]))
+    return test.with_result(statistic, 1, pvalue)
+
+
 def _by_cohort(
     test: HypothesisTest,
     panel: Panel,

@@ -20,7 +20,7 @@ from ...tools.checks import choice, event_window, whole_number
 from ...tools.messages import count, listing
 from .common_factors import common_factors, masked_common_factors
 from .loadings import equal_loadings
-from .placebos import by_event_time, cluster_df, large_enough, zero_effects
+from .placebos import by_event_time, cluster_df, large_enough, no_drift, zero_effects
 
 _NO_INSTRUMENTS = "it needs instruments after '|', under method='qld', 'ridge' or 'pca'."
 _UNSEEN = (
@@ -147,8 +147,8 @@ def carryover(fitted: Fitted, periods: int) -> HypothesisTest:
 
 
 def pretrends(fitted: Fitted, by: str, window: Any = None) -> HypothesisTest:
-    """Whether the placebo effects are zero."""
-    choice("by", by, ("event", "cohort"))
+    """Whether the placebo effects are zero, or at least have no slope."""
+    choice("by", by, ("event", "cohort", "drift"))
     test = HypothesisTest(
         "Test of pre-trends",
         "The placebo effects before treatment are all zero.",
@@ -159,7 +159,13 @@ def pretrends(fitted: Fitted, by: str, window: Any = None) -> HypothesisTest:
         first, last = event_window(window)
         placebos &= (fitted.estimates.event_time >= first) & (fitted.estimates.event_time <= last)
         test = test.noting(f"Event times {first} to {min(last, -1)}.")
+    if by == "drift":
+        drift = "the treated units were already moving away from their imputed outcomes."
+        test = replace(test, name="Test of no drift", if_rejected=drift)
+        return no_drift(replace(test, null="The placebos have no slope."), fitted, placebos)
     tested = zero_effects(test, fitted, placebos, by)
+    if by == "event" and tested.df > 1:
+        tested = tested.noting("A slow drift can pass this test: see by='drift'.")
     if "too few independent" in tested.reason:
         return tested.undefined(f"{tested.reason} Test fewer, as with window=(-5, -1).")
     return tested

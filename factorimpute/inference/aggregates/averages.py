@@ -86,6 +86,15 @@ class Component(NamedTuple):
     values: Array
     gradient: sparse.csr_array
 
+    def times(self, factors: Array) -> "Component":
+        """With each cell multiplied by its own factor."""
+        gradient = sparse.csr_array(self.gradient.multiply(factors[:, None]))
+        return Component(factors * self.values, gradient)
+
+    def plus(self, other: "Component") -> "Component":
+        """Their sum, cell by cell."""
+        return Component(self.values + other.values, self.gradient + other.gradient)
+
 
 def series(estimates: Estimates, which: int = 0) -> Component:
     """The effect on the outcome, or on a covariate."""

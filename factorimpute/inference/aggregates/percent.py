@@ -3,26 +3,17 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy import sparse
 
 from ...tools.linalg import Array
 from ..estimates import Estimates
 from .averages import Averages, Component, average, series
 
 
-def _mix(parts: list[tuple[Array, Component]]) -> Component:
-    """A sum of components, each times a factor for every cell."""
-    values = sum(factor * part.values for factor, part in parts)
-    gradient = sum(part.gradient.multiply(factor[:, None]) for factor, part in parts)
-    return Component(np.asarray(values), sparse.csr_array(gradient))
-
-
 def mean_imputed(
     estimates: Estimates, row: Array, effect: Component, fixed: Array | None
 ) -> Averages:
     """m = ȳ - τ̄, for estimates whose last series is the observed outcome y."""
-    ones = np.ones(row.size)
-    imputed = _mix([(ones, series(estimates, -1)), (-ones, effect)])
+    imputed = series(estimates, -1).plus(effect.times(-np.ones(row.size)))
     return average(estimates, row, imputed, fixed)
 
 
@@ -36,5 +27,5 @@ def percentages(
     estimates, at = effects.estimates, row.ravel()
     on_effect = 100 * (imputed + effects.values) / imputed**2
     on_outcome = -100 * effects.values / imputed**2
-    linear = _mix([(on_effect[at], effect), (on_outcome[at], series(estimates, -1))])
+    linear = effect.times(on_effect[at]).plus(series(estimates, -1).times(on_outcome[at]))
     return replace(average(estimates, row, linear, fixed), values=100 * effects.values / imputed)
