@@ -79,6 +79,7 @@ CALLS = {
     "aggregate": [
         *({"kind": kind} for kind in ("overall", "event", "cohort", "time", "cohort_time", "exit")),
         {"window": WINDOW, "balanced": True, "placebos": "held_out"},
+        {"placebos": "forecast", "horizon": 2},
         {"kind": "overall", "by": "third"},
         {"kind": "overall", "scale": "percent"},
     ],

@@ -90,12 +90,6 @@ def forecast_starts(ax: Any, starts: Any, first_shown: float) -> None:
         )
 
 
-def plot_by_forecast(ax: Any, x: Array, values: Array, breaks: list[int], **style: Any) -> Any:
-    """Lines that do not join one forecast's last period to the next one's first."""
-    at = [i for i in np.searchsorted(x, breaks) if 0 < i < len(x)]
-    return ax.plot(np.insert(x, at, x[at]), np.insert(values, at, np.nan, axis=0), **style)
-
-
 def _fit_axis(ax: Any, x: Array, frame: pd.DataFrame) -> None:
     ends = ["band_lower", "band_upper"] if "band_lower" in frame else ["lower", "upper"]
     canvas.informative(ax, x, *frame.reindex(columns=["estimate", *ends]).to_numpy().T)

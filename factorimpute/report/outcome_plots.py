@@ -16,7 +16,7 @@ from ..panel.design import Design
 from ..tools.linalg import Array
 from ..tools.messages import text
 from . import canvas
-from .effect_plots import forecast_starts, plot_by_forecast
+from .effect_plots import forecast_starts
 from .fit_plots import find_cohort
 from .labels import placebo_caption, row_labels
 
@@ -68,12 +68,12 @@ def _plot(
     imputed = observed - mean(values, estimates.cell_weights)
     if gaps.placebos.kind == "forecast":
         imputed[np.isnan(mean(values, gaps.weights))] = np.nan
-    # In calendar time, each cohort's forecasts start in other periods.
-    breaks = gaps.placebos.breaks(start or 0) if start is None or shown.sum() == 1 else []
     ax = canvas.axes(ax)
     ax.plot(x, observed, **canvas.style(0), label="Observed")
-    plot_by_forecast(ax, x, imputed, breaks, **canvas.style(1), label="Imputed without treatment")
-    forecast_starts(ax, [at for at in breaks[1:] if at in x[np.isfinite(imputed)]], x[0])
+    ax.plot(x, imputed, **canvas.style(1), label="Imputed without treatment")
+    if start is None or shown.sum() == 1:  # Otherwise each cohort's forecasts start elsewhere.
+        starts = np.add(gaps.placebos.starts, start or 0)
+        forecast_starts(ax, starts, x[np.isfinite(imputed)][0])
     if start is None:
         canvas.ticks(ax, x, canvas.signs([str(t) for t in x]))
     else:

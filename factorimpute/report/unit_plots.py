@@ -10,7 +10,7 @@ from ..exceptions import InputError
 from ..tools.linalg import Array
 from ..tools.messages import count, text
 from . import canvas
-from .effect_plots import forecast_starts, plot_by_forecast
+from .effect_plots import forecast_starts
 from .labels import placebo_caption, row_labels
 
 _MOST_LINES = 200
@@ -114,9 +114,7 @@ def placebo_gaps(gaps: PlaceboGaps, outcome: str, ax: Any) -> Any:
     # Among very many, an even spread from the lowest to the highest stands for all.
     order = np.argsort(controls.iloc[gaps.cohort :].mean().to_numpy())
     shown = controls.to_numpy()[:, order[:: -(-len(order) // _MOST_LINES)]]
-    starts = gaps.placebos.breaks(gaps.cohort)
-    opacity = 0.8 if shown.shape[1] < 60 else 0.3
-    lines = plot_by_forecast(ax, x, shown, starts, color="0.7", linewidth=0.7, alpha=opacity)
+    lines = ax.plot(x, shown, color="0.7", linewidth=0.7, alpha=0.8 if shown.shape[1] < 60 else 0.3)
     some = "" if shown.shape[1] == len(order) else f"{shown.shape[1]} of "
     label = f"Controls ({some}{len(order):,})" + ", scaled to the cohort's size" * gaps.scaled
     if gaps.mspe_limit is not None:
@@ -126,16 +124,14 @@ def placebo_gaps(gaps: PlaceboGaps, outcome: str, ax: Any) -> Any:
         )
     lines[0].set_label(label)
     periods = gaps.treated.index
-    plot_by_forecast(
-        ax,
+    ax.plot(
         x,
-        gaps.treated.to_numpy(),
-        starts,
+        gaps.treated,
         color=canvas.INK,
         linewidth=2.2,
         label=f"Treated from {text(periods[gaps.cohort])}",
     )
-    forecast_starts(ax, starts[1:], 0)
+    forecast_starts(ax, np.add(gaps.placebos.starts, gaps.cohort), gaps.treated.notna().argmax())
     canvas.ticks(ax, x, row_labels(periods))
     xlabel = str(periods.name) + placebo_caption(gaps.placebos)
     return canvas.finish(ax, xlabel, f"{outcome}, observed less imputed", gaps.cohort)

@@ -20,6 +20,7 @@ def arguments(fit, tmp_path):
     values |= {
         "fname": tmp_path / "fit",
         "margin": 1.0,
+        "window": (0, 1),
         "terms": "w1",
         "m": 1.0,
         "other": fit,

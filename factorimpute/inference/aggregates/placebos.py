@@ -35,7 +35,7 @@ _NOTES = {
     ),
     "forecast": (
         "Placebos are forecasts up to {} ahead, each imputed as the effects are from an earlier "
-        "start. A drift shows as a saw whose teeth have the effects' slope."
+        "start. A drift would bias them as it does the effects, afresh from each start."
     ),
 }
 Key = tuple[tuple[int, int], int]
@@ -49,11 +49,6 @@ class Placebos(NamedTuple):
     horizon: int = 0
     #: The first event time of each forecast, from the latest to the earliest.
     starts: tuple[int, ...] = ()
-
-    def breaks(self, cohort: int = 0) -> list[int]:
-        """For a cohort's periods: where the effects start, and then where each forecast does."""
-        onset = [self.starts[0] + self.horizon] if self.starts else []
-        return [cohort + start for start in (*onset, *self.starts)]
 
     @classmethod
     def of(cls, kind: str, fit: FirstStageFit) -> "Placebos":
