@@ -65,6 +65,7 @@ def proxy_event_study(
     ----------
     formula : str
         ``outcome ~ policy + controls | proxies``. Without ``|`` the fit is least squares.
+        ``cohort(date)`` gives the policy in every period, also outside the sample.
     data : pandas, Polars or Arrow table
         At most one row for each unit and period, unless ``panel=False``.
     unit, time : str, optional
@@ -72,8 +73,8 @@ def proxy_event_study(
     window : (int, int), "max" or "balanced", optional
         The first and last event times with their own coefficients. Earlier and later ones are
         pooled in two end bins. Without a window the model is static. For a policy that stays on,
-        "max" takes the widest that any adopter fills, and "balanced" the widest that all do; both
-        need the policy imputed or held.
+        "max" takes the widest that any adopter within the sample fills, and "balanced" the widest
+        that all do; both need the policy imputed, held or dated.
     normalize : int, optional
         The event time whose coefficient is zero; by default the last before any anticipation.
     anticipation : int
@@ -183,11 +184,12 @@ def proxy_event_study(
         if conflict:
             raise InputError(message)
 
+    if parsed.dated:  # The dates leave nothing to fill in, so the summary must not claim it.
+        columns, shape = replace(columns, impute=None), replace(shape, hold_policy=False)
     given = [] if leads is None or by_bic else list(leads)
     samples = _samples(parsed, table, proxy_data, columns)
     if isinstance(window, str):
         window = widest_window(samples[0][0], choice("window", window, ("max", "balanced")))
-        shape = replace(shape, hold_policy=shape.hold_policy or True)
     terms = plan_terms(parsed.treatment.name, window, normalize, anticipation, trend, given)
     terms = with_variants(terms, leads_of, trend_method)
     n_proxies = len(samples[-1][0].proxies)

@@ -9,7 +9,7 @@ import pandas as pd
 
 from ..exceptions import InputError, Notice
 from ..panel import limits
-from ..reading import cells, regressors, timing
+from ..reading import cells, dates, regressors, timing
 from ..reading.calendar import Calendar
 from ..reading.expressions import Expression, bind
 from ..reading.formula import Formula, variables_of
@@ -56,6 +56,8 @@ class Grid:
     #: The cells that have a row and are in the subset.
     wanted: Array
     policy: Array
+    #: Under cohort(), each unit's first treated column. It may lie off the grid, and never is inf.
+    adoption: Array | None
     outcome: dict[str, Array]
     controls: dict[str, Array]
     proxies: dict[str, Array]
@@ -149,12 +151,18 @@ def read_grid(
 
     if any(variable in long.levels for variable in variables_of(formula.baseline)):
         raise InputError("A proxy after '|' must be numeric. For fixed effects, use absorb=.")
-    policy = _policy(formula, rows.treatment, layout, calendar, steps)
+    name, adoption = formula.treatment.name, None
+    if formula.dated:
+        adoption = _adoption(name, rows.treatment, layout, calendar)
+        policy = 1.0 * (np.arange(layout.n_periods) >= adoption[:, None])
+    else:
+        policy = layout.wide(cells.status(rows.treatment, name).astype(float))
     grid = Grid(
         units=layout.units.rename(keys[0]),
         periods=periods,
         wanted=wanted,
         policy=imputed(policy, columns.impute) if columns.impute else policy,
+        adoption=adoption,
         instruments={
             name: place(cells.numbers(rows.frame[name], name)) for name in columns.instruments
         },
@@ -249,20 +257,23 @@ def widest_window(grid: Grid, kind: str) -> tuple[int, int]:
     return int(ends[0]) + 1, int(ends[1]) - 1
 
 
-def _policy(
-    formula: Formula, column: pd.Series, layout: Layout, calendar: Calendar, steps: Array
-) -> Array:
-    name = formula.treatment.name
-    if not formula.dated:
-        return layout.wide(cells.status(column, name).astype(float))
-    codes, dates = timing.dates_in(column)
-    if (steps == calendar.steps()).all():  # A date in a gap keeps its place on the grid.
-        first = np.minimum(calendar.first_step(list(dates), name), layout.n_periods)
-    else:
-        first = calendar.first_treated(list(dates), name)
+def _adoption(name: str, column: pd.Series, layout: Layout, calendar: Calendar) -> Array:
+    codes, found = timing.dates_in(column)
+    numbers = np.array([dates.as_number(date) for date in found], dtype=float)
+    never = ~calendar.dated(list(found), name)
+    if (never & (numbers == 0)).any() and (np.isfinite(numbers) & (numbers < 0)).any():
+        raise InputError(
+            f"{name!r} holds 0 beside negative dates, so 0 could mean 'never treated' or a date. "
+            "Mark never-treated units with NaN, and add the same constant to the dates and periods."
+        )
+    first, steps = calendar.first_step(list(found), name), calendar.steps()
+    if (calendar.grid() != steps).any():  # Within the sample, event time counts observed periods.
+        inside = calendar.first_treated(list(found), name)
+        after = np.maximum(np.floor(first - steps[-1]) - 1, 0) * (inside == len(steps))
+        first = np.where(first < 0, first, inside + after)
+    starts, order = np.unique(np.append(first, np.inf), return_inverse=True)
     wide = layout.wide(codes, -2)
-    start = timing.from_dates(wide, first, name, layout.units, layout.n_periods).cohort
-    return (np.arange(layout.n_periods) >= start[:, None]).astype(float)
+    return starts[timing.from_dates(wide, order[:-1], name, layout.units, order[-1]).cohort]
 
 
 def _aligned(chosen: Any, index: pd.Index | None) -> Any:

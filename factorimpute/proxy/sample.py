@@ -103,15 +103,13 @@ def build(
     if shape.difference:
         combinations = {name: differenced(value) for name, value in combinations.items()}
     lags = lags_in(list(combinations.values()))
-    if (
-        max(lags) - min(lags)
-        >= grid.policy.shape[1] + 2 * bool(shape.hold_policy) * grid.policy.shape[1]
-    ):
+    known_outside = bool(shape.hold_policy) or grid.adoption is not None
+    if max(lags) - min(lags) >= (3 if known_outside else 1) * grid.policy.shape[1]:
         raise InputError(
             f"The leads and lags span {max(lags) - min(lags) + 1} periods, but the panel has "
             f"{grid.policy.shape[1]}. Use a shorter window or closer leads."
         )
-    path = PolicyPath(grid.policy, max(map(abs, lags)), shape.hold_policy)
+    path = PolicyPath(grid.policy, max(map(abs, lags)), shape.hold_policy, grid.adoption)
     if repeated := grid.instruments.keys() & {*responses, *grid.controls, terms.policy}:
         raise InputError(
             f"The instruments {listing(sorted(repeated))} are in the formula too. Remove them "

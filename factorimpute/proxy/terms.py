@@ -160,10 +160,12 @@ def require_enough(terms: Terms, n_proxies: int) -> None:
 class PolicyPath:
     """Units × periods values of the policy, at any lead or lag."""
 
-    def __init__(self, values: Array, reach: int, hold: bool | str) -> None:
+    def __init__(self, values: Array, reach: int, hold: bool | str, adoption: Array | None) -> None:
         self._reach, self._width = reach, values.shape[1]
         self._padded = np.pad(values, ((0, 0), (reach, reach)), constant_values=np.nan)
-        if hold:
+        if adoption is not None:
+            self._padded = 1.0 * (np.arange(-reach, self._width + reach) >= adoption[:, None])
+        elif hold:
             seen, position = np.isfinite(self._padded), np.arange(self._padded.shape[1])
             first = seen.argmax(axis=1)[:, None]
             latest = np.maximum(np.maximum.accumulate(seen * position, axis=1), first)

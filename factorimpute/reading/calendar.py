@@ -105,7 +105,7 @@ class Calendar:
         """Like `first_treated`, in `steps`: periods that no unit has count, and never is inf."""
         period, steps = self.first_treated(values, name), self.steps()
         first = np.append(steps, np.inf)[period]
-        between = self.dated(values, name) & (period > 0)
+        between = self.dated(values, name)
         between &= np.array([value not in self.lookup for value in values], dtype=bool)
         if between.any() and len(self) > 1:
             start = self._spans_of(list(compress(values, between)), name).start
@@ -113,7 +113,8 @@ class Calendar:
             # A date within a span is treated from that span; one between points, from the next.
             spanned = (self.spans.end > self.spans.start).any()
             step = np.floor(distance + 0.02) if spanned else np.ceil(distance - 0.02)
-            first[between] = np.clip(step, steps[period[between] - 1] + 1, first[between])
+            earliest = np.append(-np.inf, steps + 1)[period[between]]
+            first[between] = np.clip(step, earliest, first[between])
         return first
 
     def just_after(self, values: Sequence[Any], name: str, periods: int) -> Array:
