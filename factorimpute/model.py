@@ -24,6 +24,7 @@ from .reading.characteristics import Characteristics
 from .reading.coverage import TOO_FEW_CELLS, drop_units
 from .reading.formula import Formula
 from .reading.frames import Table
+from .reading.levels import require_known_levels
 from .reading.log import Log
 from .reading.reader import read_panel
 from .reading.request import Request
@@ -55,9 +56,6 @@ class FactorImputation(GMM):
         self._sample, self._stage, self._log, self._table = panel, stage, log, table
         self._panel, self._given = panel if solution is None else solution.panel, solution
         self.formula, self.nobs = panel.names.formula, self._panel.n_units
-
-    def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"_table": None}  # The user's other columns stay with the user.
 
     @classmethod
     def from_formula(
@@ -118,9 +116,12 @@ class FactorImputation(GMM):
                 "formula has no other. Leave out slopes=."
             )
         issue(log.notices)
-        sample, notices = stage.screen(sample)
+        screened, notices = stage.screen(sample)
+        within = log.individuals and log.individuals.slopes
+        paths = method_name(stage) in ("ridge", "twfe")
+        require_known_levels(sample, screened.names, within.names if within else (), paths)
         issue(notices)
-        return cls(sample, stage, log._replace(notices=(*log.notices, *notices)), table)
+        return cls(screened, stage, log._replace(notices=(*log.notices, *notices)), table)
 
     def fit(
         self, *, weighting: str = "auto", cov_type: str = "robust", **options: Any

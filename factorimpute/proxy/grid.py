@@ -7,17 +7,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..exceptions import InputError, Notice
+from ..exceptions import InputError, InputWarning, Notice
 from ..panel import limits
 from ..reading import cells, dates, regressors, timing
 from ..reading.calendar import Calendar
-from ..reading.expressions import Expression, bind
+from ..reading.expressions import bind
 from ..reading.formula import Formula, variables_of
 from ..reading.frames import Table
 from ..reading.individuals.collapse import mixed_treatment, split_group, treatment_codes
 from ..reading.layout import Layout
 from ..reading.rows import Rows, read_long, single_column
-from ..reading.shifts import Timeline, no_history, require_orderless
+from ..reading.shifts import Timeline, evaluate
 from ..reading.weights import named_cells, negative_weights
 from ..tools.linalg import Array
 from .places import Places
@@ -25,6 +25,10 @@ from .policy import imputed, require_staggered
 
 #: Nothing here grows with the square of the periods, so long daily panels are fine.
 MOST_PERIODS = 100_000
+_FILLED = (
+    "subset keeps or leaves out rows in which {!r} is missing, as a comparison with a missing "
+    "number is false. Say what is meant for them with notna() or isna()."
+)
 
 
 @dataclass(frozen=True)
@@ -128,8 +132,16 @@ def read_grid(
         periods = pd.Index(every)
     groups = {name: cells.labels(rows.frame[name]) for name in grouping}
     places = Places.of(rows.keys, calendar) if individuals else None
-    chosen = _evaluated(subset, rows, calendar, individuals) if subset else None
-    chosen = _subset(chosen if subset else _aligned(columns.subset, table.index), len(rows.frame))
+    if subset:
+        timed = (subset.shifts or subset.may_read_order) and not individuals
+        timeline = Timeline(rows.frame, rows.keys, calendar) if timed else None
+        chosen, filled = evaluate(subset, rows.frame, timeline)
+        notices += [Notice(InputWarning, _FILLED.format(part.code)) for part in filled]
+    else:
+        chosen = _aligned(columns.subset, table.index)
+    if subset.row_arrays(len(rows.frame)) if subset else chosen is not None:
+        table.require_fixed_order("An array in subset", rows.frame)
+    chosen = _subset(chosen, len(rows.frame))
     weights = None
     if columns.weights is not None:
         weights = cells.numbers(rows.frame[columns.weights], columns.weights)
@@ -219,17 +231,6 @@ def _cell_layout(
         if len(unit):
             raise split_group(name, named_cells(places.units[unit], periods[period]))
     return layout
-
-
-def _evaluated(subset: Expression, rows: Rows, calendar: Calendar, individuals: bool) -> Any:
-    if not (subset.shifts or subset.may_read_order):
-        return subset(rows.frame)
-    if not individuals:
-        return Timeline(rows.frame, rows.keys, calendar).evaluate(subset)
-    if subset.shifts:
-        raise no_history()
-    require_orderless(subset, rows.frame, chosen := subset(rows.frame))
-    return chosen
 
 
 def widest_window(grid: Grid, kind: str) -> tuple[int, int]:

@@ -17,11 +17,13 @@ from ..tools.linalg import Array
 from ..tools.messages import count, listing
 from . import cells
 from .frames import Table
+from .individuals.again import require_same_labels
 from .individuals.record import Individuals
 from .treated_cells import TreatedCells
 
 #: The columns that a fit supplies, unless the data have their own.
 _SUPPLIED = ("event_time", "cohort")
+_ADDED = "If you have added it to a copy of the frame, fit again on that."
 
 
 class Characteristics:
@@ -35,59 +37,105 @@ class Characteristics:
     ) -> None:
         #: Those that were read by unit, and those that were read in the `TreatedCells`.
         self.table, self.used, self.by_cell = table, used or {}, by_cell or {}
+        #: A lazy query's rows as they first came, which every value for each row must follow.
+        self.first_rows: pd.DataFrame | None = None
 
     def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"table": None}  # The user's other columns stay with the user.
+        return self.__dict__ | {"by_cell": self.for_saving(), "first_rows": None}
 
-    def keys(self, unit: Any, time: Any) -> tuple[pd.DataFrame, pd.Index | None] | None:
-        """The table's unit and time columns, and its index. None if there is no table."""
-        if self.table is None:
-            return None
-        return self.table.read([unit, time], unit).items[0], self.table.index
-
-    def get(self, unit: Any, name: Any, option: str = "by") -> pd.Series:
-        """A column that is constant within units, as a Series indexed by unit."""
+    def get(self, panel: Panel, name: Any, option: str = "by") -> pd.Series:
+        """A column's values in each unit, as a Series indexed by unit."""
         if isinstance(name, pd.Series):
-            return self.by_label(name)
+            values = self.by_label(panel, name)
+            return _distinct(values.droplevel(1)) if values.index.nlevels == 2 else values
         if self.table is not None:
-            frames = self.table.read([unit, self.table.require(option, name)], unit)
-            pairs = pd.concat(frames.sum(lambda frame: [frame.dropna().drop_duplicates()]))
-            pairs = pairs.drop_duplicates()
-            index = cells.plain_index(pairs[unit])
-            self.used[name] = pd.Series(pairs[name].array, index=index, name=name)
+            self.used[name] = _by_unit(self.table, panel, self._require(option, name))
         elif name not in list(self.used):
             raise _not_saved(name)
         return self.used[name]
 
-    def by_label(self, values: pd.Series) -> pd.Series:
-        """Refuse a Series whose index numbers the table's rows, which could pass for unit ids."""
-        index = None if self.table is None else self.table.index
-        if index is not None and index.names == [None] and values.index.equals(index):
+    def _require(self, option: str, name: Any) -> Any:
+        assert self.table is not None
+        self.table.refresh()
+        try:
+            return self.table.require(option, name)
+        except InputError as error:
+            raise InputError(f"{error} {_ADDED * isinstance(name, str)}".strip()) from None
+
+    def by_label(self, panel: Panel, values: pd.Series) -> pd.Series:
+        """A Series indexed by unit, or by unit and period. Other labels could pass for those."""
+        keys, table = [panel.names.unit, panel.names.periods.name], self.table
+        if values.index.names == keys[::-1]:
+            return values.swaplevel()
+        columns = keys if table is None else table.names
+        for level, key in zip(values.index.names, keys, strict=False):
+            if level != key and level in columns and not self._is_unit(panel, level):
+                raise InputError(
+                    f"The Series {values.name!r} is indexed by {level!r}, and not by {key!r}. Add "
+                    "it to the data as a column, and give that column's name."
+                )
+        if values.index.nlevels > 2 or self._numbers_rows(panel, values):
             raise InputError(
-                f"The Series {values.name!r} is indexed by the data's rows, and not by unit. Give "
-                "the name of its column instead."
+                f"The Series {values.name!r} seems to be indexed by the data's rows, and not by "
+                "unit. Give the name of its column instead. If its index does hold the units, say "
+                f"so with .rename_axis({keys[0]!r})."
             )
         return values
 
+    def _is_unit(self, panel: Panel, name: Any) -> bool:
+        if self.table is None:
+            return False
+        values = _by_unit(self.table, panel, name)
+        return values.tolist() == values.index.tolist()
+
+    def _numbers_rows(self, panel: Panel, values: pd.Series) -> bool:
+        """Whether an index of integers, which is not named as the unit, may count rows."""
+        index, table, unit = values.index, self.table, panel.names.unit
+        if index.nlevels > 1 or index.name == unit:
+            return False
+        if table is not None and index.name is None and index.equals(table.index):
+            return True
+        if index.dtype.kind not in "iu":
+            return False
+        first, *rest = panel.sum(lambda block: [block.units])
+        fitted = first.append(rest)
+        known = fitted if table is None else _by_unit(table, panel, unit).index
+        strangers = not index.isin(known).all()
+        if table is not None and values.name in table.names and index.is_unique:
+            # It is a column of the data by name, so the data show whether it is read rightly.
+            column = _by_unit(table, panel, values.name)
+            column = column[column.index.isin(index)]
+            if len(column) and values.loc[column.index].tolist() == column.tolist():
+                return False
+            return strangers or index.equals(pd.RangeIndex(len(index)))
+        # Every unit has two rows or more, so row numbers run to twice the units or beyond.
+        return strangers and (len(index) >= 2 * len(known) or not fitted.isin(index).all())
+
     def for_saving(self) -> dict[Any, pd.Series | None]:
         """`by_cell`, with None for an unused column that has the name of one of a fit's own."""
+        if self.table is not None:
+            self.table.refresh()
         hiding = [] if self.table is None else [n for n in _SUPPLIED if n in self.table.names]
         return {**dict.fromkeys(name for name in hiding if name not in self.used), **self.by_cell}
 
     def names(self, treated: TreatedCells) -> list[Any]:
         """The columns that `in_cells` can give."""
+        if self.table is not None:
+            self.table.refresh()
         held = [*self.by_cell, *self.used] if self.table is None else self.table.names
         return [*held, treated.names.unit, treated.names.periods.name, *_SUPPLIED]
 
     @contextmanager
     def explaining_absent_columns(self) -> Iterator[None]:
-        """After loading, a column may be absent only because it was not saved."""
+        """A column may be absent only because it was not saved, or went into another frame."""
         try:
             yield
         except InputError as error:
-            if self.table is None and "column" in vars(error):
+            if "column" not in vars(error):
+                raise
+            if self.table is None:
                 raise _not_saved(vars(error)["column"]) from error
-            raise
+            raise InputError(f"{error} {_ADDED}") from None
 
     def in_cells(
         self, treated: TreatedCells, individuals: Individuals | None, names: list[Any]
@@ -96,10 +144,7 @@ class Characteristics:
         keys = treated.names.unit, treated.names.periods.name
         if (table := self.table) is not None:
             wanted = [name for name in names if name in table.names and name not in keys]
-            if individuals is not None:
-                self.by_cell |= {k: treated.read_shared(table, individuals, k) for k in wanted}
-            elif wanted:
-                self.by_cell |= dict(treated.read(table, wanted).items())
+            self.by_cell |= treated.read(table, individuals, wanted) if wanted else {}
         columns = {name: self._in_cells(treated, name) for name in names}
         return pd.DataFrame(columns, index=pd.RangeIndex(len(treated)), copy=False)
 
@@ -114,14 +159,31 @@ class Characteristics:
             raise _not_saved(name)
         return column
 
+    def for_bins(
+        self, panel: Panel, treated: TreatedCells, individuals: Individuals | None, by: Any
+    ) -> pd.Series:
+        """By treated unit, or by unit and period in the treated cells if it changes over time."""
+        given = isinstance(by, pd.Series)
+        known = self.names(treated)
+        by_unit = list(self.used) if self.table is None else self.table.names
+        if not isinstance(by, str) or by in by_unit or by not in known:
+            values = _distinct(self.get(panel, by))
+            if values.index.is_unique:
+                return values.reindex(treated.units.rename(panel.names.unit))
+        if given:
+            values = treated.looked_up(self.by_label(panel, by)).rename(by.name)
+        else:
+            values = self.in_cells(treated, individuals, [by])[by]
+        return values.set_axis(treated.index)
+
     def weights_in_cells(
-        self, treated: TreatedCells, individuals: Individuals | None, weights: Any
+        self, panel: Panel, treated: TreatedCells, individuals: Individuals | None, weights: Any
     ) -> pd.Series:
         """From a column or a Series. Individuals' weights are added up."""
         if isinstance(weights, pd.Series):
-            return treated.looked_up(self.by_label(weights))
+            return treated.looked_up(self.by_label(panel, weights))
         if self.table is not None:
-            self.table.require("weights", weights)
+            self._require("weights", weights)
         if individuals is None:
             return self.in_cells(treated, None, [weights])[weights]
         if self.table is not None:
@@ -129,6 +191,22 @@ class Characteristics:
         if ("total", weights) not in self.by_cell:
             raise _not_saved(weights)
         return self.by_cell["total", weights]
+
+
+def _by_unit(table: Table, panel: Panel, name: Any) -> pd.Series:
+    unit = panel.names.unit
+    require_same_labels(table, panel.names, (unit,))
+    frames = table.read([unit, name], unit)
+    pairs = pd.concat(frames.sum(lambda frame: [frame.dropna().drop_duplicates()]))
+    pairs = pairs.drop_duplicates()
+    return pd.Series(pairs[name].array, index=cells.plain_index(pairs[unit]), name=name)
+
+
+def _distinct(values: pd.Series) -> pd.Series:
+    """Each unit's distinct values."""
+    codes = cells.labels(values)[0]
+    repeated = pd.DataFrame({"unit": values.index, "code": codes}).duplicated().to_numpy()
+    return values[(codes >= 0) & ~repeated]
 
 
 def _not_saved(name: Any) -> InputError:
@@ -141,11 +219,7 @@ def _not_saved(name: Any) -> InputError:
 
 def require_constant(values: pd.Series) -> pd.Series:
     """One value for each unit that has any."""
-    codes = cells.labels(values)[0]
-    first = (codes >= 0) & ~pd.DataFrame(
-        {"unit": values.index, "code": codes}
-    ).duplicated().to_numpy()
-    values = values[first]
+    values = _distinct(values)
     if len(varying := values.index[values.index.duplicated()].unique()):
         raise InputError(
             f"{values.name!r} varies within {count(len(varying), 'unit')} ({listing(varying)}). "

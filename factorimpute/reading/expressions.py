@@ -1,13 +1,14 @@
-"""Evaluating the formula's expressions on a frame, through patsy."""
+"""Evaluating expressions on a frame, for the formula, for project() and for subset=."""
 
 import ast
 import builtins
 import keyword
 import re
 import unicodedata
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from itertools import islice
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,10 +20,17 @@ from ..exceptions import InputError
 from ..tools.linalg import Array
 from ..tools.messages import suggestion
 from . import cells
-from .formula import called, syntax_tree
+from .formula import UNREADABLE, called, syntax_tree
 
 #: Functions whose values do not depend on the order of the rows, beside NumPy's ufuncs.
 _ORDERLESS = {*patsy.builtins.__all__, "lag", "diff", "abs", "np.where", "np.clip"}
+_COMPARISONS = {"gt", "ge", "lt", "le", "eq", "ne", "between", "isin"}
+#: An expression that calls one of these says itself what a column's missing values mean.
+_NULL_TESTS = {"isna", "isnull", "notna", "notnull", "isnan", "isfinite"}
+#: These give a value in a row that lacks one by design: they fill it in, or read other rows.
+_FILLERS = {"fillna", "nan_to_num", "combine_first", "fmax", "fmin", "lag", "diff", "transform"}
+_FILLERS |= {"ffill", "bfill", "interpolate", "shift", "mean", "median", "std", "min", "max"}
+_FILLERS |= {"sum", "quantile"}
 
 
 class Categories(NamedTuple):
@@ -50,58 +58,77 @@ class Expression:
     may_read_order: bool = False
     #: The columns that it compares with constants alone, in which a null gives a null.
     thresholded: frozenset[str] = frozenset()
+    #: The columns and the compared parts without which it should have no value.
+    inputs: tuple["Expression", ...] = ()
 
-    def __call__(self, frame: pd.DataFrame, **functions: Any) -> Any:
-        """Evaluate to a Series, a matrix or `Categories`, with one row for each row of `frame`."""
+    def __call__(
+        self, frame: pd.DataFrame, state: dict[str, Any] | None = None, /, **functions: Any
+    ) -> Any:
+        """Evaluate to a Series, a matrix or `Categories`, with one row for each row of `frame`.
+
+        An empty `state` receives what splines and the like learn, for a later call on other rows.
+        """
         if self.bare:
             return frame[self.columns[0]]
         if not len(frame):  # Splines and the like fail on no rows.
             return pd.Series(dtype=float)
         data = {name: self._prepare(frame[name]) for name in self.columns}
-        nullable = {
-            name: data[name].astype("Float64")
-            for name in self.thresholded
-            if data[name].dtype == float and _has_nulls(frame[name])
-        }
-        if nullable:
+        if nulls := [name for name in self.thresholded if _has_nulls(frame[name])]:
+            nullable = {k: data[k].astype("Float64") for k in nulls if data[k].dtype == float}
+            # pandas' isin() alone among its comparisons answers no for a null.
+            code = ast.unparse(_NullableIsin().visit(syntax_tree(self.code)))
             with suppress(InputError):  # Some of NumPy's functions, such as np.where, refuse nulls.
-                return self._evaluate(data | nullable, frame, functions)
-        return self._evaluate(data, frame, functions)
+                keeping = replace(self, code=code, names=self.names | {"_isin": _isin})
+                return keeping._evaluate(data | nullable, frame, state, functions)
+        return self._evaluate(data, frame, state, functions)
 
     def _evaluate(
-        self, columns: dict[str, pd.Series], frame: pd.DataFrame, functions: dict[str, Any]
+        self,
+        columns: dict[str, pd.Series],
+        frame: pd.DataFrame,
+        state: dict[str, Any] | None,
+        functions: dict[str, Any],
     ) -> Any:
         data = {_as_python(name): values for name, values in columns.items()}
         data |= {name: data[_as_python(name)] for name in self.columns}
-        factor, state = patsy.EvalFactor(self.code), dict[str, Any]()
+        learned = dict(state or {})
         environment = patsy.EvalEnvironment([{"C": Categories, **functions, **self.names}])
         try:
             with np.errstate(all="ignore"):  # log(0) is reported later, with its unit.
-                for step in range(factor.memorize_passes_needed(state, environment)):
-                    factor.memorize_chunk(state, step, data)
-                    factor.memorize_finish(state, step)
-                value = factor.eval(state, data)
+                # Without brackets, patsy would indent a leading ~.
+                factor = patsy.EvalFactor(f"({self.code.strip()})")
+                passes = 0 if learned else factor.memorize_passes_needed(learned, environment)
+                for step in range(passes):
+                    factor.memorize_chunk(learned, step, data)
+                    factor.memorize_finish(learned, step)
+                value = factor.eval(learned, data)
         except patsy.PatsyError as error:
             if isinstance(error.__cause__, InputError):
                 raise error.__cause__ from None
             raise InputError(f"Cannot evaluate {self.code!r}. {error.message}") from error
+        except (TypeError, *UNREADABLE) as error:  # patsy lets a transform's own errors through.
+            raise InputError(f"Cannot evaluate {self.code!r}. {error}") from error
+        if state is not None:
+            state |= learned
         if isinstance(value, Categories):
             return value._replace(data=self._rows(value.data, frame))
         return self._rows(value, frame)
 
+    def row_arrays(self, n_rows: int) -> list[str]:
+        """The outside arrays that have a value for each row, and so are matched by position."""
+        arrays = {k: v for k, v in self.names.items() if isinstance(v, np.ndarray | list)}
+        return [k for k, v in arrays.items() if getattr(v, "ndim", 1) and len(v) == n_rows]
+
     def on_rows(self, frame: pd.DataFrame, rows: Array, **functions: Any) -> Any:
         """Evaluate on some rows alone, with those of any outside array that has one for each."""
-        names = {
-            name: np.asarray(value)[rows]
-            if isinstance(value, np.ndarray | list) and np.shape(value)[:1] == (len(frame),)
-            else value
-            for name, value in self.names.items()
-        }
+        moved = {name: np.asarray(self.names[name])[rows] for name in self.row_arrays(len(frame))}
         part = frame[list(self.columns)].iloc[rows].reset_index(drop=True)
-        return replace(self, names=names)(part, **functions)
+        return replace(self, names=self.names | moved)(part, **functions)
 
     def _prepare(self, column: pd.Series) -> pd.Series:
-        if column.name in self.verbatim or not cells.holds_numbers(column):
+        if column.name in self.verbatim:
+            return _as_label(column)
+        if not cells.holds_numbers(column):
             return column
         if column.dtype.kind == "b":
             return column if column.hasnans else column.astype(bool)
@@ -117,13 +144,62 @@ class Expression:
         return np.asarray(value, dtype=float) if np.ndim(value) == 2 else pd.Series(value)
 
 
+class _NullableIsin(ast.NodeTransformer):
+    def visit_Call(self, node: ast.Call) -> ast.Call:
+        self.generic_visit(node)
+        if _function(node) == "isin" and len(sides := _operands(node)) == 2 and not node.keywords:
+            return ast.Call(ast.Name("_isin"), sides, [])
+        return node
+
+
+def _isin(column: Any, values: Any) -> pd.Series:
+    column = pd.Series(column)
+    found = column.isin(values)
+    return found.astype("boolean").mask(column.isna()) if _has_nulls(column) else found
+
+
+def _as_label(column: pd.Series) -> pd.Series:
+    """As it is, but in a type on which ~ negates and arithmetic does not overflow."""
+    if column.dtype == object and pd.api.types.infer_dtype(column) == "boolean":
+        return column.astype("boolean" if column.hasnans else bool)
+    if column.dtype.kind in "iu" and not column.hasnans and column.max() < 2**63:
+        return column.astype(np.int64)
+    return column
+
+
+def missing_rows(value: Any) -> Array:
+    """Flag the rows in which a column or an evaluated expression has no value."""
+    value = value.data if isinstance(value, Categories) else value
+    if isinstance(value, np.ndarray):
+        return np.asarray(np.isnan(value).any(axis=1))
+    if value.dtype.kind in "biuf":
+        return np.isnan(cells.numbers(value, ""))
+    codes, labels = cells.labels(value)
+    if cells.holds_numbers(value):  # Among names, "NA" may be Namibia.
+        return cells.spread([cells.is_missing(label) for label in labels], codes, True) > 0
+    return codes < 0
+
+
 def bind(code: str, columns: Sequence[Any], namespace: Mapping[str, Any]) -> Expression:
     """Find what an expression refers to, or refuse it."""
     available = set(columns)
     if code in available:
         return Expression(code, (code,), frozenset(), {}, bare=True)
-    tree = syntax_tree(code)
+    try:
+        whole = _bind(code, tree := syntax_tree(code), columns, namespace)
+        return whole if whole.bare else replace(whole, inputs=_inputs(tree, whole))
+    except RecursionError:
+        raise InputError(
+            f"{code!r} is nested too deeply. Add it to the data as a column."
+        ) from None
+
+
+def _bind(
+    code: str, tree: ast.expr, columns: Sequence[Any], namespace: Mapping[str, Any]
+) -> Expression:
+    available = set(columns)
     functions = {id(node.func) for node in ast.walk(tree) if isinstance(node, ast.Call)}
+    parameters = {node.arg for node in ast.walk(tree) if isinstance(node, ast.arg)}
     spelled = {_as_python(name): name for name in columns if isinstance(name, str)}
     used: dict[str, None] = {}
     names: dict[str, Any] = {}
@@ -134,13 +210,15 @@ def bind(code: str, columns: Sequence[Any], namespace: Mapping[str, Any]) -> Exp
         name = name if name in available else spelled.get(name, name)
         if name in available and id(node) not in functions:
             used[name] = None
+        elif name in parameters:
+            continue
         elif isinstance(node, ast.Name) and node is not tree:
             names.update(_outside_name(name, code, columns, namespace, id(node) in functions))
         else:
             raise missing_column(name, columns)
     if not used:
         raise InputError(f"{code!r} uses no column of the data. {suggestion(code, columns)}")
-    verbatim = frozenset(filter(None, map(_column_name, _used_as_labels(tree))))
+    verbatim = frozenset(filter(None, map(_column_name, _used_as_labels(tree, names))))
     calls = {ast.unparse(node.func) for node in ast.walk(tree) if isinstance(node, ast.Call)}
     plain = {call for call in calls if _is_orderless(call, names)}
     return Expression(
@@ -151,7 +229,7 @@ def bind(code: str, columns: Sequence[Any], namespace: Mapping[str, Any]) -> Exp
         bare=_column_name(tree) is not None,
         shifts=bool(plain & {"lag", "diff"}),
         may_read_order=plain != calls or any(isinstance(n, ast.Subscript) for n in ast.walk(tree)),
-        thresholded=frozenset(compared(code) & {*used} - _compared_together(tree, {*used})),
+        thresholded=frozenset(compared(code) & {*used} - compared_together(code, {*used})),
     )
 
 
@@ -214,7 +292,7 @@ def _column_name(node: ast.AST) -> str | None:
     if isinstance(node, ast.Name):
         return node.id
     if isinstance(node, ast.Call) and called(node) == "Q" and node.args:
-        return getattr(node.args[0], "value", None)
+        return name if isinstance(name := getattr(node.args[0], "value", None), str) else None
     return None
 
 
@@ -243,9 +321,45 @@ def _outside_name(
     raise missing_column(name, columns)
 
 
+def _function(node: ast.AST) -> str | None:
+    """The name of the function or the method that a node calls."""
+    return getattr(node.func, "attr", called(node)) if isinstance(node, ast.Call) else None
+
+
 def _is_comparison(node: ast.AST) -> bool:
-    method = getattr(node.func, "attr", None) if isinstance(node, ast.Call) else None
-    return isinstance(node, ast.Compare) or method in ("gt", "ge", "lt", "le", "eq", "ne")
+    return isinstance(node, ast.Compare) or _function(node) in _COMPARISONS
+
+
+def _operands(node: Any) -> list[ast.expr]:
+    """The sides of a comparison, or a call's arguments after the object whose method it is."""
+    if isinstance(node, ast.Compare):
+        return [node.left, *node.comparators]
+    owner = getattr(node.func, "value", None)
+    return ([] if owner is None or ast.unparse(owner) == "np" else [owner]) + node.args
+
+
+def _inputs(tree: ast.expr, whole: Expression) -> tuple[Expression, ...]:
+    tests = [node for node in ast.walk(tree) if _function(node) in _NULL_TESTS]
+    tested = {_column_name(part) for node in tests for part in ast.walk(node)}
+    sides = [side for node in filter(_is_comparison, ast.walk(tree)) for side in _operands(node)]
+    inputs = []
+    for code, node in {ast.unparse(node): node for node in [*_needed(tree), *sides]}.items():
+        with suppress(InputError):  # A constant, or a function's name.
+            inputs.append(_bind(code, node, whole.columns, whole.names))
+    return tuple(part for part in inputs if not tested & {*part.columns})
+
+
+def _needed(node: Any) -> list[ast.expr]:
+    """The names whose value in a row goes into that row's result."""
+    function, parts = _function(node), list[Any](ast.iter_child_nodes(node))
+    if _column_name(node):
+        return [node]
+    if function in _FILLERS or (function and any(k.arg == "na" for k in node.keywords)):
+        return []
+    if function in ("where", "mask", "select"):  # The branch that is not taken may be missing.
+        is_method = not ast.unparse(node.func).startswith("np.")
+        parts = _operands(node)[: 1 + is_method][-1:]
+    return [name for part in parts for name in _needed(part)]
 
 
 def compared(code: str) -> set[str]:
@@ -254,20 +368,42 @@ def compared(code: str) -> set[str]:
     return {name for side in sides for node in ast.walk(side) if (name := _column_name(node))}
 
 
-def _compared_together(tree: ast.AST, columns: set[str]) -> set[str]:
+def compared_together(code: str, columns: set[str]) -> set[str]:
     """As in ``year >= first_treated``, where a missing date means that it never comes."""
-    comparisons = filter(_is_comparison, ast.walk(tree))
+    comparisons = filter(_is_comparison, ast.walk(syntax_tree(code)))
     named = [{_column_name(part) for part in ast.walk(node)} for node in comparisons]
     return {name for names in named if len(own := columns & names) > 1 for name in own}
 
 
-def _used_as_labels(tree: ast.AST) -> Iterable[ast.AST]:
+def _used_as_labels(tree: ast.AST, names: Mapping[str, Any]) -> Iterable[ast.AST]:
+    """The parts that would change their meaning if text or integers were read as floats."""
     for node in ast.walk(tree):
+        function = _function(node)
         if isinstance(node, ast.Call) and called(node) == "C":
             yield from node.args[:1]
-        elif isinstance(node, ast.Attribute) and node.attr in ("str", "isin", "map", "eq"):
+        elif isinstance(node, ast.Attribute) and node.attr == "str":
             yield node.value
-        elif isinstance(node, ast.Compare):
-            sides = [node.left, *node.comparators]
-            if any(isinstance(s, ast.Constant) and isinstance(s.value, str) for s in sides):
+        elif isinstance(node, ast.Subscript) and ast.unparse(node.value) in names:
+            yield node.slice
+        elif isinstance(getattr(node, "op", None), ast.Invert | ast.BitAnd | ast.BitOr):
+            yield from ast.iter_child_nodes(node)
+        elif function == "astype" and re.search(r"\(.?str[^(]*$", ast.unparse(node)):
+            yield from ast.walk(node)
+        elif _is_comparison(node) or function in ("map", "replace"):
+            constants = _constants(sides := _operands(node), names)
+            unknown = function in ("map", "isin", "eq") and not constants
+            if unknown or any(isinstance(value, str) for value in constants):
                 yield from sides
+
+
+def _constants(sides: list[ast.expr], names: Mapping[str, Any]) -> list[Any]:
+    """What a column is compared with or looked up in, as far as that is known beforehand."""
+    values: list[Any] = []
+    for side in sides:
+        with suppress(ValueError, TypeError):
+            value = names[code] if (code := ast.unparse(side)) in names else ast.literal_eval(side)
+            if pd.api.types.is_list_like(value) and isinstance(value, Collection):
+                values += islice(value, 100)
+            elif not callable(value):
+                values.append(value)
+    return values

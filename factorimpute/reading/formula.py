@@ -1,17 +1,32 @@
 """Parsing ``outcome ~ treatment + covariates | baseline variables``."""
 
 import ast
+import math
 import re
+import tokenize
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any, NamedTuple
 
 import patsy
+from patsy.parse_formula import parse_formula
 
 from ..exceptions import InputError
+from ..panel import limits
 
 _SHAPE = "Write it as 'outcome ~ treatment + covariates | baseline variables'."
+#: What patsy and Python's own parser raise for text that they cannot read.
+UNREADABLE = (
+    patsy.PatsyError,
+    tokenize.TokenError,
+    SyntaxError,
+    ValueError,
+    AssertionError,
+    IndexError,
+    RecursionError,
+    MemoryError,
+)
 
 
 class Variable(NamedTuple):
@@ -103,10 +118,7 @@ def _top_level_bars(text: str) -> Iterator[int]:
 def _terms(part: str, text: str) -> tuple[list[list[str]], list[list[str]]]:
     if not part.strip():
         raise InputError(f"{text!r} has an empty part. {_SHAPE}")
-    try:
-        description = patsy.ModelDesc.from_formula(part)
-    except patsy.PatsyError as error:
-        raise InputError(f"Cannot read the formula {text!r}: {error.message}. {_SHAPE}") from error
+    description = describe(part, f"the formula {text!r}", _SHAPE)
     if patsy.INTERCEPT not in description.rhs_termlist:
         raise InputError(
             f"{text!r} removes the intercept, which has no meaning here. Use effects='none' for a "
@@ -119,11 +131,33 @@ def _terms(part: str, text: str) -> tuple[list[list[str]], list[list[str]]]:
     return left, right
 
 
+def describe(text: str, subject: str, advice: str = "") -> patsy.ModelDesc:
+    """patsy's terms for the two sides of '~'."""
+    try:
+        tree = parse_formula(text)
+        if _most_terms(tree) > limits.PERIODS_BY_VARIABLES:
+            raise ValueError(f"it expands to more than {limits.PERIODS_BY_VARIABLES:,} terms")
+        return patsy.ModelDesc.from_formula(tree)
+    except UNREADABLE as error:
+        cause = error if isinstance(error, ValueError) else getattr(error, "message", "bad syntax")
+        raise InputError(f"Cannot read {subject}: {cause}. {advice}".strip()) from error
+
+
+def _most_terms(node: Any) -> int:
+    """An upper bound, since each * may double the terms, and patsy would list them all."""
+    sizes = [_most_terms(part) for part in node.args]
+    if node.type == "**" and node.args[1].type == "NUMBER" and node.args[1].token.extra.isdigit():
+        power = min(int(node.args[1].token.extra), 20)
+        return sum(math.comb(sizes[0], k + 1) for k in range(power))
+    product = math.prod(sizes)
+    return {"*": sum(sizes) + product, ":": product}.get(node.type, sum(sizes) or 1)
+
+
 def syntax_tree(code: str) -> ast.expr:
     """Parse one expression."""
     try:
         return ast.parse(code.strip(), mode="eval").body
-    except SyntaxError as error:
+    except UNREADABLE as error:
         raise InputError(
             f"Cannot read {code!r}. Put a column name that has spaces or symbols in Q('...')."
         ) from error
@@ -163,8 +197,8 @@ def _baseline_variable(code: str) -> Variable:
     if not arguments:
         return _variable(code)
     try:
-        period = ast.literal_eval(arguments[1])
-    except ValueError as error:
+        hash(period := ast.literal_eval(arguments[1]))
+    except (TypeError, *UNREADABLE) as error:
         raise InputError(
             f"In {code!r}, write the period as a number or as text in quotes, such as '2001Q3'."
         ) from error

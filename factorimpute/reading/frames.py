@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 from pandas.io.stata import StataMissingValue
 
-from ..exceptions import InputError
+from ..exceptions import InputError, Unavailable
 from ..panel.partitions import Partitions
 from ..tools.caller import caller_namespace
 from ..tools.messages import quoted
-from .expressions import bind, missing_column, quoting_advice
+from .expressions import bind, missing_column, quoting_advice, same_values
 from .formula import Formula, parse
 
 USUAL_NAMES = {
@@ -28,6 +28,8 @@ class Table:
         if not isinstance(formula, str):
             parse(formula)  # Swapped arguments are the formula's error, not the table's.
         self._data = data
+        #: A pandas frame as it was given. The copy shares its columns, so it takes no memory.
+        self.original = data.copy(deep=False) if isinstance(data, pd.DataFrame) else None
         self._levels: list[Any] = []
         #: The caller's variables that terms have used, so that they can be evaluated again.
         self.outside_names: dict[str, Any] = {}
@@ -55,6 +57,35 @@ class Table:
         named = [name for name in self._levels if name is not None and name not in self._columns]
         #: The columns and the named index levels.
         self.names: list[Any] = self._columns + named
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(None), ()  # A pickle leaves the user's other columns with the user.
+
+    def __deepcopy__(self, memo: Any) -> "Table":
+        return self
+
+    def refresh(self) -> None:
+        """Take note of the columns that the user has added or removed in place."""
+        if not self.is_lazy:
+            self._columns = list(self._data.columns)
+            now = self._levels if self.index is None else self.index.names
+            levels = self._levels if now == [None, None] else now
+            self.names = list(dict.fromkeys(self._columns + [n for n in levels if n is not None]))
+
+    @property
+    def is_lazy(self) -> bool:
+        """Whether it is a query that runs again at each read."""
+        return isinstance(self._data, nw.LazyFrame)
+
+    def require_fixed_order(self, subject: str, *frames: pd.DataFrame) -> None:
+        """Refuse a lazy query that does not give the rows of earlier reads again, in order."""
+        if self.is_lazy:
+            again = self.read(frames[0].columns, None).items[0]
+            if not all(same_values(again, frame).all() for frame in frames):
+                raise Unavailable(
+                    f"{subject} needs the rows in a fixed order, but the lazy query gives another "
+                    "each time it runs. Fit again on data.collect()."
+                )
 
     @property
     def index(self) -> pd.Index | None:
@@ -197,6 +228,8 @@ def _to_pandas(column: Any) -> pd.Series:
         return pd.Series(column.to_list(), dtype="string")
     if column.dtype == nw.Categorical and column.implementation.is_pyarrow():
         return column.to_native().to_pandas()  # This keeps an ordered dictionary's order.
+    if column.dtype == nw.Categorical:  # Polars lists the categories as its rows first show them.
+        return _to_pandas(column.cast(nw.String)).astype("category")
     try:
         return column.to_pandas()
     except ImportError:  # Polars converts through pyarrow, which is optional.

@@ -29,6 +29,17 @@ def count_observed(observed: Any) -> int:
     return 1
 
 
+def require_not_by_row(observed: Any, rows: pd.Index | None) -> None:
+    """Refuse a column of the data, whose row numbers could pass for periods."""
+    if isinstance(observed, pd.Series | pd.DataFrame) and rows is not None:
+        unnamed = observed.index.names == rows.names == [None]
+        if unnamed and rows.is_unique and rows.isin(observed.index).all():
+            raise InputError(
+                "observed_factors is indexed by the data's rows, and not by period. Give one row "
+                "for each period, as data.groupby(time)[column].first() does."
+            )
+
+
 def known_factors(observed: Any, twoway: bool, calendar: Calendar) -> tuple[Array, tuple[str, ...]]:
     """The known factors on a common scale, and the names of the observed ones."""
     if observed is None:

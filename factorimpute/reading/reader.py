@@ -19,6 +19,7 @@ from .frames import Table
 from .individuals.collapse import collapse
 from .individuals.finish import finish, require_complete
 from .individuals.people import Questionnaire
+from .levels import require_reference
 from .log import Log, cautions, notes, period_and_row_records
 from .recipe import Recipe
 from .regions import Regions, absorb_advice, absorbed_columns
@@ -42,6 +43,7 @@ def read_panel(
     keys = table.keys(request.unit, request.time)
     check_roles(formula, keys)
     check_options(formula, request)
+    known.require_not_by_row(request.observed_factors, table.index)
     absorbed = absorbed_columns(request.absorb, table, keys[1])
     options = {"cluster": request.cluster, "weights": request.weights}
     others = [table.require(option, name) for option, name in options.items() if name is not None]
@@ -56,6 +58,8 @@ def read_panel(
         needs_status=needs_status,
         individuals=request.individuals,
     )
+    if not request.twoway:
+        require_reference(formula, long.levels)
     width = regressors.width(formula.covariates + formula.baseline, long.levels)
     n_periods = 1 if request.individuals else len(long.usable)
     limits.check_width(n_periods, width, advice=absorb_advice(formula, keys[1]))

@@ -12,7 +12,7 @@ from ..exceptions import InputError
 from ..tools.linalg import Array
 from ..tools.messages import quoted
 from . import cells
-from .expressions import Categories
+from .expressions import Categories, Expression
 from .formula import Term, Variable, variables_of
 
 
@@ -30,12 +30,15 @@ Values = Array | Coded
 Levels = Mapping[Variable, list[Any]]
 
 
-def classify(value: Any, name: str) -> Values:
+def classify(value: Any, expression: Expression) -> Values:
     """Read an evaluated expression as numbers or as categories."""
+    name = expression.code
     if isinstance(value, np.ndarray):
         return value
     if not isinstance(value, Categories):
-        if cells.holds_numbers(value):
+        # A column may hold numbers as text, but text that a term makes is meant as text.
+        made_text = not expression.bare and pd.api.types.infer_dtype(value) == "string"
+        if not (made_text and value.count()) and cells.holds_numbers(value):
             return cells.numbers(value, name, f" If it is categorical, write C({name}).")
         if value.dtype.kind in "mM":
             raise InputError(f"{name!r} holds dates. Convert it to numbers, or write C({name}).")
@@ -43,7 +46,8 @@ def classify(value: Any, name: str) -> Values:
     codes, labels = cells.labels(value.data)
     declared = value.levels
     if declared is None and isinstance(value.data.dtype, pd.CategoricalDtype):
-        declared = [level for level in value.data.cat.categories if level in labels]
+        listed = (c.strip() if isinstance(c, str) else c for c in value.data.cat.categories)
+        declared = [level for level in dict.fromkeys(listed) if level in labels]
         declared = declared if len(declared) == len(labels) else None
     if declared is not None and not labels.isin(declared).all():
         raise InputError(
@@ -101,24 +105,32 @@ def expand(
             )
             for term in terms
         }
+    matrix = design_matrix(((), *terms), values, levels)
+    return dict(list(zip(matrix.design_info.column_names, np.asarray(matrix).T, strict=True))[1:])
+
+
+def design_matrix(
+    terms: tuple[Term, ...], values: Mapping[Variable, Values], levels: Levels, n_rows: int = 0
+) -> patsy.DesignMatrix:
+    """patsy's columns and their names. The empty term is the intercept, which needs `n_rows`."""
     data: dict[str, Any] = {}
     missing: Any = False
-    for variable in variables:
+    for variable in variables_of(terms):
         data[variable.name], absent = _for_patsy(variable, values[variable], levels)
         missing = missing | absent
     lookups = [patsy.Term([patsy.LookupFactor(v.name) for v in term]) for term in terms]
     try:
         with np.errstate(invalid="ignore"):
             matrix = patsy.dmatrix(
-                patsy.ModelDesc([], [patsy.INTERCEPT, *lookups]),
-                data,
+                patsy.ModelDesc([], lookups),
+                data or pd.DataFrame(index=range(n_rows)),
                 NA_action=patsy.NAAction(NA_types=[]),
             )
-    except patsy.PatsyError as error:
-        raise InputError(f"Cannot build the formula's columns: {error.message}") from error
-    columns = np.array(matrix)
-    columns[missing] = np.nan
-    return dict(list(zip(matrix.design_info.column_names, columns.T, strict=True))[1:])
+    except (patsy.PatsyError, ValueError) as error:
+        cause = getattr(error, "message", error)
+        raise InputError(f"Cannot build the terms' columns: {cause}") from error
+    np.asarray(matrix)[missing] = np.nan
+    return matrix
 
 
 def _for_patsy(variable: Variable, value: Values, levels: Levels) -> tuple[Any, Any]:

@@ -14,11 +14,11 @@ from ..panel.partitions import Batches, Partitions
 from ..tools.linalg import Array
 from . import cells, dates, regressors
 from .calendar import Calendar, marks_never
-from .expressions import Expression, bind, compared
+from .expressions import Expression, bind, compared_together
 from .formula import Formula, Variable, variables_of
 from .frames import Table
 from .layout import DuplicateRows, Keys
-from .shifts import Timeline, no_history, require_orderless, take
+from .shifts import Evaluated, Timeline, evaluate, no_history, take
 
 #: Individuals are read this many at a time, so that their columns stay in the processor's cache.
 _BATCH_ROWS = 2**17
@@ -35,7 +35,7 @@ class Rows:
     observed: Array | None
     treatment: pd.Series
     values: dict[Variable, regressors.Values]
-    #: Each (term, column) in which a comparison has turned missing cells into values.
+    #: Each (term, column) in which missing cells have been turned into values.
     filled: set[tuple[str, str]]
 
 
@@ -83,6 +83,8 @@ def read_long(
         from .distributed import require_row_wise
 
         require_row_wise(frames, bound.values())
+    elif any(e.row_arrays(len(frames.items[0])) for e in bound.values()):
+        table.require_fixed_order("An array in the formula", frames.items[0])
     timed = None
     if any(
         e.shifts or (e.may_read_order and frames.in_memory and not individuals)
@@ -93,11 +95,8 @@ def read_long(
         timed = _calendar(time, times, declared, most_periods)
     try:
         evaluated = frames.map(partial(_evaluate, bound, keys, timed))
-        if individuals and frames.in_memory:
-            frame, _, values = whole = evaluated.items[0]
-            for variable, expression in () if timed else bound.items():
-                require_orderless(expression, frame, values[variable])
-            evaluated = _in_batches(*whole) if batched else evaluated
+        if individuals and frames.in_memory and batched:
+            evaluated = _in_batches(*evaluated.items[0])
         rows = evaluated.map(partial(_classify, formula, bound))
         survey: _Survey = rows.sum(partial(_survey, formula, most_periods, needs_status))
     except DuplicateRows as error:
@@ -117,8 +116,8 @@ def read_long(
     notices = [
         Notice(
             InputWarning,
-            f"{term!r} has a value where {column!r} is missing, since a comparison with a missing "
-            f"number is false. If that is not meant, add .where({column}.notna()).",
+            f"{term!r} has a value where {column!r} is missing, as a comparison with a missing "
+            f"number is false. If that is not meant, add .where({_atom(column)}.notna()).",
         )
         for term, column in sorted(survey.filled)
     ]
@@ -126,6 +125,10 @@ def read_long(
     sources = {variable: set(expression.columns) for variable, expression in bound.items()}
     levels = regressors.settle_levels(survey.levels)
     return Long(rows, unit, calendar, seen, levels, notices, sources)
+
+
+def _atom(code: str) -> str:
+    return code if code.isidentifier() else f"({code})"
 
 
 def _calendar(name: Any, times: set[Any], declared: set[Any], most_periods: int) -> Calendar:
@@ -150,11 +153,7 @@ def _evaluate(
 ) -> tuple[pd.DataFrame, Keys, dict[Variable, Any]]:
     keys = Keys(frame[names[0]], frame[names[1]])
     timeline = Timeline(frame, keys, calendar) if calendar and len(frame) else None
-    return (
-        frame,
-        keys,
-        {v: timeline.evaluate(e) if timeline else e(frame) for v, e in bound.items()},
-    )
+    return frame, keys, {v: evaluate(e, frame, timeline) for v, e in bound.items()}
 
 
 def _in_batches(frame: pd.DataFrame, keys: Keys, values: dict[Variable, Any]) -> Partitions[Any]:
@@ -163,7 +162,8 @@ def _in_batches(frame: pd.DataFrame, keys: Keys, values: dict[Variable, Any]) ->
     def batch(start: int) -> tuple[pd.DataFrame, Keys, dict[Variable, Any]]:
         rows = slice(start, start + _BATCH_ROWS)
         own = Keys(take(keys.unit, rows), take(keys.time, rows))
-        return take(frame, rows), own, {v: take(value, rows) for v, value in values.items()}
+        taken = {v: Evaluated(take(value, rows), filled) for v, (value, filled) in values.items()}
+        return take(frame, rows), own, taken
 
     return Batches[int](list(range(0, max(len(frame), 1), _BATCH_ROWS))).map(batch)
 
@@ -175,26 +175,21 @@ def _classify(
 ) -> Rows:
     frame, keys, by_variable = evaluated
     outcome, treatment = (
-        single_column(by_variable[variable], variable.name)
+        single_column(by_variable[variable].value, variable.name)
         for variable in (formula.outcome, formula.treatment)
     )
     numbers = cells.numbers(outcome, formula.outcome.name)
     finite = np.isfinite(numbers)
     values = {
-        variable: regressors.classify(by_variable[variable], variable.code)
+        variable: regressors.classify(by_variable[variable].value, bound[variable])
         for variable in variables_of(formula.covariates + formula.baseline)
     }
+    dated = compared_together(formula.treatment.code, {*bound[formula.treatment].columns})
     filled = {
-        (variable.name, column)
-        for variable, value in (values | {formula.outcome: numbers}).items()
-        if not bound[variable].bare
-        for column in compared(variable.code) & {*bound[variable].columns}
-        if (frame[column].isna().to_numpy() & regressors.present(value)).any()
-    }
-    filled |= {
-        (formula.treatment.name, column)
-        for column in bound[formula.treatment].thresholded
-        if (frame[column].isna() & treatment.notna()).any()
+        (variable.name, part.code)
+        for variable, (_, parts) in by_variable.items()
+        for part in parts
+        if not (variable == formula.treatment and dated & {*part.columns})
     }
     return Rows(frame, keys, numbers, None if finite.all() else finite, treatment, values, filled)
 

@@ -1,6 +1,7 @@
 """The terms of a regression on the treated cells' effects, and a panel that carries them."""
 
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -15,19 +16,23 @@ from ..panel.core import Panel
 from ..tools.checks import event_window
 from ..tools.linalg import Array, independent
 from ..tools.messages import quoted
-from . import cells
-from .expressions import Expression, bind
+from . import cells, regressors
+from .expressions import Categories, Expression, bind, missing_rows
+from .formula import Variable, describe
+from .shifts import reads_order
 from .treated_cells import TreatedCells
+
+#: So few terms take memory in proportion to the data. More are held to this many numbers.
+_FEW_TERMS, _MOST_ENTRIES = 100, 150_000_000
+#: With more units than this for each term, the rule for thin samples has little to add.
+_THIN_UNITS = 30
 
 
 def parse_terms(terms: Any) -> patsy.ModelDesc:
     """The right-hand side of a formula."""
     if not isinstance(terms, str):
         raise InputError(f"terms must be text such as 'dose', not {type(terms).__name__}.")
-    try:
-        description = patsy.ModelDesc.from_formula(terms)
-    except patsy.PatsyError as error:
-        raise InputError(f"Cannot read the terms {terms!r}: {error.message}.") from error
+    description = describe(terms, f"the terms {terms!r}")
     if description.lhs_termlist or not description.rhs_termlist or not terms.strip():
         raise InputError(
             f"{terms!r} must be the right-hand side of a formula, such as 'dose + C(region)'. The "
@@ -43,11 +48,15 @@ def bound_terms(
     codes = dict.fromkeys(f.code for term in description.rhs_termlist for f in term.factors)
     expressions = [bind(code, columns, namespace) for code in codes]
     if shifted := [expression.code for expression in expressions if expression.shifts]:
-        raise InputError(
-            f"{quoted(shifted)} reads other periods, but the regression sees the treated cells "
-            "alone. Add it to the data as a column."
-        )
+        raise _reads_other_periods(shifted)
     return expressions
+
+
+def _reads_other_periods(codes: list[str]) -> InputError:
+    return InputError(
+        f"{quoted(codes)} reads other periods or other rows in their order, but the regression "
+        "sees the treated cells alone. Add it to the data as a column."
+    )
 
 
 def chosen_cells(treated: TreatedCells, weights: Array | None, window: Any) -> Array:
@@ -76,7 +85,7 @@ def chosen_cells(treated: TreatedCells, weights: Array | None, window: Any) -> A
 
 
 class Terms:
-    """The terms' columns, evaluated by patsy on the chosen cells."""
+    """The terms' columns on the chosen cells."""
 
     def __init__(
         self,
@@ -84,60 +93,46 @@ class Terms:
         expressions: list[Expression],
         frame: pd.DataFrame,
         name_cells: Callable[[Array], str],
+        shape: tuple[int, ...],
     ) -> None:
-        labels = {name for expression in expressions for name in expression.verbatim}
-        self.frame = pd.DataFrame(
-            {name: _prepared(column, name in labels) for name, column in frame.items()},
-            index=frame.index,
-            copy=False,
+        """`shape` is that of the treated units × periods, on which each column will be held."""
+        self.frame = frame
+        self._terms = tuple(
+            tuple(Variable(factor.code, factor.code) for factor in term.factors)
+            for term in description.rhs_termlist
         )
-        for expression in expressions:
-            if expression.bare and self.frame[expression.columns[0]].dtype.kind in "mM":
-                name = expression.code
-                raise InputError(
-                    f"{name!r} holds dates. Convert it to numbers, or write C({name})."
-                )
-        self._name_cells, self._fitting = name_cells, True
-        for name, column in self.frame.items():
-            _require_known(column.isna().to_numpy(), str(name), name_cells)
-        names = {k: v for expression in expressions for k, v in expression.names.items()}
-        environment = patsy.EvalEnvironment([{"C": self._categories, **names}])
-        matrix = self._by_patsy(partial(patsy.dmatrix, description, self.frame, environment))
-        self._fitting, self._info = False, matrix.design_info
+        #: Each variable's expression, and what its splines and the like learn from these cells.
+        self._bound = {Variable(e.code, e.code): (e, dict[str, Any]()) for e in expressions}
+        values = {v: _in_cells(*bound, frame, name_cells) for v, bound in self._bound.items()}
+        self._levels = regressors.settle_levels(regressors.found_levels(values))
+        _require_room(regressors.width(self._terms, self._levels), *shape)
+        matrix = regressors.design_matrix(self._terms, values, self._levels, len(frame))
         #: Cells × terms, and the terms' names.
-        self.values, self.names = np.asarray(matrix), list(self._info.column_names)
+        self.values, self.names = np.asarray(matrix), list(matrix.design_info.column_names)
         for name, column in zip(self.names, self.values.T, strict=True):
             _require_known(~np.isfinite(column), name, name_cells)
-        _require_independent(self.values, self._info, self.frame)
-
-    def _categories(self, data: Any, contrast: Any = None, levels: Any = None) -> Any:
-        """patsy's C(), which reads anything but a categorical cell by cell."""
-        if self._fitting and levels is None:
-            data = pd.Series(data).astype("category").cat.remove_unused_categories()
-        return patsy.builtins.C(data, contrast, levels)
-
-    def _by_patsy(self, build: Callable[..., Any]) -> Any:
-        try:
-            with np.errstate(all="ignore"):  # log(0) is reported with its cells.
-                return build(NA_action=_RefuseMissing(self._name_cells))
-        except patsy.PatsyError as error:
-            raise InputError(f"Cannot evaluate the terms. {error.message}") from error
+        _require_independent(self.values, matrix.design_info, frame)
 
     def at(self, name: Any, grid: Array, weights: Array) -> Array:
         """Grid × terms: their weighted means over the cells, with one column set to each value."""
         others = [column for column in self.frame if column != name]
         kind = np.zeros(len(weights), dtype=int)
         if others:
-            kind = self.frame.groupby(others, observed=True, sort=False).ngroup().to_numpy()
+            kinds = self.frame.groupby(others, observed=True, sort=False, dropna=False)
+            kind = kinds.ngroup().to_numpy()
+        column = cells.numbers(self.frame[name], name)
         # Some cells come along unchanged. If their terms move, those depend on the other rows.
-        unchanged = self.frame[name].to_numpy().argsort()[[0, len(kind) // 2, -1]]
+        unchanged = column.argsort()[[0, len(kind) // 2, -1]]
         frame = self.frame.iloc[np.append(unchanged, np.unique(kind, return_index=True)[1])]
         frame, weights = frame.reset_index(drop=True), np.bincount(kind, weights)
-        own, means = frame[name].to_numpy()[: len(unchanged)], []
+        own, means = column[unchanged], []
         for value in grid:
             moved = frame.copy(deep=False)
             moved[name] = np.append(own, np.full(len(weights), value))
-            (matrix,) = self._by_patsy(partial(patsy.build_design_matrices, [self._info], moved))
+            values = {v: _coded(e(moved, state), e) for v, (e, state) in self._bound.items()}
+            matrix = np.asarray(regressors.design_matrix(self._terms, values, self._levels))
+            if not np.isfinite(matrix).all():
+                raise InputError(f"A term has no value at {name} = {value:g}, so it has no curve.")
             if not np.allclose(matrix[: len(own)], self.values[unchanged], atol=0):
                 raise InputError(
                     "A term uses a statistic of its column, such as its mean, so it has no value "
@@ -147,35 +142,45 @@ class Terms:
         return np.array(means)
 
 
-class _RefuseMissing(patsy.NAAction):
-    """patsy would drop the cells in which a term is missing."""
+def _in_cells(
+    expression: Expression,
+    state: dict[str, Any],
+    frame: pd.DataFrame,
+    name_cells: Callable[[Array], str],
+) -> regressors.Values:
+    for part in expression.inputs:
+        missing = np.array(False)
+        with suppress(InputError):  # A part such as x.mean() has no value for each cell.
+            missing = missing_rows(part(frame))
+        _require_known(missing, part.code, name_cells)
+    for name in expression.row_arrays(len(frame)):
+        if isinstance(expression.names[name], np.ndarray):
+            raise InputError(
+                f"{expression.code!r} uses the array {name!r}, whose rows cannot be matched to the "
+                "treated cells. Add it to the data as a column."
+            )
+    if reads_order(expression, frame, value := expression(frame, state)):
+        raise _reads_other_periods([expression.code])
+    _require_known(missing_rows(value), expression.code, name_cells)
+    return _coded(value, expression)
 
-    def __init__(self, name_cells: Callable[[Array], str]) -> None:
-        super().__init__()
-        self._name_cells = name_cells
 
-    def handle_NA(self, values: Any, missing: Any, origins: Any) -> Any:
-        for flags, origin in zip(missing, origins, strict=True):
-            name = origin.relevant_code() if origin else "A term"
-            _require_known(np.asarray(flags), name, self._name_cells)
-        return values
+def _coded(value: Any, expression: Expression) -> regressors.Values:
+    """patsy names the levels of true and false, as in ``poor[T.True]``."""
+    if isinstance(value, pd.Series) and pd.api.types.infer_dtype(value) == "boolean":
+        value = Categories(value)
+    return regressors.classify(value, expression)
 
 
-def _prepared(column: pd.Series, is_label: bool) -> pd.Series:
-    """Numbers as NumPy's, and text as a categorical of the levels that occur."""
-    if not column.hasnans and pd.api.types.infer_dtype(column) == "boolean":
-        return column.astype(bool)
-    if column.dtype.kind in "iu" and is_label and not column.hasnans:
-        return column.astype(np.int64)
-    if column.dtype.kind == "f" or (cells.holds_numbers(column) and not is_label):
-        return pd.Series(cells.numbers(column, str(column.name)), column.index)
-    if isinstance(column.dtype, pd.CategoricalDtype):
-        return column.cat.remove_unused_categories()
-    if column.dtype.kind in "mM" and not is_label:
-        return column
-    codes, labels = cells.labels(column)
-    values = pd.Series(pd.Categorical.from_codes(codes, labels), column.index)
-    return values.cat.reorder_categories(cells.in_order(labels))
+def _require_room(n_terms: int, n_units: int, n_periods: int) -> None:
+    """Each treated unit holds the terms in every period, and in a thin sample their products."""
+    entries = n_terms * max(n_units * n_periods, min(n_units, _THIN_UNITS * n_terms) * n_terms)
+    if n_terms > _FEW_TERMS and entries > _MOST_ENTRIES:
+        raise InputError(
+            f"The terms have about {n_terms:,} columns, too many for {n_units:,} treated units × "
+            f"{n_periods:,} periods. Use fewer levels. For an effect at each level, call "
+            "aggregate('overall', by=column); for each unit's, see counterfactual()."
+        )
 
 
 def _require_known(missing: Array, name: str, name_cells: Callable[[Array], str]) -> None:

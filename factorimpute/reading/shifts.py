@@ -1,8 +1,9 @@
-"""Terms that read other rows: lag() and diff(), and the check on any other such term."""
+"""Evaluating a term whatever the order of the rows: lag(), diff() and the check on the rest."""
 
 import ast
-from functools import cached_property
-from typing import Any
+from contextlib import suppress
+from functools import cached_property, partial
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,7 +13,7 @@ from ..tools.checks import whole_number
 from ..tools.linalg import Array
 from . import cells
 from .calendar import Calendar
-from .expressions import Expression, same_values
+from .expressions import Expression, missing_rows, same_values
 from .formula import syntax_tree
 from .layout import Keys
 
@@ -100,16 +101,43 @@ def no_history() -> InputError:
     )
 
 
-def require_orderless(expression: Expression, frame: pd.DataFrame, values: Any) -> None:
-    """Refuse a term whose `values` depend on the order of the rows, where rows are individuals."""
-    if not (expression.may_read_order and len(frame)):
-        return
-    backwards = np.arange(len(frame))[::-1]
-    if not same_values(values, take(expression.on_rows(frame, backwards), backwards)).all():
+class Evaluated(NamedTuple):
+    """An expression's value, and the inputs that are missing in some row where it is not."""
+
+    value: Any
+    filled: list[Expression]
+
+
+def evaluate(expression: Expression, frame: pd.DataFrame, timeline: Timeline | None) -> Evaluated:
+    """Without a timeline the rows have no order, and a term that reads one is refused."""
+    on_frame = timeline.evaluate if timeline else partial(_unordered, frame)
+    value, filled = on_frame(expression), []
+    for part in expression.inputs if len(frame) else ():
+        with suppress(InputError):  # A part such as x.mean() has no value for each row.
+            missing = missing_rows(on_frame(part))
+            filled += [part] * bool(missing.any() and (missing & ~missing_rows(value)).any())
+    return Evaluated(value, filled)
+
+
+def _unordered(frame: pd.DataFrame, expression: Expression) -> Any:
+    if expression.shifts and len(frame):
+        raise no_history()
+    if reads_order(expression, frame, value := expression(frame)):
         raise InputError(
             f"{expression.code!r} reads other rows in their order in the frame, but individuals "
             "have no order. Add the term to the data as a column."
         )
+    return value
+
+
+def reads_order(expression: Expression, frame: pd.DataFrame, value: Any) -> bool:
+    """Whether an expression's `value` changes with the order of the rows."""
+    if not (expression.may_read_order and len(frame)):
+        return False
+    # Reversing alone would pass a centred window, which has the same neighbours either way.
+    backwards = np.arange(len(frame))[::-1]
+    order = np.concatenate([backwards[::2], backwards[1::2]])
+    return not same_values(take(value, order), expression.on_rows(frame, order)).all()
 
 
 def take(value: Any, rows: Array | slice) -> Any:

@@ -7,19 +7,16 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from ..exceptions import InputError
+from ..exceptions import InputError, Unavailable
 from ..panel.blocks import Block
 from ..panel.core import Names, Panel
 from ..panel.design import Design
 from ..tools.linalg import Array
 from . import cells
-from .calendar import Calendar
 from .frames import Table
-from .individuals.again import read_again
+from .individuals.again import Matched, match_rows
 from .individuals.means import distinct_rows
-from .individuals.people import People
 from .individuals.record import Individuals
-from .layout import Keys
 from .weights import named_cells
 
 
@@ -35,11 +32,13 @@ class TreatedCells:
     unit: Array
     period: Array
     start: Array
+    #: The number of rows in each cell.
+    n_rows: Array
 
     @classmethod
     def of(cls, panel: Panel) -> Self:
         """One pass."""
-        labels, starts = zip(*panel.sum(partial(_starts, panel.design)), strict=True)
+        labels, starts, sizes = zip(*panel.sum(partial(_starts, panel.design)), strict=True)
         start = np.vstack(starts)
         unit, period = np.nonzero(flags := start >= 0)
         return cls(
@@ -49,10 +48,17 @@ class TreatedCells:
             unit,
             period,
             start[flags].astype(int),
+            np.concatenate(sizes),
         )
 
     def __len__(self) -> int:
         return len(self.unit)
+
+    @property
+    def index(self) -> pd.MultiIndex:
+        """Each cell's unit and period."""
+        units = self.units[self.unit].rename(self.names.unit)
+        return pd.MultiIndex.from_arrays([units, self.names.periods[self.period]])
 
     def named(self, at: Array) -> str:
         """Count some cells, and name the first few."""
@@ -71,92 +77,77 @@ class TreatedCells:
 
     def looked_up(self, values: pd.Series) -> pd.Series:
         """From a Series that is indexed by unit, or by unit and period."""
-        keys = self.units[self.unit]
-        if values.index.nlevels == 2:
-            keys = pd.MultiIndex.from_arrays([keys, self.names.periods[self.period]])
-        if values.index.nlevels > 2 or not values.index.is_unique:
+        keys = self.index if values.index.nlevels == 2 else self.units[self.unit]
+        if not values.index.is_unique:
             raise InputError(
                 f"The Series {values.name!r} must have one value for each unit, or for each unit "
                 "and period, with those as its index."
             )
         return pd.Series(values.array.take(values.index.get_indexer(keys), allow_fill=True))
 
-    def read(self, table: Table, columns: list[Any]) -> pd.DataFrame:
-        """From a panel's rows. A cell that has lost its row is missing."""
-        names = self.names
-        frames = table.read([names.unit, names.periods.name, *columns], names.unit)
-        frame = pd.concat(frames.sum(partial(self._rows_in, columns)))
-        return (
-            frame
-            if frame.index.equals(pd.RangeIndex(len(self)))
-            else frame.reindex(range(len(self)))
-        )
+    def read(self, table: Table, individuals: Individuals | None, names: list[Any]) -> Any:
+        """Some columns by name. A cell's rows must agree, and one that has lost them is missing."""
 
-    def _rows_in(self, columns: list[Any], frame: pd.DataFrame) -> list[pd.DataFrame] | None:
-        if not len(frame):
-            return None
-        keys = Keys(frame[self.names.unit], frame[self.names.periods.name])
-        kind = keys.time.dtype
-        declared = kind.categories if getattr(kind, "ordered", False) else ()
-        times = dict.fromkeys([*self.names.periods, *keys.times()])
-        calendar = Calendar.read(str(keys.time.name), list(times), declared)
-        layout = keys.layout(calendar)
-        # An index of its own, since threads cannot share the hash table that pandas builds.
-        unit = layout.units.get_indexer(cells.plain_index(self.units.array))[self.unit]
-        period = calendar.periods_of(list(self.names.periods))[self.period]
-        rows = unit * layout.n_periods + period
-        rows = rows if layout.rows is None else layout.rows.take(rows, mode="clip")
-        at = np.flatnonzero((unit >= 0) & (rows >= 0))
-        return [frame[columns].iloc[rows[at]].set_axis(at)]
+        def on_rows(cell: Array, rows: pd.DataFrame) -> dict[Any, list[pd.Series]]:
+            return {name: [_occurring(column.set_axis(cell))] for name, column in rows.items()}
 
-    def read_shared(self, table: Table, individuals: Individuals, name: Any) -> pd.Series:
-        """From individuals' rows, which must agree within each cell."""
-
-        def occurring(cell: Array, column: pd.Series) -> list[pd.Series]:
-            rows = distinct_rows(cell, cells.labels(column)[0])
-            return [column.iloc[rows].set_axis(cell[rows])]
-
-        values = pd.concat(self._over_individuals(table, individuals, name, occurring))
-        (values,) = occurring(values.index.to_numpy(), values)
-        if values.index.has_duplicates:
-            raise InputError(
-                f"{name!r} differs among the individuals in "
-                f"{self.named(np.sort(values.index[values.index.duplicated()]))}, but effects are "
-                "estimated for whole cells. Use its mean in each cell, or fit again with a unit "
-                "for each group and value."
-            )
-        return values.reindex(range(len(self)))
+        found = self._sum(table, individuals, names, on_rows)
+        columns = {name: _occurring(pd.concat(parts)) for name, parts in found.items()}
+        for name, values in columns.items():
+            if values.index.has_duplicates:
+                raise InputError(
+                    f"{name!r} differs among the {'individuals' if individuals else 'rows'} in "
+                    f"{self.named(np.sort(values.index[values.index.duplicated()]))}, but effects "
+                    "are estimated for whole cells. Use its mean in each cell, or fit again with a "
+                    "unit for each group and value."
+                )
+        return {name: values.reindex(range(len(self))) for name, values in columns.items()}
 
     def read_total(self, table: Table, individuals: Individuals, name: Any) -> pd.Series:
         """The sum of individuals' weights in each cell, or -1 if one is negative."""
 
-        def totals(cell: Array, column: pd.Series) -> Array:
-            values = cells.numbers(column, name)
-            return np.array([np.bincount(cell, v, len(self)) for v in (values, values < 0)])
+        def totals(cell: Array, rows: pd.DataFrame) -> Array:
+            values = cells.numbers(rows[name], name)
+            return np.array([np.bincount(cell, v, len(self)) for v in (values, values < 0, None)])
 
-        total, negative = self._over_individuals(table, individuals, name, totals)
+        total, negative, n_rows = self._sum(table, individuals, [name], totals)
+        if len(changed := np.flatnonzero(n_rows != self.n_rows)):
+            raise Unavailable(
+                f"The frame has gained or lost individuals since the fit, in {self.named(changed)}"
+                ". Fit it again."
+            )
         return pd.Series(np.where(negative > 0, -1, total))
 
-    def _over_individuals(
-        self, table: Table, individuals: Individuals, name: Any, kernel: Any
+    def _sum(
+        self, table: Table, individuals: Individuals | None, names: list[Any], kernel: Any
     ) -> Any:
-        batches, long = read_again(table, self.names, individuals, (name,))
-        periods = long.calendar.positions_in(self.names.periods)
         position = np.full(np.add(self.flags.shape, 1), -1)
         position[self.unit, self.period] = np.arange(len(self))
 
-        def on_batch(people: People) -> Any:
-            cell = position[people.unit_among(self.units.array), periods[people.period]]
-            rows = np.flatnonzero(people.complete & (cell >= 0))
-            return kernel(cell[rows], people.rows.frame[name].iloc[rows]) if len(rows) else None
+        def on_rows(rows: Matched) -> Any:
+            cell = position[rows.unit, rows.period]
+            at = np.flatnonzero(cell >= 0)
+            return kernel(cell[at], rows.frame[names].iloc[at]) if len(at) else None
 
-        return batches.sum(on_batch)
+        total = match_rows(table, self.names, individuals, self.units, names).sum(on_rows)
+        if total is None:
+            raise Unavailable("The frame has lost its treated rows since the fit. Fit it again.")
+        return total
 
 
-def _starts(design: Design, block: Block) -> list[tuple[pd.Index, Array]] | None:
+def _occurring(values: pd.Series) -> pd.Series:
+    """Up to two distinct values for each cell, from a Series that is indexed by cell."""
+    cell = values.index.to_numpy()
+    if np.bincount(cell).max(initial=0) < 2:
+        return values
+    return values.iloc[distinct_rows(cell, cells.labels(values)[0])]
+
+
+def _starts(design: Design, block: Block) -> list[tuple[pd.Index, Array, Array]] | None:
     if block.never_treated:
         return None
     start, treated = np.full(block.outcome.shape, -1, dtype=np.int16), design.treated(block)
     for (cohort, _), counted in design.spells(block).items():
         np.copyto(start, cohort, where=counted & treated)
-    return [(block.units, start)]
+    n_rows = np.ones(start.shape, dtype=np.int8) if block.n_rows is None else block.n_rows
+    return [(block.units, start, n_rows[start >= 0])]

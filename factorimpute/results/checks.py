@@ -216,6 +216,6 @@ class Checks(ABC):
         PlaceboStudy
         """
         names = self._fitted.panel.names
-        column = partial(self._columns.get, names.unit, option="select_on")
+        column = partial(self._columns.get, self._fitted.panel, option="select_on")
         fits, notes = study(self._fitted, methods, draws, select_on, column, seed, n_jobs, progress)
         return PlaceboStudy(fits, notes, names.outcome)

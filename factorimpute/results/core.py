@@ -373,7 +373,7 @@ class FactorImputationResults(Checks, Plots, GMMMembers):
         """The fit with other groups of cells or other placebos, and the same kind of covariance."""
         fitted, subgroups = self._fitted, None
         if by is not None:
-            panel, subgroups = split(self._panel, self._columns.get(self._panel.names.unit, by))
+            panel, subgroups = split(self._panel, self._columns.get(self._panel, by))
             fitted = fitted.on(panel)
         fitted = fitted.by_exit() if by_exit else fitted
         fitted = with_placebos(fitted, placebos, leads)

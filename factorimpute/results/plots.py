@@ -13,7 +13,7 @@ from ..inference.aggregates.placebos import MeanGaps, mean_gaps, own_kind
 from ..inference.fitted import Fitted
 from ..inference.output import unit_level
 from ..reading import cells
-from ..reading.characteristics import Characteristics, require_constant
+from ..reading.characteristics import Characteristics
 from ..reading.treated_cells import TreatedCells
 from ..report import fit_plots, outcome_plots, unit_plots
 from ..tools.checks import flag, level, positive, whole_number
@@ -123,8 +123,8 @@ class Plots(ABC):
     ) -> Any:
         """Plot the effect against a numeric variable, in equally filled `bins` or as a curve.
 
-        Bins need a variable that is constant within units. With `terms`, as in `project`, the plot
-        shows the fitted effect and its bands, averaged over the terms' other variables.
+        Bins hold units, or treated cells if the variable changes over time. With `terms`, as in
+        `project`, the plot shows the fitted effect and its bands, averaged over the other terms.
         """
         alpha = level(alpha)
         if terms is None:
@@ -133,9 +133,10 @@ class Plots(ABC):
             raise InputError("Give bins= or terms=, not both.")
         projection = read_projection(self._fitted, self._columns, terms)
         frame = projection.terms.frame
-        if not (isinstance(by, str) and by in frame and frame[by].dtype.kind in "iuf"):
+        column = frame.get(by) if isinstance(by, str) else None
+        if column is None or column.dtype.kind == "b" or not cells.holds_numbers(column):
             raise InputError("With terms, by must be the name of a numeric variable that they use.")
-        values = frame[by].to_numpy()
+        values = cells.numbers(column, by)
         grid = np.unique(values)
         grid = grid if len(grid) <= _CURVE_POINTS else np.linspace(grid[0], grid[-1], _CURVE_POINTS)
         rows = projection.terms.at(by, grid, projection.cell_weights())
@@ -144,9 +145,9 @@ class Plots(ABC):
         return unit_plots.fitted_curve(curve, values, (by, effects.context.axis), alpha, ax)
 
     def _plot_bins(self, by: Any, bins: int, alpha: float, ax: Any) -> Any:
-        fitted = self._fitted
-        column = require_constant(self._columns.get(fitted.panel.names.unit, by))
-        column = column.reindex(unit_level.treated_units(fitted))
+        fitted, treated = self._fitted, TreatedCells.of(self._fitted.panel)
+        column = self._columns.for_bins(fitted.panel, treated, fitted.log.individuals, by)
+        by_cell = column.index.nlevels == 2
         values = pd.Series(cells.numbers(column, str(column.name)), column.index, name=column.name)
         if values.nunique() < 2:
             raise InputError(f"{values.name!r} does not vary among the treated units.")
@@ -155,17 +156,17 @@ class Plots(ABC):
         if groups.isna().any():
             raise InputError(
                 f"{values.name!r} is missing for the treated units "
-                f"{listing(groups.index[groups.isna()])}. Give them a value."
+                f"{listing(groups.index[groups.isna()].unique(0))}. Give them a value."
             )
-        if fitted.estimates.cov_type in ("published", "naive"):  # These are for averages alone.
+        # These covariances are for averages alone.
+        if fitted.estimates.cov_type in ("published", "naive") and not by_cell:
             effects = self.aggregate("overall", by=groups)
         else:
             dummies = read_projection(
                 fitted, self._columns, "0 + C(bin)", overriding={"bin": groups}
             )
             effects = self._projected(dummies)
-        treated = TreatedCells.of(fitted.panel)
-        shown = np.unique(groups.loc[treated.units[treated.flags.any(axis=1)]])
+        shown = np.unique(treated.looked_up(groups))
         medians = values.groupby(groups).median().loc[shown]
         return unit_plots.heterogeneity(effects, medians, alpha, ax)
 

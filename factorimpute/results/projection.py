@@ -63,13 +63,16 @@ def read_projection(
     } | overriding
     frame = columns.in_cells(treated, individuals, [name for name in used if name not in series])
     for name, values in series.items():
-        frame[name] = treated.looked_up(columns.by_label(values))
+        frame[name] = treated.looked_up(columns.by_label(fitted.panel, values))
     if weights is not None:
-        weights = cells.numbers(columns.weights_in_cells(treated, individuals, weights), "weights")
+        in_cells = columns.weights_in_cells(fitted.panel, treated, individuals, weights)
+        weights = cells.numbers(in_cells, "weights")
     chosen = chosen_cells(treated, weights, window)
     at = np.flatnonzero(chosen)
     frame = frame if chosen.all() else frame.iloc[at].reset_index(drop=True)
-    evaluated = Terms(description, expressions, frame, lambda rows: treated.named(at[rows]))
+    evaluated = Terms(
+        description, expressions, frame, lambda rows: treated.named(at[rows]), treated.flags.shape
+    )
     return Projection(
         evaluated, with_terms(fitted.panel, treated, chosen, evaluated.values, weights)
     )
