@@ -57,11 +57,17 @@ class Comparison(Summary):
             for label, part in self._effects.items()
         }
         super().__init__([table], [self._key, *_merged(self._remarks)])
+        self._own_notes = self.notes
 
     def as_latex(self) -> str:
         """LaTeX, which needs the booktabs package. Its notes leave out advice on what to call."""
         remarks = {label: [*map(for_readers, notes)] for label, notes in self._remarks.items()}
-        return Summary(self.parts, [self._key, *_merged(remarks)]).as_latex()
+        own, notes = self._own_notes, self.notes
+        if notes[: len(own)] != own:  # The user has rewritten them.
+            return super().as_latex()
+        for_paper = Summary(self.parts, [self._key, *_merged(remarks)])
+        for_paper.add_extra_txt(notes[len(own) :])
+        return for_paper.as_latex()
 
     def to_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """Every fit's `Effects.to_frame`, stacked under the fit's name."""

@@ -1,10 +1,13 @@
-"""Tables that print as text and render as HTML and LaTeX, with labels kept as text."""
+"""Tables that print as text and render as HTML, LaTeX and CSV, with labels kept as text."""
 
+import copy
+import csv
 import html
+import io
 import re
 import textwrap
-from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -18,6 +21,7 @@ from ..tools.linalg import Array
 from .labels import Context, decimals, heading, number, row_labels
 
 WIDTH = 78
+_NEGATIVE = re.compile(r"-[\d.]+(e[-+]\d+)?\**")
 _LATEX = {
     "\\": r"\textbackslash{}",
     "~": r"\textasciitilde{}",
@@ -47,32 +51,95 @@ class Table(NamedTuple):
     n_footer: int = 0
 
 
+class _TextTable(SimpleTable):
+    """statsmodels' table, which by itself neither quotes nor escapes a label."""
+
+    def __init__(self, part: Table) -> None:
+        super().__init__([*map(list, part.rows)], list(part.header) or None, title=part.title)
+        self.align, self.n_footer = part.align, part.n_footer
+
+    def as_csv(self, **options: Any) -> str:
+        return super().as_csv(**options) if options else _csv([_part(self)])
+
+    def as_html(self, **options: Any) -> str:
+        title, header, rows, *rest = _part(self)
+        header, *rows = ([*map(html.escape, row)] for row in (header, *rows))
+        escaped = _TextTable(Table(html.escape(title), header, rows, *rest))
+        return SimpleTable.as_html(escaped, **options)
+
+
+def _part(table: SimpleTable) -> Table:
+    """A table as it stands now, which the user may have edited or made."""
+    width = max(map(len, table), default=1)
+    header, body = [], []
+    for row in table:
+        cells = [c.data if isinstance(c.data, str) else c.format(0, "txt") for c in row]
+        cells = [cell.strip() for cell in cells] + [""] * (width - len(row))
+        (header if row.datatype == "header" and not body else body).append(cells)
+    names = ["\n".join(lines).strip() for lines in zip(*header, strict=True)]
+    align = getattr(table, "align", "l").ljust(width, "r")[:width]
+    return Table(table.title or "", names, body, align, getattr(table, "n_footer", 0))
+
+
+class _Summary2(summary2.Summary):
+    """statsmodels' other summary, which by itself escapes only the cells of LaTeX."""
+
+    def _escaped(self, escape: Any) -> summary2.Summary:
+        escaped = copy.copy(self)
+        escaped.title = self.title and escape(self.title)
+        escaped.extra_txt = [*map(escape, self.extra_txt)]
+        return escaped
+
+    def as_html(self) -> str:
+        def escape(cell: Any) -> Any:
+            return html.escape(cell) if isinstance(cell, str) else cell
+
+        escaped = self._escaped(escape)
+        escaped.tables = [table.map(escape).rename(columns=escape) for table in self.tables]
+        return summary2.Summary.as_html(escaped)
+
+    def as_latex(self, label: str = "") -> str:
+        return summary2.Summary.as_latex(self._escaped(latex), label)
+
+
 class Summary(statsmodels_summary.Summary):
-    """Tables and notes. Print it, show it in a notebook, or call `as_latex` or `as_html`."""
+    """Tables and notes. Print it, show it in a notebook, or call `as_latex`, `as_html` or `as_csv`.
+
+    As in statsmodels, every format shows what `tables` and `extra_txt` hold at the time.
+    """
 
     def __init__(self, parts: Sequence[Table], notes: Sequence[str] = ()) -> None:
         super().__init__()
         # A note is left out if another says the same, alone or as a part of more.
-        notes = [note for note in dict.fromkeys(notes) if note]
-        notes = [
+        notes = [note.replace("\n", " ") for note in notes]
+        self.tables = [_TextTable(part) for part in parts]
+        self.add_extra_txt(
             note for note in notes if not any(note in other for other in notes if other != note)
-        ]
-        self.parts, self.notes = list(parts), notes
-        self.tables = [
-            SimpleTable(
-                [list(row) for row in part.rows], list(part.header) or None, title=part.title
-            )
-            for part in parts
-        ]
-        self.extra_txt = "\n".join(notes) or None
+        )
+
+    @property
+    def parts(self) -> list[Table]:
+        """The tables, as rows of text."""
+        return [_part(table) for table in self.tables]
+
+    @property
+    def notes(self) -> list[str]:
+        """The lines of `extra_txt`."""
+        return [note for note in dict.fromkeys((self.extra_txt or "").split("\n")) if note]
+
+    def add_extra_txt(self, etext: Iterable[str]) -> None:
+        """Add notes after those already there, which include the fit's warnings."""
+        added = [etext] if isinstance(etext, str) else etext
+        self.extra_txt: str | None = "\n".join(dict.fromkeys([*self.notes, *added])) or None
 
     def __repr__(self) -> str:
         return self.as_text()
 
     def as_text(self) -> str:
         """Plain text."""
-        width = max(WIDTH, *(sum(_widths(part)) + 2 * len(part.align) - 2 for part in self.parts))
-        lines = [line for part in self.parts for line in _text(part, width)] + ["=" * width]
+        parts = self.parts
+        width = max([WIDTH, *(sum(_widths(part)) + 2 * len(part.align) - 2 for part in parts)])
+        lines = [line for part in parts for line in _text(part, width)] + ["=" * width]
         for position, note in enumerate(self.notes, 1):
             lines += textwrap.wrap(f"[{position}] {note}", width, subsequent_indent="    ")
         return "\n".join(lines)
@@ -83,9 +150,13 @@ class Summary(statsmodels_summary.Summary):
         body = "\n".join(map(_html, self.parts)) + (f"\n<ol>{notes}</ol>" if notes else "")
         return f'<div class="tex2jax_ignore mathjax_ignore">\n{body}\n</div>'
 
+    def as_csv(self) -> str:
+        """CSV. An apostrophe precedes text that a spreadsheet would run as a formula."""
+        return _csv(self.parts, self.notes)
+
     def as_summary2(self) -> summary2.Summary:
         """statsmodels' other class of summary."""
-        summary = summary2.Summary()
+        summary = _Summary2()
         summary.add_title(self.parts[0].title)
         for part in self.parts:
             frame = pd.DataFrame(part.rows, columns=part.header or None)
@@ -125,6 +196,24 @@ def _text(table: Table, width: int) -> list[str]:
     return ["=" * width, *title, *head, "-" * width, *body]
 
 
+def _csv(tables: Sequence[Table], notes: Sequence[str] = ()) -> str:
+    def text(cell: str) -> str:
+        formula = cell.lstrip().startswith(("=", "+", "-", "@"))
+        return "'" + cell if formula and not _NEGATIVE.fullmatch(cell) else cell
+
+    def line(row: Sequence[str], width: int) -> str:
+        file = io.StringIO()  # The writer quotes a lone \r only under its own line ending.
+        csv.writer(file).writerow([*map(text, row), *[""] * (width - len(row))])
+        return file.getvalue().removesuffix("\r\n")
+
+    lines, width = [], 1
+    for table in tables:
+        width = len(table.align)
+        rows = [[table.title] if table.title else [], table.header, *table.rows]
+        lines += [line(row, width) for row in rows if row]
+    return "\n".join(lines + [""] * bool(notes) + [line([note], width) for note in notes])
+
+
 def _html(table: Table) -> str:
     def row(cells: Sequence[str], tag: str) -> str:
         sides = ("left" if side == "l" else "right" for side in table.align)
@@ -146,7 +235,7 @@ def _html(table: Table) -> str:
 
 def latex(text: str) -> str:
     """Escape text for LaTeX, with a true minus sign for a negative number."""
-    if re.fullmatch(r"-[\d.]+(e[-+]\d+)?\**", text):
+    if _NEGATIVE.fullmatch(text):
         return f"$-${text[1:]}"
     return "".join(_LATEX.get(character, character) for character in " ".join(text.split()))
 
