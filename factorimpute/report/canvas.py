@@ -1,7 +1,13 @@
-"""What all plots share: matplotlib as an optional extra, literal labels and grey-safe styles."""
+"""What all plots share: matplotlib as an optional extra, literal labels and grey-safe styles.
+
+No plot sets a limit. It says what must be in view and leaves the rest to matplotlib, which knows
+whether the user has shared, scaled or fixed the axis.
+"""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -13,6 +19,11 @@ _UNINFORMATIVE = 3
 _COLOURS = (INK, ACCENT, "#4f9d69", "#8a6bb1", "#b58b00", "0.35")
 _MARKERS = ("o", "s", "^", "D", "v", "X", "P")
 _DASHES = ("-", "--", ":", "-.")
+#: At the default width, more markers than this touch and hide their line.
+_MOST_MARKERS = 80
+_STRIP = "unit counts"
+#: The extent of what each axes held before the plot that is being drawn on it.
+_EARLIER: WeakKeyDictionary[Any, Any] = WeakKeyDictionary()
 
 
 def axes(ax: Any) -> Any:
@@ -30,8 +41,32 @@ def axes(ax: Any) -> Any:
             f"A plot's first argument is the matplotlib axes, not {ax!r}. Give any other by name, "
             f"as in cohort={ax!r}."
         )
-    ax.spines[["top", "right"]].set_visible(False)
+    sides = {"top": ax.xaxis, "right": ax.yaxis}
+    for side, axis in sides.items():
+        if axis.get_label_position() != side:  # A twin has its scale there.
+            ax.spines[side].set_visible(False)
+    _EARLIER[ax] = ax.dataLim.frozen()
     return ax
+
+
+def _overlaid(ax: Any) -> list[Any]:
+    """The axes and its twins."""
+    place = ax.get_position().bounds
+    shared = {*ax.get_shared_x_axes().get_siblings(ax), *ax.get_shared_y_axes().get_siblings(ax)}
+    return [
+        other
+        for other in shared
+        if other.figure is ax.figure and other.get_position().bounds == place
+    ]
+
+
+def span(ax: Any, name: str, low: float, high: float, tight: bool = True) -> None:
+    """Have the "x" or "y" axis show this range of the plot, with a margin unless `tight`."""
+    setattr(ax.dataLim, f"interval{name}", getattr(_EARLIER[ax], f"interval{name}"))
+    ax.update_datalim([(low, low), (high, high)], updatex=name == "x", updatey=name == "y")
+    if tight:
+        getattr(ax.patch.sticky_edges, name).extend([low, high])
+    ax.autoscale_view(scalex=name == "x", scaley=name == "y")
 
 
 def _inches(ax: Any) -> float:
@@ -44,40 +79,75 @@ def literal(label: Any) -> str:
     return " " + escaped if escaped.startswith("_") else escaped
 
 
-def style(position: int) -> dict[str, Any]:
-    """A colour, marker and dash that tell a series apart in grey too."""
-    colour = _COLOURS[position % len(_COLOURS)]
+def style(position: int, n_points: int = 0) -> dict[str, Any]:
+    """A colour, marker and dash that tell a series apart in grey too. A long line has no marker."""
+    colour, crowded = _COLOURS[position % len(_COLOURS)], n_points > _MOST_MARKERS
     return {
         "color": colour,
-        "marker": _MARKERS[position % len(_MARKERS)],
+        "marker": "" if crowded else _MARKERS[position % len(_MARKERS)],
         "markersize": 4.5,
         "markerfacecolor": "white" if position % 2 else colour,
         "linestyle": _DASHES[position % len(_DASHES)],
-        "linewidth": 1.3,
+        "linewidth": 0.8 if crowded else 1.3,
     }
 
 
 def ticks(ax: Any, positions: Any, labels: Sequence[str]) -> None:
     """Label as many evenly spaced positions as fit without touching."""
-    positions = np.asarray(positions)
+    positions, labels = _name_positions(ax, "x", positions, labels)
     inches = _inches(ax)
     room = max(int(inches * 11.5 / (max(map(len, labels)) + 2)), 2)
     needed = -(-len(labels) // room)
-    step = next((s for s in (1, 2, 3, 4, 5, 10, 20, 50) if s >= needed), needed)
+    step = next((s for s in (1, 2, 3, 4, 5, 10, 20, 50, 100) if s >= needed), needed)
     anchor = labels.index("0") if "0" in labels else 0
     shown = {i for i in range(len(labels)) if (i - anchor) % step == 0}
     for end in (0, len(labels) - 1):
         if labels[end][:1] in "≤≥":  # A binned end is always named.
             shown = {i for i in shown if abs(i - end) >= step} | {end}
-    order = sorted(shown)
-    ax.set_xticks(positions[order], [literal(labels[i]) for i in order])
+    _place_ticks(ax.xaxis, positions[sorted(shown)])
 
 
 def row_ticks(ax: Any, labels: Sequence[str], most: int = 20) -> None:
     """Label rows from the top down, at `most` so many of them and always the last."""
-    step = -(-len(labels) // most)
-    ax.set_yticks(np.arange(len(labels))[::-step], [literal(label) for label in labels[::-step]])
-    ax.set_ylim(len(labels) - 0.5, -0.5)
+    span(ax, "y", -0.5, len(labels) - 0.5)
+    positions, _ = _name_positions(ax, "y", np.arange(len(labels)), labels)
+    _place_ticks(ax.yaxis, positions[:: len(positions) // -most])
+    ax.yaxis.set_inverted(True)
+
+
+def _place_ticks(axis: Any, positions: Any) -> None:
+    from matplotlib.ticker import FixedLocator
+
+    axis.set_major_locator(FixedLocator(positions))  # set_ticks would widen fixed limits.
+
+
+def _name_positions(ax: Any, name: str, at: Any, labels: Sequence[str]) -> tuple[Any, list[str]]:
+    """Add to the labels that earlier plots gave an axis, and return them all in order."""
+    from matplotlib.axis import Ticker
+
+    from .tickers import Labels
+
+    axis = getattr(ax, f"{name}axis")
+    own = dict(zip(np.asarray(at).tolist(), map(literal, labels), strict=True))
+    known = axis.get_major_formatter()
+    earlier, panels = (known.by_position, known.panels) if isinstance(known, Labels) else ({}, [])
+    clashes = [(earlier[p], own[p]) for p in own if earlier.get(p, own[p]) != own[p]]
+    if clashes and any(other in panels for other in _overlaid(ax)):
+        for before, now in clashes:
+            if before.lstrip("≤≥") != now.lstrip("≤≥"):
+                raise InputError(
+                    f"These axes already show {before!r} where this plot has {now!r}. Draw it on "
+                    "other axes, or overlay fits with compare(...).plot()."
+                )
+        own |= {p: label for p, label in earlier.items() if label.startswith(("≤", "≥"))}
+    elif clashes:  # Panels that share an axis keep its limits, but each needs its own labels.
+        axis.major, earlier, panels = Ticker(), {}, []
+        side = "labelbottom" if name == "x" else "labelleft"
+        for panel in getattr(ax, f"get_shared_{name}_axes")().get_siblings(ax):
+            panel.tick_params(axis=name, **{side: True})
+    merged = dict(sorted((earlier | own).items()))
+    axis.set_major_formatter(Labels(merged, [*panels, ax]))
+    return np.array(list(merged)), list(merged.values())
 
 
 def signs(labels: Sequence[str]) -> list[str]:
@@ -93,73 +163,95 @@ def informative(
     upper: Any,
     always: Any = False,
     typical: float | None = None,
+    pointwise: Any = None,
 ) -> None:
-    """Fit the axis to the estimates that say something, and mark the intervals that run off it."""
+    """Fit the axis to the estimates that say something, and mark the intervals that run off it.
+
+    A uniform band over very many estimates would flatten them, so there the `pointwise` lower and
+    upper ends set the axis.
+    """
     x, estimates, lower, upper = (
         np.asarray(part, dtype=float) for part in (x, estimates, lower, upper)
     )
-    lengths = upper - lower
+    low, high = pointwise if pointwise is not None and len(x) > _MOST_MARKERS else (lower, upper)
+    lengths = high - low
     if typical is None:
         typical = np.quantile(lengths[lengths > 0], 0.7) if (lengths > 0).any() else np.inf
     kept = ~(lengths > _UNINFORMATIVE * typical) | always
-    ends = np.concatenate([[0], estimates[kept], lower[kept], upper[kept]])
-    low, high = np.nanmin(ends), np.nanmax(ends)
-    margin = 0.06 * (high - low) or 1.0
-    low, high, label = low - margin, high + margin, "Runs off the axis"
-    ax.set_ylim(low, high)
-    for off, edge, marker in ((lower < low, low, "v"), (upper > high, high, "^")):
-        if off.any():
-            style = {
-                "color": ACCENT,
-                "markersize": 5,
-                "linestyle": "",
-                "clip_on": False,
-                "zorder": 4,
-            }
-            ax.plot(x[off], np.full(off.sum(), edge), marker=marker, label=label, **style)
-            label = "_"
+    ends = np.concatenate([[0], estimates[kept], low[kept], high[kept]])
+    span(ax, "y", np.nanmin(ends), np.nanmax(ends), tight=False)
+    bottom, top = sorted(ax.get_ylim())
+    if (lower < bottom).any() or (upper > top).any():
+        look = {"color": ACCENT, "markersize": 5 if len(x) <= _MOST_MARKERS else 2, "zorder": 4}
+        look |= {"linestyle": "", "clip_on": False, "transform": ax.get_xaxis_transform()}
+        marks = [ax.plot([], [], marker=marker, in_layout=False, **look)[0] for marker in "v^"]
+        marks[not (lower < bottom).any()].set_label("Runs off the axis")
+        _follow_limits(ax, partial(_mark_overruns, marks, x, lower, upper))
+
+
+def _follow_limits(ax: Any, update: Any) -> None:
+    from .tickers import BeforeDrawing
+
+    update(ax)
+    ax.callbacks.connect("ylim_changed", update)
+    ax.add_artist(BeforeDrawing(update))  # A change of scale calls no callback.
+
+
+def _keep_above_strip(box: Any, ax: Any) -> None:
+    box.set_points(np.array([[0, _strip_height(ax)], [1, 1]]))
+
+
+def _strip_height(ax: Any) -> float:
+    """The share of the axes that is kept for the strip: none, once the user has set the limits."""
+    locator = ax.yaxis.get_major_locator()
+    return locator.reserved() if hasattr(locator, "reserved") else 0.0
+
+
+def _mark_overruns(marks: list[Any], x: Any, lower: Any, upper: Any, ax: Any) -> None:
+    floor, (bottom, top) = _strip_height(ax), ax.get_ylim()
+    if floor:
+        bottom = ax.yaxis.get_major_locator().floor
+    overruns = (lower < bottom, upper > top) if bottom < top else (upper > bottom, lower < top)
+    for mark, off, edge in zip(marks, overruns, (floor, 1), strict=True):
+        mark.set_data(x[off], np.full(off.sum(), edge))
 
 
 def unit_counts(ax: Any, x: Any, units: Any, width: float = 0.6) -> None:
     """A strip of bars under the plot, with the number of treated units at each tick."""
-    units, (low, high) = np.asarray(units), ax.get_ylim()
-    for artist in (*ax.collections, *ax.patches, *ax.lines):  # Nothing may run into the strip.
-        if artist.get_clip_on():
-            artist.set_clip_box(_above(ax, 0.16 / 1.16))
-    ax.set_yticks([tick for tick in ax.get_yticks() if low <= tick <= high])
-    ax.set_ylim(low - 0.16 * (high - low), high)
-    across = ax.get_xaxis_transform()
-    edges = np.repeat(x, 4) + np.tile([-1, -1, 1, 1], len(units)) * width / 2
-    heights = np.outer(0.07 * units / units.max(), [0, 1, 1, 0]).ravel()
-    ax.fill_between(edges, heights, color="0.8", linewidth=0, transform=across)
-    ax.text(
-        -0.01,
-        0.05,
-        "Treated\nunits",
-        transform=ax.transAxes,
-        ha="right",
-        va="center",
-        size="x-small",
-        color="0.35",
-    )
-    ticked = np.isin(x, ax.get_xticks()) | (len(units) <= 12)
-    for at, number in zip(np.asarray(x)[ticked], units[ticked], strict=True):
-        ax.text(
-            at,
-            0.078,
-            _compact(number),
-            transform=across,
-            ha="center",
-            va="bottom",
-            size="x-small",
-            color="0.35",
-        )
-
-
-def _above(ax: Any, share: float) -> Any:
     from matplotlib.transforms import Bbox, TransformedBbox
 
-    return TransformedBbox(Bbox([[0, share], [1, 1]]), ax.transAxes)
+    from .tickers import AboveStrip
+
+    x, units = np.asarray(x), np.asarray(units)
+    if not isinstance(locator := ax.yaxis.get_major_locator(), AboveStrip):
+        ax.yaxis.set_major_locator(AboveStrip(locator))
+    ax.autoscale_view(scalex=False)
+    above = Bbox.unit()
+    for artist in (*ax.collections, *ax.patches, *ax.lines):  # Nothing may run into the strip.
+        if artist.get_clip_on() and not str(artist.get_gid()).startswith(_STRIP):
+            artist.set_clip_box(TransformedBbox(above, ax.transAxes))
+    _follow_limits(ax, partial(_keep_above_strip, above))
+
+    name = f"{_STRIP} {hash((*x.tolist(), *units.tolist()))}"
+    drawn = [artist for other in _overlaid(ax) for artist in other.get_children()]
+    if earlier := [artist for artist in drawn if str(artist.get_gid()).startswith(_STRIP)]:
+        for artist in earlier:  # One strip cannot speak for plots with different counts.
+            artist.set_visible(artist.get_visible() and artist.get_gid() == name)
+        return
+    across = {"transform": ax.get_xaxis_transform(), "gid": name}
+    font = {"size": "x-small", "color": "0.35"}
+    edges = np.repeat(x, 4) + np.tile([-1, -1, 1, 1], len(units)) * width / 2
+    heights = np.outer(0.07 * units / units.max(), [0, 1, 1, 0]).ravel()
+    extent = ax.dataLim.intervaly.copy()
+    ax.fill_between(edges, heights, color="0.8", linewidth=0, zorder=0.5, **across)
+    ax.dataLim.intervaly = extent
+    beside = {"transform": ax.transAxes, "gid": name}
+    ax.text(-0.01, 0.05, "Treated\nunits", ha="right", va="center", **beside, **font)
+    ticked = np.isin(x, ax.get_xticks()) | (len(units) <= 12)
+    for at, number in zip(x[ticked], units[ticked], strict=True):
+        ax.text(
+            at, 0.078, _compact(number), ha="center", va="bottom", clip_on=True, **across, **font
+        )
 
 
 def _compact(number: int) -> str:
@@ -174,10 +266,10 @@ def finish(ax: Any, xlabel: str, ylabel: str, onset: float | None = None, zero: 
         ax.axvline(onset - 0.5, color=RULE, linewidth=0.8, linestyle=":", zorder=1)
     ax.set_xlabel(literal(xlabel))
     ax.set_ylabel(literal(ylabel))
-    handles, labels = ax.get_legend_handles_labels()
-    if len(labels) > 1:
-        order = sorted(range(len(labels)), key=lambda i: labels[i] != "Estimate")
-        handles, labels = ([part[i] for i in order] for part in (handles, labels))
+    entries = dict(zip(*ax.get_legend_handles_labels()[::-1], strict=True))
+    if len(entries) > 1:
+        labels = sorted(entries, key=lambda label: label != "Estimate")
+        handles = [entries[label] for label in labels]
         inches = _inches(ax)
         columns = max(int(inches * 17 / (np.mean([len(label) for label in labels]) + 7)), 1)
         ax.legend(
@@ -192,7 +284,25 @@ def finish(ax: Any, xlabel: str, ylabel: str, onset: float | None = None, zero: 
     return ax
 
 
+def band(ax: Any, x: Any, lower: Any, upper: Any, coverage: str) -> None:
+    """Draw a uniform band, as bars unless they would be thinner than a line."""
+    look = {"color": BAND, "label": f"{coverage} uniform band"}
+    if len(x) > _MOST_MARKERS:
+        ax.fill_between(x, lower, upper, step="mid", alpha=0.45, linewidth=0, **look)
+        return
+    for bar in ax.bar(x, upper - lower, 0.45 if len(x) > 8 else 0.2, lower, **look):
+        bar.sticky_edges.y.clear()  # Its foot is no baseline, so it needs a margin.
+
+
+def dots(n_points: int) -> dict[str, Any]:
+    """The style of one series of estimates, whose markers shrink as they crowd."""
+    size = 4.5 if n_points < 35 else 3 if n_points <= _MOST_MARKERS else 1.8
+    edge = {"markeredgewidth": 0.5} if n_points > _MOST_MARKERS else {}
+    return style(0) | {"linestyle": "", "markersize": size} | edge
+
+
 def intervals(ax: Any, x: Any, frame: Any, coverage: str) -> None:
     """Draw the pointwise intervals of one series."""
     label = f"{coverage} interval"
-    ax.vlines(x, frame["lower"], frame["upper"], color=INK, linewidth=1.3, label=label)
+    look = {"linewidth": 1.3} if len(x) <= _MOST_MARKERS else {"linewidth": 0.6, "alpha": 0.35}
+    ax.vlines(x, frame["lower"], frame["upper"], color=INK, label=label, **look)

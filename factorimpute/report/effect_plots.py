@@ -51,14 +51,10 @@ def estimates(
     x = _positions(ax, frame.index, context)
     known = frame["lower"].notna().any()
     if band is not None and known:
-        width, label = 0.45 if len(x) > 8 else 0.2, f"{coverage} uniform band"
-        ax.bar(x, band[1] - band[0], width, band[0], color=canvas.BAND, label=label)
+        canvas.band(ax, x, band[0], band[1], coverage)
     if known:
         canvas.intervals(ax, x, frame, coverage)
-    dots, kind = (
-        canvas.style(0) | {"linestyle": "", "markersize": 4.5 if len(x) < 35 else 3},
-        context.shown_placebos.kind,
-    )
+    dots, kind = canvas.dots(len(x)), context.shown_placebos.kind
     early = np.broadcast_to(context.placebos, len(x)) & bool(kind)
     ax.plot(x, frame["estimate"], **dots, label="_" if early.all() else "Estimate")
     if kind:
@@ -92,7 +88,8 @@ def forecast_starts(ax: Any, starts: Any, first_shown: float) -> None:
 
 def _fit_axis(ax: Any, x: Array, frame: pd.DataFrame) -> None:
     ends = ["band_lower", "band_upper"] if "band_lower" in frame else ["lower", "upper"]
-    canvas.informative(ax, x, *frame.reindex(columns=["estimate", *ends]).to_numpy().T)
+    values = frame.reindex(columns=["estimate", *ends, "lower", "upper"]).to_numpy().T
+    canvas.informative(ax, x, *values[:3], pointwise=values[3:])
 
 
 def _named(label: str, context: Context) -> str:
@@ -202,7 +199,7 @@ def _positions(ax: Any, index: pd.Index, context: Context) -> Array:
     is_event = index.names == ["event_time"]
     x = index.to_numpy() if is_event else np.arange(len(index))
     canvas.ticks(ax, x, canvas.signs(labels) if is_event else labels)
-    ax.set_xlim(x.min() - 0.7, x.max() + 0.7)
+    canvas.span(ax, "x", x.min() - 0.7, x.max() + 0.7)
     return x
 
 

@@ -94,8 +94,8 @@ def sensitivity(frame: pd.DataFrame, fitted: float, outcome: str, alpha: float, 
     lengths = (frame["upper"] - frame["lower"]).to_numpy()
     typical = np.nanquantile(lengths, 0.25) if np.isfinite(lengths).any() else np.inf
     canvas.informative(ax, x, frame["estimate"], frame["lower"], frame["upper"], own, 2 * typical)
-    ax.set_xticks(x, [f"{value:g}".replace("inf", "∞") for value in frame.index])
-    ax.set_xlim(x.min() - 0.5, x.max() + 0.5)
+    canvas.ticks(ax, x, [f"{value:g}".replace("inf", "∞") for value in frame.index])
+    canvas.span(ax, "x", x.min() - 0.5, x.max() + 0.5)
     xlabel = (
         "Number of factors (0 is not TWFE imputation)"
         if counts

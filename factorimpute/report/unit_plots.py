@@ -1,5 +1,6 @@
 """Plots that show single units, or how effects vary across them."""
 
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -72,9 +73,9 @@ def loadings(frame: pd.DataFrame, treated: Array, factors: Any, ax: Any) -> Any:
                 linewidth=1.5,
                 label=label,
             )
-    ax.set_xlim(low[0], high[0])
+    canvas.span(ax, "x", low[0], high[0])
     if len(chosen) == 2:
-        ax.set_ylim(low[1], high[1])
+        canvas.span(ax, "y", low[1], high[1])
     labels = [f"Loading on {name}" for name in frame.columns] + ["Share of the group"]
     return canvas.finish(ax, labels[0], labels[1], zero=False)
 
@@ -104,7 +105,8 @@ def fitted_curve(curve: Any, values: Array, labels: tuple[str, str], alpha: floa
     style = {"color": "0.45", "transform": ax.get_xaxis_transform(), "label": "Treated cells"}
     ax.plot(rug, np.full(len(rug), 0.02), "|", **style)
     if (values == values.round()).all():
-        ax.xaxis.get_major_locator().set_params(integer=True)
+        with suppress(TypeError):  # A log scale, or the user's own ticks.
+            ax.xaxis.get_major_locator().set_params(integer=True)
     return canvas.finish(ax, *labels)
 
 
