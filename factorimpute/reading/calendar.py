@@ -50,7 +50,8 @@ class Calendar:
             dates.require_plain_order(spans, cells, name)
         if not np.isfinite(spans.start).all():
             raise InputError(f"The time column {name!r} holds infinite values. Remove those rows.")
-        _, first, period = np.unique(spans.start, return_index=True, return_inverse=True)
+        start, first, period = np.unique(spans.start, return_index=True, return_inverse=True)
+        _require_countable(start, [cells[i] for i in first], name)
         return cls(
             name=name,
             labels=pd.Index([cells[i] for i in first], name=name),
@@ -241,6 +242,19 @@ def elapsed(periods: pd.Index) -> Array:
     return np.arange(len(periods), dtype=float)
 
 
+def _require_countable(start: Array, labels: list[Any], name: str) -> None:
+    """Floats count whole steps only up to 2⁵³."""
+    with np.errstate(over="ignore"):
+        gaps = np.diff(start)
+        if len(gaps) and gaps.sum() / 2**53 >= gaps.min():
+            closest = int(gaps.argmin())
+            raise InputError(
+                f"The periods in {name!r} run from {text(labels[0])} to {text(labels[-1])}, yet "
+                f"{quoted(labels[closest : closest + 2])} are only {gaps.min():g} apart. Round the "
+                "column, or remove any code that is no period."
+            )
+
+
 def _category_spans(values: Sequence[Any], order: list[Any], name: str) -> dates.Spans:
     unknown = [value for value in values if value not in order]
     if unknown:
@@ -262,7 +276,8 @@ def _declared_spans(
         dates.require_plain_order(spans, cells, name)
     except InputError:
         return declared, ()
-    if (np.diff(spans.start[np.argsort(declared.start)]) > 0).all():
+    start = spans.start[np.argsort(declared.start)]
+    if (start[1:] > start[:-1]).all():
         return spans, ()
     message = (
         f"The categories of {name!r} are ordered {quoted(order)}, which is not the order that "

@@ -3,6 +3,7 @@
 import datetime
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 from numbers import Number
 from typing import Any, NamedTuple
 
@@ -86,7 +87,8 @@ def read(values: Sequence[Any], name: str) -> Spans:
 def require_plain_order(spans: Spans, values: Sequence[Any], name: str) -> None:
     """Refuse numbers whose order is not that of time: 98, 99, 00, or a month before its year."""
     numbers = np.unique(spans.start)
-    if spans.kind in ("date", "duration") or numbers[0] < 0 or (numbers != numbers.round()).any():
+    whole = np.isfinite(numbers) & (numbers >= 0) & (numbers == numbers.round())
+    if spans.kind in ("date", "duration") or not whole.all():
         return
     cause = ""
     for per_year in (1, 10, 100, 10_000):  # YY, YYQ, YYMM and YYMMDD
@@ -114,7 +116,7 @@ def as_number(cell: Any) -> float | None:
         return None
     try:
         return float(with_plain_minus(cell))
-    except (TypeError, ValueError):
+    except (TypeError, ValueError, OverflowError):
         return None
 
 
@@ -155,9 +157,10 @@ def _date_span(cell: Any) -> tuple[float, float] | None:
         start, end = (cell.asfreq("s", how).ordinal / 86400 for how in ("start", "end"))
         return start, end
     if isinstance(cell, datetime.date | np.datetime64):
-        moment = pd.Timestamp(cell).tz_localize(None).to_datetime64()
-        days = moment.astype("datetime64[us]").astype(float) / 86400e6
-        return days, days
+        with suppress(ValueError, OverflowError):  # Microseconds reach 292,000 years.
+            moment = pd.Timestamp(cell).tz_localize(None).as_unit("us").to_datetime64()
+            days = moment.astype(float) / 86400e6
+            return days, days
     return None
 
 
@@ -182,7 +185,7 @@ def _counters(cells: list[Any]) -> Spans | None:
     forms = {(match[1], match[3]) for match in matches}
     if len(matches) < len(cells) or len(forms) != 1:
         return None
-    values = np.array([int(match[2]) for match in matches])
+    values = np.array([float(match[2]) for match in matches])
     if all(match[2].startswith("-") for match in matches):
         values = -values  # In wave-1, wave-2 the dash is a hyphen.
     return _points("label like " + "1".join(forms.pop()), values.tolist())

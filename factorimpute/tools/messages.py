@@ -1,6 +1,7 @@
 """Wording shared by error messages."""
 
 import difflib
+import re
 from collections.abc import Iterable
 from typing import Any
 
@@ -12,8 +13,8 @@ def text(label: Any) -> str:
     """One label, without the clock time of a midnight or the '.0' of a whole number."""
     if isinstance(label, tuple):
         return ", ".join(map(text, label))
-    if isinstance(label, pd.Timestamp) and label == label.normalize():
-        return str(label.date())
+    if isinstance(label, pd.Timestamp):
+        return re.sub(r" 00:00:00([-+][\d:]+)?$", "", str(label))
     if isinstance(label, float | np.floating) and float(label).is_integer():
         return str(int(label))
     return str(label)
