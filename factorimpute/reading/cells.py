@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandas.io.stata import StataMissingValue
 
 from ..exceptions import InputError
 from ..tools.linalg import Array
@@ -24,6 +25,50 @@ def is_missing(cell: Any) -> bool:
     if isinstance(cell, str):
         return cell.strip().lower() in MISSING_TEXT
     return pd.isna(cell) is True
+
+
+def plain(column: pd.Series, name: Any) -> pd.Series:
+    """The same cells, in a type that pandas can hash, sort and make an index of."""
+    if isinstance(column.dtype, pd.ArrowDtype):
+        column = _plain_arrow(column)
+    if isinstance(column.dtype, pd.SparseDtype):
+        column = pd.Series(column.to_numpy(), column.index)
+    kind = column.dtype
+    if kind.kind == "c":
+        raise InputError(f"Column {name!r} holds complex numbers. Give their real parts.")
+    if not isinstance(kind, np.dtype):
+        return column
+    if kind.kind == "O" and pd.api.types.infer_dtype(column).startswith("mixed"):
+        return column.mask([isinstance(cell, StataMissingValue) for cell in column])
+    if kind.kind in "SU":
+        return column.astype(object)
+    if kind.kind == "f" and kind.itemsize not in (4, 8):
+        return column.astype(float)
+    return column if kind.isnative else column.astype(kind.newbyteorder("="))
+
+
+def _plain_arrow(column: pd.Series) -> pd.Series:
+    """Arrow has few operations for its encodings and its rarer types."""
+    import pyarrow as pa
+
+    kind, types = column.dtype.pyarrow_dtype, pa.types
+    if types.is_float16(kind):
+        return pd.Series(column.to_numpy(float, na_value=np.nan), column.index, "Float64")
+    if (
+        column.dtype.kind in "biufmM"
+        or types.is_decimal(kind)
+        or kind in ("string", "large_string")
+    ):
+        return column
+    values = pa.chunked_array(column.array.__arrow_array__())
+    if types.is_dictionary(kind):
+        decoded = pd.arrays.ArrowExtensionArray(values.cast(kind.value_type))
+        decoded = _plain_arrow(pd.Series(decoded, column.index))
+        declared = kind.ordered and not holds_numbers(decoded)
+        return values.to_pandas().set_axis(column.index) if declared else decoded
+    if types.is_nested(kind) and not types.is_run_end_encoded(kind):
+        return column  # Only the .list and .struct accessors can use it.
+    return pd.Series(values.to_pylist(), column.index, object).convert_dtypes()
 
 
 def distinct(column: pd.Series) -> tuple[Array, pd.Index]:
@@ -54,6 +99,17 @@ def plain_index(values: Any) -> pd.Index:
     return index
 
 
+def uncategorised(column: pd.Series) -> pd.Series:
+    """A categorical of numbers as numbers, as which Parquet returns a column that partitions it."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        levels = pd.Series(column.cat.categories)
+        if levels.dtype.kind in "mM":
+            return column.astype(levels.dtype)
+        if None not in map(_number, levels):
+            return pd.Series(numbers(column, column.name), column.index, name=column.name)
+    return column
+
+
 def spread(values: Any, codes: Array, missing: Any) -> Array:
     """Expand one value for each distinct cell back to the whole column."""
     return np.append(values, missing)[codes]
@@ -82,7 +138,7 @@ def _number(cell: Any) -> float | None:
         return np.nan
     try:
         return None if isinstance(cell, complex) else float(with_plain_minus(cell))
-    except (TypeError, ValueError):
+    except (TypeError, ValueError, OverflowError):
         return None
 
 
@@ -150,4 +206,7 @@ def in_order(values: Any) -> list[Any]:
 
 def label_order(labels: pd.Index) -> Array:
     """The positions that sort an index, by its text if it may be of mixed types."""
-    return labels.argsort() if labels.dtype != object else labels.astype(str).argsort()
+    try:
+        return labels.argsort() if labels.dtype != object else labels.astype(str).argsort()
+    except UnicodeDecodeError:  # Binary keys, such as hashes.
+        return labels.map(repr).argsort()

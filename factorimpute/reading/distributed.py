@@ -11,7 +11,9 @@ import pandas as pd
 
 from ..exceptions import InputError
 from ..panel.partitions import Item, Partitions, total
+from . import cells
 from .expressions import Categories, Expression, same_values
+from .layout import has_unit, no_units
 
 _FAN_IN = 8
 
@@ -67,26 +69,34 @@ def open_frame(data: Any, columns: list[Any], unit: Any) -> DaskPartitions[pd.Da
     """Some columns of a Dask frame, as pandas frames on the workers."""
     if any(name not in data.columns for name in columns):
         data = data.reset_index()
-    data = data[columns]
+    # Dask's optimiser fails on a selection from a selection of a categorized frame.
+    units, data = data[[unit]], data[columns]
 
     def regroup() -> list[Any]:
-        ranges = DaskPartitions[pd.DataFrame](data[[unit]].to_delayed()).sum(_unit_range)
+        ranges = DaskPartitions[pd.DataFrame](units.to_delayed()).map(_plain).sum(_unit_range)
+        if not ranges:
+            raise no_units(unit)
         if None not in ranges:
             ranges.sort()
             if all(a[1] < b[0] for a, b in zip(ranges, ranges[1:], strict=False)):
                 return data.to_delayed()
         return data.shuffle(on=unit, ignore_index=True).to_delayed()
 
-    return DaskPartitions(data.to_delayed(), regroup).map(
-        partial(pd.DataFrame.reset_index, drop=True)
-    )
+    return DaskPartitions(data.to_delayed(), regroup).map(_plain)
+
+
+def _plain(frame: pd.DataFrame) -> pd.DataFrame:
+    frame = frame.reset_index(drop=True)
+    return pd.DataFrame({name: cells.plain(c, name) for name, c in frame.items()}, copy=False)
 
 
 def _unit_range(frame: pd.DataFrame) -> list[Any]:
     ids = frame.iloc[:, 0].dropna()
-    if isinstance(ids.dtype, pd.CategoricalDtype) or ids.dtype == object:
+    if not has_unit(ids):
+        return []
+    if isinstance(ids.dtype, pd.CategoricalDtype | pd.IntervalDtype) or ids.dtype == object:
         return [None]
-    return [(ids.min(), ids.max())] if len(ids) else []
+    return [(ids.min(), ids.max())]
 
 
 def require_row_wise(frames: Partitions[pd.DataFrame], expressions: Iterable[Expression]) -> None:

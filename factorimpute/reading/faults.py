@@ -47,6 +47,6 @@ class Faults:
 
     def tally(self, cohort: Array) -> dict[tuple[int, int], int]:
         """The number of units by (cohort, first faulty period)."""
-        side = int(self.period.max()) + 1
+        side = int(self.period.max(initial=0)) + 1
         counts = np.bincount(cohort.astype(np.intp) * side + self.period)
         return {divmod(int(cell), side): int(counts[cell]) for cell in np.flatnonzero(counts)}

@@ -6,14 +6,15 @@ from typing import Any
 import narwhals.stable.v1 as nw
 import numpy as np
 import pandas as pd
-from pandas.io.stata import StataMissingValue
 
 from ..exceptions import InputError, Unavailable
 from ..panel.partitions import Partitions
 from ..tools.caller import caller_namespace
 from ..tools.messages import quoted
+from . import cells
 from .expressions import bind, missing_column, quoting_advice, same_values
 from .formula import Formula, parse
+from .layout import has_unit, no_units
 
 USUAL_NAMES = {
     "unit": ("id", "unit", "unit_id", "entity", "entity_id", "panel_id", "individual"),
@@ -35,20 +36,30 @@ class Table:
         self.outside_names: dict[str, Any] = {}
         self.is_dask = type(data).__module__.startswith("dask") and hasattr(data, "columns")
         if isinstance(data, pd.DataFrame):
-            self._columns = list(data.columns)
+            self._columns = [name for name in data.columns if name is not pd.NA]
             self._levels = list(data.index.names)
         elif self.is_dask:
             self._columns = list(data.columns)
             self._levels = [data.index.name]
         else:
+            data = _arrow_table(data)
+            # Arrow allows a name twice, which matters only if that column is read.
+            stored = data.column_names if _is_arrow(data) and hasattr(data, "select") else []
+            if len(set(stored)) < len(stored):
+                data = data.select([stored.index(name) for name in dict.fromkeys(stored)])
             try:
-                self._data = nw.from_native(_arrow_table(data))
+                self._data = nw.from_native(data)
             except TypeError as error:
                 raise InputError(
                     "The data must be a pandas, Polars, Arrow or Dask table with one row for each "
                     f"unit and period, not {type(data).__name__}."
                 ) from error
-            self._columns = self._data.collect_schema().names()
+            self._columns = stored or self._data.collect_schema().names()
+        if self._levels and isinstance(data.columns, pd.MultiIndex):
+            raise InputError(
+                f"The data's columns have several levels, as in {self._columns[-1:]}. Give each "
+                "one name: data.columns = ['_'.join(filter(None, c)) for c in data.columns]."
+            )
         if len(self._columns) == 1 and any(mark in str(self._columns[0]) for mark in ";\t,|"):
             raise InputError(
                 f"The data's only column is {self._columns[0]!r}. Read the file again with the "
@@ -167,7 +178,7 @@ class Table:
     def read(self, names: Iterable[Any], unit: Any) -> Partitions[pd.DataFrame]:
         """The named columns, as pandas frames with a plain row index."""
         names = list(dict.fromkeys(names))
-        repeated = [name for name in names if self._columns.count(name) > 1]
+        repeated = [name for name in names if self.names.count(name) > 1]
         if repeated:
             raise InputError(f"The data have several columns named {quoted(repeated)}. Keep one.")
         if self.is_dask:
@@ -177,10 +188,16 @@ class Table:
         if isinstance(self._data, pd.DataFrame):
             columns = {name: self._pandas_column(name) for name in names}
         else:
-            chosen = self._data.select(names)
-            chosen = chosen.collect() if isinstance(chosen, nw.LazyFrame) else chosen
-            columns = {name: _to_pandas(chosen[name]) for name in names}
-        return Partitions([pd.DataFrame(columns, copy=False)])
+            chosen = self._data
+            if isinstance(
+                chosen, nw.LazyFrame
+            ):  # By name, Polars would read * or ^a$ as a pattern.
+                chosen = chosen.select(nw.nth(*map(self._columns.index, names))).collect()
+            columns = {name: _to_pandas(chosen.get_column(name)) for name in names}
+        frame = pd.DataFrame({n: cells.plain(c, n) for n, c in columns.items()}, copy=False)
+        if len(frame) and unit in columns and not has_unit(frame[unit]):
+            raise no_units(unit)
+        return Partitions([frame])
 
     def _pandas_column(self, name: Any) -> Any:
         index = self._data.index  # Since the fit, a column may have become a level, or the reverse.
@@ -189,19 +206,18 @@ class Table:
         else:
             unnamed = index.names == [None, None] and name in self._levels
             source = index.get_level_values(self._levels.index(name) if unnamed else name)
-        if isinstance(source.dtype, np.dtype) and source.dtype.kind in "biuf":
-            return source.to_numpy()
-        if isinstance(source.dtype, pd.SparseDtype):
-            return pd.Series(source.to_numpy())
-        if source.dtype == object and pd.api.types.infer_dtype(source).startswith("mixed"):
-            coded = [isinstance(cell, StataMissingValue) for cell in source]
-            return pd.Series(source.array, dtype=object).mask(coded)
+        if isinstance(source.dtype, np.dtype):
+            return pd.Series(source.to_numpy(), dtype=source.dtype, copy=False)
         return pd.Series(source.array, dtype=source.dtype, copy=False)
+
+
+def _is_arrow(data: Any) -> bool:
+    return type(data).__module__.startswith("pyarrow") and hasattr(data, "schema")
 
 
 def _arrow_table(data: Any) -> Any:
     """Arrow's batches and streams as a table; anything else as it is."""
-    if type(data).__module__.startswith("pyarrow") and hasattr(data, "schema"):
+    if _is_arrow(data):
         import pyarrow
 
         if hasattr(data, "read_all"):
@@ -216,6 +232,12 @@ def _is_usual(name: Any, role: str) -> bool:
 
 
 def _to_pandas(column: Any) -> pd.Series:
+    if str(column.dtype) in ("Int128", "UInt128"):  # NumPy has neither.
+        if max(-(column.min() or 0), column.max() or 0) >= 2**63:
+            return pd.Series(column.to_list(), dtype=object)
+        column = column.cast(nw.Int64)
+    elif str(column.dtype) == "Float16":
+        column = column.cast(nw.Float32)
     if column.dtype.is_numeric() and not column.null_count():
         return pd.Series(column.to_numpy(), copy=False)
     if column.dtype.is_integer() or column.dtype in (nw.Float32, nw.Float64):

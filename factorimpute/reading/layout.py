@@ -128,7 +128,10 @@ class Keys:
         """The units, if each has one run of rows."""
         if not self._run:
             return None
-        units = cells.plain_index(self.unit.iloc[:: self._run].array.copy())
+        heads = self.unit.iloc[:: self._run]
+        if heads.dtype.kind == "O":
+            cells.distinct(heads)  # Refuses lists, which cannot label a unit.
+        units = cells.plain_index(heads.array.copy())
         ascending = units.dtype.kind in "iuf" and units.is_monotonic_increasing
         return units if (ascending or units.is_unique) and not _blank(units).any() else None
 
@@ -168,8 +171,18 @@ class Keys:
         return Layout(units, n_periods, rows.reshape(-1, n_periods), n_filled == len(rows))
 
 
+def has_unit(column: pd.Series) -> bool:
+    """Whether any cell of a unit column has a value. The first nearly always settles it."""
+    return any(not _blank(cells.distinct(part)[1]).all() for part in (column.iloc[:1], column))
+
+
+def no_units(name: Any) -> InputError:
+    """The error for a unit column without any value."""
+    return InputError(f"The unit column {name!r} is empty. Fill it, or name another with unit=.")
+
+
 def _blank(units: pd.Index) -> Array:
-    if units.dtype.kind in "biufmM":
+    if not pd.api.types.is_string_dtype(units.dtype):
         return np.asarray(units.isna())
     return np.asarray(units.isin(["", " ", "."]) | units.isna())
 

@@ -56,6 +56,8 @@ class Collapsed(NamedTuple):
 def collapse(questionnaire: Questionnaire, long: Long) -> Collapsed:
     """One pass over the rows."""
     batches, dropped, n_read, averaged = long.rows.sum(partial(_batch, questionnaire, long.unit))
+    if not batches:
+        raise InputError(f"The unit column {long.unit!r} is empty in every row with a period.")
     entries = pd.concat([batch.entries for batch in batches], ignore_index=True)
     if not entries["complete"].any():
         reasons = "; ".join(f"{reason}: {n:,}" for reason, n in dropped.items())
