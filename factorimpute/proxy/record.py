@@ -1,5 +1,6 @@
 """The numbers behind a proxy event study's results, and how they are saved."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,6 +13,8 @@ from .sample import LeftOut
 from .terms import Terms
 
 KIND = "ProxyResults"
+#: Their covariance alone would take 20 GB.
+_MOST_TERMS = 50_000
 
 
 @dataclass(frozen=True)
@@ -43,9 +46,11 @@ class Record:
         archive.write(target, KIND, content)
 
     @classmethod
-    def read(cls, source: Any, allow_pickle: bool) -> "Record":
-        """Load what `write` saved."""
-        return archive.read(source, KIND, allow_pickle, cls._build)
+    def read(
+        cls, source: Any, allow_pickle: bool, results: Callable[["Record"], archive.Built]
+    ) -> archive.Built:
+        """Load what `write` saved. Making the `results` is what shows that its parts agree."""
+        return archive.read(source, KIND, allow_pickle, lambda *parts: results(cls._build(*parts)))
 
     @classmethod
     def _build(cls, content: dict[str, Any], version: int) -> "Record":
@@ -56,4 +61,8 @@ class Record:
             "left_out": [LeftOut(**part) for part in content["left_out"]],
             "notices": unpack_notices(content["notices"]),
         }
+        terms = parts["terms"]
+        # Ranges of these lengths are built before any shape is compared.
+        if max(len(terms.event_times), abs(terms.anticipation), abs(terms.trend)) > _MOST_TERMS:
+            raise ValueError("More event times than any fit has.")
         return cls(**content | parts)

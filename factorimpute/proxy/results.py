@@ -315,4 +315,4 @@ class ProxyResults(ParameterMembers):
     @classmethod
     def load(cls, fname: Any, allow_pickle: bool = True) -> "ProxyResults":
         """Read results that `save` wrote. For a file that you do not trust, disallow pickles."""
-        return cls(Record.read(fname, allow_pickle))
+        return Record.read(fname, allow_pickle, cls)

@@ -59,6 +59,8 @@ def read(source: Any, kind: str, allow_pickle: bool, build: Callable[[Any, int],
     flag("allow_pickle", allow_pickle)
     if isinstance(source, str | os.PathLike):
         file = io.BytesIO(Path(source).read_bytes())
+    elif not hasattr(source, "seekable"):
+        raise InputError(f"load takes a path or a binary file, not {type(source).__name__}.")
     else:
         file = source if source.seekable() else io.BytesIO(source.read())
     try:

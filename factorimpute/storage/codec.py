@@ -9,6 +9,7 @@ import decimal
 import fractions
 import importlib
 import io
+import math
 import pickle
 import pkgutil
 import re
@@ -127,11 +128,31 @@ def _timestamp(at: str, zone: str | None) -> pd.Timestamp:
 
 
 def _index(items: Any, name: Any, dtype: str | None = None, unit: str | None = None) -> pd.Index:
+    if dtype and not re.fullmatch(r"object|boolean|U?Int\d+", dtype):
+        raise ValueError(f"No index is saved as {dtype}.")
     index = pd.Index(items, name=name, dtype=dtype, tupleize_cols=False)
     return index.as_unit(unit) if unit and len(index) else index
 
 
+def _numpy_time(ticks: int, dtype: str) -> Any:
+    if np.dtype(dtype).kind not in "mM":
+        raise ValueError(f"No scalar is saved as {dtype}.")
+    return np.int64(ticks).astype(dtype)
+
+
+def _array(content: bytes) -> Any:
+    """NumPy allocates what the header asks for before it finds out that the data are short."""
+    file, npy = io.BytesIO(content), np.lib.format
+    short = npy.read_magic(file) == (1, 0)
+    shape, _, dtype = (npy.read_array_header_1_0 if short else npy.read_array_header_2_0)(file)
+    if math.prod(shape) * max(dtype.itemsize, 1) > len(content):
+        raise ValueError("An array is shorter than its header says.")
+    return np.load(io.BytesIO(content), allow_pickle=False)
+
+
 _MAKERS: dict[str, Any] = _BY_TEXT | {
+    # From text, Fraction would work out a power such as 1e999999999.
+    "fraction": lambda text: fractions.Fraction(*map(int, text.split("/"))),
     "tuple": lambda *items: items,
     "dict": lambda keys, items: dict(zip(keys, items, strict=True)),
     "series": lambda items, index, name: pd.Series(items, index=index, name=name),
@@ -149,7 +170,7 @@ _MAKERS: dict[str, Any] = _BY_TEXT | {
     "time": datetime.time.fromisoformat,
     "timedelta": datetime.timedelta,
     "duration": pd.Timedelta,
-    "numpy": lambda ticks, dtype: np.int64(ticks).astype(dtype),
+    "numpy": _numpy_time,
     "interval": pd.Interval,
     "bytes": bytes.fromhex,
 }
@@ -178,7 +199,7 @@ class Decoder:
         self._archive, self._allow_pickle = archive, allow_pickle
         self._pickles: dict[str, Any] = {}
         self._makers = _MAKERS | {
-            "array": lambda name: np.load(io.BytesIO(archive.read(name)), allow_pickle=False),
+            "array": lambda name: _array(archive.read(name)),
             "own": lambda position: self._unpickle(_OWN)[position],
             "pickle": self._unpickle,  # Format 1 has one for each object.
         }
