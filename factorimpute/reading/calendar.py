@@ -226,7 +226,10 @@ class Calendar:
             years = (start == start.round()).all() and (abs(start - 2000) < 999).all()
             return (years and dates.school_year(value.strip())) or span or value
         zone = getattr(first, "tzinfo", None)
-        return value.astimezone(zone) if zone and getattr(value, "tzinfo", None) else value
+        if zone and getattr(value, "tzinfo", None):
+            with suppress(OverflowError, ValueError):  # The last day of 9999 has no day after it.
+                return value.astimezone(zone)
+        return value
 
     def _yearly(self, years: Array) -> bool:
         calendar_years = bool(((years == years.round()) & (years >= 1000) & (years <= 9999)).all())
@@ -256,13 +259,14 @@ def _require_countable(start: Array, labels: list[Any], name: str) -> None:
 
 
 def _category_spans(values: Sequence[Any], order: list[Any], name: str) -> dates.Spans:
-    unknown = [value for value in values if value not in order]
+    places = {label: place for place, label in enumerate(order)}
+    unknown = [value for value in values if value not in places]
     if unknown:
         raise InputError(
             f"{name!r} holds {quoted(unknown)}, which the time column's categories do not list. "
             "Use its categories, and NaN for never-treated units."
         )
-    position = np.array([order.index(value) for value in values], dtype=float)
+    position = np.array([places[value] for value in values], dtype=float)
     return dates.Spans("category", position, position)
 
 

@@ -1,5 +1,6 @@
 """Any labels give a calendar or an InputError. FUZZ_EXAMPLES asks for a longer, unseeded run."""
 
+import datetime
 import os
 from contextlib import suppress
 
@@ -86,3 +87,9 @@ def read_everything(periods, dates, ordered):
 @given(columns(), st.sampled_from([False, False, False, True]))
 def test_any_labels_are_read_or_refused(cells, ordered):
     read_everything(*cells, ordered)
+
+
+def test_the_end_of_time_in_another_zone_means_never():
+    periods = list(pd.date_range("2001-01-01", periods=3, tz="Asia/Tokyo"))
+    never = datetime.datetime.max.replace(tzinfo=datetime.UTC)
+    assert Calendar.read("time", periods).first_treated([never], "start").tolist() == [3]
