@@ -60,7 +60,7 @@ def _plain_arrow(column: pd.Series) -> pd.Series:
         or kind in ("string", "large_string")
     ):
         return column
-    values = pa.chunked_array(column.array.__arrow_array__())
+    values = column.array.__arrow_array__()
     if types.is_dictionary(kind):
         decoded = pd.arrays.ArrowExtensionArray(values.cast(kind.value_type))
         decoded = _plain_arrow(pd.Series(decoded, column.index))

@@ -88,8 +88,10 @@ def forecast_starts(ax: Any, starts: Any, first_shown: float) -> None:
 
 def _fit_axis(ax: Any, x: Array, frame: pd.DataFrame) -> None:
     ends = ["band_lower", "band_upper"] if "band_lower" in frame else ["lower", "upper"]
-    values = frame.reindex(columns=["estimate", *ends, "lower", "upper"]).to_numpy().T
-    canvas.informative(ax, x, *values[:3], pointwise=values[3:])
+    estimate, lower, upper, *pointwise = (
+        frame.reindex(columns=["estimate", *ends, "lower", "upper"]).to_numpy().T
+    )
+    canvas.informative(ax, x, estimate, lower, upper, pointwise=pointwise)
 
 
 def _named(label: str, context: Context) -> str:

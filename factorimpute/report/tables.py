@@ -62,16 +62,16 @@ class _TextTable(SimpleTable):
         return super().as_csv(**options) if options else _csv([_part(self)])
 
     def as_html(self, **options: Any) -> str:
-        title, header, rows, *rest = _part(self)
-        header, *rows = ([*map(html.escape, row)] for row in (header, *rows))
-        escaped = _TextTable(Table(html.escape(title), header, rows, *rest))
+        part = _part(self)
+        header, *rows = ([*map(html.escape, row)] for row in (part.header, *part.rows))
+        escaped = _TextTable(Table(html.escape(part.title), header, rows, part.align))
         return SimpleTable.as_html(escaped, **options)
 
 
 def _part(table: SimpleTable) -> Table:
     """A table as it stands now, which the user may have edited or made."""
     width = max(map(len, table), default=1)
-    header, body = [], []
+    header, body = list[list[str]](), list[list[str]]()
     for row in table:
         cells = [c.data if isinstance(c.data, str) else c.format(0, "txt") for c in row]
         cells = [cell.strip() for cell in cells] + [""] * (width - len(row))
