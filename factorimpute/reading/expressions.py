@@ -107,7 +107,7 @@ class Expression:
                 raise error.__cause__ from None
             plain = {name: cells.uncategorised(column) for name, column in columns.items()}
             if any(plain[name] is not columns[name] for name in columns):
-                return self._evaluate(plain, frame, functions)
+                return self._evaluate(plain, frame, state, functions)
             raise InputError(f"Cannot evaluate {self.code!r}. {error.message}") from error
         except (TypeError, *UNREADABLE) as error:  # patsy lets a transform's own errors through.
             raise InputError(f"Cannot evaluate {self.code!r}. {error}") from error

@@ -31,7 +31,7 @@ def factors(frame: pd.DataFrame, first_cohort: int, ax: Any) -> Any:
         raise InputError("The fit has no estimated factors to plot.")
     ax, x = canvas.axes(ax), np.arange(len(frame))
     for position, (name, values) in enumerate(frame.items()):
-        ax.plot(x, values, **canvas.style(position), label=canvas.literal(name))
+        ax.plot(x, values, **canvas.style(position, len(x)), label=canvas.literal(name))
     canvas.ticks(ax, x, row_labels(frame.index))
     return canvas.finish(ax, str(frame.index.name), "Factor (mean square 1)", first_cohort)
 

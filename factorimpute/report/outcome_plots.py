@@ -69,8 +69,8 @@ def _plot(
     if gaps.placebos.kind == "forecast":
         imputed[np.isnan(mean(values, gaps.weights))] = np.nan
     ax = canvas.axes(ax)
-    ax.plot(x, observed, **canvas.style(0), label="Observed")
-    ax.plot(x, imputed, **canvas.style(1), label="Imputed without treatment")
+    ax.plot(x, observed, **canvas.style(0, len(x)), label="Observed")
+    ax.plot(x, imputed, **canvas.style(1, len(x)), label="Imputed without treatment")
     if start is None or shown.sum() == 1:  # Otherwise each cohort's forecasts start elsewhere.
         starts = np.add(gaps.placebos.starts, start or 0)
         forecast_starts(ax, starts, x[np.isfinite(imputed)][0])
