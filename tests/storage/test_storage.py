@@ -19,7 +19,7 @@ from factorimpute import (
 
 from ..forms import CLEAN, PERIODS, UNITS, relabel, run
 from ..helpers import every_model, fit_model, reopened
-from . import cell_fits, thin_fits
+from . import cell_fits, learned_fits, thin_fits
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 TESTS = ["test_twfe", "test_pretrends", "test_anticipation", "test_common_factors", "jtest"]
@@ -208,3 +208,14 @@ def test_format_4_still_opens(name):
     for key, numbers in cell_fits.pinned(reopened(loaded)).items():
         assert_allclose(numbers, expected[key], rtol=1e-7, atol=1e-10, err_msg=key)
     assert "Overall" in str(loaded.summary())
+
+
+@pytest.mark.parametrize("name", learned_fits.NAMES)
+@pytest.mark.parametrize("version", [4])
+def test_what_was_learned_stays(version, name):
+    """Format 4's files come from the commit fe2fa8a."""
+    expected = json.loads((FIXTURES / f"format{version}-learned.json").read_text())[name]
+    loaded = FactorImputationResults.load(FIXTURES / f"format{version}-{name}.zip")
+    for fit in (loaded, reopened(loaded)):
+        for kind, values in thin_fits.pinned(fit).items():
+            assert_allclose(values, expected[kind], rtol=1e-6, atol=1e-9, err_msg=kind)

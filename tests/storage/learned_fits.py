@@ -1,0 +1,34 @@
+"""Fits whose first stage or model of the noise a later release may learn in another way."""
+
+import numpy as np
+
+from factorimpute import fimp
+
+from ..helpers import quiet
+from . import thin_fits
+
+NAMES = ["efficient", "gaps", "ridge-gaps", "repeated", "large", "last"]
+
+
+def learned_fit(name):
+    data, many = thin_fits.panel(40), thin_fits.panel(120, 6)
+    gappy = data[np.random.default_rng(0).random(len(data)) > 0.1]
+    one = data.assign(treat=(data["id"] == 1) & (data["time"] > 6))
+    repeated = one["y"].where(one["time"] != 4, one["y"].shift())
+    large = np.where(one["id"] == 1, 90, one["size"])
+    noise = np.random.default_rng(0).normal(size=len(one)) / np.sqrt(large)
+    ridge, keep = {"method": "ridge"}, {"missing": "keep"}
+    formula, frame, options = {
+        "efficient": ("y ~ treat + x | w1 + w2", many, {"n_factors": 1, "slopes": "cohort"}),
+        "gaps": ("y ~ treat | w1 + w2", gappy, keep | {"control": "notyet", "min_pre": 4}),
+        "ridge-gaps": ("y ~ treat | w1 + w2", gappy, keep | ridge | {"cluster": "state"}),
+        "repeated": ("y ~ treat", one.assign(y=repeated), ridge),
+        "large": (
+            "y ~ treat",
+            one.assign(y=noise, size=large),
+            {"method": "twfe", "weights": "size"},
+        ),
+        "last": ("y ~ treat | w1", data.iloc[1:], {"method": "twfe", "control": "last"}),
+    }[name]
+    with quiet():
+        return fimp(formula, frame, **options)
