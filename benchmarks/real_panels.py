@@ -10,9 +10,9 @@ import pandas as pd
 from factorimpute import FactorImputeWarning
 from factorimpute.diagnostics.placebo_study.fake_policies import Experiment
 from factorimpute.panel.core import Panel
-from factorimpute.reading.frames import Table
+from factorimpute.reading.columns.frames import Table
+from factorimpute.reading.options import Options
 from factorimpute.reading.reader import read_panel
-from factorimpute.reading.request import Request
 
 from .applications import WALMART_INSTRUMENTS
 
@@ -34,7 +34,7 @@ def untreated(data: pd.DataFrame, unit: str, time: str, outcome: str, baseline: 
     data = data.assign(unit_=pd.factorize(data[unit])[0], fake=0)
     copy = data[data["unit_"] == 0].assign(unit_=-1, fake=lambda f: f[time] == f[time].max())
     table = Table(pd.concat([data, copy.astype({"fake": int})]))
-    request = Request(
+    request = Options(
         "unit_", time, None, None, "drop", "never", 0, True, None, 0, False, None, None, False
     )
     formula = table.parse(f"{outcome} ~ fake | {' + '.join(baseline) or 1}")

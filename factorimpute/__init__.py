@@ -15,7 +15,7 @@ from .exceptions import (
 )
 from .factors.base import FirstStage
 from .factors.fit import Description, FirstStageFit
-from .inference.testing.hypotheses import HypothesisTest
+from .inference.hypotheses import HypothesisTest
 from .model import FactorImputation
 from .proxy.api import proxy_event_study
 from .proxy.results import ProxyResults

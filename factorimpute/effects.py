@@ -11,11 +11,10 @@ import pandas as pd
 from scipy import stats
 
 from .exceptions import InputError, Unavailable
-from .inference.aggregates.bands import pointwise_level
-from .inference.aggregates.smoothest import smoothest_path
-from .inference.testing.contrasts import restricted
-from .inference.testing.hypotheses import HypothesisTest
-from .inference.variance.small_sample import reference_df
+from .inference.aggregates.bands import pointwise_level, smoothest_path
+from .inference.contrasts import restricted
+from .inference.estimates import reference_df
+from .inference.hypotheses import HypothesisTest
 from .panel import limits
 from .report import effect_plots
 from .report.labels import Context, heading, row_labels

@@ -13,22 +13,22 @@ from .diagnostics.cautions import cautions
 from .exceptions import EstimationError, IdentificationWarning, InputError, Notice
 from .factors.base import FirstStage
 from .factors.registry import configure, make_stage, method_name
-from .factors.sample.screening import screen_baseline
 from .imputation.masked import imputable
 from .imputation.moments import StackedMoments
 from .imputation.solution import Solution, solve
 from .inference.estimates import ANALYTIC
 from .inference.fitted import Fitted
+from .matching.columns import UserColumns
 from .panel.core import Panel
-from .reading.characteristics import Characteristics
-from .reading.coverage import TOO_FEW_CELLS, drop_units
-from .reading.formula import Formula
-from .reading.frames import Table
-from .reading.levels import require_known_levels
+from .reading.columns.frames import Table
 from .reading.log import Log
+from .reading.options import Options
 from .reading.reader import read_panel
-from .reading.request import Request
+from .reading.terms.formula import Formula
+from .reading.terms.levels import require_known_levels
 from .results import FactorImputationResults, register_model
+from .sample.screening import screen_baseline
+from .sample.settle import TOO_FEW_CELLS, drop_units
 from .tools.caller import caller_namespace, issue
 from .tools.checks import choice, flag, whole_number
 from .tools.linalg import Array, inverse, sum_by
@@ -85,7 +85,7 @@ class FactorImputation(GMM):
         stage = make_stage(method, n_factors=n_factors, slopes=slopes, averages=averages)
         table = Table(data, formula)
         parsed = table.parse(formula)
-        request = Request(
+        request = Options(
             unit=unit,
             time=time,
             cluster=cluster,
@@ -149,7 +149,7 @@ class FactorImputation(GMM):
         fitted = Fitted.of(solution, log, stage, cov_type)
         notices = cautions(fitted)
         issue(notices)
-        return FactorImputationResults(model, fitted, Characteristics(self._table), notices)
+        return FactorImputationResults(model, fitted, UserColumns(self._table), notices)
 
     @cached_property
     def _solution(self) -> Solution:
@@ -317,7 +317,7 @@ def _with_adjustment_warning(stage: FirstStage, log: Log) -> Log:
 
 
 def _check_fit_for_stage(
-    stage: FirstStage, formula: Formula, request: Request, slopes: str
+    stage: FirstStage, formula: Formula, request: Options, slopes: str
 ) -> None:
     """Refuse the parts of a call that the first stage would ignore."""
     if not request.individuals:  # A stage never sees the covariates that vary among individuals.

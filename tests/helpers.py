@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from factorimpute import FactorImputeWarning, datasets, fimp
-from factorimpute.inference.variance.sandwich import Sandwich
+from factorimpute.inference.estimates import Sandwich
 
 #: One call for each first stage and each of its variants.
 MODELS = {

@@ -3,10 +3,9 @@
 import numpy as np
 
 from ..exceptions import InferenceWarning, Notice
+from ..inference.estimates import FEW_CLUSTERS, Jackknife, is_one_cluster
 from ..inference.fitted import Fitted
 from ..inference.thin.rule import ThinRule
-from ..inference.variance.sandwich import Jackknife
-from ..inference.variance.small_sample import FEW_CLUSTERS, is_one_cluster
 from ..tools.messages import count, listing, text
 from .selection import placebo_notices, selection_notices
 from .variance_shares import variance_notices

@@ -14,12 +14,12 @@ from tqdm.auto import tqdm
 
 from ..exceptions import InferenceWarning, InputError, Notice
 from ..factors.registry import configure, method_name
-from ..factors.ridge.fit import RidgeFit
-from ..factors.ridge.reweighting import reweighting, through_noise
+from ..factors.ridge.prediction import RidgeFit
+from ..factors.ridge.variance import reweighting, through_noise
 from ..imputation.masked import imputer_for
 from ..imputation.solution import solve
 from ..inference.fitted import Fitted
-from ..inference.output.unit_level import by_unit
+from ..inference.unit_level import by_unit
 from ..panel.blocks import Block
 from ..panel.core import Group, Panel
 from ..tools.caller import issue

@@ -4,22 +4,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..exceptions import (
-    EstimationError,
-    IdentificationWarning,
-    InferenceWarning,
-    Notice,
-)
+from ..exceptions import EstimationError, IdentificationWarning, InferenceWarning, Notice
 from ..factors.base import FirstStage, Variants
 from ..factors.counting.rank import TRY_RIDGE
 from ..factors.pca import PCA
 from ..factors.registry import configure
-from ..factors.sample.screening import keep_variables
 from ..imputation.masked import imputer_for
 from ..imputation.solution import FAILURES, solve
 from ..inference.fitted import Fitted
-from ..inference.testing.hypotheses import LEVEL
+from ..inference.hypotheses import LEVEL
 from ..panel.core import Panel
+from ..sample.screening import keep_variables
 from ..tools.messages import count
 from .specification.verdicts import pretrends
 

@@ -18,7 +18,7 @@ from ..inference.aggregates.averages import average, series
 from ..inference.fitted import Fitted
 from ..panel.blocks import Block
 from ..panel.design import Design
-from ..reading.coverage import has_untreated_cells
+from ..sample.settle import has_untreated_cells
 from ..tools.linalg import Array
 from ..tools.messages import count, listing, text
 

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 from ..exceptions import InputError, Notice
 from ..panel.core import Panel
+from ..sample.screening import screen
 from .fit import FirstStageFit
-from .sample.screening import screen
 
 
 class Variants(NamedTuple):

@@ -7,13 +7,13 @@ import numpy as np
 from ..exceptions import InputError, Notice
 from ..panel.blocks import Block
 from ..panel.core import Panel
+from ..sample.screening import screen_baseline, screen_covariates, screen_with_paths
 from ..tools.linalg import Array, kron, row_kron, side_by_side, solve, times
 from .base import FirstStage
 from .complete.second_moments import control_moments, residual
 from .complete.slopes import residual_maker
 from .fit import FirstStageFit
 from .masked.solving import two_way
-from .sample.screening import screen_baseline, screen_covariates, screen_with_paths
 
 
 @dataclass(frozen=True)

@@ -5,15 +5,15 @@ from functools import partial
 
 import numpy as np
 
+from ..factors.as_if import covered_cells
 from ..factors.base import FirstStage
 from ..factors.fit import FirstStageFit, count_moments
 from ..factors.masked.projection import cells_needed
 from ..factors.registry import configure
-from ..factors.sample.as_if import covered_cells
-from ..factors.sample.screening import selecting
 from ..panel.blocks import Block
 from ..panel.core import Panel
 from ..panel.design import Design
+from ..sample.screening import selecting
 from ..tools.messages import count, listing
 from .forecasts import ForecastImputer, Origin, StackedFit
 from .masked import imputer_for

@@ -9,9 +9,9 @@ from ..exceptions import EstimationError, InputError
 from ..factors.base import FirstStage
 from ..factors.fit import FirstStageFit
 from ..factors.registry import fit_stage, method_name
-from ..factors.sample.screening import keep_variables
 from ..panel.core import Panel
-from ..reading.coverage import estimable
+from ..sample.screening import keep_variables
+from ..sample.settle import estimable
 from .masked import imputable
 
 #: What `solve` raises for a sample that cannot be fitted.

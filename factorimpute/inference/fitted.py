@@ -24,8 +24,8 @@ from ..tools.checks import whole_number
 from .aggregates.averages import Averages, overall
 from .bootstrap import Bootstrap
 from .estimates import ANALYTIC, Estimates
+from .estimation import estimate
 from .thin.rule import ThinRule
-from .variance.estimation import estimate
 
 
 def _estimate(

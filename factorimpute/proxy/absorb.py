@@ -7,7 +7,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from ..exceptions import EstimationError
-from ..reading.cells import distinct
+from ..reading.columns.cells import distinct
 from ..tools.linalg import Array
 
 #: The most levels, beside the largest effect's, for an exact rank of three or more effects.

@@ -6,22 +6,20 @@ from typing import Any
 
 from ..diagnostics.cautions import few_clusters
 from ..exceptions import IdentificationWarning, InferenceWarning, InputError, Notice
-from ..inference.variance.small_sample import FEW_CLUSTERS
-from ..reading.formula import Formula
-from ..reading.frames import Table
+from ..inference.estimates import FEW_CLUSTERS
+from ..reading.columns.frames import Table
+from ..reading.terms.formula import Formula
 from ..tools.caller import caller_namespace, issue
 from ..tools.checks import choice, flag, whole_number
 from ..tools.messages import count, listing
-from .estimation import solve_iv
-from .grid import Columns, Grid, read_grid, widest_window
-from .policy import IMPUTATIONS
+from .estimation import net_of_trend, solve_iv
+from .grid import IMPUTATIONS, Columns, Grid, read_grid, widest_window
 from .record import Record
 from .reduced_form import ReducedForm, reduced_form
 from .regression import Regression
 from .results import ProxyResults
 from .sample import Shape, build
-from .terms import Terms, plan_terms, require_enough, with_variants
-from .trend import net_of_trend
+from .terms import PolicyTerms, plan_terms, require_enough, with_variants
 
 WEAK_F = 10
 MOST_LEADS = 5
@@ -279,7 +277,7 @@ def _facts(columns: Columns, shape: Shape, by_bic: bool) -> dict[str, str]:
 
 def _fit(
     regressions: list[Regression],
-    terms: Terms,
+    terms: PolicyTerms,
     weighting: str,
     facts: dict[str, str],
     cov_type: str,

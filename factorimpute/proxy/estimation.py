@@ -1,5 +1,6 @@
 """2SLS and efficient GMM, on one sample or two."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -10,9 +11,10 @@ from ..tools.linalg import COLLINEAR, Array, independent, inverse, solve
 from ..tools.messages import quoted
 from .reduced_form import ReducedForm
 from .regression import Regression
+from .terms import TREND, PolicyTerms
 
 
-class Solution(NamedTuple):
+class Coefficients(NamedTuple):
     """Coefficients on the exogenous terms, then on the proxies."""
 
     params: Array
@@ -22,7 +24,7 @@ class Solution(NamedTuple):
     j_statistic: float
 
 
-def solve_iv(form: ReducedForm, regressions: list[Regression], weighting: str) -> Solution:
+def solve_iv(form: ReducedForm, regressions: list[Regression], weighting: str) -> Coefficients:
     """Fit the outcome's reduced form with the proxies'.
 
     The reduced forms hold all that a linear IV estimator needs, so statsmodels solves a problem
@@ -31,7 +33,7 @@ def solve_iv(form: ReducedForm, regressions: list[Regression], weighting: str) -
     outcome = regressions[0]
     n_exogenous = len(form.names) - form.n_instruments
     if not form.n_proxies:
-        return Solution(form.coefficients[:, 0], form.covariance[0, :, 0], False, np.nan)
+        return Coefficients(form.coefficients[:, 0], form.covariance[0, :, 0], False, np.nan)
     design = np.hstack([np.eye(len(form.names), n_exogenous), form.coefficients[:, 1:]])
     explained = design.T @ outcome.gram @ design
     if not independent(explained, COLLINEAR * np.diag(explained)).all():
@@ -69,7 +71,7 @@ def solve_iv(form: ReducedForm, regressions: list[Regression], weighting: str) -
                 params, weights, covariance = second, precision, gap_covariance(second)
     bread = solve(design.T @ weights @ design, design.T @ weights)
     factor = outcome.correction(len(params)) if len(regressions) == 1 else 1.0
-    return Solution(params, factor * bread @ covariance @ bread.T, efficient, j_statistic)
+    return Coefficients(params, factor * bread @ covariance @ bread.T, efficient, j_statistic)
 
 
 def _minimise(target: Array, design: Array, weights: Array) -> Array:
@@ -78,3 +80,30 @@ def _minimise(target: Array, design: Array, weights: Array) -> Array:
     size = np.linalg.norm(root @ design, axis=0)
     model = LinearIVGMM(root @ target, root @ design / size, np.eye(len(target)))
     return model.fitgmm(None, weights=np.eye(len(target))) / size
+
+
+def net_of_trend(
+    terms: PolicyTerms, form: ReducedForm, solution: Coefficients
+) -> tuple[ReducedForm, Coefficients]:
+    """The line passes through the normalised period. Its slope becomes the last coefficient."""
+    assert terms.window is not None
+    assert terms.normalize is not None
+    times = {
+        terms.name(j): j - terms.normalize for j in range(terms.window[0], terms.window[1] + 1)
+    }
+    distance = np.array([times.get(name, 0) for name in form.names], dtype=float)
+    fitted = (distance < 0) & (distance > -terms.trend)
+    if (precision := inverse(solution.covariance[np.ix_(fitted, fitted)])) is None:
+        raise EstimationError(
+            "There are too few clusters to weight the trend's periods. Use trend_method='ols'."
+        )
+    slope = np.zeros(len(distance))
+    slope[fitted] = precision @ distance[fitted] / (distance[fitted] @ precision @ distance[fitted])
+    change = np.vstack([np.eye(len(slope)) - np.outer(distance, slope), slope])
+    change[np.abs(change) < 1e-12] = 0  # A single fitted period lies on the line.
+    params, covariance = change @ solution.params, change @ solution.covariance @ change.T
+    names = [*form.names, f"{terms.policy}[{TREND}]"]
+    form = replace(
+        form, names=names, coefficients=params[:, None], covariance=covariance[None, :, None]
+    )
+    return form, solution._replace(params=params, covariance=covariance)

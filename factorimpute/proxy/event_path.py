@@ -9,17 +9,17 @@ from ..effects import Effects
 from ..exceptions import InputError
 from ..tools.checks import whole_number
 from ..tools.messages import listing
-from .terms import Terms
+from .terms import PolicyTerms
 
 
-def _tied(terms: Terms) -> frozenset[int]:
+def _tied(terms: PolicyTerms) -> frozenset[int]:
     """The event times before the onset that are normalised, or that a trend is fitted on."""
     onset = -terms.anticipation
     before = range(terms.event_times[0], onset)
     return frozenset(t for t in before if t in terms.fixed or t >= onset - terms.trend)
 
 
-def bounded_times(terms: Terms, periods: int) -> range:
+def bounded_times(terms: PolicyTerms, periods: int) -> range:
     """From `periods` before the onset to the window's end. One change before it must be free."""
     onset, times, tied = -terms.anticipation, terms.event_times[1:-1], _tied(terms)
     first = onset - whole_number("periods", periods, 2)
@@ -37,7 +37,7 @@ def bounded_times(terms: Terms, periods: int) -> range:
     return range(first, times[-1] + 1)
 
 
-def event_path(terms: Terms, event: Effects) -> EventPath:
+def event_path(terms: PolicyTerms, event: Effects) -> EventPath:
     """The overall effect is the plain mean from event time 0 on."""
     times, tied = event.params.index, _tied(terms)
     fixed = [t for t in times[1:] if is_fixed(t, tied)]

@@ -9,19 +9,21 @@ import pandas as pd
 
 from ..exceptions import InputError, InputWarning, Notice
 from ..panel import limits
-from ..reading import cells, dates, regressors, timing
-from ..reading.calendar import Calendar
-from ..reading.expressions import bind
-from ..reading.formula import Formula, variables_of
-from ..reading.frames import Table
+from ..reading.columns import cells
+from ..reading.columns.frames import Table
+from ..reading.columns.layout import Layout
+from ..reading.columns.rows import Rows, read_long, single_column
 from ..reading.individuals.collapse import mixed_treatment, split_group, treatment_codes
-from ..reading.layout import Layout
-from ..reading.rows import Rows, read_long, single_column
-from ..reading.shifts import Timeline, evaluate
-from ..reading.weights import named_cells, negative_weights
+from ..reading.periods import dates
+from ..reading.periods.calendar import Calendar
+from ..reading.terms import regressors
+from ..reading.terms.expressions import bind
+from ..reading.terms.formula import Formula, variables_of
+from ..reading.terms.shifts import Timeline, evaluate
+from ..reading.units import timing
+from ..reading.units.weights import named_cells, negative_weights
 from ..tools.linalg import Array
-from .places import Places
-from .policy import imputed, require_staggered
+from .row_positions import RowPositions
 
 #: Nothing here grows with the square of the periods, so long daily panels are fine.
 MOST_PERIODS = 100_000
@@ -72,7 +74,7 @@ class Grid:
     n_unlabelled: int
     calendar: Calendar
     notices: tuple[Notice, ...]
-    places: Places | None
+    places: RowPositions | None
     #: Flags the individuals whose own row lacks the policy.
     without_policy: Any
 
@@ -131,7 +133,7 @@ def read_grid(
         every = pd.Series(list(periods), steps, dtype=object).reindex(range(steps[-1] + 1))
         periods = pd.Index(every)
     groups = {name: cells.labels(rows.frame[name]) for name in grouping}
-    places = Places.of(rows.keys, calendar) if individuals else None
+    places = RowPositions.of(rows.keys, calendar) if individuals else None
     if subset:
         timed = (subset.shifts or subset.may_read_order) and not individuals
         timeline = Timeline(rows.frame, rows.keys, calendar) if timed else None
@@ -217,7 +219,7 @@ def _layout(rows: Rows, calendar: Calendar) -> Layout:
 def _cell_layout(
     formula: Formula,
     rows: Rows,
-    places: Places,
+    places: RowPositions,
     periods: pd.Index,
     used: Array,
     cluster: dict[Any, Array],
@@ -296,3 +298,30 @@ def _subset(chosen: Any, n_rows: int) -> Array:
     if not np.isin(flags, (0, 1)).all():
         raise InputError("subset must be true or false in every row, as 'year >= 1990' is.")
     return flags == 1
+
+
+IMPUTATIONS = ("nuchange", "stag", "instag")
+
+
+def require_staggered(policy: Array, option: str) -> None:
+    """Refuse units × periods values unless they are binary and never fall."""
+    if not (
+        np.isin(policy[np.isfinite(policy)], (0, 1)).all()
+        and not (policy < np.fmax.accumulate(policy, axis=1)).any()
+    ):
+        raise InputError(
+            f"{option} needs a 0/1 policy that stays on. For any other, use impute='nuchange' and "
+            "a window of your own."
+        )
+
+
+def imputed(policy: Array, rule: str) -> Array:
+    """Held flat at both ends and, under "instag", through gaps in which it does not change."""
+    if rule != "nuchange":
+        require_staggered(policy, f"impute={rule!r}")
+    period, seen = np.arange(policy.shape[1]), np.isfinite(policy)
+    before = np.maximum.accumulate(np.where(seen, period, 0), axis=1)
+    after = np.minimum.accumulate(np.where(seen, period, period[-1])[:, ::-1], axis=1)[:, ::-1]
+    earlier, later = (np.take_along_axis(policy, at, axis=1) for at in (before, after))
+    known = np.isnan(earlier) | np.isnan(later) | ((earlier == later) & (rule == "instag"))
+    return np.where(known, np.fmax(earlier, later), policy)

@@ -7,10 +7,10 @@ from typing import Any
 from ..exceptions import Notice
 from ..storage import archive
 from ..storage.archive import as_dict, pack_notices, unpack_notices
-from .estimation import Solution
+from .estimation import Coefficients
 from .reduced_form import ReducedForm
-from .sample import LeftOut
-from .terms import Terms
+from .sample import UnusedRows
+from .terms import PolicyTerms
 
 KIND = "ProxyResults"
 #: Their covariance alone would take 20 GB.
@@ -21,9 +21,9 @@ _MOST_TERMS = 50_000
 class Record:
     """One fit. The field names, here and in the parts, are keys of the file format."""
 
-    terms: Terms
+    terms: PolicyTerms
     form: ReducedForm
-    solution: Solution
+    solution: Coefficients
     estimator: str
     cov_type: str
     nobs: int
@@ -31,7 +31,7 @@ class Record:
     #: Further lines for the top of the summary.
     facts: dict[str, str]
     #: One for each frame.
-    left_out: list[LeftOut]
+    left_out: list[UnusedRows]
     notices: tuple[Notice, ...]
 
     def write(self, target: Any) -> None:
@@ -55,10 +55,10 @@ class Record:
     @classmethod
     def _build(cls, content: dict[str, Any], version: int) -> "Record":
         parts: dict[str, Any] = {
-            "terms": Terms(**content["terms"]),
+            "terms": PolicyTerms(**content["terms"]),
             "form": ReducedForm(**content["form"]),
-            "solution": Solution(**content["solution"]),
-            "left_out": [LeftOut(**part) for part in content["left_out"]],
+            "solution": Coefficients(**content["solution"]),
+            "left_out": [UnusedRows(**part) for part in content["left_out"]],
             "notices": unpack_notices(content["notices"]),
         }
         terms = parts["terms"]

@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 
 from ..exceptions import DroppedDataWarning, EstimationError, Notice
-from ..reading.cells import distinct
+from ..reading.columns.cells import distinct
 from ..tools.linalg import COLLINEAR, ROUNDING, Array, independent, solve, sum_by
 from ..tools.messages import quoted
 from .absorb import absorb, essential, n_absorbed
-from .sample import Sample
+from .sample import RegressionRows
 
 
 class Regression:
@@ -25,7 +25,7 @@ class Regression:
         Regressors × responses.
     """
 
-    def __init__(self, sample: Sample) -> None:
+    def __init__(self, sample: RegressionRows) -> None:
         self.sample, effects = sample, essential(sample.effects)
         named = sample.policy_terms | sample.controls | sample.instruments
         values, level, spread = _standardise(

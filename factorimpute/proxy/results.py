@@ -11,7 +11,7 @@ from scipy.linalg import orth
 
 from ..effects import Effects
 from ..exceptions import InputError, Unavailable
-from ..inference.testing.hypotheses import HypothesisTest
+from ..inference.hypotheses import HypothesisTest
 from ..report import effect_plots
 from ..report.bounds import Bounds
 from ..report.labels import Context

@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 
 from ..exceptions import DroppedDataWarning, InputError, Notice
-from ..reading.sample import record
+from ..reading.units.selection import record
 from ..tools.linalg import Array
 from ..tools.messages import count, listing
 from .grid import Columns, Grid
-from .terms import PolicyPath, Terms, differenced, lags_in
+from .terms import PolicyPath, PolicyTerms, differenced, lags_in
 
 NO_POLICY = "needs a policy value that is not observed"
 NO_PREVIOUS = "no complete previous period to difference"
@@ -34,7 +34,7 @@ class Shape:
 
 
 @dataclass(frozen=True)
-class LeftOut:
+class UnusedRows:
     """The rows that are not used, compactly."""
 
     units: pd.Index
@@ -71,7 +71,7 @@ class LeftOut:
 
 
 @dataclass(frozen=True)
-class Sample:
+class RegressionRows:
     """Regression rows, before the fixed effects are absorbed."""
 
     #: The outcome, then the proxies; in a two-sample fit, one or the other.
@@ -89,15 +89,15 @@ class Sample:
     n_units: int
     #: The number of rows in each cell that has any, where rows are individuals.
     cell_sizes: Array | None
-    left_out: LeftOut
+    left_out: UnusedRows
     #: A sentence on gaps that all units share, if they cost rows.
     gaps: str
     notices: tuple[Notice, ...]
 
 
 def build(
-    grid: Grid, responses: dict[str, Array], terms: Terms, columns: Columns, shape: Shape
-) -> Sample:
+    grid: Grid, responses: dict[str, Array], terms: PolicyTerms, columns: Columns, shape: Shape
+) -> RegressionRows:
     """Form the terms, and keep the wanted rows that have all of them."""
     combinations = terms.regressors() | terms.instruments()
     if shape.difference:
@@ -152,7 +152,7 @@ def build(
     clusters = (unit, grid.units)
     if columns.cluster is not None:
         clusters = grid.groups[columns.cluster][0][used], grid.groups[columns.cluster][1]
-    return Sample(
+    return RegressionRows(
         responses={name: variables[name][used] for name in responses},
         policy_terms={name: policy[name] for name in terms.regressors()},
         controls={name: variables[name][used] for name in grid.controls},
@@ -170,7 +170,7 @@ def build(
     )
 
 
-def _sift(grid: Grid, faults: list[tuple[Array, str]]) -> tuple[Array, LeftOut]:
+def _sift(grid: Grid, faults: list[tuple[Array, str]]) -> tuple[Array, UnusedRows]:
     """Give each wanted cell its first fault."""
     used, codes = grid.wanted.copy(), np.zeros(grid.wanted.shape, dtype=np.int16)
     reasons = list(dict.fromkeys(["", *(reason for _, reason in faults)]))
@@ -183,7 +183,7 @@ def _sift(grid: Grid, faults: list[tuple[Array, str]]) -> tuple[Array, LeftOut]:
     if grid.places is not None:
         n_rows = np.array([grid.count((codes == k) & (k > 0)) for k in range(codes.max() + 1)])
         codes = n_rows.argmax(axis=0)
-    return used, LeftOut(grid.units, grid.periods, codes, reasons, grid.n_unlabelled, n_rows)
+    return used, UnusedRows(grid.units, grid.periods, codes, reasons, grid.n_unlabelled, n_rows)
 
 
 def describe(counts: dict[str, Any]) -> str:
@@ -210,7 +210,7 @@ def _shared_gaps(grid: Grid, used: Array, lags: set[int], shape: Shape) -> str:
     )
 
 
-def _notices(left_out: LeftOut, used: Array, missing: str, gaps: str) -> list[Notice]:
+def _notices(left_out: UnusedRows, used: Array, missing: str, gaps: str) -> list[Notice]:
     """Rows lost to leads, lags and differences are expected, and only noted in the summary."""
     counts = left_out.counts()
     if not used.any():

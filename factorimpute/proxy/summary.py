@@ -3,9 +3,9 @@
 from collections.abc import Callable
 
 from ..exceptions import EstimationError
-from ..inference.testing.hypotheses import HypothesisTest
+from ..inference.hypotheses import HypothesisTest
 from ..report.labels import number
-from ..report.tables import Summary, Table, fact_table, verdict_table
+from ..report.tables import Summary, TextTable, fact_table, verdict_table
 from ..tools.messages import listing
 from .record import Record
 from .sample import describe
@@ -36,7 +36,7 @@ def remarks(record: Record) -> list[str]:
 
 def summarize(
     record: Record,
-    tables: list[Table],
+    tables: list[TextTable],
     tests: dict[str, HypothesisTest],
     robust_set: Callable[[str, float], object],
     alpha: float,
@@ -66,7 +66,7 @@ def summarize(
 
 def _robust_sets(
     robust_set: Callable[[str, float], object], proxies: list[str], alpha: float
-) -> Table:
+) -> TextTable:
     rows = []
     for label, term in [("Effect", "overall"), *zip(proxies, proxies, strict=True)]:
         try:
@@ -74,4 +74,4 @@ def _robust_sets(
         except EstimationError:
             rows.append([label, "too few clusters"])
     title = f"{100 * (1 - alpha):g}% Anderson-Rubin sets, valid with weak instruments"
-    return Table(title, [], rows, "lr")
+    return TextTable(title, [], rows, "lr")

@@ -16,7 +16,7 @@ TREND = "trend"
 
 
 @dataclass(frozen=True)
-class Terms:
+class PolicyTerms:
     """The policy terms of one model."""
 
     policy: str
@@ -89,7 +89,7 @@ class Terms:
 
 def plan_terms(
     policy: str, window: Any, normalize: Any, anticipation: Any, trend: Any, leads: Any
-) -> Terms:
+) -> PolicyTerms:
     """Check the options that shape the policy terms. `leads` is a list, possibly empty."""
     anticipation = whole_number("anticipation", anticipation)
     trend = 0 if trend is None else whole_number("trend", trend, 2)
@@ -101,7 +101,7 @@ def plan_terms(
             raise InputError(
                 "normalize= and trend= apply to a dynamic model. Give window=(first, last)."
             )
-        return Terms(policy, None, None, anticipation, leads, 0)
+        return PolicyTerms(policy, None, None, anticipation, leads, 0)
     first, last = event_window(window)
     if first > -anticipation - trend or last < 0:
         raise InputError(
@@ -130,10 +130,10 @@ def plan_terms(
             f"Lead {leads[-1]} lies outside window={window!r}, which allows leads up to "
             f"{1 - first}. Widen the window."
         )
-    return Terms(policy, (first, last), normalize, anticipation, leads, trend)
+    return PolicyTerms(policy, (first, last), normalize, anticipation, leads, trend)
 
 
-def with_variants(terms: Terms, leads_of: Any, trend_method: Any) -> Terms:
+def with_variants(terms: PolicyTerms, leads_of: Any, trend_method: Any) -> PolicyTerms:
     """Check the options that choose between two forms of a term."""
     if choice("trend_method", trend_method, ("ols", "gmm")) == "gmm" and not terms.trend:
         raise InputError("trend_method= needs trend=, the number of periods to fit it on.")
@@ -148,7 +148,7 @@ def with_variants(terms: Terms, leads_of: Any, trend_method: Any) -> Terms:
     return replace(terms, leads_of=leads_of or "level", trend_method=trend_method)
 
 
-def require_enough(terms: Terms, n_proxies: int) -> None:
+def require_enough(terms: PolicyTerms, n_proxies: int) -> None:
     """Refuse fewer instruments than proxies."""
     if len(terms.leads) < n_proxies:
         raise InputError(

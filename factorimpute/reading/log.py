@@ -8,12 +8,12 @@ import pandas as pd
 from ..exceptions import DroppedDataWarning, IdentificationWarning, InputError, InputWarning, Notice
 from ..panel.partitions import Partitions
 from ..tools.messages import count, listing, quoted, text
-from . import sample
-from .formula import Formula, variables_of
-from .individuals.record import Individuals
-from .request import Request
-from .rows import Long
-from .wide import Census
+from .columns.rows import Long
+from .individuals.within import Individuals
+from .options import Options
+from .terms.formula import Formula, variables_of
+from .units import selection
+from .units.wide import UnitCounts
 
 _KEPT_GAPS = "The units that are kept lack a row or a value"
 _LAST_COHORT = "The last cohort serves as controls"
@@ -49,11 +49,11 @@ class Log(NamedTuple):
         """Everything that was left out, and why."""
         frames = [frame for part in self.left_out for frame in part.sum(lambda f: [f])]
         frames = [frame for frame in frames if frame is not None and len(frame)]
-        return pd.concat(frames, ignore_index=True) if frames else sample.record([], [], [])
+        return pd.concat(frames, ignore_index=True) if frames else selection.record([], [], [])
 
 
 def period_and_row_records(
-    long: Long, census: Census, chosen: sample.Sample, missing: str
+    long: Long, census: UnitCounts, chosen: selection.UnitChoice, missing: str
 ) -> tuple[pd.DataFrame | None, list[Notice]]:
     """Report the periods and the stray rows that are left out."""
     labels = long.calendar.labels
@@ -82,18 +82,20 @@ def period_and_row_records(
         if n_rows:
             entries.append((None, f"{count(n_rows, 'row')} {what}"))
             messages.append(f"Left out {entries[-1][1]}.")
-    records = sample.record([None] * len(entries), *zip(*entries, strict=True)) if entries else None
+    records = (
+        selection.record([None] * len(entries), *zip(*entries, strict=True)) if entries else None
+    )
     return records, [Notice(DroppedDataWarning, message) for message in messages]
 
 
-def cautions(formula: Formula, long: Long, census: Census, request: Request) -> list[Notice]:
+def cautions(formula: Formula, long: Long, census: UnitCounts, request: Options) -> list[Notice]:
     """Warnings about timing that the data leave open, and about terms that treatment moves."""
     notices = [Notice(InputWarning, message) for message in _timing_messages(census, request)]
     messages = _endogenous_terms(formula, long, census)
     return notices + [Notice(IdentificationWarning, message) for message in messages]
 
 
-def _timing_messages(census: Census, request: Request) -> list[str]:
+def _timing_messages(census: UnitCounts, request: Options) -> list[str]:
     messages = []
     if census.anticipating:
         messages.append(
@@ -125,7 +127,7 @@ def _timing_messages(census: Census, request: Request) -> list[str]:
     return messages
 
 
-def _endogenous_terms(formula: Formula, long: Long, census: Census) -> list[str]:
+def _endogenous_terms(formula: Formula, long: Long, census: UnitCounts) -> list[str]:
     messages = []
     own = [v.name for v in variables_of(formula.baseline) if v.code == formula.outcome.code]
     if own:
@@ -149,7 +151,7 @@ def _endogenous_terms(formula: Formula, long: Long, census: Census) -> list[str]
     return messages
 
 
-def notes(census: Census, request: Request, periods: pd.Index, n_gaps: int) -> tuple[str, ...]:
+def notes(census: UnitCounts, request: Options, periods: pd.Index, n_gaps: int) -> tuple[str, ...]:
     """Remarks for the summary that need no warning."""
     notes = []
     varying = {

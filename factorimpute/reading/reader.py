@@ -12,19 +12,16 @@ from ..panel import limits
 from ..panel.core import Names, Panel
 from ..panel.design import Design
 from ..panel.partitions import Partitions
+from ..sample import settle
 from ..tools.messages import quoted, text
-from . import coverage, known, regressors, sample, timing
-from .formula import Formula, Variable, variables_of
-from .frames import Table
+from .columns.frames import Table
+from .columns.rows import Long, read_long
 from .individuals.collapse import collapse
 from .individuals.finish import finish, require_complete
-from .individuals.people import Questionnaire
-from .levels import require_reference
+from .individuals.people import RowSettings
 from .log import Log, cautions, notes, period_and_row_records
-from .recipe import Recipe
-from .regions import Regions, absorb_advice, absorbed_columns
-from .request import (
-    Request,
+from .options import (
+    Options,
     check_factor_count,
     check_groups,
     check_options,
@@ -32,18 +29,24 @@ from .request import (
     reversal_advice,
     too_demanding,
 )
-from .rows import Long, read_long
-from .wide import Census, widen, without_late_baselines
+from .periods import observed_factors
+from .terms import regressors
+from .terms.formula import Formula, Variable, variables_of
+from .terms.levels import require_reference
+from .units import selection, timing
+from .units.regions import Regions, absorb_advice, absorbed_columns
+from .units.settings import WideSettings
+from .units.wide import UnitCounts, widen, without_late_baselines
 
 
 def read_panel(
-    formula: Formula, table: Table, request: Request, namespace: Mapping[str, Any]
+    formula: Formula, table: Table, request: Options, namespace: Mapping[str, Any]
 ) -> tuple[Panel, Log]:
     """Check the data, choose the sample and cut it into blocks."""
     keys = table.keys(request.unit, request.time)
     check_roles(formula, keys)
     check_options(formula, request)
-    known.require_not_by_row(request.observed_factors, table.index)
+    observed_factors.require_not_by_row(request.observed_factors, table.index)
     absorbed = absorbed_columns(request.absorb, table, keys[1])
     options = {"cluster": request.cluster, "weights": request.weights}
     others = [table.require(option, name) for option, name in options.items() if name is not None]
@@ -67,7 +70,7 @@ def read_panel(
     if not request.individuals:
         return _settled(request, *build(formula, long, request.weights))
     traits = tuple(name for name in (request.cluster, *absorbed) if name not in (None, keys[0]))
-    questionnaire = Questionnaire(formula, long.calendar, long.levels, request.weights, traits)
+    questionnaire = RowSettings(formula, long.calendar, long.levels, request.weights, traits)
     cells = collapse(questionnaire, long)
     if request.missing == "raise":
         require_complete(cells)
@@ -75,18 +78,18 @@ def read_panel(
     return finish(panel, log, cells, questionnaire, long)
 
 
-def _settled(request: Request, panel: Panel, log: Log) -> tuple[Panel, Log]:
+def _settled(request: Options, panel: Panel, log: Log) -> tuple[Panel, Log]:
     """Without whatever the untreated cells cannot estimate."""
     if not panel.design.masked:
         return panel, log
     count_slopes = request.n_period_slopes if request.control == "notyet" else None
-    return coverage.settle(panel, log, request.min_pre, count_slopes(panel) if count_slopes else 0)
+    return settle.settle(panel, log, request.min_pre, count_slopes(panel) if count_slopes else 0)
 
 
 def _build(
     given: Formula,
     table: Table,
-    request: Request,
+    request: Options,
     absorbed: list[Any],
     formula: Formula,
     long: Long,
@@ -100,7 +103,7 @@ def _build(
     if regions is not None:
         limits.check_width(len(calendar), len(regions.labels), f"levels of {regions.labels.name!r}")
 
-    recipe = Recipe(
+    recipe = WideSettings(
         formula=formula,
         calendar=long.calendar,
         kept=long.usable,
@@ -131,13 +134,13 @@ def _build(
     if not census.switches and any(cohort < len(calendar) for cohort, _ in census.units):
         raise timing.flag_error(formula.text, formula.treatment.name, table.names, census.blanks)
 
-    n_known = request.twoway + known.count_observed(request.observed_factors)
+    n_known = request.twoway + observed_factors.count_observed(request.observed_factors)
     check_factor_count(request, census, len(calendar), n_known, len(baseline))
-    min_pre, need = sample.periods_needed(n_known + request.n_factors, request.min_pre)
+    min_pre, need = selection.periods_needed(n_known + request.n_factors, request.min_pre)
     latest = max((g for g, _ in census.units if g < len(calendar)), default=np.inf)
     if request.min_pre > (len(calendar) if census.reversing else latest):
         raise too_demanding(request.min_pre)
-    chosen = sample.choose(census, len(calendar), request.control, request.anticipation, min_pre)
+    chosen = selection.choose(census, len(calendar), request.control, request.anticipation, min_pre)
     cohorts = [
         g for g in sorted(chosen.cohorts(census)) if chosen.first_cohort <= g < chosen.n_periods
     ]
@@ -150,16 +153,18 @@ def _build(
         limits.check_spells(len(wide.sum(chosen.spell_starts)), chosen.n_periods, "start")
     most = limits.MASKED if masked or recipe.changing_weights else limits.COHORTS_BY_PERIODS
     limits.check_cells(len(cohorts), chosen.n_periods, limit=most)
-    left_out = wide.map(partial(sample.Sample.dropped, chosen, calendar.labels)).keep()
-    reasons = left_out.sum(sample.tally)
+    left_out = wide.map(partial(selection.UnitChoice.dropped, chosen, calendar.labels)).keep()
+    reasons = left_out.sum(selection.tally)
     other_records, notices = period_and_row_records(long, census, chosen, request.missing)
-    notices += sample.unit_notices(
+    notices += selection.unit_notices(
         reasons, request.missing, need, census, calendar.labels, request.other_method
     )
     check_groups(chosen, census, cohorts, request, reasons, formula, calendar.labels)
 
     calendar = calendar.select(np.arange(chosen.n_periods))
-    factors, observed = known.known_factors(request.observed_factors, request.twoway, calendar)
+    factors, observed = observed_factors.known_factors(
+        request.observed_factors, request.twoway, calendar
+    )
     panel = Panel(
         partitions=wide.map(partial(chosen.blocks, masked, reversals)).keep(),
         design=Design(
@@ -186,7 +191,7 @@ def _build(
             individuals=request.individuals,
         ),
     )
-    known.require_identified(panel.design, observed)
+    observed_factors.require_identified(panel.design, observed)
     notices += [
         *long.notices,
         *calendar.notices,
@@ -199,7 +204,7 @@ def _build(
     return panel, log
 
 
-def _counted(wide: Partitions[Any]) -> tuple[Partitions[Any], Census]:
+def _counted(wide: Partitions[Any]) -> tuple[Partitions[Any], UnitCounts]:
     """The units, held for the passes to come, and their census."""
     wide = wide.keep()
     return wide, wide.sum(lambda part: part and part.census)

@@ -8,7 +8,7 @@ import pandas as pd
 from ..diagnostics.bounds.sensitivity import EventPath, Sensitivity
 from . import canvas
 from .labels import decimals, number
-from .tables import Summary, Table
+from .tables import Summary, TextTable
 
 _MEANING = {
     "relative": (
@@ -58,7 +58,7 @@ class Bounds(Summary):
             ["Breakdown value of m", "", f"{self.breakdown:.3g}"],
         ]
         header = ["m", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
-        table = Table(f"Rambachan-Roth bounds: {target.lower()}", header, rows, "lrr", 2)
+        table = TextTable(f"Rambachan-Roth bounds: {target.lower()}", header, rows, "lrr", 2)
         super().__init__([table], [_MEANING[restriction], *path.notes])
 
     def to_frame(self) -> pd.DataFrame:

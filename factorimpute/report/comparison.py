@@ -14,7 +14,7 @@ from . import effect_plots
 from .labels import Context, decimals, heading, number, row_labels
 from .members import ParameterMembers
 from .notes import for_readers
-from .tables import Summary, Table
+from .tables import Summary, TextTable
 
 _FOR_THE_OVERALL_EFFECT = ("component", "covariate", "weights", "scale")
 
@@ -49,7 +49,7 @@ class Comparison(Summary):
         footer = [
             [name, *map(str, values)] for name, values in facts.items() if (values != "").any()
         ]
-        table = Table("", ["", *fits], rows + footer, "l" + "r" * len(fits), len(footer))
+        table = TextTable("", ["", *fits], rows + footer, "l" + "r" * len(fits), len(footer))
         self._key = "Standard errors are in parentheses."
         self._key += " * p < 0.1, ** p < 0.05, *** p < 0.01." * stars
         self._remarks = {

@@ -9,7 +9,7 @@ from ..factors.masked.control_sample import control_sample
 from ..inference.aggregates.kinds import units_behind
 from ..inference.aggregates.placebos import MeanGaps
 from ..inference.fitted import Fitted
-from ..inference.output.unit_level import treated_units
+from ..inference.unit_level import treated_units
 from ..panel.blocks import Block
 from ..panel.core import Panel
 from ..panel.design import Design

@@ -3,17 +3,17 @@
 from collections.abc import Iterable, Sequence
 
 from ..diagnostics.cautions import cautions, few_unit_notes
-from ..diagnostics.leaning import ridge_details
+from ..diagnostics.period_weights import ridge_details
 from ..diagnostics.specification import verdicts
 from ..exceptions import Notice
+from ..factors.as_if import periods_used
 from ..factors.counting.rank import TRY_RIDGE
 from ..factors.registry import method_name
-from ..factors.sample.as_if import periods_used
 from ..inference.fitted import Fitted
-from ..inference.testing.hypotheses import HypothesisTest
+from ..inference.hypotheses import HypothesisTest
 from ..panel.core import Panel
 from ..tools.messages import count, listing, text
-from .tables import Summary, Table, fact_table, verdict_table
+from .tables import Summary, TextTable, fact_table, verdict_table
 
 #: Longer event studies are binned to this window, to keep the summary on a screen or two.
 WINDOW = (-8, 11)
@@ -140,7 +140,7 @@ def _gaps(fitted: Fitted) -> str:
 
 def _facts(
     fitted: Fitted, details: dict[str, str], title: str | None, outcome: str | None
-) -> Table:
+) -> TextTable:
     panel, names, design = fitted.panel, fitted.panel.names, fitted.panel.design
     left = {
         "Dep. Variable": outcome or names.outcome,
@@ -180,7 +180,7 @@ def _counts(panel: Panel) -> dict[str, str]:
     }
 
 
-def _strength(fitted: Fitted) -> list[Table]:
+def _strength(fitted: Fitted) -> list[TextTable]:
     tests = fitted.rank_tests
     if tests is None or not tests.available:
         return []
@@ -191,4 +191,4 @@ def _strength(fitted: Fitted) -> list[Table]:
         ["Canonical corr.", *(f"{value:.3f}" for value in correlations)],
         ["Pure noise", *(f"{value:.3f}" for value in noise)],
     ]
-    return [Table("Instrument strength", header, rows, "l" + "r" * len(noise))]
+    return [TextTable("Instrument strength", header, rows, "l" + "r" * len(noise))]

@@ -15,8 +15,8 @@ from statsmodels.iolib import summary as statsmodels_summary
 from statsmodels.iolib import summary2
 from statsmodels.iolib.table import SimpleTable
 
-from ..inference.testing.hypotheses import LEVEL, HypothesisTest
-from ..inference.variance.small_sample import reference_df
+from ..inference.estimates import reference_df
+from ..inference.hypotheses import LEVEL, HypothesisTest
 from ..tools.linalg import Array
 from .labels import Context, decimals, heading, number, row_labels
 
@@ -40,7 +40,7 @@ _LATEX = {
 }
 
 
-class Table(NamedTuple):
+class TextTable(NamedTuple):
     """Rows of text. `align` has an l or an r for each column."""
 
     title: str
@@ -54,7 +54,7 @@ class Table(NamedTuple):
 class _TextTable(SimpleTable):
     """statsmodels' table, which by itself neither quotes nor escapes a label."""
 
-    def __init__(self, part: Table) -> None:
+    def __init__(self, part: TextTable) -> None:
         super().__init__([*map(list, part.rows)], list(part.header) or None, title=part.title)
         self.align, self.n_footer = part.align, part.n_footer
 
@@ -64,11 +64,11 @@ class _TextTable(SimpleTable):
     def as_html(self, **options: Any) -> str:
         part = _part(self)
         header, *rows = ([*map(html.escape, row)] for row in (part.header, *part.rows))
-        escaped = _TextTable(Table(html.escape(part.title), header, rows, part.align))
+        escaped = _TextTable(TextTable(html.escape(part.title), header, rows, part.align))
         return SimpleTable.as_html(escaped, **options)
 
 
-def _part(table: SimpleTable) -> Table:
+def _part(table: SimpleTable) -> TextTable:
     """A table as it stands now, which the user may have edited or made."""
     width = max(map(len, table), default=1)
     header, body = list[list[str]](), list[list[str]]()
@@ -78,7 +78,7 @@ def _part(table: SimpleTable) -> Table:
         (header if row.datatype == "header" and not body else body).append(cells)
     names = ["\n".join(lines).strip() for lines in zip(*header, strict=True)]
     align = getattr(table, "align", "l").ljust(width, "r")[:width]
-    return Table(table.title or "", names, body, align, getattr(table, "n_footer", 0))
+    return TextTable(table.title or "", names, body, align, getattr(table, "n_footer", 0))
 
 
 class _Summary2(summary2.Summary):
@@ -108,7 +108,7 @@ class Summary(statsmodels_summary.Summary):
     As in statsmodels, every format shows what `tables` and `extra_txt` hold at the time.
     """
 
-    def __init__(self, parts: Sequence[Table], notes: Sequence[str] = ()) -> None:
+    def __init__(self, parts: Sequence[TextTable], notes: Sequence[str] = ()) -> None:
         super().__init__()
         # A note is left out if another says the same, alone or as a part of more.
         notes = [note.replace("\n", " ") for note in notes]
@@ -118,7 +118,7 @@ class Summary(statsmodels_summary.Summary):
         )
 
     @property
-    def parts(self) -> list[Table]:
+    def parts(self) -> list[TextTable]:
         """The tables, as rows of text."""
         return [_part(table) for table in self.tables]
 
@@ -173,12 +173,12 @@ class Summary(statsmodels_summary.Summary):
         return "\n".join([*map(_latex, self.parts), *notes]) + "\n"
 
 
-def _widths(table: Table) -> list[int]:
+def _widths(table: TextTable) -> list[int]:
     rows = [row for row in (table.header, *table.rows) if row]
     return [max(map(len, column)) for column in zip(*rows, strict=True)]
 
 
-def _text(table: Table, width: int) -> list[str]:
+def _text(table: TextTable, width: int) -> list[str]:
     widths = _widths(table)
     growing = [j for j, side in enumerate(table.align) if side == "r"] or [len(widths) - 1]
     for extra in range(width - sum(widths) - 2 * len(widths) + 2):
@@ -196,7 +196,7 @@ def _text(table: Table, width: int) -> list[str]:
     return ["=" * width, *title, *head, "-" * width, *body]
 
 
-def _csv(tables: Sequence[Table], notes: Sequence[str] = ()) -> str:
+def _csv(tables: Sequence[TextTable], notes: Sequence[str] = ()) -> str:
     def text(cell: str) -> str:
         formula = cell.lstrip().startswith(("=", "+", "-", "@"))
         return "'" + cell if formula and not _NEGATIVE.fullmatch(cell) else cell
@@ -214,7 +214,7 @@ def _csv(tables: Sequence[Table], notes: Sequence[str] = ()) -> str:
     return "\n".join(lines + [""] * bool(notes) + [line([note], width) for note in notes])
 
 
-def _html(table: Table) -> str:
+def _html(table: TextTable) -> str:
     def row(cells: Sequence[str], tag: str) -> str:
         sides = ("left" if side == "l" else "right" for side in table.align)
         pairs = zip(cells, sides, strict=True)
@@ -240,7 +240,7 @@ def latex(text: str) -> str:
     return "".join(_LATEX.get(character, character) for character in " ".join(text.split()))
 
 
-def _latex(table: Table) -> str:
+def _latex(table: TextTable) -> str:
     def row(cells: Sequence[str]) -> str:
         return " & ".join(map(latex, cells)) + r" \\"
 
@@ -259,7 +259,7 @@ def _latex(table: Table) -> str:
 
 def coefficient_table(
     frame: pd.DataFrame, context: Context, alpha: float, df: Array, units: Array | None
-) -> Table:
+) -> TextTable:
     """Estimates in statsmodels' columns, from `Effects.to_frame`."""
     letter = "t" if np.isfinite(reference_df(df)).any() else "z"
     header = ["coef", "std err", letter, f"P>|{letter}|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
@@ -277,19 +277,19 @@ def coefficient_table(
             [*header, "units"],
             [[*row, f"{n:,}"] for row, n in zip(rows, units, strict=True)],
         )
-    return Table(context.title, [heading(frame.index), *header], rows, "l" + "r" * len(header))
+    return TextTable(context.title, [heading(frame.index), *header], rows, "l" + "r" * len(header))
 
 
-def fact_table(title: str, left: Mapping[str, object], right: Mapping[str, object]) -> Table:
+def fact_table(title: str, left: Mapping[str, object], right: Mapping[str, object]) -> TextTable:
     """Two columns of named facts, as at the top of a statsmodels summary."""
     size = max(len(left), len(right))
     sides = [
         [(f"{k}:", str(v)) for k, v in side.items()] + [("", "")] * size for side in (left, right)
     ]
-    return Table(title, [], [[*a, *b] for a, b in zip(*sides, strict=False)][:size], "lrlr")
+    return TextTable(title, [], [[*a, *b] for a, b in zip(*sides, strict=False)][:size], "lrlr")
 
 
-def verdict_table(tests: Mapping[str, HypothesisTest]) -> Table:
+def verdict_table(tests: Mapping[str, HypothesisTest]) -> TextTable:
     """One row for each test."""
     rows = [
         [name, "", "", "", "not applicable"]
@@ -304,6 +304,6 @@ def verdict_table(tests: Mapping[str, HypothesisTest]) -> Table:
         ]
         for name, test in tests.items()
     ]
-    return Table(
+    return TextTable(
         "Specification tests", ["Null", "statistic", "df", "p-value", "at 5%"], rows, "lrrrr"
     )

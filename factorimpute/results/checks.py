@@ -9,15 +9,15 @@ import pandas as pd
 
 from ..diagnostics.bounds.sensitivity import held_out_path
 from ..diagnostics.control_weights import control_weights
-from ..diagnostics.leaning import period_weights
+from ..diagnostics.period_weights import period_weights
 from ..diagnostics.permutation.test import permutation_test
 from ..diagnostics.placebo_study.study import study
 from ..diagnostics.specification import verdicts
 from ..diagnostics.specification.placebos import equivalence
 from ..inference.aggregates.placebos import check_placebos
 from ..inference.fitted import Fitted
-from ..inference.testing.hypotheses import HypothesisTest
-from ..reading.characteristics import Characteristics
+from ..inference.hypotheses import HypothesisTest
+from ..matching.columns import UserColumns
 from ..report.bounds import Bounds
 from ..report.fit_plots import find_cohort
 from ..report.placebo_study import PlaceboStudy
@@ -28,7 +28,7 @@ class Checks(ABC):
     """Each method hands the record of the fit to a function in `diagnostics`."""
 
     _fitted: Fitted
-    _columns: Characteristics
+    _columns: UserColumns
 
     @abstractmethod
     def _regrouped(self, *, placebos: str, leads: range | None) -> tuple[Fitted, Any]:

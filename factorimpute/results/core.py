@@ -11,10 +11,10 @@ from ..diagnostics import selection
 from ..diagnostics.cautions import cautions, resampling_notices
 from ..effects import Effects
 from ..exceptions import InputError, Notice, Unavailable
-from ..imputation.counterfactual import counterfactual
+from ..inference import unit_level
 from ..inference.aggregates import averages
+from ..inference.aggregates.averages import mean_imputed, percentages
 from ..inference.aggregates.kinds import Aggregate, component_of, event_clock, units_behind
-from ..inference.aggregates.percent import mean_imputed, percentages
 from ..inference.aggregates.placebos import (
     Placebos,
     check_placebos,
@@ -23,12 +23,13 @@ from ..inference.aggregates.placebos import (
 )
 from ..inference.bootstrap import Bootstrap
 from ..inference.fitted import Fitted
-from ..inference.output import unit_level
-from ..inference.output.row_level import by_row
+from ..inference.hypotheses import NotedFrame
 from ..inference.resampling.bootstraps import bootstrap
 from ..inference.resampling.jackknife import jackknife
-from ..inference.testing.noted_frame import NotedFrame
-from ..reading.characteristics import Characteristics, split
+from ..inference.unit_level import counterfactual
+from ..matching.columns import UserColumns, split
+from ..matching.effect_terms import EffectRegression, read_projection, units_behind_terms
+from ..matching.row_values import by_row
 from ..report.labels import Context, row_labels
 from ..report.summary import WINDOW, ZERO_FACTORS_DIFFER, footer, remarks, summarize
 from ..report.tables import Summary
@@ -40,7 +41,6 @@ from ..tools.messages import listing
 from .checks import Checks
 from .gmm import GMMMembers
 from .plots import Plots
-from .projection import Projection, read_projection, units_behind_terms
 
 Model = TypeVar("Model")
 _MODELS: list[Any] = []
@@ -107,7 +107,7 @@ class FactorImputationResults(Checks, Plots, GMMMembers):
         self,
         model: Any,
         fitted: Fitted,
-        columns: Characteristics,
+        columns: UserColumns,
         notices: list[Notice] | None = None,
     ) -> None:
         self.model, self._fitted, self._columns, self._notices = model, fitted, columns, notices
@@ -342,7 +342,7 @@ class FactorImputationResults(Checks, Plots, GMMMembers):
         """
         return self._projected(read_projection(self._fitted, self._columns, terms, weights, window))
 
-    def _projected(self, projection: Projection) -> Effects:
+    def _projected(self, projection: EffectRegression) -> Effects:
         fitted = self._as_resampled(self._fitted.on(projection.panel))
         estimates, outcome = fitted.estimates, self._panel.names.outcome
         assert estimates.second_stage is not None

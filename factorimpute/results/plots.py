@@ -9,16 +9,16 @@ import pandas as pd
 from ..diagnostics.permutation.placebo_gaps import placebo_gaps, well_fitted
 from ..effects import Effects
 from ..exceptions import InputError
+from ..inference import unit_level
 from ..inference.aggregates.placebos import MeanGaps, mean_gaps, own_kind
 from ..inference.fitted import Fitted
-from ..inference.output import unit_level
-from ..reading import cells
-from ..reading.characteristics import Characteristics
-from ..reading.treated_cells import TreatedCells
+from ..matching.columns import UserColumns
+from ..matching.effect_terms import EffectRegression, read_projection
+from ..matching.treated_cells import TreatedCells
+from ..reading.columns import cells
 from ..report import fit_plots, outcome_plots, unit_plots
 from ..tools.checks import flag, level, positive, whole_number
 from ..tools.messages import listing
-from .projection import Projection, read_projection
 
 #: Enough for a spline to look smooth.
 _CURVE_POINTS = 50
@@ -28,14 +28,14 @@ class Plots(ABC):
     """Each method gathers the numbers for a function in `report`."""
 
     _fitted: Fitted
-    _columns: Characteristics
+    _columns: UserColumns
 
     @abstractmethod
     def aggregate(self, kind: str = "event", *, by: Any = None) -> Effects:
         """Averages of the effects."""
 
     @abstractmethod
-    def _projected(self, projection: Projection) -> Effects:
+    def _projected(self, projection: EffectRegression) -> Effects:
         """A regression of the effects."""
 
     @abstractmethod

@@ -4,10 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from ..inference.estimates import Estimates, Link
+from ..inference.estimates import Estimates, Jackknife, Link, Sandwich, Support
 from ..inference.thin.rule import ThinRule
-from ..inference.variance.sandwich import Jackknife, Sandwich
-from ..inference.variance.small_sample import Support
 from ..panel.covariance import Covariance, Piece
 from .archive import as_dict
 from .format2 import Format2Estimates, Format2Rule, Format2Support

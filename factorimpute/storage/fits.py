@@ -10,14 +10,14 @@ from ..factors.registry import METHODS, configure, fit_stage, method_name
 from ..inference.bootstrap import Bootstrap
 from ..inference.fitted import Fitted
 from ..inference.thin.rule import ThinRule
+from ..matching.columns import UserColumns
 from ..panel.blocks import Block
 from ..panel.core import Names, Panel
 from ..panel.design import Design
 from ..panel.partitions import Partitions
-from ..reading.characteristics import Characteristics
-from ..reading.individuals.record import Individuals
+from ..reading.individuals.within import Individuals
 from ..reading.log import Log
-from ..reading.sample import record
+from ..reading.units.selection import record
 from . import archive
 from .archive import as_dict, pack_notices, unpack_notices
 from .estimates import pack, unpack
@@ -27,7 +27,7 @@ KIND = "FactorImputationResults"
 _REGROUPINGS = ("window", "second_stage", "with_outcome")
 
 
-def write(target: Any, fitted: Fitted, columns: Characteristics) -> None:
+def write(target: Any, fitted: Fitted, columns: UserColumns) -> None:
     """Store the estimates, the sample, and the choices that reproduce the first stage."""
     panel, stage, log, estimates = fitted.panel, fitted.stage, fitted.log, fitted.estimates
     method, fit, report = method_name(stage), fitted.description, fitted.resampling
@@ -59,12 +59,12 @@ def write(target: Any, fitted: Fitted, columns: Characteristics) -> None:
     archive.write(target, KIND, content)
 
 
-def read(source: Any, allow_pickle: bool) -> tuple[Fitted, Characteristics]:
+def read(source: Any, allow_pickle: bool) -> tuple[Fitted, UserColumns]:
     """Restore the stored numbers. The first stage, which the tests need, is solved again."""
     return archive.read(source, KIND, allow_pickle, _build)
 
 
-def _build(content: dict[str, Any], version: int) -> tuple[Fitted, Characteristics]:
+def _build(content: dict[str, Any], version: int) -> tuple[Fitted, UserColumns]:
     blocks = [Block(**block) for block in content["blocks"]]
     panel = Panel(Partitions([blocks]), Design(**content["design"]), Names(**content["names"]))
     method, options = content["method"], content["options"]
@@ -92,4 +92,4 @@ def _build(content: dict[str, Any], version: int) -> tuple[Fitted, Characteristi
     report = content["bootstrap"] and Bootstrap(**content["bootstrap"])
     for_few = version > 1 and content["for_few"]
     fitted = Fitted(sample, panel, log, stage, fit, description, estimates, report, for_few)
-    return fitted, Characteristics(None, content["characteristics"], content.get("treated_cells"))
+    return fitted, UserColumns(None, content["characteristics"], content.get("treated_cells"))

@@ -12,9 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from ..inference.aggregates.averages import Averages
-from ..inference.estimates import Estimates
-from ..inference.variance.sandwich import Sandwich, jackknife_spread, with_cell_factors
-from ..inference.variance.small_sample import Support
+from ..inference.estimates import Estimates, Sandwich, Support, jackknife_spread, with_cell_factors
 from ..panel.covariance import Covariance, Piece
 from ..tools.linalg import Array
 

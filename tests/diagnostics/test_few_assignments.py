@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 from factorimpute import fimp
 from factorimpute.diagnostics.placebo_study.assignments import Adoption
-from factorimpute.diagnostics.placebo_study.performance import mean_and_error, quantile
+from factorimpute.report.placebo_study import mean_and_error, quantile
 
 from ..helpers import fit_model, quiet, states
 

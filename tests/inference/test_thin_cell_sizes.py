@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from factorimpute import fimp
-from factorimpute.inference.thin.standardising import on_standardised, rotated
+from factorimpute.inference.thin.paths import on_standardised, rotated
 
 from ..helpers import fit_model, quiet
 

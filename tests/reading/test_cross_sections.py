@@ -22,7 +22,7 @@ from factorimpute import (
     fimp,
     proxy_event_study,
 )
-from factorimpute.reading import rows
+from factorimpute.reading.columns import rows
 
 from ..helpers import assert_same, every_model, fit_model, plain_sandwich, quiet, reopened
 

@@ -10,7 +10,7 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from factorimpute import InputError
-from factorimpute.reading.calendar import Calendar
+from factorimpute.reading.periods.calendar import Calendar
 
 from ..forms import PERIODS
 

@@ -7,9 +7,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from factorimpute import InputError
-from factorimpute.reading.expressions import bind, quoting_advice
-from factorimpute.reading.formula import parse
-from factorimpute.reading.second_stage import bound_terms, parse_terms
+from factorimpute.matching.effect_terms import bound_terms, parse_terms
+from factorimpute.reading.terms.expressions import bind, quoting_advice
+from factorimpute.reading.terms.formula import parse
 
 pytestmark = pytest.mark.filterwarnings("ignore::SyntaxWarning", "ignore::DeprecationWarning")
 

@@ -14,8 +14,8 @@ from ...exceptions import EstimationError, InputError
 from ...imputation.origins import earlier_start
 from ...inference.aggregates.averages import overall
 from ...inference.aggregates.kinds import event_clock
+from ...inference.estimates import reference_df
 from ...inference.fitted import Fitted
-from ...inference.variance.small_sample import reference_df
 from ...tools.checks import choice, level, whole_number
 from ...tools.linalg import Array, as_dense
 from ...tools.messages import listing

@@ -7,22 +7,22 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from ...factors.as_if import Impute, Timing, as_if_errors, covered_cells, folds
 from ...factors.base import FirstStage
 from ...factors.registry import configure
-from ...factors.sample.as_if import Impute, Timing, as_if_errors, covered_cells, folds
-from ...factors.sample.screening import keep_variables
 from ...imputation.forecasts import ForecastImputer
 from ...imputation.masked import AnyImputer, imputable, imputer_for
 from ...imputation.origins import with_forecasts
 from ...imputation.solution import FAILURES, Solution, solve
 from ...inference.aggregates.placebos import own_kind
 from ...inference.fitted import Fitted
-from ...inference.thin.by_size import BySize
 from ...inference.thin.controls import Controls
+from ...inference.thin.paths import BySize
 from ...panel.blocks import Block
 from ...panel.core import Panel
 from ...panel.design import Design
 from ...panel.scores import ClusterSums
+from ...sample.screening import keep_variables
 from ...tools.linalg import Array
 
 #: Each fold costs a refit. With this many, every state of a country is left out by itself.

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ...exceptions import InputError
-from ...factors.sample.as_if import Timing
+from ...factors.as_if import Timing
 from ...inference.aggregates.placebos import Placebos, mean_gaps
 from ...inference.fitted import Fitted
 from .placebo_errors import control_errors, is_rounding

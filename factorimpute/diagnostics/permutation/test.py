@@ -9,13 +9,11 @@ from ...exceptions import InputError
 from ...imputation.solution import FAILURES
 from ...inference.aggregates.placebos import own_kind
 from ...inference.fitted import Fitted
-from ...inference.testing.hypotheses import LEVEL, HypothesisTest
+from ...inference.hypotheses import LEVEL, HypothesisTest
 from ...tools.checks import choice
 from ...tools.messages import count
-from .effect import standardised_effect
 from .placebo_errors import treated_weights
-from .places import assignments, places_of
-from .ratio import error_ratio, on_never_treated
+from .statistics import assignments, error_ratio, on_never_treated, roles_of, standardised_effect
 
 #: The cost grows with the square of the treated clusters, and more of them need no such test.
 MOST_TREATED = 10
@@ -62,7 +60,7 @@ def permutation_test(
         tested = on_never_treated(fitted) if statistic == "ratio" else fitted
     except FAILURES as error:
         return test.undefined(f"the ratio needs a fit on never-treated controls alone. {error}")
-    if (places := places_of(tested, kind, leads)) is None:
+    if (places := roles_of(tested, kind, leads)) is None:
         return test.undefined("no fit succeeds with a control left out.")
     measure = _STATISTICS[statistic](tested, places, alternative)
     if statistic == "ratio" and np.isnan(measure.observed):

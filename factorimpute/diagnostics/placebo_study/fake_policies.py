@@ -12,16 +12,15 @@ from scipy import stats
 from ...exceptions import InputError
 from ...factors.base import FirstStage
 from ...factors.registry import OPTIONS, make_stage
-from ...factors.sample.screening import keep_variables
 from ...imputation.solution import FAILURES, solve
-from ...inference.estimates import ANALYTIC
+from ...inference.estimates import ANALYTIC, reference_df
 from ...inference.fitted import Fitted
-from ...inference.resampling.clusters import numbered
-from ...inference.variance.small_sample import reference_df
+from ...inference.resampling.refits import numbered
 from ...panel.blocks import Block
 from ...panel.core import Panel
 from ...reading.log import Log
-from ...reading.timing import first_true
+from ...reading.units.timing import first_true
+from ...sample.screening import keep_variables
 from ...tools import parallel
 from ...tools.checks import choice, flag
 from ...tools.linalg import Array

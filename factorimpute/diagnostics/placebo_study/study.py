@@ -13,7 +13,7 @@ from ...factors.base import FirstStage
 from ...inference.fitted import Fitted
 from ...panel.blocks import Block
 from ...panel.core import Panel
-from ...reading import cells
+from ...reading.columns import cells
 from ...tools.checks import whole_number
 from ...tools.linalg import Array
 from ...tools.messages import count, listing

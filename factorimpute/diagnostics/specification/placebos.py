@@ -11,10 +11,9 @@ from scipy.linalg import block_diag
 from ...exceptions import InputError
 from ...inference.aggregates.averages import Averages, Component, average, series
 from ...inference.aggregates.placebos import Placebos, placebo_component
-from ...inference.estimates import Estimates
+from ...inference.estimates import Estimates, reference_df
 from ...inference.fitted import Fitted
-from ...inference.testing.hypotheses import HypothesisTest
-from ...inference.variance.small_sample import reference_df
+from ...inference.hypotheses import HypothesisTest
 from ...panel import limits
 from ...panel.core import Panel
 from ...tools.checks import event_window

@@ -9,17 +9,15 @@ import pandas as pd
 from ...exceptions import EstimationError, InputError
 from ...factors.masked.fit import MaskedFit
 from ...factors.masked.projection import ProjectionFit
-from ...factors.sample.screening import keep_variables
 from ...factors.twfe import TWFE
 from ...imputation.operators import Imputer
 from ...imputation.origins import earlier_start
 from ...inference.fitted import Fitted
-from ...inference.testing.hypotheses import HypothesisTest
-from ...inference.testing.noted_frame import NotedFrame
+from ...inference.hypotheses import HypothesisTest, NotedFrame
+from ...sample.screening import keep_variables
 from ...tools.checks import choice, event_window, whole_number
 from ...tools.messages import count, listing
-from .common_factors import common_factors, masked_common_factors
-from .loadings import equal_loadings
+from .factor_tests import common_factors, equal_loadings, masked_common_factors
 from .placebos import by_event_time, cluster_df, large_enough, no_drift, zero_effects
 
 _NO_INSTRUMENTS = "it needs instruments after '|', under method='qld', 'ridge' or 'pca'."

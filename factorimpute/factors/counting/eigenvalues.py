@@ -10,7 +10,7 @@ from ...tools.linalg import Array
 from ..complete.one_step import one_step
 from ..complete.subspace import Space
 from ..masked.control_sample import control_sample
-from ..ridge.reduced_form import reduced_form
+from ..ridge.regression import reduced_form
 
 #: The most factors that are considered. Short panels cannot support more.
 MOST_AUTOMATIC = 8

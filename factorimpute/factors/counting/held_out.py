@@ -7,8 +7,8 @@ import numpy as np
 
 from ...exceptions import EstimationError
 from ...panel.core import Panel
+from ..as_if import Impute, as_if_errors, covered_cells, folds, median_timing
 from ..masked.solving import with_factors
-from ..sample.as_if import Impute, as_if_errors, covered_cells, folds, median_timing
 
 #: Each fold costs a fit for every count, and more folds change the errors little.
 _FOLDS = 20

@@ -12,8 +12,7 @@ from ..masked.control_sample import control_sample
 from ..masked.further_moments import further_moments
 from ..masked.projection import ProjectionFit, cells_needed
 from ..masked.solving import with_factors
-from .rank import RankTest, RankTests
-from .statistics import rank_statistic
+from .rank import RankTest, RankTests, rank_statistic
 
 #: An automatic count must leave at least this share of the treated cells to be imputed.
 LEAST_KEPT = 0.5

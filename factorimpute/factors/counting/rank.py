@@ -1,4 +1,7 @@
-"""How many factors the instruments reveal: rank tests and canonical correlations."""
+"""How many factors the instruments reveal. See "The factor count" in docs/maths.md.
+
+There are n controls, whose paths have K coordinates, and L instruments.
+"""
 
 from typing import NamedTuple
 
@@ -9,12 +12,39 @@ from ...exceptions import IdentificationWarning, InputError, Notice
 from ...panel.blocks import Block
 from ...panel.core import Panel
 from ...panel.scores import Scores
-from ...tools.linalg import Array, row_kron, times, whitener
+from ...tools.linalg import Array, inverse, row_kron, times, whitener
 from ...tools.messages import count
 from ..complete.one_step import one_step
 from ..complete.second_moments import residual
 from ..complete.subspace import Space, SubspaceFit
-from .statistics import bartlett_statistic, noise_correlations, rank_statistic
+
+
+def rank_statistic(total: Array, covariance: Array) -> float | None:
+    """(Σ m)' (Σ mm')⁻¹ (Σ m), or None if the middle is singular.
+
+    m holds the (K - p)(L - p) moments that p factors set to zero. `total` is their sum over the
+    controls, and `covariance` the sum of their outer products over controls or clusters.
+    """
+    precision = inverse(covariance)
+    return None if precision is None else float(total @ precision @ total)
+
+
+def bartlett_statistic(trailing: Array, n_units: float, n_free: int, n_instruments: int) -> float:
+    """-(n - 1 - (K + L + 1)/2) Σ log(1 - ρ²), over the `trailing` correlations ρ after the p-th."""
+    unexplained = np.maximum(1 - trailing**2, 1e-300)
+    size = n_units - 1 - (n_free + n_instruments + 1) / 2
+    return float(-size * np.log(unexplained).sum())
+
+
+def noise_correlations(n_values: int, n_units: float, n_free: int, n_instruments: int) -> Array:
+    """(√(K - j + 1) + √(L - j + 1)) / √n, for j from 1 to `n_values`, and at most 1.
+
+    That is about the j-th canonical correlation if there are only j - 1 factors.
+    """
+    j = np.arange(1, n_values + 1)
+    noise = (np.sqrt(n_free - j + 1) + np.sqrt(n_instruments - j + 1)) / np.sqrt(n_units)
+    return np.minimum(noise, 1)
+
 
 #: The level of each test in choosing the count. Too few factors cost more than too many.
 SELECTION_LEVEL = 0.10

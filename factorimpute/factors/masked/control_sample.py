@@ -8,13 +8,7 @@ import numpy as np
 from ...panel.blocks import Block
 from ...panel.core import Panel
 from ...panel.design import Design
-from ...tools.linalg import (
-    COLLINEAR,
-    Array,
-    any_by_row,
-    times,
-    whitener,
-)
+from ...tools.linalg import COLLINEAR, Array, any_by_row, times, whitener
 from ..complete.second_moments import control_moments
 
 

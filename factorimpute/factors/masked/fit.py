@@ -21,7 +21,7 @@ from .control_sample import ControlSample
 from .coordinates import Coordinates
 
 
-class Terms(NamedTuple):
+class BlockTerms(NamedTuple):
     """One block at one value of the parameters."""
 
     patterns: Patterns
@@ -35,7 +35,7 @@ class Terms(NamedTuple):
     covariates: list[Array]
 
 
-def normal_equations(block: Block, terms: Terms, left: Array, right: Array) -> Array:
+def normal_equations(block: Block, terms: BlockTerms, left: Array, right: Array) -> Array:
     """The sum over units of [left ⊗ I, X]' W [right ⊗ I, X]."""
     paths = terms.patterns.outer(terms.operators, left, right, block.weights)
     if not terms.covariates:
@@ -46,7 +46,7 @@ def normal_equations(block: Block, terms: Terms, left: Array, right: Array) -> A
     return np.block([[paths, upper.T], [lower, np.array(corner)]])
 
 
-def moment_sums(block: Block, terms: Terms, left: Array) -> Array:
+def moment_sums(block: Block, terms: BlockTerms, left: Array) -> Array:
     """The sum over units of [left ⊗ I, X]' W r."""
     weighted = block.weigh(terms.patterns.apply(terms.operators, terms.residuals))
     return np.append(left.T @ weighted, [np.vdot(weighted, x) for x in terms.covariates])
@@ -69,11 +69,11 @@ class MaskedFit(FirstStageFit):
         self.slopes = {(None, j): first + j for j in range(coordinates.n_slopes)}
 
     @abstractmethod
-    def terms(self, params: Array, block: Block) -> Terms:
+    def terms(self, params: Array, block: Block) -> BlockTerms:
         """A block as the first stage sees it."""
 
     @abstractmethod
-    def imputation_terms(self, params: Array, block: Block) -> Terms:
+    def imputation_terms(self, params: Array, block: Block) -> BlockTerms:
         """A block as imputation sees it."""
 
     @abstractmethod
@@ -174,7 +174,7 @@ class MaskedFit(FirstStageFit):
         return jacobians
 
     def through_operator(
-        self, params: Array, block: Block, terms: Terms, weights: list[Array]
+        self, params: Array, block: Block, terms: BlockTerms, weights: list[Array]
     ) -> list:
         """Paths × periods × periods: what moving the paths does to the effects through R itself."""
         return [0.0] * len(weights)

@@ -3,8 +3,9 @@
 A path is y = Xγ + u, with free loadings γ on the periods × regressors X, and Var(u) = M.
 """
 
+from collections.abc import Callable
 from functools import cached_property
-from typing import NamedTuple, Self
+from typing import Any, Generic, NamedTuple, Self, TypeVar
 
 import numpy as np
 from scipy.linalg import lapack
@@ -180,3 +181,39 @@ def _pseudo_inverses(grams: Array) -> tuple[Array, Array]:
     clear = values > 1e-12 * values.max(axis=1, keepdims=True, initial=1e-300)
     vectors, reciprocals = vectors / size[:, None], clear / np.where(clear, values, 1)
     return vectors * reciprocals[:, None] @ vectors.swapaxes(1, 2), clear.sum(axis=1)
+
+
+Kept = TypeVar("Kept", bound=Predictor)
+
+#: Predictors are kept until they hold about this many numbers, which is 8 MB.
+_BUDGET = 2**20
+
+
+class PredictorCache(Generic[Kept]):
+    """From patterns × periods to their predictor.
+
+    The first ones are kept, since every pass takes the blocks in the same order. Beyond the budget
+    only the latest is, which serves the rest of the work on its block.
+    """
+
+    def __init__(self, function: Callable[[Array], Kept]) -> None:
+        self._function, self._n_entries = function, 0
+        self._kept: dict[tuple[str, bytes], Kept] = {}
+        self._latest: dict[tuple[str, bytes], Kept] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_kept": {}, "_latest": {}, "_n_entries": 0}
+
+    def __call__(self, masks: Array) -> Kept:
+        """The function's value."""
+        key = masks.dtype.char, masks.tobytes()
+        if (predictor := self._kept.get(key) or self._latest.get(key)) is not None:
+            return predictor
+        self._latest = {}
+        predictor = self._function(masks)
+        if self._n_entries + predictor.n_entries > _BUDGET:
+            self._latest = {key: predictor}
+        else:
+            self._kept[key] = predictor
+            self._n_entries += predictor.n_entries
+        return predictor

@@ -13,9 +13,8 @@ from ...tools.linalg import Array, row_kron
 from ..fit import Description
 from .control_sample import ControlSample
 from .coordinates import Coordinates
-from .fit import MaskedFit, Terms
-from .prediction import Predictor
-from .remembered import Remembered
+from .fit import BlockTerms, MaskedFit
+from .prediction import Predictor, PredictorCache
 
 
 @dataclass(frozen=True)
@@ -54,7 +53,7 @@ class ProjectionFit(MaskedFit):
     ) -> None:
         self.state, self.n_factors = state, state.factors.shape[1]
         regressors = np.hstack([state.factors, controls.design.known])
-        self._predictors = Remembered(partial(Predictor, regressors=regressors))
+        self._predictors = PredictorCache(partial(Predictor, regressors=regressors))
         coordinates = Coordinates.of(controls, regressors, self.n_factors + state.paths.shape[1])
         paths = np.hstack([np.zeros_like(state.factors), state.paths])
         params = coordinates.join(paths, state.slopes, state.periods)
@@ -92,7 +91,7 @@ class ProjectionFit(MaskedFit):
         weights = block.weigh_cells(self.controls.design.untreated(block))
         return Patterns(weights, np.arange(len(block)))
 
-    def predicted(self, params: Array, block: Block) -> tuple[Terms, Predictor]:
+    def predicted(self, params: Array, block: Block) -> tuple[BlockTerms, Predictor]:
         """`terms`, with the least squares behind them."""
         state, patterns = self.at(params), self.patterns(block)
         predictor = self._predictor(params, patterns.masks)
@@ -105,11 +104,11 @@ class ProjectionFit(MaskedFit):
         else:
             regressors = instruments = self.controls.instruments(block)[:, : state.paths.shape[1]]
             residuals = residuals - regressors @ state.paths.T
-        return Terms(
+        return BlockTerms(
             patterns, predictor.weights, residuals, regressors, instruments, covariates
         ), predictor
 
-    def terms(self, params: Array, block: Block) -> Terms:
+    def terms(self, params: Array, block: Block) -> BlockTerms:
         """A block as the first stage sees it."""
         return self.predicted(params, block)[0]
 
@@ -117,7 +116,7 @@ class ProjectionFit(MaskedFit):
         """A path less its least-squares fit."""
         return self._predictor(params, masks).residuals
 
-    def imputation_terms(self, params: Array, block: Block) -> Terms:
+    def imputation_terms(self, params: Array, block: Block) -> BlockTerms:
         """A block as imputation sees it."""
         terms, predictor = self.predicted(params, block)
         return terms._replace(operators=predictor.residuals)
@@ -170,7 +169,7 @@ class ProjectionFit(MaskedFit):
         return jacobian
 
     def through_operator(
-        self, params: Array, block: Block, terms: Terms, weights: list[Array]
+        self, params: Array, block: Block, terms: BlockTerms, weights: list[Array]
     ) -> list:
         """Moving the factors changes each unit's loadings through its residuals."""
         if not self.n_factors:

@@ -15,8 +15,7 @@ from ..fit import Description, FirstStageFit
 from ..masked.projection import ProjectionFit
 from ..masked.solving import with_factors
 from . import published
-from .efficient import efficient_step
-from .fit import QLDFit
+from .fit import QLDFit, efficient_step
 
 
 @dataclass(frozen=True)

@@ -6,24 +6,18 @@ import numpy as np
 
 from ...exceptions import InputError, Notice
 from ...panel.core import Panel
+from ...sample.screening import screen_with_paths
 from ..base import FirstStage, Variants
 from ..counting.masked_rank import most_factors
 from ..counting.rank import RankTests
 from ..fit import Description, FirstStageFit
 from ..masked.control_sample import control_sample
 from ..qld.stage import QLD
-from ..sample.screening import screen_with_paths
-from .allowance import allowance
-from .evidence import Evidence
-from .fit import RidgeFit
-from .leave_one_out import left_out
-from .leverage import Leverage, weight_in_noise
-from .mean_residuals import mean_residuals
-from .penalty import cohort_variance, learned_penalty
-from .pooling import loading_gap, pooled, with_gls_paths
-from .prior import Prior
-from .reduced_form import reduced_form
-from .shrinkage import levels
+from .penalty import Evidence, cohort_variance, learned_penalty
+from .prediction import Prior, RidgeFit
+from .regression import levels, reduced_form
+from .treated_gap import loading_gap, mean_residuals, pooled, with_gls_paths
+from .variance import Leverage, allowance, left_out, weight_in_noise
 
 #: The multiples of the learned penalty that `sensitivity` shows. The estimate is flat beyond them.
 _PENALTIES = 0.001, 0.01, 0.1, 1.0, 10.0, 100.0, 1000.0, np.inf

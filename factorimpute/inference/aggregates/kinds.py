@@ -12,7 +12,7 @@ from ...exceptions import InputError
 from ...panel.blocks import Block
 from ...panel.core import Names, Panel
 from ...panel.design import Design
-from ...reading.calendar import elapsed
+from ...reading.periods.calendar import elapsed
 from ...tools.checks import choice, event_window, flag
 from ...tools.linalg import Array
 from ...tools.messages import listing, text

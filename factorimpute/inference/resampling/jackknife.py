@@ -12,10 +12,9 @@ from ...tools import parallel
 from ...tools.linalg import Array
 from ...tools.messages import count
 from ..bootstrap import Bootstrap
+from ..estimates import Jackknife
 from ..fitted import Fitted
-from ..variance.sandwich import Jackknife
-from .clusters import numbered
-from .refits import Refit, from_refits, nuisance
+from .refits import Refit, from_refits, nuisance, numbered
 
 
 def jackknife(fitted: Fitted, n_jobs: int = 1, progress: bool = False) -> Fitted:

@@ -4,6 +4,7 @@ from dataclasses import fields, replace
 from typing import NamedTuple, Self
 
 import numpy as np
+import pandas as pd
 
 from ...exceptions import EstimationError
 from ...factors.base import FirstStage
@@ -13,13 +14,13 @@ from ...imputation.forecasts import StackedFit
 from ...imputation.masked import paths_for
 from ...imputation.origins import with_forecasts
 from ...imputation.solution import FAILURES, solve
+from ...panel.blocks import Block
 from ...panel.core import Panel
 from ...panel.covariance import Covariance
+from ...reading.columns.cells import in_order
 from ...tools.linalg import Array
-from ..estimates import Estimates
+from ..estimates import Estimates, Sandwich, Support
 from ..fitted import Fitted
-from ..variance.sandwich import Sandwich
-from ..variance.small_sample import Support
 
 
 class Refit(NamedTuple):
@@ -114,3 +115,18 @@ def from_refits(estimates: Estimates, rows: Array) -> Estimates:
     support = Support(*(getattr(estimates.support, field.name) for field in fields(Support)))
     covariance = Covariance.whole(rows)
     return replace(estimates, covariance=covariance, link=None, unknown=unknown, support=support)
+
+
+def numbered(panel: Panel) -> tuple[Panel, int]:
+    """Number the clusters in the order of their labels, so that row order does not matter."""
+    labels = panel.sum(lambda block: [block.cluster_labels])
+    codes, clusters = pd.factorize(np.concatenate(labels))
+    order = pd.Index(in_order(clusters), dtype=clusters.dtype)
+    rank = order.get_indexer(pd.Index(clusters, dtype=clusters.dtype))
+    numbers = iter(np.split(rank[codes], np.cumsum([len(part) for part in labels])))
+
+    def number(block: Block) -> list[Block]:
+        # An array of labels is quicker to resample than an index.
+        return [replace(block, clusters=next(numbers), units=np.asarray(block.units))]
+
+    return panel.map(number), len(clusters)

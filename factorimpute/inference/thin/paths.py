@@ -1,14 +1,15 @@
-"""Residual paths of units and of clusters, rescaled for what the fit has taken out of them."""
+"""Residual paths of units and clusters, rescaled for their sizes and for what was fitted."""
 
 from dataclasses import dataclass
 from itertools import groupby
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
+from scipy.special import softmax
 
+from ...factors.as_if import Timing, as_if
 from ...factors.fit import FirstStageFit
-from ...factors.sample.as_if import Timing, as_if
 from ...imputation.linearised import n_series
 from ...panel.blocks import Block
 from ...panel.core import Panel
@@ -17,8 +18,100 @@ from ...panel.partitions import Partitions, total
 from ...panel.patterns import Patterns
 from ...panel.scores import ClusterSums
 from ...tools.linalg import Array, sum_by
-from .by_size import BySize, geometric_mean
-from .standardising import bases, rotated
+
+
+class BySize(NamedTuple):
+    """Ferman and Pinto's variance A + B / size, as a multiple of that at a typical size."""
+
+    #: The share of the variance that falls with size, at the typical size, and one over that size.
+    sampling: float
+    inverse_size: float
+
+    def __call__(self, sizes: Any) -> Array:
+        """v = A + B / size, for some sizes. A and B are such that v is 1 at the typical size."""
+        return 1 - self.sampling + self.sampling / (sizes * self.inverse_size)
+
+    @classmethod
+    def of(cls, squares: Array, sizes: Array, least: float = 0.0) -> Self:
+        """Fit it to each row's mean squared error, so that v averages 1.
+
+        `least` is the share of the variance that is known to fall with size, from the differences
+        within clusters.
+        """
+        if not squares.any():
+            return cls(0.0, 1.0)
+        inverse_size = float(np.mean(1 / sizes))
+        if np.ptp(sizes) <= 1e-9 * sizes.max():
+            return cls(least, inverse_size)
+        return cls.posterior(squares, sizes, inverse_size, least)
+
+    @classmethod
+    def of_cells(cls, squares: Array, sizes: Array) -> Self:
+        """Fit it to cells' squared errors. One tiny cell must not set the typical size."""
+        if not squares.any():
+            return cls(0.0, 1.0)
+        return cls.posterior(squares, sizes, float(np.exp(-np.log(sizes).mean())), 0.0)
+
+    @classmethod
+    def posterior(cls, squares: Array, sizes: Array, inverse_size: float, least: float) -> Self:
+        """v = A + B / size, where B's share is its posterior mean under a flat prior from `least`.
+
+        Each of the `squares` is taken as v times a chi-squared with one degree of freedom.
+        """
+        shares, fits = least + (1 - least) * np.linspace(0.01, 0.99, 50), []
+        for share in shares:
+            variance = cls(share, inverse_size)(sizes)
+            fits.append(-np.log(variance).sum() - len(sizes) * np.log(np.mean(squares / variance)))
+        return cls(float(softmax(np.array(fits) / 2) @ shares), inverse_size)
+
+    def scales(self, cell_sizes: Array, sizes: Array) -> Array:
+        """Rows × periods: √r, where r = v(the cell's size) / v(its row's size)."""
+        return np.sqrt(self(cell_sizes) / self(sizes)[:, None])
+
+
+def geometric_mean(cell_sizes: Array, cells: Array) -> Array:
+    """Each row's size over some `cells`, which one tiny or huge cell does not sway. 1 with none."""
+    return np.exp(np.log(cell_sizes).sum(axis=1, where=cells) / np.maximum(cells.sum(axis=1), 1))
+
+
+def bases(masks: Array, regressors: Array) -> Array:
+    """Patterns × periods × regressors: an orthonormal basis of the regressors on each pattern."""
+    size = np.linalg.norm(regressors, axis=0)
+    scaled = masks[:, :, None] * regressors / np.where(size > 0, size, 1)
+    if not scaled.size:
+        return scaled
+    vectors, values, _ = np.linalg.svd(scaled, full_matrices=False)
+    return vectors * (values > 1e-7)[:, None]
+
+
+def rotated(values: Array, cells: Array, regressors: Array, scales: Array) -> Array:
+    """Q x, for rows × several × periods x. Q is the least rotation that takes D⁻¹X's span to X's.
+
+    With a and b a pair of the two spans' principal vectors, on the row's `cells`,
+
+        Q = I + Σ (2 b a' - (a + b)(a + b)' / (1 + a'b)).
+    """
+    scaled, plain = bases(cells / scales, regressors), bases(cells, regressors)
+    left, cosines, right = np.linalg.svd(scaled.swapaxes(1, 2) @ plain)
+    a, b = scaled @ left, plain @ right.swapaxes(1, 2)
+    along_sums = values @ (a + b) / (1 + cosines[:, None])
+    return values + 2 * values @ a @ b.swapaxes(1, 2) - along_sums @ (a + b).swapaxes(1, 2)
+
+
+def weighted_residuals(values: Array, cells: Array, regressors: Array, scales: Array) -> Array:
+    """e: rows × series × periods `values`, less their least-squares fit on X with weights D⁻²."""
+    basis, scaled = bases(cells / scales, regressors), values / scales[:, None]
+    return values - scaled @ basis @ basis.swapaxes(1, 2) * scales[:, None]
+
+
+def on_standardised(weights: Array, cells: Array, regressors: Array, scales: Array) -> Array:
+    """Q D b: from rows × several × periods weights b on the errors to those on standardised ones.
+
+    It keeps the variance exactly for white noise. It must be linear in b, because an estimate's
+    columns may all but cancel.
+    """
+    return rotated(weights * scales[:, None], cells, regressors, scales)
+
 
 #: Arrays of this many entries still fit in the processor's cache.
 _JOINED_ENTRIES = 2**16

@@ -22,19 +22,88 @@ from ...panel import limits
 from ...panel.core import Panel
 from ...tools.linalg import Array, as_dense
 from ..aggregates.averages import Averages
-from ..estimates import Estimates
-from ..variance.estimation import estimate
-from ..variance.sandwich import Sandwich, quickest
-from ..variance.small_sample import is_few, is_one_cluster
-from .blend import Blend, blend
+from ..estimates import Estimates, Sandwich, is_few, is_one_cluster, quickest
+from ..estimation import estimate
 from .controls import Controls
-from .expectation import Expectation, expectation
-from .exposure import Exposures, Targets
+from .expectation import Expectation, Exposures, Targets, expectation
 from .paths import UnitPaths
 from .working_model import WorkingModel
 
+#: A floor for divisors that are squared shares of V.
+_NEARLY_ZERO = 1e-30
 
-class Sides(NamedTuple):
+
+class Blend(NamedTuple):
+    """Each row's variance is `on_sandwich` times its sandwich, plus `on_model` times V."""
+
+    on_sandwich: Array
+    on_model: Array
+    df: Array
+
+
+def blend(
+    expected: Expectation,
+    model: WorkingModel,
+    n_restrictions: int,
+    from_many: Array,
+    concentration: float,
+) -> Blend:
+    """The weights and the degrees of freedom, from E and its variance as shares of V.
+
+    Many controls are left out of both V and E. `from_many` is then their variance over V, and
+    `concentration` is one over their effective number.
+    """
+    variance = np.diag(expected.covariance)
+    # A row that is zero by construction has nothing but rounding in V and E.
+    rounding = np.sqrt(np.finfo(float).eps * np.abs(expected.scatter))
+    variance = np.where(variance > rounding, variance, np.inf)
+    shown = np.maximum(expected.shown, 0) / variance
+    scatter = np.maximum(expected.scatter, 0) / variance / variance
+    from_controls = np.clip(expected.from_controls / variance / variance, 0, scatter)
+    if model.measured:
+        on_sandwich, on_model = for_joint_test(missed_share(shown), shown, scatter, n_restrictions)
+    else:
+        on_sandwich, on_model = scaled_up(shown)
+    added = np.nan_to_num(on_model)
+    # V rests on the same residuals as the controls' part of the sandwich, so their errors add up.
+    shared = on_sandwich * np.sqrt(from_controls) + added / np.sqrt(model.df)
+    noise = on_sandwich**2 * (scatter - from_controls) + shared**2 + from_many**2 * concentration
+    df = degrees_of_freedom(on_sandwich * shown + added + from_many, noise)
+    return Blend(on_sandwich, on_model, df)
+
+
+def missed_share(shown: Array) -> Array:
+    """max(0, V - E) / V: the multiple of V that is added to each row's sandwich. `shown` is E/V."""
+    return np.maximum(1 - shown, 0)
+
+
+def degrees_of_freedom(mean: Array, half_variance: Array) -> Array:
+    """Satterthwaite's ν = 2 E[v]² / Var(v), for each row's estimated variance v."""
+    return mean**2 / np.maximum(half_variance, _NEARLY_ZERO)
+
+
+def for_joint_test(
+    missed: Array, shown: Array, scatter: Array, n_restrictions: int
+) -> tuple[Array, Array]:
+    """The weights on the sandwich and on V in λ(sandwich + `missed` V) + (1 - λ)V.
+
+    λ = ν / (ν + k - 1), with ν the sandwich's own degrees of freedom and k the restrictions. So λ
+    is 1 for one restriction. With more, a few clusters would leave the covariance nearly singular.
+    """
+    df = degrees_of_freedom(shown, scatter)
+    weight = df / (df + n_restrictions - 1) if n_restrictions > 1 else np.ones(len(shown))
+    return weight, weight * missed + 1 - weight
+
+
+def scaled_up(shown: Array) -> tuple[Array, Array]:
+    """sandwich × V / E, for a model that has a shape but no size.
+
+    That is the factor C / (C - 1). It is 2 for two clusters, and fewer have no standard error.
+    """
+    return 1 / np.clip(shown, 0.5, 1), np.where(shown > 0.5 - 1e-9, 0.0, np.nan)
+
+
+class ThinFlags(NamedTuple):
     """Flags of the rows that rest on few treated clusters, and on few in the first stage."""
 
     treated: Array
@@ -121,13 +190,13 @@ class ThinRule(Sandwich):
         thin = is_few(np.maximum(estimates.support.each[estimates.size_of], self._behind))
         return bool(thin[estimates.cell_weights.ravel() > 0].any())
 
-    def sides(self, averages: Averages, rows: Array) -> Sides:
+    def sides(self, averages: Averages, rows: Array) -> ThinFlags:
         """Where each row is thin."""
         if b"sides" not in averages.memo:
             averages.memo[b"sides"] = self._sides(averages)
-        return Sides(*(flags[rows] for flags in averages.memo[b"sides"]))
+        return ThinFlags(*(flags[rows] for flags in averages.memo[b"sides"]))
 
-    def _sides(self, averages: Averages) -> Sides:
+    def _sides(self, averages: Averages) -> ThinFlags:
         estimates, weights, gradient = averages.estimates, averages.weights, averages.gradient
         treated = is_few(averages.concentration)
         if averages.fixed:
@@ -145,7 +214,7 @@ class ThinRule(Sandwich):
         if slopes:
             on_slopes = gradient[:, estimates.cells.size + np.array(slopes)]
             stage |= abs(on_slopes).sum(axis=1) > 0
-        return Sides(treated, stage)
+        return ThinFlags(treated, stage)
 
     def covariance(self, averages: Averages, rows: Array) -> Array:
         """Rows × rows: sandwich + max(0, V - E) for the thin rows, and the sandwich for the others.

@@ -10,13 +10,14 @@ import pandas as pd
 from ...exceptions import InputError
 from ...panel.partitions import Partitions
 from ...tools.linalg import Array
-from .. import cells, regressors, timing
-from ..formula import Formula, Term, Variable, variables_of
-from ..layout import Keys
-from ..rows import Long, Rows
-from ..weights import named_cells, negative_weights
-from .means import Means, cell_means, distinct_rows
-from .people import People, Questionnaire
+from ..columns import cells
+from ..columns.layout import Keys
+from ..columns.rows import Long, Rows
+from ..terms import regressors
+from ..terms.formula import Formula, Term, Variable, variables_of
+from ..units import timing
+from ..units.weights import named_cells, negative_weights
+from .people import Means, People, RowSettings, cell_means, distinct_rows
 
 #: The name of the cells' total weights, which no column of the user's can have.
 TOTAL_WEIGHT = ("total weight",)
@@ -53,7 +54,7 @@ class Collapsed(NamedTuple):
     averaged: set[str]
 
 
-def collapse(questionnaire: Questionnaire, long: Long) -> Collapsed:
+def collapse(questionnaire: RowSettings, long: Long) -> Collapsed:
     """One pass over the rows."""
     batches, dropped, n_read, averaged = long.rows.sum(partial(_batch, questionnaire, long.unit))
     if not batches:
@@ -119,7 +120,7 @@ def collapse(questionnaire: Questionnaire, long: Long) -> Collapsed:
     )
 
 
-def _batch(questionnaire: Questionnaire, unit: Any, rows: Rows) -> tuple | None:
+def _batch(questionnaire: RowSettings, unit: Any, rows: Rows) -> tuple | None:
     if not len(rows.frame):
         return None
     people, n_periods = People(questionnaire, rows), len(questionnaire.calendar)
@@ -175,7 +176,7 @@ def treatment_codes(formula: Formula, column: pd.Series) -> Array:
     return cells.distinct(pd.Series(cells.status(column, formula.treatment.name), copy=False))[0]
 
 
-def _baseline_columns(questionnaire: Questionnaire, rows: Rows) -> dict[Variable, Array]:
+def _baseline_columns(questionnaire: RowSettings, rows: Rows) -> dict[Variable, Array]:
     """Dummies and products are formed for each individual, and only then averaged."""
     by_period: dict[Any, tuple[Term, ...]] = {}
     for term in questionnaire.formula.baseline:

@@ -12,15 +12,14 @@ from ...panel.core import Panel
 from ...panel.partitions import Partitions
 from ...tools.linalg import Array
 from ...tools.messages import count, listing, quoted
-from .. import sample
-from ..layout import Layout
+from ..columns.layout import Layout
+from ..columns.rows import Long
 from ..log import Log
-from ..rows import Long
-from ..weights import ZERO_WEIGHT
+from ..units import selection
+from ..units.weights import ZERO_WEIGHT
 from .collapse import Collapsed
-from .people import Questionnaire
-from .record import Individuals
-from .within import Slopes, adjusted
+from .people import RowSettings
+from .within import Individuals, Slopes, adjusted
 
 #: The share of the variance of the cells' changes that errors in the slopes may make up. With k
 #: covariates that do vary among n individuals, it is of the order of k / n.
@@ -37,7 +36,7 @@ def require_complete(collapsed: Collapsed) -> None:
 
 
 def finish(
-    panel: Panel, log: Log, collapsed: Collapsed, questionnaire: Questionnaire, long: Long
+    panel: Panel, log: Log, collapsed: Collapsed, questionnaire: RowSettings, long: Long
 ) -> tuple[Panel, Log]:
     """Count each cell's rows, and adjust for the covariates. `long` holds the individuals."""
     periods = collapsed.long.usable[: panel.design.n_periods]
@@ -100,7 +99,7 @@ def _with_dropped_rows(log: Log, dropped: dict[str, int]) -> Log:
     if not dropped:
         return log
     reasons, nothing = _by_reason(dropped), np.full(len(dropped), None)
-    records = sample.record(
+    records = selection.record(
         nothing, nothing, [_by_reason(dict([e])) for e in sorted(dropped.items())]
     )
     message = f"Dropped {count(sum(dropped.values()), 'row')} ({reasons}). See res.dropped."

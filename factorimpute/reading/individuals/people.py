@@ -2,22 +2,23 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from ...tools.linalg import Array
-from .. import cells, regressors
-from ..calendar import Calendar
-from ..expressions import compared
-from ..formula import Formula, variables_of
-from ..rows import Rows
-from ..weights import ZERO_WEIGHT
+from ..columns import cells
+from ..columns.rows import Rows
+from ..periods.calendar import Calendar
+from ..terms import regressors
+from ..terms.expressions import compared
+from ..terms.formula import Formula, variables_of
+from ..units.weights import ZERO_WEIGHT
 
 
 @dataclass(frozen=True)
-class Questionnaire:
+class RowSettings:
     """What every batch needs to know to read its rows in the same way."""
 
     formula: Formula
@@ -31,7 +32,7 @@ class Questionnaire:
 class People:
     """The rows of one batch."""
 
-    def __init__(self, questionnaire: Questionnaire, rows: Rows) -> None:
+    def __init__(self, questionnaire: RowSettings, rows: Rows) -> None:
         self.questionnaire, self.rows = questionnaire, rows
         #: Each row's position among `units` and among the periods, or -1.
         self.unit, self.units, self.period = rows.keys.positions(questionnaire.calendar)
@@ -93,3 +94,33 @@ class People:
         """Each row's position in an array of labels, or -1."""
         # An index of its own, since threads cannot share the hash table that pandas builds.
         return cells.spread(cells.plain_index(units).get_indexer(self.units), self.unit, -1)
+
+
+class Means(NamedTuple):
+    """One variable's mean in each cell, or NaN, and the weight behind it."""
+
+    values: Array
+    weights: Array
+
+
+def cell_means(cell: Array, n_cells: int, values: Array, weights: Array) -> Means:
+    """Over the rows that have a value and a positive weight.
+
+    It is measured from one of the cell's own values, so that a constant comes out exactly.
+    """
+    if not (usable := np.isfinite(values) & (weights > 0)).all():
+        cell, values, weights = cell[usable], values[usable], weights[usable]
+    origin = np.full(n_cells, np.nan)
+    origin[cell] = values
+    totals = np.bincount(cell, weights, n_cells)
+    deviations = np.bincount(cell, weights * (values - origin[cell]), n_cells)
+    return Means(origin + deviations / np.where(totals > 0, totals, 1), totals)
+
+
+def distinct_rows(cell: Array, codes: Array) -> Array:
+    """For each cell, a row with each of its distinct codes, up to two. A code of -1 is skipped."""
+    rows = np.flatnonzero(codes >= 0)
+    one = np.full(cell.max(initial=-1) + 1, -1)
+    one[cell[rows]] = rows
+    others = rows[codes[rows] != codes[one[cell[rows]]]]
+    return np.append(one[one >= 0], others[~pd.Index(cell[others]).duplicated()])

@@ -17,8 +17,8 @@ from ...panel.core import Panel
 from ...panel.partitions import Partitions
 from ...tools.linalg import COLLINEAR, ROUNDING, Array, independent, solve, sum_by, whitener
 from ...tools.messages import quoted
-from ..rows import Rows
-from .people import People, Questionnaire
+from ..columns.rows import Rows
+from .people import People, RowSettings
 
 
 class Slopes(NamedTuple):
@@ -43,7 +43,7 @@ class _Cells(NamedTuple):
 
 
 def adjusted(
-    panel: Panel, periods: Array, questionnaire: Questionnaire, rows: Partitions[Rows]
+    panel: Panel, periods: Array, questionnaire: RowSettings, rows: Partitions[Rows]
 ) -> tuple[Panel, Slopes | None]:
     """Take Xβ out of the outcome. Covariates with no variation of their own within cells stay.
 
@@ -120,7 +120,7 @@ def _cells(panel: Panel, periods: Array, n_periods: int) -> _Cells:
 
 
 def _deviations(
-    questionnaire: Questionnaire, table: _Cells, rows: Rows
+    questionnaire: RowSettings, table: _Cells, rows: Rows
 ) -> tuple[Array, Array, Array]:
     """For the rows in untreated cells: series × rows less their cells' means, weights and units."""
     people = People(questionnaire, rows)
@@ -135,7 +135,7 @@ def _deviations(
     return deviations, people.weights[at], unit[at]
 
 
-def _gram(questionnaire: Questionnaire, table: _Cells, rows: Rows) -> Array | None:
+def _gram(questionnaire: RowSettings, table: _Cells, rows: Rows) -> Array | None:
     """Σ v zz', where z holds a row's deviations."""
     if not len(rows.frame):
         return None
@@ -144,7 +144,7 @@ def _gram(questionnaire: Questionnaire, table: _Cells, rows: Rows) -> Array | No
 
 
 def _scores(
-    questionnaire: Questionnaire, table: _Cells, own: Array, slopes: Array, rows: Rows
+    questionnaire: RowSettings, table: _Cells, own: Array, slopes: Array, rows: Rows
 ) -> tuple[Array, Array] | None:
     """Σ v x̃(ỹ - x̃'β) by unit, and Σ v² x̃x̃'. A tilde marks a deviation from the cell's mean."""
     if not len(rows.frame):
@@ -176,3 +176,25 @@ def adjust_cells(
             adjustment_noise=mix @ slopes.root,
         )
     ]
+
+
+class Individuals(NamedTuple):
+    """The field names, here and in `Slopes`, are keys of the file format."""
+
+    slopes: Slopes | None
+    #: The columns in which a row needs a value, beside those of the formula and the weights.
+    traits: tuple[Any, ...]
+    #: The number of rows in the data, used or not.
+    n_read: int
+
+    def pack(self) -> dict[str, Any]:
+        """As plain values."""
+        return self._asdict() | {"slopes": self.slopes and self.slopes._asdict()}
+
+    @classmethod
+    def unpack(cls, packed: dict[str, Any] | None) -> "Individuals | None":
+        """The inverse of `pack`."""
+        if packed is None:
+            return None
+        slopes = packed["slopes"] and Slopes(**packed["slopes"])
+        return cls(slopes, packed["traits"], packed["n_read"])

@@ -1,0 +1,253 @@
+"""Ridge QLD's prediction of a residual path, as a masked first stage.
+
+See "Ridge QLD" in docs/maths.md.
+"""
+
+from copy import copy
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+from typing import Self
+
+import numpy as np
+
+from ...panel.blocks import Block
+from ...panel.design import Design
+from ...panel.operators import Operators, Product
+from ...panel.patterns import Patterns
+from ...panel.scores import Scores
+from ...tools.linalg import Array, times
+from ..fit import Bias, Description
+from ..masked.control_sample import ControlSample
+from ..masked.coordinates import Coordinates
+from ..masked.fit import BlockTerms, MaskedFit
+from ..masked.prediction import Predictor, PredictorCache, Root
+from ..masked.projection import State
+from .variance import Leverage, leave_one_out_scores, leverage_on_noise, leverage_on_slopes
+
+
+class RidgePredictor(Predictor):
+    """Generalised least squares under M = S + κ̃ΠΠ'. `signal` is √κ̃ Π, periods × instruments."""
+
+    def __init__(self, masks: Array, known: Array, root: Root, signal: Array) -> None:
+        super().__init__(masks, known, root)
+        self._known, self._signal = known, signal
+
+    @cached_property
+    def operators(self) -> Operators:
+        """R: prediction errors outside each pattern, and on it e - κ̃ΠΠ'We less the known factors.
+
+        The noise would fit the pattern's own cells exactly, so the placebos keep it.
+        """
+        within, cells = Predictor(self.masks, self._known).weights, 1.0 * self.masks
+        if not self._signal.any():
+            return self.errors + within
+        gap = Product(within.on(self._signal.T), self.weights.on(self._signal.T), -cells, cells)
+        return self.errors + within + Operators.of(gap)
+
+    @property
+    def held_out_operators(self) -> Operators:
+        """R, with each of the pattern's own cells predicted from the others: (We)_t / W_tt."""
+        diagonal = self.weights.entries_on_diagonal()
+        return self.errors + self.weights.scale_rows(1 / np.where(diagonal > 0, diagonal, np.inf))
+
+
+@dataclass(frozen=True)
+class Prior:
+    """M = S + κ̃ΠΠ', where S is `noise` and Π is `paths`. The `known` factors have free loadings."""
+
+    known: Array
+    noise: Array
+    paths: Array
+    kappa: float
+
+    @cached_property
+    def predictor(self) -> PredictorCache[RidgePredictor]:
+        """From patterns × periods flags of the untreated cells to the prediction from them."""
+        signal = np.sqrt(self.kappa) * self.paths
+        root = Root.of(self.noise, signal if self.kappa else None)
+        return PredictorCache(partial(RidgePredictor, known=self.known, root=root, signal=signal))
+
+
+def predicted_loadings(instruments: Array, weighted: Array, paths: Array, kappa: float) -> Array:
+    """w + κ̃ Π'M⁻¹e for each unit: how its imputed path moves with the slopes Π.
+
+    `instruments` is w, units × L. `weighted` is M⁻¹e on the untreated cells, units × periods, and
+    `paths` is Π, periods × L. The second term is the posterior mean of the unit's loading gap.
+    """
+    return instruments + times(weighted, kappa * paths)
+
+
+@dataclass(eq=False)
+class RidgeFit(MaskedFit):
+    """The regression of the controls' paths on the instruments, and each cohort's prediction.
+
+    A predicted path moves with the instruments' slopes through the loading gap that they leave.
+    The moments and effects are linear in the parameters, with that gap held at its estimate.
+    """
+
+    controls: ControlSample
+    state: State
+    #: What weights the regression, and what treated cells are predicted under.
+    regression_prior: Prior
+    prior: Prior
+    description: Description = field(default_factory=Description)
+    #: The untreated cells that a treated unit needs beyond one for each known factor.
+    extra_cells: int = 0
+    leverage: Leverage = field(default_factory=Leverage)
+    allowance: Bias | None = None
+    #: δ, if any unit has gaps.
+    gap: Array | None = None
+    #: Whether the operators predict each untreated cell from the others, and whether they may.
+    predicts: bool = False
+    may_predict: bool = True
+
+    interpolates = True
+
+    def __post_init__(self) -> None:
+        state = self.state
+        coordinates = Coordinates.of(self.controls, self.prior.known, state.paths.shape[1])
+        params = coordinates.join(state.paths, state.slopes, state.periods)
+        super().__init__(self.controls, coordinates, params, self.description)
+
+    @cached_property
+    def plain(self) -> Prior:
+        """S alone."""
+        return replace(self.prior, kappa=0.0) if self.prior.kappa else self.prior
+
+    def factors(self, params: Array) -> Array:
+        """No count is chosen, so there are none."""
+        return np.zeros((self.controls.design.n_periods, 0))
+
+    def held_out(self) -> Self:
+        """Least squares would give TWFE's placebos, so these use ridge's own weights."""
+        return replace(self, predicts=True) if self.may_predict and not self.predicts else self
+
+    def with_design(self, design: Design) -> Self:
+        """The same parameters, for other starts of treatment."""
+        twin = copy(self)
+        twin.controls = replace(self.controls, design=design)
+        return twin
+
+    def regression(self, block: Block) -> tuple[Array, Array, list[Array]]:
+        """The residual paths e, the instruments and the covariates.
+
+        A path is measured from its first cell, since a large unit effect would cost precision.
+        """
+        state = self.state
+        instruments = self.controls.instruments(block)[:, : state.paths.shape[1]]
+        residuals, covariates = self.residuals(block, state.slopes, state.periods)
+        residuals -= times(instruments, state.paths.T)
+        first = 0 if block.seen is None else block.seen.argmax(axis=1)
+        residuals -= residuals[np.arange(len(block)), first][:, None]
+        return residuals, instruments, covariates
+
+    def filled(self, block: Block) -> Array:
+        """The residual paths, with the cells that are missing or treated predicted under S."""
+        patterns, residuals = self.controls.design.patterns(block), self.regression(block)[0]
+        return residuals - patterns.apply(self.plain.predictor(patterns.masks).errors, residuals)
+
+    def _terms(self, params: Array, block: Block, prior: Prior) -> BlockTerms:
+        patterns = self.controls.design.patterns(block)
+        residuals, instruments, covariates = self.regression(block)
+        weights, regressors = prior.predictor(patterns.masks).weights, instruments
+        if prior.kappa:
+            weighted = patterns.apply(weights, residuals)
+            regressors = predicted_loadings(instruments, weighted, prior.paths, prior.kappa)
+        if params is not self.params:
+            paths, slopes, periods = self.coordinates.split(params - self.params)
+            moved = regressors @ paths.T + periods[block.region]
+            residuals = (
+                residuals - moved - sum(b * x for b, x in zip(slopes, covariates, strict=True))
+            )
+        return BlockTerms(patterns, weights, residuals, regressors, instruments, covariates)
+
+    def terms(self, params: Array, block: Block) -> BlockTerms:
+        """A block as the first stage sees it."""
+        return self._terms(params, block, self.regression_prior)
+
+    def operators(self, params: Array, masks: Array) -> Operators:
+        """The best linear prediction under the learned prior."""
+        predictor = self.prior.predictor(masks)
+        return predictor.held_out_operators if self.predicts else predictor.operators
+
+    def imputation_terms(self, params: Array, block: Block) -> BlockTerms:
+        """A block as imputation sees it."""
+        terms = self._terms(params, block, self.prior)
+        return terms._replace(operators=self.operators(params, terms.patterns.masks))
+
+    def effects(self, params: Array, block: Block) -> Array:
+        """R e, which is units × periods. A treated unit with gaps gets R(e - Πδ) + R̄Πδ.
+
+        R̄ is the unit's R without the gaps. So it keeps no more of the pooled loading gap δ than a
+        complete unit would.
+        """
+        design, patterns = self.controls.design, self.controls.design.patterns(block)
+        if params is self.params:  # The loading gaps are not needed here.
+            residuals = self.regression(block)[0]
+        else:
+            residuals = self._terms(params, block, self.prior).residuals
+        operators = self.operators(params, patterns.masks)
+        if self.gap is None or block.seen is None or block.never_treated:
+            return patterns.apply(operators, residuals)
+        shared, complete = self.state.paths @ self.gap, design.patterns(replace(block, seen=None))
+        kept = self.operators(params, complete.masks).on(shared[None])[complete.codes, 0]
+        return patterns.apply(operators, residuals - shared) + kept
+
+    def can_impute(self, block: Block) -> Array:
+        """Flag the units whose cells give the known factors' loadings, with enough to spare."""
+        design = self.controls.design
+        masks, codes = design.patterns(block)
+        enough = masks.sum(axis=1) >= design.n_known + self.extra_cells
+        return (enough & Predictor(masks, design.known).identified)[codes]
+
+    def early_paths(self, block: Block, prior: Prior) -> tuple[Array, Array]:
+        """Units × periods: e, and M⁻¹e on the untreated cells among a typical cohort's pre-periods.
+
+        M⁻¹ leaves the known factors' loadings free.
+        """
+        design, residuals = self.controls.design, self.regression(block)[0]
+        masks, codes = design.patterns(block)
+        early = Patterns.of(masks & (np.arange(design.n_periods) < self.leverage.n_pre))
+        return residuals, prior.predictor(early.masks).weights.apply(residuals, early.codes[codes])
+
+    @cached_property
+    def _most_leverage(self) -> float:
+        """1 - 1/n, for the most controls in any period."""
+        return 1 - 1 / self.controls.counts.sum(axis=0).max()
+
+    def _weighted_leverage(self, block: Block, leverage: Array) -> Array:
+        """Times each unit's weight. Only rounding could take it above 1 - 1/n."""
+        return np.minimum(block.weigh(leverage[:, None])[:, 0], self._most_leverage)
+
+    def on_noise(self, block: Block) -> Array:
+        """h, each control's leverage on S."""
+        leverage = leverage_on_noise(*self.early_paths(block, self.prior), self.leverage.per_weight)
+        return self._weighted_leverage(block, leverage)
+
+    def on_slopes(self, block: Block) -> Array:
+        """g, each control's leverage on Π."""
+        instruments = self.controls.instruments(block)[:, : self.state.paths.shape[1]]
+        leverage = leverage_on_slopes(instruments, self.controls.weights.sum())
+        return self._weighted_leverage(block, leverage)
+
+    def scores(self, block: Block) -> Scores | None:
+        """The moments, made as noisy as a new unit's would be."""
+        if (moments := self.local_moments(self.params, block)) is None:
+            return None
+        rows = leave_one_out_scores(moments.rows, self.on_noise(block), self.on_slopes(block))
+        return moments._replace(rows=rows)
+
+    @property
+    def score_scale(self) -> float:
+        """1 / √(1 - g), at the mean leverage L/n."""
+        n_slopes = self.n_fitted_paths
+        return (1 - n_slopes / max(self.controls.n_units, n_slopes + 1)) ** -0.5
+
+    @property
+    def optimism(self) -> float:
+        """1 / (1 - h)², at the mean leverage on S."""
+        return (1 - self.leverage.mean) ** -2
+
+    def bias(self) -> Bias | None:
+        """The allowance."""
+        return self.allowance

@@ -1,0 +1,141 @@
+"""From a solved first stage to its `Estimates`, in one pass over the blocks."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from ..exceptions import InputError
+from ..factors.fit import Bias, FirstStageFit, mean_moments
+from ..imputation.forecasts import StackedFit
+from ..imputation.masked import paths_for
+from ..imputation.operators import Residuals
+from ..panel import limits
+from ..panel.blocks import Block
+from ..panel.core import Group, Panel
+from ..panel.covariance import Covariance, Piece
+from ..panel.design import Design
+from ..tools.linalg import Array
+from .estimates import Estimates, Link, Support
+from .influence import Influence, SecondStage
+
+#: The most entries that the cells' derivatives may have for all of them to be kept.
+_KEPT_SLOPES = 2**22
+
+
+def estimate(panel: Panel, fit: FirstStageFit, cov_type: str) -> Estimates:
+    """Find the effects, and their joint covariance in one pass over the blocks."""
+    known: Array | bool = cov_type == "naive"
+    if cov_type == "published":
+        published = fit.as_published()
+        if published is None:
+            raise InputError(
+                "cov_type='published' exists for method='qld' and 'cce' only, on complete units "
+                "with never-treated controls. Use 'robust' or 'naive'."
+            )
+        fit, known = published
+    return group_means(panel, paths_for(fit, panel.design), panel.treated, cov_type, known)
+
+
+def influence_for(panel: Panel, paths: Residuals, groups: list[Group], n_moments: int) -> Influence:
+    """On the groups' means, or on a second stage's coefficients."""
+    if panel.design.second_stage:
+        return SecondStage(panel, paths, n_moments)
+    return Influence(panel, paths, groups, n_moments)
+
+
+def group_means(
+    panel: Panel,
+    paths: Residuals,
+    groups: list[Group],
+    cov_type: str = "robust",
+    known: Array | bool = False,
+) -> Estimates:
+    """The mean of some paths in each of some groups, with the first stage's noise counted."""
+    fit, bread = paths.fit, paths.fit.influence_map(panel).T
+    limits.check_dense(min(bread.shape[1], panel.n_units))
+    influence = influence_for(panel, paths, groups, bread.shape[1])
+    covariance = panel.covariance(influence.scores, influence.size)
+    slope = influence.slopes(panel)
+    keep = influence.means.size * bread.shape[0] <= _KEPT_SLOPES
+    slopes = np.vstack([slope(g) for g in range(len(groups))]) if keep else slope
+    overlap = covariance.select(influence.sizes.start, influence.sizes.stop)
+    estimates = Estimates(
+        cells=influence.means.reshape(influence.shape),
+        stage=fit.params,
+        covariance=covariance,
+        link=Link(slopes, bread, np.logical_not(known)),
+        cov_type=cov_type,
+        support=Support(overlap, len(panel.treated), panel.n_clusters[0]),
+        cohorts=np.array([group.mean.cohort for group in groups]),
+        subgroups=np.array([group.mean.subgroup for group in groups]),
+        weights=np.array([group.weight for group in groups]),
+        n_units=np.array([group.n_units for group in groups]),
+        cell_weights=np.array([group.cell_weights for group in groups]),
+        slopes=dict(fit.slopes),
+        origins=fit.cell_origins(groups) if isinstance(fit, StackedFit) else None,
+        second_stage=influence if isinstance(influence, SecondStage) else None,
+    )
+    if panel.names.n_slope_errors and cov_type == "robust":
+        estimates = _with_composition(estimates, *slope_responses(panel, paths, influence, bread))
+    bias = fit.bias() if cov_type == "robust" else None
+    return estimates if bias is None else _with_allowance(estimates, bias, panel.design)
+
+
+def _with_composition(estimates: Estimates, direct: Array, params: Array) -> Estimates:
+    """The cells move directly, and through the first stage."""
+    through = np.hstack([params @ estimates.slope(g).T for g in range(len(estimates.cells))])
+    piece = Piece(np.arange(estimates.first_size), np.hstack([direct + through, params]))
+    return replace(estimates, composition=Covariance(estimates.width, (piece,)))
+
+
+def _with_allowance(estimates: Estimates, bias: Bias, design: Design) -> Estimates:
+    """Each bias moves the cells through their derivative in the parameters."""
+    roots = bias.common, bias.own, bias.unspanned
+    slopes = map(estimates.slope, range(len(estimates.cells)))
+    moved = np.array([slope @ np.hstack(roots) for slope in slopes])
+    common, own, unspanned = np.split(moved, np.cumsum([r.shape[1] for r in roots[:2]]), axis=2)
+    columns = np.arange(estimates.cells.size).reshape(moved.shape[:2])
+    effects = np.ones(columns.shape, dtype=bool)
+    if not design.second_stage:
+        effects = np.tile(estimates.event_time >= -design.anticipation, estimates.cells.shape[1])
+    pieces = [Piece(columns.ravel(), common.reshape(columns.size, -1).T)]
+    for cohort in np.unique(estimates.cohorts) if own.any() else ():
+        at = estimates.cohorts == cohort
+        pieces.append(Piece(columns[at].ravel(), own[at].reshape(columns[at].size, -1).T))
+    return replace(
+        estimates,
+        allowance=Covariance(estimates.width, tuple(pieces)),
+        unspanned=Covariance(estimates.width, (Piece(columns[effects], unspanned[effects].T),)),
+        unspanned_df=bias.df,
+    )
+
+
+def slope_responses(panel: Panel, paths: Residuals, influence: Influence, bread: Array) -> tuple:
+    """C'd, where d is a derivative in β and CC' = Var(β). Its squares sum to d' Var(β) d.
+
+    An error in β of one column c of C lowers each cell's outcome by x̄'c. This gives columns × cells
+    for the effects at a fixed first stage, and columns × parameters for the first stage. `bread`
+    takes the summed moments to the parameters. Central differences are exact for linear and
+    quadratic moments.
+    """
+
+    def shifted(direction: int, sign: int) -> tuple[Array, Array]:
+        moved = panel.map(partial(_shift, direction, sign))
+        means = influence.means_on(moved)
+        return means.ravel(), mean_moments(paths.fit, paths.params, moved) * panel.controls.weight
+
+    cells, params = [], []
+    for direction in range(panel.names.n_slope_errors):
+        up, down = shifted(direction, 1), shifted(direction, -1)
+        cells.append((up[0] - down[0]) / 2)
+        params.append(bread @ (up[1] - down[1]) / 2)
+    return np.array(cells), np.array(params)
+
+
+def _shift(direction: int, sign: int, block: Block) -> list[Block]:
+    assert block.adjustment_noise is not None
+    shift = sign * block.adjustment_noise[:, :, direction]
+    moved = replace(block, outcome=block.outcome - shift, adjustment=block.adjustment + shift)
+    moved.memo.update(block.memo)
+    return [moved]

@@ -1,1 +1,0 @@
-"""Wald tests, and test results that state their null and verdict."""

@@ -1,1 +1,0 @@
-"""The sandwich covariance: each unit's influence, and the finite-sample factors."""

@@ -1,0 +1,1 @@
+"""Joining a finished fit to the user's columns and rows."""

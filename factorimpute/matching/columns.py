@@ -1,0 +1,265 @@
+"""The user's further columns, and splitting a panel's treated units by one of them."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..exceptions import InputError
+from ..panel import limits
+from ..panel.blocks import Block
+from ..panel.core import Panel
+from ..reading.columns import cells
+from ..reading.columns.frames import Table
+from ..reading.individuals.within import Individuals
+from ..tools.linalg import Array
+from ..tools.messages import count, listing
+from .rows import require_same_labels
+from .treated_cells import TreatedCells
+
+#: The columns that a fit supplies, unless the data have their own.
+_SUPPLIED = ("event_time", "cohort")
+_ADDED = "If you have added it to a copy of the frame, fit again on that."
+
+
+class UserColumns:
+    """Columns that are read from the user's table, and remembered so that they can be saved."""
+
+    def __init__(
+        self,
+        table: Table | None,
+        used: dict[Any, pd.Series] | None = None,
+        by_cell: dict[Any, pd.Series] | None = None,
+    ) -> None:
+        #: Those that were read by unit, and those that were read in the `TreatedCells`.
+        self.table, self.used, self.by_cell = table, used or {}, by_cell or {}
+        #: A lazy query's rows as they first came, which every value for each row must follow.
+        self.first_rows: pd.DataFrame | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"by_cell": self.for_saving(), "first_rows": None}
+
+    def get(self, panel: Panel, name: Any, option: str = "by") -> pd.Series:
+        """A column's values in each unit, as a Series indexed by unit."""
+        if isinstance(name, pd.Series):
+            values = self.by_label(panel, name)
+            return _distinct(values.droplevel(1)) if values.index.nlevels == 2 else values
+        if self.table is not None:
+            self.used[name] = _by_unit(self.table, panel, self._require(option, name))
+        elif name not in list(self.used):
+            raise _not_saved(name)
+        return self.used[name]
+
+    def _require(self, option: str, name: Any) -> Any:
+        assert self.table is not None
+        self.table.refresh()
+        try:
+            return self.table.require(option, name)
+        except InputError as error:
+            raise InputError(f"{error} {_ADDED * isinstance(name, str)}".strip()) from None
+
+    def by_label(self, panel: Panel, values: pd.Series) -> pd.Series:
+        """A Series indexed by unit, or by unit and period. Other labels could pass for those."""
+        keys, table = [panel.names.unit, panel.names.periods.name], self.table
+        if values.index.names == keys[::-1]:
+            return values.swaplevel()
+        columns = keys if table is None else table.names
+        for level, key in zip(values.index.names, keys, strict=False):
+            if level != key and level in columns and not self._is_unit(panel, level):
+                raise InputError(
+                    f"The Series {values.name!r} is indexed by {level!r}, and not by {key!r}. Add "
+                    "it to the data as a column, and give that column's name."
+                )
+        if values.index.nlevels > 2 or self._numbers_rows(panel, values):
+            raise InputError(
+                f"The Series {values.name!r} seems to be indexed by the data's rows, and not by "
+                "unit. Give the name of its column instead. If its index does hold the units, say "
+                f"so with .rename_axis({keys[0]!r})."
+            )
+        return values
+
+    def _is_unit(self, panel: Panel, name: Any) -> bool:
+        if self.table is None:
+            return False
+        values = _by_unit(self.table, panel, name)
+        return values.tolist() == values.index.tolist()
+
+    def _numbers_rows(self, panel: Panel, values: pd.Series) -> bool:
+        """Whether an index of integers, which is not named as the unit, may count rows."""
+        index, table, unit = values.index, self.table, panel.names.unit
+        if index.nlevels > 1 or index.name == unit:
+            return False
+        if table is not None and index.name is None and index.equals(table.index):
+            return True
+        if index.dtype.kind not in "iu":
+            return False
+        first, *rest = panel.sum(lambda block: [block.units])
+        fitted = first.append(rest)
+        known = fitted if table is None else _by_unit(table, panel, unit).index
+        strangers = not index.isin(known).all()
+        if table is not None and values.name in table.names and index.is_unique:
+            # It is a column of the data by name, so the data show whether it is read rightly.
+            column = _by_unit(table, panel, values.name)
+            column = column[column.index.isin(index)]
+            if len(column) and values.loc[column.index].tolist() == column.tolist():
+                return False
+            return strangers or index.equals(pd.RangeIndex(len(index)))
+        # Every unit has two rows or more, so row numbers run to twice the units or beyond.
+        return strangers and (len(index) >= 2 * len(known) or not fitted.isin(index).all())
+
+    def for_saving(self) -> dict[Any, pd.Series | None]:
+        """`by_cell`, with None for an unused column that has the name of one of a fit's own."""
+        if self.table is not None:
+            self.table.refresh()
+        hiding = [] if self.table is None else [n for n in _SUPPLIED if n in self.table.names]
+        return {**dict.fromkeys(name for name in hiding if name not in self.used), **self.by_cell}
+
+    def names(self, treated: TreatedCells) -> list[Any]:
+        """The columns that `in_cells` can give."""
+        if self.table is not None:
+            self.table.refresh()
+        held = [*self.by_cell, *self.used] if self.table is None else self.table.names
+        return [*held, treated.names.unit, treated.names.periods.name, *_SUPPLIED]
+
+    @contextmanager
+    def explaining_absent_columns(self) -> Iterator[None]:
+        """A column may be absent only because it was not saved, or went into another frame."""
+        try:
+            yield
+        except InputError as error:
+            if "column" not in vars(error):
+                raise
+            if self.table is None:
+                raise _not_saved(vars(error)["column"]) from error
+            raise InputError(f"{error} {_ADDED}") from None
+
+    def in_cells(
+        self, treated: TreatedCells, individuals: Individuals | None, names: list[Any]
+    ) -> pd.DataFrame:
+        """Some columns, with a row for each treated cell. The user's own come before the fit's."""
+        keys = treated.names.unit, treated.names.periods.name
+        if (table := self.table) is not None:
+            wanted = [name for name in names if name in table.names and name not in keys]
+            self.by_cell |= treated.read(table, individuals, wanted) if wanted else {}
+        columns = {name: self._in_cells(treated, name) for name in names}
+        return pd.DataFrame(columns, index=pd.RangeIndex(len(treated)), copy=False)
+
+    def _in_cells(self, treated: TreatedCells, name: Any) -> pd.Series:
+        if name in self.by_cell:
+            if self.by_cell[name] is None:
+                raise _not_saved(name)
+            return self.by_cell[name]
+        if name in self.used:
+            return treated.looked_up(require_constant(self.used[name]))
+        if (column := treated.own_column(name)) is None:
+            raise _not_saved(name)
+        return column
+
+    def for_bins(
+        self, panel: Panel, treated: TreatedCells, individuals: Individuals | None, by: Any
+    ) -> pd.Series:
+        """By treated unit, or by unit and period in the treated cells if it changes over time."""
+        given = isinstance(by, pd.Series)
+        known = self.names(treated)
+        by_unit = list(self.used) if self.table is None else self.table.names
+        if not isinstance(by, str) or by in by_unit or by not in known:
+            values = _distinct(self.get(panel, by))
+            if values.index.is_unique:
+                return values.reindex(treated.units.rename(panel.names.unit))
+        if given:
+            values = treated.looked_up(self.by_label(panel, by)).rename(by.name)
+        else:
+            values = self.in_cells(treated, individuals, [by])[by]
+        return values.set_axis(treated.index)
+
+    def weights_in_cells(
+        self, panel: Panel, treated: TreatedCells, individuals: Individuals | None, weights: Any
+    ) -> pd.Series:
+        """From a column or a Series. Individuals' weights are added up."""
+        if isinstance(weights, pd.Series):
+            return treated.looked_up(self.by_label(panel, weights))
+        if self.table is not None:
+            self._require("weights", weights)
+        if individuals is None:
+            return self.in_cells(treated, None, [weights])[weights]
+        if self.table is not None:
+            self.by_cell["total", weights] = treated.read_total(self.table, individuals, weights)
+        if ("total", weights) not in self.by_cell:
+            raise _not_saved(weights)
+        return self.by_cell["total", weights]
+
+
+def _by_unit(table: Table, panel: Panel, name: Any) -> pd.Series:
+    unit = panel.names.unit
+    require_same_labels(table, panel.names, (unit,))
+    frames = table.read([unit, name], unit)
+    pairs = pd.concat(frames.sum(lambda frame: [frame.dropna().drop_duplicates()]))
+    pairs = pairs.drop_duplicates()
+    return pd.Series(pairs[name].array, index=cells.plain_index(pairs[unit]), name=name)
+
+
+def _distinct(values: pd.Series) -> pd.Series:
+    """Each unit's distinct values."""
+    codes = cells.labels(values)[0]
+    repeated = pd.DataFrame({"unit": values.index, "code": codes}).duplicated().to_numpy()
+    return values[(codes >= 0) & ~repeated]
+
+
+def _not_saved(name: Any) -> InputError:
+    return InputError(
+        f"Saved results hold only the columns used in this way before saving, and {name!r} is not "
+        "one. Pass it as a Series indexed by unit. Among terms, write the name of the variable "
+        "that holds it."
+    )
+
+
+def require_constant(values: pd.Series) -> pd.Series:
+    """One value for each unit that has any."""
+    values = _distinct(values)
+    if len(varying := values.index[values.index.duplicated()].unique()):
+        raise InputError(
+            f"{values.name!r} varies within {count(len(varying), 'unit')} ({listing(varying)}). "
+            "It needs one value for each unit, such as its value before treatment."
+        )
+    return values
+
+
+def split(panel: Panel, values: pd.Series) -> tuple[Panel, pd.Index]:
+    """A panel whose treated blocks each hold one subgroup, and the subgroups' labels."""
+    values = require_constant(values)
+    codes, labels = cells.labels(values)
+    declared = values.cat.categories if isinstance(values.dtype, pd.CategoricalDtype) else []
+    order = (
+        [v for v in declared if v in labels]
+        if labels.isin(declared).all()
+        else cells.in_order(labels)
+    )
+    levels = pd.Index(order, name=values.name)
+    lookup = values.index.array, levels.get_indexer(labels)[codes]
+    limits.check_cells(len(levels), panel.design.n_periods, "subgroups")
+    divided = replace(panel, partitions=panel.partitions.map(partial(_split_blocks, *lookup)))
+    limits.check_cells(len(divided.treated), panel.design.n_periods, "cohort-subgroup pairs")
+    return divided, levels
+
+
+def _split_blocks(units: Any, codes: Array, blocks: list[Block]) -> list[Block]:
+    # An index of its own, since pandas builds its hash table in a way that threads cannot share.
+    lookup = pd.Series(codes, index=cells.plain_index(units))
+    return [part for block in blocks for part in _split_block(lookup, block)]
+
+
+def _split_block(lookup: pd.Series, block: Block) -> list[Block]:
+    if block.never_treated:
+        return [block]
+    position = lookup.index.get_indexer(block.units)
+    if (position < 0).any():
+        raise InputError(
+            f"The subgroup is missing for the treated units {listing(block.units[position < 0])}. "
+            "Give them a value, such as 'unknown'. A Series must be indexed by unit."
+        )
+    codes = lookup.to_numpy()[position]
+    return [block.take(np.flatnonzero(codes == k), subgroup=int(k)) for k in np.unique(codes)]

@@ -1,0 +1,100 @@
+"""Finding a fit's cells again in the rows of the user's table, as it is now."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ..exceptions import InputError, Unavailable
+from ..panel.core import Names
+from ..panel.partitions import Partitions
+from ..reading.columns import cells
+from ..reading.columns.frames import Table
+from ..reading.columns.layout import Keys
+from ..reading.columns.rows import read_long
+from ..reading.individuals.people import People, RowSettings
+from ..reading.individuals.within import Individuals
+from ..reading.periods.calendar import Calendar
+from ..reading.terms.expressions import bind
+from ..reading.terms.formula import parse
+from ..tools.linalg import Array
+
+
+class Matched(NamedTuple):
+    """Some rows, and the cell of each."""
+
+    frame: pd.DataFrame
+    #: Positions among the units and the periods. Both are -1 for a row that the fit did not use.
+    unit: Array
+    period: Array
+    people: People | None
+
+
+def match_rows(
+    table: Table, names: Names, individuals: Individuals | None, units: pd.Index, more: list[Any]
+) -> Partitions[Matched]:
+    """The rows with `more` columns, matched by their labels and never by their position."""
+    keys, labels = (names.unit, names.periods.name), units.array
+    require_same_labels(table, names, keys)
+
+    def matched(frame: pd.DataFrame, people: People | None = None) -> Matched:
+        unit, period = _positions(Keys(frame[keys[0]], frame[keys[1]]), labels, names.periods)
+        used = (unit >= 0) & (period >= 0) & (True if people is None else people.complete)
+        return Matched(frame, np.where(used, unit, -1), np.where(used, period, -1), people)
+
+    if individuals is None:
+        return table.read([*keys, *more], names.unit).map(matched)
+    others = [*individuals.traits, *more] + [names.weights] * (names.weights is not None)
+    try:
+        formula = table.parse(names.formula)
+        long = read_long(formula, table, keys, others, table.outside_names, individuals=True)
+    except (KeyError, InputError) as error:
+        raise Unavailable(f"The frame has changed since the fit: {error}") from error
+    asked = RowSettings(formula, long.calendar, long.levels, names.weights, individuals.traits)
+    return long.rows.map(lambda rows: matched(rows.frame, People(asked, rows)))
+
+
+def _positions(keys: Keys, units: Any, periods: pd.Index) -> tuple[Array, Array]:
+    kind = keys.time.dtype
+    declared = [*kind.categories, *periods] if getattr(kind, "ordered", False) else []
+    times = list(dict.fromkeys([*periods, *keys.times()]))
+    calendar = Calendar.read(str(periods.name), times, list(dict.fromkeys(declared)))
+    unit, found, period = keys.positions(calendar)
+    # An index of its own, since threads cannot share the hash table that pandas builds.
+    among = cells.plain_index(units).get_indexer(found)
+    return cells.spread(among, unit, -1), calendar.positions_in(periods)[period]
+
+
+def require_same_labels(table: Table, names: Names, keys: tuple[Any, ...]) -> None:
+    """Refuse a frame that has lost a key, or whose outcomes stayed put under other labels."""
+    table.refresh()
+    if lost := [key for key in keys if key not in table.names]:
+        raise Unavailable(f"The frame has lost its column {lost[0]!r} since the fit.")
+    if table.original is None or table.index is None or len(table.original) != len(table.index):
+        return
+    before = Table(table.original)
+
+    def unchanged(name: Any) -> bool:
+        old, new = (t.read([name], names.unit).items[0][name] for t in (before, table))
+        return old.equals(new) or old.astype(object).equals(new.astype(object))
+
+    if not (changed := [key for key in keys if key in before.names and not unchanged(key)]):
+        return
+    outcome = bind(parse(names.formula).outcome.code, before.names, table.outside_names)
+    if all(name in table.names and unchanged(name) for name in outcome.columns):
+        raise Unavailable(
+            f"The frame's {changed[0]!r} has other labels than at the fit, so its rows cannot be "
+            "matched. Fit it again."
+        )
+
+
+def adjustment(individuals: Individuals, people: People) -> Array:
+    """Each row's (x - x̄)'β, where x̄ is the mean in the untreated cells."""
+    slopes, total = individuals.slopes, np.zeros(len(people.placed))
+    if slopes is None:
+        return total
+    for name, slope, centre in zip(slopes.names, slopes.values, slopes.centre, strict=True):
+        if name not in people.covariates:
+            raise Unavailable(f"The frame no longer gives the covariate {name!r}. Fit it again.")
+        total += slope * (people.covariates[name] - centre)
+    return total

@@ -1,0 +1,153 @@
+"""The treated cells of a fit, and the user's columns in them."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from ..exceptions import InputError, Unavailable
+from ..panel.blocks import Block
+from ..panel.core import Names, Panel
+from ..panel.design import Design
+from ..reading.columns import cells
+from ..reading.columns.frames import Table
+from ..reading.individuals.people import distinct_rows
+from ..reading.individuals.within import Individuals
+from ..reading.units.weights import named_cells
+from ..tools.linalg import Array
+from .rows import Matched, match_rows
+
+
+@dataclass(frozen=True)
+class TreatedCells:
+    """They come in the order of the blocks, their units, and the periods."""
+
+    names: Names
+    #: The treated units, and units × periods flags of their treated cells.
+    units: pd.Index
+    flags: Array
+    #: For each cell: its position among the units and the periods, and the start of its spell.
+    unit: Array
+    period: Array
+    start: Array
+    #: The number of rows in each cell.
+    n_rows: Array
+
+    @classmethod
+    def of(cls, panel: Panel) -> Self:
+        """One pass."""
+        labels, starts, sizes = zip(*panel.sum(partial(_starts, panel.design)), strict=True)
+        start = np.vstack(starts)
+        unit, period = np.nonzero(flags := start >= 0)
+        return cls(
+            panel.names,
+            labels[0].append(list(labels[1:])),
+            flags,
+            unit,
+            period,
+            start[flags].astype(int),
+            np.concatenate(sizes),
+        )
+
+    def __len__(self) -> int:
+        return len(self.unit)
+
+    @property
+    def index(self) -> pd.MultiIndex:
+        """Each cell's unit and period."""
+        units = self.units[self.unit].rename(self.names.unit)
+        return pd.MultiIndex.from_arrays([units, self.names.periods[self.period]])
+
+    def named(self, at: Array) -> str:
+        """Count some cells, and name the first few."""
+        return named_cells(self.units[self.unit[at]], self.names.periods[self.period[at]])
+
+    def own_column(self, name: Any) -> pd.Series | None:
+        """The columns that a fit knows without its data."""
+        names = self.names
+        if name in (names.periods.name, "cohort"):
+            return pd.Series(
+                names.periods.array.take(self.start if name == "cohort" else self.period)
+            )
+        if name == names.unit:
+            return pd.Series(self.units.array.take(self.unit))
+        return pd.Series(self.period - self.start) if name == "event_time" else None
+
+    def looked_up(self, values: pd.Series) -> pd.Series:
+        """From a Series that is indexed by unit, or by unit and period."""
+        keys = self.index if values.index.nlevels == 2 else self.units[self.unit]
+        if not values.index.is_unique:
+            raise InputError(
+                f"The Series {values.name!r} must have one value for each unit, or for each unit "
+                "and period, with those as its index."
+            )
+        return pd.Series(values.array.take(values.index.get_indexer(keys), allow_fill=True))
+
+    def read(self, table: Table, individuals: Individuals | None, names: list[Any]) -> Any:
+        """Some columns by name. A cell's rows must agree, and one that has lost them is missing."""
+
+        def on_rows(cell: Array, rows: pd.DataFrame) -> dict[Any, list[pd.Series]]:
+            return {name: [_occurring(column.set_axis(cell))] for name, column in rows.items()}
+
+        found = self._sum(table, individuals, names, on_rows)
+        columns = {name: _occurring(pd.concat(parts)) for name, parts in found.items()}
+        for name, values in columns.items():
+            if values.index.has_duplicates:
+                raise InputError(
+                    f"{name!r} differs among the {'individuals' if individuals else 'rows'} in "
+                    f"{self.named(np.sort(values.index[values.index.duplicated()]))}, but effects "
+                    "are estimated for whole cells. Use its mean in each cell, or fit again with a "
+                    "unit for each group and value."
+                )
+        return {name: values.reindex(range(len(self))) for name, values in columns.items()}
+
+    def read_total(self, table: Table, individuals: Individuals, name: Any) -> pd.Series:
+        """The sum of individuals' weights in each cell, or -1 if one is negative."""
+
+        def totals(cell: Array, rows: pd.DataFrame) -> Array:
+            values = cells.numbers(rows[name], name)
+            return np.array([np.bincount(cell, v, len(self)) for v in (values, values < 0, None)])
+
+        total, negative, n_rows = self._sum(table, individuals, [name], totals)
+        if len(changed := np.flatnonzero(n_rows != self.n_rows)):
+            raise Unavailable(
+                f"The frame has gained or lost individuals since the fit, in {self.named(changed)}"
+                ". Fit it again."
+            )
+        return pd.Series(np.where(negative > 0, -1, total))
+
+    def _sum(
+        self, table: Table, individuals: Individuals | None, names: list[Any], kernel: Any
+    ) -> Any:
+        position = np.full(np.add(self.flags.shape, 1), -1)
+        position[self.unit, self.period] = np.arange(len(self))
+
+        def on_rows(rows: Matched) -> Any:
+            cell = position[rows.unit, rows.period]
+            at = np.flatnonzero(cell >= 0)
+            return kernel(cell[at], rows.frame[names].iloc[at]) if len(at) else None
+
+        total = match_rows(table, self.names, individuals, self.units, names).sum(on_rows)
+        if total is None:
+            raise Unavailable("The frame has lost its treated rows since the fit. Fit it again.")
+        return total
+
+
+def _occurring(values: pd.Series) -> pd.Series:
+    """Up to two distinct values for each cell, from a Series that is indexed by cell."""
+    cell = values.index.to_numpy()
+    if np.bincount(cell).max(initial=0) < 2:
+        return values
+    return values.iloc[distinct_rows(cell, cells.labels(values)[0])]
+
+
+def _starts(design: Design, block: Block) -> list[tuple[pd.Index, Array, Array]] | None:
+    if block.never_treated:
+        return None
+    start, treated = np.full(block.outcome.shape, -1, dtype=np.int16), design.treated(block)
+    for (cohort, _), counted in design.spells(block).items():
+        np.copyto(start, cohort, where=counted & treated)
+    n_rows = np.ones(start.shape, dtype=np.int8) if block.n_rows is None else block.n_rows
+    return [(block.units, start, n_rows[start >= 0])]

@@ -1,0 +1,235 @@
+"""The first step of every estimator: named columns, evaluated, with their calendar."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import partial, reduce
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ...exceptions import InputError, InputWarning, Notice
+from ...panel import limits
+from ...panel.partitions import Batches, Partitions
+from ...tools.linalg import Array
+from ..periods import dates
+from ..periods.calendar import Calendar, marks_never
+from ..terms import regressors
+from ..terms.expressions import Expression, bind, compared_together
+from ..terms.formula import Formula, Variable, variables_of
+from ..terms.shifts import Evaluated, Timeline, evaluate, no_history, take
+from . import cells
+from .frames import Table
+from .layout import DuplicateRows, Keys
+
+#: Individuals are read this many at a time, so that their columns stay in the processor's cache.
+_BATCH_ROWS = 2**17
+
+
+@dataclass(frozen=True)
+class Rows:
+    """One partition of the long data, with the formula's variables evaluated."""
+
+    frame: pd.DataFrame
+    keys: Keys
+    outcome: Array
+    #: Where the outcome is finite; None if it is so everywhere.
+    observed: Array | None
+    treatment: pd.Series
+    values: dict[Variable, regressors.Values]
+    #: Each (term, column) in which missing cells have been turned into values.
+    filled: set[tuple[str, str]]
+
+
+class Long(NamedTuple):
+    """Long data, and what is true of it across all partitions."""
+
+    rows: Partitions[Rows]
+    unit: Any
+    calendar: Calendar
+    #: For the outcome and each covariate, the periods in which some unit has a value.
+    seen: dict[str, Array]
+    levels: regressors.Levels
+    notices: list[Notice]
+    #: The columns of the data that each variable is made from.
+    sources: dict[Variable, set[str]]
+
+    @property
+    def usable(self) -> Array:
+        """The periods in which no variable is missing for everyone."""
+        return reduce(np.intersect1d, self.seen.values())
+
+
+def read_long(
+    formula: Formula,
+    table: Table,
+    keys: tuple[Any, Any],
+    other_columns: list[Any],
+    namespace: Mapping[str, Any],
+    most_periods: int = limits.PERIODS,
+    needs_status: bool = False,
+    individuals: bool = False,
+    batched: bool = True,
+) -> Long:
+    """Read and evaluate what the formula and the options name.
+
+    With `needs_status`, a period in which no unit has a treatment status is not usable. With
+    `individuals`, a unit may have many rows in a period, which come in batches if `batched`.
+    """
+    unit, time = keys
+    bound = {v: bind(v.code, table.names, namespace) for v in formula.variables()}
+    used = [column for expression in bound.values() for column in expression.columns]
+    table.outside_names |= {k: v for e in bound.values() for k, v in e.names.items()}
+    frames = table.read([unit, time, *used, *other_columns], unit)
+    if not frames.in_memory:
+        from .distributed import require_row_wise
+
+        require_row_wise(frames, bound.values())
+    elif any(e.row_arrays(len(frames.items[0])) for e in bound.values()):
+        table.require_fixed_order("An array in the formula", frames.items[0])
+    timed = None
+    if any(
+        e.shifts or (e.may_read_order and frames.in_memory and not individuals)
+        for e in bound.values()
+    ):
+        frames = frames.with_whole_units()
+        times, declared = frames.sum(lambda f: _times(most_periods, Keys(f[unit], f[time])))
+        timed = _calendar(time, times, declared, most_periods)
+    try:
+        evaluated = frames.map(partial(_evaluate, bound, keys, timed))
+        if individuals and frames.in_memory and batched:
+            evaluated = _in_batches(*evaluated.items[0])
+        rows = evaluated.map(partial(_classify, formula, bound))
+        survey: _Survey = rows.sum(partial(_survey, formula, most_periods, needs_status))
+    except DuplicateRows as error:
+        if not individuals:
+            raise
+        raise no_history() from error
+    calendar = timed or _calendar(time, survey.times, survey.declared, most_periods)
+    seen = {
+        name: np.setdiff1d(calendar.periods_of(list(times)), [-1])
+        for name, times in survey.observed.items()
+    }
+    for name, periods in seen.items():
+        if not len(periods):
+            roles = {formula.outcome.name: "outcome", formula.treatment.name: "treatment"}
+            what = roles.get(name, "covariate")
+            raise InputError(f"The {what} {name!r} is missing or infinite in every row.")
+    notices = [
+        Notice(
+            InputWarning,
+            f"{term!r} has a value where {column!r} is missing, as a comparison with a missing "
+            f"number is false. If that is not meant, add .where({_atom(column)}.notna()).",
+        )
+        for term, column in sorted(survey.filled)
+    ]
+    calendar = replace(calendar, never_marked=bool(survey.never_marked))
+    sources = {variable: set(expression.columns) for variable, expression in bound.items()}
+    levels = regressors.settle_levels(survey.levels)
+    return Long(rows, unit, calendar, seen, levels, notices, sources)
+
+
+def _atom(code: str) -> str:
+    return code if code.isidentifier() else f"({code})"
+
+
+def _calendar(name: Any, times: set[Any], declared: set[Any], most_periods: int) -> Calendar:
+    limits.check_periods(len(times), name, most_periods)
+    if not times:
+        raise InputError(f"The data have no rows with a period in {name!r}.")
+    return Calendar.read(name, cells.in_order(times), max(declared, key=len))
+
+
+def single_column(value: Any, name: str) -> pd.Series:
+    """An evaluated expression that must be one plain column."""
+    if not isinstance(value, pd.Series):
+        raise InputError(f"{name!r} must be a single column here, without C() or a basis.")
+    return value
+
+
+def _evaluate(
+    bound: dict[Variable, Expression],
+    names: tuple[Any, Any],
+    calendar: Calendar | None,
+    frame: pd.DataFrame,
+) -> tuple[pd.DataFrame, Keys, dict[Variable, Any]]:
+    keys = Keys(frame[names[0]], frame[names[1]])
+    timeline = Timeline(frame, keys, calendar) if calendar and len(frame) else None
+    return frame, keys, {v: evaluate(e, frame, timeline) for v, e in bound.items()}
+
+
+def _in_batches(frame: pd.DataFrame, keys: Keys, values: dict[Variable, Any]) -> Partitions[Any]:
+    """Terms such as splines need every row, so the rows are cut up only after evaluation."""
+
+    def batch(start: int) -> tuple[pd.DataFrame, Keys, dict[Variable, Any]]:
+        rows = slice(start, start + _BATCH_ROWS)
+        own = Keys(take(keys.unit, rows), take(keys.time, rows))
+        taken = {v: Evaluated(take(value, rows), filled) for v, (value, filled) in values.items()}
+        return take(frame, rows), own, taken
+
+    return Batches[int](list(range(0, max(len(frame), 1), _BATCH_ROWS))).map(batch)
+
+
+def _classify(
+    formula: Formula,
+    bound: dict[Variable, Expression],
+    evaluated: tuple[pd.DataFrame, Keys, dict[Variable, Any]],
+) -> Rows:
+    frame, keys, by_variable = evaluated
+    outcome, treatment = (
+        single_column(by_variable[variable].value, variable.name)
+        for variable in (formula.outcome, formula.treatment)
+    )
+    numbers = cells.numbers(outcome, formula.outcome.name)
+    finite = np.isfinite(numbers)
+    values = {
+        variable: regressors.classify(by_variable[variable].value, bound[variable])
+        for variable in variables_of(formula.covariates + formula.baseline)
+    }
+    dated = compared_together(formula.treatment.code, {*bound[formula.treatment].columns})
+    filled = {
+        (variable.name, part.code)
+        for variable, (_, parts) in by_variable.items()
+        for part in parts
+        if not (variable == formula.treatment and dated & {*part.columns})
+    }
+    return Rows(frame, keys, numbers, None if finite.all() else finite, treatment, values, filled)
+
+
+class _Survey(NamedTuple):
+    """Addable facts about the rows."""
+
+    times: set[Any]
+    declared: set[tuple[Any, ...]]
+    #: The times at which the outcome, and each covariate, has a value.
+    observed: dict[str, set[Any]]
+    levels: dict[Variable, set[Any]]
+    filled: set[tuple[str, str]]
+    never_marked: int
+
+
+def _times(most_periods: int, keys: Keys) -> tuple[set[Any], set[tuple[Any, ...]]]:
+    times, kind = keys.times(), keys.time.dtype
+    limits.check_periods(len(times), keys.time.name, most_periods)
+    ordered = isinstance(kind, pd.CategoricalDtype) and kind.ordered
+    return set(times), {tuple(kind.categories) if ordered else ()}
+
+
+def _survey(formula: Formula, most_periods: int, needs_status: bool, rows: Rows) -> _Survey:
+    times, declared = _times(most_periods, rows.keys)
+    present = {formula.outcome.name: rows.observed} | {
+        v.name: regressors.present(rows.values[v]) for v in variables_of(formula.covariates)
+    }
+    if needs_status:
+        name = formula.treatment.name
+        present[name] = ~np.isnan(cells.status(rows.treatment, name))
+    observed = {
+        name: times if flags is None or flags.all() else set(rows.keys.times(flags))
+        for name, flags in present.items()
+    }
+    marked = False
+    if formula.dated and any((dates.as_number(t) or 0) <= 0 for t in times):
+        used = rows.treatment if rows.observed is None else rows.treatment[rows.observed]
+        marked = used.hasnans or any(map(marks_never, cells.distinct(used)[1]))
+    levels = regressors.found_levels(rows.values)
+    return _Survey(times, declared, observed, levels, rows.filled, int(marked))

@@ -1,0 +1,1 @@
+"""Reading periods: their order and their spacing."""

@@ -1,0 +1,290 @@
+"""The panel's periods: their true order, their spacing, and where other dates fall."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from itertools import compress
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from ...exceptions import InputError, InputWarning, Notice
+from ...tools.linalg import Array
+from ...tools.messages import listing, quoted, text
+from ..columns.cells import is_missing
+from . import clocks, dates
+
+
+def marks_never(value: Any) -> bool:
+    """Whether an adoption date is missing or infinite."""
+    return is_missing(value) or dates.as_number(value) == np.inf
+
+
+@dataclass(frozen=True)
+class Calendar:
+    """Periods in time order, under the user's own labels."""
+
+    name: str
+    labels: pd.Index
+    spans: dates.Spans
+    #: The period of each distinct cell of the time column.
+    lookup: dict[Any, int]
+    #: The declared order of an ordered categorical whose labels are not read as dates.
+    declared: tuple[Any, ...] = ()
+    notices: tuple[Notice, ...] = ()
+    #: Whether adoption dates mark never-treated units otherwise than by 0.
+    never_marked: bool = False
+
+    @classmethod
+    def read(cls, name: str, cells: Sequence[Any], declared: Sequence[Any] = ()) -> Self:
+        """Order the distinct cells of a time column."""
+        cells = [cell for cell in cells if not is_missing(cell)]
+        if not cells:
+            raise InputError(f"The time column {name!r} is empty.")
+        notices: tuple[Notice, ...] = ()
+        if len(declared):
+            spans, notices = _declared_spans(name, cells, list(declared))
+        else:
+            spans = dates.read(cells, name)
+            dates.require_plain_order(spans, cells, name)
+        if not np.isfinite(spans.start).all():
+            raise InputError(f"The time column {name!r} holds infinite values. Remove those rows.")
+        start, first, period = np.unique(spans.start, return_index=True, return_inverse=True)
+        _require_countable(start, [cells[i] for i in first], name)
+        return cls(
+            name=name,
+            labels=pd.Index([cells[i] for i in first], name=name),
+            spans=dates.Spans(spans.kind, spans.start[first], spans.end[first]),
+            lookup=dict(zip(cells, period.tolist(), strict=True)),
+            declared=tuple(declared) if spans.kind == "category" else (),
+            notices=notices,
+        )
+
+    def __len__(self) -> int:
+        return len(self.labels)
+
+    def select(self, keep: Array) -> Self:
+        """The calendar of some periods only. Cells of the others are no longer looked up."""
+        renumber = dict(zip(keep.tolist(), range(len(keep)), strict=True))
+        return replace(
+            self,
+            labels=self.labels[keep],
+            spans=dates.Spans(self.spans.kind, self.spans.start[keep], self.spans.end[keep]),
+            lookup={cell: renumber[t] for cell, t in self.lookup.items() if t in renumber},
+        )
+
+    def periods_of(self, cells: Sequence[Any]) -> Array:
+        """The period of each cell of the time column, or -1."""
+        return np.array([self.lookup.get(cell, -1) for cell in cells], dtype=np.intp)
+
+    def positions_in(self, periods: pd.Index) -> Array:
+        """Each period's position among a fit's, or -1. A last -1 serves the rows without one."""
+        positions = np.full(len(self) + 1, -1)
+        positions[self.periods_of(list(periods))] = np.arange(len(periods))
+        positions[-1] = -1
+        return positions
+
+    def find(self, values: Sequence[Any], name: str) -> Array:
+        """The period that each value names, or -1 if it names none."""
+        if all(value in self.lookup for value in values):
+            return self.periods_of(values)
+        spans = self._spans_of(values, name)
+        period = np.minimum(self._first_from(spans), len(self) - 1)
+        begun = self.spans.start[period] <= spans.end + self._slack()
+        return np.where(begun & (self._first_from(spans) < len(self)), period, -1)
+
+    def first_treated(self, values: Sequence[Any], name: str) -> Array:
+        """The first treated period for each adoption date; `len(self)` stands for never."""
+        period, dated = np.full(len(values), len(self)), self.dated(values, name)
+        if known := list(compress(values, dated)):
+            exact = all(value in self.lookup for value in known)
+            period[dated] = self.periods_of(known) if exact else self._place(known, name)
+        return period
+
+    def first_step(self, values: Sequence[Any], name: str) -> Array:
+        """Like `first_treated`, in `steps`: periods that no unit has count, and never is inf."""
+        period, steps = self.first_treated(values, name), self.steps()
+        first = np.append(steps, np.inf)[period]
+        between = self.dated(values, name)
+        between &= np.array([value not in self.lookup for value in values], dtype=bool)
+        if between.any() and len(self) > 1:
+            start = self._spans_of(list(compress(values, between)), name).start
+            distance = clocks.elapsed(self.spans.kind, self.spans.start, start)
+            # A date within a span is treated from that span; one between points, from the next.
+            spanned = (self.spans.end > self.spans.start).any()
+            step = np.floor(distance + 0.02) if spanned else np.ceil(distance - 0.02)
+            earliest = np.append(-np.inf, steps + 1)[period[between]]
+            first[between] = np.clip(step, earliest, first[between])
+        return first
+
+    def just_after(self, values: Sequence[Any], name: str, periods: int) -> Array:
+        """Flag adoption dates that come at most `periods` steps after the last period."""
+        beyond = self.first_step(values, name) - self.steps()[-1]
+        return (beyond > 0) & (beyond <= periods)
+
+    def dated(self, values: Sequence[Any], name: str) -> Array:
+        """Flag the values that are dates, and not marks for never-treated units."""
+        zero = np.array([dates.as_number(value) == 0 for value in values], dtype=bool)
+        dated = np.array([not marks_never(value) for value in values], dtype=bool)
+        if not (zero.any() and self._zero_is_a_period()):
+            return dated & ~zero
+        if not self.never_marked:
+            raise InputError(
+                f"{name!r} holds 0, which could mean 'never treated' or period 0, since "
+                f"{self.name!r} runs from {text(self.labels[0])} to {text(self.labels[-1])}. Mark "
+                "never-treated units with NaN, and 0 is read as period 0. If there are none, add "
+                "the same constant to both columns."
+            )
+        return dated
+
+    def steps(self) -> Array:
+        """Each period's distance from the first, in units of the shortest step."""
+        if len(self) < 2:
+            return np.zeros(len(self))
+        return clocks.elapsed(self.spans.kind, self.spans.start)
+
+    def grid(self) -> Array:
+        """Each period's place on an even grid with room for absent ones, if they fit one."""
+        steps = self.steps()
+        return steps.astype(int) if (steps == steps.round()).all() else np.arange(len(steps))
+
+    def gaps(self, after: Array | None = None) -> str:
+        """Name the steps that are wider than the shortest, or those after some periods."""
+        wide = np.flatnonzero(np.diff(self.steps()) != 1) if after is None else after
+        return listing([f"{text(self.labels[t])} to {text(self.labels[t + 1])}" for t in wide], 3)
+
+    def spacing_notices(self) -> list[Notice]:
+        """A warning if the periods are unevenly spaced."""
+        if not (gaps := self.gaps()):
+            return []
+        return [
+            Notice(
+                InputWarning,
+                f"The periods in {self.name!r} are unevenly spaced ({gaps}). Event time counts "
+                "observed periods, not calendar time.",
+            )
+        ]
+
+    def _zero_is_a_period(self) -> bool:
+        if self.declared:
+            return 0 in self.declared
+        return self.spans.kind == "number" and self.spans.start[0] <= 0 <= self.spans.start[-1]
+
+    def _slack(self) -> float:
+        """Fractional periods may have been stored in single precision in one column only."""
+        start = self.spans.start
+        if self.spans.kind != "number" or len(self) < 2 or (start == start.round()).all():
+            return 0.0
+        return float(min(1e-6 * np.abs(start).max(), 0.05 * np.diff(start).min()))
+
+    def _first_from(self, spans: dates.Spans) -> Array:
+        return np.searchsorted(self.spans.end, spans.start - self._slack())
+
+    def _place(self, values: Sequence[Any], name: str) -> Array:
+        return self._first_from(self._spans_of(values, name))
+
+    def _spans_of(self, values: Sequence[Any], name: str) -> dates.Spans:
+        if self.declared:
+            return _category_spans(values, list(self.declared), name)
+        if self.spans.kind != "category" and all(
+            isinstance(v, str) for v in [*values, *self.labels]
+        ):
+            # The periods' own labels settle whether the day or the month comes first.
+            kind, start, end = both = dates.read([*values, *self.labels], name)
+            dates.require_plain_order(both, [*values, *self.labels], name)
+            spans = dates.Spans(kind, start[: len(values)], end[: len(values)])
+        else:
+            spans = dates.read([self._in_own_terms(value) for value in values], name)
+        if spans.kind == self.spans.kind:
+            return spans
+        if (spans.kind, self.spans.kind) == ("number", "date") and self._yearly(spans.start):
+            years = [pd.Period(year=int(year), freq="Y") for year in spans.start]
+            return dates.read(years, name)
+        raise InputError(
+            f"{name!r} ({quoted(values, 3)}) cannot be compared with the periods in {self.name!r} "
+            f"({quoted(self.labels, 3)}). Write both in the same form, with NaN for never-treated "
+            "units."
+        )
+
+    def _in_own_terms(self, value: Any) -> Any:
+        """A date as the time column would read it: 2005-06 may be a month or a school year."""
+        first, start = self.labels[0], self.spans.start
+        if isinstance(value, str) and self.spans.kind == "date":
+            own = {str(label): label for label in self.labels}
+            value = own.get(value) or dates.from_text(value.strip().lower()) or value
+            quarterly = [isinstance(p, pd.Period) and p.freqstr[0] == "Q" for p in (first, value)]
+            if all(quarterly):  # Fiscal quarters.
+                value = pd.Period(year=value.qyear, quarter=value.quarter, freq=first.freq)
+        elif isinstance(value, str) and self.spans.kind == "number":
+            span = dates.from_text(value.strip().lower())
+            unit = span.freqstr[0] if isinstance(span, pd.Period) else None
+            if unit == "M" and clocks.is_coded(start, 100, 12):
+                return 100 * span.year + span.month
+            if unit == "Q" and clocks.is_coded(start, 10, 4):
+                return 10 * span.year + span.quarter
+            years = (start == start.round()).all() and (abs(start - 2000) < 999).all()
+            return (years and dates.school_year(value.strip())) or span or value
+        zone = getattr(first, "tzinfo", None)
+        if zone and getattr(value, "tzinfo", None):
+            with suppress(OverflowError, ValueError):  # The last day of 9999 has no day after it.
+                return value.astimezone(zone)
+        return value
+
+    def _yearly(self, years: Array) -> bool:
+        calendar_years = bool(((years == years.round()) & (years >= 1000) & (years <= 9999)).all())
+        return calendar_years and np.diff(self.spans.start).min(initial=365) >= 360
+
+
+def elapsed(periods: pd.Index) -> Array:
+    """A fit's `Calendar.steps`. Labels that are not times in that order are evenly spaced."""
+    with suppress(InputError):
+        calendar = Calendar.read(str(periods.name), list(periods))
+        if list(calendar.labels) == list(periods):
+            return calendar.steps()
+    return np.arange(len(periods), dtype=float)
+
+
+def _require_countable(start: Array, labels: list[Any], name: str) -> None:
+    """Floats count whole steps only up to 2⁵³."""
+    with np.errstate(over="ignore"):
+        gaps = np.diff(start)
+        if len(gaps) and gaps.sum() / 2**53 >= gaps.min():
+            closest = int(gaps.argmin())
+            raise InputError(
+                f"The periods in {name!r} run from {text(labels[0])} to {text(labels[-1])}, yet "
+                f"{quoted(labels[closest : closest + 2])} are only {gaps.min():g} apart. Round the "
+                "column, or remove any code that is no period."
+            )
+
+
+def _category_spans(values: Sequence[Any], order: list[Any], name: str) -> dates.Spans:
+    places = {label: place for place, label in enumerate(order)}
+    unknown = [value for value in values if value not in places]
+    if unknown:
+        raise InputError(
+            f"{name!r} holds {quoted(unknown)}, which the time column's categories do not list. "
+            "Use its categories, and NaN for never-treated units."
+        )
+    position = np.array([places[value] for value in values], dtype=float)
+    return dates.Spans("category", position, position)
+
+
+def _declared_spans(
+    name: str, cells: list[Any], order: list[Any]
+) -> tuple[dates.Spans, tuple[Notice, ...]]:
+    """Follow a declared order, but read the labels as dates where the two agree."""
+    declared = _category_spans(cells, order, name)
+    try:
+        spans = dates.read(cells, name)
+        dates.require_plain_order(spans, cells, name)
+    except InputError:
+        return declared, ()
+    start = spans.start[np.argsort(declared.start)]
+    if (start[1:] > start[:-1]).all():
+        return spans, ()
+    message = (
+        f"The categories of {name!r} are ordered {quoted(order)}, which is not the order that "
+        "their labels suggest. The declared order is used; if it is wrong, pass plain labels."
+    )
+    return declared, (Notice(InputWarning, message),)

@@ -1,0 +1,1 @@
+"""From long rows to arrays with a row for each unit."""

@@ -1,0 +1,241 @@
+"""Choosing the sample: which periods and units stay, and the record of those that do not."""
+
+from collections import Counter
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ...exceptions import DroppedDataWarning, InputError, Notice
+from ...panel.blocks import Block, block_size, take_rows
+from ...tools.linalg import Array
+from ...tools.messages import count, listing, percent, quoted
+from . import timing
+from .weights import ZERO_WEIGHT, mean_and_relative
+from .wide import TOO_LATE, UnitCounts, Wide
+
+ALWAYS_TREATED = "treated in or before the first period"
+TOO_EARLY = "too few pre-treatment periods"
+_RULES = (ALWAYS_TREATED, TOO_EARLY, TOO_LATE, ZERO_WEIGHT)
+
+
+@dataclass(frozen=True)
+class UnitChoice:
+    """The rule that sorts units into treated cohorts, controls and those left out."""
+
+    #: The periods kept are the first `n_periods`.
+    n_periods: int
+    #: The earliest cohort with enough pre-treatment periods.
+    first_cohort: int
+    #: Cohorts from this one on are controls.
+    first_control: int
+
+    def cohorts(self, census: UnitCounts) -> Counter[int]:
+        """The number of complete units in each cohort, kept or not."""
+        sizes: Counter[int] = Counter()
+        for (cohort, fault), n_units in census.units.items():
+            if fault >= self.n_periods:
+                sizes[cohort] += n_units
+        return sizes
+
+    def _left_out(self, wide: Wide) -> Array:
+        outside = (wide.cohort < self.first_cohort) | (wide.cohort >= self.n_periods)
+        return (wide.faults.period < self.n_periods) | (
+            outside & (wide.cohort < self.first_control)
+        )
+
+    def has_gaps(self, wide: Wide | None) -> int:
+        """The number of faulty cells in a partition's kept units."""
+        if wide is None or wide.faults.cells is None or not wide.faults.keep:
+            return 0
+        return int(wide.faults.cells[~self._left_out(wide), : self.n_periods].sum())
+
+    def spell_starts(self, wide: Wide | None) -> set[int]:
+        """The periods in which a spell starts for any of a partition's kept units."""
+        if wide is None or wide.status is None:
+            return set()
+        return timing.spell_starts(wide.status[~self._left_out(wide), : self.n_periods])
+
+    def blocks(self, masked: bool, reversals: bool, wide: Wide | None) -> list[Block]:
+        """Cut a partition's kept units into blocks of one cohort and one region each."""
+        if wide is None:
+            return []
+        end = self.n_periods
+        key = np.minimum(wide.cohort, np.int16(end))
+        if wide.regions is not None:
+            key = key + (end + 1) * wide.regions
+        key = np.where(self._left_out(wide), np.int16(-1), key)
+        gaps = reversals or wide.faults.cells is not None or wide.unseen is not None
+        changing_weights = wide.weights is not None and wide.weights.ndim == 2
+        own_operators = masked and (gaps or changing_weights)
+        size = block_size(end, len(wide.covariates) + len(wide.baseline), own_operators)
+        order = np.argsort(key, kind="stable")
+        starts = np.searchsorted(key[order], np.arange(int(key.max(initial=0)) + 2))
+        return [
+            _block(
+                wide,
+                *divmod(int(k), end + 1),
+                order[start : min(start + size, starts[k + 1])],
+                end,
+                reversals,
+            )
+            for k in np.flatnonzero(np.diff(starts))
+            for start in range(starts[k], starts[k + 1], size)
+        ]
+
+    def dropped(self, periods: pd.Index, wide: Wide | None) -> pd.DataFrame | None:
+        """A partition's units that are left out, each with its first faulty period or cohort."""
+        out = np.zeros(0, int) if wide is None else np.flatnonzero(self._left_out(wide))
+        if wide is None or not len(out):
+            return None
+        cohort, fault = wide.cohort[out], wide.faults.period[out]
+        incomplete = fault < self.n_periods
+        reason = np.select(
+            [incomplete, cohort == 0, cohort < self.first_cohort],
+            [np.array(wide.faults.reasons)[wide.faults.code[out]], ALWAYS_TREATED, TOO_EARLY],
+            TOO_LATE,
+        )
+        _refuse_split_units(wide.units[out[incomplete]])
+        return record(wide.units[out], periods[np.where(incomplete, fault, cohort)], reason)
+
+
+def record(units: Any, periods: Any, reasons: Any) -> pd.DataFrame:
+    """Rows of the `dropped` frame."""
+    columns = {"unit": units, "period": periods, "reason": reasons}
+    return pd.DataFrame({name: pd.Series(list(v), dtype=object) for name, v in columns.items()})
+
+
+def _block(
+    wide: Wide, region: int, cohort: int, rows: Array, n_periods: int, reversals: bool
+) -> Block:
+    baseline = np.array([column.take(rows) for column in wide.baseline]).reshape(-1, len(rows))
+    outcome, *covariates = (
+        take_rows(values, rows)[:, :n_periods] for values in (wide.outcome, *wide.covariates)
+    )
+    faulty = None if wide.unseen is None else wide.unseen[rows, :n_periods]
+    for values in (outcome, *covariates) if faulty is not None else ():
+        values[faulty] = 0
+    weights, relative = None if wide.weights is None else wide.weights[rows], None
+    if weights is not None and weights.ndim == 2:
+        weights, relative = mean_and_relative(weights[:, :n_periods], faulty)
+    return Block(
+        cohort=cohort,
+        outcome=outcome,
+        covariates=tuple(covariates),
+        baseline=baseline.T,
+        units=wide.units.take(rows),
+        weights=weights,
+        relative_weights=relative,
+        clusters=None if wide.clusters is None else wide.clusters[rows],
+        seen=~faulty if faulty is not None and faulty.any() else None,
+        status=wide.status[rows]
+        if reversals and wide.status is not None and cohort < n_periods
+        else None,
+        region=region,
+    )
+
+
+def _refuse_split_units(incomplete: pd.Index) -> None:
+    """One unit under two spellings would otherwise pass as two incomplete units."""
+    if incomplete.dtype.kind in "biufmM":
+        return
+    plain = pd.Index(
+        ["".join(str(unit).lower().split()).lstrip("0").removesuffix(".0") for unit in incomplete]
+    )
+    twins = incomplete[plain.duplicated(keep=False)]
+    if len(twins):
+        shown = quoted(twins[plain[plain.duplicated(keep=False)].argsort()], most=4)
+        raise InputError(
+            f"The incomplete units {shown} "
+            "look like one unit spelled in several ways. Make the ids consistent, for example "
+            "with .astype(str).str.strip()."
+        )
+
+
+def choose(
+    census: UnitCounts, n_periods: int, control: str, anticipation: int, min_pre: int
+) -> UnitChoice:
+    """Decide which periods and cohorts to use."""
+    first_cohort = max(min_pre, 1) + anticipation
+    if control != "last":  # A unit that starts treated may have its untreated periods later.
+        return UnitChoice(n_periods, 0 if census.reversing else first_cohort, n_periods)
+    usable = [
+        g for g, fault in census.units if first_cohort < g < n_periods and fault >= g - anticipation
+    ]
+    if not usable or not any(first_cohort <= g < max(usable) for g, _ in census.units):
+        raise InputError(
+            "control='last' needs two or more treated cohorts with complete pre-treatment periods, "
+            "the last of which serves as the control group. Each needs "
+            f"{count(first_cohort, 'period')} before treatment, given n_factors and min_pre."
+        )
+    return UnitChoice(max(usable) - anticipation, first_cohort, max(usable))
+
+
+def tally(dropped: pd.DataFrame | None) -> dict[str, tuple[int, list[Any]]]:
+    """For each reason, the number of units left out and a few of them."""
+    if dropped is None:
+        return {}
+    return {
+        str(reason): (len(units), units.head(5).tolist())
+        for reason, units in dropped.groupby("reason")["unit"]
+    }
+
+
+def describe(reasons: dict[str, tuple[int, list[Any]]]) -> str:
+    """The tally in words."""
+    return "; ".join(
+        f"{reason}: {count(n, 'unit')} ({listing(units, most=3, total=n)})"
+        for reason, (n, units) in sorted(reasons.items())
+    )
+
+
+def sparse(census: UnitCounts, periods: pd.Index) -> str:
+    """Name the periods that most units lack, since leaving those out would keep the units."""
+    lacked = census.lacking > sum(census.units.values()) / 2
+    if lacked.all() or not lacked.any():
+        return ""
+    return f" Most units lack {listing(periods[lacked])}: consider leaving out those periods."
+
+
+def periods_needed(by_model: int, by_user: int) -> tuple[int, str]:
+    """The untreated periods that a treated unit must have, and the reason in words."""
+    if by_user > by_model:
+        return by_user, f" (at least {by_user} were asked for)"
+    return by_model, f" (the model needs {by_model})"
+
+
+def unit_notices(
+    reasons: dict[str, tuple[int, list[Any]]],
+    missing: str,
+    need: str,
+    census: UnitCounts,
+    periods: pd.Index,
+    other_method: str,
+) -> list[Notice]:
+    """One warning for incomplete units, and one for each rule that removed others."""
+    incomplete = {reason: tally for reason, tally in reasons.items() if reason not in _RULES}
+    messages = []
+    if incomplete:
+        number = sum(n for n, _ in incomplete.values())
+        n_units, share = (
+            count(number, "incomplete unit"),
+            percent(number / sum(census.units.values())),
+        )
+        if missing == "raise":
+            raise InputError(
+                f"The data have {n_units} ({describe(incomplete)}). Fill the gaps, or pass "
+                "missing='drop' to leave those units out, or "
+                f"missing='keep'{other_method} to use their other cells."
+            )
+        keeping = f" missing='keep'{other_method} uses every cell that they have."
+        advice = "" if missing == "keep" else sparse(census, periods) + keeping
+        messages.append(f"Dropped {n_units}, {share} of all ({describe(incomplete)}).{advice}")
+    for reason in _RULES:
+        if reason in reasons:
+            n, units = reasons[reason]
+            detail = need if reason == TOO_EARLY else ""
+            messages.append(
+                f"Dropped {count(n, 'unit')} ({listing(units, total=n)}): {reason}{detail}."
+            )
+    return [Notice(DroppedDataWarning, f"{message} See res.dropped.") for message in messages]

@@ -1,0 +1,170 @@
+"""When each unit is first treated, from a 0/1 status or from an adoption date."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ...exceptions import InputError
+from ...tools.linalg import Array
+from ...tools.messages import count, listing, quoted
+from ..columns import cells
+from ..columns.layout import changes_within_rows
+
+_GENERAL_POLICIES = "For a continuous policy, use proxy_event_study."
+
+
+class Adoptions(NamedTuple):
+    """Each unit's first treated period, or the number of periods if there is none."""
+
+    cohort: Array
+    #: Units × periods flags of an unknown status, or None.
+    unknown: Array | None
+    #: Whether any unit is seen both untreated and treated.
+    switches: bool
+    #: Units × periods flags of treatment, carried through gaps, if it may switch off.
+    status: Array | None = None
+    #: The number of units in which it does, and of those in which a gap hides when it changes.
+    reversing: int = 0
+    hidden: int = 0
+
+
+def first_true(flags: Array) -> Array:
+    """The first flagged column of each row, or the number of columns."""
+    first = flags.argmax(axis=1)
+    first[(first == 0) & ~flags[:, 0]] = flags.shape[1]
+    return first
+
+
+def from_status(
+    status: Array, name: str, units: pd.Index, reversible: bool, advice: str
+) -> Adoptions:
+    """Read a units × periods treatment status, which must be binary."""
+    on = status == 1
+    n_on = np.count_nonzero(on)
+    unknown = None
+    if n_on + np.count_nonzero(status == 0) < status.size:
+        unknown = np.isnan(status)
+        odd = ~(on | unknown | (status == 0))
+        if odd.any():
+            raise InputError(
+                f"The treatment {name!r} must be binary (0 or 1), but it holds "
+                f"{listing(f'{value:g}' for value in np.unique(status[odd]))}, in units "
+                f"{listing(units[odd.any(axis=1)][:3])}. If it is the date of first treatment, "
+                f"write cohort({name}). {_GENERAL_POLICIES}"
+            )
+    cohort, n_periods = first_true(on), status.shape[1]
+    reverses = np.zeros(0, dtype=bool)
+    if n_on < status.size - cohort.sum():
+        reverses = ((status == 0) & (np.arange(n_periods) > cohort[:, None])).any(axis=1)
+        if not reversible:
+            refuse_reversals(name, units[reverses], advice)
+    late = (cohort > 0) & (cohort < n_periods)
+    switches = late.any() if unknown is None else (status[late] == 0).any()
+    hidden = np.zeros(0, dtype=bool)
+    if unknown is not None and reversible:
+        on = carried(on, unknown)
+        changes = on[:, 1:] != on[:, :-1]
+        hidden = (unknown[:, :-1] & changes).any(axis=1)
+    elif unknown is not None:
+        at = np.flatnonzero(late)
+        earlier = (status[at] == 0) & (np.arange(n_periods) < cohort[at, None])
+        hidden = unknown[at, cohort[at] - 1] & earlier.any(axis=1)
+    n_reversing = int(reverses.sum())
+    return Adoptions(
+        cohort,
+        unknown,
+        bool(switches or n_reversing),
+        on if reversible else None,
+        n_reversing,
+        int(hidden.sum()),
+    )
+
+
+def refuse_reversals(name: str, units: pd.Index, advice: str) -> None:
+    """Refuse any units whose treatment switches off, for a call that does not allow it."""
+    if len(units):
+        raise InputError(
+            f"The treatment {name!r} switches off again in {count(len(units), 'unit')} "
+            f"({listing(units)}). {advice} if its effect ends within k "
+            "periods of an exit, or leave those units out if they are errors. For a "
+            "continuous policy, or effects that last, use proxy_event_study."
+        )
+
+
+def carried(on: Array, unknown: Array) -> Array:
+    """Units × periods flags of treatment, where an unknown status is the last known one."""
+    latest = np.maximum.accumulate(np.where(unknown, 0, np.arange(on.shape[1])), axis=1)
+    return np.take_along_axis(on, latest, axis=1)
+
+
+def spell_starts(on: Array) -> set[int]:
+    """The periods in which treatment starts for some unit, from units × periods flags."""
+    starts = np.append(on[:, 0].any(), (on[:, 1:] > on[:, :-1]).any(axis=0))
+    return set(np.flatnonzero(starts).tolist())
+
+
+def joins_spells(on: Array, skipped: Array) -> Array:
+    """Flag the units that are treated on both sides of `skipped` cells, which may hide an exit."""
+    bridged = skipped & carried(on, skipped)
+    return np.asarray((on[:, 1:] & bridged[:, :-1]).any(axis=1))
+
+
+def from_dates(codes: Array, first: Array, name: str, units: pd.Index, n_periods: int) -> Adoptions:
+    """Read units × periods codes of adoption dates, where -1 is empty and -2 an absent row.
+
+    `first` holds the first treated period for each code.
+    """
+    period = np.append(first, [-1, n_periods])
+    cohort = per_unit(
+        period.astype(np.int32)[codes],
+        units,
+        f"The adoption date {name!r}",
+        "Give each unit one date in all its rows, or none if it is never treated.",
+    )
+    return Adoptions(np.where(cohort < 0, n_periods, cohort).astype(np.intp), None, True)
+
+
+def per_unit(wide: Array, units: pd.Index, subject: str, advice: str) -> Array:
+    """Each unit's one value, refusing variation. Negative and NaN entries are skipped."""
+    if not changes_within_rows(wide):
+        return wide[:, 0]
+    value = np.fmax.reduce(wide, axis=1)
+    varies = ((wide >= 0) & (wide != value[:, None])).any(axis=1)
+    if varies.any():
+        raise InputError(
+            f"{subject} varies within {count(varies.sum(), 'unit')} ({listing(units[varies])}), "
+            f"but must be constant within each. {advice}"
+        )
+    return value
+
+
+def flag_error(formula: str, name: str, columns: list[Any], n_blank: int) -> InputError:
+    """The error for a status that never turns from 0 to 1, with the way out."""
+    if n_blank:
+        return InputError(
+            f"The treatment {name!r} is never seen to turn from 0 to 1, and it is missing in some "
+            f"periods of {count(n_blank, 'treated unit')}. If a blank means untreated, fill it "
+            f"in, as with {name}.fillna(0). Or give the first treated period to cohort()."
+        )
+    hints = ("first", "cohort", "adopt", "start", "onset", "treat_year")
+    likely = [c for c in map(str, columns) if c != name and any(h in c.lower() for h in hints)]
+    column = likely[0] if len(likely) == 1 else "first_treated_period"
+    term = f"cohort({column})" if column.isidentifier() else f'cohort(Q("{column}"))'
+    left, _, right = formula.partition("~")
+    example = f"{left}~{right.replace(name, term, 1)}"
+    return InputError(
+        f"The treatment {name!r} is constant within every unit, so it says who is treated but not "
+        "when. Use a status that turns from 0 to 1, or give the column with each unit's first "
+        f"treated period to cohort(), as in {quoted([example])}."
+    )
+
+
+def dates_in(column: pd.Series) -> tuple[Array, pd.Index]:
+    """The distinct adoption dates of a column, and each row's code."""
+    if column.dtype.kind == "b":
+        raise InputError(
+            f"cohort() needs the period of first treatment, but {column.name!r} is true or false. "
+            "For a treatment status, leave out cohort()."
+        )
+    return cells.distinct(column)

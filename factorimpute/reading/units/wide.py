@@ -1,0 +1,216 @@
+"""One partition of long rows as unit-level arrays, with each unit's first fault."""
+
+from copy import deepcopy
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ...tools.linalg import Array
+from ..columns import cells
+from ..columns.layout import Layout
+from ..columns.rows import Rows
+from ..terms import regressors
+from ..terms.formula import Variable
+from . import timing
+from .baseline import History, read_baseline
+from .regions import Regions
+from .settings import Faults, WideSettings
+from .treatment import read_treatment
+from .weights import read_weights
+
+
+class UnitCounts(NamedTuple):
+    """Addable facts about the units, from which the sample is chosen."""
+
+    #: The number of units by (cohort, first faulty period).
+    units: dict[tuple[int, int], int]
+    switches: int
+    #: The number of treated units whose status is missing somewhere.
+    blanks: int
+    #: For each period, the number of units that lack a row or a value in it.
+    lacking: Array
+    #: The units in which treatment switches off, and those in which a gap hides when it changes.
+    reversing: int
+    hidden: int
+    #: The units whose status is a comparison, and null in every row.
+    undated: int
+    #: The units in which cells that are not used may hide the end of a spell.
+    joined: int
+    #: The number of cells that respond to treatment in a period that is left out.
+    exposed: int
+    #: The units whose weight changes over time.
+    reweighted: int
+    empty_rows: int
+    unlabelled_rows: int
+    baseline: dict[Variable, History]
+    #: The covariates that are the outcome of an earlier period.
+    lagged_outcomes: set[str]
+    #: Never-treated units that adopt so soon after the sample that they anticipate within it.
+    anticipating: int
+    #: The names of the covariate and baseline columns.
+    names: set[tuple[tuple[str, ...], tuple[str, ...]]]
+
+
+@dataclass(frozen=True)
+class Wide:
+    """The units of one partition, complete or not."""
+
+    units: pd.Index
+    cohort: Array
+    outcome: Array
+    covariates: list[Array]
+    baseline: list[Array]
+    #: One for each unit, or units × periods.
+    weights: Array | None
+    clusters: Array | None
+    #: Units × periods flags of treatment, if it may switch off.
+    status: Array | None
+    regions: Array | None
+    faults: Faults
+    #: Units × periods flags of the cells that are not used though their units are, if any.
+    unseen: Array | None
+    #: For each baseline variable, flags of the units that have it only once they are treated.
+    too_late: dict[Variable, Array]
+    census: UnitCounts
+
+
+#: So many units show whether two columns are the same, at no cost to a large panel.
+_GLANCE = 200
+#: A year of monthly data.
+_LONGEST_LAG = 12
+TOO_LATE = "first treated after the last period used, but anticipating within it"
+
+
+def widen(recipe: WideSettings, rows: Rows) -> Wide | None:
+    """Reshape one partition, and find each unit's cohort and faults."""
+    if not len(rows.frame):
+        return None
+    formula, full = recipe.formula, rows.keys.layout(recipe.calendar)
+    layout = _restrict(full, recipe.kept)
+    faults = Faults(len(layout.units), layout.n_periods, recipe.keep)
+    if recipe.collapsed and rows.observed is not None:
+        faults.record(layout.wide(~rows.observed, False), "no complete row in the period")
+    weights, reweighted = read_weights(recipe, rows.frame, layout, faults)
+    if not layout.balanced and layout.rows is not None:
+        faults.record(layout.rows < 0, "no row for the period")
+    outcome = layout.wide(rows.outcome)
+    if rows.observed is not None:
+        faults.record_missing(outcome, formula.outcome.name)
+    treatment = read_treatment(recipe, rows.treatment, full, layout)
+    adoption = treatment.timing
+    faults.record(adoption.unknown, f"missing {formula.treatment.name}")
+
+    covariates = regressors.expand(formula.covariates, rows.values, recipe.levels)
+    covariates = {name: layout.wide(column) for name, column in covariates.items()}
+    baseline, histories, too_late = read_baseline(
+        recipe, rows.values, full, layout, treatment.onset
+    )
+    for name, values in [*covariates.items(), *baseline.items()]:
+        faults.record_missing(values, name)
+    clusters = None if recipe.cluster is None else _clusters(recipe, rows, layout, faults)
+    regions = None if recipe.regions is None else _regions(recipe.regions, rows, layout, faults)
+    if recipe.keep and faults.cells is not None:
+        faults.record(faults.cells.all(axis=1), "no complete row")
+    unseen, exposed = faults.cells if recipe.keep else None, treatment.exposed
+    if exposed is not None and (recipe.keep or recipe.reversible):
+        unseen = exposed if unseen is None else unseen | exposed
+    elif exposed is not None:  # The other units have every cell, and so must these.
+        faults.record_from(timing.first_true(exposed), TOO_LATE)
+        exposed = None
+
+    unplaced = rows.keys.unplaced(recipe.calendar)
+    n_empty = (
+        int(rows.frame.iloc[unplaced].map(cells.is_missing).all(axis=1).sum())
+        if len(unplaced)
+        else 0
+    )
+    census = UnitCounts(
+        units=faults.tally(adoption.cohort),
+        switches=int(adoption.switches),
+        blanks=treatment.blanks,
+        lacking=np.zeros(layout.n_periods, int)
+        if faults.cells is None
+        else faults.cells.sum(axis=0),
+        reversing=adoption.reversing,
+        hidden=max(adoption.hidden * recipe.keep, treatment.hidden),
+        undated=treatment.undated,
+        joined=treatment.joined,
+        exposed=0 if exposed is None else int(exposed.sum()),
+        reweighted=reweighted,
+        empty_rows=n_empty,
+        unlabelled_rows=len(unplaced) - n_empty,
+        baseline=histories,
+        lagged_outcomes={name for name, x in covariates.items() if _is_lag(x, outcome)},
+        anticipating=treatment.anticipating,
+        names={(tuple(covariates), tuple(baseline))},
+    )
+    return Wide(
+        units=layout.units,
+        cohort=adoption.cohort.astype(np.int16),
+        outcome=outcome,
+        covariates=list(covariates.values()),
+        baseline=list(baseline.values()),
+        weights=weights,
+        clusters=clusters,
+        status=adoption.status,
+        regions=regions,
+        faults=faults,
+        unseen=unseen,
+        too_late=too_late,
+        census=census,
+    )
+
+
+def without_late_baselines(variables: list[Variable], wide: Wide | None) -> Wide | None:
+    """Mark the units that have some of these variables only once they respond to treatment."""
+    if wide is None:
+        return None
+    faults = deepcopy(wide.faults)
+    for variable in variables:
+        faults.record(wide.too_late[variable], f"no {variable.name} before treatment")
+    return replace(
+        wide, faults=faults, census=wide.census._replace(units=faults.tally(wide.cohort))
+    )
+
+
+def _is_lag(covariate: Array, outcome: Array) -> bool:
+    """Whether a covariate is an earlier outcome, to single precision, in the first units."""
+    for lag in range(1, min(_LONGEST_LAG + 1, outcome.shape[1])):
+        now, before = covariate[:_GLANCE, lag:], outcome[:_GLANCE, :-lag]
+        both = np.isfinite(now) & np.isfinite(before)
+        if (
+            np.allclose(now[both], before[both], rtol=1e-6, atol=0)
+            and len(np.unique(now[both])) > 2
+        ):
+            return True
+    return False
+
+
+def _restrict(layout: Layout, kept: Array) -> Layout:
+    if len(kept) == layout.n_periods:
+        return layout
+    rows = (
+        layout.wide(np.arange(len(layout.units) * layout.n_periods))
+        if layout.rows is None
+        else layout.rows
+    )
+    rows = rows[:, kept]
+    return Layout(layout.units, len(kept), rows, bool((rows >= 0).all()))
+
+
+def _clusters(recipe: WideSettings, rows: Rows, layout: Layout, faults: Faults) -> Array:
+    codes, labels = cells.labels(rows.frame[recipe.cluster])
+    wide = layout.wide(codes, -1)
+    advice = "Cluster on a grouping that units never leave."
+    code = timing.per_unit(wide, layout.units, f"The cluster {recipe.cluster!r}", advice)
+    faults.record_for_unit(wide < 0, f"missing {recipe.cluster}")
+    return labels.to_numpy()[code] if len(labels) else code
+
+
+def _regions(regions: Regions, rows: Rows, layout: Layout, faults: Faults) -> Array:
+    wide, name = layout.wide(regions.codes(rows.frame), -1), regions.labels.name
+    advice = "absorb= takes a characteristic that units never change."
+    faults.record_for_unit(wide < 0, f"missing {name}")
+    return timing.per_unit(wide, layout.units, repr(name), advice)
