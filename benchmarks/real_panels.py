@@ -34,13 +34,11 @@ def untreated(data: pd.DataFrame, unit: str, time: str, outcome: str, baseline: 
     data = data.assign(unit_=pd.factorize(data[unit])[0], fake=0)
     copy = data[data["unit_"] == 0].assign(unit_=-1, fake=lambda f: f[time] == f[time].max())
     table = Table(pd.concat([data, copy.astype({"fake": int})]))
-    request = Options(
-        "unit_", time, None, None, "drop", "never", 0, True, None, 0, False, None, None, False
-    )
     formula = table.parse(f"{outcome} ~ fake | {' + '.join(baseline) or 1}")
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FactorImputeWarning)
-        return read_panel(formula, table, request, {})[0].map(lambda b: [b] * b.never_treated)
+        panel = read_panel(formula, table, Options("unit_", time), None, {})[0]
+        return panel.map(lambda b: [b] * b.never_treated)
 
 
 def _experiment(n_pre: int, *frame: object) -> Experiment:

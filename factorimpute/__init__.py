@@ -16,11 +16,10 @@ from .exceptions import (
 from .factors.base import FirstStage
 from .factors.fit import Description, FirstStageFit
 from .inference.hypotheses import HypothesisTest
-from .model import FactorImputation
+from .model import FactorImputation, FactorImputationResults
 from .proxy.api import proxy_event_study
 from .proxy.results import ProxyResults
 from .report.comparison import compare
-from .results import FactorImputationResults
 
 __all__ = [
     "Description",

@@ -3,8 +3,7 @@
 from typing import Any
 
 from .factors.base import FirstStage
-from .model import FactorImputation
-from .results import FactorImputationResults
+from .model import FactorImputation, FactorImputationResults
 
 
 def fimp(

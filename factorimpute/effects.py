@@ -171,7 +171,7 @@ class Effects:
         )
         notes = [
             *context.notes,
-            context.shown_placebos.note,
+            context.shown_placebos.note.message,
             "The intervals form a uniform (sup-t) band." * uniform,
         ]
         return Summary([table], notes)

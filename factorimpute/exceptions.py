@@ -32,10 +32,27 @@ class InferenceWarning(FactorImputeWarning):
 
 
 class Notice(NamedTuple):
-    """A warning held as data, so that refits stay quiet and summaries can repeat it."""
+    """A warning held as data, so that refits stay quiet and tables can repeat it."""
 
-    category: type[FactorImputeWarning]
-    message: str
+    #: None for a remark that is only printed under a table.
+    category: type[FactorImputeWarning] | None
+    #: What kind of finding it is. Saved files hold it, so it never changes.
+    code: str
+    #: What was found, in words for a paper's reader.
+    finding: str
+    #: What to type next, and a pointer that several notices may share.
+    advice: str = ""
+    see_also: str = ""
+
+    @property
+    def message(self) -> str:
+        """All of it."""
+        return " ".join(filter(None, [self.finding, self.advice, self.see_also]))
+
+
+def left_out(code: str, finding: str, advice: str = "") -> Notice:
+    """A warning for something that `dropped` lists."""
+    return Notice(DroppedDataWarning, code, finding, f"{advice} See res.dropped.".strip())
 
 
 class Unavailable(InputError, AttributeError):

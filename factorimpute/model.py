@@ -1,4 +1,4 @@
-"""FactorImputation: the model, behind statsmodels' GMM interface."""
+"""The model and its results, behind statsmodels' GMM interface."""
 
 import inspect
 from functools import cached_property, partial
@@ -12,10 +12,10 @@ from statsmodels.sandbox.regression.gmm import GMM
 from .diagnostics.cautions import cautions
 from .exceptions import EstimationError, IdentificationWarning, InputError, Notice
 from .factors.base import FirstStage
-from .factors.registry import configure, make_stage, method_name
+from .factors.registry import configure, make_stage
 from .imputation.masked import imputable
 from .imputation.moments import StackedMoments
-from .imputation.solution import Solution, solve
+from .imputation.solution import Solution, solve_settled
 from .inference.estimates import ANALYTIC
 from .inference.fitted import Fitted
 from .matching.columns import UserColumns
@@ -25,17 +25,57 @@ from .reading.log import Log
 from .reading.options import Options
 from .reading.reader import read_panel
 from .reading.terms.formula import Formula
-from .reading.terms.levels import require_known_levels
-from .results import FactorImputationResults, register_model
-from .sample.screening import screen_baseline
-from .sample.settle import TOO_FEW_CELLS, drop_units
+from .results.core import Estimation
+from .sample.settle import TOO_FEW_CELLS, Adjust, noting_dropped, settle
+from .storage import fits
 from .tools.caller import caller_namespace, issue
 from .tools.checks import choice, flag, whole_number
 from .tools.linalg import Array, inverse, sum_by
 from .tools.messages import count, quoted
 
 
-@register_model
+class FactorImputationResults(Estimation):
+    """A fitted model, as `fimp` returns it.
+
+    `params` holds ``ATT(cohort, period)`` and ``placebo(cohort, period)`` for every cohort, then
+    the first stage's parameters. Most uses go through `aggregate`.
+
+    Attributes
+    ----------
+    model : FactorImputation
+        The model that was fitted.
+    cov_type : str
+        "robust", "published", "naive", "bootstrap" or "jackknife".
+    n_units, nobs : int
+        The number of units used.
+    bootstrap_report : Bootstrap or None
+        After `bootstrap`, its settings, failed draws and factor counts.
+    """
+
+    def save(self, fname: Any, remove_data: bool = False) -> None:
+        """Write the results, with the data that they use, to a path or a binary file."""
+        if remove_data:
+            self.remove_data()
+        fits.write(fname, self._fitted, self._columns)
+
+    def remove_data(self) -> None:
+        """Refuse, because subgroups, tests and the bootstrap need the data."""
+        raise InputError(
+            "The tests need the data. To share only numbers, save aggregate().to_frame()."
+        )
+
+    @classmethod
+    def load(cls, fname: Any, allow_pickle: bool = True) -> Self:
+        """Read results that `save` wrote.
+
+        Classes of your own are stored as pickles, which can run code. For a file that you do not
+        trust, pass ``allow_pickle=False``.
+        """
+        fitted, columns = fits.read(fname, allow_pickle)
+        model = FactorImputation(fitted.sample, fitted.stage, fitted.log, None, fitted.solution)
+        return cls(model, fitted, columns)
+
+
 class FactorImputation(GMM):
     """Factor imputation for staggered adoption, as one GMM problem.
 
@@ -95,38 +135,25 @@ class FactorImputation(GMM):
             anticipation=whole_number("anticipation", anticipation),
             carryover=None if carryover is None else whole_number("carryover", carryover),
             absorb=absorb,
-            uses_treated=stage.uses_treated,
             individuals=not flag("panel", panel),
-            weights_cells=stage.weights_cells,
             min_pre=whole_number("min_pre", min_pre),
-            n_period_slopes=partial(_n_period_slopes, stage),
-            other_method="" if _takes_gaps(stage) else " under another method",
+            other_method="" if stage.takes_gaps else " under another method",
             twoway=choice("effects", effects, ("twoway", "none")) == "twoway",
-            observed_factors=observed_factors,
-            n_factors=0 if isinstance(stage.n_factors, str) else stage.n_factors,
-            instrumented=stage.needs_instruments(bool(parsed.baseline)),
         )
         _check_fit_for_stage(stage, parsed, request, slopes)
-        sample, log = read_panel(parsed, table, request, caller_namespace())
-        _check_covariates(stage, sample.names.covariates)
-        log = _with_adjustment_warning(stage, log)
-        if slopes == "cohort" and not sample.names.covariates:
-            raise InputError(
-                "Covariates that vary among individuals have one slope for all cohorts, and the "
-                "formula has no other. Leave out slopes=."
-            )
+        sample, log, adjust = read_panel(
+            parsed, table, request, observed_factors, caller_namespace()
+        )
+        sample, log = settle(
+            stage, sample, log, adjust and partial(_adjusted, stage, slopes, adjust)
+        )
         issue(log.notices)
-        screened, notices = stage.screen(sample)
-        within = log.individuals and log.individuals.slopes
-        paths = method_name(stage) in ("ridge", "twfe")
-        require_known_levels(sample, screened.names, within.names if within else (), paths)
-        issue(notices)
-        return cls(screened, stage, log._replace(notices=(*log.notices, *notices)), table)
+        return cls(sample, stage, log, table)
 
     def fit(
         self, *, weighting: str = "auto", cov_type: str = "robust", **options: Any
     ) -> FactorImputationResults:
-        """Estimate the effects and their covariance. `fimp` describes the arguments."""
+        """Estimate the effects by `fitgmm`, and then their covariance. See `fimp` for the rest."""
         for name in options:
             if name not in inspect.signature(GMM.fit).parameters:
                 raise TypeError(f"fit() got an unexpected keyword argument {name!r}")
@@ -141,19 +168,20 @@ class FactorImputation(GMM):
             )
         choice("cov_type", cov_type, ANALYTIC)
         stage = configure(self._stage, weighting=weighting)
-        solution = self._solution if stage is self._stage else solve(stage, self._sample)
+        solution = self._solution if stage is self._stage else solve_settled(stage, self._sample)
         log = self._log if self._given else _with_trimmed_units(self._log, solution)
         issue(log.notices[len(self._log.notices) :])
         unchanged = stage is self._stage and solution.panel.n_units == self._panel.n_units
         model = self if unchanged else type(self)(self._sample, stage, log, self._table, solution)
-        fitted = Fitted.of(solution, log, stage, cov_type)
+        cells = StackedMoments(solution.panel, solution.fit).cells(model.fitgmm(None))
+        fitted = Fitted.of(solution, log, stage, cov_type, cells)
         notices = cautions(fitted)
         issue(notices)
         return FactorImputationResults(model, fitted, UserColumns(self._table), notices)
 
     @cached_property
     def _solution(self) -> Solution:
-        return self._given or solve(self._stage, self._sample)
+        return self._given or solve_settled(self._stage, self._sample)
 
     @cached_property
     def _moments(self) -> StackedMoments:
@@ -286,17 +314,7 @@ def _with_trimmed_units(log: Log, solution: Solution) -> Log:
         return log
     n_factors = fit.factors(fit.params).shape[1]
     factors = count(n_factors, "factor") if n_factors else "the loadings"
-    return drop_units(sample, log, imputable(fit), TOO_FEW_CELLS, f" for {factors}")[1]
-
-
-def _n_period_slopes(stage: FirstStage, panel: Panel) -> int:
-    if method_name(stage) not in ("ridge", "twfe"):
-        return 0
-    return len(screen_baseline(panel)[0].names.baseline)
-
-
-def _takes_gaps(stage: FirstStage) -> bool:
-    return type(stage).fit_masked is not FirstStage.fit_masked
+    return noting_dropped(sample, log, imputable(fit), TOO_FEW_CELLS, f" for {factors}")
 
 
 def _check_covariates(stage: FirstStage, covariates: tuple[Any, ...]) -> None:
@@ -304,16 +322,27 @@ def _check_covariates(stage: FirstStage, covariates: tuple[Any, ...]) -> None:
         raise InputError(f"{stage.name} takes no covariates. Remove them, or change the method.")
 
 
-def _with_adjustment_warning(stage: FirstStage, log: Log) -> Log:
-    """CCE is chosen for covariates that treatment moves, but it never sees individuals' own."""
-    if not (method_name(stage) == "cce" and log.individuals and log.individuals.slopes):
-        return log
-    message = (
+def _adjusted(
+    stage: FirstStage, slopes: str, adjust: Adjust, sample: Panel, log: Log
+) -> tuple[Panel, Log]:
+    """Adjust a survey's cells for their individuals. The stage sees only the other covariates."""
+    sample, log = adjust(sample, log)
+    _check_covariates(stage, sample.names.covariates)
+    if slopes == "cohort" and not sample.names.covariates:
+        raise InputError(
+            "Covariates that vary among individuals have one slope for all cohorts, and the "
+            "formula has no other. Leave out slopes=."
+        )
+    if not (stage.imputes_covariates and log.individuals and log.individuals.slopes):
+        return sample, log
+    finding = (
         f"The covariates {quoted(log.individuals.slopes.names)} vary among individuals, so they "
-        "are held fixed, and the effect leaves out whatever works through them. If CCE should "
-        "impute one, put its mean in each cell in the formula instead."
+        "are held fixed, and the effect leaves out whatever works through them."
     )
-    return log._replace(notices=(*log.notices, Notice(IdentificationWarning, message)))
+    advice = "If CCE should impute one, put its mean in each cell in the formula instead."
+    return sample, log.adding(
+        Notice(IdentificationWarning, "covariates held fixed", finding, advice)
+    )
 
 
 def _check_fit_for_stage(

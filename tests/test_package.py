@@ -5,6 +5,7 @@ import gc
 import subprocess
 import sys
 import weakref
+from collections import Counter
 from graphlib import TopologicalSorter
 from pathlib import Path
 
@@ -71,6 +72,27 @@ def test_no_module_uses_anothers_private_names():
         assert not [node.attr for node in used if private(node.attr) and node.attr not in own], (
             parts
         )
+
+
+def test_nothing_after_the_first_stages_knows_a_method_by_name():
+    names = {"qld", "ridge", "cce", "pca", "twfe"}
+    for parts, tree in TREES.items():
+        # A saved file names its method, and the demo and the signatures choose one.
+        if parts[0] in ("factors", "storage", "__main__"):
+            continue
+        for target, name in imports(parts):
+            assert target[0] != "factors" or target[1] not in names, parts
+            assert name not in ("METHODS", "method_name"), parts
+        for node in ast.walk(tree):
+            if isinstance(node, ast.Compare | ast.Dict):
+                words = {leaf.value for leaf in ast.walk(node) if isinstance(leaf, ast.Constant)}
+                assert not words & names, parts
+
+
+def test_no_two_classes_share_a_name():
+    nodes = (node for tree in TREES.values() for node in tree.body)
+    counts = Counter(node.name for node in nodes if isinstance(node, ast.ClassDef))
+    assert [name for name, count in counts.items() if count > 1] == []
 
 
 def test_a_fit_needs_no_optional_package():

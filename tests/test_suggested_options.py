@@ -4,8 +4,8 @@ import ast
 import functools
 import io
 import re
-import warnings
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -13,8 +13,8 @@ import pytest
 
 import factorimpute
 from factorimpute import EstimationError, InputError, datasets, fimp, proxy_event_study
+from factorimpute.exceptions import Notice
 from factorimpute.factors.masked import solving
-from factorimpute.report.notes import for_readers
 
 from .helpers import quiet, states
 
@@ -209,8 +209,26 @@ CASES = [
         "weighting='efficient'",
         [{"then": lambda res: res.model.fit(weighting="efficient")}],
     ),
-    (fit, {}, "See placebos='held_out'", [member("summary", placebos="held_out")]),
-    (fit, RIDGE, "use placebos='held_out'", [member("summary", placebos="held_out")]),
+    (fit, {}, "See placebos='forecast'", [member("summary", placebos="forecast")]),
+    (fit, member("test_pretrends"), "see by='drift'", [member("test_pretrends", "drift")]),
+    (
+        fit,
+        {"then": lambda res: res.aggregate(placebos="forecast").smoothest_path()},
+        "Use placebos='fitted'",
+        [{"then": lambda res: res.aggregate().smoothest_path()}],
+    ),
+    (
+        fit,
+        member("aggregate", placebos="forecast", horizon=8),
+        "Pass a shorter horizon=",
+        [member("aggregate", placebos="forecast", horizon=2)],
+    ),
+    (
+        fit,
+        {"formula": PLAIN, "data": states(1, 8), **RIDGE} | member("test_permutation", "ratio"),
+        "pass placebos='forecast'",
+        [member("test_permutation", "ratio", placebos="forecast")],
+    ),
     (
         fit,
         RIDGE | member("plot_factors"),
@@ -358,14 +376,18 @@ CASES = [
 def provoked(number):
     """The warnings of a case, and all that it says."""
     function, call, *_ = CASES[number]
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
+    warned, message = [], Notice.message
+
+    def recorded(notice):
+        warned.append(notice)
+        return message.fget(notice)
+
+    with quiet(), mock.patch.object(Notice, "message", property(recorded)):
         try:
             said = str(function(**call))
         except (InputError, EstimationError) as error:
             said = str(error)
-    warned = [str(warning.message) for warning in caught]
-    return warned, " ".join(" ".join([said, *warned]).split())
+    return warned, " ".join(" ".join([said, *(notice.message for notice in warned)]).split())
 
 
 @pytest.mark.parametrize("number", range(len(CASES)), ids=[case[2] for case in CASES])
@@ -377,9 +399,7 @@ def test_the_advice_works(number):
         with quiet():
             result = function(**{k: v for k, v in (call | change).items() if v is not None})
         assert not getattr(result, "reason", "")
-    assert not [
-        note for note in map(for_readers, warned) if re.search(r"res\.|\(\)|\w=|'\|'", note)
-    ]
+    assert not [notice for notice in warned if re.search(r"res\.|\(\)|\w=|'\|'", notice.finding)]
 
 
 SUGGESTS = re.compile(

@@ -1,5 +1,7 @@
 """A fit's warnings, among them those on standard errors from too few independent units."""
 
+from functools import partial
+
 import numpy as np
 
 from ..exceptions import InferenceWarning, Notice
@@ -31,7 +33,7 @@ def resampling_notices(fitted: Fitted) -> list[Notice]:
             f"The jackknife cannot show the noise of a period's only control {_noun(fitted)}, so "
             "estimates that rest on one have no standard error. The analytic errors allow for it."
         )
-        notices.append(Notice(InferenceWarning, message))
+        notices.append(Notice(InferenceWarning, "lone controls", message))
     return notices
 
 
@@ -40,56 +42,59 @@ def _noun(fitted: Fitted) -> str:
 
 
 def _thin(fitted: Fitted) -> list[Notice]:
-    estimates, noun = fitted.estimates, _noun(fitted)
-    missing = _without_errors(fitted)
-    messages = [missing, _lone_controls(fitted), "" if missing else _lone_treated(fitted)]
-    if estimates.support.n_clusters < FEW_CLUSTERS and not any(messages):
-        messages.append(few_clusters(estimates.support.n_clusters, noun))
-    messages.append("" if missing else _noisy_factors(fitted))
-    return [Notice(InferenceWarning, message) for message in messages if message]
+    missing, n_clusters = _without_errors(fitted), fitted.estimates.support.n_clusters
+    notices = [missing, _lone_controls(fitted), None if missing else _lone_treated(fitted)]
+    if n_clusters < FEW_CLUSTERS and not any(notices):
+        notices.append(few_clusters(n_clusters, _noun(fitted)))
+    notices.append(None if missing else _noisy_factors(fitted))
+    return [*filter(None, notices)]
 
 
-def _without_errors(fitted: Fitted) -> str:
+def _without_errors(fitted: Fitted) -> Notice | None:
     """Why some standard errors are NaN."""
     panel, estimates, noun = fitted.panel, fitted.estimates, _noun(fitted)
     rule, support = estimates.rule, estimates.support
+    notice = partial(Notice, InferenceWarning, "no standard errors")
     if support.n_clusters < 2:
-        return f"There are no standard errors: the whole sample is a single {noun}."
+        return notice(f"There are no standard errors: the whole sample is a single {noun}.")
     if isinstance(rule, ThinRule):
         if rule.uses_up_controls:
-            return (
+            return notice(
                 "There are no standard errors: the first stage uses up the "
                 f"{count(int(rule.controls.n_units.sum(axis=0).max()), 'control unit')}, which "
-                "leaves nothing to estimate the noise from. Use fewer factors or terms after '|'."
+                "leaves nothing to estimate the noise from.",
+                "Use fewer factors or terms after '|'.",
             )
         if rule.has_thin_cells(estimates) and not rule.sees_noise:
-            return (
+            return notice(
                 "The fit leaves no untreated cell a residual, so the standard errors may miss "
-                f"noise, and an estimate that rests on a single {noun} has none. Check that the "
-                "untreated outcomes vary, or add controls or periods before treatment."
+                f"noise, and an estimate that rests on a single {noun} has none.",
+                "Check that the untreated outcomes vary, or add controls or earlier periods.",
             )
-        return ""
+        return None
     if support.alone(np.zeros(1))[0]:
-        return f"The never-treated {noun}s are too few to show noise, so standard errors are NaN."
+        return notice(
+            f"The never-treated {noun}s are too few to show noise, so standard errors are NaN."
+        )
     each = support.each[estimates.size_of].reshape(estimates.cell_weights.shape)
     lone = panel.names.periods[estimates.cohorts[is_one_cluster(each).any(axis=1)]]
     if not len(lone) or getattr(rule, "borrowed", None):
-        return ""
-    return (
+        return None
+    return notice(
         f"A single {noun} makes up {'cohort' if len(lone) == 1 else 'each of the cohorts'} "
         f"{listing(lone)}, in some or all periods. Standard errors that rest on it alone are NaN; "
         "averages over several cohorts still have them."
     )
 
 
-def _lone_controls(fitted: Fitted) -> str:
+def _lone_controls(fitted: Fitted) -> Notice | None:
     """Name the periods and regions in which some estimate has only one or two controls."""
     controls, names = fitted.thin_rule.controls, fitted.panel.names
     after = (fitted.estimates.event_time >= 0)[:, None]
     used = np.sum(controls.fitted_on | controls.counted & after, axis=0) > 0
     lone = used & (controls.concentration > _ONE_OR_TWO)
     if not lone.any():
-        return ""
+        return None
     places = []
     for region in np.flatnonzero(lone.any(axis=1)):
         always = np.array_equal(lone[region], used[region])
@@ -104,36 +109,43 @@ def _lone_controls(fitted: Fitted) -> str:
     weighted = (
         " hold most of the weight" if names.weighted or names.cluster else " are all there is"
     )
-    return (
+    return Notice(
+        InferenceWarning,
+        "lone controls",
         f"The estimates lean on one or two control {_noun(fitted)}s, which{weighted} in "
         f"{'; '.join(places[:3])}{more}. Their own shocks pass into the effects, and little but "
-        "the other units' noise can show how large those are."
+        "the other units' noise can show how large those are.",
     )
 
 
-def _noisy_factors(fitted: Fitted) -> str:
+def _noisy_factors(fitted: Fitted) -> Notice | None:
     """Warn if the factors come from so few controls that their noise shrinks the loadings."""
     concentration = fitted.thin_rule.controls.concentration
     effective = np.sum(1 / np.where(concentration > 0, concentration, np.inf), axis=0).max()
     if not fitted.n_factors or round(effective) >= _FEW_FOR_FACTORS:
-        return ""
+        return None
     controls = count(round(effective), f"effective control {_noun(fitted)}")
-    return (
+    return Notice(
+        InferenceWarning,
+        "noisy factors",
         f"The factors come from only {controls}. Their noise biases the imputed outcomes, and the "
-        "intervals do not allow for that bias."
+        "intervals do not allow for that bias.",
     )
 
 
-def _lone_treated(fitted: Fitted) -> str:
+def _lone_treated(fitted: Fitted) -> Notice | None:
     """Warn if one or two treated clusters are nearly all that the overall effect rests on."""
     noun = _noun(fitted)
     if not isinstance(fitted.estimates.rule, ThinRule):
-        return ""
+        return None
     if fitted.overall.concentration[0] <= _ONE_OR_TWO:
-        return ""
-    return (
+        return None
+    return Notice(
+        InferenceWarning,
+        "lone treated",
         f"The effect rests on one or two treated {noun}s. The intervals take their noise from the "
-        "controls, scaled by how noisy they were before treatment. See also res.test_permutation()."
+        "controls, scaled by how noisy they were before treatment.",
+        "See also res.test_permutation().",
     )
 
 
@@ -150,9 +162,11 @@ def few_unit_notes(fitted: Fitted) -> list[str]:
     ]
 
 
-def few_clusters(n_clusters: int, noun: str) -> str:
+def few_clusters(n_clusters: int, noun: str) -> Notice:
     """The warning for too few clusters in all."""
-    return (
+    return Notice(
+        InferenceWarning,
+        "few clusters",
         f"There are only {count(n_clusters, noun)}. With fewer than {FEW_CLUSTERS} clusters, "
-        "intervals and tests may be unreliable."
+        "intervals and tests may be unreliable.",
     )

@@ -13,9 +13,8 @@ import pandas as pd
 from tqdm.auto import tqdm
 
 from ..exceptions import InferenceWarning, InputError, Notice
-from ..factors.registry import configure, method_name
-from ..factors.ridge.prediction import RidgeFit
-from ..factors.ridge.variance import reweighting, through_noise
+from ..factors.registry import configure
+from ..imputation.linearised import moment_response
 from ..imputation.masked import imputer_for
 from ..imputation.solution import solve
 from ..inference.fitted import Fitted
@@ -55,7 +54,7 @@ def control_weights(fitted: Fitted, group: int | None, progress: bool) -> pd.Ser
     cohorts = [
         Cohort(fitted.panel.treated[g], cells[g] / cells[g].sum()) for g in np.flatnonzero(sizes)
     ]
-    if getattr(fitted.stage, "averages", None) == "covariates":
+    if not fitted.stage.uses_control_outcomes:
         raise InputError(
             "With averages='covariates' the controls' outcomes do not enter the imputation, so "
             "they have no weights. Use averages='all'."
@@ -82,8 +81,8 @@ def _refits(fitted: Fitted, flags: Array) -> bool:
     weights hold that fixed. On real panels it can matter more than all the rest.
     """
     combines = 0 < fitted.n_factors < len(fitted.sample.names.baseline)
-    if method_name(fitted.stage) and not combines:
-        cheap = isinstance(fitted.fit, RidgeFit) and flags.sum() <= RIDGE_REFITS
+    if fitted.stage.short_name and not combines:
+        cheap = fitted.fit.interpolates and flags.sum() <= RIDGE_REFITS
         return bool(cheap or flags.any(axis=0).sum() <= FEW_CONTROLS)
     if flags.sum() > MOST_REFITS:
         message = (
@@ -91,7 +90,7 @@ def _refits(fitted: Fitted, flags: Array) -> bool:
             "only: they ignore a control's part in how the first stage weights its moments. Up to "
             f"{MOST_REFITS:,} refits are made, one for each control and cohort."
         )
-        issue([Notice(InferenceWarning, message)])
+        issue([Notice(InferenceWarning, "first-order weights", message)])
     return bool(flags.sum() <= MOST_REFITS)
 
 
@@ -118,10 +117,6 @@ def _step(sample: Panel) -> float:
     return _STEP * (np.sqrt(variation / counts.sum()) if variation > 0 else 1.0)
 
 
-def _plus(block: Block, rise: Array) -> Block:
-    return replace(block, outcome=block.outcome + rise)
-
-
 def refitted_weights(fitted: Fitted, cohorts: list[Cohort], progress: bool) -> Array:
     """Cohorts × units: (effect - effect after a rise of h) / h, with the factor count fixed."""
     sample, blocks, step = fitted.sample, fitted.sample.blocks(), _step(fitted.sample)
@@ -142,7 +137,7 @@ def refitted_weights(fitted: Fitted, cohorts: list[Cohort], progress: bool) -> A
     weights = np.zeros((len(cohorts), starts[-1]))
     bar = tqdm(rises, "Control weights", unit="refit", leave=False, delay=3, disable=not progress)
     for g, b, i, periods in bar:
-        raised = _plus(blocks[b], step * np.outer(np.arange(len(blocks[b])) == i, periods))
+        raised = blocks[b].raised(step * np.outer(np.arange(len(blocks[b])) == i, periods))
         after = effect(cohorts[g], [*blocks[:b], raised, *blocks[b + 1 :]])
         weights[g, starts[b] + i] = (before[g] - after) / step
     return weights
@@ -164,9 +159,7 @@ def first_order_weights(fitted: Fitted, cohorts: list[Cohort]) -> Array:
         terms: list[Callable[[Block, Array], Array]] = [
             partial(_through_moments, fitted, on_moments, step)
         ]
-        if isinstance(fit, RidgeFit):
-            slope = reweighting(fit, panel, cohort.group, cohort.on_periods)
-            terms.append(partial(through_noise, fit, slope))
+        terms += filter(None, [fit.through_weights(panel, cohort.group, cohort.on_periods)])
         parts = []
         for block in fitted.sample.blocks():
             cells = _raised(fitted, cohort, block)
@@ -179,9 +172,6 @@ def first_order_weights(fitted: Fitted, cohorts: list[Cohort]) -> Array:
 def _through_moments(
     fitted: Fitted, on_moments: Array, step: float, block: Block, cells: Array
 ) -> Array:
-    """A central difference, which is exact for moments that are linear or quadratic in the data."""
-    fit = fitted.fit
-    up, down = (fit.local_moments(fit.params, _plus(block, h * cells)) for h in (step, -step))
-    if up is None or down is None:
+    if (response := moment_response(fitted.fit, block, step * cells)) is None:
         return np.zeros(len(block))
-    return block.weigh(up.rows - down.rows) @ on_moments[up.columns] / (2 * step)
+    return block.weigh(response.rows) @ on_moments[response.columns] / step

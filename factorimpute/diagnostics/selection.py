@@ -4,11 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..exceptions import EstimationError, IdentificationWarning, InferenceWarning, Notice
+from ..exceptions import IdentificationWarning, InferenceWarning, Notice
 from ..factors.base import FirstStage, Variants
 from ..factors.counting.rank import TRY_RIDGE
-from ..factors.pca import PCA
-from ..factors.registry import configure
+from ..factors.registry import configure, without_instruments
 from ..imputation.masked import imputer_for
 from ..imputation.solution import FAILURES, solve
 from ..inference.fitted import Fitted
@@ -32,10 +31,9 @@ def sensitivity(fitted: Fitted) -> tuple[Variants, dict[float, Fitted], list[Not
     for value, stage in variants.stages.items():
         try:
             fits[value] = replace(fitted, stage=stage).refit(fitted.sample)
-        except EstimationError as error:
-            notices.append(
-                Notice(InferenceWarning, f"No fit with {variants.setting}={value}. {error}")
-            )
+        except FAILURES as error:
+            finding = f"No fit with {variants.setting}={value}."
+            notices.append(Notice(InferenceWarning, "no refit", finding, str(error)))
     return variants, fits, notices
 
 
@@ -61,9 +59,10 @@ def selection_notices(fitted: Fitted) -> list[Notice]:
     message = (
         f"With {panel.n_never_treated:,} never-treated units the test may have chosen too few "
         f"factors, and one more moves the overall effect from {att:.4g} to {other:.4g}, over a "
-        f"standard error. Prefer n_factors={more}, and see res.sensitivity(). {TRY_RIDGE}"
+        "standard error."
     )
-    return [Notice(IdentificationWarning, message)]
+    advice = f"Prefer n_factors={more}, and see res.sensitivity()."
+    return [Notice(IdentificationWarning, "count too low", message, advice, TRY_RIDGE)]
 
 
 def _unstable_count_notices(fitted: Fitted) -> list[Notice]:
@@ -84,9 +83,10 @@ def _unstable_count_notices(fitted: Fitted) -> list[Notice]:
     )
     message = (
         f"The overall effect swings with the factor count ({shown}), and the interval does not "
-        f"allow for that. See res.sensitivity(). {TRY_RIDGE}"
+        "allow for that."
     )
-    return [Notice(IdentificationWarning, message)]
+    advice = "See res.sensitivity()."
+    return [Notice(IdentificationWarning, "count unstable", message, advice, TRY_RIDGE)]
 
 
 def _effect_under(fitted: Fitted, stage: FirstStage, panel: Panel) -> tuple[float, float, float]:
@@ -105,14 +105,14 @@ def _effect_under(fitted: Fitted, stage: FirstStage, panel: Panel) -> tuple[floa
 
 def _missed_factor(fitted: Fitted) -> str:
     """Say so if the controls have a factor that the instruments miss, and it matters."""
-    without_instruments = keep_variables(fitted.sample, replace(fitted.sample.names, baseline=()))
-    att, att_se, other = _effect_under(fitted, PCA(), without_instruments)
+    panel = keep_variables(fitted.sample, replace(fitted.sample.names, baseline=()))
+    att, att_se, other = _effect_under(fitted, without_instruments(), panel)
     if not abs(other - att) > 1.96 * att_se:
         return ""
     return (
         "The instruments revealed no factor, but principal components of the controls move the "
         f"overall effect from {att:.4g} to {other:.4g}. The instruments may be weak, so this count "
-        "does not show that trends are parallel. Use instruments that predict the loadings."
+        "does not show that trends are parallel."
     )
 
 
@@ -122,41 +122,48 @@ def _p_value(pvalue: float) -> str:
 
 def placebo_notices(fitted: Fitted) -> list[Notice]:
     """Warn if the fit's own placebos reject it, or if nothing checks a count of zero."""
-    test, n_factors = pretrends(fitted, "event"), fitted.n_factors
-    counted = fitted.counts_factors
-    no_factor = fitted.found_no_factor
+    test, counted, no_factor = (
+        pretrends(fitted, "event"),
+        fitted.counts_factors,
+        fitted.found_no_factor,
+    )
+    better = "Use instruments that predict the loadings."
+
+    def notice(code: str, finding: str, advice: str = "") -> list[Notice]:
+        return [Notice(IdentificationWarning, code, finding, advice, TRY_RIDGE * counted)]
+
     if test.pvalue <= LEVEL:
+        meaning, advice = "The model may lack a factor, or units may anticipate treatment.", ""
         if no_factor:
-            meaning = (
-                "The count of zero factors therefore does not show that trends are parallel: the "
-                "instruments may have seen nothing. Use instruments that predict the loadings."
+            meaning, advice = (
+                (
+                    "The count of zero factors therefore does not show that trends are parallel: "
+                    "the instruments may have seen nothing."
+                ),
+                better,
             )
         elif counted:
-            how = "chosen" if fitted.stage.n_factors == "auto" else "given"
-            meaning = (
-                f"The {count(n_factors, 'factor')} {how} may be too few, or units may anticipate "
-                "treatment. See res.sensitivity() and res.test_anticipation()."
+            factors = (
+                f"{count(fitted.n_factors, 'factor')} {'chosen' if fitted.automatic else 'given'}"
             )
-        else:
-            meaning = "The model may lack a factor, or units may anticipate treatment."
-        size = _p_value(test.pvalue)
-        message = (
-            f"The placebos reject this fit ({size}), so the estimates may be biased. {meaning}"
+            meaning = f"The {factors} may be too few, or units may anticipate treatment."
+            advice = "See res.sensitivity() and res.test_anticipation()."
+        finding = f"The placebos reject this fit ({_p_value(test.pvalue)})"
+        return notice(
+            "placebos reject", f"{finding}, so the estimates may be biased. {meaning}", advice
         )
-    elif fitted.fit.interpolates and (drift := pretrends(fitted, "drift")).pvalue <= _DRIFT_LEVEL:
-        message = (
+    if fitted.fit.interpolates and (drift := pretrends(fitted, "drift")).pvalue <= _DRIFT_LEVEL:
+        return notice(
+            "placebos drift",
             f"The placebos drift before treatment ({_p_value(drift.pvalue)}), and a drift that "
-            "goes on would pass for an effect. See res.aggregate('event', placebos='forecast')."
+            "goes on would pass for an effect.",
+            "See res.aggregate('event', placebos='forecast').",
         )
-    elif no_factor and test.reason:
-        message = (
+    if no_factor and test.reason:
+        return notice(
+            "no factor seen",
             "The instruments revealed no factor, as weak ones would not, and the placebos cannot "
-            "be tested. The estimates rest on parallel trends, unchecked."
+            "be tested. The estimates rest on parallel trends, unchecked.",
         )
-    else:
-        message = _missed_factor(fitted) if no_factor else ""
-    return (
-        [Notice(IdentificationWarning, f"{message} {TRY_RIDGE * counted}".strip())]
-        if message
-        else []
-    )
+    finding = _missed_factor(fitted) if no_factor else ""
+    return notice("no factor seen", finding, better) if finding else []

@@ -55,7 +55,7 @@ def variance_notices(fitted: Fitted) -> list[Notice]:
     """Name the first suspects without which the standard error does fall that far."""
     whole = fitted.overall
     for suspects in _suspects(fitted, whole.values[0]):
-        without = fitted.on(fitted.panel.keep(suspects.others)).overall
+        without = fitted.on(fitted.panel.keep(suspects.others), same_units=False).overall
         if without.covariance[0, 0] < REMAINING * whole.covariance[0, 0]:
             before, after = (
                 f"{effect.values[0]:.4g} ({np.sqrt(effect.covariance[0, 0]):.3g})"
@@ -64,9 +64,9 @@ def variance_notices(fitted: Fitted) -> list[Notice]:
             message = (
                 f"Most of the overall effect's variance comes from {suspects.name}. "
                 f"{suspects.cause} The effect and its standard error are {before} with them, and "
-                f"{after} among the other treated units. {suspects.advice}"
+                f"{after} among the other treated units."
             )
-            return [Notice(InferenceWarning, message)]
+            return [Notice(InferenceWarning, "variance from a few", message, suspects.advice)]
     return []
 
 

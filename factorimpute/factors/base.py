@@ -4,10 +4,14 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-from ..exceptions import InputError, Notice
+import numpy as np
+
+from ..exceptions import InputError
 from ..panel.core import Panel
-from ..sample.screening import screen
+from ..tools.linalg import Array
+from .complete.second_moments import control_moments
 from .fit import FirstStageFit
+from .masked.solving import covariate_spread
 
 
 class Variants(NamedTuple):
@@ -41,6 +45,16 @@ class FirstStage(ABC):
     weights_cells: bool = False
     #: Whether unit and period effects are part of the method's definition.
     needs_twoway: bool = False
+    #: Whether each variable after ``|`` gets a slope in every period.
+    fits_period_slopes: bool = False
+    #: Whether the method is known as one without such variables, as placebo studies then fit it.
+    usually_without_baseline: bool = False
+    #: Whether it allows treatment to move the covariates, and uses the controls' outcomes at all.
+    imputes_covariates: bool = False
+    uses_control_outcomes: bool = True
+    #: Its name in tables of several fits. Only the package's own stages have one. They do without
+    #: variables after ``|``, and the derivatives of their moments give the controls' weights.
+    short_name: str = ""
 
     @property
     def name(self) -> str:
@@ -53,6 +67,11 @@ class FirstStage(ABC):
 
     def check_design(self, twoway: bool) -> None:  # noqa: B027
         """Refuse fixed effects that the method cannot honour."""
+
+    @property
+    def takes_gaps(self) -> bool:
+        """Whether it has a `fit_masked`."""
+        return type(self).fit_masked is not FirstStage.fit_masked
 
     def fit_masked(self, panel: Panel) -> FirstStageFit:
         """Like `fit`, where units have their own patterns of untreated cells."""
@@ -86,6 +105,13 @@ class FirstStage(ABC):
     def fit(self, panel: Panel) -> FirstStageFit:
         """Estimate the first stage from sums over the panel's blocks."""
 
-    def screen(self, panel: Panel) -> tuple[Panel, list[Notice]]:
-        """Leave out redundant covariates and baseline variables, with a warning for each kind."""
-        return screen(panel)
+    def covariate_variation(self, panel: Panel) -> tuple[Array, str]:
+        """The covariates' mean cross-products beyond the fixed effects, and where they are from."""
+        if panel.design.masked:
+            return covariate_spread(panel)[0], "in the untreated cells"
+        gram = np.einsum("aibi->ab", control_moments(panel).series)[1:, 1:]
+        return gram, "among the never-treated units"
+
+    def fit_class(self, masked: bool) -> type:
+        """The dataclass of a built-in stage's fits. A saved file holds its fields."""
+        raise NotImplementedError

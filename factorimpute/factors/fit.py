@@ -1,7 +1,7 @@
 """The first-stage protocol: what a solved stage supplies."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Self
 
@@ -9,7 +9,7 @@ import numpy as np
 
 from ..exceptions import EstimationError, Notice
 from ..panel.blocks import Block
-from ..panel.core import Panel
+from ..panel.core import Group, Panel
 from ..panel.scores import Scores
 from ..tools.linalg import Array, derivative, solve
 
@@ -37,6 +37,10 @@ class Description:
     notices: tuple[Notice, ...] = ()
     factor_names: tuple[str, ...] = ()
     choices: Mapping[str, Any] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        notices = (n if isinstance(n, Notice) else Notice(n[0], "own", n[1]) for n in self.notices)
+        object.__setattr__(self, "notices", tuple(notices))
 
 
 class Bias(NamedTuple):
@@ -88,6 +92,8 @@ class FirstStageFit(ABC):
     description: Description = Description()
     #: Whether its own prediction of an untreated cell draws on the errors on both sides of it.
     interpolates: bool = False
+    #: For a method that has no factors to show, the refusal.
+    why_no_factors: str = ""
 
     @abstractmethod
     def moments(self, params: Array, block: Block) -> Array | None:
@@ -185,6 +191,16 @@ class FirstStageFit(ABC):
 
     def bias(self) -> Bias | None:
         """What the intervals should allow for beside the sampling noise."""
+        return None
+
+    def reliance(self, histories: Iterable[tuple[Array, Array]]) -> tuple[dict[str, str], str]:
+        """For a fit with a `bias`: lines for the summary on how it uses the factors, and a note."""
+        return {}, ""
+
+    def through_weights(
+        self, panel: Panel, group: Group, on_periods: Array
+    ) -> Callable[[Block, Array], Array] | None:
+        """If controls set the weights on the pre-periods: roughly how a rise moves an effect so."""
         return None
 
     def names(self, panel: Panel) -> list[str]:

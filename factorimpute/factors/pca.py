@@ -6,7 +6,7 @@ from ..exceptions import IdentificationWarning, Notice
 from ..panel.core import Panel
 from .complete.one_step import one_step
 from .complete.second_moments import control_moments
-from .complete.subspace import Space
+from .complete.subspace import Space, SubspaceFit
 from .counting.eigenvalues import by_eigenvalues
 from .counting.stage import CountedStage, check_count, early_cohort_notices
 from .fit import Description, FirstStageFit
@@ -23,6 +23,9 @@ class PCA(CountedStage):
 
     n_factors: int | str = "auto"
 
+    usually_without_baseline = True
+    short_name = "PCA"
+
     @property
     def name(self) -> str:
         """The method's name in summaries."""
@@ -32,6 +35,10 @@ class PCA(CountedStage):
         """Coordinates after removing the known factors over all periods."""
         moments = control_moments(panel).whiten_instruments()
         return Space(moments, panel.design.free, instrumented=bool(panel.names.baseline))
+
+    def fit_class(self, masked: bool) -> type:
+        """The dataclass of its fits."""
+        return ProjectionFit if masked else SubspaceFit
 
     def fit(self, panel: Panel) -> FirstStageFit:
         """Take the leading eigenvectors."""
@@ -62,9 +69,9 @@ class PCA(CountedStage):
         elif n_factors and panel.design.n_periods < SHORT_PANEL:
             message = (
                 f"In a short panel ({panel.design.n_periods} periods), principal components are "
-                "biased if the errors are serially correlated or their variance changes over time. "
-                "Baseline variables after '|' avoid that bias."
+                "biased if the errors are serially correlated or their variance changes over time."
             )
-            notices.append(Notice(IdentificationWarning, message))
+            advice = "Baseline variables after '|' avoid that bias."
+            notices.append(Notice(IdentificationWarning, "short panel", message, advice))
         details, choices = {"Factors": f"{n_factors} ({chosen})"}, {"n_factors": n_factors}
         return n_factors, Description(details, (), tuple(notices), choices=choices)

@@ -9,9 +9,10 @@ from ..exceptions import EstimationError, InputError
 from ..panel.core import Panel
 from ..tools.checks import choice, whole_number
 from ..tools.messages import quoted
+from ..tools.records import rebuilt
 from .base import FirstStage
 from .cce.stage import CCE
-from .complete.period_effects import add_period_effects
+from .complete.period_effects import WithPeriodEffects, add_period_effects
 from .fit import FirstStageFit
 from .pca import PCA
 from .qld.stage import QLD
@@ -32,6 +33,16 @@ OPTIONS = {
 def method_name(stage: FirstStage) -> str | None:
     """The name of a built-in stage."""
     return next((name for name, kind in METHODS.items() if type(stage) is kind), None)
+
+
+def parallel_trends() -> FirstStage:
+    """The yardstick for checks on whether any factor is needed."""
+    return TWFE()
+
+
+def without_instruments() -> FirstStage:
+    """The yardstick for checks on whether the instruments have missed a factor."""
+    return PCA()
 
 
 def make_stage(method: Any, **options: Any) -> FirstStage:
@@ -76,3 +87,13 @@ def fit_stage(stage: FirstStage, panel: Panel) -> FirstStageFit:
     if not np.isfinite(params).all():
         raise EstimationError(f"{stage.name} gave estimates that are not finite.")
     return add_period_effects(fit, panel)
+
+
+def learned(fit: FirstStageFit) -> FirstStageFit:
+    """What a saved file keeps of a built-in stage's fit. The period means follow from it."""
+    return fit.inner if isinstance(fit, WithPeriodEffects) else fit
+
+
+def restored(stage: FirstStage, panel: Panel, fields: dict[str, Any]) -> FirstStageFit:
+    """The fit whose `learned` part had these fields."""
+    return add_period_effects(rebuilt(stage.fit_class(panel.design.masked), fields), panel)

@@ -1,18 +1,20 @@
 """Two-way fixed effects, fitted on all untreated cells."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from ..exceptions import InputError, Notice
+from ..exceptions import InputError
 from ..panel.blocks import Block
 from ..panel.core import Panel
-from ..sample.screening import screen_baseline, screen_covariates, screen_with_paths
+from ..panel.design import Design
 from ..tools.linalg import Array, kron, row_kron, side_by_side, solve, times
 from .base import FirstStage
-from .complete.second_moments import control_moments, residual
+from .complete.second_moments import SecondMoments, control_moments, residual
 from .complete.slopes import residual_maker
 from .fit import FirstStageFit
+from .masked.projection import ProjectionFit
 from .masked.solving import two_way
 
 
@@ -22,6 +24,8 @@ class TWFE(FirstStage):
 
     n_factors = 0
     uses_covariates = uses_baseline = uses_treated = weights_cells = needs_twoway = True
+    fits_period_slopes = usually_without_baseline = True
+    short_name = "TWFE"
 
     @property
     def name(self) -> str:
@@ -36,54 +40,53 @@ class TWFE(FirstStage):
                 "without them, use n_factors=0 with the default method."
             )
 
-    def screen(self, panel: Panel) -> tuple[Panel, list[Notice]]:
+    def covariate_variation(self, panel: Panel) -> tuple[Array, str]:
         """A covariate needs variation in some untreated cell, not only among the controls."""
         if panel.design.masked:
-            return screen_with_paths(panel)
-        panel, notices = screen_baseline(panel)
-        if not panel.names.covariates:
-            return panel, notices
-        normal, cut = _regression(panel).normal, -len(panel.names.covariates)
-        gram = normal[cut:, cut:] - normal[cut:, :cut] @ solve(
-            normal[:cut, :cut], normal[:cut, cut:]
-        )
-        panel, more = screen_covariates(panel, gram, "in the untreated cells")
-        return panel, notices + more
+            return super().covariate_variation(panel)
+        normal, cut = _normal_equations(panel)[0], -len(panel.names.covariates)
+        absorbed = normal[cut:, :cut] @ solve(normal[:cut, :cut], normal[:cut, cut:])
+        return normal[cut:, cut:] - absorbed, "in the untreated cells"
+
+    def fit_class(self, masked: bool) -> type:
+        """The dataclass of its fits."""
+        return ProjectionFit if masked else TWFEFit
 
     def fit(self, panel: Panel) -> FirstStageFit:
         """Solve the normal equations."""
-        return TWFEFit(_regression(panel))
+        normal, right = _normal_equations(panel)
+        return TWFEFit(TwoWayRegression.of(panel), normal, solve(normal, right))
 
     def fit_masked(self, panel: Panel) -> FirstStageFit:
         """The same regression, with each unit's own cells."""
         return two_way(panel, with_paths=True)
 
 
-def _regression(panel: Panel) -> "_Regression":
-    return panel.remember("two-way regression", lambda: _Regression(panel))
-
-
-class _Regression:
+@dataclass(frozen=True)
+class TwoWayRegression:
     """Period effects, baseline variables' period slopes and covariates, net of unit effects."""
 
-    def __init__(self, panel: Panel) -> None:
-        self.design = design = panel.design
-        self.controls = control_moments(panel).whiten_instruments()
-        self._makers = {}
-        for cohort, _ in panel.groups:
+    design: Design
+    controls: SecondMoments
+
+    @classmethod
+    def of(cls, panel: Panel) -> "TwoWayRegression":
+        """For complete units."""
+        return panel.remember(
+            "two-way regression",
+            lambda: cls(panel.design, control_moments(panel).whiten_instruments()),
+        )
+
+    @cached_property
+    def makers(self) -> dict[int, Array]:
+        """By cohort: the residual maker of the known factors on its pre-periods."""
+        design, makers = self.design, {}
+        for cohort in (*design.cohorts, design.n_periods):
             n_pre = design.pre_periods(cohort)
-            maker = residual_maker(design.known[:n_pre])[0]
-            self._makers[cohort] = np.pad(maker, (0, design.n_periods - n_pre))
-        grams, products = panel.sum(self._sums)
-        paths = sum(
-            kron(design.free.T @ self._makers[g] @ design.free, gram) for g, gram in grams.items()
-        )
-        products = products.T / panel.controls.weight
-        cut = len(products) - len(panel.names.covariates)
-        self.right = products[:, 0]
-        self.normal = np.hstack(
-            [np.vstack([paths / panel.controls.weight, products[:cut, 1:].T]), products[:, 1:]]
-        )
+            makers[cohort] = np.pad(
+                residual_maker(design.known[:n_pre])[0], (0, design.n_periods - n_pre)
+            )
+        return makers
 
     def regressors(self, block: Block) -> Array:
         """A constant and the baseline variables, each of which gets a slope for every period."""
@@ -97,54 +100,77 @@ class _Regression:
 
     def products(self, block: Block, values: Array) -> Array:
         """Each unit's products of `values` with the regressors, over its untreated periods."""
-        within = times(values, self._makers[block.cohort])
+        within = times(values, self.makers[block.cohort])
         paths = row_kron(times(within, self.design.free), self.regressors(block))
         return side_by_side(
             [paths, *((within * x).sum(axis=1, keepdims=True) for x in self.centred(block)[1:])]
         )
 
-    def _sums(self, block: Block) -> tuple[dict[int, Array], Array]:
+    def sums(self, block: Block) -> tuple[dict[int, Array], Array]:
+        """The `regressors`' cross-products by cohort, and each series' `products`."""
         products = [block.total(self.products(block, values)) for values in self.centred(block)]
         return {block.cohort: block.gram([self.regressors(block)])}, np.array(products)
 
 
+def _normal_equations(panel: Panel) -> tuple[Array, Array]:
+    """X'X and X'y, over the controls' weight."""
+
+    def compute() -> tuple[Array, Array]:
+        regression, free, weight = (
+            TwoWayRegression.of(panel),
+            panel.design.free,
+            panel.controls.weight,
+        )
+        grams, products = panel.sum(regression.sums)
+        paths = sum(kron(free.T @ regression.makers[g] @ free, gram) for g, gram in grams.items())
+        products = products.T / weight
+        cut = len(products) - len(panel.names.covariates)
+        left = np.vstack([paths / weight, products[:cut, 1:].T])
+        return np.hstack([left, products[:, 1:]]), products[:, 0]
+
+    return panel.remember("two-way normal equations", compute)
+
+
+@dataclass(eq=False)
 class TWFEFit(FirstStageFit):
     """Period paths for the constant and each baseline variable, then the covariates' slopes."""
 
+    regression: TwoWayRegression
+    normal: Array
+    params: Array
+
     period_effects = False
 
-    def __init__(self, regression: _Regression) -> None:
-        self._regression = regression
-        self.params = solve(regression.normal, regression.right)
-        self._cut = len(self.params) - (len(regression.controls.centre) - 1)
+    def __post_init__(self) -> None:
+        self._cut = len(self.params) - (len(self.regression.controls.centre) - 1)
         self.slopes = {(None, j - self._cut): j for j in range(self._cut, len(self.params))}
 
     @property
     def n_fitted_paths(self) -> float:
         """One for each baseline variable."""
-        return self._regression.controls.baseline_map.shape[1]
+        return self.regression.controls.baseline_map.shape[1]
 
     def _residuals(self, params: Array, block: Block) -> Array:
-        free = self._regression.design.free
+        free = self.regression.design.free
         paths = free @ params[: self._cut].reshape(free.shape[1], -1)
-        adjusted = residual(self._regression.centred(block), params[self._cut :])
-        return adjusted - times(self._regression.regressors(block), paths.T)
+        adjusted = residual(self.regression.centred(block), params[self._cut :])
+        return adjusted - times(self.regression.regressors(block), paths.T)
 
     def moments(self, params: Array, block: Block) -> Array:
         """The normal equations."""
-        return self._regression.products(block, self._residuals(params, block))
+        return self.regression.products(block, self._residuals(params, block))
 
     def jacobian(self, params: Array, panel: Panel) -> Array:
         """The moments are linear."""
-        return -self._regression.normal
+        return -self.normal
 
     def factors(self, params: Array) -> Array:
         """There are none."""
-        return np.zeros((self._regression.design.n_periods, 0))
+        return np.zeros((self.regression.design.n_periods, 0))
 
     def factors_jacobian(self, params: Array) -> Array:
         """There are no factors to differentiate."""
-        return np.zeros((self._regression.design.n_periods, 0, len(params)))
+        return np.zeros((self.regression.design.n_periods, 0, len(params)))
 
     def offset(self, params: Array, block: Block) -> Array:
         """Everything but the unit's own effects."""
@@ -152,5 +178,5 @@ class TWFEFit(FirstStageFit):
 
     def offset_jacobian(self, params: Array, block: Block) -> Array:
         """The regressors."""
-        paths = kron(self._regression.design.free, self._regression.regressors(block))
-        return np.hstack([paths, *(x.T for x in self._regression.centred(block)[1:])])
+        paths = kron(self.regression.design.free, self.regression.regressors(block))
+        return np.hstack([paths, *(x.T for x in self.regression.centred(block)[1:])])

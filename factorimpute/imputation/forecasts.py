@@ -7,7 +7,7 @@ covariance. See "Placebos" in docs/maths.md.
 """
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
@@ -32,10 +32,8 @@ class Origin:
     #: Its anticipation includes the lead.
     design: Design
     names: Names
-    #: Regions × periods flags of the cells that still have controls, if any lost them.
-    covered: Array | None
-    #: Leaves a block with the variables in `names`, if those are fewer than the fit's.
-    select: Callable[[Block], list[Block]] | None
+    #: From one of the fit's blocks to what is left of it, since cells may lose their controls.
+    restrict: Callable[[Block], Block] | None
     #: The position of its first stage in the stack, and that stage's number of moments.
     stage: int
     n_moments: int
@@ -44,9 +42,7 @@ class Origin:
         """The block as this origin's fit has it, or None if its cohort starts too early."""
         if not (self.design.masked or block.never_treated or block.cohort in self.design.cohorts):
             return None
-        if self.covered is not None:
-            block = replace(block, seen=block.seen_cells & self.covered[block.region])
-        return block if self.select is None else self.select(block)[0]
+        return block if self.restrict is None else self.restrict(block)
 
     def can_impute(self, view: Block) -> Array | bool:
         """Flag a view's cells, in the units that have enough untreated ones."""
@@ -171,7 +167,11 @@ class StackedFit(FirstStageFit):
 
 
 def _viewing(origin: Origin) -> Callable[[Block], list[Block]]:
-    return lambda block: [] if (view := origin.view(block)) is None else [view]
+    def seen_units(block: Block) -> list[Block]:
+        view = origin.view(block)
+        return [] if view is None else view.keep(np.asarray(view.seen_cells.any(axis=1)))
+
+    return seen_units
 
 
 class ForecastImputer(Residuals):
@@ -180,18 +180,23 @@ class ForecastImputer(Residuals):
     fit: StackedFit
 
     def by_origin(self, block: Block) -> Iterator[tuple[Origin, Block, Array]]:
-        """Each origin that a treated block has cells for, its view of it, and flags of those."""
+        """Each origin that a treated block has cells for, its view of it, and flags of those.
+
+        The view and the flags end early if the origin has lost the last periods.
+        """
         numbers = self.fit.numbers(block)
         for origin in self.fit.origins:
             cells = numbers == origin.lead // self.fit.horizon
-            if cells.any() and (view := origin.view(block)) is not None:
-                yield origin, view, cells
+            view = origin.view(block) if cells.any() else None
+            if view is not None and not view.never_treated:
+                yield origin, view, cells[:, : origin.design.n_periods]
 
     def imputed(self, block: Block) -> Array:
         """Units × periods flags of a treated block's cells that have an effect or a forecast."""
         flags = np.zeros((1, block.outcome.shape[1]), dtype=bool)
         for origin, view, cells in self.by_origin(block):
-            flags = flags | cells & (not origin.lead or origin.can_impute(view))
+            own = cells & (not origin.lead or origin.can_impute(view))
+            flags = flags | np.pad(own, ((0, 0), (0, flags.shape[1] - own.shape[1])))
         return np.broadcast_to(flags, block.outcome.shape)
 
     def _n_series(self, block: Block) -> int:
@@ -202,14 +207,15 @@ class ForecastImputer(Residuals):
         n_series = self._n_series(block)
         values = np.zeros((len(block), n_series * block.outcome.shape[1]), order="F")
         for origin, view, cells in self.by_origin(block):
-            np.copyto(values, origin.imputer.values(view), where=np.tile(cells, n_series))
+            own = origin.imputer.values(view)
+            np.copyto(values[:, : own.shape[1]], own, where=np.tile(cells, n_series))
         return values
 
     def _in_stack(self, mean: Block, slopes: list[tuple[Origin, Array]]) -> Array:
         """From some origins' derivatives in their own parameters to their sum's in all."""
         total = np.zeros((self._n_series(mean) * mean.outcome.shape[1], len(self.params)))
         for origin, slope in slopes:
-            total[:, slice(*self.fit.first_param[origin.stage :][:2])] += slope
+            total[: len(slope), slice(*self.fit.first_param[origin.stage :][:2])] += slope
         return total
 
     def jacobian(self, mean: Block) -> Array:
@@ -225,8 +231,9 @@ class ForecastImputer(Residuals):
         """For each set of weights, each origin's own sums over its cells, by its lead."""
         sums: list[dict[int, Any]] = [{} for _ in weights]
         for origin, view, cells in self.by_origin(block):
-            used = [j for j, part in enumerate(weights) if (part * cells).any()]
-            parts = origin.imputer.slope_sums(view, [weights[j] * cells for j in used])
+            own = [part[:, : cells.shape[1]] * cells for part in weights]
+            used = [j for j, part in enumerate(own) if part.any()]
+            parts = origin.imputer.slope_sums(view, [own[j] for j in used])
             for j, part in zip(used, parts, strict=True):
                 sums[j][origin.lead] = part
         return sums
@@ -234,7 +241,7 @@ class ForecastImputer(Residuals):
     def slope_of(self, mean: Block, sums: Any) -> Array:
         """The sum of the origins' derivatives."""
         slopes = [
-            (origin, origin.imputer.slope_of(origin.view(mean) or mean, sums[origin.lead]))
+            (origin, origin.imputer.slope_of(mean, sums[origin.lead]))
             for origin in self.fit.origins
             if origin.lead in sums
         ]

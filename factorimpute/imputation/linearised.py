@@ -4,7 +4,6 @@ To first order, unit i's moments are A_i (u_i - X_i d). Here u_i holds its error
 error in the first stage's parameters.
 """
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +11,8 @@ import numpy as np
 from ..factors.fit import FirstStageFit, step_scale
 from ..factors.masked.fit import MaskedFit
 from ..panel.blocks import Block
+from ..panel.design import Design
+from ..panel.scores import Scores
 from ..tools.linalg import Array, derivative
 from .forecasts import ForecastImputer, StackedFit
 from .operators import Imputer, Residuals
@@ -40,23 +41,29 @@ def n_series(fit: FirstStageFit, block: Block) -> int:
     return 1 + len(block.covariates) * fit.imputes_covariates
 
 
-def on_errors(imputer: Residuals, block: Block, on_effects: Array) -> list[Array]:
-    """R'a: from weights a on a treated block's effects to those on its errors.
+def on_errors(imputer: Residuals, design: Design, block: Block, on_effects: Array) -> list[Array]:
+    """`error_weights` for a treated block, with a share for each first stage in the fit."""
+    if not isinstance(imputer, ForecastImputer):
+        cells = block.weigh_cells(design.untreated(block))
+        return [imputer.error_weights(block.cohort, cells, on_effects)]
+    shares = [np.zeros(on_effects.shape) for _ in imputer.fit.fits]
+    for origin, view, cells in imputer.by_origin(block):
+        periods = np.s_[..., : cells.shape[1]]
+        if (own := on_effects[periods] * cells[:, None]).any():
+            shares[origin.stage][periods] += on_errors(origin.imputer, origin.design, view, own)[0]
+    return shares
 
-    Both are units × several × periods. The result has a share for each first stage in the fit.
+
+def moment_response(
+    fit: FirstStageFit, block: Block, rise: Array, series: int = 0
+) -> Scores | None:
+    """How far each unit's moments move with a units × periods `rise` in the outcome.
+
+    `series` counts on to the covariates. It is a central difference, which is exact for moments
+    that are linear or quadratic in the data.
     """
-    if isinstance(imputer, ForecastImputer):
-        shares = [np.zeros(on_effects.shape) for _ in imputer.fit.fits]
-        for origin, view, cells in imputer.by_origin(block):
-            if (own := on_effects * cells[:, None]).any():
-                shares[origin.stage] += on_errors(origin.imputer, view, own)[0]
-        return shares
-    if isinstance(imputer, Imputer):
-        return [on_effects @ imputer.operator(block.cohort)]
-    assert isinstance(imputer.fit, MaskedFit)
-    patterns = imputer.fit.patterns(block)
-    operators = imputer.fit.operators(imputer.params, patterns.masks)
-    return [patterns.apply(operators.transposed(), on_effects)]
+    up, down = (fit.local_moments(fit.params, block.raised(h * rise, series)) for h in (1, -1))
+    return None if up is None or down is None else up._replace(rows=(up.rows - down.rows) / 2)
 
 
 def linearise(
@@ -74,6 +81,9 @@ def linearise(
             own = Linearised.none(len(block), len(steps) * len(noise_maker))
             if (view := origin.view(block)) is not None:
                 (own,) = linearise(origin.imputer, noise_maker, steps, view)
+                lost = (0, 0), (0, 0), (0, len(noise_maker) - origin.design.n_periods)
+                fitted = np.pad(own.fitted.swapaxes(1, 2), lost).swapaxes(1, 2)
+                own = own._replace(in_errors=np.pad(own.in_errors, lost), fitted=fitted)
             moments, params = own.moments + fit.first_moment[s], own.params + fit.first_param[s]
             stages.append(own._replace(moments=moments, params=params))
         return stages
@@ -99,21 +109,19 @@ def _masked(fit: MaskedFit, block: Block) -> Linearised:
 
 
 def _moments_in_errors(fit: FirstStageFit, noise_maker: Array, steps: Array, block: Block) -> Array:
-    """Central differences, which are exact for moments that are linear or quadratic in the data."""
-    n_periods = len(noise_maker)
+    """Units × moments × path, from a copy of each unit for each of its errors."""
+    n_periods, slopes = len(noise_maker), []
     if fit.moments(fit.params, block.take(np.arange(1))) is None:
         return np.zeros((len(block), 0, len(steps) * n_periods))
-    copies, slopes = block.take(np.repeat(np.arange(len(block)), n_periods)), []
-
-    def moments(position: int, step: float) -> Array:
-        series = list(copies.series)
-        series[position] = series[position] + step * np.tile(noise_maker, (len(block), 1))
-        moved = replace(copies, outcome=series[0], covariates=tuple(series[1:]))
-        return np.asarray(fit.moments(fit.params, moved))
-
-    for position, step in enumerate(steps):
-        change = (moments(position, step) - moments(position, -step)) / (2 * step)
-        slopes.append(change.reshape(len(block), n_periods, change.shape[1]))
+    copies = block.take(np.repeat(np.arange(len(block)), n_periods))
+    for series, step in enumerate(steps):
+        response = moment_response(
+            fit, copies, step * np.tile(noise_maker, (len(block), 1)), series
+        )
+        assert response is not None
+        slopes.append(
+            response.rows.reshape(len(block), n_periods, -1 if response.rows.size else 0) / step
+        )
     return np.concatenate(slopes, axis=1).swapaxes(1, 2)
 
 

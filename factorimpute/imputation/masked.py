@@ -10,7 +10,6 @@ from ..factors.masked.fit import MaskedFit
 from ..panel.blocks import Block
 from ..panel.core import Group, Panel
 from ..panel.design import Design
-from ..panel.patterns import Patterns
 from ..tools.linalg import Array
 from .forecasts import ForecastImputer, StackedFit
 from .operators import Imputer, Residuals, WithOutcome
@@ -36,8 +35,8 @@ class MaskedImputer(Residuals):
         return self.fit.operators(self.params, masks).entries_on_diagonal()[codes]
 
     def error_weights(self, cohort: int, cells: Array, on_effects: Array) -> Array:
-        """R'a, where each row has its own R, for the untreated `cells` that it flags."""
-        patterns = Patterns.of(cells)
+        """R'a, where each row has its own R."""
+        patterns = self.fit.patterns_of(cells)
         operators = self.fit.operators(self.params, patterns.masks)
         return patterns.apply(operators.transposed(), on_effects)
 

@@ -33,7 +33,8 @@ class StackedMoments:
         n_series = 1 + len(self.panel.names.covariates) * self.fit.imputes_covariates
         return np.tile([group.cell_units > 0 for group in self.panel.treated], n_series)
 
-    def _split(self, params: Array) -> tuple[Array, AnyImputer]:
+    def cells(self, params: Array) -> Array:
+        """Groups × (series × periods): the effects among the parameters, and zero elsewhere."""
         params, cut = np.asarray(params, dtype=float), self._present.sum()
         if params.shape != (cut + len(self.fit.params),):
             raise InputError(
@@ -41,7 +42,11 @@ class StackedMoments:
             )
         cells = np.zeros(self._present.shape)
         cells[self._present] = params[:cut]
-        return cells, imputer_for(self.fit, self.panel.design, params[cut:])
+        return cells
+
+    def _split(self, params: Array) -> tuple[Array, AnyImputer]:
+        cells, stage = self.cells(params), np.asarray(params, dtype=float)[self._present.sum() :]
+        return cells, imputer_for(self.fit, self.panel.design, stage)
 
     def solution(self) -> Array:
         """The first stage's solution, and the effects that set their own moments to zero."""

@@ -27,6 +27,14 @@ class Residuals:
         """Units × periods."""
         return block.outcome - self.fit.offset(self.params, block)
 
+    def error_weights(self, cohort: int, cells: Array, on_effects: Array) -> Array:
+        """R'a: from weights a on some units' effects to those on their errors.
+
+        Both are units × periods, or units × several × periods. `cells` flags each unit's untreated
+        cells or, where weights change over time, holds their weights.
+        """
+        return on_effects
+
     def jacobian(self, mean: Block) -> Array:
         """Periods × parameters, for a block that holds one group's means."""
         return -self.fit.offset_jacobian(self.params, mean)
@@ -139,7 +147,7 @@ class Imputer(Residuals):
         return np.diag(self.operator(block.cohort))
 
     def error_weights(self, cohort: int, cells: Array, on_effects: Array) -> Array:
-        """R'a: from rows × periods weights a on a cohort's effects to those on its errors."""
+        """R'a, with one R for the cohort."""
         return on_effects @ self.operator(cohort)
 
     def outcome_effects(self, block: Block) -> Array:

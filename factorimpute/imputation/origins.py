@@ -5,7 +5,6 @@ from functools import partial
 
 import numpy as np
 
-from ..factors.as_if import covered_cells
 from ..factors.base import FirstStage
 from ..factors.fit import FirstStageFit, count_moments
 from ..factors.masked.projection import cells_needed
@@ -13,11 +12,13 @@ from ..factors.registry import configure
 from ..panel.blocks import Block
 from ..panel.core import Panel
 from ..panel.design import Design
-from ..sample.screening import selecting
+from ..reading.log import Log
+from ..sample.screening import screen
+from ..sample.settle import as_settled, settle_cells
 from ..tools.messages import count, listing
 from .forecasts import ForecastImputer, Origin, StackedFit
 from .masked import imputer_for
-from .solution import FAILURES, Solution, in_whole_cohorts, solve
+from .solution import FAILURES, Solution, in_whole_cohorts, solve_settled
 
 
 def periods_needed(fit: FirstStageFit, design: Design) -> int:
@@ -29,30 +30,33 @@ def periods_needed(fit: FirstStageFit, design: Design) -> int:
     return max(design.n_known + n_factors + for_slopes, 1)
 
 
-def earlier_start(panel: Panel, periods: int, needed: int) -> tuple[Panel | None, str]:
-    """The panel with treatment taken to start earlier, less cohorts that cannot afford it."""
-    design = replace(panel.design, anticipation=panel.design.anticipation + periods)
-    if design.masked:  # The refit leaves out the units that then have too few untreated cells.
-        return replace(panel, design=design), ""
-    cohorts = tuple(g for g in design.cohorts if _affords(design, needed, g))
-    if not cohorts:
-        return None, f"no cohort has {count(needed + periods, 'pre-treatment period')}."
-    early = panel.names.periods[[g for g in design.cohorts if g not in cohorts]]
-    note = f"Left out for want of pre-treatment periods: cohorts {listing(early)}."
-    first = cohorts[0]
-    shifted = panel.map(
-        lambda block: [block] * (block.cohort >= first), design=replace(design, cohorts=cohorts)
+def earlier_start(
+    panel: Panel, periods: int, needed: int, min_pre: int = 0
+) -> tuple[Panel | None, str]:
+    """The panel with treatment taken to start earlier, and which cohorts cannot afford that.
+
+    None if no unit can. Settling leaves out the others. The fit's own `min_pre` has chosen the
+    units that are tested, and by default asks nothing more of them.
+    """
+    design = replace(
+        panel.design, anticipation=panel.design.anticipation + periods, min_pre=min_pre
     )
-    groups = {key: group for key, group in panel.groups.items() if key[0] >= first}
-    return shifted.with_groups(groups), note * (len(early) > 0)
-
-
-def _affords(design: Design, needed: int, cohort: int) -> bool:
-    """Whether a cohort has enough pre-periods, over which the known factors differ."""
-    if (n_pre := design.pre_periods(cohort)) < needed:
-        return False
-    observed = design.n_known > design.twoway
-    return not observed or np.linalg.matrix_rank(design.known[:n_pre], tol=1e-9) == design.n_known
+    needed = max(needed, min_pre)
+    if design.masked:
+        if not panel.sum(partial(_n_imputable, design, needed)):
+            return None, f"no treated unit has {count(needed, 'other untreated period')}."
+        return replace(panel, design=design), ""
+    while (
+        design.n_known and np.linalg.matrix_rank(design.known[:needed], tol=1e-9) < design.n_known
+    ):
+        needed += 1  # An observed factor may be flat at first.
+    early = [g for g in design.cohorts if design.pre_periods(g) < needed]
+    if len(early) == len(design.cohorts):
+        return None, f"no cohort has {count(needed + periods, 'pre-treatment period')}."
+    cohorts = listing(panel.names.periods[early])
+    note = f"Left out for want of pre-treatment periods: cohorts {cohorts}."
+    shifted = replace(panel, design=replace(design, min_pre=needed))
+    return shifted.with_groups(panel.groups), note * bool(early)
 
 
 def _n_imputable(design: Design, needed: int, block: Block) -> int:
@@ -70,41 +74,28 @@ def with_forecasts(stage: FirstStage, solution: Solution, leads: range) -> Solut
     whole, needed = in_whole_cohorts(sample), periods_needed(own, sample.design)
     stage = configure(stage, **own.description.choices).with_penalty_of(own)
     design, n_moments = whole.design, count_moments(own, whole)
-    imputer = imputer_for(own, design)
-    origins, fits = [Origin(0, imputer, design, whole.names, None, None, 0, n_moments)], [own]
-    failures = {}
+    origins = [Origin(0, imputer_for(own, design), design, whole.names, None, 0, n_moments)]
+    fits, failures = [own], {}
+    whole = replace(whole, quiet=True).with_groups(whole.groups)
     for lead in leads:
-        early = earlier_start(replace(whole, quiet=True).with_groups(whole.groups), lead, needed)[0]
-        if early is None or not early.sum(partial(_n_imputable, early.design, needed)):
+        if (early := earlier_start(whole, lead, needed, design.min_pre)[0]) is None:
             break
         try:
-            if (fit := stage.retimed(own, early)) is not None:
-                imputer = imputer_for(fit, early.design)
-                origins.append(replace(origins[0], lead=lead, imputer=imputer, design=early.design))
+            settled = settle_cells(stage, early, Log())[0]
+            if (fit := stage.retimed(own, settled)) is None:
+                settled, fit, _ = solve_settled(stage, screen(stage, settled)[0])
+                place = len(fits), count_moments(fit, settled)
             else:
-                origins.append(_refitted(stage, early, lead, len(fits)))
-                fits.append(origins[-1].imputer.fit)
+                place = 0, n_moments
+            imputer, view = imputer_for(fit, settled.design), as_settled(early, settled)
         except FAILURES as error:
             failures[lead] = str(error)
+            continue
+        origins.append(Origin(lead, imputer, settled.design, settled.names, view, *place))
+        fits += [fit] * (place[0] > 0)
     stacked = StackedFit(origins, leads, fits, failures)
     flagged = panel.map(partial(_flagged, ForecastImputer(stacked, stacked.params)))
-    return Solution(sample, stacked, replace(flagged, partitions=flagged.partitions.keep()))
-
-
-def _refitted(stage: FirstStage, early: Panel, lead: int, position: int) -> Origin:
-    """An origin with a first stage of its own, which may have lost cells and variables."""
-    sample, fit, _ = solve(stage, early)
-    covered = covered_cells(sample)
-    return Origin(
-        lead,
-        imputer_for(fit, sample.design),
-        sample.design,
-        sample.names,
-        None if covered is None or covered.all() else covered,
-        None if sample.names is early.names else selecting(early.names, sample.names),
-        position,
-        count_moments(fit, sample),
-    )
+    return Solution(sample, stacked, flagged.held())
 
 
 def _flagged(imputer: ForecastImputer, block: Block) -> list[Block]:

@@ -1,17 +1,16 @@
 """From a sample to a solved first stage. The user's fit and every refit take these same steps."""
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..exceptions import EstimationError, InputError
 from ..factors.base import FirstStage
 from ..factors.fit import FirstStageFit
-from ..factors.registry import fit_stage, method_name
+from ..factors.registry import fit_stage
 from ..panel.core import Panel
-from ..sample.screening import keep_variables
-from ..sample.settle import estimable
+from ..sample.settle import settle
 from .masked import imputable
 
 #: What `solve` raises for a sample that cannot be fitted.
@@ -29,17 +28,22 @@ class Solution(NamedTuple):
 
 
 def solve(stage: FirstStage, sample: Panel) -> Solution:
-    """Check the sample, screen its variables, fit the first stage, and trim the treated units."""
-    if stage.weights_cells and sample.design.changing_weights and not sample.design.masked:
-        sample = replace(sample, design=replace(sample.design, masked=True, pooled=True))
-    sample = _checked(stage, sample)
-    whole = in_whole_cohorts(sample)
-    screened = stage.screen(whole)[0]
-    if whole.names.baseline and not (screened.names.baseline or method_name(stage)):
+    """Settle the sample and solve the first stage on it, as `fimp` would on the same data."""
+    design = sample.design
+    grouping: dict[str, Any] = {"exits": design.exits, "window": design.window}
+    if design.regrouped:
+        sample = replace(sample, design=replace(design, exits=False, window=None))
+    settled = settle(stage, sample)[0]
+    if sample.names.baseline and not (settled.names.baseline or stage.short_name):
         raise EstimationError(f"No term after '|' varies among the controls, for {stage.name}.")
-    fit = fit_stage(stage, screened)
-    if screened is not whole:
-        sample = keep_variables(sample, screened.names) if whole is not sample else screened
+    if design.regrouped:
+        settled = replace(settled, design=replace(settled.design, **grouping))
+    return solve_settled(stage, settled)
+
+
+def solve_settled(stage: FirstStage, sample: Panel) -> Solution:
+    """Fit the first stage, and then trim the treated units that it cannot impute."""
+    fit = fit_stage(stage, in_whole_cohorts(sample))
     return Solution(sample, fit, _trimmed(sample, fit))
 
 
@@ -49,28 +53,6 @@ def in_whole_cohorts(sample: Panel) -> Panel:
         return sample
     design = replace(sample.design, exits=False, window=None)
     return sample.map(lambda block: [replace(block, subgroup=0)], design=design).recounted()
-
-
-def _checked(stage: FirstStage, sample: Panel) -> Panel:
-    """The sample without the cells and cohorts that the reader would have left out."""
-    design = sample.design
-    stage.check_design(design.twoway)
-    if not (sample.treated and (sample.n_never_treated or design.pooled)):
-        raise EstimationError("The sample has no treated or no never-treated units.")
-    if design.masked:
-        if not (sample := estimable(sample)).has_treated_cells:
-            raise EstimationError("No treated unit is seen after its treatment starts.")
-        return sample
-    n_loadings = design.n_known + (0 if isinstance(stage.n_factors, str) else stage.n_factors)
-    earliest = max(n_loadings, 1) + design.anticipation
-    cohorts = tuple(dict.fromkeys(group.mean.cohort for group in sample.treated))
-    if cohorts[0] >= earliest:
-        return sample if cohorts == design.cohorts else sample.recounted()
-    if cohorts[-1] < earliest:
-        raise EstimationError(
-            f"No cohort has the {n_loadings} pre-treatment periods that this model needs."
-        )
-    return sample.map(lambda block: [block] * (block.cohort >= earliest)).recounted()
 
 
 def _trimmed(sample: Panel, fit: FirstStageFit) -> Panel:

@@ -51,8 +51,7 @@ class Bootstrap:
         """A warning if any draw failed."""
         if not self.failures:
             return []
-        message = (
-            f"{self.n_failed} of {self.draws} bootstrap draws failed and were left out, most often "
-            f"with: {max(self.failures, key=self.failures.__getitem__)} See res.bootstrap_report."
-        )
-        return [Notice(InferenceWarning, message)]
+        message = f"{self.n_failed} of {self.draws} bootstrap draws failed and were left out."
+        cause = max(self.failures, key=self.failures.__getitem__)
+        advice = f"They failed most often with: {cause} See res.bootstrap_report."
+        return [Notice(InferenceWarning, "draws failed", message, advice)]

@@ -1,4 +1,7 @@
-"""Finite-sample factors and degrees of freedom, from the clusters behind each estimate."""
+"""The estimates that are kept, and the covariance of any average of them.
+
+`Sandwich.covariance` puts that together. See "Standard errors" in docs/maths.md.
+"""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -105,7 +108,10 @@ class Sandwich:
     """
 
     def covariance(self, averages: Any, rows: Array) -> Array:
-        """Rows × rows."""
+        """Rows × rows: c Σ ψψ' + the allowance for bias + the noise of individuals' slopes.
+
+        `Estimates.sandwich` gives Σ ψψ', `Support.factor` gives c, and `Estimates.added` the rest.
+        """
         gradient, scale = self.scaled(averages, rows)
         return self.finished(averages, gradient, averages.estimates.sandwich(gradient), scale)
 

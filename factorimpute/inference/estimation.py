@@ -6,8 +6,9 @@ from functools import partial
 import numpy as np
 
 from ..exceptions import InputError
-from ..factors.fit import Bias, FirstStageFit, mean_moments
+from ..factors.fit import Bias, FirstStageFit
 from ..imputation.forecasts import StackedFit
+from ..imputation.linearised import moment_response
 from ..imputation.masked import paths_for
 from ..imputation.operators import Residuals
 from ..panel import limits
@@ -23,8 +24,10 @@ from .influence import Influence, SecondStage
 _KEPT_SLOPES = 2**22
 
 
-def estimate(panel: Panel, fit: FirstStageFit, cov_type: str) -> Estimates:
-    """Find the effects, and their joint covariance in one pass over the blocks."""
+def estimate(
+    panel: Panel, fit: FirstStageFit, cov_type: str, cells: Array | None = None
+) -> Estimates:
+    """The effects, unless `cells` has them, and their joint covariance in one pass."""
     known: Array | bool = cov_type == "naive"
     if cov_type == "published":
         published = fit.as_published()
@@ -34,14 +37,16 @@ def estimate(panel: Panel, fit: FirstStageFit, cov_type: str) -> Estimates:
                 "with never-treated controls. Use 'robust' or 'naive'."
             )
         fit, known = published
-    return group_means(panel, paths_for(fit, panel.design), panel.treated, cov_type, known)
+    return group_means(panel, paths_for(fit, panel.design), panel.treated, cov_type, known, cells)
 
 
-def influence_for(panel: Panel, paths: Residuals, groups: list[Group], n_moments: int) -> Influence:
+def influence_for(
+    panel: Panel, paths: Residuals, groups: list[Group], n_moments: int, means: Array | None = None
+) -> Influence:
     """On the groups' means, or on a second stage's coefficients."""
     if panel.design.second_stage:
         return SecondStage(panel, paths, n_moments)
-    return Influence(panel, paths, groups, n_moments)
+    return Influence(panel, paths, groups, n_moments, means)
 
 
 def group_means(
@@ -50,11 +55,12 @@ def group_means(
     groups: list[Group],
     cov_type: str = "robust",
     known: Array | bool = False,
+    means: Array | None = None,
 ) -> Estimates:
     """The mean of some paths in each of some groups, with the first stage's noise counted."""
     fit, bread = paths.fit, paths.fit.influence_map(panel).T
     limits.check_dense(min(bread.shape[1], panel.n_units))
-    influence = influence_for(panel, paths, groups, bread.shape[1])
+    influence = influence_for(panel, paths, groups, bread.shape[1], means)
     covariance = panel.covariance(influence.scores, influence.size)
     slope = influence.slopes(panel)
     keep = influence.means.size * bread.shape[0] <= _KEPT_SLOPES
@@ -114,28 +120,29 @@ def _with_allowance(estimates: Estimates, bias: Bias, design: Design) -> Estimat
 def slope_responses(panel: Panel, paths: Residuals, influence: Influence, bread: Array) -> tuple:
     """C'd, where d is a derivative in β and CC' = Var(β). Its squares sum to d' Var(β) d.
 
+    β holds the slopes of individuals' covariates: see "Repeated cross-sections" in docs/maths.md.
     An error in β of one column c of C lowers each cell's outcome by x̄'c. This gives columns × cells
-    for the effects at a fixed first stage, and columns × parameters for the first stage. `bread`
-    takes the summed moments to the parameters. Central differences are exact for linear and
-    quadratic moments.
+    for the effects at a fixed first stage, which are linear in the outcome, and columns ×
+    parameters for the first stage. `bread` takes the summed moments to the parameters.
     """
 
-    def shifted(direction: int, sign: int) -> tuple[Array, Array]:
-        moved = panel.map(partial(_shift, direction, sign))
-        means = influence.means_on(moved)
-        return means.ravel(), mean_moments(paths.fit, paths.params, moved) * panel.controls.weight
+    def moments(direction: int, block: Block) -> Array:
+        response = moment_response(paths.fit, block, _error_in_slopes(direction, block))
+        size = bread.shape[1]
+        return np.zeros(size) if response is None else block.total(response.dense(size))
 
     cells, params = [], []
     for direction in range(panel.names.n_slope_errors):
-        up, down = shifted(direction, 1), shifted(direction, -1)
-        cells.append((up[0] - down[0]) / 2)
-        params.append(bread @ (up[1] - down[1]) / 2)
+        moved = influence.means_on(panel.map(partial(_with_error_in_slopes, direction)))
+        cells.append((moved - influence.means).ravel())
+        params.append(bread @ panel.sum(partial(moments, direction)))
     return np.array(cells), np.array(params)
 
 
-def _shift(direction: int, sign: int, block: Block) -> list[Block]:
-    assert block.adjustment_noise is not None
-    shift = sign * block.adjustment_noise[:, :, direction]
-    moved = replace(block, outcome=block.outcome - shift, adjustment=block.adjustment + shift)
-    moved.memo.update(block.memo)
-    return [moved]
+def _error_in_slopes(direction: int, block: Block) -> Array:
+    return -np.asarray(block.adjustment_noise)[:, :, direction]
+
+
+def _with_error_in_slopes(direction: int, block: Block) -> list[Block]:
+    rise = _error_in_slopes(direction, block)
+    return [replace(block.raised(rise), adjustment=np.asarray(block.adjustment) - rise)]

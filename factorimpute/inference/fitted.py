@@ -29,9 +29,14 @@ from .thin.rule import ThinRule
 
 
 def _estimate(
-    panel: Panel, fit: FirstStageFit, cov_type: str, for_few: bool, learned: ThinRule | None = None
+    panel: Panel,
+    fit: FirstStageFit,
+    cov_type: str,
+    for_few: bool,
+    learned: ThinRule | None,
+    cells: Any = None,
 ) -> Estimates:
-    estimates = estimate(panel, fit, cov_type)
+    estimates = estimate(panel, fit, cov_type, cells)
     if not (for_few and cov_type == "robust"):
         return estimates
     return replace(estimates, rule=ThinRule(panel, fit, estimates, learned))
@@ -53,14 +58,16 @@ class Fitted:
     resampling: Bootstrap | None = None
     #: Whether thin sides are allowed for. Results saved in format 1 keep their numbers without.
     for_few: bool = True
-    #: Under forecast placebos, the fit whose model of the errors serves them too.
+    #: Under forecast placebos, the fit without them.
     forecast_of: "Fitted | None" = None
 
     @classmethod
-    def of(cls, solution: Solution, log: Log, stage: FirstStage, cov_type: str) -> Self:
-        """Estimate the effects of a solved first stage."""
+    def of(
+        cls, solution: Solution, log: Log, stage: FirstStage, cov_type: str, cells: Any = None
+    ) -> Self:
+        """From a solved first stage, and its effects if `cells` holds them already."""
         sample, fit, panel = solution
-        estimates = _estimate(panel, fit, cov_type, True)
+        estimates = _estimate(panel, fit, cov_type, True, None, cells)
         return cls(sample, panel, log, stage, fit, fit.description, estimates)
 
     @property
@@ -73,7 +80,7 @@ class Fitted:
         stage = configure(self.stage, **options)
         sample, fit, panel = solve(stage, sample)
         solved = replace(self, sample=sample, stage=stage, fit=fit, description=fit.description)
-        return solved.on(panel)
+        return solved.on(panel, same_units=False)
 
     def held_out(self) -> Self:
         """The same fit with the method's own held-out placebos, if it has them."""
@@ -124,9 +131,13 @@ class Fitted:
         left_out = self.left_out()
         return self.panel.holding(self.panel.blocks() + left_out) if left_out else self.panel
 
-    def on(self, panel: Panel) -> Self:
-        """The same first stage, for the same units in other groups, with analytic errors."""
-        estimates = _estimate(panel, self.fit, self._analytic, self.for_few, self._learned)
+    def on(self, panel: Panel, same_units: bool = True) -> Self:
+        """The same first stage, for other groups of units, with analytic errors.
+
+        With the `same_units`, the model of the errors stays as it was learned.
+        """
+        learned = self.thin_rule if same_units else None
+        estimates = _estimate(panel, self.fit, self._analytic, self.for_few, learned)
         return replace(self, panel=panel, estimates=estimates, resampling=None)
 
     @property
@@ -139,11 +150,8 @@ class Fitted:
         rule = self.estimates.rule
         if isinstance(rule, ThinRule):
             return rule
-        return ThinRule(self.panel, self.fit, None, self._learned)
-
-    @property
-    def _learned(self) -> ThinRule | None:
-        return None if self.forecast_of is None else self.forecast_of.thin_rule
+        whole = self.forecast_of
+        return ThinRule(self.panel, self.fit, None, None if whole is None else whole.thin_rule)
 
     @cached_property
     def overall(self) -> Averages:

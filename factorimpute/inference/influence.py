@@ -21,11 +21,19 @@ class Influence:
     the treated groups, of the controls, and of every treated cell if `Design.by_cell`.
     """
 
-    def __init__(self, panel: Panel, paths: Residuals, groups: list[Group], n_moments: int) -> None:
+    def __init__(
+        self,
+        panel: Panel,
+        paths: Residuals,
+        groups: list[Group],
+        n_moments: int,
+        means: Array | None,
+    ) -> None:
         self._own_groups = groups
         self._row = {group.mean.group: row for row, group in enumerate(groups)}
         n_cells = len(groups) * panel.design.n_periods * panel.design.by_cell
-        self._lay_out(panel, paths, paths.means(panel, groups), n_cells, n_moments)
+        means = paths.means(panel, groups) if means is None else means
+        self._lay_out(panel, paths, means, n_cells, n_moments)
 
     def _lay_out(
         self, panel: Panel, paths: Residuals, means: Array, n_further_sizes: int, n_moments: int
@@ -141,7 +149,12 @@ def normal_equations(paths: Residuals, block: Block) -> tuple[Array, Array] | No
 
 
 class SecondStage(Influence):
-    """The cells are groups × terms. The first group's hold θ, and each has its own derivative."""
+    """A regression of the effects τ on terms z with weights a: θ = H⁻¹ Σ a z τ, with H = Σ a zz'.
+
+    It is linear in the effects, so it takes the place of the cohorts' means in the sandwich. The
+    cells are groups × terms. The first group's hold θ, and each has its own derivative. See "A
+    second stage" in docs/maths.md.
+    """
 
     def __init__(self, panel: Panel, paths: Residuals, n_moments: int) -> None:
         gram, cross = panel.sum(partial(normal_equations, paths))

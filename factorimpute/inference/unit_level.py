@@ -8,7 +8,6 @@ import pandas as pd
 
 from ..exceptions import Unavailable
 from ..factors.as_if import periods_used
-from ..factors.ridge.prediction import RidgeFit
 from ..imputation.masked import AnyImputer
 from ..panel.blocks import Block
 from ..panel.core import Names, Panel
@@ -21,11 +20,8 @@ from .fitted import Fitted
 
 def _scaled(fitted: Fitted) -> tuple[Array, Array, list[str]]:
     """The factors with mean square 1, what each was multiplied by, and their names."""
-    if isinstance(fitted.fit, RidgeFit):
-        raise Unavailable(
-            "Ridge chooses no factors, so it has neither factors nor loadings. Fit method='qld' or "
-            "'pca' for those, or see period_weights() for how ridge uses the pre-periods."
-        )
+    if fitted.fit.why_no_factors:
+        raise Unavailable(fitted.fit.why_no_factors)
     raw, names = fitted.fit.factors(fitted.fit.params), list(fitted.description.factor_names)
     used = periods_used(fitted.sample)
     values = raw / np.sqrt((raw[used] ** 2).mean(axis=0))

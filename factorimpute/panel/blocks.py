@@ -136,6 +136,13 @@ class Block:
             **taken | changes,
         )
 
+    def raised(self, rise: Array, series: int = 0) -> Self:
+        """With a rise in the outcome, or in a later one of `series`. Its cells stay the same."""
+        outcome, *covariates = (x + rise if j == series else x for j, x in enumerate(self.series))
+        moved = replace(self, outcome=outcome, covariates=tuple(covariates))
+        moved.memo.update(self.memo)
+        return moved
+
     def until(self, end: int) -> Self:
         """The first `end` periods. Units that are first treated later become controls."""
         cut = {name: v[:, :end] for name in _BY_CELL if (v := getattr(self, name)) is not None}

@@ -124,7 +124,7 @@ class Panel:
     @cached_property
     def switches_off(self) -> bool:
         """Whether any unit's treatment ends."""
-        return self.design.masked and bool(self.sum(lambda block: int(block.status is not None)))
+        return bool(self.sum(lambda block: int(block.status is not None)))
 
     def require_in_memory(self, what: str) -> None:
         """Refuse an operation that would bring every unit from Dask's workers to the client."""
@@ -153,6 +153,12 @@ class Panel:
         """A panel in which each block is replaced by any number of others."""
         partitions = self.partitions.map(lambda blocks: [new for b in blocks for new in change(b)])
         return replace(self, partitions=partitions, **changes)
+
+    def held(self) -> Self:
+        """This panel, with its blocks kept for the passes to come."""
+        if self.partitions.in_memory:
+            return self
+        return replace(self, partitions=self.partitions.keep())
 
     def blocks(self) -> list[Block]:
         """Every block, brought into this process."""

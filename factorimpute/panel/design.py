@@ -31,10 +31,14 @@ class Design:
     cohorts: tuple[int, ...]
     anticipation: int
     #: Whether units have their own patterns of untreated cells, so that cohort means do not
-    #: suffice.
+    #: suffice, and whether the treated units' untreated cells then inform the first stage too.
+    #: `sample.settle` decides both.
     masked: bool = False
-    #: Whether the treated units' untreated cells inform a masked first stage too.
     pooled: bool = False
+    #: True asks for those cells to inform it, False forbids that, and None leaves it to the method.
+    notyet: bool | None = None
+    #: The fewest untreated periods that each treated unit must have, if the model needs fewer.
+    min_pre: int = 0
     #: The periods after an exit that count as neither treated nor untreated.
     carryover: int = 0
     #: Whether cells are grouped by the end of the spell before them, and not by a spell's start.

@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 from ..diagnostics.cautions import few_clusters
-from ..exceptions import IdentificationWarning, InferenceWarning, InputError, Notice
+from ..exceptions import IdentificationWarning, InputError, Notice
 from ..inference.estimates import FEW_CLUSTERS
 from ..reading.columns.frames import Table
 from ..reading.terms.formula import Formula
@@ -310,12 +310,13 @@ def _fit(
 def _cautions(form: ReducedForm) -> list[Notice]:
     notices = []
     if form.df + 1 < FEW_CLUSTERS:
-        notices.append(Notice(InferenceWarning, few_clusters(form.df + 1, "cluster")))
+        notices.append(few_clusters(form.df + 1, "cluster"))
     strength = form.first_stage_f()
     if not (strength >= WEAK_F).all():
         message = (
             f"Weak instruments: the first-stage F is {strength.min():.2f}, below {WEAK_F}. The "
-            "usual intervals may mislead; report res.anderson_rubin() instead."
+            "usual intervals may mislead."
         )
-        notices.append(Notice(IdentificationWarning, message))
+        advice = "Report res.anderson_rubin() instead."
+        notices.append(Notice(IdentificationWarning, "weak instruments", message, advice))
     return notices

@@ -29,7 +29,7 @@ from .row_positions import RowPositions
 MOST_PERIODS = 100_000
 _FILLED = (
     "subset keeps or leaves out rows in which {!r} is missing, as a comparison with a missing "
-    "number is false. Say what is meant for them with notna() or isna()."
+    "number is false."
 )
 
 
@@ -138,7 +138,9 @@ def read_grid(
         timed = (subset.shifts or subset.may_read_order) and not individuals
         timeline = Timeline(rows.frame, rows.keys, calendar) if timed else None
         chosen, filled = evaluate(subset, rows.frame, timeline)
-        notices += [Notice(InputWarning, _FILLED.format(part.code)) for part in filled]
+        advice = "Say what is meant for them with notna() or isna()."
+        findings = (_FILLED.format(part.code) for part in filled)
+        notices += [Notice(InputWarning, "missing value filled", own, advice) for own in findings]
     else:
         chosen = _aligned(columns.subset, table.index)
     if subset.row_arrays(len(rows.frame)) if subset else chosen is not None:

@@ -6,7 +6,8 @@ from typing import Any
 
 from ..exceptions import Notice
 from ..storage import archive
-from ..storage.archive import as_dict, pack_notices, unpack_notices
+from ..storage.older_formats import upgraded_notices
+from ..tools.records import plain, rebuilt
 from .estimation import Coefficients
 from .reduced_form import ReducedForm
 from .sample import UnusedRows
@@ -36,14 +37,7 @@ class Record:
 
     def write(self, target: Any) -> None:
         """Save to a path or a binary file."""
-        content = as_dict(self) | {
-            "terms": as_dict(self.terms),
-            "form": as_dict(self.form),
-            "solution": self.solution._asdict(),
-            "left_out": [as_dict(part) for part in self.left_out],
-            "notices": pack_notices(self.notices),
-        }
-        archive.write(target, KIND, content)
+        archive.write(target, KIND, plain(self))
 
     @classmethod
     def read(
@@ -54,15 +48,10 @@ class Record:
 
     @classmethod
     def _build(cls, content: dict[str, Any], version: int) -> "Record":
-        parts: dict[str, Any] = {
-            "terms": PolicyTerms(**content["terms"]),
-            "form": ReducedForm(**content["form"]),
-            "solution": Coefficients(**content["solution"]),
-            "left_out": [UnusedRows(**part) for part in content["left_out"]],
-            "notices": unpack_notices(content["notices"]),
-        }
-        terms = parts["terms"]
+        notices = upgraded_notices(content["notices"]) if version < 5 else content["notices"]
+        record = rebuilt(cls, content | {"notices": notices})
+        terms = record.terms
         # Ranges of these lengths are built before any shape is compared.
         if max(len(terms.event_times), abs(terms.anticipation), abs(terms.trend)) > _MOST_TERMS:
             raise ValueError("More event times than any fit has.")
-        return cls(**content | parts)
+        return record

@@ -81,7 +81,7 @@ class Regression:
                 f"{self.sample.gaps}".strip()
             )
         message = f"Left out the controls {quoted(lost, most=10)}: absorbed, or collinear."
-        return keep, [Notice(DroppedDataWarning, message)] if lost else []
+        return keep, [Notice(DroppedDataWarning, "covariates left out", message)] if lost else []
 
     @cached_property
     def _joint_root(self) -> Array:

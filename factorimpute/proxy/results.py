@@ -23,7 +23,7 @@ from ..tools.messages import listing
 from .anderson_rubin import ConfidenceSet, confidence_set
 from .event_path import bounded_times, event_path
 from .record import Record
-from .summary import footer, remarks, summarize
+from .summary import footer, summarize
 
 
 class ProxyResults(ParameterMembers):
@@ -71,7 +71,7 @@ class ProxyResults(ParameterMembers):
             -terms.anticipation,
             placebos,
             facts=footer(self._record),
-            remarks=partial(remarks, self._record),
+            remarks=partial(tuple, self._record.notices),
         )
 
     def _effects(self, index: pd.Index, rows: Array, title: str) -> Effects:

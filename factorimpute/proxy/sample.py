@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..exceptions import DroppedDataWarning, InputError, Notice
+from ..exceptions import DroppedDataWarning, InputError, Notice, left_out
 from ..reading.units.selection import record
 from ..tools.linalg import Array
 from ..tools.messages import count, listing
@@ -133,10 +133,10 @@ def build(
             variables = {name: np.diff(v, axis=1, prepend=np.nan) for name, v in variables.items()}
         faults += [(~np.isfinite(v), NO_PREVIOUS) for v in variables.values()]
     faults.append((~grid.spread(path.known(lags)), NO_POLICY))
-    used, left_out = _sift(grid, faults)
+    used, unused = _sift(grid, faults)
     n_rows = grid.count(used)
     gaps = _shared_gaps(grid, n_rows, lags, shape)
-    notices = _notices(left_out, used, shape.missing, gaps)
+    notices = _notices(unused, used, shape.missing, gaps)
 
     unit, period = cells = grid.cells_of(used)
     policy = dict(zip(combinations, path.values(list(combinations.values()), cells), strict=True))
@@ -164,8 +164,8 @@ def build(
         clusters=clusters if shape.clustered else None,
         n_units=int(n_rows.any(axis=1).sum()),
         cell_sizes=n_rows[n_rows > 0] if columns.individuals else None,
-        left_out=left_out,
-        gaps=gaps,
+        left_out=unused,
+        gaps=gaps.message if gaps else "",
         notices=(*grid.notices, *notices),
     )
 
@@ -191,7 +191,7 @@ def describe(counts: dict[str, Any]) -> str:
     return "; ".join(f"{reason}: {count(n, 'row')}" for reason, n in counts.items())
 
 
-def _shared_gaps(grid: Grid, used: Array, lags: set[int], shape: Shape) -> str:
+def _shared_gaps(grid: Grid, used: Array, lags: set[int], shape: Shape) -> Notice | None:
     """Name the gaps in the calendar beside which every row is lost."""
     steps = grid.calendar.grid()
     lost = np.asarray(grid.count(grid.wanted).any(axis=0) & ~used.any(axis=0))[steps]
@@ -201,27 +201,30 @@ def _shared_gaps(grid: Grid, used: Array, lags: set[int], shape: Shape) -> str:
         t for t in wide if lost[t : t + 2].any() or lost[abs(steps - steps[t]) <= reach].any()
     ]
     if not costly:
-        return ""
-    return (
+        return None
+    return Notice(
+        DroppedDataWarning,
+        "gaps between periods",
         f"No unit has the periods in the gaps from {grid.calendar.gaps(np.array(costly))}. Leads, "
-        "lags and differences do not jump such gaps, so the rows beside them are lost. If "
-        "nothing is missing there, number the periods consecutively; if the policy did not "
-        "change there, pass hold_policy='gaps'."
+        "lags and differences do not jump such gaps, so the rows beside them are lost.",
+        "If nothing is missing there, number the periods consecutively; if the policy did not "
+        "change there, pass hold_policy='gaps'.",
     )
 
 
-def _notices(left_out: UnusedRows, used: Array, missing: str, gaps: str) -> list[Notice]:
+def _notices(unused: UnusedRows, used: Array, missing: str, gaps: Notice | None) -> list[Notice]:
     """Rows lost to leads, lags and differences are expected, and only noted in the summary."""
-    counts = left_out.counts()
+    counts = unused.counts()
     if not used.any():
         raise InputError(
             f"No row is left ({describe(counts) or 'the subset is empty'}). Use a shorter window, "
-            f"or hold_policy=True if the policy did not change outside the sample. {gaps}".strip()
+            "or hold_policy=True if the policy did not change outside the sample."
+            + (f" {gaps.message}" if gaps else "")
         )
     faulty = {reason: n for reason, n in counts.items() if reason not in (NO_POLICY, NO_PREVIOUS)}
     if missing == "raise" and faulty.keys() - {"zero weight"}:
         raise InputError(
             f"Some rows are incomplete ({describe(faulty)}). Fill the gaps, or pass missing='drop'."
         )
-    message = f"Dropped {count(sum(faulty.values()), 'row')} ({describe(faulty)}). See res.dropped."
-    return [Notice(DroppedDataWarning, said) for said in (message * bool(faulty), gaps) if said]
+    message = f"Dropped {count(sum(faulty.values()), 'row')} ({describe(faulty)})."
+    return [left_out("rows dropped", message)] * bool(faulty) + ([gaps] if gaps else [])

@@ -29,11 +29,6 @@ def footer(record: Record) -> dict[str, object]:
     return facts
 
 
-def remarks(record: Record) -> list[str]:
-    """The fit's warnings."""
-    return [notice.message for notice in record.notices]
-
-
 def summarize(
     record: Record,
     tables: list[TextTable],
@@ -60,7 +55,7 @@ def summarize(
         tables.append(verdict_table(applicable))
     counts = [part.counts() for part in record.left_out]
     notes = [f"Rows not used: {describe(by_reason)}." for by_reason in counts if by_reason]
-    notes += remarks(record)
+    notes += [notice.message for notice in record.notices]
     return Summary([fact_table(title or "Proxy Event Study Results", left, right), *tables], notes)
 
 

@@ -1,5 +1,6 @@
 """The record of how a sample came about: what was left out, and what the reader should know."""
 
+from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,35 +16,34 @@ from .terms.formula import Formula, variables_of
 from .units import selection
 from .units.wide import UnitCounts
 
-_KEPT_GAPS = "The units that are kept lack a row or a value"
-_LAST_COHORT = "The last cohort serves as controls"
-
 
 class Log(NamedTuple):
     """How the sample came about."""
 
     #: Frames of what was left out, which stay on the workers until someone asks.
-    left_out: tuple[Partitions[pd.DataFrame | None], ...]
-    n_dropped: int
-    notes: tuple[str, ...]
-    notices: tuple[Notice, ...]
+    left_out: tuple[Partitions[pd.DataFrame | None], ...] = ()
+    n_dropped: int = 0
+    notes: tuple[str, ...] = ()
+    notices: tuple[Notice, ...] = ()
     #: None unless the rows are individuals.
     individuals: Individuals | None = None
+    options: Options = Options()
+    #: By cohort, the number of cells in which the units that are kept lack a row or a value.
+    gaps: Mapping[int, int] = {}
 
     @property
-    def dropped_incomplete_units(self) -> bool:
-        """Whether any unit was dropped for a gap. Saved files have only the warnings to show it."""
-        return any("incomplete unit" in notice.message for notice in self.notices)
+    def n_gaps(self) -> int:
+        """The sum of `gaps`."""
+        return sum(self.gaps.values())
 
-    @property
-    def kept_gaps(self) -> bool:
-        """Whether any unit is used in spite of a gap."""
-        return any(note.startswith(_KEPT_GAPS) for note in self.notes)
+    def adding(self, *notices: Notice) -> "Log":
+        """The log with further warnings."""
+        return self._replace(notices=(*self.notices, *notices))
 
-    @property
-    def ends_with_last_cohort(self) -> bool:
-        """Whether the last cohort serves as controls."""
-        return any(note.startswith(_LAST_COHORT) for note in self.notes)
+    def remarks(self) -> list[str]:
+        """What the summary says that needs no warning."""
+        gaps = f"The units that are kept lack a row or a value in {count(self.n_gaps, 'cell')}."
+        return [gaps] * bool(self.n_gaps) + [*self.notes]
 
     def dropped(self) -> pd.DataFrame:
         """Everything that was left out, and why."""
@@ -85,73 +85,81 @@ def period_and_row_records(
     records = (
         selection.record([None] * len(entries), *zip(*entries, strict=True)) if entries else None
     )
-    return records, [Notice(DroppedDataWarning, message) for message in messages]
+    return records, [Notice(DroppedDataWarning, "rows left out", message) for message in messages]
 
 
 def cautions(formula: Formula, long: Long, census: UnitCounts, request: Options) -> list[Notice]:
     """Warnings about timing that the data leave open, and about terms that treatment moves."""
-    notices = [Notice(InputWarning, message) for message in _timing_messages(census, request)]
-    messages = _endogenous_terms(formula, long, census)
-    return notices + [Notice(IdentificationWarning, message) for message in messages]
+    timing = [Notice(InputWarning, *parts) for parts in _timing_messages(census, request)]
+    terms = _endogenous_terms(formula, long, census)
+    return timing + [Notice(IdentificationWarning, *parts) for parts in terms]
 
 
-def _timing_messages(census: UnitCounts, request: Options) -> list[str]:
-    messages = []
+def _timing_messages(census: UnitCounts, request: Options) -> Iterator[tuple[str, ...]]:
     if census.anticipating:
-        messages.append(
+        yield (
+            "controls anticipate",
             f"{count(census.anticipating, 'control unit')} adopt just after the last period, so "
-            "with anticipation they respond within the sample. Leave out those units or periods."
+            "with anticipation they respond within the sample.",
+            "Leave out those units or periods.",
         )
     if census.exposed:
         reach = "anticipation" if request.carryover is None else "carryover or anticipation"
-        messages.append(
+        yield (
+            "exposed cells",
             f"{count(census.exposed, 'cell')} count as neither treated nor untreated, since they "
-            f"are within the {reach} of treatment in a period that is left out."
+            f"are within the {reach} of treatment in a period that is left out.",
         )
     if census.hidden and census.reversing:
-        messages.append(
+        yield (
+            "hidden dates",
             f"Missing rows hide when a spell starts or ends in {count(census.hidden, 'unit')}, so "
-            "event time and the time since an exit count from the first period that shows it."
+            "event time and the time since an exit count from the first period that shows it.",
         )
     elif census.hidden:
-        messages.append(
+        yield (
+            "hidden dates",
             f"Missing rows hide the adoption date of {count(census.hidden, 'unit')}, so event time "
-            "counts from the first period in which each is seen treated. If you know the dates, "
-            "give them to cohort()."
+            "counts from the first period in which each is seen treated.",
+            "If you know the dates, give them to cohort().",
         )
     if census.joined and census.reversing:
-        messages.append(
+        yield (
+            "joined spells",
             f"A gap lies between two treated periods of {count(census.joined, 'unit')}. Each is "
-            "taken as one spell, so event time runs on through the gap."
+            "taken as one spell, so event time runs on through the gap.",
         )
-    return messages
 
 
-def _endogenous_terms(formula: Formula, long: Long, census: UnitCounts) -> list[str]:
-    messages = []
-    own = [v.name for v in variables_of(formula.baseline) if v.code == formula.outcome.code]
-    if own:
-        messages.append(
+def _endogenous_terms(
+    formula: Formula, long: Long, census: UnitCounts
+) -> Iterator[tuple[str, ...]]:
+    if own := [v.name for v in variables_of(formula.baseline) if v.code == formula.outcome.code]:
+        yield (
+            "outcome as instrument",
             f"{quoted(own)} is the outcome itself. If it is from a period in the sample, it shares "
-            "that period's error and is not a valid instrument."
+            "that period's error and is not a valid instrument.",
         )
     outcome = long.sources[formula.outcome]
     made_of = {v.name for v in variables_of(formula.covariates) if outcome <= long.sources[v]}
     if lagged := sorted(made_of | census.lagged_outcomes):
-        messages.append(
+        yield (
+            "outcome as covariate",
             f"The covariate {quoted(lagged)} is made from the outcome, so it carries treated "
-            "outcomes into the imputed ones, and the effects are biased. Leave it out."
+            "outcomes into the imputed ones, and the effects are biased.",
+            "Leave it out.",
         )
-    messages += [
-        f"{variable.name!r} is read when {count(past.doubtful, 'unit')} already respond to "
-        "treatment, which may have moved it. Use a value from before any treatment."
-        for variable, past in census.baseline.items()
-        if past.doubtful
-    ]
-    return messages
+    for variable, past in census.baseline.items():
+        if past.doubtful:
+            yield (
+                "late baseline",
+                f"{variable.name!r} is read when {count(past.doubtful, 'unit')} already respond to "
+                "treatment, which may have moved it.",
+                "Use a value from before any treatment.",
+            )
 
 
-def notes(census: UnitCounts, request: Options, periods: pd.Index, n_gaps: int) -> tuple[str, ...]:
+def notes(census: UnitCounts, request: Options, periods: pd.Index) -> tuple[str, ...]:
     """Remarks for the summary that need no warning."""
     notes = []
     varying = {
@@ -166,8 +174,6 @@ def notes(census: UnitCounts, request: Options, periods: pd.Index, n_gaps: int) 
             else f"the first period's value ({text(periods[0])})"
         )
         notes.append(f"Varying over time, so entered at {when}: {names}.")
-    if n_gaps:
-        notes.append(f"{_KEPT_GAPS} in {count(n_gaps, 'cell')}.")
     if census.reweighted and not request.individuals:
         notes.append("The weights change over time, and each treated cell counts by its own.")
     if census.reversing:
@@ -177,5 +183,7 @@ def notes(census: UnitCounts, request: Options, periods: pd.Index, n_gaps: int) 
             "from the start of each spell, or from the first period for one already under way."
         )
     if request.control == "last":
-        notes.append(f"{_LAST_COHORT}, so the sample ends in {text(periods[-1])}.")
+        notes.append(
+            f"The last cohort serves as controls, so the sample ends in {text(periods[-1])}."
+        )
     return tuple(notes)

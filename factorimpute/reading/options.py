@@ -1,11 +1,9 @@
 """What a call asks of the sample, and the refusals when the data cannot supply it."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 from ..exceptions import InputError
-from ..panel.core import Panel
 from ..tools.messages import count
 from .terms.formula import Formula, variables_of
 from .units import selection
@@ -14,33 +12,21 @@ from .units.wide import UnitCounts
 
 @dataclass(frozen=True)
 class Options:
-    """The options that shape the sample."""
+    """The options of `fimp` that shape the sample. The field names are keys of the file format."""
 
-    unit: Any
-    time: Any
-    cluster: Any
-    weights: Any
-    missing: str
-    control: str
-    anticipation: int
-    twoway: bool
-    observed_factors: Any
-    #: The factors asked for. Each takes one pre-treatment period.
-    n_factors: int
-    #: Whether each factor also takes one baseline variable.
-    instrumented: bool
-    carryover: int | None
-    absorb: Any
-    #: Whether the method uses the treated units' untreated cells whatever `control` is.
-    uses_treated: bool
+    unit: Any = None
+    time: Any = None
+    cluster: Any = None
+    weights: Any = None
+    missing: str = "drop"
+    control: str = "never"
+    anticipation: int = 0
+    twoway: bool = True
+    carryover: int | None = None
+    absorb: Any = None
     #: Whether the rows are individuals, and the units are their groups.
     individuals: bool = False
-    #: Whether its first stage takes each cell's own weight.
-    weights_cells: bool = False
-    #: The fewest untreated periods that the user wants each treated unit to have.
     min_pre: int = 0
-    #: Counts the baseline variables to which the method gives a slope in every period.
-    n_period_slopes: Callable[[Panel], int] | None = None
     #: What advice to pass missing="keep", control="notyet" or carryover= must add, for a method
     #: that refuses them.
     other_method: str = ""
@@ -75,38 +61,10 @@ def check_roles(formula: Formula, keys: tuple[Any, Any]) -> None:
             )
 
 
-def check_factor_count(
-    request: Options, census: UnitCounts, n_periods: int, n_known: int, n_baseline: int
-) -> None:
-    """Refuse a factor count that no cohort, or no instrument, is left for."""
-    cohorts = sorted({g for g, fault in census.units if g < n_periods and fault >= g})
-    latest = cohorts[-2:-1] if request.control == "last" else cohorts[-1:]
-    room = latest[0] - request.anticipation - n_known if latest else -1
-    room = n_periods - 1 - n_known if census.reversing else room
-    most = min(room, n_baseline) if request.instrumented else room
-    if 0 <= most < request.n_factors:
-        cause = (
-            f"{count(n_known + request.n_factors, 'pre-treatment period')}, and no cohort has "
-            f"more than {room + n_known}"
-            if most == room
-            else f"as many instruments after '|', and the formula has {n_baseline}"
-        )
-        raise InputError(
-            f"n_factors={request.n_factors} needs {cause}. At most {most} can be fitted."
-        )
-
-
 def reversal_advice(request: Options) -> str:
     """How this call could take a treatment that switches off."""
     control = " and control='notyet'" * (request.control == "last")
     return f"Pass carryover=k{control}{request.other_method}"
-
-
-def too_demanding(min_pre: int) -> InputError:
-    """The error for a `min_pre` that no treated unit meets."""
-    return InputError(
-        f"No treated unit is left with {count(min_pre, 'untreated period')}. Lower min_pre."
-    )
 
 
 def check_groups(
@@ -134,12 +92,10 @@ def check_groups(
             f"pass missing='keep'{request.other_method}, keep fewer periods or variables, or read "
             "a baseline variable with at(x, period)."
         )
-    if not cohorts and chosen.first_cohort == request.min_pre + request.anticipation > 0:
-        raise too_demanding(request.min_pre)
     if not cohorts:
         raise InputError(
             f"There are no treated units{after} Check {name!r}: some units must be first treated "
-            f"within the sample, after at least {count(chosen.first_cohort, 'period')}."
+            f"within the sample, after at least {count(1 + request.anticipation, 'period')}."
         )
     if request.control != "notyet" and not any(
         cohort >= chosen.first_control for cohort in complete

@@ -1,6 +1,6 @@
 """Reading a formula and a data frame into a Panel, with the record of what was left out."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -12,7 +12,6 @@ from ..panel import limits
 from ..panel.core import Names, Panel
 from ..panel.design import Design
 from ..panel.partitions import Partitions
-from ..sample import settle
 from ..tools.messages import quoted, text
 from .columns.frames import Table
 from .columns.rows import Long, read_long
@@ -22,12 +21,10 @@ from .individuals.people import RowSettings
 from .log import Log, cautions, notes, period_and_row_records
 from .options import (
     Options,
-    check_factor_count,
     check_groups,
     check_options,
     check_roles,
     reversal_advice,
-    too_demanding,
 )
 from .periods import observed_factors
 from .terms import regressors
@@ -40,13 +37,17 @@ from .units.wide import UnitCounts, widen, without_late_baselines
 
 
 def read_panel(
-    formula: Formula, table: Table, request: Options, namespace: Mapping[str, Any]
-) -> tuple[Panel, Log]:
-    """Check the data, choose the sample and cut it into blocks."""
+    formula: Formula, table: Table, request: Options, observed: Any, namespace: Mapping[str, Any]
+) -> tuple[Panel, Log, Callable[[Panel, Log], tuple[Panel, Log]] | None]:
+    """Check the data and cut them into blocks, whatever the first stage will be.
+
+    `observed` holds the observed factors. For individuals, the last result adjusts the cells for
+    their covariates, which must wait until the cells are settled.
+    """
     keys = table.keys(request.unit, request.time)
     check_roles(formula, keys)
     check_options(formula, request)
-    observed_factors.require_not_by_row(request.observed_factors, table.index)
+    observed_factors.require_not_by_row(observed, table.index)
     absorbed = absorbed_columns(request.absorb, table, keys[1])
     options = {"cluster": request.cluster, "weights": request.weights}
     others = [table.require(option, name) for option, name in options.items() if name is not None]
@@ -66,30 +67,23 @@ def read_panel(
     width = regressors.width(formula.covariates + formula.baseline, long.levels)
     n_periods = 1 if request.individuals else len(long.usable)
     limits.check_width(n_periods, width, advice=absorb_advice(formula, keys[1]))
-    build = partial(_build, formula, table, request, absorbed)
+    build = partial(_build, formula, table, request, observed, absorbed)
     if not request.individuals:
-        return _settled(request, *build(formula, long, request.weights))
+        return *build(formula, long, request.weights), None
     traits = tuple(name for name in (request.cluster, *absorbed) if name not in (None, keys[0]))
     questionnaire = RowSettings(formula, long.calendar, long.levels, request.weights, traits)
     cells = collapse(questionnaire, long)
     if request.missing == "raise":
         require_complete(cells)
-    panel, log = _settled(request, *build(cells.formula, cells.long, cells.weights))
-    return finish(panel, log, cells, questionnaire, long)
-
-
-def _settled(request: Options, panel: Panel, log: Log) -> tuple[Panel, Log]:
-    """Without whatever the untreated cells cannot estimate."""
-    if not panel.design.masked:
-        return panel, log
-    count_slopes = request.n_period_slopes if request.control == "notyet" else None
-    return settle.settle(panel, log, request.min_pre, count_slopes(panel) if count_slopes else 0)
+    panel, log = build(cells.formula, cells.long, cells.weights)
+    return panel, log, partial(finish, cells, questionnaire, long)
 
 
 def _build(
     given: Formula,
     table: Table,
     request: Options,
+    observed: Any,
     absorbed: list[Any],
     formula: Formula,
     long: Long,
@@ -134,47 +128,35 @@ def _build(
     if not census.switches and any(cohort < len(calendar) for cohort, _ in census.units):
         raise timing.flag_error(formula.text, formula.treatment.name, table.names, census.blanks)
 
-    n_known = request.twoway + observed_factors.count_observed(request.observed_factors)
-    check_factor_count(request, census, len(calendar), n_known, len(baseline))
-    min_pre, need = selection.periods_needed(n_known + request.n_factors, request.min_pre)
-    latest = max((g for g, _ in census.units if g < len(calendar)), default=np.inf)
-    if request.min_pre > (len(calendar) if census.reversing else latest):
-        raise too_demanding(request.min_pre)
-    chosen = selection.choose(census, len(calendar), request.control, request.anticipation, min_pre)
+    chosen = selection.choose(census, len(calendar), request.control, request.anticipation)
     cohorts = [
         g for g in sorted(chosen.cohorts(census)) if chosen.first_cohort <= g < chosen.n_periods
     ]
-    n_gaps = wide.sum(chosen.has_gaps) if recipe.keep else 0
     reversals = bool(census.reversing)
-    pooled = request.control == "notyet"
-    masked = bool(n_gaps or census.exposed or reversals or absorbed or pooled)
-    masked |= recipe.changing_weights and request.weights_cells
+    limits.check_cells(len(cohorts), chosen.n_periods)
     if reversals:
         limits.check_spells(len(wide.sum(chosen.spell_starts)), chosen.n_periods, "start")
-    most = limits.MASKED if masked or recipe.changing_weights else limits.COHORTS_BY_PERIODS
-    limits.check_cells(len(cohorts), chosen.n_periods, limit=most)
+
     left_out = wide.map(partial(selection.UnitChoice.dropped, chosen, calendar.labels)).keep()
     reasons = left_out.sum(selection.tally)
     other_records, notices = period_and_row_records(long, census, chosen, request.missing)
     notices += selection.unit_notices(
-        reasons, request.missing, need, census, calendar.labels, request.other_method
+        reasons, request.missing, census, calendar.labels, request.other_method
     )
     check_groups(chosen, census, cohorts, request, reasons, formula, calendar.labels)
 
     calendar = calendar.select(np.arange(chosen.n_periods))
-    factors, observed = observed_factors.known_factors(
-        request.observed_factors, request.twoway, calendar
-    )
+    factors, factor_names = observed_factors.known_factors(observed, request.twoway, calendar)
     panel = Panel(
-        partitions=wide.map(partial(chosen.blocks, masked, reversals)).keep(),
+        partitions=wide.map(partial(chosen.blocks, reversals)).keep(),
         design=Design(
             factors,
             request.twoway,
             tuple(cohorts),
             request.anticipation,
-            masked,
-            masked and (pooled or request.uses_treated),
-            request.carryover or 0,
+            notyet=request.control == "notyet" or None,
+            min_pre=request.min_pre,
+            carryover=request.carryover or 0,
             changing_weights=recipe.changing_weights,
         ),
         names=Names(
@@ -184,14 +166,13 @@ def _build(
             periods=calendar.labels,
             covariates=covariates,
             baseline=baseline,
-            observed_factors=observed,
+            observed_factors=factor_names,
             cluster=request.cluster,
             weights=request.weights,
             regions=regions and regions.labels,
             individuals=request.individuals,
         ),
     )
-    observed_factors.require_identified(panel.design, observed)
     notices += [
         *long.notices,
         *calendar.notices,
@@ -199,9 +180,12 @@ def _build(
         *cautions(given, long, census, request),
     ]
     n_dropped = sum(n_units for n_units, _ in reasons.values())
-    remarks = notes(census, request, calendar.labels, n_gaps)
-    log = Log((Partitions([other_records]), left_out), n_dropped, remarks, tuple(notices))
-    return panel, log
+    remarks, gaps = (
+        notes(census, request, calendar.labels),
+        wide.sum(chosen.gaps) if recipe.keep else {},
+    )
+    records: tuple[Partitions[Any], ...] = Partitions([other_records]), left_out
+    return panel, Log(records, n_dropped, remarks, tuple(notices), None, request, gaps)
 
 
 def _counted(wide: Partitions[Any]) -> tuple[Partitions[Any], UnitCounts]:

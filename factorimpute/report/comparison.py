@@ -7,13 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..exceptions import InputError
+from ..exceptions import InputError, Notice
 from ..inference.aggregates.placebos import Placebos
 from ..tools.checks import flag, whole_number
 from . import effect_plots
 from .labels import Context, decimals, heading, number, row_labels
 from .members import ParameterMembers
-from .notes import for_readers
 from .tables import Summary, TextTable
 
 _FOR_THE_OVERALL_EFFECT = ("component", "covariate", "weights", "scale")
@@ -56,16 +55,15 @@ class Comparison(Summary):
             label: [part.context.shown_placebos.note, *part.context.remarks()]
             for label, part in self._effects.items()
         }
-        super().__init__([table], [self._key, *_merged(self._remarks)])
+        super().__init__([table], [self._key, *_merged(self._remarks, True)])
         self._own_notes = self.notes
 
     def as_latex(self) -> str:
         """LaTeX, which needs the booktabs package. Its notes leave out advice on what to call."""
-        remarks = {label: [*map(for_readers, notes)] for label, notes in self._remarks.items()}
         own, notes = self._own_notes, self.notes
         if notes[: len(own)] != own:  # The user has rewritten them.
             return super().as_latex()
-        for_paper = Summary(self.parts, [self._key, *_merged(remarks)])
+        for_paper = Summary(self.parts, [self._key, *_merged(self._remarks, False)])
         for_paper.add_extra_txt(notes[len(own) :])
         return for_paper.as_latex()
 
@@ -87,10 +85,11 @@ class Comparison(Summary):
         return effect_plots.overlay(frames, context, ax)
 
 
-def _merged(remarks: Mapping[str, Sequence[str]]) -> list[str]:
+def _merged(remarks: Mapping[str, Sequence[Notice]], with_advice: bool) -> list[str]:
     """Each note once, after the names of its fits unless it is true of all."""
     said: dict[str, list[str]] = {}
-    for label, notes in remarks.items():
+    for label, notices in remarks.items():
+        notes = [f"{own.finding} {own.advice * with_advice}".strip() for own in notices]
         for note in filter(None, dict.fromkeys(notes)):
             said.setdefault(note, []).append(label)
     return [

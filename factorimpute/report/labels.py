@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..exceptions import Notice
 from ..inference.aggregates.placebos import Placebos
 from ..tools.linalg import Array
 from ..tools.messages import count, text
@@ -33,7 +34,7 @@ class Context:
     #: The footer of `compare`.
     facts: Mapping[str, object] = field(default_factory=dict)
     #: Gives the fit's warnings and the notes that `compare` repeats.
-    remarks: Callable[[], Sequence[str]] = tuple
+    remarks: Callable[[], Sequence[Notice]] = tuple
     placebo_kind: Placebos = Placebos()
     #: Gives the number of treated units behind each estimate, which tables show if they vary by
     #: cell.

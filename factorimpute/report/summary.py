@@ -2,23 +2,22 @@
 
 from collections.abc import Iterable, Sequence
 
+import numpy as np
+
 from ..diagnostics.cautions import cautions, few_unit_notes
-from ..diagnostics.period_weights import ridge_details
+from ..diagnostics.period_weights import histories
 from ..diagnostics.specification import verdicts
 from ..exceptions import Notice
 from ..factors.as_if import periods_used
-from ..factors.counting.rank import TRY_RIDGE
-from ..factors.registry import method_name
 from ..inference.fitted import Fitted
 from ..inference.hypotheses import HypothesisTest
 from ..panel.core import Panel
-from ..tools.messages import count, listing, text
+from ..tools.messages import count, listing, percent, text
 from .tables import Summary, TextTable, fact_table, verdict_table
 
 #: Longer event studies are binned to this window, to keep the summary on a screen or two.
 WINDOW = (-8, 11)
 _MOST_STRENGTH_COLUMNS = 8
-_SHORT = {"qld": "QLD", "ridge": "Ridge", "cce": "CCE", "pca": "PCA", "twfe": "TWFE"}
 ZERO_FACTORS_DIFFER = (
     "Zero factors under QLD, PCA and TWFE are three different estimates. On complete units with "
     "never-treated controls, QLD measures from the periods before the first cohort, and PCA from "
@@ -64,23 +63,36 @@ def summarize(
         tests["No carryover"] = verdicts.carryover(fitted, 1)
     if any(cohort is not None for cohort, _ in fitted.fit.slopes):
         tests["Equal slopes"] = verdicts.equal_slopes(fitted)
-    details, leaning = ridge_details(fitted)
+    details, leaning = _reliance(fitted)
     parts = [
         _facts(fitted, details, title, outcome),
         *_strength(fitted),
         *(p for e in effects for p in e.parts),
     ]
     notes = [note for part in effects for note in part.notes]
-    notes += [*fitted.log.notes, *fitted.description.notes, *leaning, *_method_notes(fitted)]
+    notes += [*fitted.log.remarks(), *fitted.description.notes, *leaning, *_method_notes(fitted)]
     notes += [fitted.rank_tests.note] if fitted.counts_factors and fitted.rank_tests else []
-    notes += [notice.message for notice in (*fitted.log.notices, *notices)]
-    return Summary([*parts, verdict_table(tests)], _pointing_once(notes))
+    notices = [*fitted.log.notices, *notices]
+    notes += [notice._replace(see_also="").message for notice in notices]
+    notes += dict.fromkeys(notice.see_also for notice in notices)  # One pointer will do for all.
+    return Summary([*parts, verdict_table(tests)], notes)
 
 
-def _pointing_once(notes: list[str]) -> list[str]:
-    """Several warnings may end by pointing to ridge. One note will do for all."""
-    pointed = any(TRY_RIDGE in note for note in notes)
-    return [note.replace(TRY_RIDGE, "").strip() for note in notes] + [TRY_RIDGE] * pointed
+def _reliance(fitted: Fitted) -> tuple[dict[str, str], list[str]]:
+    """Lines for the top of the summary on a penalty and an allowance for bias, and their note."""
+    if fitted.fit.bias() is None:
+        return {}, []
+    details, note = fitted.fit.reliance(histories(fitted).values())
+    effect = fitted.overall
+    allowed, variance = fitted.estimates.allowed(effect.gradient).item(), effect.covariance[0, 0]
+    if allowed > 0 and variance > 0:
+        share = percent(1 - np.sqrt(max(1 - allowed / variance, 0)))
+        details["Bias allowance"] = f"{share} of std err"
+        note += (
+            f" The allowance for the bias that may remain is {share} of the overall standard "
+            "error. It grows with the treated units' gap from the controls before treatment."
+        )
+    return details, [note]
 
 
 def _method_notes(fitted: Fitted) -> list[str]:
@@ -90,10 +102,10 @@ def _method_notes(fitted: Fitted) -> list[str]:
     return notes + few_unit_notes(fitted)
 
 
-def remarks(fitted: Fitted) -> list[str]:
+def remarks(fitted: Fitted) -> list[Notice]:
     """What `compare` says about a fit below the table."""
-    messages = [notice.message for notice in (*fitted.log.notices, *cautions(fitted))]
-    return [message.replace(TRY_RIDGE, "").strip() for message in messages] + _method_notes(fitted)
+    notes = [Notice(None, "method", note) for note in _method_notes(fitted)]
+    return [*fitted.log.notices, *cautions(fitted), *notes]
 
 
 def footer(fitted: Fitted) -> dict[str, object]:
@@ -101,8 +113,8 @@ def footer(fitted: Fitted) -> dict[str, object]:
     panel, names, within = fitted.panel, fitted.panel.names, fitted.within_slopes
     return {
         "Outcome": names.outcome,
-        "Method": _SHORT.get(method_name(fitted.stage) or "", fitted.stage.name),
-        "Factors": "" if method_name(fitted.stage) == "ridge" else fitted.n_factors,
+        "Method": fitted.stage.short_name or fitted.stage.name,
+        "Factors": "" if fitted.fit.why_no_factors else fitted.n_factors,
         "Fixed effects": _fixed_effects(panel),
         "Known factors": listing(names.observed_factors, most=3),
         "Covariates": listing([*(within.names if within else ()), *names.covariates], most=3),
@@ -129,13 +141,13 @@ def _fixed_effects(panel: Panel) -> str:
 def _controls(fitted: Fitted) -> str:
     if fitted.panel.design.pooled or fitted.stage.uses_treated:
         return "all untreated cells"
-    return "never or last treated" if fitted.log.ends_with_last_cohort else "never treated"
+    return "never or last treated" if fitted.log.options.control == "last" else "never treated"
 
 
 def _gaps(fitted: Fitted) -> str:
-    if fitted.log.kept_gaps:
+    if fitted.log.n_gaps:
         return "kept"
-    return "dropped" if fitted.log.dropped_incomplete_units else "none"
+    return "dropped" if any(n.code == "incomplete units" for n in fitted.log.notices) else "none"
 
 
 def _facts(

@@ -146,7 +146,7 @@ class Checks(ABC):
         """Cohorts × pre-periods: each one's weight in a complete unit's mean imputed outcome.
 
         Where treatment switches off, they are averaged over the cohort's own treated cells, and the
-        untreated periods after an exit have weights too.
+        untreated periods after an exit have weights too. They also follow weights that change.
         """
         return period_weights(self._fitted)
 

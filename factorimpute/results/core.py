@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import Any, TypeVar
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -33,7 +33,6 @@ from ..matching.row_values import by_row
 from ..report.labels import Context, row_labels
 from ..report.summary import WINDOW, ZERO_FACTORS_DIFFER, footer, remarks, summarize
 from ..report.tables import Summary
-from ..storage import fits
 from ..tools.caller import issue
 from ..tools.checks import choice, flag, whole_number
 from ..tools.linalg import diagonal_blocks
@@ -41,16 +40,6 @@ from ..tools.messages import listing
 from .checks import Checks
 from .gmm import GMMMembers
 from .plots import Plots
-
-Model = TypeVar("Model")
-_MODELS: list[Any] = []
-
-
-def register_model(model: Model) -> Model:
-    """Name the class of a loaded fit's model, whose module imports this one."""
-    _MODELS.append(model)
-    return model
-
 
 _TITLES = {
     "overall": "Overall effect",
@@ -85,23 +74,8 @@ def _require_positive(imputed: Effects) -> None:
         )
 
 
-class FactorImputationResults(Checks, Plots, GMMMembers):
-    """A fitted model, as `fimp` returns it.
-
-    `params` holds ``ATT(cohort, period)`` and ``placebo(cohort, period)`` for every cohort, then
-    the first stage's parameters. Most uses go through `aggregate`.
-
-    Attributes
-    ----------
-    model : FactorImputation
-        The model that was fitted.
-    cov_type : str
-        "robust", "published", "naive", "bootstrap" or "jackknife".
-    n_units, nobs : int
-        The number of units used.
-    bootstrap_report : Bootstrap or None
-        After `bootstrap`, its settings, failed draws and factor counts.
-    """
+class Estimation(Checks, Plots, GMMMembers):
+    """The members of `FactorImputationResults` that estimate, average and resample."""
 
     def __init__(
         self,
@@ -389,7 +363,7 @@ class FactorImputationResults(Checks, Plots, GMMMembers):
             return self._resampled(jackknife(fitted))._fitted
         return self._resampled(bootstrap(fitted, report))._fitted
 
-    def _resampled(self, fitted: Fitted) -> "FactorImputationResults":
+    def _resampled(self, fitted: Fitted) -> Self:
         issue(resampling_notices(fitted))
         return type(self)(self.model, fitted, self._columns)
 
@@ -428,7 +402,7 @@ class FactorImputationResults(Checks, Plots, GMMMembers):
         reselect: bool = False,
         n_jobs: int = 1,
         progress: bool = True,
-    ) -> "FactorImputationResults":
+    ) -> Self:
         """The same estimates with a bootstrap covariance, which every aggregate and band uses.
 
         Parameters
@@ -456,7 +430,7 @@ class FactorImputationResults(Checks, Plots, GMMMembers):
         )
         return self._resampled(bootstrap(self._fitted, plan, n_jobs, progress))
 
-    def jackknife(self, *, n_jobs: int = 1, progress: bool = True) -> "FactorImputationResults":
+    def jackknife(self, *, n_jobs: int = 1, progress: bool = True) -> Self:
         """The same estimates, with the covariance of refits that each leave out one cluster.
 
         `n_jobs` and `progress` are as in `bootstrap`.
@@ -492,26 +466,3 @@ class FactorImputationResults(Checks, Plots, GMMMembers):
         return summarize(
             self._fitted, [effects.summary(alpha) for effects in shown], notices, title, yname
         )
-
-    def save(self, fname: Any, remove_data: bool = False) -> None:
-        """Write the results, with the data that they use, to a path or a binary file."""
-        if remove_data:
-            self.remove_data()
-        fits.write(fname, self._fitted, self._columns)
-
-    def remove_data(self) -> None:
-        """Refuse, because subgroups, tests and the bootstrap need the data."""
-        raise InputError(
-            "The tests need the data. To share only numbers, save aggregate().to_frame()."
-        )
-
-    @classmethod
-    def load(cls, fname: Any, allow_pickle: bool = True) -> "FactorImputationResults":
-        """Read results that `save` wrote.
-
-        Classes of your own are stored as pickles, which can run code. For a file that you do not
-        trust, pass ``allow_pickle=False``.
-        """
-        fitted, columns = fits.read(fname, allow_pickle)
-        model = _MODELS[0](fitted.sample, fitted.stage, fitted.log, None, fitted.solution)
-        return cls(model, fitted, columns)

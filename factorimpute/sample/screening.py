@@ -8,40 +8,39 @@ from itertools import compress
 import numpy as np
 
 from ..exceptions import DroppedDataWarning, Notice
-from ..factors.complete.second_moments import control_moments
+from ..factors.base import FirstStage
 from ..factors.masked.control_sample import control_sample
 from ..factors.masked.solving import covariate_spread
 from ..panel.blocks import Block
 from ..panel.core import Names, Panel
 from ..panel.design import Design
+from ..reading.terms.levels import require_known_levels
 from ..tools.linalg import COLLINEAR, ROUNDING, Array, independent
 from ..tools.messages import quoted
 
 
-def screen(panel: Panel) -> tuple[Panel, list[Notice]]:
-    """Keep the variables that vary among never-treated units, beyond those before them."""
-    panel, notices = screen_baseline(panel)
-    if not panel.names.covariates:
-        return panel, notices
-    if panel.design.masked:
-        panel, more = screen_covariates(panel, covariate_spread(panel)[0], "in the untreated cells")
-    else:
-        gram = np.einsum("aibi->ab", control_moments(panel).series)[1:, 1:]
-        panel, more = screen_covariates(panel, gram, "among the never-treated units")
-    return panel, notices + more
+def screen(
+    stage: FirstStage, panel: Panel, adjusted_for: tuple[str, ...] = ()
+) -> tuple[Panel, list[Notice]]:
+    """Keep the variables that vary among the controls, beyond those before them.
 
-
-def screen_with_paths(panel: Panel) -> tuple[Panel, list[Notice]]:
-    """Like `screen`, for a stage that gives each baseline variable a slope in every period.
-
-    The last period's slopes rest on the units that are still untreated, whoever informs the others.
+    `adjusted_for` names the covariates that were already taken out of a survey's cell means.
     """
-    notices: list[Notice] = []
-    if panel.design.pooled and panel.n_never_treated and panel.names.baseline:
-        alone, notices = screen_baseline(panel.keep(partial(_ends_untreated, panel.design)))
-        panel = keep_variables(panel, alone.names) if notices else panel
-    panel, more = screen(panel)
-    return panel, notices + more
+    kept, notices = panel, list[Notice]()
+    if stage.fits_period_slopes and panel.design.pooled and panel.n_never_treated:
+        # The last period's slopes rest on the units that are still untreated then.
+        alone = (
+            panel.keep(partial(_ends_untreated, panel.design)) if panel.names.baseline else panel
+        )
+        alone, notices = screen_baseline(alone)
+        kept = keep_variables(panel, alone.names) if notices else panel
+    kept, more = screen_baseline(kept)
+    notices += more
+    if kept.names.covariates:
+        kept, more = screen_covariates(kept, *stage.covariate_variation(kept))
+        notices += more
+    require_known_levels(panel, kept.names, adjusted_for, stage.fits_period_slopes)
+    return kept, notices
 
 
 def _ends_untreated(design: Design, block: Block) -> Array:
@@ -59,11 +58,12 @@ def screen_baseline(panel: Panel) -> tuple[Panel, list[Notice]]:
     if keep.all():
         return panel, []
     message = (
-        f"Left out {quoted(compress(panel.names.baseline, ~keep), most=10)} after '|': constant "
-        "or collinear with earlier terms among the controls."
+        f"Left out {quoted(compress(panel.names.baseline, ~keep), most=10)} from the baseline "
+        "variables: constant or collinear with earlier terms among the controls."
     )
     names = replace(panel.names, baseline=tuple(compress(panel.names.baseline, keep)))
-    return keep_variables(panel, names), [Notice(DroppedDataWarning, message)]
+    notice = Notice(DroppedDataWarning, "baseline left out", message)
+    return keep_variables(panel, names), [notice]
 
 
 def screen_covariates(panel: Panel, gram: Array, where: str) -> tuple[Panel, list[Notice]]:
@@ -79,7 +79,8 @@ def screen_covariates(panel: Panel, gram: Array, where: str) -> tuple[Panel, lis
         f"absorbed by the fixed effects, or collinear with earlier terms, {where}."
     )
     names = replace(panel.names, covariates=tuple(compress(panel.names.covariates, keep)))
-    return keep_variables(panel, names), [Notice(DroppedDataWarning, message)]
+    notice = Notice(DroppedDataWarning, "covariates left out", message)
+    return keep_variables(panel, names), [notice]
 
 
 def _squares(levels: Array, block: Block) -> Array:

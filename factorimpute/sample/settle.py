@@ -1,4 +1,4 @@
-"""In a masked panel, what the untreated cells can and cannot estimate."""
+"""Settling a sample for a first stage. The user's fit, every refit and every fake policy do."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -9,122 +9,239 @@ import numpy as np
 import pandas as pd
 from scipy.sparse.csgraph import connected_components
 
-from ..exceptions import DroppedDataWarning, InferenceWarning, InputError, Notice
+from ..exceptions import EstimationError, InferenceWarning, InputError, Notice, left_out
+from ..factors.as_if import covered_cells
+from ..factors.base import FirstStage
+from ..panel import limits
 from ..panel.blocks import Block
 from ..panel.core import Panel
 from ..panel.design import Design, near
 from ..panel.partitions import Partitions
 from ..reading.log import Log
-from ..reading.options import too_demanding
-from ..reading.units import selection
+from ..reading.periods.observed_factors import require_identified
+from ..reading.units.selection import record, tally
 from ..tools.linalg import Array
 from ..tools.messages import count, listing, percent, text
+from .screening import screen, screen_baseline, selecting
 
-TOO_FEW_CELLS = "too few untreated periods"
+TOO_EARLY, TOO_FEW_CELLS = "too few pre-treatment periods", "too few untreated periods"
+#: For repeated cross-sections: takes the individuals' covariates out of the settled cells.
+Adjust = Callable[[Panel, Log], tuple[Panel, Log]]
 
 
-def settle(panel: Panel, log: Log, min_pre: int, n_slopes: int) -> tuple[Panel, Log]:
-    """Leave out the regions, periods, cells and units that nothing can be estimated for.
+def settle(
+    stage: FirstStage, panel: Panel, log: Log | None = None, adjust: Adjust | None = None
+) -> tuple[Panel, Log]:
+    """The units, periods and variables that a stage can use, and the log with what was left out.
 
-    Each period's controls must determine its period effects and `n_slopes` slopes.
+    If nothing has to change, the panel is this very one, with the sums that it remembers.
+    """
+    panel, log = settle_cells(stage, panel, log or Log())
+    panel, log = (panel, log) if adjust is None else adjust(panel, log)
+    within = log.individuals and log.individuals.slopes
+    panel, notices = screen(stage, panel, within.names if within else ())
+    return panel, log.adding(*notices)
+
+
+def settle_cells(stage: FirstStage, panel: Panel, log: Log) -> tuple[Panel, Log]:
+    """The units and the periods."""
+    stage.check_design(panel.design.twoway)
+    cohorts = panel.sum(lambda block: {block.cohort}) or set()
+    if cohorts <= {panel.design.n_periods}:
+        raise EstimationError("The sample has no treated units.")
+    n_factors = 0 if isinstance(stage.n_factors, str) else stage.n_factors
+    _check_factor_count(stage, panel, n_factors, max(cohorts - {panel.design.n_periods}))
+    if not panel.switches_off:  # Otherwise a unit may have its untreated periods later.
+        panel, log = _without_early_cohorts(panel, log, cohorts, panel.design.n_known + n_factors)
+    panel = _with_patterns(stage, panel)
+    design = panel.design
+    if not (design.n_periods in cohorts or design.pooled):
+        raise EstimationError("The sample has no never-treated units.")
+    if design.by_cell:
+        limits.check_cells(len(design.cohorts), design.n_periods, limit=limits.MASKED)
+    require_identified(design, panel.names.observed_factors)
+    if not panel.has_treated_cells:
+        raise EstimationError("No treated unit is seen after its treatment starts.")
+    if design.masked:
+        has_slopes = stage.fits_period_slopes and design.notyet
+        n_slopes = len(screen_baseline(panel)[0].names.baseline) if has_slopes else 0
+        panel, log = _without_short_histories(*_with_controls(panel, log, n_slopes))
+    starts = tuple(dict.fromkeys(group.mean.cohort for group in panel.treated))
+    return panel if starts == panel.design.cohorts else panel.recounted(), log
+
+
+def _check_factor_count(stage: FirstStage, panel: Panel, n_factors: int, latest: int) -> None:
+    """Refuse a factor count that no cohort, or no instrument, is left for."""
+    design, n_baseline = panel.design, len(panel.names.baseline)
+    n_pre = design.n_periods - 1 if panel.switches_off else design.pre_periods(latest)
+    room = n_pre - design.n_known
+    most = min(room, n_baseline) if stage.needs_instruments(n_baseline > 0) else room
+    if 0 <= most < n_factors:
+        cause = (
+            f"{count(design.n_known + n_factors, 'pre-treatment period')}, and no cohort has "
+            f"more than {n_pre}"
+            if most == room
+            else f"as many usable instruments after '|', and the formula has {n_baseline}"
+        )
+        raise InputError(f"n_factors={n_factors} needs {cause}. At most {most} can be fitted.")
+
+
+def _periods_needed(design: Design, by_model: int) -> tuple[int, str]:
+    """The untreated periods that a treated unit must have, and the reason in words."""
+    if design.min_pre > max(by_model, 1):
+        return design.min_pre, f" (at least {design.min_pre} were asked for)"
+    return max(by_model, 1), f" (the model needs {max(by_model, 1)})"
+
+
+def _nobody_left(design: Design, needed: int, otherwise: str) -> InputError:
+    if needed > design.min_pre:
+        return InputError(otherwise)
+    periods = count(needed, "untreated period")
+    return InputError(f"No treated unit is left with {periods}. Lower min_pre.")
+
+
+def _without_early_cohorts(
+    panel: Panel, log: Log, cohorts: set[int], n_loadings: int
+) -> tuple[Panel, Log]:
+    design = panel.design
+    needed, why = _periods_needed(design, n_loadings)
+    earliest = min(needed + design.anticipation, design.n_periods)
+    if not (kept := tuple(sorted(g for g in cohorts if earliest <= g < design.n_periods))):
+        raise _nobody_left(
+            design,
+            needed,
+            f"There are no treated units after dropping those with {TOO_EARLY}. Some units must be "
+            f"first treated after at least {count(needed + design.anticipation, 'period')}.",
+        )
+    if min(cohorts) < earliest:
+        log = noting_dropped(
+            panel, log, lambda b: np.full(len(b), b.cohort >= earliest), TOO_EARLY, why, False
+        )
+        log = log._replace(gaps={g: n for g, n in log.gaps.items() if g >= earliest})
+        panel = panel.map(lambda block: [block] * (block.cohort >= earliest))
+    return panel if kept == design.cohorts else replace(
+        panel, design=replace(design, cohorts=kept)
+    ), log
+
+
+def _with_patterns(stage: FirstStage, panel: Panel) -> Panel:
+    """Decide whether each unit is fitted on its own cells, and whose cells inform the first stage.
+
+    A refit stays masked if the fit was, since it must use the same estimator.
+    """
+    design = panel.design
+    pools = stage.uses_treated if design.notyet is None else design.notyet
+    masked = bool(
+        design.masked
+        or design.notyet
+        or pools != stage.uses_treated
+        or panel.names.regions is not None
+        or (design.changing_weights and stage.weights_cells)
+        or panel.switches_off
+        or panel.sum(lambda block: int(block.seen is not None))
+    )
+    if (masked, masked and pools) == (design.masked, design.pooled):
+        return panel
+    return replace(panel, design=replace(design, masked=masked, pooled=masked and pools))
+
+
+def _with_controls(panel: Panel, log: Log, n_slopes: int) -> tuple[Panel, Log]:
+    """Leave out the regions, periods and cells whose controls cannot give their period effects.
+
+    Each period's controls must determine `n_slopes` slopes too.
     """
     covered, periods, regions = _covered(panel), panel.names.periods, panel.names.regions
-    if regions is not None:
-        bare = np.logical_not(covered.any(axis=1))
-        reason = f"no controls in its level of {regions.name}"
-        panel, log = drop_units(
-            panel,
-            log,
-            lambda b: np.full(len(b), not bare[b.region]),
-            reason,
+    if regions is not None and (bare := np.logical_not(covered.any(axis=1))).any():
+        reason, which = (
+            f"no controls in its level of {regions.name}",
             f" ({listing(regions[bare])})",
         )
-    empty = np.logical_not(covered.any(axis=0))
-    thin = _too_few_controls(panel, n_slopes) & ~empty
-    if n_slopes and (exact := _too_few_controls(panel, n_slopes + 1) & ~thin & ~empty).any():
-        message = (
-            f"In {listing(periods[exact])} there are just enough controls to fit the baseline "
-            "variables' slopes exactly, so the effects there can be far off. Leave out those "
-            "periods."
+        panel, log = drop_units(
+            panel, log, lambda b: np.full(len(b), not bare[b.region]), reason, which
         )
-        log = log._replace(notices=(*log.notices, Notice(InferenceWarning, message)))
-    covered, entries, messages = covered & ~thin, [], []
-    somewhere = np.flatnonzero(covered.any(axis=0))
+    empty = np.logical_not(covered.any(axis=0))
+    thin, exact = (flags & ~empty for flags in _too_few_controls(panel, n_slopes))
+    if (exact := exact & ~thin).any():
+        finding = (
+            f"In {listing(periods[exact])} there are just enough controls to fit the baseline "
+            "variables' slopes exactly, so the effects there can be far off."
+        )
+        log = log.adding(
+            Notice(InferenceWarning, "exact slopes", finding, "Leave out those periods.")
+        )
+    if (covered := covered & ~thin).all():
+        return panel, log
+
+    entries, findings = [], []
     too_few = f"too few controls for {count(n_slopes, 'baseline variable')}"
     for flags, lack in ((empty, "no controls"), (thin, too_few)):
         entries += [(period, f"{lack} in the period") for period in periods[flags]]
         if flags.any():
             n_periods = count(int(flags.sum()), "period")
-            messages.append(f"Left out {n_periods} with {lack}: {listing(periods[flags])}.")
-    lost = panel.sum(partial(_lost_cells, ~covered & covered.any(axis=0))) or {}
-    if lost and regions is not None:
+            findings.append(f"Left out {n_periods} with {lack}: {listing(periods[flags])}.")
+    lost = panel.sum(partial(_lost_cells, ~covered)) or {}
+    if regions is not None and (own := sorted((r, t) for r, t in lost if covered[:, t].any())):
         entries += [
-            (periods[t], f"no controls in {regions.name} {regions[r]}: {count(n, 'cell')}")
-            for (r, t), n in sorted(lost.items())
+            (periods[t], f"no controls in {regions.name} {regions[r]}: {count(lost[r, t], 'cell')}")
+            for r, t in own
         ]
-        places = listing(f"{regions[r]} in {text(periods[t])}" for r, t in sorted(lost))
-        messages.append(
-            f"Left out {count(sum(lost.values()), 'cell')} with no controls in the same "
-            f"{regions.name} and period ({places})."
+        places = listing(f"{regions[r]} in {text(periods[t])}" for r, t in own)
+        findings.append(
+            f"Left out {count(sum(lost[cell] for cell in own), 'cell')} with no controls in the "
+            f"same {regions.name} and period ({places})."
         )
-    if entries:
-        end, design = somewhere[-1] + 1, panel.design
+    end, design = int(np.flatnonzero(covered.any(axis=0))[-1]) + 1, panel.design
+    if lost or end < design.n_periods:
         panel = panel.map(
-            partial(_restrict, design, covered, end),
+            lambda block: [_restrict(design, covered[:, :end], block)],
             design=replace(design, known=design.known[:end]),
             names=replace(panel.names, periods=periods[:end]),
-        )
+        ).held()
+    if entries:
         records: Partitions[Any] = Partitions(
-            [selection.record([None] * len(entries), *zip(*entries, strict=True))]
+            [record([None] * len(entries), *zip(*entries, strict=True))]
         )
-        notices = [
-            Notice(DroppedDataWarning, f"{message} See res.dropped.") for message in messages
-        ]
-        log = log._replace(left_out=(*log.left_out, records), notices=(*log.notices, *notices))
-    needed, need = selection.periods_needed(max(panel.design.n_known, 1), min_pre)
-    has_treated_cells, enough = (
-        panel.has_treated_cells,
-        partial(has_untreated_cells, panel.design, needed),
-    )
-    panel, log = drop_units(panel, log, enough, TOO_FEW_CELLS, need)
-    panel = replace(panel, partitions=panel.partitions.keep()).recounted()
-    if panel.has_treated_cells:
-        return panel, log
-    if has_treated_cells and needed == min_pre:
-        raise too_demanding(min_pre)
-    if regions is not None and not has_treated_cells:
+        log = log._replace(left_out=(*log.left_out, records))
+    return panel, log.adding(*(left_out("no controls", finding) for finding in findings))
+
+
+def _without_short_histories(panel: Panel, log: Log) -> tuple[Panel, Log]:
+    """Leave out the units whose untreated cells are too few for the known factors' loadings."""
+    design, regions = panel.design, panel.names.regions
+    if regions is not None and not panel.has_treated_cells:
         raise InputError(
             f"No treated unit has a control in the same {regions.name} and period, so the period "
             f"effects for each {regions.name} absorb the treatment. Leave out absorb=, or absorb a "
             "wider grouping that holds both treated units and controls."
         )
-    raise InputError(
-        "No treated cell has both controls in its period and untreated periods of its own "
-        "unit. Add untreated units, or use proxy_event_study, which needs none."
+    needed, why = _periods_needed(design, design.n_known)
+    kept, log = drop_units(
+        panel, log, partial(has_untreated_cells, design, needed), TOO_FEW_CELLS, why
+    )
+    if kept.has_treated_cells:
+        return kept, log
+    raise _nobody_left(
+        design,
+        needed if panel.has_treated_cells else design.min_pre + 1,
+        "No treated cell has both controls in its period and untreated periods of its own unit. "
+        "Add untreated units, or use proxy_event_study, which needs none.",
     )
 
 
-def _too_few_controls(panel: Panel, n_slopes: int) -> Array:
-    """Flag the periods whose controls cannot determine the slopes, if that leaves any effect."""
+def _too_few_controls(panel: Panel, n_slopes: int) -> list[Array]:
+    """Flag the periods whose controls cannot determine the slopes, and then one slope more.
+
+    None is flagged if that would leave no effect.
+    """
     design = panel.design
     if not n_slopes:
-        return np.zeros(design.n_periods, dtype=bool)
+        return [np.zeros(design.n_periods, dtype=bool)] * 2
     by_region = panel.sum(lambda block: {block.region: design.untreated(block).sum(axis=0)})
-    thin = np.maximum(np.array([*by_region.values()]) - 1, 0).sum(axis=0) < n_slopes
-    leaves_effects = any((g.cell_units * ~thin)[g.mean.cohort :].any() for g in panel.treated)
-    return thin & leaves_effects
-
-
-def estimable(panel: Panel) -> Panel:
-    """For a refit on fewer untreated cells: the panel with any that lost their controls masked."""
-    if not panel.design.masked or (covered := _covered(panel)).all():
-        return panel
-    panel = panel.map(partial(_restrict, panel.design, covered, panel.design.n_periods))
-    return panel.keep(_is_seen)
-
-
-def _is_seen(block: Block) -> Array:
-    return np.ones(len(block), dtype=bool) if block.seen is None else block.seen.sum(axis=1) > 0
+    spare = np.maximum(np.array([*by_region.values()]) - 1, 0).sum(axis=0)
+    return [
+        thin & any((g.cell_units * ~thin)[g.mean.cohort :].any() for g in panel.treated)
+        for thin in (spare < n_slopes, spare <= n_slopes)
+    ]
 
 
 def _links(design: Design, block: Block) -> dict[int, Array] | None:
@@ -171,17 +288,37 @@ def _lost_cells(uncovered: Array, block: Block) -> dict[tuple[int, int], int]:
     }
 
 
-def _restrict(design: Design, covered: Array, end: int, block: Block) -> list[Block]:
-    """Mask the uncovered cells. Units first treated after `end` become controls."""
+def _restrict(design: Design, covered: Array, block: Block) -> Block:
+    """Keep the `covered` cells of the first periods. Units first treated later become controls."""
+    end = covered.shape[1]
     early = block.until(end)
-    seen = np.broadcast_to(covered[block.region], block.outcome.shape)
-    seen = (seen if block.seen is None else seen & block.seen)[:, :end]
+    seen = early.seen_cells & covered[block.region]
     if block.cohort >= end:
         seen = seen & design.untreated(block)[:, :end]
     elif early.status is not None:  # A cell may anticipate a spell that starts after the end.
         allowed_for = near(early.status, design.anticipation, design.carryover)
         seen = seen & (design.untreated(block)[:, :end] | allowed_for)
-    return [replace(early, seen=None if seen.all() else seen)]
+    return replace(early, seen=None if seen.all() else seen)
+
+
+def as_settled(before: Panel, after: Panel) -> Callable[[Block], Block]:
+    """From any block that is laid out as `before` settling, to its cells and variables `after` it.
+
+    A unit with too few untreated cells keeps its place, but has no cell left.
+    """
+    covered, design = covered_cells(after), before.design
+    if covered is not None and covered.all() and covered.shape[1] == design.n_periods:
+        covered = None
+    select = None if before.names is after.names else selecting(before.names, after.names)
+    return partial(_view, design, after.design, covered, select)
+
+
+def _view(before: Design, after: Design, covered: Array | None, select: Any, block: Block) -> Block:
+    block = block if covered is None else _restrict(before, covered, block)
+    if after.masked and after.min_pre:
+        enough = has_untreated_cells(after, after.min_pre, block)
+        block = replace(block, seen=block.seen_cells & enough[:, None])
+    return block if select is None else select(block)[0]
 
 
 def has_untreated_cells(design: Design, needed: int, block: Block) -> Array:
@@ -194,22 +331,33 @@ def _records(
 ) -> pd.DataFrame | None:
     starts = [*periods, None]
     lost = [(unit, starts[b.cohort], reason) for b in blocks for unit in b.units[~flags(b)]]
-    return selection.record(*zip(*lost, strict=True)) if lost else None
+    return record(*zip(*lost, strict=True)) if lost else None
 
 
 def drop_units(
     panel: Panel, log: Log, flags: Callable[[Block], Array], reason: str, detail: str
 ) -> tuple[Panel, Log]:
     """Keep the flagged units, and report the others."""
-    records = panel.partitions.map(partial(_records, panel.names.periods, flags, reason)).keep()
-    if not (tally := records.sum(selection.tally)):
+    if (kept := panel.keep(flags)) is panel:
         return panel, log
-    n_units, units = tally[reason]
-    message = (
-        f"Dropped {count(n_units, 'unit')}, {percent(n_units / panel.n_units)} of those left "
-        f"({listing(units, total=n_units)}): {reason}{detail}. See res.dropped."
-    )
-    notices = (*log.notices, Notice(DroppedDataWarning, message))
-    return panel.keep(flags), log._replace(
-        left_out=(*log.left_out, records), n_dropped=log.n_dropped + n_units, notices=notices
-    )
+    return kept.held(), noting_dropped(panel, log, flags, reason, detail)
+
+
+def noting_dropped(
+    panel: Panel,
+    log: Log,
+    flags: Callable[[Block], Array],
+    reason: str,
+    detail: str,
+    with_share: bool = True,
+) -> Log:
+    """The log with the units that are not flagged. Nobody reads a resample's."""
+    if panel.quiet:
+        return log
+    records = panel.partitions.map(partial(_records, panel.names.periods, flags, reason)).keep()
+    n_units, units = records.sum(tally)[reason]
+    share = f", {percent(n_units / panel.sum(len))} of those left" if with_share else ""
+    which = listing(units, total=n_units)
+    finding = f"Dropped {count(n_units, 'unit')}{share} ({which}): {reason}{detail}."
+    log = log._replace(left_out=(*log.left_out, records), n_dropped=log.n_dropped + n_units)
+    return log.adding(left_out(reason, finding))

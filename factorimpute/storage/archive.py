@@ -10,17 +10,15 @@ import shutil
 import uuid
 import zipfile
 from collections.abc import Callable
-from dataclasses import fields
 from pathlib import Path
 from typing import Any, TypeVar
 
-from .. import exceptions
 from .._version import __version__
-from ..exceptions import InputError, Notice
+from ..exceptions import InputError
 from ..tools.checks import flag
 from .codec import Decoder, Encoder
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 _DOCUMENT = "results.json"
 Built = TypeVar("Built")
 
@@ -78,18 +76,3 @@ def read(source: Any, kind: str, allow_pickle: bool, build: Callable[[Any, int],
         raise
     except Exception as error:  # Damage shows as almost any error of zipfile, zlib or NumPy.
         raise InputError(f"{source} is damaged, or is not a file written by save().") from error
-
-
-def as_dict(record: Any) -> dict[str, Any]:
-    """A dataclass's fields, one level deep."""
-    return {field.name: getattr(record, field.name) for field in fields(record)}
-
-
-def pack_notices(notices: Any) -> list[tuple[str, str]]:
-    """Notices with their classes by name."""
-    return [(category.__name__, message) for category, message in notices]
-
-
-def unpack_notices(packed: list[tuple[str, str]]) -> tuple[Notice, ...]:
-    """The inverse of `pack_notices`."""
-    return tuple(Notice(getattr(exceptions, name), message) for name, message in packed)

@@ -31,7 +31,8 @@ class Encoder:
     """Writes values into one archive."""
 
     def __init__(self, archive: zipfile.ZipFile) -> None:
-        self._archive, self._n_arrays = archive, 0
+        self._archive = archive
+        self._arrays: dict[int, tuple[str, Any]] = {}
         self._own: dict[int, tuple[int, Any]] = {}
 
     def all(self, content: Any) -> Any:
@@ -81,10 +82,12 @@ class Encoder:
         if isinstance(value, np.ndarray) and value.dtype == object:
             return "objects", value.tolist()
         if isinstance(value, np.ndarray):
-            self._n_arrays += 1
-            with self._archive.open(name := f"{self._n_arrays}.npy", "w", force_zip64=True) as file:
-                np.save(file, value, allow_pickle=False)
-            return "array", name
+            if id(value) not in self._arrays:
+                name = f"{len(self._arrays) + 1}.npy"
+                self._arrays[id(value)] = name, value
+                with self._archive.open(name, "w", force_zip64=True) as file:
+                    np.save(file, value, allow_pickle=False)
+            return "array", self._arrays[id(value)][0]
         return None
 
 

@@ -1,95 +1,119 @@
-"""What a saved factor-imputation fit holds.
+"""What a saved factor-imputation fit holds: its sample, its options and all that it has learned.
 
-The keys are part of the file format. If a field is renamed, `read` must still accept the old key.
+The keys here and the field names of the stored records are the file format. If one is renamed,
+`older_formats` must translate the old one.
 """
 
 from dataclasses import replace
 from typing import Any
 
-from ..factors.registry import METHODS, configure, fit_stage, method_name
+import numpy as np
+
+from ..factors.fit import Description, FirstStageFit
+from ..factors.registry import METHODS, configure, fit_stage, learned, method_name, restored
 from ..inference.bootstrap import Bootstrap
+from ..inference.estimates import Estimates, Jackknife, Sandwich
 from ..inference.fitted import Fitted
 from ..inference.thin.rule import ThinRule
+from ..inference.thin.working_model import WorkingModel
 from ..matching.columns import UserColumns
 from ..panel.blocks import Block
 from ..panel.core import Names, Panel
 from ..panel.design import Design
 from ..panel.partitions import Partitions
-from ..reading.individuals.within import Individuals
 from ..reading.log import Log
 from ..reading.units.selection import record
+from ..tools.records import plain, rebuilt
 from . import archive
-from .archive import as_dict, pack_notices, unpack_notices
-from .estimates import pack, unpack
+from .older_formats import Format2Estimates, Format2Rule, upgraded_fit
 
 KIND = "FactorImputationResults"
-#: The fields of a design that only single aggregates set.
-_REGROUPINGS = ("window", "second_stage", "with_outcome")
+_RULES = {"sandwich": Sandwich, "jackknife": Jackknife, "thin": ThinRule, "format 2": Format2Rule}
 
 
 def write(target: Any, fitted: Fitted, columns: UserColumns) -> None:
-    """Store the estimates, the sample, and the choices that reproduce the first stage."""
-    panel, stage, log, estimates = fitted.panel, fitted.stage, fitted.log, fitted.estimates
-    method, fit, report = method_name(stage), fitted.description, fitted.resampling
+    """A first stage of the user's own is pickled, and is solved again on loading."""
+    panel, stage, log, rule = fitted.panel, fitted.stage, fitted.log, fitted.estimates.rule
     panel.require_in_memory("Saving")
+    method = method_name(stage)
+    is_thin = isinstance(rule, ThinRule) and rule.has_thin_cells(fitted.estimates)
     content = {
-        "blocks": [as_dict(block) for block in panel.blocks()],
-        "left_out": [as_dict(block) for block in fitted.left_out()],
-        "design": {
-            name: v for name, v in as_dict(panel.design).items() if name not in _REGROUPINGS
-        },
-        "names": as_dict(panel.names),
-        "method": method or stage,
-        "options": as_dict(stage) if method else {},
-        "choices": dict(fit.choices),
-        "details": dict(fit.details),
-        "fit_notes": fit.notes,
-        "fit_notices": pack_notices(fit.notices),
+        "blocks": panel.blocks(),
+        "left_out": fitted.left_out(),
+        "design": panel.design,
+        "names": panel.names,
+        "options": stage if method else {},
+        "description": fitted.description,
+        "first_stage": learned(fitted.fit) if method else None,
+        "noise": fitted.thin_rule.model.for_fit(None, None) if is_thin else None,
         "dropped": log.dropped().to_dict("list"),
-        "n_dropped": log.n_dropped,
-        "notes": log.notes,
-        "notices": pack_notices(log.notices),
-        "individuals": log.individuals and log.individuals.pack(),
-        "estimates": pack(estimates),
-        "bootstrap": report and as_dict(report),
+        "log": log._replace(left_out=()),
+        "estimates": _stored(fitted.estimates),
+        "rule": next(name for name, kind in _RULES.items() if type(rule) is kind),
+        "borrowed": getattr(rule, "borrowed", None),
+        "bootstrap": fitted.resampling,
         "for_few": fitted.for_few,
         "characteristics": columns.used,
         "treated_cells": columns.for_saving(),
     }
-    archive.write(target, KIND, content)
+    archive.write(target, KIND, plain(content) | {"method": method or stage})
+
+
+def _stored(estimates: Estimates) -> dict[str, Any]:
+    """With every group's derivative written out, and without what only format 2's rule uses."""
+    link, groups = estimates.link, range(len(estimates.cells))
+    if link is not None:
+        link = link._replace(slopes=np.vstack([estimates.slope(g) for g in groups]))
+    content = plain(replace(estimates, link=link, rule=Sandwich()))
+    unused = ["rule"] + ["left_out"] * (not isinstance(estimates.rule, Format2Rule))
+    return {key: value for key, value in content.items() if key not in unused}
 
 
 def read(source: Any, allow_pickle: bool) -> tuple[Fitted, UserColumns]:
-    """Restore the stored numbers. The first stage, which the tests need, is solved again."""
+    """Restore what `write` stored."""
     return archive.read(source, KIND, allow_pickle, _build)
 
 
 def _build(content: dict[str, Any], version: int) -> tuple[Fitted, UserColumns]:
-    blocks = [Block(**block) for block in content["blocks"]]
-    panel = Panel(Partitions([blocks]), Design(**content["design"]), Names(**content["names"]))
-    method, options = content["method"], content["options"]
-    if method == "ridge" and version < 3:
-        options = options | {"as_saved": True}
-    stage = METHODS[method](**options) if isinstance(method, str) else method
-    left_out = [Block(**block) for block in content.get("left_out", ())]
+    content = upgraded_fit(content, version)
+    blocks, left_out = (rebuilt(list[Block], content[key]) for key in ("blocks", "left_out"))
+    design, names = rebuilt(Design, content["design"]), rebuilt(Names, content["names"])
+    panel = Panel(Partitions([blocks]), design, names)
     sample = panel.holding(blocks + left_out).recounted() if left_out else panel
-    fit = fit_stage(configure(stage, **content["choices"]), sample)
-    description = replace(
-        fit.description,
-        details=content["details"],
-        notes=content["fit_notes"],
-        notices=unpack_notices(content["fit_notices"]),
-    )
+    stage, description = content["method"], rebuilt(Description, content["description"])
+    stage = rebuilt(METHODS[stage], content["options"]) if isinstance(stage, str) else stage
+    if content["first_stage"] is None:
+        fit = fit_stage(configure(stage, **description.choices), sample)
+        description = replace(description, factor_names=fit.description.factor_names)
+    else:
+        fit = restored(stage, sample, content["first_stage"])
+
     dropped = record(*(content["dropped"][key] for key in ("unit", "period", "reason")))
-    log = Log(
-        (Partitions([dropped]),),
-        content["n_dropped"],
-        content["notes"],
-        unpack_notices(content["notices"]),
-        Individuals.unpack(content.get("individuals")),
+    log = rebuilt(Log, content["log"])._replace(left_out=(Partitions([dropped]),))
+    estimates, report = _estimates(content, panel, fit), rebuilt(Bootstrap, content["bootstrap"])
+    fitted = Fitted(
+        sample, panel, log, stage, fit, description, estimates, report, content["for_few"]
     )
-    estimates = unpack(content["estimates"], version, ThinRule(panel, fit))
-    report = content["bootstrap"] and Bootstrap(**content["bootstrap"])
-    for_few = version > 1 and content["for_few"]
-    fitted = Fitted(sample, panel, log, stage, fit, description, estimates, report, for_few)
-    return fitted, UserColumns(None, content["characteristics"], content.get("treated_cells"))
+    return fitted, UserColumns(None, content["characteristics"], content["treated_cells"])
+
+
+def _estimates(content: dict[str, Any], panel: Panel, fit: FirstStageFit) -> Estimates:
+    kind = _RULES[content["rule"]]
+    rule: Sandwich
+    estimates = rebuilt(
+        Format2Estimates if kind is Format2Rule else Estimates, content["estimates"]
+    )
+    if kind is ThinRule:
+        noise = rebuilt(WorkingModel, content["noise"])
+        rule = ThinRule(panel, fit, None, noise and noise.for_fit(fit, panel.design))
+    else:
+        rule = Format2Rule(content["borrowed"]) if kind is Format2Rule else kind()
+    shape = len(panel.treated), panel.design.n_periods
+    agree = estimates.cell_weights.shape == estimates.cells.shape[::2] == shape
+    if not (
+        agree
+        and len(estimates.stage) == len(fit.params)
+        and estimates.covariance.size >= estimates.width
+    ):
+        raise ValueError("The estimates are not those of the sample.")
+    return replace(estimates, rule=rule)

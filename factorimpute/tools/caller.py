@@ -36,5 +36,5 @@ def caller_namespace() -> Mapping[str, Any]:
 def issue(notices: Iterable[Notice]) -> None:
     """Issue warnings that point at the first line outside this package."""
     level = outside_frame()[1] + 1
-    for category, message in dict.fromkeys(notices):
-        warnings.warn(message, category, stacklevel=level)
+    for notice in dict.fromkeys(notices):
+        warnings.warn(notice.message, notice.category, stacklevel=level)

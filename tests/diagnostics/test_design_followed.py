@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 
 from factorimpute import InputError, compare, datasets, fimp, proxy_event_study
 from factorimpute.imputation.solution import solve
-from factorimpute.report.notes import for_readers
+from factorimpute.storage.older_formats import upgraded_notices
 
 from ..helpers import quiet, reopened
 
@@ -197,8 +197,9 @@ def test_a_table_shows_what_sets_the_fits_apart():
         ("The placebos reject this fit (p = 0.003).", "The placebos reject this fit (p = 0.003)."),
     ],
 )
-def test_notes_for_a_paper_keep_the_finding(note, expected):
-    assert for_readers(note) == expected
+def test_warnings_saved_as_text_keep_their_finding(note, expected):
+    ((_, _, finding, *_),) = upgraded_notices([("InputWarning", note)])
+    assert finding == expected
 
 
 def test_normalised_coefficients_that_are_not_neighbours():

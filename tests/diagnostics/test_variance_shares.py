@@ -7,8 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from factorimpute import DroppedDataWarning, InferenceWarning, InputError, datasets, fimp
-from factorimpute.report.notes import for_readers
+from factorimpute import DroppedDataWarning, InferenceWarning, InputError, compare, datasets, fimp
 
 from ..helpers import MODELS, assert_same, every_model, quiet
 
@@ -61,10 +60,12 @@ def test_a_few_units_are_named_with_the_rows_to_fit(name, data):
     wild = data["id"].isin(data.loc[data["treat"] == 1, "id"].unique()[:2])
     data = data.assign(y=data["y"] + 500 * wild * data["treat"], id="St. " + data["id"].astype(str))
     data = data.rename(columns={"id": name}).set_index([name, "time"])
-    (message,) = said("y ~ treat", data, method="twfe")[1]
+    fit, (message,) = said("y ~ treat", data, method="twfe")
     rest = eval(re.search(r"fit (data.*)\.$", message)[1], {"data": data})
     assert rest.equals(data[~wild.to_numpy()])
-    assert for_readers(message).endswith("among the other treated units.")
+    latex = " ".join(compare([fit]).as_latex().split())
+    assert "among the other treated units." in latex
+    assert "drop their rows" not in latex
 
 
 def test_adopters_that_are_never_seen_treated_do_not_count():

@@ -79,3 +79,16 @@ def test_fitting_prints_nothing(data, capsys):
     for model in MODELS:
         fit_model(model, data).summary()
     assert capsys.readouterr() == ("", "")
+
+
+def test_a_fit_takes_its_estimates_from_fitgmm(data):
+    class Shifted(FactorImputation):
+        def fitgmm(self, *arguments, **options):
+            params = super().fitgmm(*arguments, **options)
+            return params + [name.startswith("ATT") for name in self.exog_names]
+
+    plain, shifted = (
+        kind.from_formula("y ~ treat | w1 + w2", data, n_factors=1).fit()
+        for kind in (FactorImputation, Shifted)
+    )
+    assert shifted.att == pytest.approx(plain.att + 1)

@@ -225,8 +225,8 @@ def test_the_covariance_in_pieces_is_the_dense_one(model, cluster, data, monkeyp
     expected = dense.cov_params(), str(dense.summary())
     for name in (
         "panel.covariance.DENSE_UP_TO",
-        "inference.variance.estimation._KEPT_SLOPES",
-        "inference.variance.sandwich.DENSE_GRADIENT",
+        "inference.estimation._KEPT_SLOPES",
+        "inference.estimates.DENSE_GRADIENT",
         "inference.aggregates.averages.DENSE_GRADIENT",
     ):
         monkeypatch.setattr(f"factorimpute.{name}", 0)

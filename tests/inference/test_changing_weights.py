@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from factorimpute import InputError, datasets, fimp
 from factorimpute.inference.aggregates.averages import overall
 
-from ..helpers import assert_same, every_method, every_model, fit_model, quiet, reopened
+from ..helpers import assert_same, every_method, every_model, fit_model, quiet, reopened, states
 
 
 @pytest.fixture
@@ -118,3 +118,34 @@ def test_saving_and_resampling(data):
     with quiet():
         again = fit.jackknife(progress=False), fit.bootstrap(draws=200, progress=False)
     assert_allclose([other.att_se for other in again], fit.att_se, rtol=0.2)
+
+
+@pytest.mark.parametrize("method", ["twfe", "ridge"])
+def test_period_weights_follow_the_cells_weights(method):
+    data = states(2, 30)
+    data["size"] = np.exp(np.random.default_rng(0).normal(size=len(data)))
+    treated = data["id"] <= 2
+
+    def effect(rise):
+        with quiet():
+            return fimp("y ~ treat", data.assign(y=data["y"] + rise), method=method, weights="size")
+
+    fit = effect(0)
+    real = [fit.att - effect(1 * (treated & (data["time"] == t))).att for t in range(1, 10)]
+    # Under TWFE the treated units also move the period effects, by their small share.
+    assert_allclose(
+        fit.period_weights().to_numpy()[0], real, atol=0.01 if method == "twfe" else 1e-9
+    )
+
+
+def test_the_permutation_test_follows_the_cells_weights():
+    """A heavy last pre-period makes TWFE a difference from that one period, which is noisier."""
+    data = states(1, 9)
+    data["size"] = np.where((data["id"] == 1) & (data["time"] >= 9), 50, 1)
+    pvalues = []
+    for seed in range(60):
+        y = np.random.default_rng(seed).normal(size=len(data))
+        with quiet():
+            fit = fimp("y ~ treat", data.assign(y=y), method="twfe", weights="size")
+        pvalues.append(fit.test_permutation().pvalue)
+    assert np.mean(np.array(pvalues) < 0.25) < 0.33  # The level is 0.2, and its error 0.05.

@@ -12,10 +12,12 @@ from factorimpute import (
     FactorImputationResults,
     InputError,
     ProxyResults,
+    compare,
     datasets,
     fimp,
     proxy_event_study,
 )
+from factorimpute.inference.thin.working_model import WorkingModel
 
 from ..forms import CLEAN, PERIODS, UNITS, relabel, run
 from ..helpers import every_model, fit_model, reopened
@@ -219,3 +221,44 @@ def test_what_was_learned_stays(version, name):
     for fit in (loaded, reopened(loaded)):
         for kind, values in thin_fits.pinned(fit).items():
             assert_allclose(values, expected[kind], rtol=1e-6, atol=1e-9, err_msg=kind)
+
+
+@pytest.mark.parametrize("name", learned_fits.NAMES)
+def test_loading_learns_nothing_again(name, monkeypatch):
+    fit = learned_fits.learned_fit(name)
+    expected, buffer = thin_fits.pinned(fit), io.BytesIO()
+    fit.save(buffer)
+    stage = type(fit._fitted.stage)
+    for owner, member in ((stage, "fit"), (stage, "fit_masked"), (WorkingModel, "of")):
+        monkeypatch.setattr(owner, member, None)
+    loaded = FactorImputationResults.load(io.BytesIO(buffer.getvalue()), allow_pickle=False)
+    for kind, values in thin_fits.pinned(loaded).items():
+        assert_allclose(values, expected[kind], rtol=1e-10, err_msg=kind)
+    pd.testing.assert_frame_equal(loaded.counterfactual(), fit.counterfactual())
+    assert loaded._fitted.log.options == fit._fitted.log.options
+
+
+@pytest.mark.parametrize(
+    ("name", "facts"),
+    [("gaps", ["all untreated cells", "kept"]), ("last", ["all untreated cells", "dropped"])],
+)
+def test_facts_are_read_from_the_text_of_older_files(name, facts):
+    loaded = FactorImputationResults.load(FIXTURES / f"format4-{name}.zip")
+    shown = loaded.aggregate().context.facts
+    assert [shown["Controls"], shown["Units with gaps"]] == facts
+    assert loaded._fitted.log.options.control == {"gaps": "notyet", "last": "last"}[name]
+    assert "res.dropped" in str(compare([loaded]))
+    assert "res.dropped" not in compare([loaded]).as_latex()
+
+
+def test_a_field_from_a_later_release_is_named(fit):
+    saved, later = io.BytesIO(), io.BytesIO()
+    fit.save(saved)
+    with zipfile.ZipFile(saved) as old, zipfile.ZipFile(later, "w") as new:
+        for name in old.namelist():
+            content = old.read(name)
+            new.writestr(
+                name, content.replace(b'"min_pre"', b'"novelty"') if "json" in name else content
+            )
+    with pytest.raises(InputError, match="'novelty'.*upgrade"):
+        FactorImputationResults.load(later)

@@ -66,7 +66,7 @@ def held_out_path(fitted: Fitted, periods: int) -> EventPath:
     chosen = (event >= onset - periods) & (estimates.cell_weights > 0)
     effects, times = by_event_time(estimates, chosen), np.unique(event[chosen])
     weights = pd.Series(as_dense(overall(estimates).weights)[0]).groupby(event.ravel()).sum()
-    steps = np.diff(event_clock(estimates, fitted.panel.names.periods, chosen).loc[times])
+    steps = np.diff(event_clock(estimates, earlier.panel.names.periods, chosen).loc[times])
     lost = fitted.panel.n_units - earlier.panel.n_units
     notes = [
         f"The last {periods} pre-treatment periods are held out of the fit, and effects are "

@@ -1,5 +1,6 @@
 """Each cluster's errors when it is imputed as if it had a treated unit's cells."""
 
+from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 from typing import Any, NamedTuple
@@ -7,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ...factors.as_if import Impute, Timing, as_if_errors, covered_cells, folds
+from ...factors.as_if import Impute, Timing, as_if_errors, folds
 from ...factors.base import FirstStage
 from ...factors.registry import configure
 from ...imputation.forecasts import ForecastImputer
@@ -22,7 +23,7 @@ from ...panel.blocks import Block
 from ...panel.core import Panel
 from ...panel.design import Design
 from ...panel.scores import ClusterSums
-from ...sample.screening import keep_variables
+from ...sample.settle import as_settled
 from ...tools.linalg import Array
 
 #: Each fold costs a refit. With this many, every state of a country is left out by itself.
@@ -66,9 +67,8 @@ def control_errors(
     for others, fold in folds(fitted.sample, misfit, timings[0], _FOLDS):
         with suppress(*FAILURES):
             rest = solve(stage, others)
-            fold, impute = (
-                keep_variables(fold, rest.sample.names),
-                _imputing(stage, rest, kind, leads),
+            impute = partial(
+                _as_settled, _imputing(stage, rest, kind, leads), as_settled(others, rest.sample)
             )
             parts.append(_errors(fold, rest.sample, impute, timings, False))
     return joined(parts) if parts else None
@@ -78,7 +78,16 @@ def treated_errors(fitted: Fitted, timings: list[Timing], kind: str, leads: rang
     """With no effect, the treated clusters can stand in each other's places too."""
     treated = fitted.panel.map(lambda block: [block] * (not block.never_treated))
     impute = _imputing(fitted.stage, fitted.solution, kind, leads)
+    impute = partial(_as_settled, impute, as_settled(fitted.sample, fitted.sample))
     return _errors(treated, fitted.sample, impute, timings, True)
+
+
+def _as_settled(impute: Impute, restrict: Callable[[Block], Block], block: Block) -> Array:
+    """NaN in the cells that the sample behind `impute` has no controls for."""
+    effects, view = np.full(block.outcome.shape, np.nan), restrict(block)
+    if not view.never_treated:
+        effects[:, : view.outcome.shape[1]] = view.where_seen(impute(view))
+    return effects
 
 
 def joined(parts: list[Errors]) -> Errors:
@@ -123,10 +132,12 @@ def _forecasts(imputer: ForecastImputer, design: Design, block: Block) -> Array:
 def _errors(
     held_out: Panel, fitted_on: Panel, impute: Impute, timings: list[Timing], treated: bool
 ) -> Errors:
-    errors_of = partial(as_if_errors, impute, covered_cells(fitted_on))
-    sums = held_out.sum(partial(_sums, errors_of, timings, Controls.of(fitted_on).concentration))
+    errors_of, n_periods = partial(as_if_errors, impute, None), held_out.design.n_periods
+    lost = n_periods - fitted_on.design.n_periods
+    concentration = np.pad(Controls.of(fitted_on).concentration, ((0, 0), (0, lost)))
+    sums = held_out.sum(partial(_sums, errors_of, timings, concentration))
     labels, rows = sums.merge().pieces[0]
-    sizes, regions, n_periods = rows[:, 0], rows[:, 1], fitted_on.design.n_periods
+    sizes, regions = rows[:, 0], rows[:, 1]
     concentration, rest = np.split(rows[:, 2:], [n_periods], axis=1)
     totals, weights = np.split(rest.reshape(len(rows), -1, n_periods), 2, axis=1)
     errors = totals / np.where(weights > 0, weights, np.nan)

@@ -144,8 +144,8 @@ def _in_place(
     shared = on_periods * cells
     shared /= np.where(shared.any(axis=1), shared.sum(axis=1), np.nan)[:, None]
     noise, by_size = _cluster_noise(fitted), errors.by_size(fitted, timing, cohort)
-    own = _contrasts(fitted, cohort, weights[None] > 0, on_periods[None])[0]
-    theirs = _contrasts(fitted, cohort, cells, shared)
+    own = _contrasts(fitted, cohort, weights[None], on_periods[None])[0]
+    theirs = _contrasts(fitted, cohort, errors.cell_sizes[:, timing], shared)
     size, sizes = weights.max(keepdims=True), errors.sizes
     if fitted.panel.design.changing_weights:
         standardise = partial(_for_cell_sizes, fitted, cohort)
@@ -179,11 +179,12 @@ def _cluster_noise(fitted: Fitted) -> Array:
     return model.covariance[:n_periods, :n_periods]
 
 
-def _contrasts(fitted: Fitted, cohort: int, cells: Array, on_periods: Array) -> Array:
-    """Rows × periods: the weights on a path's errors, for some cells and weights on its effects."""
+def _contrasts(fitted: Fitted, cohort: int, sizes: Array, on_periods: Array) -> Array:
+    """Rows × periods: the weights on a path's errors, from its cells' sizes and its effects'."""
     design = fitted.panel.design
-    untreated = cells & (np.arange(design.n_periods) < design.pre_periods(cohort))
-    return fitted.imputer.error_weights(cohort, untreated, on_periods)
+    sizes = sizes * (np.arange(design.n_periods) < design.pre_periods(cohort))
+    cells = sizes if design.changing_weights else sizes > 0
+    return fitted.imputer.error_weights(cohort, cells, on_periods)
 
 
 def _standard_deviations(placebos: PlaceboEffects, chosen: Array) -> Array:
@@ -212,7 +213,7 @@ def on_never_treated(fitted: Fitted) -> Fitted:
     sample = fitted.sample
     if not (sample.design.pooled or fitted.stage.uses_treated):
         return fitted
-    sample = replace(sample, design=replace(sample.design, masked=True, pooled=False))
+    sample = replace(sample, design=replace(sample.design, notyet=False))
     return fitted.refit(sample, **fitted.description.choices)
 
 

@@ -82,7 +82,7 @@ class Method:
         baseline, cov_type = options.pop("baseline", None), options.pop("cov_type", "robust")
         stage = make_stage(method, **options)
         if baseline is None:
-            baseline = stage.uses_baseline and method not in ("twfe", "pca")
+            baseline = stage.uses_baseline and not stage.usually_without_baseline
         if flag("baseline", baseline) and not stage.uses_baseline:
             raise InputError(f"{stage.name} takes no terms after '|'.")
         notyet = (
@@ -95,13 +95,11 @@ class Method:
         design, names = panel.design, panel.names
         if names.baseline and not self.baseline:
             panel = keep_variables(panel, replace(names, baseline=()))
-        if design.masked or self.notyet:
-            pooled = bool(self.notyet or self.stage.uses_treated)
-            design = replace(design, masked=True, pooled=pooled)
+        design = replace(design, notyet=self.notyet or None)
         if self.stage.needs_twoway:
             design = design.with_twoway()
         solution = solve(self.stage, replace(panel, design=design))
-        fitted = Fitted.of(solution, Log((), 0, (), ()), self.stage, self.cov_type)
+        fitted = Fitted.of(solution, Log(), self.stage, self.cov_type)
         effect = fitted.overall
         half_width = stats.t.isf(0.025, reference_df(effect.df[0])) * np.sqrt(
             effect.covariance[0, 0]

@@ -46,7 +46,7 @@ def study(
         raise InputError(
             "methods needs a method's name, a list of them, or a dict of labelled options."
         )
-    notyet = fitted.panel.design.pooled and not fitted.stage.uses_treated
+    notyet = bool(fitted.panel.design.notyet) and not fitted.stage.uses_treated
     chosen = {str(label): Method.of(options) for label, options in methods.items()}
     chosen = {
         label: replace(m, notyet=notyet) if m.notyet is None else m for label, m in chosen.items()
@@ -125,7 +125,7 @@ def _before_treatment(panel: Panel, sizes: pd.Series, share: float) -> tuple[Exp
     design, n_early = panel.design, panel.design.common_pre_periods
     early = panel.map(
         lambda block: [replace(block.until(n_early), cohort=n_early, status=None)],
-        design=replace(design, known=design.known[:n_early]),
+        design=replace(design, known=design.known[:n_early], min_pre=0),
         names=replace(panel.names, periods=panel.names.periods[:n_early]),
     )
     # The cohorts keep their relative places, within the second half of the shorter panel.

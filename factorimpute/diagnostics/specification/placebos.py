@@ -175,7 +175,9 @@ def equivalence(fitted: Fitted, margin: float, window: Any, kind: str) -> Hypoth
     smallest = (size + stats.t.isf(0.05, df) * errors).max()
     test = test.with_result(statistics.min(), len(size), stats.t.sf(statistics, df).max())
     placebos = Placebos.of(kind, fitted.fit)
-    test = test.noting(f"The smallest margin that rejects at 5% is {smallest:.4g}.", placebos.note)
+    test = test.noting(
+        f"The smallest margin that rejects at 5% is {smallest:.4g}.", placebos.note.message
+    )
     if kind == "forecast":
         return test
     # A forecast's error is an effect's under the same drift. These placebos' errors are smaller.

@@ -9,7 +9,7 @@ import pandas as pd
 from ...exceptions import EstimationError, InputError
 from ...factors.masked.fit import MaskedFit
 from ...factors.masked.projection import ProjectionFit
-from ...factors.twfe import TWFE
+from ...factors.registry import parallel_trends
 from ...imputation.operators import Imputer
 from ...imputation.origins import earlier_start
 from ...inference.fitted import Fitted
@@ -101,12 +101,14 @@ def twfe(fitted: Fitted) -> HypothesisTest:
 
 def _two_way_placebos(test: HypothesisTest, fitted: Fitted) -> HypothesisTest:
     """Where cohorts have no mean loadings to compare, equal ones still imply zero placebos."""
-    if isinstance(fitted.stage, TWFE):
+    if fitted.stage.n_factors == 0:
         return test.undefined("the fit has no estimated factors. Use test_pretrends().")
     panel = keep_variables(fitted.sample, replace(fitted.sample.names, baseline=()))
-    panel = replace(panel, design=replace(panel.design.with_twoway(), pooled=panel.design.masked))
+    panel = replace(
+        panel, design=replace(panel.design.with_twoway(), notyet=panel.design.notyet or None)
+    )
     try:
-        plain = replace(fitted, stage=TWFE()).refit(panel)
+        plain = replace(fitted, stage=parallel_trends()).refit(panel)
     except (EstimationError, InputError) as error:
         return test.undefined(f"two-way fixed effects cannot be fitted. {error}")
     placebos = plain.estimates.event_time < -panel.design.anticipation
@@ -127,7 +129,8 @@ def carryover(fitted: Fitted, periods: int) -> HypothesisTest:
     )
     if not fitted.switches_off:
         return test.undefined("treatment never switches off.")
-    panel = replace(fitted.sample, design=replace(design, carryover=design.carryover + periods))
+    design = replace(design, carryover=design.carryover + periods, min_pre=0)  # The same units.
+    panel = replace(fitted.sample, design=design)
     try:
         refitted = fitted.refit(panel, **fitted.same_count)
     except (EstimationError, InputError) as error:
@@ -136,7 +139,7 @@ def carryover(fitted: Fitted, periods: int) -> HypothesisTest:
         estimates = refitted.by_exit().estimates
     except InputError as error:
         return test.undefined(f"it needs the effects after exit. {error}")
-    since = estimates.event_time - design.carryover
+    since = estimates.event_time - fitted.sample.design.carryover
     if not (chosen := (since >= 0) & (since < periods) & (estimates.cell_weights > 0)).any():
         return test.undefined("no unit is seen that long after an exit.")
     after_exit = by_event_time(estimates, chosen)

@@ -1,6 +1,7 @@
 """Common correlated effects: never-treated averages stand in for the factors."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -23,12 +24,22 @@ class CCE(FirstStage):
 
     slopes: str = "pooled"
     averages: str = "all"
-    uses_covariates = True
+    uses_covariates = imputes_covariates = True
+    short_name = "CCE"
+
+    @property
+    def uses_control_outcomes(self) -> bool:  # type: ignore[override]
+        """Unless only the covariates are averaged."""
+        return self.averages == "all"
 
     @property
     def name(self) -> str:
         """The method's name in summaries."""
         return "Common correlated effects"
+
+    def fit_class(self, masked: bool) -> type:
+        """The dataclass of its fits."""
+        return CCEFit
 
     def fit(self, panel: Panel) -> FirstStageFit:
         """Average, then fit the slopes on the periods before the first cohort."""
@@ -51,96 +62,95 @@ class CCE(FirstStage):
             design.n_periods,
             "cohort-variable pairs",
         )
-        return CCEFit(panel, first, by_cohort=self.slopes == "cohort")
+        return CCEFit.of(panel, first, by_cohort=self.slopes == "cohort")
 
 
+@dataclass(eq=False)
 class CCEFit(FirstStageFit):
     """The averages, series by series, and then the slopes."""
+
+    params: Array
+    #: Series × periods: each series' level, which a constant factor absorbs. Removing it first
+    #: keeps precision.
+    level: Array
+    #: The first series that is averaged, and periods × K: a basis for the pre-periods' paths.
+    first: int
+    projection: Array
+    #: For each cohort with its own slopes, or None for all: its moments over the controls' weight.
+    groups: Mapping[int | None, SecondMoments]
+    description: Description = field(default_factory=Description)
 
     period_effects = False
     common_known = common_loadings = imputes_covariates = True
 
-    def __init__(self, panel: Panel, first: int, by_cohort: bool) -> None:
+    def __post_init__(self) -> None:
+        self._shape, self._n_slopes = self.level[self.first :].shape, len(self.level) - 1
+        self._n_averages = self.level[self.first :].size
+        keys = [(cohort, j) for cohort in self.groups for j in range(self._n_slopes)]
+        self.slopes = {key: self._n_averages + at for at, key in enumerate(keys)}
+
+    @classmethod
+    def of(cls, panel: Panel, first: int, by_cohort: bool) -> "CCEFit":
+        """Average the never-treated, and then fit the slopes given those averages."""
         design, means = panel.design, means_of(panel.controls.mean)[0]
-        # A constant factor absorbs each series' level; removing it first keeps precision.
-        self._level = design.twoway * means.mean(axis=1, keepdims=True) * np.ones(design.n_periods)
-        self._first, self._n_slopes = first, len(means) - 1
-        averages = (means - self._level)[first:]
-        self._shape, self.params = averages.shape, averages.ravel()
-        self._projection = design.free_before_treatment
-        self._groups = self._slope_groups(panel, by_cohort) if self._n_slopes else {}
-        factors = self._projection.T @ averages.T
+        level = design.twoway * means.mean(axis=1, keepdims=True) * np.ones(design.n_periods)
+        averages, projection = (means - level)[first:], design.free_before_treatment
+        groups = _slope_groups(panel, level, by_cohort) if len(means) > 1 else {}
+        factors, params = projection.T @ averages.T, averages.ravel()
         _require_distinct(factors, averages)
         labels = [*panel.names.periods, "never"]
-        for cohort, moments in self._groups.items():
+        for cohort, moments in groups.items():
             who = (
                 "the pre-treatment periods" if cohort is None else f"cohort {text(labels[cohort])}"
             )
-            self.params = np.append(self.params, fit_slopes(moments, factors, who))
-        keys = [(cohort, j) for cohort in self._groups for j in range(self._n_slopes)]
-        self.slopes = {key: averages.size + position for position, key in enumerate(keys)}
-        self.description = Description() if panel.quiet else _describe(panel, averages.T)
-
-    def _slope_groups(self, panel: Panel, by_cohort: bool) -> dict[int | None, SecondMoments]:
-        """Each slope group's summed moments, over the total weight of the controls."""
-        centres = {cohort: (self._level, np.zeros(0)) for cohort, _ in panel.groups}
-        scaled: dict[int | None, SecondMoments] = {
-            cohort: replace(
-                m, series=m.series * panel.groups[cohort, 0].weight / panel.controls.weight
-            )
-            for cohort, m in second_moments(panel, self._projection, centres).items()
-        }
-        if by_cohort:
-            return scaled
-        series = np.sum([moments.series for moments in scaled.values()], axis=0)
-        return {None: replace(scaled[panel.design.n_periods], series=series)}
+            params = np.append(params, fit_slopes(moments, factors, who))
+        description = Description() if panel.quiet else _describe(panel, averages.T)
+        return cls(params, level, first, projection, groups, description)
 
     def _slope_slice(self, key: int | None) -> slice:
         return slice(self.slopes[key, 0], self.slopes[key, 0] + self._n_slopes)
 
     def moments(self, params: Array, block: Block) -> Array | None:
         """Never-treated deviations from the averages, and every unit's slope moments."""
-        if not (block.never_treated or self._groups):
+        if not (block.never_treated or self.groups):
             return None
         rows = np.zeros((len(block), len(params)), order="F")
         if block.never_treated:
             series = [
-                values - level for values, level in zip(block.series, self._level, strict=True)
+                values - level for values, level in zip(block.series, self.level, strict=True)
             ]
-            n_averages = np.prod(self._shape)
-            rows[:, :n_averages] = side_by_side(series[self._first :]) - params[:n_averages]
-        if self._groups:
-            key = block.cohort if block.cohort in self._groups else None
-            own, factors = self._slope_slice(key), self._projection.T @ self.factors(params)
-            rows[:, own] = slope_moments(self._groups[key].coordinates(block), params[own], factors)
+            n_averages = self._n_averages
+            rows[:, :n_averages] = side_by_side(series[self.first :]) - params[:n_averages]
+        if self.groups:
+            key = block.cohort if block.cohort in self.groups else None
+            own, factors = self._slope_slice(key), self.projection.T @ self.factors(params)
+            rows[:, own] = slope_moments(self.groups[key].coordinates(block), params[own], factors)
         return rows
 
     def jacobian(self, params: Array, panel: Panel) -> Array:
         """The analytic derivative of the mean moments."""
-        jacobian, factors = -np.eye(len(params)), self._projection.T @ self.factors(params)
-        for key, moments in self._groups.items():
+        jacobian, factors = -np.eye(len(params)), self.projection.T @ self.factors(params)
+        for key, moments in self.groups.items():
             own = self._slope_slice(key)
             jacobian[own, own], in_factors = slope_derivatives(moments, params[own], factors)
-            in_averages = (self._projection @ in_factors).transpose(0, 2, 1)
-            jacobian[own, : np.prod(self._shape)] = in_averages.reshape(self._n_slopes, -1)
+            in_averages = (self.projection @ in_factors).transpose(0, 2, 1)
+            jacobian[own, : self._n_averages] = in_averages.reshape(self._n_slopes, -1)
         return jacobian
 
     def bread(self, jacobian: Array) -> Array:
         """Invert by blocks, which is exact whatever the variables' units."""
-        cut, bread = np.prod(self._shape), -np.eye(len(jacobian))
+        cut, bread = self._n_averages, -np.eye(len(jacobian))
         right = np.hstack([jacobian[cut:, :cut], np.eye(len(jacobian) - cut)])
         bread[cut:] = solve(jacobian[cut:, cut:], right)
         return bread
 
     def factors(self, params: Array) -> Array:
         """The averages."""
-        return params[: np.prod(self._shape)].reshape(self._shape).T
+        return params[: self._n_averages].reshape(self._shape).T
 
     def factors_jacobian(self, params: Array) -> Array:
         """Each entry of the factors is one parameter."""
-        return (
-            np.eye(np.prod(self._shape), len(params)).reshape(*self._shape, -1).transpose(1, 0, 2)
-        )
+        return np.eye(self._n_averages, len(params)).reshape(*self._shape, -1).transpose(1, 0, 2)
 
     def offset_jacobian(self, params: Array, block: Block) -> Array:
         """The total effect imputes the outcome as it stands."""
@@ -153,17 +163,29 @@ class CCEFit(FirstStageFit):
 
     def fitted_jacobian(self, block: Block) -> Array:
         """The moments subtract each series' average, and the covariates' part of the outcome."""
-        n_periods, n_averages = self._shape[1], np.prod(self._shape)
+        n_periods, n_averages = self._shape[1], self._n_averages
         fitted = np.zeros((len(block), len(block.series) * n_periods, len(self.params)))
-        fitted[:, self._first * n_periods :, :n_averages] = np.eye(n_averages)
-        if self._groups:
-            own = self._slope_slice(block.cohort if block.cohort in self._groups else None)
-            fitted[:, :n_periods, own] = np.stack(block.covariates, axis=2) - self._level[1:].T
+        fitted[:, self.first * n_periods :, :n_averages] = np.eye(n_averages)
+        if self.groups:
+            own = self._slope_slice(block.cohort if block.cohort in self.groups else None)
+            fitted[:, :n_periods, own] = np.stack(block.covariates, axis=2) - self.level[1:].T
         return fitted
 
     def as_published(self) -> tuple[FirstStageFit, bool]:
         """The paper's variance takes the averages as known."""
         return self, True
+
+
+def _slope_groups(panel: Panel, level: Array, by_cohort: bool) -> dict[int | None, SecondMoments]:
+    centres = {cohort: (level, np.zeros(0)) for cohort, _ in panel.groups}
+    scaled: dict[int | None, SecondMoments] = {
+        cohort: replace(m, series=m.series * panel.groups[cohort, 0].weight / panel.controls.weight)
+        for cohort, m in second_moments(panel, panel.design.free_before_treatment, centres).items()
+    }
+    if by_cohort:
+        return scaled
+    series = np.sum([moments.series for moments in scaled.values()], axis=0)
+    return {None: replace(scaled[panel.design.n_periods], series=series)}
 
 
 def _describe(panel: Panel, averages: Array) -> Description:

@@ -44,10 +44,10 @@ class Strength(NamedTuple):
         else:
             return []
         message = (
-            f"Weak identification: before the first cohort, {cause}. Estimates may be far off. "
-            "Check res.counterfactual(), and use fewer covariates or another method."
+            f"Weak identification: before the first cohort, {cause}. Estimates may be far off."
         )
-        return [Notice(IdentificationWarning, message)]
+        advice = "Check res.counterfactual(), and use fewer covariates or another method."
+        return [Notice(IdentificationWarning, "weak averages", message, advice)]
 
 
 def strength(panel: Panel, averages: Array) -> Strength:

@@ -31,6 +31,15 @@ class Space(NamedTuple):
     instrumented: bool
 
 
+class CohortSlopes(NamedTuple):
+    """A cohort with its own slopes."""
+
+    moments: SecondMoments
+    #: Its weight over the controls'.
+    share: float
+    slopes: Array
+
+
 @dataclass(eq=False)
 class SubspaceFit(FirstStageFit):
     """Θ, the never-treated slopes, and each cohort's slopes if they differ."""
@@ -39,8 +48,7 @@ class SubspaceFit(FirstStageFit):
     normalisation: Normalisation
     theta: Array
     control_slopes: Array
-    #: Each cohort with its own slopes: its moments, its weight over the controls', and the slopes.
-    cohorts: Mapping[int, tuple[SecondMoments, float, Array]] = field(default_factory=dict)
+    cohorts: Mapping[int, CohortSlopes] = field(default_factory=dict)
     #: Weights on the factor moments alone; None is the identity.
     factor_weights: Array | None = None
     #: A finite-sample factor on the influence of Θ.
@@ -50,7 +58,10 @@ class SubspaceFit(FirstStageFit):
     def __post_init__(self) -> None:
         self._n_theta, self._n_slopes = self.theta.size, len(self.control_slopes)
         self._never = len(self.space.basis)
-        self._groups = {self._never: (self.space.moments, 1.0, self.control_slopes), **self.cohorts}
+        self._groups = {
+            self._never: CohortSlopes(self.space.moments, 1.0, self.control_slopes),
+            **self.cohorts,
+        }
         self.params = np.append(self.theta, [slopes for *_, slopes in self._groups.values()])
         keys = product(self._groups if self.cohorts else [None], range(self._n_slopes))
         self.slopes = {key: self._n_theta + position for position, key in enumerate(keys)}
@@ -74,7 +85,9 @@ class SubspaceFit(FirstStageFit):
         factors, cohorts = self.normalisation.factors(self.theta), {}
         for g, moments in second_moments(panel, self.space.moments.projection, centres).items():
             slopes = fit_slopes(moments, factors, f"cohort {text(panel.names.periods[g])}")
-            cohorts[g] = moments, panel.groups[g, 0].weight / panel.controls.weight, slopes
+            cohorts[g] = CohortSlopes(
+                moments, panel.groups[g, 0].weight / panel.controls.weight, slopes
+            )
         return replace(self, cohorts=cohorts)
 
     def factor_moments(self, theta: Array, residuals: Array, instruments: Array) -> Array:

@@ -38,7 +38,7 @@ def by_eigenvalues(
         f"The eigenvalues suggest {n_factors} factors, but the pre-treatment periods and baseline "
         f"variables allow only {most}. The estimates may be biased."
     )
-    return most, [Notice(IdentificationWarning, message)]
+    return most, [Notice(IdentificationWarning, "count limited", message)]
 
 
 def last_gap(values: Array, n_draws: int) -> int:

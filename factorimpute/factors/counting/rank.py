@@ -221,21 +221,27 @@ class RankTests:
             test = self.test(n_factors)
             if n_factors and n_factors in self.failures:
                 message = (
-                    f"n_factors={n_factors - 1} was rejected at 10%, but is used because one more "
-                    f"could not be fitted. {self.failures[n_factors]}"
+                    f"A factor count of {n_factors - 1} was rejected at 10%, but is used because "
+                    "one more could not be fitted."
                 )
-                return n_factors - 1, [Notice(IdentificationWarning, message)]
+                why = self.failures[n_factors]
+                return n_factors - 1, [
+                    Notice(IdentificationWarning, "count rejected", message, why)
+                ]
             if n_factors == self.n_instruments:
                 break
             if test is None or test.pvalue >= SELECTION_LEVEL:  # None: nothing is left to explain.
                 return n_factors, []
         limit = "instruments" if n_factors == self.n_instruments else "pre-treatment periods"
         message = (
-            f"Every testable factor count was rejected at 10%, so n_factors={n_factors}, the most "
-            f"that the {limit} allow. There may be more factors than that, which would bias the "
-            f"estimates. Add {limit} to find out. {TRY_RIDGE}"
+            f"Every testable factor count was rejected at 10%, so the count is {n_factors}, the "
+            f"most that the {limit} allow. There may be more factors than that, which would bias "
+            "the estimates."
         )
-        return n_factors, [Notice(IdentificationWarning, message)]
+        advice = f"Add {limit} to find out."
+        return n_factors, [
+            Notice(IdentificationWarning, "count rejected", message, advice, TRY_RIDGE)
+        ]
 
     def weak_notices(self, n_factors: int) -> list[Notice]:
         """A warning if the last factor's canonical correlation is no more than noise."""
@@ -243,14 +249,14 @@ class RankTests:
             return []
         if not self.available:
             message = f"{self.note} The instruments' strength cannot be judged either."
-            return [Notice(IdentificationWarning, message)]
+            return [Notice(IdentificationWarning, "count untested", message)]
         correlation, noise = (values[n_factors - 1] for values in self.strength(n_factors))
         if correlation > noise:
             return []
         message = (
             f"Weak instruments: the canonical correlation for factor {n_factors} is "
             f"{correlation:.3f}, not above the {noise:.3f} that pure noise gives. Estimates and "
-            "standard errors may mislead. Use fewer factors, or instruments that predict the "
-            f"loadings better. {TRY_RIDGE}"
+            "standard errors may mislead."
         )
-        return [Notice(IdentificationWarning, message)]
+        advice = "Use fewer factors, or instruments that predict the loadings better."
+        return [Notice(IdentificationWarning, "weak instruments", message, advice, TRY_RIDGE)]

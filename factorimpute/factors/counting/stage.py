@@ -72,12 +72,13 @@ def check_count(panel: Panel, n_factors: int, instrumented: bool) -> None:
 def early_cohort_notices(panel: Panel, lacks_instruments: bool = False) -> list[Notice]:
     """A warning if the first cohort leaves no pre-treatment period to fit a loading."""
     design = panel.design
+    no_factor = (
+        "the automatic count could consider no factor and the estimates rest on parallel trends"
+    )
     if design.masked:
-        message = (
-            "Most treated units have too few untreated periods, or some period too few controls, "
-            "for n_factors='auto' to consider any factor, so the estimates rest on parallel trends."
-        )
-        return [] if most_factors(panel) else [Notice(IdentificationWarning, message)]
+        cause = "Most treated units have too few untreated periods, or some period too few controls"
+        notice = Notice(IdentificationWarning, "count limited", f"{cause}, so {no_factor}.")
+        return [] if most_factors(panel) else [notice]
     if design.common_pre_periods > design.n_known:
         return []
     roomy = any(design.pre_periods(cohort) > design.n_known for cohort in design.cohorts)
@@ -89,7 +90,6 @@ def early_cohort_notices(panel: Panel, lacks_instruments: bool = False) -> list[
         way_out = f"Leave that cohort out with min_pre={design.n_known + 1}, or pass n_factors=1."
     message = (
         f"Cohort {text(panel.names.periods[design.cohorts[0]])} has only "
-        f"{count(design.common_pre_periods, 'pre-treatment period')}, so n_factors='auto' could "
-        f"consider no factor and the estimates rest on parallel trends. {way_out}"
+        f"{count(design.common_pre_periods, 'pre-treatment period')}, so {no_factor}."
     )
-    return [Notice(IdentificationWarning, message)]
+    return [Notice(IdentificationWarning, "count limited", message, way_out)]

@@ -86,7 +86,14 @@ class MaskedFit(FirstStageFit):
 
     def patterns(self, block: Block) -> Patterns:
         """The weights that the fit gives each unit's cells, beside the unit's own weight."""
-        return self.controls.design.patterns(block)
+        design = self.controls.design
+        if block.relative_weights is None:
+            return design.patterns(block)
+        return self.patterns_of(block.weigh_cells(design.untreated(block)))
+
+    def patterns_of(self, cells: Array) -> Patterns:
+        """Like `patterns`, from units × periods flags of the untreated cells, or their weights."""
+        return Patterns.of(cells > 0)
 
     def loadings(self, params: Array, block: Block) -> Array:
         """Units × factors."""

@@ -1,6 +1,6 @@
 """Masked fits in which a unit's loadings are those of least squares: TWFE, QLD and PCA."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Self
 
@@ -45,19 +45,22 @@ def cells_needed(n_known: int, n_factors: int) -> int:
     return max(n_known + n_factors + bool(n_factors), 1)
 
 
+@dataclass(eq=False)
 class ProjectionFit(MaskedFit):
     """W is the residual maker of the known and the estimated factors on a unit's cells."""
 
-    def __init__(
-        self, controls: ControlSample, state: State, description: Description | None = None
-    ) -> None:
-        self.state, self.n_factors = state, state.factors.shape[1]
+    controls: ControlSample
+    state: State
+    description: Description = field(default_factory=Description)
+
+    def __post_init__(self) -> None:
+        controls, state, self.n_factors = self.controls, self.state, self.state.factors.shape[1]
         regressors = np.hstack([state.factors, controls.design.known])
         self._predictors = PredictorCache(partial(Predictor, regressors=regressors))
         coordinates = Coordinates.of(controls, regressors, self.n_factors + state.paths.shape[1])
         paths = np.hstack([np.zeros_like(state.factors), state.paths])
         params = coordinates.join(paths, state.slopes, state.periods)
-        super().__init__(controls, coordinates, params, description or Description())
+        super().__init__(controls, coordinates, params, self.description)
 
     def at(self, params: Array) -> State:
         """The state that some parameters stand for."""
@@ -84,12 +87,11 @@ class ProjectionFit(MaskedFit):
             return self._predictors(masks)
         return Predictor(masks, self._regressors(params))
 
-    def patterns(self, block: Block) -> Patterns:
+    def patterns_of(self, cells: Array) -> Patterns:
         """Without factors the fit is a regression, in which each cell has its own weight."""
-        if self.n_factors or block.relative_weights is None:
-            return super().patterns(block)
-        weights = block.weigh_cells(self.controls.design.untreated(block))
-        return Patterns(weights, np.arange(len(block)))
+        if self.n_factors or cells.dtype == bool:
+            return super().patterns_of(cells)
+        return Patterns(cells, np.arange(len(cells)))
 
     def predicted(self, params: Array, block: Block) -> tuple[BlockTerms, Predictor]:
         """`terms`, with the least squares behind them."""

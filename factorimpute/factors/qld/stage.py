@@ -26,6 +26,8 @@ class QLD(CountedStage):
     weighting: str = "auto"
     slopes: str = "pooled"
 
+    short_name = "QLD"
+
     @property
     def name(self) -> str:
         """The method's name in summaries."""
@@ -46,6 +48,10 @@ class QLD(CountedStage):
         if self.weighting == "published" and panel.names.baseline and not panel.design.masked:
             return panel.remember("J tests", lambda: published.JTests(panel, self.space(panel)))
         return super().rank_tests(panel)
+
+    def fit_class(self, masked: bool) -> type:
+        """The dataclass of its fits."""
+        return ProjectionFit if masked else QLDFit
 
     def fit(self, panel: Panel) -> FirstStageFit:
         """Choose the factor count, then solve each GMM step in closed form."""

@@ -3,6 +3,7 @@
 See "Ridge QLD" in docs/maths.md.
 """
 
+from collections.abc import Iterable
 from copy import copy
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
@@ -13,16 +14,14 @@ import numpy as np
 from ...panel.blocks import Block
 from ...panel.design import Design
 from ...panel.operators import Operators, Product
-from ...panel.patterns import Patterns
-from ...panel.scores import Scores
 from ...tools.linalg import Array, times
-from ..fit import Bias, Description
+from ...tools.messages import percent
+from ..fit import Description
 from ..masked.control_sample import ControlSample
 from ..masked.coordinates import Coordinates
 from ..masked.fit import BlockTerms, MaskedFit
 from ..masked.prediction import Predictor, PredictorCache, Root
 from ..masked.projection import State
-from .variance import Leverage, leave_one_out_scores, leverage_on_noise, leverage_on_slopes
 
 
 class RidgePredictor(Predictor):
@@ -78,7 +77,7 @@ def predicted_loadings(instruments: Array, weighted: Array, paths: Array, kappa:
 
 
 @dataclass(eq=False)
-class RidgeFit(MaskedFit):
+class RidgePrediction(MaskedFit):
     """The regression of the controls' paths on the instruments, and each cohort's prediction.
 
     A predicted path moves with the instruments' slopes through the loading gap that they leave.
@@ -93,8 +92,6 @@ class RidgeFit(MaskedFit):
     description: Description = field(default_factory=Description)
     #: The untreated cells that a treated unit needs beyond one for each known factor.
     extra_cells: int = 0
-    leverage: Leverage = field(default_factory=Leverage)
-    allowance: Bias | None = None
     #: δ, if any unit has gaps.
     gap: Array | None = None
     #: Whether the operators predict each untreated cell from the others, and whether they may.
@@ -102,6 +99,10 @@ class RidgeFit(MaskedFit):
     may_predict: bool = True
 
     interpolates = True
+    why_no_factors = (
+        "Ridge chooses no factors, so it has neither factors nor loadings. Fit method='qld' or "
+        "'pca' for those, or see period_weights() for how ridge uses the pre-periods."
+    )
 
     def __post_init__(self) -> None:
         state = self.state
@@ -200,54 +201,23 @@ class RidgeFit(MaskedFit):
         enough = masks.sum(axis=1) >= design.n_known + self.extra_cells
         return (enough & Predictor(masks, design.known).identified)[codes]
 
-    def early_paths(self, block: Block, prior: Prior) -> tuple[Array, Array]:
-        """Units × periods: e, and M⁻¹e on the untreated cells among a typical cohort's pre-periods.
+    def reliance(self, histories: Iterable[tuple[Array, Array]]) -> tuple[dict[str, str], str]:
+        """1 - |Π'b| / |Π'b₀|, where b₀ is the overall effect's b without the factor model.
 
-        M⁻¹ leaves the known factors' loadings free.
+        Each of the `histories` is patterns × periods: untreated flags, and treated cells' weights.
         """
-        design, residuals = self.controls.design, self.regression(block)[0]
-        masks, codes = design.patterns(block)
-        early = Patterns.of(masks & (np.arange(design.n_periods) < self.leverage.n_pre))
-        return residuals, prior.predictor(early.masks).weights.apply(residuals, early.codes[codes])
-
-    @cached_property
-    def _most_leverage(self) -> float:
-        """1 - 1/n, for the most controls in any period."""
-        return 1 - 1 / self.controls.counts.sum(axis=0).max()
-
-    def _weighted_leverage(self, block: Block, leverage: Array) -> Array:
-        """Times each unit's weight. Only rounding could take it above 1 - 1/n."""
-        return np.minimum(block.weigh(leverage[:, None])[:, 0], self._most_leverage)
-
-    def on_noise(self, block: Block) -> Array:
-        """h, each control's leverage on S."""
-        leverage = leverage_on_noise(*self.early_paths(block, self.prior), self.leverage.per_weight)
-        return self._weighted_leverage(block, leverage)
-
-    def on_slopes(self, block: Block) -> Array:
-        """g, each control's leverage on Π."""
-        instruments = self.controls.instruments(block)[:, : self.state.paths.shape[1]]
-        leverage = leverage_on_slopes(instruments, self.controls.weights.sum())
-        return self._weighted_leverage(block, leverage)
-
-    def scores(self, block: Block) -> Scores | None:
-        """The moments, made as noisy as a new unit's would be."""
-        if (moments := self.local_moments(self.params, block)) is None:
-            return None
-        rows = leave_one_out_scores(moments.rows, self.on_noise(block), self.on_slopes(block))
-        return moments._replace(rows=rows)
-
-    @property
-    def score_scale(self) -> float:
-        """1 / √(1 - g), at the mean leverage L/n."""
-        n_slopes = self.n_fitted_paths
-        return (1 - n_slopes / max(self.controls.n_units, n_slopes + 1)) ** -0.5
-
-    @property
-    def optimism(self) -> float:
-        """1 / (1 - h)², at the mean leverage on S."""
-        return (1 - self.leverage.mean) ** -2
-
-    def bias(self) -> Bias | None:
-        """The allowance."""
-        return self.allowance
+        if not (paths := self.state.paths).size:
+            return {}, (
+                "Without terms after '|' it is a difference-in-differences with efficient weights "
+                "on the pre-periods."
+            )
+        biases = np.zeros((2, paths.shape[1]))
+        for masks, cells in histories:
+            errors = (prior.predictor(masks > 0).errors for prior in (self.prior, self.plain))
+            biases += [np.einsum("pt,pjt->j", cells, own.on(paths.T)) for own in errors]
+        lean = percent(max(1 - np.linalg.norm(biases[0]) / np.linalg.norm(biases[1]), 0))
+        return {"Leans on factors": lean}, (
+            f"Leans on factors: the weights on the pre-periods remove {lean} of the bias that a "
+            "gap in loadings would cause, where QLD removes all and a regression on the baseline "
+            "variables none."
+        )

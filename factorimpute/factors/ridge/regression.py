@@ -15,7 +15,7 @@ from ..complete.second_moments import control_moments
 from ..masked.control_sample import ControlSample, control_sample, informing
 from ..masked.projection import State
 from ..masked.solving import linear_sums, step, two_way
-from .prediction import Prior, RidgeFit
+from .prediction import Prior, RidgePrediction
 
 #: S is shrunk by the share 2T / (2T + n). On real panels, multiples from 1 to 3 did about as well.
 SHRINKAGE = 2
@@ -111,7 +111,7 @@ def _direct(panel: Panel, with_paths: bool) -> ControlRegression:
     return ControlRegression(state, prior, raw, differences, share, retained)
 
 
-def _expected_squares(fit: RidgeFit, block: Block) -> tuple[Any, ...] | None:
+def _expected_squares(fit: RidgePrediction, block: Block) -> tuple[Any, ...] | None:
     """The E step: paths with their gaps predicted from the noise, and the error in that."""
     design = fit.controls.design
     if not design.informs(block):
@@ -149,12 +149,12 @@ def _iterated(panel: Panel, with_paths: bool) -> ControlRegression:
     for iteration in range(ROUNDS + 1):
         plain = Prior(design.known, noise, state.paths, 0.0)
         prior = replace(plain, kappa=discount if iteration else 0.0)
-        fit = RidgeFit(controls, state, prior, plain)
+        fit = RidgePrediction(controls, state, prior, plain)
         if iteration:
             change = step(fit, panel, panel.sum(partial(linear_sums, fit)))
             paths, slopes, periods = fit.coordinates.split(fit.params + change)
             state = replace(state, paths=paths, slopes=slopes, periods=periods)
-            fit = RidgeFit(controls, state, plain, plain)
+            fit = RidgePrediction(controls, state, plain, plain)
         squares, unpredicted, misfit, n_cells = panel.sum(partial(_expected_squares, fit))
         expected = squares + unpredicted * misfit / n_cells
         raw = maker @ expected @ maker / controls.weights.sum() / retained

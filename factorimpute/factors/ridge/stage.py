@@ -4,9 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...exceptions import InputError, Notice
+from ...exceptions import InputError
 from ...panel.core import Panel
-from ...sample.screening import screen_with_paths
 from ..base import FirstStage, Variants
 from ..counting.masked_rank import most_factors
 from ..counting.rank import RankTests
@@ -14,10 +13,10 @@ from ..fit import Description, FirstStageFit
 from ..masked.control_sample import control_sample
 from ..qld.stage import QLD
 from .penalty import Evidence, cohort_variance, learned_penalty
-from .prediction import Prior, RidgeFit
+from .prediction import Prior, RidgePrediction
 from .regression import levels, reduced_form
 from .treated_gap import loading_gap, mean_residuals, pooled, with_gls_paths
-from .variance import Leverage, allowance, left_out, weight_in_noise
+from .variance import RidgeFit, with_variance
 
 #: The multiples of the learned penalty that `sensitivity` shows. The estimate is flat beyond them.
 _PENALTIES = 0.001, 0.01, 0.1, 1.0, 10.0, 100.0, 1000.0, np.inf
@@ -39,7 +38,8 @@ class Ridge(FirstStage):
     as_saved: bool = False
     #: κ̃, for refits that do not learn it again.
     kappa: float | None = None
-    uses_covariates = uses_baseline = needs_twoway = True
+    uses_covariates = uses_baseline = needs_twoway = fits_period_slopes = True
+    short_name = "Ridge"
 
     @property
     def name(self) -> str:
@@ -52,10 +52,6 @@ class Ridge(FirstStage):
             raise InputError(
                 "method='ridge' has unit and period effects. Leave out effects='none'."
             )
-
-    def screen(self, panel: Panel) -> tuple[Panel, list[Notice]]:
-        """Leave out redundant variables."""
-        return screen_with_paths(panel)
 
     def rank_tests(self, panel: Panel) -> RankTests | None:
         """QLD's, which describe the instruments but choose nothing here."""
@@ -89,12 +85,16 @@ class Ridge(FirstStage):
             early.gap = sums and loading_gap(means, sums, fit.state.paths, fit.prior.kappa)
         return early
 
+    def fit_class(self, masked: bool) -> type:
+        """The dataclass of its fits."""
+        return RidgeFit
+
     def fit(self, panel: Panel) -> FirstStageFit:
         """Regress the controls' paths on the instruments, then learn the penalty and the bias."""
         design, form = panel.design, reduced_form(panel)
         paths = form.state.paths
         plain = Prior(design.known, levels(form.differences), paths, 0.0)
-        fit = RidgeFit(control_sample(panel), form.state, plain, plain)
+        fit = RidgePrediction(control_sample(panel), form.state, plain, plain)
         means = mean_residuals(panel, fit)
         sums = pooled(panel, fit, means) if design.masked and not self.as_saved else None
         means = with_gls_paths(means, sums, plain.noise) if sums else means
@@ -103,23 +103,18 @@ class Ridge(FirstStage):
         kappa = self.kappa if paths.size else 0.0
         if kappa is None:
             kappa = learned_penalty(evidence, by_cohort) / self.penalty
-        per_weight = weight_in_noise(form.share, fit.controls.weights.sum() * form.retained)
-        leverage = Leverage(means.median_n_pre, per_weight)
         fit = replace(
-            fit, regression_prior=form.prior, prior=replace(plain, kappa=kappa), leverage=leverage
-        )
-        errors = left_out(panel, fit, form)
-        return replace(
             fit,
+            regression_prior=form.prior,
+            prior=replace(plain, kappa=kappa),
             description=Description({"Factors": "no count"}, (_NOTE,)),
             # A unit with no cell to spare shows nothing of its own loadings.
             extra_cells=int(design.masked and paths.size > 0 and most_factors(panel) > 0),
-            leverage=leverage._replace(mean=errors.leverage),
-            allowance=allowance(fit, evidence, errors, by_cohort),
             gap=loading_gap(means, sums, paths, kappa) if sums and kappa else None,
             predicts=self.predicts,
             may_predict=not self.as_saved,
         )
+        return with_variance(panel, fit, form, evidence, by_cohort)
 
     def fit_masked(self, panel: Panel) -> FirstStageFit:
         """The same steps."""

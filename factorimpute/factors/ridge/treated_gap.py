@@ -12,7 +12,7 @@ from ...panel.core import Panel
 from ...panel.design import Design
 from ...panel.scores import Scores
 from ...tools.linalg import Array, side_by_side
-from .prediction import RidgeFit
+from .prediction import RidgePrediction
 
 #: Below this mean size, clusters hold too few pairs of units to show what those share.
 _GROUPED = 1.001
@@ -73,7 +73,7 @@ def row_key(design: Design, block: Block) -> int:
     return max(design.pre_periods(block.cohort), 0) if block.status is None else design.n_periods
 
 
-def _row_sums(fit: RidgeFit, block: Block) -> dict[int, tuple]:
+def _row_sums(fit: RidgePrediction, block: Block) -> dict[int, tuple]:
     design = fit.controls.design
     key, untreated = row_key(design, block), design.untreated(block).sum(axis=1)
     span = design.n_periods if key < 0 else key
@@ -85,7 +85,7 @@ def _row_sums(fit: RidgeFit, block: Block) -> dict[int, tuple]:
     return {key: (weights.sum(), weights @ (seen - untreated), squares, *sums)}
 
 
-def mean_residuals(panel: Panel, fit: RidgeFit) -> MeanResiduals:
+def mean_residuals(panel: Panel, fit: RidgePrediction) -> MeanResiduals:
     """`fit` holds the regression, and predicts gaps from the noise alone."""
     design = panel.design
     if design.masked:
@@ -126,7 +126,9 @@ def mean_residuals(panel: Panel, fit: RidgeFit) -> MeanResiduals:
     )
 
 
-def _clustering(panel: Panel, fit: RidgeFit, weights: dict[int, float]) -> tuple[float, Array]:
+def _clustering(
+    panel: Panel, fit: RidgePrediction, weights: dict[int, float]
+) -> tuple[float, Array]:
     """The share of the noise that a cluster's units have in common, and the groups' overlap."""
     design, total = panel.design, fit.controls.weights.sum()
     root = (
@@ -169,7 +171,7 @@ class Pooled(NamedTuple):
     score: Array
 
 
-def pooled(panel: Panel, fit: RidgeFit, means: MeanResiduals) -> Pooled | None:
+def pooled(panel: Panel, fit: RidgePrediction, means: MeanResiduals) -> Pooled | None:
     """None if no treated unit lacks an untreated cell."""
     sums = panel.sum(partial(_pooled_sums, fit))
     information, score, lacking = map(
@@ -178,7 +180,7 @@ def pooled(panel: Panel, fit: RidgeFit, means: MeanResiduals) -> Pooled | None:
     return Pooled(information, score) if lacking.any() else None
 
 
-def _pooled_sums(fit: RidgeFit, block: Block) -> dict[int, tuple] | None:
+def _pooled_sums(fit: RidgePrediction, block: Block) -> dict[int, tuple] | None:
     if block.never_treated:
         return None
     design, patterns = fit.controls.design, fit.controls.design.patterns(block)

@@ -1,11 +1,18 @@
-"""How far each control has fitted the first stage to itself.
+"""Ridge QLD's variance. See "Ridge QLD: the variance" in docs/maths.md.
 
-See "Ridge QLD: the variance" in docs/maths.md. There are n controls and L instruments. With
-weights, n is their total, and each control's leverage is multiplied by its own weight.
+    variance = c Σ ψψ' + allowance,
+
+which `inference.estimates.Sandwich.covariance` adds up. A treated unit's ψ is its effect less their
+mean, over their number. A control's is ω ẽ / √(1 - g), from `leave_one_out_scores`. The allowance
+for bias comes from `allowance`, and `with_variance` supplies both to a fit.
+
+There are n controls and L instruments. With weights, n is their total, and each control's leverage
+is multiplied by its own weight.
 """
 
-from dataclasses import replace
-from functools import partial
+from collections.abc import Callable
+from dataclasses import dataclass, field, fields, replace
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -13,10 +20,12 @@ from scipy.special import softmax
 
 from ...panel.blocks import Block
 from ...panel.core import Group, Panel
+from ...panel.patterns import Patterns
+from ...panel.scores import Scores
 from ...tools.linalg import Array
 from ..fit import Bias
 from .penalty import LOG_PRIOR, ROOTS, Evidence, geometric_mean
-from .prediction import RidgeFit
+from .prediction import Prior, RidgePrediction
 from .regression import ControlRegression
 
 
@@ -56,6 +65,89 @@ def leave_one_out_scores(scores: Array, on_noise: Array, on_slopes: Array) -> Ar
     sandwich squares ω ẽ / √(1 - g), where ẽ = b'e / (1 - h) is the leave-one-out error.
     """
     return scores / ((1 - on_noise) * np.sqrt(1 - on_slopes))[:, None]
+
+
+@dataclass(eq=False)
+class RidgeFit(RidgePrediction):
+    """The prediction, with what its variance needs."""
+
+    leverage: Leverage = field(default_factory=Leverage)
+    allowance: Bias | None = None
+
+    def early_paths(self, block: Block, prior: Prior) -> tuple[Array, Array]:
+        """Units × periods: e, and M⁻¹e on the untreated cells among a typical cohort's pre-periods.
+
+        M⁻¹ leaves the known factors' loadings free.
+        """
+        design, residuals = self.controls.design, self.regression(block)[0]
+        masks, codes = design.patterns(block)
+        early = Patterns.of(masks & (np.arange(design.n_periods) < self.leverage.n_pre))
+        return residuals, prior.predictor(early.masks).weights.apply(residuals, early.codes[codes])
+
+    @cached_property
+    def _most_leverage(self) -> float:
+        """1 - 1/n, for the most controls in any period."""
+        return 1 - 1 / self.controls.counts.sum(axis=0).max()
+
+    def _weighted_leverage(self, block: Block, leverage: Array) -> Array:
+        """Times each unit's weight. Only rounding could take it above 1 - 1/n."""
+        return np.minimum(block.weigh(leverage[:, None])[:, 0], self._most_leverage)
+
+    def on_noise(self, block: Block) -> Array:
+        """h, each control's leverage on S."""
+        leverage = leverage_on_noise(*self.early_paths(block, self.prior), self.leverage.per_weight)
+        return self._weighted_leverage(block, leverage)
+
+    def on_slopes(self, block: Block) -> Array:
+        """g, each control's leverage on Π."""
+        instruments = self.controls.instruments(block)[:, : self.state.paths.shape[1]]
+        leverage = leverage_on_slopes(instruments, self.controls.weights.sum())
+        return self._weighted_leverage(block, leverage)
+
+    def scores(self, block: Block) -> Scores | None:
+        """The moments, made as noisy as a new unit's would be."""
+        if (moments := self.local_moments(self.params, block)) is None:
+            return None
+        rows = leave_one_out_scores(moments.rows, self.on_noise(block), self.on_slopes(block))
+        return moments._replace(rows=rows)
+
+    @property
+    def score_scale(self) -> float:
+        """1 / √(1 - g), at the mean leverage L/n."""
+        n_slopes = self.n_fitted_paths
+        return (1 - n_slopes / max(self.controls.n_units, n_slopes + 1)) ** -0.5
+
+    @property
+    def optimism(self) -> float:
+        """1 / (1 - h)², at the mean leverage on S."""
+        return (1 - self.leverage.mean) ** -2
+
+    def bias(self) -> Bias | None:
+        """The allowance."""
+        return self.allowance
+
+    def through_weights(
+        self, panel: Panel, group: Group, on_periods: Array
+    ) -> Callable[[Block, Array], Array]:
+        """Through S."""
+        return partial(through_noise, self, reweighting(self, panel, group, on_periods))
+
+
+def with_variance(
+    panel: Panel,
+    prediction: RidgePrediction,
+    form: ControlRegression,
+    evidence: Evidence,
+    by_cohort: float,
+) -> RidgeFit:
+    """Add the controls' leverage and the allowance. `by_cohort` is κ for a cohort's own gap."""
+    per_weight = weight_in_noise(form.share, prediction.controls.weights.sum() * form.retained)
+    leverage = Leverage(evidence.means.median_n_pre, per_weight)
+    parts = {own.name: getattr(prediction, own.name) for own in fields(prediction)}
+    fit = RidgeFit(**parts, leverage=leverage)
+    errors = left_out(panel, fit, form)
+    bias = allowance(fit, evidence, errors, by_cohort)
+    return replace(fit, leverage=leverage._replace(mean=errors.leverage), allowance=bias)
 
 
 class LeaveOneOut(NamedTuple):

@@ -1,6 +1,5 @@
 """The three kinds of placebo: fitted, held out and forecast. See "Placebos" in docs/maths.md."""
 
-from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -8,8 +7,9 @@ import numpy as np
 from scipy import sparse
 
 from ...exceptions import InferenceWarning, InputError, Notice
-from ...factors.fit import FirstStageFit
+from ...factors.fit import FirstStageFit, count_moments
 from ...imputation.forecasts import StackedFit
+from ...imputation.linearised import moment_response
 from ...imputation.masked import effects_for
 from ...imputation.origins import with_forecasts
 from ...panel.blocks import Block
@@ -22,16 +22,11 @@ from .averages import Component, series
 
 PLACEBOS = ["fitted", "held_out", "forecast"]
 _NOTES = {
-    "fitted": (
-        "Placebos are fitted residuals, which are pulled towards zero. See placebos='forecast'."
-    ),
-    "residual": (
-        "Placebos are residuals from the factor model alone. For ridge's own prediction errors, "
-        "use placebos='forecast'."
-    ),
+    "fitted": "Placebos are fitted residuals, which are pulled towards zero.",
+    "residual": "Placebos are residuals from the factor model alone, and not prediction errors.",
     "held_out": (
         "Placebos are held out: each is predicted without its own period. They show a dip in one "
-        "period, but can hide a drift. See placebos='forecast'."
+        "period, but can hide a drift."
     ),
     "forecast": (
         "Placebos are forecasts up to {} ahead, each imputed as the effects are from an earlier "
@@ -67,9 +62,11 @@ class Placebos(NamedTuple):
         return max(several, key=lambda own: len(own.starts))
 
     @property
-    def note(self) -> str:
+    def note(self) -> Notice:
         """What they are, for a table."""
-        return _NOTES.get(self.kind, "").format(count(self.horizon, "period"))
+        finding = _NOTES.get(self.kind, "").format(count(self.horizon, "period"))
+        advice = "See placebos='forecast'." * (self.kind not in ("", "forecast"))
+        return Notice(None, "kind of placebo", finding, advice)
 
 
 def check_placebos(kind: str, horizon: int | None) -> str:
@@ -91,17 +88,18 @@ def own_kind(fitted: Fitted, kind: str | None, horizon: int | None, interpolatin
 
 def forecast_notices(fitted: Fitted, fit: StackedFit) -> list[Notice]:
     """Warn of the forecasts that could not be made."""
-    onset, leads, messages = -fitted.panel.design.anticipation, fit.leads, []
+    onset, leads, lacking = -fitted.panel.design.anticipation, fit.leads, []
     for lead, reason in fit.failures.items():
         first, last = onset - lead, onset - lead + leads.step - 1
-        messages.append(f"There is no forecast for the event times {first} to {last}. {reason}")
-    if leads and not messages and len(fit.origins) == 1:
-        messages.append(
+        lacking.append((f"There is no forecast for the event times {first} to {last}.", reason))
+    if leads and not lacking and len(fit.origins) == 1:
+        needed = max(fitted.periods_needed, fitted.panel.design.min_pre)
+        finding = (
             f"There are no forecast placebos: no treated unit has "
-            f"{count(fitted.periods_needed, 'untreated period')} before event time "
-            f"{onset - leads[0]}." + " Pass a shorter horizon=." * (leads.step > 1)
+            f"{count(needed, 'untreated period')} before event time {onset - leads[0]}."
         )
-    return [Notice(InferenceWarning, message) for message in messages]
+        lacking.append((finding, "Pass a shorter horizon=." * (leads.step > 1)))
+    return [Notice(InferenceWarning, "no forecast", *parts) for parts in lacking]
 
 
 def with_placebos(fitted: Fitted, kind: str, leads: range | None) -> Fitted:
@@ -192,37 +190,29 @@ def _responses(fitted: Fitted, placebo: Array) -> tuple[dict[Any, float], dict[K
     """What a unit shift in one cell does to its event time's cells, and to the summed moments."""
     panel, fit = fitted.panel, fitted.fit
     step = float(np.abs(fitted.estimates.cells[:, 0]).max()) or 1.0
+    n_moments = count_moments(fit, panel)
     if panel.design.by_cell:
         sizes = {group.mean.group: group.cell_weights for group in panel.treated}
-        return panel.sum(partial(_block_responses, fitted.imputer, panel.design, sizes, step)) or (
-            {},
-            {},
-        )
+        kernel = partial(_block_responses, fitted.imputer, panel.design, sizes, step, n_moments)
+        return panel.sum(kernel) or ({}, {})
     direct: dict[Any, float] = {}
     moments: dict[Key, Array] = {}
     for group, periods in zip(panel.treated, map(np.flatnonzero, placebo), strict=True):
         key, kept = group.mean.group, np.diag(fitted.imputer.operator(group.mean.cohort))
         direct |= {((key, int(t)), key): kept[t] for t in periods}
-        if len(periods) and fit.moments(fit.params, group.mean) is not None:
-            copies, shift = (
-                group.mean.take(np.zeros(len(periods), dtype=int)),
-                np.eye(len(kept))[periods],
-            )
-            up, down = (
-                np.asarray(
-                    fit.moments(fit.params, replace(copies, outcome=copies.outcome + s * shift))
-                )
-                for s in (step, -step)
-            )
-            moments |= {
-                (key, int(t)): row
-                for t, row in zip(periods, group.weight * (up - down) / (2 * step), strict=True)
-            }
+        copies = group.mean.take(np.zeros(len(periods), dtype=int))
+        response = (
+            moment_response(fit, copies, step * np.eye(len(kept))[periods])
+            if len(periods)
+            else None
+        )
+        for t, row in zip(periods, response.dense(n_moments), strict=True) if response else ():
+            moments[key, int(t)] = group.weight * row / step
     return direct, moments
 
 
 def _block_responses(
-    imputer: Any, design: Any, sizes: dict, step: float, block: Block
+    imputer: Any, design: Any, sizes: dict, step: float, n_moments: int, block: Block
 ) -> tuple[dict, dict] | None:
     if block.never_treated:
         return None
@@ -233,15 +223,12 @@ def _block_responses(
             counted[:, : max(key[0] - design.anticipation, 0)].any(axis=0)
         ).tolist():
             shift = step * (counted > 0) * (np.arange(design.n_periods) == t)
-            up, down = (replace(block, outcome=block.outcome + sign * shift) for sign in (1, -1))
-            up.memo.update(block.memo)
-            down.memo.update(block.memo)
-            change = (imputer.values(up) - values) / step
+            change = (imputer.values(block.raised(shift)) - values) / step
             for other, flags in spells.items():  # A unit may be in several spells.
                 if (s := other[0] + t - key[0]) >= 0 and sizes[other][s]:
                     direct[(key, t), other] = (
                         block.total(change[:, s] * flags[:, s]) / sizes[other][s]
                     )
-            if (raised := fit.moments(fit.params, up)) is not None:
-                moments[key, t] = block.total(raised - fit.moments(fit.params, down)) / (2 * step)
+            if (response := moment_response(fit, block, shift)) is not None:
+                moments[key, t] = block.total(response.dense(n_moments)) / step
     return direct, moments

@@ -64,17 +64,19 @@ class Refit(NamedTuple):
             cells[0, :, 0], sizes[-len(change) :] = change, identified
             return np.concatenate([cells.ravel(), self._slopes(fit, fewer), sizes])
         keys = list(zip(estimates.cohorts.tolist(), estimates.subgroups.tolist(), strict=True))
-        at = [g for g, key in enumerate(keys) if key in panel.groups]
-        groups = [panel.groups[keys[g]] for g in at]
+        present = {group.mean.group: group for group in panel.treated}
+        at = [g for g, key in enumerate(keys) if key in present]
+        groups = [present[keys[g]] for g in at]
         means = paths_for(fit, panel.design).means(panel, groups).reshape(len(at), -1, n_periods)
         n_series = 1 if fewer and fit.imputes_covariates else means.shape[1]
-        # Weighting by a cell's size in the draw lets a small cohort go missing from it.
-        ratio = np.zeros(estimates.cell_weights.shape)
-        ratio[at] = [group.cell_weights for group in groups]
-        ratio /= np.where(estimates.cell_weights > 0, estimates.cell_weights, 1)
-        cells[at, :n_series] = ratio[at, None] * (
-            means[:, :n_series] - estimates.cells[at, :n_series]
+        # Weighting by a cell's size in the draw lets a cohort, or the last periods, go missing.
+        ratio, kept = (
+            np.zeros(estimates.cell_weights.shape),
+            (at, slice(n_series), slice(n_periods)),
         )
+        ratio[at, :n_periods] = [group.cell_weights for group in groups]
+        ratio /= np.where(estimates.cell_weights > 0, estimates.cell_weights, 1)
+        cells[kept] = ratio[at, None, :n_periods] * (means[:, :n_series] - estimates.cells[kept])
         cells[:, n_series:], sizes[estimates.size_of] = np.nan, ratio.ravel()
         return np.concatenate([cells.ravel(), self._slopes(fit, fewer), sizes])
 

@@ -1,9 +1,10 @@
-"""How some estimates depend on each unit's errors, and how its scores depend on the fit.
+"""V, some estimates' variance under the working model, and E, what the sandwich should show of it.
 
-An estimate is the sum of its parts, which are the averages that the sandwich centres its treated
-units on. To first order, everything is linear in the vector z, which holds the error that each
-part takes directly from its treated units, and then the first stage's summed moments. Unit i adds
-B_i u_i to z. The fitted values are the parts, and then the first stage's parameters.
+An estimate is a sum of *parts*, the averages that the sandwich centres its treated units on. The
+*fitted values* are those parts and then the first stage's parameters. To first order, their errors
+are linear in one vector z = Σ B u, where unit i has the errors u and the weights B. Its first
+entries are the errors that the parts take directly from their treated units, and the rest are the
+first stage's summed moments. So Var(z) = Σ B Ω B'. `Exposures` gives B, and `expectation` the rest.
 """
 
 from collections.abc import Iterable, Iterator
@@ -26,7 +27,7 @@ from .paths import bases
 from .working_model import Clusters, WorkingModel, cluster_codes
 
 #: Units and clusters are taken in batches whose arrays have about this many entries.
-BATCH_ENTRIES = 2**20
+BATCH_ENTRIES = 2**18
 
 
 class Targets(NamedTuple):
@@ -136,7 +137,9 @@ class Exposures:
             on_effects = np.pad(on_effects, ((0, 0), (0, 0), (0, others)))
         if not len(parts):
             return parts, [on_effects] * len(getattr(self.imputer.fit, "fits", [None])), shares
-        weights = on_errors(self.imputer, block, on_effects.reshape(len(block), -1, n_periods))
+        weights = on_errors(
+            self.imputer, self.design, block, on_effects.reshape(len(block), -1, n_periods)
+        )
         return parts, [own.reshape(on_effects.shape) for own in weights], shares
 
     def _in_averages(self, block: Block) -> tuple[Array, Array, Array]:
@@ -167,7 +170,14 @@ class Exposures:
 
 
 class ClusterExposure(NamedTuple):
-    """Sums over the units of some clusters. Each array has an entry for each of `codes`."""
+    """Sums over the units of some clusters. Each array has an entry for each of `codes`.
+
+    A unit's errors are its cluster's mean errors m, plus its own errors v less their weighted mean
+    v̄ = Σ ω_j v_j. So with B = Σ B_i and G = Σ ω_i s_i² B_i Ω, a cluster's share of z has the
+    covariance
+
+        Σ s_i² B_i Ω B_i'  +  B (Var(m) + Var(v̄)) B'  -  G B'  -  B G'.
+    """
 
     codes: Array
     at: Positions

@@ -87,6 +87,10 @@ def bases(masks: Array, regressors: Array) -> Array:
 def rotated(values: Array, cells: Array, regressors: Array, scales: Array) -> Array:
     """Q x, for rows × several × periods x. Q is the least rotation that takes D⁻¹X's span to X's.
 
+    A row's errors are D u, where the diagonal D holds its `scales` and u has the working
+    covariance. That is learned only orthogonally to the regressors X, but a path that is divided by
+    D shows u only orthogonally to D⁻¹X. Q joins the two.
+
     With a and b a pair of the two spans' principal vectors, on the row's `cells`,
 
         Q = I + Σ (2 b a' - (a + b)(a + b)' / (1 + a'b)).

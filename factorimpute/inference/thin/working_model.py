@@ -339,6 +339,10 @@ class WorkingModel:
         clusters = clusters._replace(covariance=white, of_mean=of_mean)
         return cls(unit_paths, None, clusters, white, np.inf, False)
 
+    def for_fit(self, fit: Any, design: Any) -> Self:
+        """The same model, joined to a fit and its design. A saved file holds those elsewhere."""
+        return replace(self, unit_paths=replace(self.unit_paths, fit=fit, design=design))
+
     @property
     def steps(self) -> Array:
         """For each series, a change that is small beside its errors."""

@@ -118,8 +118,10 @@ def read_long(
     notices = [
         Notice(
             InputWarning,
+            "missing value filled",
             f"{term!r} has a value where {column!r} is missing, as a comparison with a missing "
-            f"number is false. If that is not meant, add .where({_atom(column)}.notna()).",
+            "number is false.",
+            f"If that is not meant, add .where({_atom(column)}.notna()).",
         )
         for term, column in sorted(survey.filled)
     ]

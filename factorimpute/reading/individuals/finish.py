@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from ...exceptions import DroppedDataWarning, InferenceWarning, InputError, Notice
+from ...exceptions import InferenceWarning, InputError, Notice, left_out
 from ...panel import limits
 from ...panel.blocks import Block
 from ...panel.core import Panel
@@ -36,7 +36,7 @@ def require_complete(collapsed: Collapsed) -> None:
 
 
 def finish(
-    panel: Panel, log: Log, collapsed: Collapsed, questionnaire: RowSettings, long: Long
+    collapsed: Collapsed, questionnaire: RowSettings, long: Long, panel: Panel, log: Log
 ) -> tuple[Panel, Log]:
     """Count each cell's rows, and adjust for the covariates. `long` holds the individuals."""
     periods = collapsed.long.usable[: panel.design.n_periods]
@@ -81,10 +81,12 @@ def _noisy_slopes(panel: Panel, slopes: Slopes | None) -> list[Notice]:
         return []
     message = (
         f"The slopes of {quoted(slopes.names, most=10)} rest on too little variation within cells, "
-        "so adjusting for them adds much noise. If one of these describes whole groups, give it "
-        "the same value in all of a cell's rows."
+        "so adjusting for them adds much noise."
     )
-    return [Notice(InferenceWarning, message)]
+    advice = (
+        "If one of these describes whole groups, give it the same value in all of a cell's rows."
+    )
+    return [Notice(InferenceWarning, "noisy slopes", message, advice)]
 
 
 def _with_counts(layout: Layout, n_rows: Array, block: Block) -> list[Block]:
@@ -102,8 +104,8 @@ def _with_dropped_rows(log: Log, dropped: dict[str, int]) -> Log:
     records = selection.record(
         nothing, nothing, [_by_reason(dict([e])) for e in sorted(dropped.items())]
     )
-    message = f"Dropped {count(sum(dropped.values()), 'row')} ({reasons}). See res.dropped."
+    message = f"Dropped {count(sum(dropped.values()), 'row')} ({reasons})."
     return log._replace(
         left_out=(Partitions([records]), *log.left_out),
-        notices=(Notice(DroppedDataWarning, message), *log.notices),
+        notices=(left_out("rows dropped", message), *log.notices),
     )

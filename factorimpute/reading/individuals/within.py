@@ -186,15 +186,3 @@ class Individuals(NamedTuple):
     traits: tuple[Any, ...]
     #: The number of rows in the data, used or not.
     n_read: int
-
-    def pack(self) -> dict[str, Any]:
-        """As plain values."""
-        return self._asdict() | {"slopes": self.slopes and self.slopes._asdict()}
-
-    @classmethod
-    def unpack(cls, packed: dict[str, Any] | None) -> "Individuals | None":
-        """The inverse of `pack`."""
-        if packed is None:
-            return None
-        slopes = packed["slopes"] and Slopes(**packed["slopes"])
-        return cls(slopes, packed["traits"], packed["n_read"])

@@ -161,6 +161,7 @@ class Calendar:
         return [
             Notice(
                 InputWarning,
+                "uneven periods",
                 f"The periods in {self.name!r} are unevenly spaced ({gaps}). Event time counts "
                 "observed periods, not calendar time.",
             )
@@ -285,6 +286,7 @@ def _declared_spans(
         return spans, ()
     message = (
         f"The categories of {name!r} are ordered {quoted(order)}, which is not the order that "
-        "their labels suggest. The declared order is used; if it is wrong, pass plain labels."
+        "their labels suggest. The declared order is used."
     )
-    return declared, (Notice(InputWarning, message),)
+    advice = "If it is wrong, pass plain labels."
+    return declared, (Notice(InputWarning, "declared order", message, advice),)

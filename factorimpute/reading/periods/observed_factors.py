@@ -14,21 +14,6 @@ from ..columns import cells
 from .calendar import Calendar
 
 
-def count_observed(observed: Any) -> int:
-    """The number of observed factors that an `observed_factors` option holds."""
-    if isinstance(observed, pd.Series | pd.DataFrame):
-        return pd.DataFrame(observed).shape[1]
-    if observed is None:
-        return 0
-    if not isinstance(observed, str):
-        raise InputError(
-            "observed_factors must be 'trend' or a pandas frame indexed by period, not "
-            f"{type(observed).__name__}."
-        )
-    choice("observed_factors", observed, ["trend"])
-    return 1
-
-
 def require_not_by_row(observed: Any, rows: pd.Index | None) -> None:
     """Refuse a column of the data, whose row numbers could pass for periods."""
     if isinstance(observed, pd.Series | pd.DataFrame) and rows is not None:
@@ -44,7 +29,13 @@ def known_factors(observed: Any, twoway: bool, calendar: Calendar) -> tuple[Arra
     """The known factors on a common scale, and the names of the observed ones."""
     if observed is None:
         return np.ones((len(calendar), int(twoway))), ()
+    if not isinstance(observed, str | pd.Series | pd.DataFrame):
+        raise InputError(
+            "observed_factors must be 'trend' or a pandas frame indexed by period, not "
+            f"{type(observed).__name__}."
+        )
     if isinstance(observed, str):
+        choice("observed_factors", observed, ["trend"])
         values, names = 1.0 + calendar.steps()[:, None], ["trend"]
     else:
         frame = pd.DataFrame(observed)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ...exceptions import DroppedDataWarning, InputError, Notice
+from ...exceptions import InputError, Notice, left_out
 from ...panel.blocks import Block, block_size, take_rows
 from ...tools.linalg import Array
 from ...tools.messages import count, listing, percent, quoted
@@ -16,8 +16,7 @@ from .weights import ZERO_WEIGHT, mean_and_relative
 from .wide import TOO_LATE, UnitCounts, Wide
 
 ALWAYS_TREATED = "treated in or before the first period"
-TOO_EARLY = "too few pre-treatment periods"
-_RULES = (ALWAYS_TREATED, TOO_EARLY, TOO_LATE, ZERO_WEIGHT)
+_RULES = (ALWAYS_TREATED, TOO_LATE, ZERO_WEIGHT)
 
 
 @dataclass(frozen=True)
@@ -26,7 +25,7 @@ class UnitChoice:
 
     #: The periods kept are the first `n_periods`.
     n_periods: int
-    #: The earliest cohort with enough pre-treatment periods.
+    #: 1 leaves out the units that are treated from the first period on, and 0 keeps them.
     first_cohort: int
     #: Cohorts from this one on are controls.
     first_control: int
@@ -45,11 +44,12 @@ class UnitChoice:
             outside & (wide.cohort < self.first_control)
         )
 
-    def has_gaps(self, wide: Wide | None) -> int:
-        """The number of faulty cells in a partition's kept units."""
+    def gaps(self, wide: Wide | None) -> dict[int, int]:
+        """By cohort, the number of faulty cells in a partition's kept units."""
         if wide is None or wide.faults.cells is None or not wide.faults.keep:
-            return 0
-        return int(wide.faults.cells[~self._left_out(wide), : self.n_periods].sum())
+            return {}
+        by_unit = wide.faults.cells[:, : self.n_periods].sum(axis=1) * ~self._left_out(wide)
+        return {g: int(n) for g, n in enumerate(np.bincount(wide.cohort, by_unit)) if n}
 
     def spell_starts(self, wide: Wide | None) -> set[int]:
         """The periods in which a spell starts for any of a partition's kept units."""
@@ -57,7 +57,7 @@ class UnitChoice:
             return set()
         return timing.spell_starts(wide.status[~self._left_out(wide), : self.n_periods])
 
-    def blocks(self, masked: bool, reversals: bool, wide: Wide | None) -> list[Block]:
+    def blocks(self, reversals: bool, wide: Wide | None) -> list[Block]:
         """Cut a partition's kept units into blocks of one cohort and one region each."""
         if wide is None:
             return []
@@ -66,9 +66,8 @@ class UnitChoice:
         if wide.regions is not None:
             key = key + (end + 1) * wide.regions
         key = np.where(self._left_out(wide), np.int16(-1), key)
-        gaps = reversals or wide.faults.cells is not None or wide.unseen is not None
         changing_weights = wide.weights is not None and wide.weights.ndim == 2
-        own_operators = masked and (gaps or changing_weights)
+        own_operators = reversals or wide.unseen is not None or changing_weights
         size = block_size(end, len(wide.covariates) + len(wide.baseline), own_operators)
         order = np.argsort(key, kind="stable")
         starts = np.searchsorted(key[order], np.arange(int(key.max(initial=0)) + 2))
@@ -92,8 +91,8 @@ class UnitChoice:
         cohort, fault = wide.cohort[out], wide.faults.period[out]
         incomplete = fault < self.n_periods
         reason = np.select(
-            [incomplete, cohort == 0, cohort < self.first_cohort],
-            [np.array(wide.faults.reasons)[wide.faults.code[out]], ALWAYS_TREATED, TOO_EARLY],
+            [incomplete, cohort == 0],
+            [np.array(wide.faults.reasons)[wide.faults.code[out]], ALWAYS_TREATED],
             TOO_LATE,
         )
         _refuse_split_units(wide.units[out[incomplete]])
@@ -153,23 +152,19 @@ def _refuse_split_units(incomplete: pd.Index) -> None:
         )
 
 
-def choose(
-    census: UnitCounts, n_periods: int, control: str, anticipation: int, min_pre: int
-) -> UnitChoice:
-    """Decide which periods and cohorts to use."""
-    first_cohort = max(min_pre, 1) + anticipation
+def choose(census: UnitCounts, n_periods: int, control: str, anticipation: int) -> UnitChoice:
+    """Decide which periods to use, and which cohorts are controls."""
     if control != "last":  # A unit that starts treated may have its untreated periods later.
-        return UnitChoice(n_periods, 0 if census.reversing else first_cohort, n_periods)
-    usable = [
-        g for g, fault in census.units if first_cohort < g < n_periods and fault >= g - anticipation
-    ]
-    if not usable or not any(first_cohort <= g < max(usable) for g, _ in census.units):
+        return UnitChoice(n_periods, 0 if census.reversing else 1, n_periods)
+    first = 1 + anticipation
+    usable = [g for g, fault in census.units if first < g < n_periods and fault >= g - anticipation]
+    if not usable or not any(first <= g < max(usable) for g, _ in census.units):
         raise InputError(
             "control='last' needs two or more treated cohorts with complete pre-treatment periods, "
             "the last of which serves as the control group. Each needs "
-            f"{count(first_cohort, 'period')} before treatment, given n_factors and min_pre."
+            f"{count(first, 'period')} before treatment."
         )
-    return UnitChoice(max(usable) - anticipation, first_cohort, max(usable))
+    return UnitChoice(max(usable) - anticipation, 1, max(usable))
 
 
 def tally(dropped: pd.DataFrame | None) -> dict[str, tuple[int, list[Any]]]:
@@ -198,24 +193,16 @@ def sparse(census: UnitCounts, periods: pd.Index) -> str:
     return f" Most units lack {listing(periods[lacked])}: consider leaving out those periods."
 
 
-def periods_needed(by_model: int, by_user: int) -> tuple[int, str]:
-    """The untreated periods that a treated unit must have, and the reason in words."""
-    if by_user > by_model:
-        return by_user, f" (at least {by_user} were asked for)"
-    return by_model, f" (the model needs {by_model})"
-
-
 def unit_notices(
     reasons: dict[str, tuple[int, list[Any]]],
     missing: str,
-    need: str,
     census: UnitCounts,
     periods: pd.Index,
     other_method: str,
 ) -> list[Notice]:
     """One warning for incomplete units, and one for each rule that removed others."""
     incomplete = {reason: tally for reason, tally in reasons.items() if reason not in _RULES}
-    messages = []
+    notices = []
     if incomplete:
         number = sum(n for n, _ in incomplete.values())
         n_units, share = (
@@ -230,12 +217,11 @@ def unit_notices(
             )
         keeping = f" missing='keep'{other_method} uses every cell that they have."
         advice = "" if missing == "keep" else sparse(census, periods) + keeping
-        messages.append(f"Dropped {n_units}, {share} of all ({describe(incomplete)}).{advice}")
+        finding = f"Dropped {n_units}, {share} of all ({describe(incomplete)})."
+        notices.append(left_out("incomplete units", finding, advice.strip()))
     for reason in _RULES:
         if reason in reasons:
             n, units = reasons[reason]
-            detail = need if reason == TOO_EARLY else ""
-            messages.append(
-                f"Dropped {count(n, 'unit')} ({listing(units, total=n)}): {reason}{detail}."
-            )
-    return [Notice(DroppedDataWarning, f"{message} See res.dropped.") for message in messages]
+            finding = f"Dropped {count(n, 'unit')} ({listing(units, total=n)}): {reason}."
+            notices.append(left_out(reason, finding))
+    return notices

@@ -1,9 +1,11 @@
-"""The standard errors of thin fits that were saved in format 2, from the arrays in those files.
+"""Files in the formats before the current one. Nothing but a loaded file comes here.
 
-Such a file holds the controls' noise for each group of fewer than five clusters, and the refits of
-a jackknife over fewer than thirty controls. Nothing but a loaded file comes here.
+They hold neither the first stage nor the model of the noise, which are learned again, and their
+warnings are plain text. A thin fit in format 2 holds the controls' noise for each group of fewer
+than five clusters, and the refits of a jackknife over fewer than thirty controls.
 """
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -11,12 +13,113 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from ..factors.counting.rank import TRY_RIDGE
 from ..inference.aggregates.averages import Averages
 from ..inference.estimates import Estimates, Sandwich, Support, jackknife_spread, with_cell_factors
 from ..panel.covariance import Covariance, Piece
 from ..tools.linalg import Array
+from ..tools.records import plain
 
 _BORROW_BELOW = 5
+#: Options that a finding used to name, and how to say them.
+_IN_WORDS = {
+    r"n_factors='auto'": "the automatic factor count",
+    r"so n_factors=(\d+)": r"so the count is \1",
+    r"^n_factors=(\d+)": r"A factor count of \1",
+    r"variables after '\|'": "variables",
+    r"after '\|'": "from the baseline variables",
+}
+#: Where a message turned from its finding to advice: at a clause, an imperative or an option.
+_ADVICE = re.compile(
+    r"(?::|;) (?=consider|report|if it is wrong,)"
+    r"|\. (?=(?:Add|Check|Leave|Pass|Prefer|See|Try|Use|If|To leave) |[a-z_]+=)"
+)
+_GAPS = re.compile(r"The units that are kept lack a row or a value in ([\d,]+)")
+
+
+def upgraded_notices(notices: list[tuple[str, str]]) -> tuple[tuple[str, ...], ...]:
+    """From each warning's class and message to the fields of a `Notice`."""
+    upgraded = []
+    for category, message in notices:
+        finding, *advice = _ADVICE.split(message.replace(TRY_RIDGE, "").strip(), maxsplit=1)
+        for option, words in _IN_WORDS.items():
+            finding = re.sub(option, words, finding)
+        code = "incomplete units" if "incomplete unit" in finding else "saved as text"
+        advice = [part if "=" in part.split()[0] else part[0].upper() + part[1:] for part in advice]
+        see_also = TRY_RIDGE * (TRY_RIDGE in message)
+        upgraded.append((category, code, finding + "." * len(advice), "".join(advice), see_also))
+    return tuple(upgraded)
+
+
+def upgraded_fit(content: dict[str, Any], version: int) -> dict[str, Any]:
+    """A factor-imputation fit's content, with the keys of the current format."""
+    if version >= 5:
+        return content
+    method, design, estimates = content["method"], content["design"], content["estimates"]
+    if version < 3:
+        estimates = _from_format_1(estimates) if version == 1 else _from_format_2(estimates)
+    never_treated = any(block["cohort"] == len(design["known"]) for block in content["blocks"])
+    notyet = design.get("pooled") and (method != "twfe" or not never_treated)
+    notes = tuple(note for note in content["notes"] if not _GAPS.match(note))
+    gaps = [int(m[1].replace(",", "")) for note in content["notes"] if (m := _GAPS.match(note))]
+    last = any(note.startswith("The last cohort serves") for note in notes)
+    control = "last" if last else "notyet" if notyet else "never"
+    return (
+        {"left_out": [], "treated_cells": None}
+        | content
+        | {
+            "design": design | {"notyet": notyet or None},
+            "options": content["options"]
+            | ({"as_saved": True} if (method, version < 3) == ("ridge", True) else {}),
+            "description": {
+                "details": content["details"],
+                "notes": content["fit_notes"],
+                "notices": upgraded_notices(content["fit_notices"]),
+                "choices": content["choices"],
+            },
+            "first_stage": None,
+            "noise": None,
+            "log": {
+                "n_dropped": content["n_dropped"],
+                "notes": notes,
+                "notices": upgraded_notices(content["notices"]),
+                "individuals": content.get("individuals"),
+                "options": {"control": control, "missing": "keep" if gaps else "drop"},
+                "gaps": dict(enumerate(gaps)),
+            },
+            "estimates": {k: v for k, v in estimates.items() if k not in ("rule", "borrowed")},
+            "rule": estimates["rule"],
+            "borrowed": estimates.get("borrowed"),
+            "for_few": version > 1 and content["for_few"],
+        }
+    )
+
+
+def _from_format_1(content: dict[str, Any]) -> dict[str, Any]:
+    """Format 1 held dense matrices, with NaN for what had no standard error."""
+    covariance, support, weights = content["covariance"], content["support"], content["weights"]
+    overlap = plain(Covariance.whole(support["overlap"], is_gram=True))
+    return content | {
+        "covariance": plain(Covariance.whole(np.nan_to_num(covariance), is_gram=True)),
+        "unknown": np.flatnonzero(np.isnan(np.diag(covariance))),
+        "support": support | {"overlap": overlap, "n_groups": len(weights)},
+        "cell_weights": np.repeat(weights[:, None], content["cells"].shape[2], axis=1),
+        "link": None,
+        "allowance": None,
+        "rule": "sandwich",
+    }
+
+
+def _from_format_2(content: dict[str, Any]) -> dict[str, Any]:
+    """Format 2 kept the controls' jackknife in the link, and why it failed in the support."""
+    link = content["link"]
+    support = {key: value for key, value in content["support"].items() if key != "failure"}
+    return content | {
+        "link": link and link[:3],
+        "left_out": link and link[3],
+        "support": support,
+        "rule": "format 2",
+    }
 
 
 def _borrows(concentration: Array) -> Array:
@@ -49,6 +152,7 @@ class Format2Support(Support):
 class Format2Estimates(Estimates):
     """`left_out` is control clusters × (cells, parameters). Their indicators follow the moments."""
 
+    support: Format2Support
     left_out: Array | None = None
 
     def on_moments(self, gradient: Any) -> Array:
