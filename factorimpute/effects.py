@@ -272,7 +272,7 @@ class Effects:
         placebos = np.broadcast_to(self.context.placebos, len(self))
         context = replace(
             self.context,
-            title=label if self._index.nlevels > 1 else "Mean of the event study",
+            title=f"{self.context.title}: the mean from {first} to {last}",
             bins=(None, None),
             placebos=~(rows & ~placebos).any(axis=1),
             units=None,

@@ -15,6 +15,7 @@ from ..panel.design import Design
 from ..reading.log import Log
 from ..sample.screening import screen
 from ..sample.settle import as_settled, settle_cells
+from ..tools.linalg import Array
 from ..tools.messages import count, listing
 from .forecasts import ForecastImputer, Origin, StackedFit
 from .masked import imputer_for
@@ -62,6 +63,25 @@ def earlier_start(
 def _n_imputable(design: Design, needed: int, block: Block) -> int:
     enough = design.untreated(block).sum(axis=1) >= needed
     return 0 if block.never_treated else int(enough.sum())
+
+
+def longest_horizon(panel: Panel, needed: int, share: float, cohort: int | None) -> int:
+    """The longest that leaves a `share` of the treated units' weight the periods that they need."""
+    weights = panel.sum(
+        partial(_by_spare_periods, panel.design, max(needed, panel.design.min_pre), cohort)
+    )
+    afford = np.cumsum(weights[::-1])[::-1]
+    return int(np.flatnonzero(afford >= (share - 1e-9) * afford[0]).max())
+
+
+def _by_spare_periods(
+    design: Design, needed: int, cohort: int | None, block: Block
+) -> Array | None:
+    if block.never_treated or cohort not in (None, block.cohort):
+        return None
+    enough = np.cumsum(design.untreated(block), axis=1) >= needed
+    spare = enough[:, : max(design.pre_periods(block.cohort), 0)].sum(axis=1) - 1
+    return np.bincount(np.maximum(spare, 0), block.weights, design.n_periods)
 
 
 def with_forecasts(stage: FirstStage, solution: Solution, leads: range) -> Solution:

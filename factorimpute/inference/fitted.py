@@ -13,7 +13,7 @@ from ..factors.counting.rank import RankTests
 from ..factors.fit import Description, FirstStageFit
 from ..factors.registry import configure
 from ..imputation.masked import AnyImputer, imputable, imputer_for
-from ..imputation.origins import periods_needed, with_forecasts
+from ..imputation.origins import longest_horizon, periods_needed, with_forecasts
 from ..imputation.solution import Solution, solve
 from ..panel import limits
 from ..panel.blocks import Block
@@ -89,20 +89,28 @@ class Fitted:
         return replace(self, stage=self.stage.held_out(), fit=fit).on(self.panel)
 
     def forecast_leads(
-        self, horizon: int | None, first: float = -np.inf, last: float = np.inf
+        self,
+        horizon: int | None,
+        first: float = -np.inf,
+        last: float = np.inf,
+        cohort: int | None = None,
+        share: float = 0.5,
     ) -> range:
         """How far before the start each origin lies, to forecast the event times `first` to `last`.
 
         By default the horizon is the number of treated event times among those, but at most half
-        of the longest history, and short enough to leave that history the periods that it needs.
+        of the longest history, and short enough for a `share` of the treated units to be forecast.
+        Given a `cohort`, only its units count.
         """
-        event = self.estimates.event_time[self.estimates.cell_weights > 0]
-        onset = -self.panel.design.anticipation
+        estimates, onset = self.estimates, -self.panel.design.anticipation
+        own = True if cohort is None else (estimates.cohorts == cohort)[:, None]
+        event = estimates.event_time[(estimates.cell_weights > 0) & own]
         history = onset - int(event.min())
         if horizon is None:
-            n_treated = min(event.max(), last if last >= 0 else np.inf) + 1
-            room = history - self.periods_needed * (not self.switches_off)
-            horizon = int(max(min(n_treated, history // 2, room), 1))
+            bounds = [min(event.max(), last if last >= 0 else np.inf) + 1, history // 2]
+            if not self.switches_off:  # Otherwise a unit may have its untreated periods later.
+                bounds.append(longest_horizon(self.panel, self.periods_needed, share, cohort))
+            horizon = int(max(min(bounds), 1))
         horizon = whole_number("horizon", horizon, 1)
         nearest, farthest = max(onset - last, 1), min(onset - first, history)
         return range(math.ceil(nearest / horizon) * horizon, int(farthest) + horizon, horizon)

@@ -30,6 +30,8 @@ class Log(NamedTuple):
     options: Options = Options()
     #: By cohort, the number of cells in which the units that are kept lack a row or a value.
     gaps: Mapping[int, int] = {}
+    #: The position of the latest period at which a baseline variable is read.
+    latest_baseline: int = 0
 
     @property
     def n_gaps(self) -> int:

@@ -184,8 +184,9 @@ def _build(
         notes(census, request, calendar.labels),
         wide.sum(chosen.gaps) if recipe.keep else {},
     )
+    latest = int(np.searchsorted(long.usable, max(recipe.read_at.values(), default=0)))
     records: tuple[Partitions[Any], ...] = Partitions([other_records]), left_out
-    return panel, Log(records, n_dropped, remarks, tuple(notices), None, request, gaps)
+    return panel, Log(records, n_dropped, remarks, tuple(notices), None, request, gaps, latest)
 
 
 def _counted(wide: Partitions[Any]) -> tuple[Partitions[Any], UnitCounts]:

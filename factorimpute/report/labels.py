@@ -61,7 +61,7 @@ def placebo_caption(placebos: Placebos) -> str:
     return {
         "held_out": "\nBefore treatment, each period is held out and predicted from the others",
         "forecast": f"\nBefore treatment, forecasts run up to {count(placebos.horizon, 'period')} "
-        "ahead",
+        "ahead" + f"; {count(placebos.n_lacking, 'unit')} without any" * bool(placebos.n_lacking),
     }.get(placebos.kind, "")
 
 

@@ -58,22 +58,21 @@ def _plot(
 
     outcomes = _demeaned(panel) if demean else panel.cell_means(panel.treated, lambda b: b.observed)
     observed = mean(outcomes, estimates.cell_weights)
-    before = estimates.event_time < -panel.design.anticipation
     values = np.where(gaps.weights > 0, gaps.gaps, 0)
+    known = np.ones(len(x), dtype=bool)
     if gaps.placebos.kind == "forecast":
-        # A cell with no forecast takes the others' mean gap, since zero would flatter the fit.
-        values[used & before] = np.nan_to_num(mean(values, gaps.weights * before))[
-            row[before[used]]
-        ]
-    imputed = observed - mean(values, estimates.cell_weights)
-    if gaps.placebos.kind == "forecast":
-        imputed[np.isnan(mean(values, gaps.weights))] = np.nan
+        # Where most cells have a gap, the others take the forecasts' mean. Elsewhere none is drawn.
+        before = estimates.event_time < -panel.design.anticipation
+        known = np.bincount(row, (2 * gaps.weights - estimates.cell_weights)[used]) >= -1e-9
+        forecast = np.nan_to_num(mean(values, gaps.weights * before))
+        values[used & before] = forecast[row[before[used]]]
+    imputed = np.where(known, observed - mean(values, estimates.cell_weights), np.nan)
     ax = canvas.axes(ax)
     ax.plot(x, observed, **canvas.style(0, len(x)), label="Observed")
     ax.plot(x, imputed, **canvas.style(1, len(x)), label="Imputed without treatment")
     if start is None or shown.sum() == 1:  # Otherwise each cohort's forecasts start elsewhere.
         starts = np.add(gaps.placebos.starts, start or 0)
-        forecast_starts(ax, starts, x[np.isfinite(imputed)][0])
+        forecast_starts(ax, starts, x[known.argmax()])
     if start is None:
         canvas.ticks(ax, x, canvas.signs([str(t) for t in x]))
     else:

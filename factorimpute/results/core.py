@@ -235,7 +235,7 @@ class Estimation(Checks, Plots, GMMMembers):
             predicted without their own period, which shows a dip but can hide a drift.
         horizon : int, optional
             The length of each forecast. By default it is the number of treated event times shown,
-            and at most half of the longest history.
+            at most half of the longest history, and no more than most treated units can afford.
         scale : {"level", "percent"}
             The outcome's units, or a percentage of the mean imputed outcome in the same cells.
 
@@ -282,9 +282,9 @@ class Estimation(Checks, Plots, GMMMembers):
             bins=request.bins(estimates),
             onset=onset,
             placebos=means.weights @ (estimates.event_time.ravel() >= onset) == 0,
-            placebo_kind=Placebos.of(placebos, fitted.fit),
+            placebo_kind=Placebos.of(placebos, fitted.fit, fitted.panel),
             units=partial(units_behind, fitted.panel, row),
-            shows_units=fitted.panel.design.masked,
+            shows_units=fitted.panel.design.masked or leads is not None,
             notes=_exit_notes(fitted) if kind == "exit" else (),
             subgroups=by is not None,
             clock=partial(event_clock, estimates, names.periods),

@@ -61,7 +61,7 @@ class Plots(ABC):
         `placebos` and `horizon` say how the periods before treatment are imputed, as in
         `aggregate`. The default is "forecast" under ridge, and "fitted" otherwise.
         """
-        gaps = self._mean_gaps(placebos, horizon)
+        gaps = self._mean_gaps(placebos, horizon, cohort)
         return outcome_plots.by_period(self._fitted, gaps, cohort, False, ax)
 
     def plot_counterfactual(
@@ -79,14 +79,16 @@ class Plots(ABC):
         a changing mix of cohorts does not dominate. `placebos` and `horizon` are as in
         `plot_outcomes`.
         """
-        gaps, demean = self._mean_gaps(placebos, horizon), flag("demean", demean)
+        gaps, demean = self._mean_gaps(placebos, horizon, cohort), flag("demean", demean)
         if cohort is None:
             return outcome_plots.by_event_time(self._fitted, gaps, demean, ax)
         return outcome_plots.by_period(self._fitted, gaps, cohort, demean, ax)
 
-    def _mean_gaps(self, placebos: str | None, horizon: int | None) -> MeanGaps:
-        kind = own_kind(self._fitted, placebos, horizon, "forecast")
-        return mean_gaps(self._fitted, kind, horizon)
+    def _mean_gaps(self, placebos: str | None, horizon: int | None, cohort: Any) -> MeanGaps:
+        fitted, kind = self._fitted, own_kind(self._fitted, placebos, horizon, "forecast")
+        if cohort is not None:
+            cohort = int(fitted.estimates.cohorts[fit_plots.find_cohort(fitted, cohort)])
+        return mean_gaps(fitted, kind, horizon, cohort)
 
     def plot_control_weights(self, ax: Any = None, *, cohort: Any = None, top: int = 15) -> Any:
         """Plot the `top` largest of `control_weights`, by absolute value."""

@@ -1,5 +1,7 @@
 """Forecast placebos, against fits that take treatment to start earlier."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -301,6 +303,59 @@ def test_the_other_checks_see_a_drift_or_say_that_they_cannot():
     assert "a drift can pass for an effect" in flattered.note
     with pytest.raises(InputError, match="denominator"):
         one.test_permutation(placebos="forecast")
+
+
+def staggered(n_early, n_late):
+    """Only the early cohort drifts. It has 10 pre-periods, and the late one 22."""
+    data = drifting(n_early, n_late + 100).reset_index()
+    start = np.select([data["id"] < n_early, data["id"] < n_early + n_late], [10, 22], 99)
+    with quiet():
+        return fimp("y ~ treat", data.assign(treat=data["time"] >= start), method="ridge")
+
+
+def test_a_late_cohort_does_not_hide_the_others_drift():
+    fit = staggered(200, 40)
+    event = fit.aggregate(placebos="forecast")
+    assert event.n_units[-1] == 240
+    assert event.params[-1] > 0.5
+    assert fit.test_equivalence(0.2, placebos="forecast").pvalue > 0.5
+    with pytest.warns(InferenceWarning, match="nothing of 200 treated units.* 83%.*shorter"):
+        test = fit.test_equivalence(0.5, (-11, -1), "forecast", horizon=11)
+    assert "nothing of 200 treated units" in test.verdict
+
+
+def test_units_without_a_forecast_are_counted_and_not_drawn():
+    fit = staggered(20, 100)
+    assert "nothing of 20 treated units" in " ".join(
+        str(fit.aggregate(placebos="forecast")).split()
+    )
+    ax = fit.plot_outcomes()
+    assert "20 units without any" in ax.get_xlabel()
+    assert list(np.isfinite(ax.lines[1].get_ydata())) == [False] * 11 + [True] * 13
+    # A cohort's own plot has a horizon that it can afford.
+    ax = fit.plot_outcomes(cohort=10)
+    assert "up to 5 periods" in ax.get_xlabel()
+    assert np.isfinite(ax.lines[1].get_ydata()[5:]).all()
+    assert (
+        "MSPE" in fit.plot_placebo_gaps(cohort=10, mspe_limit=5).get_legend_handles_labels()[1][0]
+    )
+
+
+def test_the_ratio_needs_every_treated_units_forecast():
+    fit = staggered(1, 1)
+    assert "too few earlier" in fit.test_permutation("ratio", horizon=11).reason
+    assert "effects reach 14 ahead" in fit.test_permutation("ratio", placebos="forecast").note
+
+
+def test_a_baseline_from_a_forecast_period_is_named():
+    with quiet():
+        fit = fimp("y ~ treat | at(y, 15)", drifting(40, 40), method="twfe")
+    shown = {"placebos": "forecast", "window": (-2, -1), "binned": False}
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        fit.aggregate(horizon=2, **shown)
+    with pytest.warns(IdentificationWarning, match="forecast has seen that period"):
+        fit.aggregate(horizon=3, **shown)
 
 
 def test_the_test_of_no_drift_by_hand():

@@ -31,7 +31,7 @@ def placebo_gaps(fitted: Fitted, group: int, kind: str, horizon: int | None) -> 
     estimates, periods = fitted.estimates, fitted.panel.names.periods
     cohort, seen = int(estimates.cohorts[group]), estimates.cell_weights[group] > 0
     usable = not fitted.switches_off and fitted.panel.n_clusters[1] > 1
-    leads = fitted.forecast_leads(horizon) if kind == "forecast" else None
+    leads = fitted.forecast_leads(horizon, cohort=cohort) if kind == "forecast" else None
     errors = control_errors(fitted, [Timing(cohort, seen)], kind, leads) if usable else None
     if errors is None or np.isnan(errors.errors[:, 0, cohort:]).all():
         raise InputError(
@@ -42,7 +42,7 @@ def placebo_gaps(fitted: Fitted, group: int, kind: str, horizon: int | None) -> 
     scale = np.sqrt(variance / by_size(errors.sizes))
     gaps = errors.errors[:, 0] * scale[:, None]
     shown = np.isfinite(gaps[:, cohort:]).any(axis=1)
-    effects, weights, placebos = mean_gaps(fitted, kind, horizon)
+    effects, weights, placebos = mean_gaps(fitted, kind, horizon, cohort)
     return PlaceboGaps(
         cohort,
         pd.Series(np.where(weights[group] > 0, effects[group], np.nan), periods),

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from ...exceptions import InputError
+from ...imputation.origins import longest_horizon
 from ...imputation.solution import FAILURES
 from ...inference.aggregates.placebos import own_kind
 from ...inference.fitted import Fitted
@@ -47,7 +48,7 @@ def permutation_test(
     if statistic != "ratio" and (kind, horizon) != (None, None):
         raise InputError("placebos= and horizon= set the denominator of statistic='ratio'.")
     kind = own_kind(fitted, kind, horizon, "held_out")
-    leads = fitted.forecast_leads(horizon) if kind == "forecast" else None
+    leads = fitted.forecast_leads(horizon, share=1) if kind == "forecast" else None
     noun = "unit" if fitted.panel.names.cluster is None else "cluster"
     test = HypothesisTest(
         "Permutation test" + f", one-sided ({alternative})" * (alternative != "two-sided"),
@@ -56,6 +57,14 @@ def permutation_test(
     )
     if reason := _unsuitable(fitted, noun):
         return test.undefined(reason)
+    if (
+        leads is not None
+        and longest_horizon(fitted.panel, fitted.periods_needed, 1, None) < leads.step
+    ):
+        return test.undefined(
+            f"some treated {noun} has too few earlier periods for a forecast, so its gaps would "
+            "count only after treatment." + " Shorten the horizon." * (leads.step > 1)
+        )
     try:
         tested = on_never_treated(fitted) if statistic == "ratio" else fitted
     except FAILURES as error:
@@ -87,14 +96,19 @@ def permutation_test(
         f"{count(n_controls, f'control {noun}')}.",
         f"{ranked} ranks {math.ceil(rank):,} of {n_ranked:,} by {by}.",
         f"No rank is better, since the same {noun}s tie in any order." * (rank == best > 1),
-        _denominator(kind, leads) * (statistic == "ratio"),
+        _denominator(fitted, kind, leads) * (statistic == "ratio"),
         "Its gaps come from a first stage on the never-treated alone." * (tested is not fitted),
     )
 
 
-def _denominator(kind: str, leads: range | None) -> str:
+def _denominator(fitted: Fitted, kind: str, leads: range | None) -> str:
     if leads is not None:
-        return f"The gaps before treatment are forecasts up to {count(leads.step, 'period')} ahead."
+        reach = int(fitted.estimates.event_time.max()) + 1
+        return (
+            f"The gaps before treatment are forecasts up to {count(leads.step, 'period')} ahead."
+            + (f" The effects reach {reach} ahead, so a drift can still raise the ratio.")
+            * (reach > leads.step)
+        )
     how = (
         "interpolated from the periods on both sides" if kind == "held_out" else "fitted residuals"
     )

@@ -174,12 +174,12 @@ def equivalence(fitted: Fitted, margin: float, window: Any, kind: str) -> Hypoth
     statistics = (margin - size) / errors
     smallest = (size + stats.t.isf(0.05, df) * errors).max()
     test = test.with_result(statistics.min(), len(size), stats.t.sf(statistics, df).max())
-    placebos = Placebos.of(kind, fitted.fit)
+    placebos = Placebos.of(kind, fitted.fit, fitted.panel)
     test = test.noting(
         f"The smallest margin that rejects at 5% is {smallest:.4g}.", placebos.note.message
     )
     if kind == "forecast":
-        return test
+        return replace(test, if_rejected=f"{test.if_rejected} {placebos.lacking}".strip())
     # A forecast's error is an effect's under the same drift. These placebos' errors are smaller.
     caveat = " That does not rule out a drift that would bias the effects by more."
     return replace(test, if_rejected=test.if_rejected + caveat)

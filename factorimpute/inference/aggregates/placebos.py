@@ -6,17 +6,19 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from ...exceptions import InferenceWarning, InputError, Notice
+from ...exceptions import IdentificationWarning, InferenceWarning, InputError, Notice
 from ...factors.fit import FirstStageFit, count_moments
 from ...imputation.forecasts import StackedFit
 from ...imputation.linearised import moment_response
 from ...imputation.masked import effects_for
 from ...imputation.origins import with_forecasts
 from ...panel.blocks import Block
+from ...panel.core import Panel
+from ...panel.design import Design
 from ...tools.caller import issue
 from ...tools.checks import choice
 from ...tools.linalg import Array
-from ...tools.messages import count
+from ...tools.messages import count, percent
 from ..fitted import Fitted
 from .averages import Component, series
 
@@ -45,12 +47,28 @@ class Placebos(NamedTuple):
     #: The first event time of each forecast, from the latest to the earliest.
     starts: tuple[int, ...] = ()
 
+    #: The number of treated units that have no forecast, and their share of the units' weight.
+    n_lacking: int = 0
+    share_lacking: float = 0.0
+
     @classmethod
-    def of(cls, kind: str, fit: FirstStageFit) -> "Placebos":
-        """Those of a fit that was made for this `kind`."""
-        if isinstance(fit, StackedFit):
-            return cls(kind, fit.horizon, tuple(-o.design.anticipation for o in fit.origins[1:]))
-        return cls("residual" if kind == "fitted" and fit.held_out() is not fit else kind)
+    def of(
+        cls, kind: str, fit: FirstStageFit, panel: Panel, cohort: int | None = None
+    ) -> "Placebos":
+        """Those of a fit that was made for this `kind`, in all the cohorts or in one."""
+        if not isinstance(fit, StackedFit):
+            return cls("residual" if kind == "fitted" and fit.held_out() is not fit else kind)
+        starts = tuple(-origin.design.anticipation for origin in fit.origins[1:])
+        n_lacking, lacking, whole = panel.sum(partial(_lacking, panel.design, cohort))
+        return cls(kind, fit.horizon, starts, int(n_lacking), lacking / whole)
+
+    @property
+    def lacking(self) -> str:
+        """A sentence on the units that have no forecast, if there are any."""
+        return (
+            f"They say nothing of {count(self.n_lacking, 'treated unit')} with too few earlier "
+            f"periods, which is {percent(self.share_lacking)} of the treated units' weight."
+        ) * bool(self.n_lacking)
 
     @classmethod
     def shared(cls, several: list["Placebos"]) -> "Placebos":
@@ -66,7 +84,14 @@ class Placebos(NamedTuple):
         """What they are, for a table."""
         finding = _NOTES.get(self.kind, "").format(count(self.horizon, "period"))
         advice = "See placebos='forecast'." * (self.kind not in ("", "forecast"))
-        return Notice(None, "kind of placebo", finding, advice)
+        return Notice(None, "kind of placebo", f"{finding} {self.lacking}".strip(), advice)
+
+
+def _lacking(design: Design, cohort: int | None, block: Block) -> Array | None:
+    if block.imputed is None or cohort not in (None, block.cohort):
+        return None
+    lacks = ~(block.imputed & design.untreated(block)).any(axis=1)
+    return np.append(lacks.sum(), block.total(np.column_stack([lacks, np.ones(len(block))])))
 
 
 def check_placebos(kind: str, horizon: int | None) -> str:
@@ -86,20 +111,28 @@ def own_kind(fitted: Fitted, kind: str | None, horizon: int | None, interpolatin
     return check_placebos(kind, horizon)
 
 
-def forecast_notices(fitted: Fitted, fit: StackedFit) -> list[Notice]:
-    """Warn of the forecasts that could not be made."""
-    onset, leads, lacking = -fitted.panel.design.anticipation, fit.leads, []
+def forecast_notices(fitted: Fitted, fit: StackedFit, placebos: Placebos) -> list[Notice]:
+    """Warn of the forecasts that could not be made, or that have seen their own periods."""
+    design, leads, notices = fitted.panel.design, fit.leads, []
     for lead, reason in fit.failures.items():
-        first, last = onset - lead, onset - lead + leads.step - 1
-        lacking.append((f"There is no forecast for the event times {first} to {last}.", reason))
-    if leads and not lacking and len(fit.origins) == 1:
-        needed = max(fitted.periods_needed, fitted.panel.design.min_pre)
+        first = -design.anticipation - lead
+        finding = f"There is no forecast for the event times {first} to {first + leads.step - 1}."
+        notices.append(Notice(InferenceWarning, "no forecast", finding, reason))
+    # The nearest forecast is the one that most units should afford.
+    if leads and leads[0] == leads.step and placebos.share_lacking > 0.5 + 1e-9:
+        finding = f"Most treated units have no forecast placebos. {placebos.lacking}"
+        advice = "Pass a shorter horizon=." * (leads.step > 1)
+        notices.append(Notice(InferenceWarning, "no forecast", finding, advice))
+    earliest = [
+        min(origin.design.cohorts) - origin.design.anticipation for origin in fit.origins[1:]
+    ]
+    if earliest and 0 < fitted.log.latest_baseline >= min(earliest):
         finding = (
-            f"There are no forecast placebos: no treated unit has "
-            f"{count(needed, 'untreated period')} before event time {onset - leads[0]}."
+            "A baseline variable is read in or after a period that is forecast. If it is the "
+            "outcome, or follows it, the forecast has seen that period and can hide a drift."
         )
-        lacking.append((finding, "Pass a shorter horizon=." * (leads.step > 1)))
-    return [Notice(InferenceWarning, "no forecast", *parts) for parts in lacking]
+        notices.append(Notice(IdentificationWarning, "late baseline", finding))
+    return notices
 
 
 def with_placebos(fitted: Fitted, kind: str, leads: range | None) -> Fitted:
@@ -107,8 +140,9 @@ def with_placebos(fitted: Fitted, kind: str, leads: range | None) -> Fitted:
     if leads is None:
         return fitted.held_out() if kind == "held_out" else fitted
     forecasts = fitted.forecasts(leads)
-    assert isinstance(forecasts.fit, StackedFit)
-    issue(forecast_notices(fitted, forecasts.fit))
+    fit = forecasts.fit
+    assert isinstance(fit, StackedFit)
+    issue(forecast_notices(fitted, fit, Placebos.of(kind, fit, forecasts.panel)))
     return forecasts
 
 
@@ -127,21 +161,22 @@ class MeanGaps(NamedTuple):
     placebos: Placebos
 
 
-def mean_gaps(fitted: Fitted, kind: str, horizon: int | None) -> MeanGaps:
+def mean_gaps(fitted: Fitted, kind: str, horizon: int | None, cohort: int | None) -> MeanGaps:
     """The effects and one kind of placebo, without the covariance that forecasts would cost."""
     if kind != "forecast":
         own, weights = with_placebos(fitted, kind, None), fitted.estimates.cell_weights
         gaps, present = placebo_component(own, series(own.estimates), kind)
         return MeanGaps(gaps.values.reshape(weights.shape), weights * present, Placebos(kind))
-    leads = fitted.forecast_leads(horizon)
+    leads = fitted.forecast_leads(horizon, cohort=cohort)
     _, fit, panel = with_forecasts(fitted.stage, fitted.solution, leads)
     assert isinstance(fit, StackedFit)
-    issue(forecast_notices(fitted, fit))
+    placebos = Placebos.of(kind, fit, panel, cohort)
+    issue(forecast_notices(fitted, fit, placebos))
     gaps, weights = np.zeros((2, *fitted.estimates.cell_weights.shape))
     kept = [g for g, group in enumerate(fitted.panel.treated) if group.mean.group in panel.groups]
     gaps[kept] = effects_for(fit, panel.design).means(panel, panel.treated)[:, : gaps.shape[1]]
     weights[kept] = [group.cell_weights for group in panel.treated]
-    return MeanGaps(gaps, weights, Placebos.of(kind, fit))
+    return MeanGaps(gaps, weights, placebos)
 
 
 def held_out_placebos(fitted: Fitted, component: Component) -> tuple[Component, Array]:
