@@ -12,7 +12,7 @@ from scipy import stats
 
 from .exceptions import InputError, Unavailable
 from .inference.aggregates.bands import pointwise_level, smoothest_path
-from .inference.contrasts import restricted
+from .inference.contrasts import combined_errors, fewest_df, restricted
 from .inference.estimates import reference_df
 from .inference.hypotheses import HypothesisTest
 from .panel import limits
@@ -152,8 +152,13 @@ class Effects:
         alpha = level(alpha)
         if flag("uniform", uniform):
             alpha = pointwise_level(self._covariance, alpha)
-        reach = stats.t.isf(alpha / 2, reference_df(self._df)) * self.bse.to_numpy()
-        return pd.DataFrame({0: self._values - reach, 1: self._values + reach}, self._labels())
+        limits = self._limits(stats.t.isf(alpha / 2, reference_df(self._df)))
+        return pd.DataFrame(dict(enumerate(limits)), self._labels())
+
+    def _limits(self, critical: Array) -> tuple[Array, Array]:
+        """Each interval's ends, from its critical value."""
+        reach = critical * self.bse.to_numpy()
+        return self._values - reach, self._values + reach
 
     def to_frame(self, alpha: float = 0.05, uniform: bool = False) -> pd.DataFrame:
         """A frame with columns estimate, std_error, statistic, pvalue, lower and upper."""
@@ -219,7 +224,10 @@ class Effects:
         return Effects(result.index, result.to_numpy(), covariance, df, context)
 
     def cumulative(self) -> "Effects":
-        """An event study's running sums from event time 0, by subgroup and without end bins."""
+        """An event study's running sums from event time 0, by subgroup and without end bins.
+
+        Percentages are not added up: each is the percentage over all event times up to its own.
+        """
         times, group = self._event_times("Cumulative effects need")
         used = (times >= 0) & (times != self.context.bins[1])
         sums = ((group[:, None] == group) & (times[:, None] >= times) & used)[used]
@@ -228,16 +236,13 @@ class Effects:
         axis = f"Cumulative {self.context.axis[0].lower()}{self.context.axis[1:]}"
         context = replace(
             self.context,
-            title="Cumulative effects"
-            + ", as sums of percentages" * ("Scale" in self.context.facts),
+            title="Cumulative effects" + ", in percent" * ("Scale" in self.context.facts),
             axis=axis,
             bins=(None, None),
             placebos=False,
             units=None,
         )
-        return Effects(
-            self._index[used], sums @ self._values, *self._errors_of(1.0 * sums), context
-        )
+        return self._combined(self._index[used], 1.0 * sums, context)
 
     def average(self, window: tuple[int, int]) -> "Effects":
         """The mean of an event study over some event times, each of which counts equally.
@@ -277,8 +282,11 @@ class Effects:
             placebos=~(rows & ~placebos).any(axis=1),
             units=None,
         )
-        means = rows / (last - first + 1)
-        return Effects(index, means @ self._values, *self._errors_of(means), context)
+        return self._combined(index, rows / (last - first + 1), context)
+
+    def _combined(self, index: pd.Index, sums: Array, context: Context) -> "Effects":
+        """Weighted sums of the estimates."""
+        return Effects(index, sums @ self._values, *self._errors_of(sums), context)
 
     def _event_times(self, what: str) -> tuple[Array, Array]:
         """Each estimate's event time and the code of its subgroup."""
@@ -288,11 +296,8 @@ class Effects:
         return times, self._index.codes[0] if self._index.nlevels > 1 else np.zeros_like(times)
 
     def _errors_of(self, gradient: Array) -> tuple[Array, Array]:
-        """The covariance G V G' of some combinations, and the fewest degrees of freedom in each."""
-        covariance = gradient @ np.nan_to_num(self._covariance) @ gradient.T
-        unknown = (gradient[:, np.isnan(self._variances)] != 0).any(axis=1)
-        covariance[unknown] = covariance[:, unknown] = np.nan
-        return covariance, np.where(gradient != 0, self._df, np.inf).min(axis=1)
+        """The covariance of some combinations, and the fewest degrees of freedom in each."""
+        return combined_errors(gradient, self._covariance), fewest_df(gradient, self._df)
 
     def test_equal(self) -> HypothesisTest:
         """Test that the subgroups' effects are equal or, without subgroups, that all are.
@@ -324,9 +329,14 @@ class Effects:
                 return covariance[np.ix_(at, at)], df[at]
             return self.cov_params(at).to_numpy(), self._df[at]
 
+        return restricted(self._named, errors, restrictions, joint)
+
+    @property
+    def _named(self) -> pd.Series:
+        """The estimates, under the names that restrictions use."""
         labels = row_labels(self._index, self.context.bins)
         names = labels if self._index.inferred_type == "string" else [f"b[{k}]" for k in labels]
-        return restricted(pd.Series(self._values, names), errors, restrictions)
+        return pd.Series(self._values, names)
 
     def t_test(self, r_matrix: Any) -> Any:
         """Test each linear restriction, given as a matrix or as text such as ``"dose = 1"``.

@@ -35,4 +35,6 @@ def test_every_name_and_argument_remains(release):
 def test_numbers_remain(name):
     now = numbers(name) if name in FITS else later_numbers(name)
     for key, before in RELEASES[name in LATER_FITS]["numbers"][name].items():
+        if key == "percent":  # Corrected: it has the degrees of freedom of the effect in levels.
+            before = [*before[:2], now["overall"][2]]
         assert_allclose(now[key], before, rtol=1e-6, atol=1e-9, err_msg=key)

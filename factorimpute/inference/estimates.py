@@ -187,7 +187,7 @@ def jackknife_spread(changes: Array) -> Array:
 def with_cell_factors(averages: Any, rows: Array, factors: Array) -> tuple[Any, Array]:
     """The gradient with a factor on each cell, and 1 for each row, or NaN if a factor is."""
     weights = sparse.csr_array(averages.weights[rows])
-    gradient = sparse.csr_array(weights.multiply(np.nan_to_num(factors))) @ averages.effects
+    gradient = averages.gradient_under(weights.multiply(np.nan_to_num(factors)), rows)
     return quickest(gradient), np.where(weights @ np.isnan(factors) > 0, np.nan, 1.0)
 
 

@@ -176,10 +176,11 @@ def informative(
     low, high = pointwise if pointwise is not None and len(x) > _MOST_MARKERS else (lower, upper)
     lengths = high - low
     if typical is None:
-        typical = np.quantile(lengths[lengths > 0], 0.7) if (lengths > 0).any() else np.inf
+        bounded = lengths[(lengths > 0) & np.isfinite(lengths)]
+        typical = np.quantile(bounded, 0.7) if len(bounded) else np.inf
     kept = ~(lengths > _UNINFORMATIVE * typical) | always
     ends = np.concatenate([[0], estimates[kept], low[kept], high[kept]])
-    span(ax, "y", np.nanmin(ends), np.nanmax(ends), tight=False)
+    span(ax, "y", ends[np.isfinite(ends)].min(), ends[np.isfinite(ends)].max(), tight=False)
     bottom, top = sorted(ax.get_ylim())
     if (lower < bottom).any() or (upper > top).any():
         look = {"color": ACCENT, "markersize": 5 if len(x) <= _MOST_MARKERS else 2, "zorder": 4}
@@ -284,9 +285,17 @@ def finish(ax: Any, xlabel: str, ylabel: str, onset: float | None = None, zero: 
     return ax
 
 
+def drawable(lower: Any, upper: Any) -> Any:
+    """Intervals' ends, with infinite ones moved to a place far beyond all the others."""
+    ends = np.array([lower, upper], dtype=float)
+    far = 1e4 * max(np.abs(ends[np.isfinite(ends)]).max(initial=0), 100)
+    return np.clip(ends, -far, far)
+
+
 def band(ax: Any, x: Any, lower: Any, upper: Any, coverage: str) -> None:
     """Draw a uniform band, as bars unless they would be thinner than a line."""
     look = {"color": BAND, "label": f"{coverage} uniform band"}
+    lower, upper = drawable(lower, upper)
     if len(x) > _MOST_MARKERS:
         ax.fill_between(x, lower, upper, step="mid", alpha=0.45, linewidth=0, **look)
         return
@@ -305,4 +314,4 @@ def intervals(ax: Any, x: Any, frame: Any, coverage: str) -> None:
     """Draw the pointwise intervals of one series."""
     label = f"{coverage} interval"
     look = {"linewidth": 1.3} if len(x) <= _MOST_MARKERS else {"linewidth": 0.6, "alpha": 0.35}
-    ax.vlines(x, frame["lower"], frame["upper"], color=INK, label=label, **look)
+    ax.vlines(x, *drawable(frame["lower"], frame["upper"]), color=INK, label=label, **look)

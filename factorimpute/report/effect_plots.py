@@ -117,14 +117,14 @@ def overlay(series: Mapping[str, pd.DataFrame], context: Context, ax: Any) -> An
             label = None if "Uniform band" in ax.get_legend_handles_labels()[1] else "Uniform band"
             ax.vlines(
                 at,
-                frame["band_lower"],
-                frame["band_upper"],
+                *canvas.drawable(frame["band_lower"], frame["band_upper"]),
                 color=canvas.BAND,
                 linewidth=3,
                 label=label,
             )
         if "lower" in frame:
-            ax.vlines(at, frame["lower"], frame["upper"], color=style["color"], linewidth=1)
+            ends = canvas.drawable(frame["lower"], frame["upper"])
+            ax.vlines(at, *ends, color=style["color"], linewidth=1)
         ax.plot(at, frame["estimate"], **style, label=canvas.literal(name))
     _fit_axis(ax, np.concatenate(places), pd.concat(series.values()))
     if index.names == ["event_time"]:

@@ -37,7 +37,7 @@ class ParameterMembers:
             covariance, df = self._errors_of(at, n_restrictions if joint and cov_p is None else 1)
             return covariance if cov_p is None else np.asarray(cov_p)[np.ix_(at, at)], df
 
-        return restricted(self._parameters.params, errors, restrictions)
+        return restricted(self._parameters.params, errors, restrictions, joint)
 
     @property
     def params(self) -> pd.Series:

@@ -277,6 +277,10 @@ def coefficient_table(
             [*header, "units"],
             [[*row, f"{n:,}"] for row, n in zip(rows, units, strict=True)],
         )
+    if letter == "t":
+        shown = ["" if np.isinf(d) else f"{d:.1f}" for d in reference_df(df)]
+        shown = [d * (row[2] != "(fixed)") for d, row in zip(shown, rows, strict=True)]
+        header, rows = [*header, "df"], [[*row, d] for row, d in zip(rows, shown, strict=True)]
     return TextTable(context.title, [heading(frame.index), *header], rows, "l" + "r" * len(header))
 
 

@@ -10,10 +10,9 @@ import pandas as pd
 from ..diagnostics import selection
 from ..diagnostics.cautions import cautions, resampling_notices
 from ..effects import Effects
-from ..exceptions import InputError, Notice, Unavailable
+from ..exceptions import InferenceWarning, InputError, Notice, Unavailable
 from ..inference import unit_level
 from ..inference.aggregates import averages
-from ..inference.aggregates.averages import mean_imputed, percentages
 from ..inference.aggregates.kinds import Aggregate, component_of, event_clock, units_behind
 from ..inference.aggregates.placebos import (
     Placebos,
@@ -30,12 +29,13 @@ from ..inference.unit_level import counterfactual
 from ..matching.columns import UserColumns, split
 from ..matching.effect_terms import EffectRegression, read_projection, units_behind_terms
 from ..matching.row_values import by_row
+from ..percentages import OfImputed, OfLogarithm, in_percent, logarithm, what_of
 from ..report.labels import Context, row_labels
 from ..report.summary import WINDOW, ZERO_FACTORS_DIFFER, footer, remarks, summarize
 from ..report.tables import Summary
 from ..tools.caller import issue
 from ..tools.checks import choice, flag, whole_number
-from ..tools.linalg import diagonal_blocks
+from ..tools.linalg import Array, diagonal_blocks
 from ..tools.messages import listing
 from .checks import Checks
 from .gmm import GMMMembers
@@ -63,15 +63,22 @@ def _exit_notes(fitted: Fitted) -> tuple[str, ...]:
     )
 
 
-def _require_positive(imputed: Effects) -> None:
-    """A ratio's interval is unbounded if its denominator's own reaches zero."""
-    lower = imputed.conf_int()[0].fillna(imputed.params)
-    if doubtful := listing(row_labels(lower.index[lower <= 0])):
-        raise InputError(
-            f"The mean imputed outcome is not clearly positive for {doubtful}: "
-            "its 95% interval does not lie above zero, so a percentage of it has no meaning. "
-            "Report levels, or if the outcome is positive, average over more cells."
-        )
+def _with_positive_base(
+    index: pd.Index, row: Array, imputed: Array, bins: tuple[int | None, int | None]
+) -> tuple[pd.Index, Array, list[Notice]]:
+    """The labels and the cells' rows, without the averages whose imputed mean is not positive."""
+    if (positive := imputed > 0).all():
+        return index, row, []
+    rows = listing(row_labels(index[~positive], bins))
+    finding = f"The mean imputed outcome is not positive for {rows}, so it has no percentage."
+    advice = "Report levels, or if the outcome is positive, average over more cells."
+    if not positive.any():
+        raise InputError(f"{finding} {advice}")
+    renumbered = np.append(np.where(positive, positive.cumsum() - 1, -1), -1)
+    notice = Notice(
+        InferenceWarning, "no percentage", f"{finding} Those rows are left out.", advice
+    )
+    return index[positive], renumbered[row], [notice]
 
 
 class Estimation(Checks, Plots, GMMMembers):
@@ -237,7 +244,8 @@ class Estimation(Checks, Plots, GMMMembers):
             The length of each forecast. By default it is the number of treated event times shown,
             at most half of the longest history, and no more than most treated units can afford.
         scale : {"level", "percent"}
-            The outcome's units, or a percentage of the mean imputed outcome in the same cells.
+            The outcome's units, or a percentage of the mean imputed outcome in the same cells. If
+            the outcome is ``np.log(y)``, it is the percent change in y that the effect implies.
 
         Returns
         -------
@@ -245,7 +253,7 @@ class Estimation(Checks, Plots, GMMMembers):
         """
         request, names = Aggregate(kind, window, binned, balanced, weights), self._panel.names
         percent = choice("scale", scale, ("level", "percent")) == "percent"
-        plain = component == "total" and covariate is None
+        plain, logged = component == "total" and covariate is None, logarithm(names.outcome)
         if percent and not plain:
             raise InputError("A percentage is of the total effect on the outcome, not of a part.")
         if check_placebos(placebos, horizon) != "fitted" and not request.has_placebos:
@@ -261,21 +269,21 @@ class Estimation(Checks, Plots, GMMMembers):
             placebos=placebos,
             leads=leads,
             balanced_over=window if balanced else None,
-            with_outcome=percent,
+            with_outcome=percent and not logged,
         )
         estimates = fitted.estimates
         effect = component_of(estimates, names, component, covariate)
         effect, present = placebo_component(fitted, effect, placebos)
         index, row, fixed = request.assign(estimates, names.periods, subgroups, present)
+        notices = [what_of(names.outcome)]
+        if percent and not logged:
+            imputed = averages.mean_imputed(estimates, row, effect, fixed).values
+            index, row, more = _with_positive_base(index, row, imputed, request.bins(estimates))
+            notices += more
         means = averages.average(estimates, row, effect, fixed)
-        if percent:
-            imputed = mean_imputed(estimates, row, effect, fixed)
-            _require_positive(Effects(index, imputed.values, imputed, np.inf, self._context("")))
-            means = percentages(means, imputed.values, row, effect, fixed)
         onset = -self._panel.design.anticipation
         what = "Effect" if component == "total" else f"{component.capitalize()} effect"
-        axis = f"{what} on {covariate or names.outcome}" + ", in percent" * percent
-        title = _TITLES[kind] + ", in percent of the imputed outcome" * percent
+        axis, title = f"{what} on {covariate or names.outcome}", _TITLES[kind]
         context = self._context(
             title if plain else f"{title}: {axis[0].lower()}{axis[1:]}",
             axis,
@@ -289,9 +297,17 @@ class Estimation(Checks, Plots, GMMMembers):
             subgroups=by is not None,
             clock=partial(event_clock, estimates, names.periods),
         )
-        if percent:
-            context = replace(context, facts={"Scale": "percent", **context.facts})
-        return Effects(index, means.values, means, means.df_of, context)
+        levels = Effects(index, means.values, means, means.df_of, context)
+        if not percent:
+            return levels
+        issue(notice for notice in notices if notice.category)
+        if logged:
+            return OfLogarithm(levels, logged[0], in_percent(context, notices))
+        base = averages.mean_imputed(estimates, row, effect, fixed)
+        joint = partial(averages.joint_covariance, means, base)
+        ratios = OfImputed(levels, base.values, joint, in_percent(context, notices))
+        issue(ratios.unbounded())
+        return ratios
 
     def project(
         self, terms: Any, weights: Any = None, window: tuple[int, int] | None = None

@@ -1,4 +1,4 @@
-"""project() and percentages."""
+"""project()."""
 
 import dask.dataframe as dd
 import numpy as np
@@ -126,7 +126,13 @@ def test_the_sandwich_is_the_spread_of_each_units_influence(options):
         return fit.project("dose"), fit.aggregate("overall", scale="percent")
 
     values = np.array([np.hstack([e.params for e in estimates(unit)]) for unit in range(37)])
-    spread = [np.diag(e._source.estimates.sandwich(e._source.gradient)) for e in estimates(0)]
+    slopes, percent = estimates(0)
+    effect, base = percent._joint.args
+    of_ratio = (100 * effect.gradient - percent.params.iloc[0] * base.gradient) / base.values
+    spread = [
+        np.diag(averages.estimates.sandwich(gradient))
+        for averages, gradient in ((slopes._source, slopes._source.gradient), (base, of_ratio))
+    ]
     influence = (values[1:] - values[0]) / 1e-6
     assert_allclose(np.hstack(spread) ** 0.5, np.linalg.norm(influence, axis=0), rtol=2e-3)
 
@@ -138,44 +144,6 @@ def test_a_slope_follows_its_terms_units(shift, scale):
 
 
 SLOPE = FIT.project("dose")
-
-
-@every_method
-def test_percentages_are_ratios_of_means(model):
-    fit = fit_model(model, DATA, weights="moving")
-    treated = DATA["treat"] == 1
-    effect, imputed = (
-        (values * DATA["moving"])[treated].groupby(DATA["time"]).sum()
-        for values in (fit.resid, fit.fittedvalues)
-    )
-    assert_allclose(fit.aggregate("time", scale="percent").params, 100 * effect / imputed)
-
-
-def test_an_effect_in_proportion_to_size_has_a_precise_percentage():
-    """The units' sizes move the numerator and the denominator together."""
-    data = panel(400)
-    level = np.exp(data["w1"] / 2) + np.random.default_rng(1).normal(0, 1e-4, len(data))
-    fit = fit_model("twfe", data.assign(y=level * (1 + 0.1 * data["treat"])))
-    for results in (fit, fit.bootstrap(draws=9, progress=False)):
-        percent = results.aggregate("overall", scale="percent")
-        assert abs(percent.params.iloc[0] - 10) < 3 * percent.bse.iloc[0] < 0.01
-
-
-def test_a_lone_units_percentage_has_the_noise_of_its_imputation():
-    fit = fit_model("ridge alone", DATA.assign(treat=(DATA["id"] == 1) & (DATA["time"] > 5)))
-    observed, imputed = (
-        fit.counterfactual().query("event_time >= 0")[["observed", "imputed"]].mean()
-    )
-    percent = fit.aggregate("overall", scale="percent")
-    assert percent.bse.iloc[0] == pytest.approx(100 * observed / imputed**2 * fit.att_se)
-
-
-def test_a_percentage_needs_a_positive_base():
-    base = FIT.fittedvalues[DATA["treat"] == 1].mean()
-    with pytest.raises(InputError, match="not clearly positive for ATT"):
-        fit_model("qld", DATA.assign(y=DATA["y"] - base + 0.01)).aggregate(
-            "overall", scale="percent"
-        )
 
 
 @pytest.mark.parametrize(

@@ -28,8 +28,9 @@ class Averages:
     shares: Any
     #: For rows that are parameters, and have no shares: their `concentration`.
     given_concentration: Array | None = None
-    #: If the weights are fixed and not estimated, the gradient of the effects that they average.
-    effects: sparse.csr_array | None = None
+    #: If the weights are fixed and not estimated, the gradient of the cells that they average. If
+    #: there are several, each serves an equal run of the rows.
+    effects: tuple[sparse.csr_array, ...] = ()
     #: How many restrictions on them are tested at once.
     n_restrictions: int = 1
     #: What the rule for the standard errors would otherwise work out twice.
@@ -45,7 +46,15 @@ class Averages:
     @property
     def fixed(self) -> bool:
         """Whether the weights are fixed."""
-        return self.effects is not None
+        return bool(self.effects)
+
+    def gradient_under(self, weights: Any, rows: Array) -> sparse.csr_array:
+        """The gradient if some `rows` had other fixed `weights` on their cells."""
+        run = rows * len(self.effects) // len(self.values)
+        return sum(
+            sparse.csr_array(weights.multiply(1.0 * (run == k)[:, None])) @ effects
+            for k, effects in enumerate(self.effects)
+        )
 
     def __call__(self, rows: Any = slice(None)) -> Array:
         """The covariance of some rows."""
@@ -163,7 +172,7 @@ def average(
         # A larger group pulls the average towards its own effect. Those two take sizes as known.
         in_sizes = weight * (component.values[cell] - values[row])
         gradient += matrix(in_sizes, estimates.first_size + size, estimates.width)
-    effects = None if fixed is None else component.gradient
+    effects = () if fixed is None else (component.gradient,)
     return Averages(estimates, values, gradient, weights, shares, effects=effects)
 
 
@@ -214,15 +223,12 @@ def mean_imputed(
     return average(estimates, row, imputed, fixed)
 
 
-def percentages(
-    effects: Averages, imputed: Array, row: Array, effect: Component, fixed: Array | None
-) -> Averages:
-    """p = 100 τ̄ / m for each row, where m = ȳ - τ̄ is the `imputed` mean, with an entry for each.
+def joint_covariance(first: Averages, second: Averages, rows: Array) -> Array:
+    """The covariance of some rows of `first`, followed by the same rows of `second`."""
 
-    By the delta method, dp = 100 (ȳ dτ̄ - τ̄ dȳ) / m².
-    """
-    estimates, at = effects.estimates, row.ravel()
-    on_effect = 100 * (imputed + effects.values) / imputed**2
-    on_outcome = -100 * effects.values / imputed**2
-    linear = effect.times(on_effect[at]).plus(series(estimates, -1).times(on_outcome[at]))
-    return replace(average(estimates, row, linear, fixed), values=100 * effects.values / imputed)
+    def stacked(name: str) -> Any:
+        parts = [getattr(averages, name)[rows] for averages in (first, second)]
+        return sparse.vstack(parts, "csr") if sparse.issparse(parts[0]) else np.concatenate(parts)
+
+    parts = {name: stacked(name) for name in ("values", "gradient", "weights", "shares")}
+    return Averages(first.estimates, effects=first.effects + second.effects, **parts)()

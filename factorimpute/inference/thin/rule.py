@@ -318,7 +318,7 @@ def _parts(averages: Averages, rows: Array) -> tuple[Array, sparse.csc_array, sp
     keys, part = np.unique(keys, axis=0, return_inverse=True)
     weights = sparse.csr_array((weight, (part.ravel(), cell)), (len(keys), weights.shape[1]))
     shares = _times(1 / weights.sum(axis=1), weights)
-    return keys[:, 0], (weights @ averages.effects).tocsc(), shares.tocsc()
+    return keys[:, 0], averages.gradient_under(weights, rows[keys[:, 0]]).tocsc(), shares.tocsc()
 
 
 def _times(factors: Array, matrix: Any) -> Any:

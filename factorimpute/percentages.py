@@ -1,0 +1,254 @@
+"""Effects in percent, which agree with the effects in levels about zero."""
+
+import ast
+import math
+import re
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+from statsmodels.stats.contrast import ContrastResults
+
+from .effects import Effects
+from .exceptions import InferenceWarning, Notice
+from .inference.contrasts import combined_errors, read_restrictions
+from .inference.estimates import reference_df
+from .report.labels import Context, row_labels
+from .tools.linalg import Array
+from .tools.messages import listing
+
+_LOG_POINTS = {"log": 1.0, "log1p": 1.0, "log2": math.log(2), "log10": math.log(10)}
+
+
+class Percentages(Effects):
+    """Percentages of some effects in `levels`. Their tests of zero are those of the levels.
+
+    A subclass gives `_statistics`, a t statistic for any hypothesised percentages, and `_limits`,
+    the percentages at which it reaches a critical value. Standard errors are the delta method's.
+    """
+
+    def __init__(self, levels: Effects, values: Array, covariance: Any, context: Context) -> None:
+        super().__init__(levels._index, values, covariance, None, context)
+        self._levels = levels
+
+    @property
+    def _df(self) -> Array:  # type: ignore[override]
+        return self._levels._df
+
+    @property
+    def tvalues(self) -> pd.Series:
+        """The t statistics of the effects in levels."""
+        return self._series(self._levels.tvalues.to_numpy())
+
+    def t_test(self, r_matrix: Any) -> Any:
+        """Test each linear restriction. One on a single percentage agrees with its interval."""
+        test = super().t_test(r_matrix)
+        matrix, constants = read_restrictions(self._named.index, r_matrix)
+        rows = np.flatnonzero(np.count_nonzero(matrix, axis=1) == 1)
+        at = np.abs(matrix[rows]).argmax(axis=1)
+        factors, statistics = matrix[rows, at], np.ravel(test.tvalue).copy()
+        statistics[rows] = np.sign(factors) * self._statistics(at, constants[rows, 0] / factors)
+        return _Inverted(test, statistics.reshape(np.shape(test.tvalue)), self, rows, at, factors)
+
+    def wald_test(self, r_matrix: Any) -> Any:
+        """Test linear restrictions jointly. That some percentages are zero is tested in levels."""
+        matrix, constants = read_restrictions(self._named.index, r_matrix)
+        on_zeros = not constants.any() and np.linalg.matrix_rank(matrix) == matrix.any(axis=0).sum()
+        return self._levels.wald_test(matrix) if on_zeros else super().wald_test(r_matrix)
+
+    def _statistics(self, at: Array, hypothesised: Array) -> Array:
+        raise NotImplementedError
+
+
+class _Inverted(ContrastResults):
+    """t tests in which some `rows` are `factors` times the single percentages `at` some places."""
+
+    def __init__(
+        self, test: Any, statistics: Array, source: Effects, rows: Array, at: Array, factors: Array
+    ) -> None:
+        if test.distribution == "t":
+            super().__init__(effect=test.effect, sd=test.sd, t=statistics, df_denom=test.df_denom)
+        else:
+            super().__init__(
+                effect=test.effect, sd=test.sd, statistic=statistics, distribution="norm"
+            )
+        self._singles = source, rows, at, factors
+
+    def conf_int(self, alpha: float = 0.05) -> Array:
+        """The intervals, which for single percentages are their own."""
+        (source, rows, at, factors), limits = self._singles, super().conf_int(alpha)
+        limits[rows] = np.sort(source.conf_int(alpha).to_numpy()[at] * factors[:, None], axis=1)
+        return limits
+
+
+class OfLogarithm(Percentages):
+    """p = 100 (exp(kτ) - 1), for an effect τ on an outcome of which one unit is k log points."""
+
+    def __init__(self, levels: Effects, log_points: float, context: Context) -> None:
+        self._log_points = log_points
+        super().__init__(levels, self._percent(levels._values), self._delta_method, context)
+
+    def _percent(self, effects: Array) -> Array:
+        with np.errstate(over="ignore"):
+            return 100 * np.expm1(self._log_points * effects)
+
+    def _delta_method(self, rows: Any) -> Array:
+        slopes = self._log_points * (100 + self._values[rows])
+        return self._levels.cov_params(rows).to_numpy() * np.outer(slopes, slopes)
+
+    def _statistics(self, at: Array, hypothesised: Array) -> Array:
+        with np.errstate(divide="ignore"):
+            null = np.log1p(np.maximum(hypothesised / 100, -1)) / self._log_points
+        return _over(self._levels._values[at] - null, self._levels._variances[at])
+
+    def _limits(self, critical: Array) -> tuple[Array, Array]:
+        lower, upper = self._levels._limits(critical)
+        return self._percent(lower), self._percent(upper)
+
+    def _combined(self, index: pd.Index, sums: Array, context: Context) -> Effects:
+        levels = self._levels._combined(index, sums / sums.sum(axis=1, keepdims=True), context)
+        return OfLogarithm(levels, self._log_points, context)
+
+
+class OfImputed(Percentages):
+    """p = 100 τ / m, for a mean effect τ and the mean `imputed` outcome m, which is positive.
+
+    `joint` takes some positions, and gives the covariance of their τ's and then their m's.
+    """
+
+    def __init__(
+        self, levels: Effects, imputed: Array, joint: Callable[[Array], Array], context: Context
+    ) -> None:
+        self._imputed, self._joint = imputed, joint
+        super().__init__(levels, 100 * levels._values / imputed, self._delta_method, context)
+
+    def _delta_method(self, rows: Any) -> Array:
+        """The covariance, from dp = (100 dτ - p dm) / m."""
+        at = np.arange(len(self))[rows]
+        slopes = np.array([np.full(len(at), 100.0), -self._values[at]]) / self._imputed[at]
+        joint = self._joint(at).reshape(2, len(at), 2, len(at))
+        return np.einsum("ai,aibj,bj->ij", slopes, joint, slopes)
+
+    @cached_property
+    def _moments(self) -> Array:
+        """Var(τ), Cov(τ, m) and Var(m), each with an entry for each row."""
+        runs = (np.arange(len(self))[rows] for rows in self._runs())
+        parts = [np.einsum("aibi->abi", self._joint(at).reshape(2, len(at), 2, -1)) for at in runs]
+        return np.concatenate(parts, axis=2)[[0, 0, 1], [0, 1, 1]]
+
+    def _statistics(self, at: Array, hypothesised: Array) -> Array:
+        """(τ - ρm) / se(τ - ρm), with ρ = p / 100."""
+        (v_effect, both, v_imputed), ratio = self._moments[:, at], hypothesised / 100
+        variance = v_effect - 2 * ratio * both + ratio**2 * v_imputed
+        return _over(self._levels._values[at] - ratio * self._imputed[at], variance)
+
+    def _limits(self, critical: Array) -> tuple[Array, Array]:
+        """Fieller's: the ρ at which (τ - ρm)² ≤ t² Var(τ - ρm), or aρ² - 2bρ + c ≤ 0.
+
+        Where m cannot be told from zero, a < 0 and that is the whole line or two rays. The ray
+        without the estimate needs a negative m, so it is left out if zero is rejected.
+        """
+        effect, imputed = self._levels._values, self._imputed
+        c, b, a = np.array([effect**2, effect * imputed, imputed**2]) - critical**2 * self._moments
+        root = np.sqrt(np.maximum(b**2 - a * c, 0))
+        with np.errstate(divide="ignore", invalid="ignore"):
+            lower, upper = 100 * (b - root) / a, 100 * (b + root) / a
+        fixed = (effect == 0) & (self._moments[0] == 0)
+        unclear, rejected = a <= 0, c > 0
+        lower = np.where(unclear & ~(rejected & (effect > 0)), -np.inf, lower)
+        upper = np.where(unclear & ~(rejected & (effect < 0)), np.inf, upper)
+        return np.where(fixed, 0.0, lower), np.where(fixed, 0.0, upper)
+
+    def _combined(self, index: pd.Index, sums: Array, context: Context) -> Effects:
+        joint = combined_errors(np.kron(np.eye(2), sums), self._joint(np.arange(len(self))))
+        levels = self._levels._combined(index, sums, context)
+        return OfImputed(levels, sums @ self._imputed, partial(_both_parts, joint), context)
+
+    def unbounded(self) -> list[Notice]:
+        """A warning for the percentages whose 95% interval has no end."""
+        lower, upper = self._limits(stats.t.isf(0.025, reference_df(self._df)))
+        if not (rows := np.isinf(lower) | np.isinf(upper)).any():
+            return []
+        finding = (
+            "The percentage's 95% interval is unbounded for "
+            f"{listing(row_labels(self._index[rows], self.context.bins))}, because that of the "
+            "mean imputed outcome reaches zero. That happens if the mean is small, or if a few "
+            "treated units differ much in size."
+        )
+        advice = "Report levels, average over more cells, or fit the outcome's logarithm."
+        return [Notice(InferenceWarning, "unbounded percentage", finding, advice)]
+
+
+def _over(values: Array, variances: Array) -> Array:
+    return values / np.sqrt(np.where(variances > 0, variances, np.nan))
+
+
+def _both_parts(joint: Array, at: Array) -> Array:
+    both = np.append(at, at + len(joint) // 2)
+    return joint[np.ix_(both, both)]
+
+
+def logarithm(outcome: str) -> tuple[float, str] | None:
+    """If a formula's outcome is a logarithm: the log points in one unit of it, and of what."""
+    try:
+        return _logarithm(ast.parse(outcome, mode="eval").body)
+    except SyntaxError:  # A column's name need not be an expression.
+        return None
+
+
+def _logarithm(node: ast.expr) -> tuple[float, str] | None:
+    match node:
+        case ast.Call(ast.Name("I"), [inner], []):
+            return _logarithm(inner)
+        case ast.Call(ast.Name(name) | ast.Attribute(_, name), [inner], []) if name in _LOG_POINTS:
+            return _LOG_POINTS[name], "1 + " * (name == "log1p") + ast.unparse(inner)
+        case ast.BinOp(ast.Constant(int(k) | float(k)), ast.Mult(), inner) | ast.BinOp(
+            inner, ast.Mult(), ast.Constant(int(k) | float(k))
+        ) if k > 0 and (found := _logarithm(inner)):
+            return found[0] / k, found[1]
+        case ast.BinOp(left, ast.Sub(), right):
+            top, bottom = _logarithm(left), _logarithm(right)
+            if top and bottom and top[0] == bottom[0]:
+                return top[0], f"({top[1]}) / ({bottom[1]})"
+    return None
+
+
+def what_of(outcome: str) -> Notice:
+    """What the percentages are of. It is a warning if they may not be of what the user wants."""
+    if found := logarithm(outcome):
+        finding = (
+            f"These are changes in the geometric mean of {found[1]}. They come from a mean over "
+            "units in logarithms, so they are not changes in the total."
+        )
+        if not re.search(r"^[\d.]+ \+ | \+ [\d.]+$", found[1]):
+            return Notice(None, "percent of", finding)
+        advice = (
+            "With a constant added, they depend on the outcome's units. For the change in the "
+            "outcome itself, fit it in levels."
+        )
+        return Notice(InferenceWarning, "percent of", finding, advice)
+    finding = f"These are percentages of the mean imputed {outcome}, as it stands in the formula."
+    if not re.search(r"(?<![a-z])(ln|log|arcsinh|asinh|ihs|sqrt)(?![a-z])", outcome.lower()):
+        return Notice(None, "percent of", finding)
+    advice = (
+        "If that is a transformed outcome, they are not changes in the original one. Fit it in "
+        "levels, or write np.log(...) in the formula."
+    )
+    return Notice(InferenceWarning, "percent of", finding, advice)
+
+
+def in_percent(context: Context, notices: list[Notice]) -> Context:
+    """The description of some effects, once they are in percent."""
+    found = logarithm(context.outcome)
+    note = "Tests and intervals follow from the effects in levels, so intervals are not symmetric."
+    return replace(
+        context,
+        title=f"{context.title}, in percent" + ("" if found else " of the imputed outcome"),
+        axis=f"Effect on {found[1] if found else context.outcome}, in percent",
+        facts={"Scale": "percent", **context.facts},
+        notes=(*context.notes, *(notice.finding for notice in notices), note),
+    )
