@@ -90,14 +90,19 @@ def _build(content: dict[str, Any], version: int) -> tuple[Fitted, UserColumns]:
 
     dropped = record(*(content["dropped"][key] for key in ("unit", "period", "reason")))
     log = rebuilt(Log, content["log"])._replace(left_out=(Partitions([dropped]),))
-    estimates, report = _estimates(content, panel, fit), rebuilt(Bootstrap, content["bootstrap"])
+    estimates, report = (
+        _estimates(content, panel, fit, version),
+        rebuilt(Bootstrap, content["bootstrap"]),
+    )
     fitted = Fitted(
         sample, panel, log, stage, fit, description, estimates, report, content["for_few"]
     )
     return fitted, UserColumns(None, content["characteristics"], content["treated_cells"])
 
 
-def _estimates(content: dict[str, Any], panel: Panel, fit: FirstStageFit) -> Estimates:
+def _estimates(
+    content: dict[str, Any], panel: Panel, fit: FirstStageFit, version: int
+) -> Estimates:
     kind = _RULES[content["rule"]]
     rule: Sandwich
     estimates = rebuilt(
@@ -105,7 +110,8 @@ def _estimates(content: dict[str, Any], panel: Panel, fit: FirstStageFit) -> Est
     )
     if kind is ThinRule:
         noise = rebuilt(WorkingModel, content["noise"])
-        rule = ThinRule(panel, fit, None, noise and noise.for_fit(fit, panel.design))
+        noise = noise and noise.for_fit(fit, panel.design)
+        rule = ThinRule(panel, fit, None, noise, as_saved=version < 5)
     else:
         rule = Format2Rule(content["borrowed"]) if kind is Format2Rule else kind()
     shape = len(panel.treated), panel.design.n_periods

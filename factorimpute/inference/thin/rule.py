@@ -124,8 +124,10 @@ class ThinRule(Sandwich):
         fit: FirstStageFit,
         analytic: Estimates | None = None,
         learned: "ThinRule | WorkingModel | None" = None,
+        as_saved: bool = False,
     ) -> None:
         """`learned` is a working model for the same units, or a rule that has one."""
+        self._as_saved = as_saved
         self._panel, self._fit, self._given, self._learned = panel, fit, analytic, learned
 
     @cached_property
@@ -162,7 +164,7 @@ class ThinRule(Sandwich):
             return self._learned.model if isinstance(self._learned, ThinRule) else self._learned
         paths = UnitPaths.of(self._fit, self._panel.design, self.controls.n_units)
         width = n_series(self._fit, self._panel.treated[0].mean) * self._panel.design.n_periods
-        return WorkingModel.of(self._panel, paths, width)
+        return WorkingModel.of(self._panel, paths, width, self._as_saved)
 
     @property
     def sees_noise(self) -> bool:

@@ -7,15 +7,16 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
-from scipy import stats
 from scipy.optimize import nnls
 
+from ...factors.fit import FirstStageFit
 from ...factors.masked.prediction import Predictor, Root
 from ...panel.blocks import Block
 from ...panel.core import Panel
 from ...panel.partitions import Partitions, total
 from ...panel.patterns import Patterns
 from ...tools.linalg import Array
+from .levels import FAR, PRIOR_DF, FarSizes, Levels, early_noise, learn_levels
 from .paths import (
     BySize,
     Centring,
@@ -111,52 +112,6 @@ def stationary_covariance(sums: Variogram) -> Array | None:
     return (covariance + 1e-6 * covariance[0, 0] * every[1]) * sums.observed.sum()
 
 
-#: A pooled estimate counts for this many degrees of freedom beside a row's own, or a few controls'.
-PRIOR_DF = 4
-#: The weight of a row's own noise in its variance. See "Thin samples" in docs/maths.md.
-OWN_NOISE = 0.75
-
-
-def early_noise(stationary: Root, regressors: Array, paths: Paths) -> tuple[Array, Array]:
-    """Each row's squared whitened path before treatment, q, and its number of dimensions, k.
-
-    A linear trend is taken out first, so that a pre-trend does not pass for noise.
-    """
-    patterns, outcome = Patterns.of(paths.early), paths.values[:, 0]
-    regressors = np.column_stack([regressors, np.arange(len(regressors))])
-    predictor = Predictor(patterns.masks, regressors, stationary)
-    squares = np.einsum("it,it->i", outcome, patterns.apply(predictor.weights, outcome))
-    return np.maximum(squares, 0), predictor.dimensions[patterns.codes]
-
-
-class Levels(NamedTuple):
-    """What gives each row its s²."""
-
-    #: The stationary covariance, to whiten paths with.
-    stationary: Root
-    regressors: Array
-    by_size: BySize
-    #: The median row's q for each dimension.
-    typical: float
-
-    def __call__(self, paths: Paths) -> Array:
-        """Each row's s²."""
-        return self.own_level(*early_noise(self.stationary, self.regressors, paths), paths.sizes)
-
-    def own_level(self, squares: Array, dimensions: Array, sizes: Array) -> Array:
-        """`own_variance`, with q scaled so that the median row's is about its k."""
-        return own_variance(self.by_size(sizes), squares / self.typical, dimensions)
-
-
-def own_variance(by_size: Array, squares: Array, dimensions: Array) -> Array:
-    """σ² = v (1/4 + 3/4 (4 + q/v) / (4 + k)). Each argument has an entry for each row.
-
-    v is the variance for the row's size, q its squared whitened path, and k that path's dimensions.
-    """
-    own = (PRIOR_DF + squares / by_size) / (PRIOR_DF + dimensions)
-    return by_size * (1 - OWN_NOISE + OWN_NOISE * own)
-
-
 @dataclass(frozen=True)
 class Noise:
     """The working model of one kind of row."""
@@ -173,7 +128,11 @@ class Noise:
 
 
 def learn_noise(
-    paths: Partitions[list[Paths]], n_groups: int, regressors: Array, sampling: Array | None = None
+    paths: Partitions[list[Paths]],
+    n_groups: int,
+    regressors: Array,
+    sampling: Array | None = None,
+    as_saved: bool = False,
 ) -> Noise | None:
     """None if no row has a residual. `sampling` is what a cluster's units add to its Ω."""
     centring = Centring.of(paths, n_groups)
@@ -183,7 +142,17 @@ def learn_noise(
         return None
     root = Root.of(stationary)
     with_noise = _mapped(paths, lambda p: (p, (*early_noise(root, regressors, p), p.sizes)))
-    levels = _levels(_summed(with_noise, lambda pair: [pair[1]]), root, regressors, sampling)
+    rows = _summed(with_noise, lambda pair: [pair[1]])
+    levels, least = learn_levels(rows, root, regressors, sampling)
+    sizes = np.concatenate([own for *_, own in rows])
+    if not as_saved and sizes.max() > FAR * sizes.min():
+
+        def whole(part: Paths) -> list[tuple]:
+            return [(*early_noise(root, regressors, part._replace(early=part.cells)), part.sizes)]
+
+        controls = np.concatenate(_summed(paths, lambda part: [part.sizes[_are_controls(part)]]))
+        far = FarSizes.of(partial(_summed, paths, whole), sizes, controls, least)
+        levels = levels._replace(far=far)
 
     def standardised(pair: tuple[Paths, tuple]) -> Paths:
         level = levels.own_level(*pair[1])
@@ -195,30 +164,17 @@ def learn_noise(
     return Noise(centring, levels, *pooled_covariance(paths, sums, n_groups, regressors))
 
 
+def _are_controls(paths: Paths) -> Array:
+    """The never-treated, and any others that inform the fit to the end."""
+    return paths.never_treated | paths.informs & paths.cells[:, -1]
+
+
 def _mapped(paths: Partitions[list[Any]], change: Callable[[Any], Any]) -> Partitions[Any]:
     return paths.map(lambda parts: [change(part) for part in parts])
 
 
 def _summed(paths: Partitions[list[Any]], kernel: Callable[[Any], Any]) -> Any:
     return paths.sum(lambda parts: total(map(kernel, parts)))
-
-
-def _levels(rows: list[tuple], root: Root, regressors: Array, sampling: Array | None) -> Levels:
-    """`rows` holds each block's q, k and sizes."""
-    stationary = root.lower @ root.lower.T
-    squares, dimensions, sizes = map(np.concatenate, zip(*rows, strict=True))
-    shown = (dimensions > 0) & (squares > 1e-12 * squares.max())
-    squares, dimensions, sizes = squares[shown], dimensions[shown].astype(int), sizes[shown]
-    least = 0.0
-    if sampling is not None and shown.any():
-        complete = np.ones((1, len(stationary)), dtype=bool)
-        weights = Predictor(complete, regressors, root).weights.dense
-        known = np.vdot(weights, sampling) / np.vdot(weights, stationary)
-        least = min(float(known / np.mean(squares / dimensions)), 1)
-    by_size = BySize.of(squares / dimensions, sizes, least)
-    medians = stats.chi2.median(np.arange(1, len(stationary) + 1))[dimensions - 1]
-    typical = float(np.median(squares / by_size(sizes) / medians)) if shown.any() else 1.0
-    return Levels(root, regressors, by_size, typical)
 
 
 def pooled_covariance(
@@ -297,14 +253,26 @@ class WorkingModel:
     df: float
     #: Whether any residual shows the errors' size. If not, white noise stands in for their shape.
     measured: bool
+    #: Flags the periods that repeat the one before, if there are any and the fit can exploit that.
+    repeats: Array | None = None
 
     @classmethod
-    def of(cls, panel: Panel, unit_paths: UnitPaths, width: int) -> Self:
-        """Learn it from the untreated cells. A path has `width` entries."""
+    def of(cls, panel: Panel, unit_paths: UnitPaths, width: int, as_saved: bool = False) -> Self:
+        """Learn it from the untreated cells. A path has `width` entries.
+
+        `as_saved` gives the model of files before format 5, without far sizes and repeats.
+        """
+        model = cls._learned(panel, unit_paths, width, as_saved)
+        if as_saved or unit_paths.fit.optimism == 1:  # Only ridge fits its weights on the periods.
+            return model
+        return replace(model, repeats=repeated_periods(panel, unit_paths.fit))
+
+    @classmethod
+    def _learned(cls, panel: Panel, unit_paths: UnitPaths, width: int, as_saved: bool) -> Self:
         n_regions = 1 if panel.names.regions is None else len(panel.names.regions)
         if panel.design.changing_weights:
             unit_paths = replace(unit_paths, by_cell=noise_by_cell(panel, unit_paths, n_regions))
-        learn = partial(learn_noise, regressors=unit_paths.regressors)
+        learn = partial(learn_noise, regressors=unit_paths.regressors, as_saved=as_saved)
         if panel.names.cluster is None:
             units = learn(panel.partitions.map(lambda bs: [*map(unit_paths, bs)]), n_regions)
             if units is None:
@@ -360,11 +328,52 @@ class WorkingModel:
 
     def for_cell_sizes(self, block: Block, weights: Array) -> Array:
         """From units × columns × path weights on the errors to those on the standardised ones."""
+        if self.repeats is not None:
+            weights = on_originals(weights, self.repeats, block.seen_cells)
         if (scales := self.unit_paths.scales(block)) is None:
             return weights
         by_series = weights.reshape(len(block), -1, scales.shape[1])
         sized = on_standardised(by_series, block.seen_cells, self.unit_paths.regressors, scales)
         return sized.reshape(weights.shape)
+
+
+#: A period is a repeat if the step to it has under this share of a typical step's variance.
+_REPEATED = 1e-3
+#: Among fewer units than this, so small a step can be chance.
+_FEWEST_STEPS = 4
+
+
+def repeated_periods(panel: Panel, fit: FirstStageFit) -> Array | None:
+    """Flag the periods in which no untreated unit's residual moves from the period before."""
+
+    def sums(block: Block) -> Array:
+        untreated = panel.design.untreated(block)
+        both = untreated[:, 1:] & untreated[:, :-1]
+        steps = np.diff(block.outcome - fit.offset(fit.params, block), axis=1)
+        return np.array([both.sum(axis=0), np.sum(steps**2, axis=0, where=both)])
+
+    counts, squares = panel.sum(sums)
+    variances = squares / np.maximum(counts, 1)
+    moving = variances[variances > _REPEATED**2 * variances.max()]
+    if not len(moving):
+        return None
+    repeats = (counts >= _FEWEST_STEPS) & (variances < _REPEATED * np.median(moving))
+    return np.append(False, repeats) if repeats.any() else None
+
+
+def on_originals(weights: Array, repeats: Array, seen: Array) -> Array:
+    """Move units × columns × periods weights from each repeat to the first seen cell of its run.
+
+    Ridge can put huge opposite weights on two periods that are always equal, at no cost. A
+    covariance that did not know them to be equal would count those as noise.
+    """
+    weights, latest = weights.copy(), np.full(len(weights), -1)
+    for t in reversed(range(len(repeats))):
+        units = np.flatnonzero(seen[:, t] & (latest >= 0))
+        weights[units, :, t] += weights[units, :, latest[units]]
+        weights[units, :, latest[units]] = 0
+        latest = np.where(seen[:, t], t, latest) if repeats[t] else np.full(len(weights), -1)
+    return weights
 
 
 def noise_by_cell(panel: Panel, unit_paths: UnitPaths, n_regions: int) -> BySize:

@@ -1,0 +1,152 @@
+"""How noisy each unit or cluster is, from its size and its own path before treatment."""
+
+from collections.abc import Callable
+from typing import NamedTuple, Self
+
+import numpy as np
+from scipy import stats
+from scipy.special import expit, softmax
+
+from ...factors.masked.prediction import Predictor, Root
+from ...panel.patterns import Patterns
+from ...tools.linalg import Array
+from .paths import BySize, Paths
+
+#: A pooled estimate counts for this many degrees of freedom beside a row's own, or a few controls'.
+PRIOR_DF = 4
+#: The weight of a row's own noise in its variance. See "Thin samples" in docs/maths.md.
+OWN_NOISE = 0.75
+
+
+def early_noise(stationary: Root, regressors: Array, paths: Paths) -> tuple[Array, Array]:
+    """Each row's squared whitened path before treatment, q, and its number of dimensions, k.
+
+    A linear trend is taken out first, so that a pre-trend does not pass for noise.
+    """
+    patterns, outcome = Patterns.of(paths.early), paths.values[:, 0]
+    regressors = np.column_stack([regressors, np.arange(len(regressors))])
+    predictor = Predictor(patterns.masks, regressors, stationary)
+    squares = np.einsum("it,it->i", outcome, patterns.apply(predictor.weights, outcome))
+    return np.maximum(squares, 0), predictor.dimensions[patterns.codes]
+
+
+#: A size is far if it is outside the controls' sizes, and this many times from their median.
+FAR = 4
+#: A grid for the share of the variance that falls with size, which is fine near both ends.
+_SHARES = expit(np.linspace(-12, 12, 97))
+
+
+class FarSizes(NamedTuple):
+    """For rows whose sizes are far from the controls', where v = A + B / size is a guess.
+
+    The controls can hardly tell A = 0 from a small A, though that sets a very large row's variance,
+    and the same holds for B and a very small one. So v is learned from the row's own path too.
+    """
+
+    lowest: float
+    highest: float
+    median: float
+    #: A grid for B's share of v at the median size, and its log likelihood among the near rows.
+    shares: Array
+    likelihood: Array
+
+    @classmethod
+    def of(
+        cls, rows: Callable[[], list[tuple]], sizes: Array, controls: Array, least: float
+    ) -> Self | None:
+        """None if none of the `sizes` is far from the `controls`. `least` is as in `BySize.of`.
+
+        `rows` gives each block's q, k and sizes over all untreated cells. The near rows' q/k are
+        taken as v times chi-squareds over their degrees of freedom. Those match the spread of q/kv,
+        which is wider than k implies if rows differ in their noise.
+        """
+        if 2 * len(controls) <= len(sizes):  # The many other rows show v at their own sizes.
+            return None
+        median, shares = float(np.median(controls)), least + (1 - least) * _SHARES
+        lowest, highest = min(controls.min(), median / FAR), max(controls.max(), median * FAR)
+        if lowest <= sizes.min() and sizes.max() <= highest:
+            return None
+        squares, dimensions, sizes = _shown(rows())
+        if not (near := (sizes >= lowest) & (sizes <= highest)).any():
+            return None
+        fits, spreads, mean_squares = [], [], (squares / dimensions)[near]
+        for share in shares:
+            variance = BySize(share, 1 / median)(sizes[near])
+            ratios = mean_squares / variance
+            fits.append(-np.log(variance).sum() - len(ratios) * np.log(ratios.mean()))
+            spreads.append(ratios.var() / ratios.mean() ** 2)
+        df = 2 / max(min(spreads), 2 / dimensions[near].mean())
+        return cls(float(lowest), float(highest), median, shares, df / 2 * np.array(fits))
+
+    def level(self, at_median: float, squares: Array, dimensions: Array, sizes: Array) -> Array:
+        """The posterior mean of each row's `own_variance`, under a prior that is flat in log v.
+
+        q/v is taken as k times an F(k, 4), which is what the 4 in `own_variance` stands for.
+        """
+        by_size = at_median * BySize(self.shares[:, None], 1 / self.median)(sizes)  # type: ignore[arg-type]
+        prior = np.log(np.abs(np.gradient(np.log(by_size), axis=0)) + np.finfo(float).tiny)
+        own = dimensions * np.log(by_size) + (dimensions + PRIOR_DF) * np.log(
+            PRIOR_DF + squares / by_size
+        )
+        posterior = softmax(prior + self.likelihood[:, None] - own / 2, axis=0)
+        return (posterior * own_variance(by_size, squares, dimensions)).sum(axis=0)
+
+
+class Levels(NamedTuple):
+    """What gives each row its s²."""
+
+    #: The stationary covariance, to whiten paths with.
+    stationary: Root
+    regressors: Array
+    by_size: BySize
+    #: The median row's q for each dimension.
+    typical: float
+    far: FarSizes | None = None
+
+    def __call__(self, paths: Paths) -> Array:
+        """Each row's s²."""
+        return self.own_level(*early_noise(self.stationary, self.regressors, paths), paths.sizes)
+
+    def own_level(self, squares: Array, dimensions: Array, sizes: Array) -> Array:
+        """`own_variance`, with q scaled so that the median row's is about its k."""
+        squares = squares / self.typical
+        level = own_variance(self.by_size(sizes), squares, dimensions)
+        if (far := self.far) is not None:
+            at = (sizes < far.lowest) | (sizes > far.highest)
+            level[at] = far.level(
+                float(self.by_size(far.median)), squares[at], dimensions[at], sizes[at]
+            )
+        return level
+
+
+def own_variance(by_size: Array, squares: Array, dimensions: Array) -> Array:
+    """σ² = v (1/4 + 3/4 (4 + q/v) / (4 + k)). Each argument has an entry for each row.
+
+    v is the variance for the row's size, q its squared whitened path, and k that path's dimensions.
+    """
+    own = (PRIOR_DF + squares / by_size) / (PRIOR_DF + dimensions)
+    return by_size * (1 - OWN_NOISE + OWN_NOISE * own)
+
+
+def _shown(rows: list[tuple]) -> tuple[Array, Array, Array]:
+    """q, k and the sizes of the rows that show any noise, from those of each block."""
+    squares, dimensions, sizes = map(np.concatenate, zip(*rows, strict=True))
+    shown = (dimensions > 0) & (squares > 1e-12 * squares.max())
+    return squares[shown], dimensions[shown].astype(int), sizes[shown]
+
+
+def learn_levels(
+    rows: list[tuple], root: Root, regressors: Array, sampling: Array | None
+) -> tuple[Levels, float]:
+    """The levels, and the `least` of `BySize.of`. `rows` holds each block's q, k and sizes."""
+    stationary, (squares, dimensions, sizes) = root.lower @ root.lower.T, _shown(rows)
+    least = 0.0
+    if sampling is not None and len(sizes):
+        complete = np.ones((1, len(stationary)), dtype=bool)
+        weights = Predictor(complete, regressors, root).weights.dense
+        known = np.vdot(weights, sampling) / np.vdot(weights, stationary)
+        least = min(float(known / np.mean(squares / dimensions)), 1)
+    by_size = BySize.of(squares / dimensions, sizes, least)
+    medians = stats.chi2.median(np.arange(1, len(stationary) + 1))[dimensions - 1]
+    typical = float(np.median(squares / by_size(sizes) / medians)) if len(sizes) else 1.0
+    return Levels(root, regressors, by_size, typical), least

@@ -1,0 +1,75 @@
+"""The working model beside a unit of a very different size, and periods that repeat."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from factorimpute import fimp
+
+from ..helpers import quiet, reopened
+
+
+def lone_unit(rng, size, sampling):
+    """A `sampling` share of the variance at size 1 falls with size."""
+    unit, time = np.divmod(np.arange(400), 10)
+    sizes = np.append(size, np.exp(0.5 * rng.normal(size=39)))[unit]
+    y = rng.normal(size=400) * np.sqrt(1 - sampling + sampling / sizes)
+    return pd.DataFrame(
+        {"id": unit, "time": time, "y": y, "w": sizes, "treat": (unit == 0) & (time >= 6)}
+    )
+
+
+@pytest.mark.parametrize("size", [30, 1 / 30])
+@pytest.mark.parametrize("sampling", [0, 0.5, 1])
+def test_a_unit_far_from_the_controls_in_size_has_about_its_true_error(size, sampling):
+    rng, ratios = np.random.default_rng(0), []
+    for _ in range(25):
+        data = lone_unit(rng, size, sampling)
+        with quiet():
+            fit = fimp("y ~ treat", data, method="twfe", weights="w")
+        sizes = data["w"].to_numpy()[::10]
+        weights = np.append(1, sizes[1:] / sizes[1:].sum())
+        variance = weights**2 @ (1 - sampling + sampling / sizes) * (1 / 6 + 1 / 4)
+        ratios.append(fit.att_se / np.sqrt(variance))
+    assert 0.85 < np.mean(ratios) < 1.5
+    assert reopened(fit).att_se == pytest.approx(fit.att_se)
+
+
+def carried_forward(y):
+    y[:, 5] = y[:, 4]
+
+
+def nearly_carried_forward(y):
+    y[:, 5] = y[:, 4] + 0.01 * y[:, 5]
+
+
+def zero_at_first(y):
+    y[:, :3] = 0
+
+
+@pytest.mark.parametrize("change", [carried_forward, nearly_carried_forward, zero_at_first])
+@pytest.mark.parametrize(
+    ("n_units", "options"),
+    [
+        (50, {}),
+        (14, {}),
+        (50, {"cluster": "pair"}),
+        (30, {"weights": "w"}),
+        (30, {"missing": "keep"}),
+    ],
+)
+def test_a_repeated_period_leaves_ridges_error_near_twfes(change, n_units, options):
+    """With white noise, both have about the same variance."""
+    rng, ratios = np.random.default_rng(0), []
+    unit, time = np.divmod(np.arange(n_units * 10), 10)
+    for _ in range(5):
+        change(y := rng.normal(size=(n_units, 10)))
+        columns = {"y": y.ravel(), "treat": (unit < 4) & (time >= 6), "pair": unit // 2}
+        data = pd.DataFrame({"id": unit, "time": time, "w": rng.uniform(1, 2, y.size), **columns})
+        if "missing" in options:
+            data = data[rng.random(len(data)) > 0.05]
+        with quiet():
+            ridge, twfe = (fimp("y ~ treat", data, method=m, **options) for m in ("ridge", "twfe"))
+        ratios.append(ridge.att_se / twfe.att_se)
+    assert 0.7 < np.median(ratios) < 1.7
+    assert reopened(ridge).att_se == pytest.approx(ridge.att_se)
