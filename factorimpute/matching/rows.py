@@ -50,8 +50,8 @@ def match_rows(
         long = read_long(formula, table, keys, others, table.outside_names, individuals=True)
     except (KeyError, InputError) as error:
         raise Unavailable(f"The frame has changed since the fit: {error}") from error
-    asked = RowSettings(formula, long.calendar, long.levels, names.weights, individuals.traits)
-    return long.rows.map(lambda rows: matched(rows.frame, People(asked, rows)))
+    settings = RowSettings(formula, long.calendar, long.levels, names.weights, individuals.traits)
+    return long.rows.map(lambda rows: matched(rows.frame, People(settings, rows)))
 
 
 def _positions(keys: Keys, units: Any, periods: pd.Index) -> tuple[Array, Array]:

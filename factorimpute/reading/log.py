@@ -55,7 +55,7 @@ class Log(NamedTuple):
 
 
 def period_and_row_records(
-    long: Long, census: UnitCounts, chosen: selection.UnitChoice, missing: str
+    long: Long, counts: UnitCounts, chosen: selection.UnitChoice, missing: str
 ) -> tuple[pd.DataFrame | None, list[Notice]]:
     """Report the periods and the stray rows that are left out."""
     labels = long.calendar.labels
@@ -72,14 +72,14 @@ def period_and_row_records(
             )
     late = labels[long.usable[chosen.n_periods :]]
     entries += [(period, "the control cohort is treated or anticipating") for period in late]
-    if census.unlabelled_rows and missing == "raise":
+    if counts.unlabelled_rows and missing == "raise":
         raise InputError(
-            f"The data have {count(census.unlabelled_rows, 'row')} without {long.unit!r} or "
+            f"The data have {count(counts.unlabelled_rows, 'row')} without {long.unit!r} or "
             f"{labels.name!r}. Fill them in, or pass missing='drop' to leave those rows out."
         )
     for n_rows, what in (
-        (census.empty_rows, "with every cell empty"),
-        (census.unlabelled_rows, f"without {long.unit!r} or {labels.name!r}"),
+        (counts.empty_rows, "with every cell empty"),
+        (counts.unlabelled_rows, f"without {long.unit!r} or {labels.name!r}"),
     ):
         if n_rows:
             entries.append((None, f"{count(n_rows, 'row')} {what}"))
@@ -90,51 +90,51 @@ def period_and_row_records(
     return records, [Notice(DroppedDataWarning, "rows left out", message) for message in messages]
 
 
-def cautions(formula: Formula, long: Long, census: UnitCounts, request: Options) -> list[Notice]:
+def cautions(formula: Formula, long: Long, counts: UnitCounts, options: Options) -> list[Notice]:
     """Warnings about timing that the data leave open, and about terms that treatment moves."""
-    timing = [Notice(InputWarning, *parts) for parts in _timing_messages(census, request)]
-    terms = _endogenous_terms(formula, long, census)
+    timing = [Notice(InputWarning, *parts) for parts in _timing_messages(counts, options)]
+    terms = _endogenous_terms(formula, long, counts)
     return timing + [Notice(IdentificationWarning, *parts) for parts in terms]
 
 
-def _timing_messages(census: UnitCounts, request: Options) -> Iterator[tuple[str, ...]]:
-    if census.anticipating:
+def _timing_messages(counts: UnitCounts, options: Options) -> Iterator[tuple[str, ...]]:
+    if counts.anticipating:
         yield (
             "controls anticipate",
-            f"{count(census.anticipating, 'control unit')} adopt just after the last period, so "
+            f"{count(counts.anticipating, 'control unit')} adopt just after the last period, so "
             "with anticipation they respond within the sample.",
             "Leave out those units or periods.",
         )
-    if census.exposed:
-        reach = "anticipation" if request.carryover is None else "carryover or anticipation"
+    if counts.exposed:
+        reach = "anticipation" if options.carryover is None else "carryover or anticipation"
         yield (
             "exposed cells",
-            f"{count(census.exposed, 'cell')} count as neither treated nor untreated, since they "
+            f"{count(counts.exposed, 'cell')} count as neither treated nor untreated, since they "
             f"are within the {reach} of treatment in a period that is left out.",
         )
-    if census.hidden and census.reversing:
+    if counts.hidden and counts.reversing:
         yield (
             "hidden dates",
-            f"Missing rows hide when a spell starts or ends in {count(census.hidden, 'unit')}, so "
+            f"Missing rows hide when a spell starts or ends in {count(counts.hidden, 'unit')}, so "
             "event time and the time since an exit count from the first period that shows it.",
         )
-    elif census.hidden:
+    elif counts.hidden:
         yield (
             "hidden dates",
-            f"Missing rows hide the adoption date of {count(census.hidden, 'unit')}, so event time "
+            f"Missing rows hide the adoption date of {count(counts.hidden, 'unit')}, so event time "
             "counts from the first period in which each is seen treated.",
             "If you know the dates, give them to cohort().",
         )
-    if census.joined and census.reversing:
+    if counts.joined and counts.reversing:
         yield (
             "joined spells",
-            f"A gap lies between two treated periods of {count(census.joined, 'unit')}. Each is "
+            f"A gap lies between two treated periods of {count(counts.joined, 'unit')}. Each is "
             "taken as one spell, so event time runs on through the gap.",
         )
 
 
 def _endogenous_terms(
-    formula: Formula, long: Long, census: UnitCounts
+    formula: Formula, long: Long, counts: UnitCounts
 ) -> Iterator[tuple[str, ...]]:
     if own := [v.name for v in variables_of(formula.baseline) if v.code == formula.outcome.code]:
         yield (
@@ -144,14 +144,14 @@ def _endogenous_terms(
         )
     outcome = long.sources[formula.outcome]
     made_of = {v.name for v in variables_of(formula.covariates) if outcome <= long.sources[v]}
-    if lagged := sorted(made_of | census.lagged_outcomes):
+    if lagged := sorted(made_of | counts.lagged_outcomes):
         yield (
             "outcome as covariate",
             f"The covariate {quoted(lagged)} is made from the outcome, so it carries treated "
             "outcomes into the imputed ones, and the effects are biased.",
             "Leave it out.",
         )
-    for variable, past in census.baseline.items():
+    for variable, past in counts.baseline.items():
         if past.doubtful:
             yield (
                 "late baseline",
@@ -161,11 +161,11 @@ def _endogenous_terms(
             )
 
 
-def notes(census: UnitCounts, request: Options, periods: pd.Index) -> tuple[str, ...]:
+def notes(counts: UnitCounts, options: Options, periods: pd.Index) -> tuple[str, ...]:
     """Remarks for the summary that need no warning."""
     notes = []
     varying = {
-        v.name: past for v, past in census.baseline.items() if past.varying and v.period is None
+        v.name: past for v, past in counts.baseline.items() if past.varying and v.period is None
     }
     if varying:
         names = listing(sorted(varying), most=10)
@@ -176,15 +176,15 @@ def notes(census: UnitCounts, request: Options, periods: pd.Index) -> tuple[str,
             else f"the first period's value ({text(periods[0])})"
         )
         notes.append(f"Varying over time, so entered at {when}: {names}.")
-    if census.reweighted and not request.individuals:
+    if counts.reweighted and not options.individuals:
         notes.append("The weights change over time, and each treated cell counts by its own.")
-    if census.reversing:
+    if counts.reversing:
         notes.append(
-            f"Treatment switches off in {count(census.reversing, 'unit')}, and is taken to have no "
-            f"effect more than {count(request.carryover or 0, 'period')} later. Event time counts "
+            f"Treatment switches off in {count(counts.reversing, 'unit')}, and is taken to have no "
+            f"effect more than {count(options.carryover or 0, 'period')} later. Event time counts "
             "from the start of each spell, or from the first period for one already under way."
         )
-    if request.control == "last":
+    if options.control == "last":
         notes.append(
             f"The last cohort serves as controls, so the sample ends in {text(periods[-1])}."
         )

@@ -32,14 +32,14 @@ class Options:
     other_method: str = ""
 
 
-def check_options(formula: Formula, request: Options) -> None:
+def check_options(formula: Formula, options: Options) -> None:
     """Refuse options that contradict each other."""
-    if request.carryover is not None and (formula.dated or request.control == "last"):
+    if options.carryover is not None and (formula.dated or options.control == "last"):
         raise InputError(
             "carryover= is for a 0/1 status that switches off, so it goes with neither cohort() "
             "nor control='last'."
         )
-    if request.absorb is not None and not request.twoway:
+    if options.absorb is not None and not options.twoway:
         raise InputError("absorb= refines the period effects, so leave out effects='none'.")
 
 
@@ -61,48 +61,48 @@ def check_roles(formula: Formula, keys: tuple[Any, Any]) -> None:
             )
 
 
-def reversal_advice(request: Options) -> str:
+def reversal_advice(options: Options) -> str:
     """How this call could take a treatment that switches off."""
-    control = " and control='notyet'" * (request.control == "last")
-    return f"Pass carryover=k{control}{request.other_method}"
+    control = " and control='notyet'" * (options.control == "last")
+    return f"Pass carryover=k{control}{options.other_method}"
 
 
 def check_groups(
     chosen: selection.UnitChoice,
-    census: UnitCounts,
+    counts: UnitCounts,
     cohorts: list[int],
-    request: Options,
+    options: Options,
     reasons: dict[str, tuple[int, list[Any]]],
     formula: Formula,
     periods: Any,
 ) -> None:
     """Refuse a sample that, after dropping, lacks treated or control units."""
-    complete, name = chosen.cohorts(census), formula.treatment.name
+    complete, name = chosen.cohorts(counts), formula.treatment.name
     after = f" after dropping ({selection.describe(reasons)})" if reasons else ""
-    after += f".{selection.sparse(census, periods)}"
+    after += f".{selection.sparse(counts, periods)}"
     if not complete:
-        stray = census.unlabelled_rows
+        stray = counts.unlabelled_rows
         hint = f" Also, {count(stray, 'row')} have no unit or period." if stray else ""
-        if request.missing == "keep":
+        if options.missing == "keep":
             raise InputError(
                 f"No unit is left{after}{hint} Leave out the variables that they lack."
             )
         raise InputError(
             f"No complete unit is left{after}{hint} Every unit needs a value in every period: "
-            f"pass missing='keep'{request.other_method}, keep fewer periods or variables, or read "
+            f"pass missing='keep'{options.other_method}, keep fewer periods or variables, or read "
             "a baseline variable with at(x, period)."
         )
     if not cohorts:
         raise InputError(
             f"There are no treated units{after} Check {name!r}: some units must be first treated "
-            f"within the sample, after at least {count(1 + request.anticipation, 'period')}."
+            f"within the sample, after at least {count(1 + options.anticipation, 'period')}."
         )
-    if request.control != "notyet" and not any(
+    if options.control != "notyet" and not any(
         cohort >= chosen.first_control for cohort in complete
     ):
-        usable = len(cohorts) > 1 and cohorts[0] < cohorts[-1] - request.anticipation
-        not_yet = f"control='notyet'{request.other_method} to use every untreated period"
-        if request.carryover is not None and (usable or census.reversing):
+        usable = len(cohorts) > 1 and cohorts[0] < cohorts[-1] - options.anticipation
+        not_yet = f"control='notyet'{options.other_method} to use every untreated period"
+        if options.carryover is not None and (usable or counts.reversing):
             way_out = f"Pass {not_yet}."
         elif usable:
             way_out = f"Pass {not_yet}, or control='last' for the last cohort's alone."

@@ -37,22 +37,22 @@ from .units.wide import UnitCounts, widen, without_late_baselines
 
 
 def read_panel(
-    formula: Formula, table: Table, request: Options, observed: Any, namespace: Mapping[str, Any]
+    formula: Formula, table: Table, options: Options, observed: Any, namespace: Mapping[str, Any]
 ) -> tuple[Panel, Log, Callable[[Panel, Log], tuple[Panel, Log]] | None]:
     """Check the data and cut them into blocks, whatever the first stage will be.
 
     `observed` holds the observed factors. For individuals, the last result adjusts the cells for
     their covariates, which must wait until the cells are settled.
     """
-    keys = table.keys(request.unit, request.time)
+    keys = table.keys(options.unit, options.time)
     check_roles(formula, keys)
-    check_options(formula, request)
+    check_options(formula, options)
     observed_factors.require_not_by_row(observed, table.index)
-    absorbed = absorbed_columns(request.absorb, table, keys[1])
-    options = {"cluster": request.cluster, "weights": request.weights}
-    others = [table.require(option, name) for option, name in options.items() if name is not None]
+    absorbed = absorbed_columns(options.absorb, table, keys[1])
+    named = {"cluster": options.cluster, "weights": options.weights}
+    others = [table.require(option, name) for option, name in named.items() if name is not None]
     # Under missing="keep" a period without any status costs no unit, so it need not go first.
-    needs_status = not (formula.dated or request.missing == "keep")
+    needs_status = not (formula.dated or options.missing == "keep")
     long = read_long(
         formula,
         table,
@@ -60,29 +60,29 @@ def read_panel(
         others + absorbed,
         namespace,
         needs_status=needs_status,
-        individuals=request.individuals,
+        individuals=options.individuals,
     )
-    if not request.twoway:
+    if not options.twoway:
         require_reference(formula, long.levels)
     width = regressors.width(formula.covariates + formula.baseline, long.levels)
-    n_periods = 1 if request.individuals else len(long.usable)
+    n_periods = 1 if options.individuals else len(long.usable)
     limits.check_width(n_periods, width, advice=absorb_advice(formula, keys[1]))
-    build = partial(_build, formula, table, request, observed, absorbed)
-    if not request.individuals:
-        return *build(formula, long, request.weights), None
-    traits = tuple(name for name in (request.cluster, *absorbed) if name not in (None, keys[0]))
-    questionnaire = RowSettings(formula, long.calendar, long.levels, request.weights, traits)
-    cells = collapse(questionnaire, long)
-    if request.missing == "raise":
+    build = partial(_build, formula, table, options, observed, absorbed)
+    if not options.individuals:
+        return *build(formula, long, options.weights), None
+    traits = tuple(name for name in (options.cluster, *absorbed) if name not in (None, keys[0]))
+    settings = RowSettings(formula, long.calendar, long.levels, options.weights, traits)
+    cells = collapse(settings, long)
+    if options.missing == "raise":
         require_complete(cells)
     panel, log = build(cells.formula, cells.long, cells.weights)
-    return panel, log, partial(finish, cells, questionnaire, long)
+    return panel, log, partial(finish, cells, settings, long)
 
 
 def _build(
     given: Formula,
     table: Table,
-    request: Options,
+    options: Options,
     observed: Any,
     absorbed: list[Any],
     formula: Formula,
@@ -97,67 +97,67 @@ def _build(
     if regions is not None:
         limits.check_width(len(calendar), len(regions.labels), f"levels of {regions.labels.name!r}")
 
-    recipe = WideSettings(
+    settings = WideSettings(
         formula=formula,
         calendar=long.calendar,
         kept=long.usable,
         levels=long.levels,
         read_at={v: _baseline_period(v, long) for v in variables_of(formula.baseline)},
-        cluster=request.cluster,
+        cluster=options.cluster,
         weights=weights,
-        collapsed=request.individuals,
-        anticipation=request.anticipation,
-        keep=request.missing == "keep",
-        carryover=request.carryover,
-        reversal_advice=reversal_advice(request),
+        collapsed=options.individuals,
+        anticipation=options.anticipation,
+        keep=options.missing == "keep",
+        carryover=options.carryover,
+        reversal_advice=reversal_advice(options),
         regions=regions,
     )
     rows = long.rows.with_whole_units()
-    wide, census = _counted(rows.map(partial(widen, recipe)))
-    if census.reweighted:
-        recipe = replace(recipe, changing_weights=True)
-        wide, census = _counted(rows.map(partial(widen, recipe)))
-    if census.undated and not any(g == fault == len(calendar) for g, fault in census.units):
+    wide, counts = _counted(rows.map(partial(widen, settings)))
+    if counts.reweighted:
+        settings = replace(settings, changing_weights=True)
+        wide, counts = _counted(rows.map(partial(widen, settings)))
+    if counts.undated and not any(g == fault == len(calendar) for g, fault in counts.units):
         # With no other control in sight, the null of a term such as I(event_time >= 0) means never.
-        recipe = replace(recipe, null_means_never=True)
-        wide, census = _counted(rows.map(partial(widen, recipe)))
-    if delayed := [variable for variable, past in census.baseline.items() if past.dropped]:
-        wide, census = _counted(wide.map(partial(without_late_baselines, delayed)))
-    ((covariates, baseline),) = census.names
-    limits.check_width(len(calendar), len(covariates) * (not request.individuals) + len(baseline))
-    if not census.switches and any(cohort < len(calendar) for cohort, _ in census.units):
-        raise timing.flag_error(formula.text, formula.treatment.name, table.names, census.blanks)
+        settings = replace(settings, null_means_never=True)
+        wide, counts = _counted(rows.map(partial(widen, settings)))
+    if delayed := [variable for variable, past in counts.baseline.items() if past.dropped]:
+        wide, counts = _counted(wide.map(partial(without_late_baselines, delayed)))
+    ((covariates, baseline),) = counts.names
+    limits.check_width(len(calendar), len(covariates) * (not options.individuals) + len(baseline))
+    if not counts.switches and any(cohort < len(calendar) for cohort, _ in counts.units):
+        raise timing.flag_error(formula.text, formula.treatment.name, table.names, counts.blanks)
 
-    chosen = selection.choose(census, len(calendar), request.control, request.anticipation)
+    chosen = selection.choose(counts, len(calendar), options.control, options.anticipation)
     cohorts = [
-        g for g in sorted(chosen.cohorts(census)) if chosen.first_cohort <= g < chosen.n_periods
+        g for g in sorted(chosen.cohorts(counts)) if chosen.first_cohort <= g < chosen.n_periods
     ]
-    reversals = bool(census.reversing)
+    reversals = bool(counts.reversing)
     limits.check_cells(len(cohorts), chosen.n_periods)
     if reversals:
         limits.check_spells(len(wide.sum(chosen.spell_starts)), chosen.n_periods, "start")
 
     left_out = wide.map(partial(selection.UnitChoice.dropped, chosen, calendar.labels)).keep()
     reasons = left_out.sum(selection.tally)
-    other_records, notices = period_and_row_records(long, census, chosen, request.missing)
+    other_records, notices = period_and_row_records(long, counts, chosen, options.missing)
     notices += selection.unit_notices(
-        reasons, request.missing, census, calendar.labels, request.other_method
+        reasons, options.missing, counts, calendar.labels, options.other_method
     )
-    check_groups(chosen, census, cohorts, request, reasons, formula, calendar.labels)
+    check_groups(chosen, counts, cohorts, options, reasons, formula, calendar.labels)
 
     calendar = calendar.select(np.arange(chosen.n_periods))
-    factors, factor_names = observed_factors.known_factors(observed, request.twoway, calendar)
+    factors, factor_names = observed_factors.known_factors(observed, options.twoway, calendar)
     panel = Panel(
         partitions=wide.map(partial(chosen.blocks, reversals)).keep(),
         design=Design(
             factors,
-            request.twoway,
+            options.twoway,
             tuple(cohorts),
-            request.anticipation,
-            notyet=request.control == "notyet" or None,
-            min_pre=request.min_pre,
-            carryover=request.carryover or 0,
-            changing_weights=recipe.changing_weights,
+            options.anticipation,
+            notyet=options.control == "notyet" or None,
+            min_pre=options.min_pre,
+            carryover=options.carryover or 0,
+            changing_weights=settings.changing_weights,
         ),
         names=Names(
             formula=formula.text,
@@ -167,32 +167,32 @@ def _build(
             covariates=covariates,
             baseline=baseline,
             observed_factors=factor_names,
-            cluster=request.cluster,
-            weights=request.weights,
+            cluster=options.cluster,
+            weights=options.weights,
             regions=regions and regions.labels,
-            individuals=request.individuals,
+            individuals=options.individuals,
         ),
     )
     notices += [
         *long.notices,
         *calendar.notices,
         *calendar.spacing_notices(),
-        *cautions(given, long, census, request),
+        *cautions(given, long, counts, options),
     ]
     n_dropped = sum(n_units for n_units, _ in reasons.values())
     remarks, gaps = (
-        notes(census, request, calendar.labels),
-        wide.sum(chosen.gaps) if recipe.keep else {},
+        notes(counts, options, calendar.labels),
+        wide.sum(chosen.gaps) if settings.keep else {},
     )
-    latest = int(np.searchsorted(long.usable, max(recipe.read_at.values(), default=0)))
+    latest = int(np.searchsorted(long.usable, max(settings.read_at.values(), default=0)))
     records: tuple[Partitions[Any], ...] = Partitions([other_records]), left_out
-    return panel, Log(records, n_dropped, remarks, tuple(notices), None, request, gaps, latest)
+    return panel, Log(records, n_dropped, remarks, tuple(notices), None, options, gaps, latest)
 
 
 def _counted(wide: Partitions[Any]) -> tuple[Partitions[Any], UnitCounts]:
-    """The units, held for the passes to come, and their census."""
+    """The units, held for the passes to come, and their counts."""
     wide = wide.keep()
-    return wide, wide.sum(lambda part: part and part.census)
+    return wide, wide.sum(lambda part: part and part.counts)
 
 
 def _baseline_period(variable: Variable, long: Long) -> int:

@@ -54,9 +54,9 @@ class Collapsed(NamedTuple):
     averaged: set[str]
 
 
-def collapse(questionnaire: RowSettings, long: Long) -> Collapsed:
+def collapse(settings: RowSettings, long: Long) -> Collapsed:
     """One pass over the rows."""
-    batches, dropped, n_read, averaged = long.rows.sum(partial(_batch, questionnaire, long.unit))
+    batches, dropped, n_read, averaged = long.rows.sum(partial(_batch, settings, long.unit))
     if not batches:
         raise InputError(f"The unit column {long.unit!r} is empty in every row with a period.")
     entries = pd.concat([batch.entries for batch in batches], ignore_index=True)
@@ -73,9 +73,7 @@ def collapse(questionnaire: RowSettings, long: Long) -> Collapsed:
         )
     table = _Table(entries, cell, units[unit], long.calendar.labels[period])
     if (negative := np.bincount(cell, entries["negative"]) > 0).any():
-        raise negative_weights(
-            questionnaire.weights, table.units[negative], table.periods[negative]
-        )
+        raise negative_weights(settings.weights, table.units[negative], table.periods[negative])
 
     outcome = table.pooled([batch.outcome for batch in batches])
     covariates, baseline = (
@@ -83,9 +81,7 @@ def collapse(questionnaire: RowSettings, long: Long) -> Collapsed:
         for parts in ([b.covariates for b in batches], [b.baseline for b in batches])
     )
     averaged |= {v.name for v in baseline if table.differs([b.baseline[v] for b in batches])}
-    columns = {
-        name: table.label(name, batches, questionnaire.formula) for name in batches[0].labels
-    }
+    columns = {name: table.label(name, batches, settings.formula) for name in batches[0].labels}
     weightless = np.bincount(cell, entries["n_rows"] - entries["zero"]) == 0
     usable = (table.n_rows > 0) | (weightless & np.isfinite(outcome.values))
     frame = pd.DataFrame(
@@ -98,17 +94,17 @@ def collapse(questionnaire: RowSettings, long: Long) -> Collapsed:
         keys=Keys(frame[long.unit], frame[long.calendar.name]),
         outcome=np.where(usable, outcome.values, np.nan),
         observed=None if usable.all() else usable,
-        treatment=columns[_TREATMENT].rename(questionnaire.formula.treatment.name),
+        treatment=columns[_TREATMENT].rename(settings.formula.treatment.name),
         values={**covariates, **baseline},
         filled=set(),
     )
     formula = replace(
-        questionnaire.formula,
+        settings.formula,
         covariates=tuple((v,) for v in covariates),
         baseline=tuple((v,) for v in baseline),
     )
     seen = long.seen | {"complete row": np.unique(period[table.n_rows > 0])}
-    weighted = questionnaire.weights is not None or table.n_rows.max() > 1
+    weighted = settings.weights is not None or table.n_rows.max() > 1
     return Collapsed(
         formula,
         long._replace(rows=Partitions([rows]), levels={}, seen=seen),
@@ -120,15 +116,15 @@ def collapse(questionnaire: RowSettings, long: Long) -> Collapsed:
     )
 
 
-def _batch(questionnaire: RowSettings, unit: Any, rows: Rows) -> tuple | None:
+def _batch(settings: RowSettings, unit: Any, rows: Rows) -> tuple | None:
     if not len(rows.frame):
         return None
-    people, n_periods = People(questionnaire, rows), len(questionnaire.calendar)
+    people, n_periods = People(settings, rows), len(settings.calendar)
     complete, dropped = people.sifted
     at: Any = slice(None)
     if not people.placed.all():
         at = np.flatnonzero(people.placed)
-        reason = f"no {unit} or {questionnaire.calendar.name}"
+        reason = f"no {unit} or {settings.calendar.name}"
         dropped = dropped | {reason: len(complete) - len(at)}
     entry, keys = pd.factorize((2 * (people.unit * n_periods + people.period) + complete)[at])
     if not len(keys):
@@ -151,7 +147,7 @@ def _batch(questionnaire: RowSettings, unit: Any, rows: Rows) -> tuple | None:
         shown = distinct_rows(entry, codes[at])
         return column.iloc[np.arange(len(column))[at][shown]].set_axis(entry[shown])
 
-    columns = _baseline_columns(questionnaire, rows)
+    columns = _baseline_columns(settings, rows)
     baseline = {variable: mean(values) for variable, values in columns.items()}
     averaged = {
         variable.name
@@ -159,9 +155,7 @@ def _batch(questionnaire: RowSettings, unit: Any, rows: Rows) -> tuple | None:
         if (np.abs(values[at] - baseline[variable].values[entry]) > 0).any()
     }
     labels = {
-        _TREATMENT: occurring(
-            treatment_codes(questionnaire.formula, people.treatment), people.treatment
-        )
+        _TREATMENT: occurring(treatment_codes(settings.formula, people.treatment), people.treatment)
     }
     labels |= {k: occurring(codes, rows.frame[k]) for k, (codes, _) in people.traits.items()}
     covariates = {Variable(name, name): mean(x) for name, x in people.covariates.items()}
@@ -176,21 +170,21 @@ def treatment_codes(formula: Formula, column: pd.Series) -> Array:
     return cells.distinct(pd.Series(cells.status(column, formula.treatment.name), copy=False))[0]
 
 
-def _baseline_columns(questionnaire: RowSettings, rows: Rows) -> dict[Variable, Array]:
+def _baseline_columns(settings: RowSettings, rows: Rows) -> dict[Variable, Array]:
     """Dummies and products are formed for each individual, and only then averaged."""
     by_period: dict[Any, tuple[Term, ...]] = {}
-    for term in questionnaire.formula.baseline:
+    for term in settings.formula.baseline:
         if len({variable.period for variable in term}) > 1:
             raise InputError(
                 f"{':'.join(v.name for v in term)!r} joins values from different periods, which "
                 "no individual has. Add the groups' values to the data as a column."
             )
         by_period[term[0].period] = (*by_period.get(term[0].period, ()), term)
-    plain = {v.name: v for v in variables_of(questionnaire.formula.baseline)}
+    plain = {v.name: v for v in variables_of(settings.formula.baseline)}
     return {
         plain.get(name, Variable(name, name, period)): values
         for period, terms in by_period.items()
-        for name, values in regressors.expand(terms, rows.values, questionnaire.levels).items()
+        for name, values in regressors.expand(terms, rows.values, settings.levels).items()
     }
 
 

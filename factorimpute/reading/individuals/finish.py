@@ -36,7 +36,7 @@ def require_complete(collapsed: Collapsed) -> None:
 
 
 def finish(
-    collapsed: Collapsed, questionnaire: RowSettings, long: Long, panel: Panel, log: Log
+    collapsed: Collapsed, settings: RowSettings, long: Long, panel: Panel, log: Log
 ) -> tuple[Panel, Log]:
     """Count each cell's rows, and adjust for the covariates. `long` holds the individuals."""
     periods = collapsed.long.usable[: panel.design.n_periods]
@@ -44,7 +44,7 @@ def finish(
     n_rows = layout.wide(collapsed.n_rows, 0)[:, periods]
     panel, slopes = panel.map(partial(_with_counts, layout, n_rows)), None
     if panel.names.covariates:
-        panel, slopes = adjusted(panel, periods, questionnaire, long.rows)
+        panel, slopes = adjusted(panel, periods, settings, long.rows)
     limits.check_width(len(periods), len(panel.names.covariates) + len(panel.names.baseline))
     notes = list(log.notes)
     if slopes is not None:
@@ -57,7 +57,7 @@ def finish(
             "Varying among individuals, so entered at the group's mean over the complete rows "
             f"that have a value, when they are read: {listing(sorted(collapsed.averaged), 10)}."
         )
-    individuals = Individuals(slopes, questionnaire.traits, collapsed.n_read)
+    individuals = Individuals(slopes, settings.traits, collapsed.n_read)
     notices = (*log.notices, *_noisy_slopes(panel, slopes))
     log = log._replace(notes=tuple(notes), notices=notices, individuals=individuals)
     return panel, _with_dropped_rows(log, collapsed.dropped)

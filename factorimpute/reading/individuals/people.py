@@ -32,28 +32,28 @@ class RowSettings:
 class People:
     """The rows of one batch."""
 
-    def __init__(self, questionnaire: RowSettings, rows: Rows) -> None:
-        self.questionnaire, self.rows = questionnaire, rows
+    def __init__(self, settings: RowSettings, rows: Rows) -> None:
+        self.settings, self.rows = settings, rows
         #: Each row's position among `units` and among the periods, or -1.
-        self.unit, self.units, self.period = rows.keys.positions(questionnaire.calendar)
+        self.unit, self.units, self.period = rows.keys.positions(settings.calendar)
         self.placed = (self.unit >= 0) & (self.period >= 0)
 
     @cached_property
     def weights(self) -> Array:
         """Each row's."""
-        name, frame = self.questionnaire.weights, self.rows.frame
+        name, frame = self.settings.weights, self.rows.frame
         return np.ones(len(frame)) if name is None else cells.numbers(frame[name], name)
 
     @cached_property
     def covariates(self) -> dict[str, Array]:
         """The numeric columns of the terms after '~'."""
-        formula, levels = self.questionnaire.formula, self.questionnaire.levels
+        formula, levels = self.settings.formula, self.settings.levels
         return regressors.expand(formula.covariates, self.rows.values, levels)
 
     @cached_property
     def treatment(self) -> pd.Series:
         """The status as numbers, or the adoption dates as they are."""
-        formula, column = self.questionnaire.formula, self.rows.treatment
+        formula, column = self.settings.formula, self.rows.treatment
         if formula.dated:
             return column
         return pd.Series(cells.status(column, formula.treatment.name), copy=False)
@@ -61,10 +61,10 @@ class People:
     @cached_property
     def traits(self) -> dict[Any, tuple[Array, pd.Index]]:
         """Each one's codes and labels."""
-        return {name: cells.labels(self.rows.frame[name]) for name in self.questionnaire.traits}
+        return {name: cells.labels(self.rows.frame[name]) for name in self.settings.traits}
 
     def _faults(self) -> dict[str, Array]:
-        formula, weights = self.questionnaire.formula, self.questionnaire.weights
+        formula, weights = self.settings.formula, self.settings.weights
         values: dict[Any, regressors.Values] = {formula.outcome.name: self.rows.outcome}
         values |= {v.name: self.rows.values[v] for v in variables_of(formula.covariates)}
         values |= {} if weights is None else {weights: self.weights}

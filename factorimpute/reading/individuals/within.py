@@ -43,15 +43,15 @@ class _Cells(NamedTuple):
 
 
 def adjusted(
-    panel: Panel, periods: Array, questionnaire: RowSettings, rows: Partitions[Rows]
+    panel: Panel, periods: Array, settings: RowSettings, rows: Partitions[Rows]
 ) -> tuple[Panel, Slopes | None]:
     """Take Xβ out of the outcome. Covariates with no variation of their own within cells stay.
 
     `periods` holds the position of each of the panel's periods in the data's calendar.
     """
     blocks = panel.blocks()
-    table = _cells(panel, periods, len(questionnaire.calendar))
-    gram = rows.sum(partial(_gram, questionnaire, table))
+    table = _cells(panel, periods, len(settings.calendar))
+    gram = rows.sum(partial(_gram, settings, table))
     weights = np.vstack([b.weigh(1.0 * b.weigh_cells(panel.design.untreated(b))) for b in blocks])
     means = table.means[1:, :, periods]
     centre = np.tensordot(means, weights, 2) / weights.sum()
@@ -68,7 +68,7 @@ def adjusted(
         )
     others = np.setdiff1d(np.arange(len(gram)), own)
     fits = within_slopes(gram, own, others)
-    by_unit, by_row = rows.sum(partial(_scores, questionnaire, table, own, fits[:, 0]))
+    by_unit, by_row = rows.sum(partial(_scores, settings, table, own, fits[:, 0]))
     cluster = pd.factorize(np.concatenate([block.cluster_labels for block in blocks]))[0]
     totals = np.bincount(cluster, weights.sum(axis=1))
     squares = max(gram[0, 0] - gram[0, own] @ fits[:, 0], 0)
@@ -119,11 +119,9 @@ def _cells(panel: Panel, periods: Array, n_periods: int) -> _Cells:
     return _Cells(units.array, untreated, means)
 
 
-def _deviations(
-    questionnaire: RowSettings, table: _Cells, rows: Rows
-) -> tuple[Array, Array, Array]:
+def _deviations(settings: RowSettings, table: _Cells, rows: Rows) -> tuple[Array, Array, Array]:
     """For the rows in untreated cells: series × rows less their cells' means, weights and units."""
-    people = People(questionnaire, rows)
+    people = People(settings, rows)
     unit = people.unit_among(table.units)
     cell = unit * table.untreated.shape[1] + people.period
     at = np.flatnonzero(people.complete & (unit >= 0) & table.untreated.take(cell, mode="clip"))
@@ -135,21 +133,21 @@ def _deviations(
     return deviations, people.weights[at], unit[at]
 
 
-def _gram(questionnaire: RowSettings, table: _Cells, rows: Rows) -> Array | None:
+def _gram(settings: RowSettings, table: _Cells, rows: Rows) -> Array | None:
     """Σ v zz', where z holds a row's deviations."""
     if not len(rows.frame):
         return None
-    deviations, weights, _ = _deviations(questionnaire, table, rows)
+    deviations, weights, _ = _deviations(settings, table, rows)
     return deviations * weights @ deviations.T
 
 
 def _scores(
-    questionnaire: RowSettings, table: _Cells, own: Array, slopes: Array, rows: Rows
+    settings: RowSettings, table: _Cells, own: Array, slopes: Array, rows: Rows
 ) -> tuple[Array, Array] | None:
     """Σ v x̃(ỹ - x̃'β) by unit, and Σ v² x̃x̃'. A tilde marks a deviation from the cell's mean."""
     if not len(rows.frame):
         return None
-    deviations, weights, unit = _deviations(questionnaire, table, rows)
+    deviations, weights, unit = _deviations(settings, table, rows)
     weighted = deviations[own] * weights
     scores = weighted * (deviations[0] - slopes @ deviations[own])
     return sum_by(unit, len(table.units), scores.T), weighted @ weighted.T

@@ -48,7 +48,7 @@ class Baseline(NamedTuple):
 
 
 def read_baseline(
-    recipe: WideSettings,
+    settings: WideSettings,
     values: Mapping[Variable, Values],
     full: Layout,
     layout: Layout,
@@ -56,14 +56,14 @@ def read_baseline(
 ) -> Baseline:
     """`onset` is each unit's first period of response to treatment, among all periods."""
     picked, histories, too_late = {}, {}, {}
-    entry = recipe.kept[0 if layout.rows is None else (layout.rows >= 0).argmax(axis=1)]
+    entry = settings.kept[0 if layout.rows is None else (layout.rows >= 0).argmax(axis=1)]
     # Without carryover=, a unit that responds from its first row on is left out in any case.
-    stays = recipe.reversible | (entry < onset)
-    for variable in variables_of(recipe.formula.baseline):
-        column, first = values[variable], recipe.read_at[variable]
+    stays = settings.reversible | (entry < onset)
+    for variable in variables_of(settings.formula.baseline):
+        column, first = values[variable], settings.read_at[variable]
         wide = (layout if variable.period is None else full).wide(_as_numbers(column))
-        if recipe.keep and variable.period is None:  # Each unit's first row with a value.
-            period = recipe.kept[np.isfinite(wide).argmax(axis=1)]
+        if settings.keep and variable.period is None:  # Each unit's first row with a value.
+            period = settings.kept[np.isfinite(wide).argmax(axis=1)]
             picked[variable] = _pick(column, full.only(period), 0)
         else:
             period, picked[variable] = first, _pick(column, full, first)
@@ -71,7 +71,7 @@ def read_baseline(
         too_late[variable] = late & (period > first) & (entry < onset)
         counts = map(np.count_nonzero, (period > first, late, too_late[variable]))
         histories[variable] = History(*_changes(wide), *map(int, counts))
-    columns = regressors.expand(recipe.formula.baseline, picked, recipe.levels)
+    columns = regressors.expand(settings.formula.baseline, picked, settings.levels)
     return Baseline(columns, histories, too_late)
 
 

@@ -30,10 +30,10 @@ class UnitChoice:
     #: Cohorts from this one on are controls.
     first_control: int
 
-    def cohorts(self, census: UnitCounts) -> Counter[int]:
+    def cohorts(self, counts: UnitCounts) -> Counter[int]:
         """The number of complete units in each cohort, kept or not."""
         sizes: Counter[int] = Counter()
-        for (cohort, fault), n_units in census.units.items():
+        for (cohort, fault), n_units in counts.units.items():
             if fault >= self.n_periods:
                 sizes[cohort] += n_units
         return sizes
@@ -152,13 +152,13 @@ def _refuse_split_units(incomplete: pd.Index) -> None:
         )
 
 
-def choose(census: UnitCounts, n_periods: int, control: str, anticipation: int) -> UnitChoice:
+def choose(counts: UnitCounts, n_periods: int, control: str, anticipation: int) -> UnitChoice:
     """Decide which periods to use, and which cohorts are controls."""
     if control != "last":  # A unit that starts treated may have its untreated periods later.
-        return UnitChoice(n_periods, 0 if census.reversing else 1, n_periods)
+        return UnitChoice(n_periods, 0 if counts.reversing else 1, n_periods)
     first = 1 + anticipation
-    usable = [g for g, fault in census.units if first < g < n_periods and fault >= g - anticipation]
-    if not usable or not any(first <= g < max(usable) for g, _ in census.units):
+    usable = [g for g, fault in counts.units if first < g < n_periods and fault >= g - anticipation]
+    if not usable or not any(first <= g < max(usable) for g, _ in counts.units):
         raise InputError(
             "control='last' needs two or more treated cohorts with complete pre-treatment periods, "
             "the last of which serves as the control group. Each needs "
@@ -185,9 +185,9 @@ def describe(reasons: dict[str, tuple[int, list[Any]]]) -> str:
     )
 
 
-def sparse(census: UnitCounts, periods: pd.Index) -> str:
+def sparse(counts: UnitCounts, periods: pd.Index) -> str:
     """Name the periods that most units lack, since leaving those out would keep the units."""
-    lacked = census.lacking > sum(census.units.values()) / 2
+    lacked = counts.lacking > sum(counts.units.values()) / 2
     if lacked.all() or not lacked.any():
         return ""
     return f" Most units lack {listing(periods[lacked])}: consider leaving out those periods."
@@ -196,7 +196,7 @@ def sparse(census: UnitCounts, periods: pd.Index) -> str:
 def unit_notices(
     reasons: dict[str, tuple[int, list[Any]]],
     missing: str,
-    census: UnitCounts,
+    counts: UnitCounts,
     periods: pd.Index,
     other_method: str,
 ) -> list[Notice]:
@@ -207,7 +207,7 @@ def unit_notices(
         number = sum(n for n, _ in incomplete.values())
         n_units, share = (
             count(number, "incomplete unit"),
-            percent(number / sum(census.units.values())),
+            percent(number / sum(counts.units.values())),
         )
         if missing == "raise":
             raise InputError(
@@ -216,7 +216,7 @@ def unit_notices(
                 f"missing='keep'{other_method} to use their other cells."
             )
         keeping = f" missing='keep'{other_method} uses every cell that they have."
-        advice = "" if missing == "keep" else sparse(census, periods) + keeping
+        advice = "" if missing == "keep" else sparse(counts, periods) + keeping
         finding = f"Dropped {n_units}, {share} of all ({describe(incomplete)})."
         notices.append(left_out("incomplete units", finding, advice.strip()))
     for reason in _RULES:

@@ -14,25 +14,25 @@ ZERO_WEIGHT = "zero weight"
 
 
 def read_weights(
-    recipe: WideSettings, frame: pd.DataFrame, layout: Layout, faults: Faults
+    settings: WideSettings, frame: pd.DataFrame, layout: Layout, faults: Faults
 ) -> tuple[Array | None, int]:
     """The weights, and the number of units in which they change."""
-    if recipe.weights is None:
+    if settings.weights is None:
         return None, 0
-    wide = layout.wide(cells.numbers(frame[recipe.weights], recipe.weights))
+    wide = layout.wide(cells.numbers(frame[settings.weights], settings.weights))
     if (wide < 0).any():
         unit, period = np.nonzero(wide < 0)
-        periods = recipe.calendar.labels[recipe.kept]
-        raise negative_weights(recipe.weights, layout.units[unit], periods[period])
+        periods = settings.calendar.labels[settings.kept]
+        raise negative_weights(settings.weights, layout.units[unit], periods[period])
     largest, n_changing = wide[:, 0], 0
     if changes_within_rows(wide):
         largest = np.fmax.reduce(wide, axis=1)
         n_changing = int((largest > np.fmin.reduce(wide, axis=1)).sum())
     faults.record(largest == 0, ZERO_WEIGHT)
     present = True if layout.rows is None else layout.rows >= 0
-    missing = ~np.isfinite(wide) & (present | recipe.keep)
-    reason = f"missing or infinite {recipe.weights}"
-    if not recipe.changing_weights:
+    missing = ~np.isfinite(wide) & (present | settings.keep)
+    reason = f"missing or infinite {settings.weights}"
+    if not settings.changing_weights:
         faults.record_for_unit(missing, reason)
         return largest, n_changing
     faults.record(missing, reason)

@@ -73,7 +73,7 @@ class Wide:
     unseen: Array | None
     #: For each baseline variable, flags of the units that have it only once they are treated.
     too_late: dict[Variable, Array]
-    census: UnitCounts
+    counts: UnitCounts
 
 
 #: So many units show whether two columns are the same, at no cost to a large panel.
@@ -83,50 +83,50 @@ _LONGEST_LAG = 12
 TOO_LATE = "first treated after the last period used, but anticipating within it"
 
 
-def widen(recipe: WideSettings, rows: Rows) -> Wide | None:
+def widen(settings: WideSettings, rows: Rows) -> Wide | None:
     """Reshape one partition, and find each unit's cohort and faults."""
     if not len(rows.frame):
         return None
-    formula, full = recipe.formula, rows.keys.layout(recipe.calendar)
-    layout = _restrict(full, recipe.kept)
-    faults = Faults(len(layout.units), layout.n_periods, recipe.keep)
-    if recipe.collapsed and rows.observed is not None:
+    formula, full = settings.formula, rows.keys.layout(settings.calendar)
+    layout = _restrict(full, settings.kept)
+    faults = Faults(len(layout.units), layout.n_periods, settings.keep)
+    if settings.collapsed and rows.observed is not None:
         faults.record(layout.wide(~rows.observed, False), "no complete row in the period")
-    weights, reweighted = read_weights(recipe, rows.frame, layout, faults)
+    weights, reweighted = read_weights(settings, rows.frame, layout, faults)
     if not layout.balanced and layout.rows is not None:
         faults.record(layout.rows < 0, "no row for the period")
     outcome = layout.wide(rows.outcome)
     if rows.observed is not None:
         faults.record_missing(outcome, formula.outcome.name)
-    treatment = read_treatment(recipe, rows.treatment, full, layout)
+    treatment = read_treatment(settings, rows.treatment, full, layout)
     adoption = treatment.timing
     faults.record(adoption.unknown, f"missing {formula.treatment.name}")
 
-    covariates = regressors.expand(formula.covariates, rows.values, recipe.levels)
+    covariates = regressors.expand(formula.covariates, rows.values, settings.levels)
     covariates = {name: layout.wide(column) for name, column in covariates.items()}
     baseline, histories, too_late = read_baseline(
-        recipe, rows.values, full, layout, treatment.onset
+        settings, rows.values, full, layout, treatment.onset
     )
     for name, values in [*covariates.items(), *baseline.items()]:
         faults.record_missing(values, name)
-    clusters = None if recipe.cluster is None else _clusters(recipe, rows, layout, faults)
-    regions = None if recipe.regions is None else _regions(recipe.regions, rows, layout, faults)
-    if recipe.keep and faults.cells is not None:
+    clusters = None if settings.cluster is None else _clusters(settings, rows, layout, faults)
+    regions = None if settings.regions is None else _regions(settings.regions, rows, layout, faults)
+    if settings.keep and faults.cells is not None:
         faults.record(faults.cells.all(axis=1), "no complete row")
-    unseen, exposed = faults.cells if recipe.keep else None, treatment.exposed
-    if exposed is not None and (recipe.keep or recipe.reversible):
+    unseen, exposed = faults.cells if settings.keep else None, treatment.exposed
+    if exposed is not None and (settings.keep or settings.reversible):
         unseen = exposed if unseen is None else unseen | exposed
     elif exposed is not None:  # The other units have every cell, and so must these.
         faults.record_from(timing.first_true(exposed), TOO_LATE)
         exposed = None
 
-    unplaced = rows.keys.unplaced(recipe.calendar)
+    unplaced = rows.keys.unplaced(settings.calendar)
     n_empty = (
         int(rows.frame.iloc[unplaced].map(cells.is_missing).all(axis=1).sum())
         if len(unplaced)
         else 0
     )
-    census = UnitCounts(
+    counts = UnitCounts(
         units=faults.tally(adoption.cohort),
         switches=int(adoption.switches),
         blanks=treatment.blanks,
@@ -134,7 +134,7 @@ def widen(recipe: WideSettings, rows: Rows) -> Wide | None:
         if faults.cells is None
         else faults.cells.sum(axis=0),
         reversing=adoption.reversing,
-        hidden=max(adoption.hidden * recipe.keep, treatment.hidden),
+        hidden=max(adoption.hidden * settings.keep, treatment.hidden),
         undated=treatment.undated,
         joined=treatment.joined,
         exposed=0 if exposed is None else int(exposed.sum()),
@@ -159,7 +159,7 @@ def widen(recipe: WideSettings, rows: Rows) -> Wide | None:
         faults=faults,
         unseen=unseen,
         too_late=too_late,
-        census=census,
+        counts=counts,
     )
 
 
@@ -171,7 +171,7 @@ def without_late_baselines(variables: list[Variable], wide: Wide | None) -> Wide
     for variable in variables:
         faults.record(wide.too_late[variable], f"no {variable.name} before treatment")
     return replace(
-        wide, faults=faults, census=wide.census._replace(units=faults.tally(wide.cohort))
+        wide, faults=faults, counts=wide.counts._replace(units=faults.tally(wide.cohort))
     )
 
 
@@ -200,12 +200,12 @@ def _restrict(layout: Layout, kept: Array) -> Layout:
     return Layout(layout.units, len(kept), rows, bool((rows >= 0).all()))
 
 
-def _clusters(recipe: WideSettings, rows: Rows, layout: Layout, faults: Faults) -> Array:
-    codes, labels = cells.labels(rows.frame[recipe.cluster])
+def _clusters(settings: WideSettings, rows: Rows, layout: Layout, faults: Faults) -> Array:
+    codes, labels = cells.labels(rows.frame[settings.cluster])
     wide = layout.wide(codes, -1)
     advice = "Cluster on a grouping that units never leave."
-    code = timing.per_unit(wide, layout.units, f"The cluster {recipe.cluster!r}", advice)
-    faults.record_for_unit(wide < 0, f"missing {recipe.cluster}")
+    code = timing.per_unit(wide, layout.units, f"The cluster {settings.cluster!r}", advice)
+    faults.record_for_unit(wide < 0, f"missing {settings.cluster}")
     return labels.to_numpy()[code] if len(labels) else code
 
 
