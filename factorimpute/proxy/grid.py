@@ -278,7 +278,7 @@ def _adoption(name: str, column: pd.Series, layout: Layout, calendar: Calendar) 
         first = np.where(first < 0, first, inside + after)
     starts, order = np.unique(np.append(first, np.inf), return_inverse=True)
     wide = layout.wide(codes, -2)
-    return starts[timing.from_dates(wide, order[:-1], name, layout.units, order[-1]).cohort]
+    return starts[timing.from_dates(wide, order[:-1], name, layout.units, order[-1])]
 
 
 def _aligned(chosen: Any, index: pd.Index | None) -> Any:

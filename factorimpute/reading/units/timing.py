@@ -1,6 +1,6 @@
 """When each unit is first treated, from a 0/1 status or from an adoption date."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,23 +11,6 @@ from ...tools.messages import count, listing, quoted
 from ..columns import cells
 from ..columns.layout import changes_within_rows
 
-_GENERAL_POLICIES = "For a continuous policy, use proxy_event_study."
-
-
-class Adoptions(NamedTuple):
-    """Each unit's first treated period, or the number of periods if there is none."""
-
-    cohort: Array
-    #: Units × periods flags of an unknown status, or None.
-    unknown: Array | None
-    #: Whether any unit is seen both untreated and treated.
-    switches: bool
-    #: Units × periods flags of treatment, carried through gaps, if it may switch off.
-    status: Array | None = None
-    #: The number of units in which it does, and of those in which a gap hides when it changes.
-    reversing: int = 0
-    hidden: int = 0
-
 
 def first_true(flags: Array) -> Array:
     """The first flagged column of each row, or the number of columns."""
@@ -36,49 +19,20 @@ def first_true(flags: Array) -> Array:
     return first
 
 
-def from_status(
-    status: Array, name: str, units: pd.Index, reversible: bool, advice: str
-) -> Adoptions:
-    """Read a units × periods treatment status, which must be binary."""
-    on = status == 1
-    n_on = np.count_nonzero(on)
-    unknown = None
-    if n_on + np.count_nonzero(status == 0) < status.size:
-        unknown = np.isnan(status)
-        odd = ~(on | unknown | (status == 0))
-        if odd.any():
-            raise InputError(
-                f"The treatment {name!r} must be binary (0 or 1), but it holds "
-                f"{listing(f'{value:g}' for value in np.unique(status[odd]))}, in units "
-                f"{listing(units[odd.any(axis=1)][:3])}. If it is the date of first treatment, "
-                f"write cohort({name}). {_GENERAL_POLICIES}"
-            )
-    cohort, n_periods = first_true(on), status.shape[1]
-    reverses = np.zeros(0, dtype=bool)
-    if n_on < status.size - cohort.sum():
-        reverses = ((status == 0) & (np.arange(n_periods) > cohort[:, None])).any(axis=1)
-        if not reversible:
-            refuse_reversals(name, units[reverses], advice)
-    late = (cohort > 0) & (cohort < n_periods)
-    switches = late.any() if unknown is None else (status[late] == 0).any()
-    hidden = np.zeros(0, dtype=bool)
-    if unknown is not None and reversible:
-        on = carried(on, unknown)
-        changes = on[:, 1:] != on[:, :-1]
-        hidden = (unknown[:, :-1] & changes).any(axis=1)
-    elif unknown is not None:
-        at = np.flatnonzero(late)
-        earlier = (status[at] == 0) & (np.arange(n_periods) < cohort[at, None])
-        hidden = unknown[at, cohort[at] - 1] & earlier.any(axis=1)
-    n_reversing = int(reverses.sum())
-    return Adoptions(
-        cohort,
-        unknown,
-        bool(switches or n_reversing),
-        on if reversible else None,
-        n_reversing,
-        int(hidden.sum()),
-    )
+def unknown_cells(status: Array, n_on: int, name: str, units: pd.Index) -> Array | None:
+    """Flag any gaps in a units × periods status with `n_on` ones, which must be binary."""
+    if n_on + np.count_nonzero(status == 0) == status.size:
+        return None
+    unknown = np.isnan(status)
+    odd = ~(unknown | (status == 0) | (status == 1))
+    if odd.any():
+        raise InputError(
+            f"The treatment {name!r} must be binary (0 or 1), but it holds "
+            f"{listing(f'{value:g}' for value in np.unique(status[odd]))}, in units "
+            f"{listing(units[odd.any(axis=1)][:3])}. If it is the date of first treatment, "
+            f"write cohort({name}). For a continuous policy, use proxy_event_study."
+        )
+    return unknown
 
 
 def refuse_reversals(name: str, units: pd.Index, advice: str) -> None:
@@ -92,10 +46,10 @@ def refuse_reversals(name: str, units: pd.Index, advice: str) -> None:
         )
 
 
-def carried(on: Array, unknown: Array) -> Array:
-    """Units × periods flags of treatment, where an unknown status is the last known one."""
-    latest = np.maximum.accumulate(np.where(unknown, 0, np.arange(on.shape[1])), axis=1)
-    return np.take_along_axis(on, latest, axis=1)
+def carried(values: Array, unknown: Array) -> Array:
+    """Units × periods values, with the last known one in each `unknown` cell."""
+    latest = np.maximum.accumulate(np.where(unknown, 0, np.arange(values.shape[1])), axis=1)
+    return np.take_along_axis(values, latest, axis=1)
 
 
 def spell_starts(on: Array) -> set[int]:
@@ -110,10 +64,10 @@ def joins_spells(on: Array, skipped: Array) -> Array:
     return np.asarray((on[:, 1:] & bridged[:, :-1]).any(axis=1))
 
 
-def from_dates(codes: Array, first: Array, name: str, units: pd.Index, n_periods: int) -> Adoptions:
-    """Read units × periods codes of adoption dates, where -1 is empty and -2 an absent row.
+def from_dates(codes: Array, first: Array, name: str, units: pd.Index, n_periods: int) -> Array:
+    """Each unit's cohort, from units × periods codes of adoption dates.
 
-    `first` holds the first treated period for each code.
+    -1 is empty and -2 an absent row. `first` holds the first treated period for each other code.
     """
     period = np.append(first, [-1, n_periods])
     cohort = per_unit(
@@ -122,7 +76,7 @@ def from_dates(codes: Array, first: Array, name: str, units: pd.Index, n_periods
         f"The adoption date {name!r}",
         "Give each unit one date in all its rows, or none if it is never treated.",
     )
-    return Adoptions(np.where(cohort < 0, n_periods, cohort).astype(np.intp), None, True)
+    return np.where(cohort < 0, n_periods, cohort).astype(np.intp)
 
 
 def per_unit(wide: Array, units: pd.Index, subject: str, advice: str) -> Array:

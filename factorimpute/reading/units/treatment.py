@@ -17,23 +17,19 @@ from .settings import WideSettings
 class Treatment(NamedTuple):
     """The treatment of one partition's units."""
 
-    #: In the periods that are kept.
-    timing: timing.Adoptions
+    #: Each unit's first treated period among those that are kept, or their number if there is none.
+    cohort: Array
     #: Each unit's first period of any response, anticipation included, among all periods.
     onset: Array
-    #: Units × kept periods: the cells that anticipate, or carry over from, treatment in a period
-    #: that is left out, and would otherwise pass as untreated. None if there are none.
-    exposed: Array | None
-    #: The number of treated units whose status is missing somewhere.
-    blanks: int = 0
-    #: The number of units in which cells that are not used may hide the end of a spell.
-    joined: int = 0
-    #: The number of controls that adopt so soon after the data that they anticipate within them.
-    anticipating: int = 0
-    #: The number of units whose start follows a period that is left out, with no status in it.
-    hidden: int = 0
-    #: The number of units whose status is a comparison, and null in every row.
-    undated: int = 0
+    #: The fields of `UnitCounts` that concern the treatment, by name.
+    counts: dict[str, int]
+    #: Units × kept periods: flags of an unknown status, if there is any.
+    unknown: Array | None = None
+    #: Flags of treatment, carried through gaps, if it may switch off.
+    status: Array | None = None
+    #: The cells that anticipate, or carry over from, treatment in a period that is left out, and
+    #: would otherwise pass as untreated. None if there are none.
+    exposed: Array | None = None
 
 
 def read_treatment(
@@ -43,40 +39,62 @@ def read_treatment(
     return (_from_dates if settings.formula.dated else _from_status)(settings, column, full, layout)
 
 
+def _in_kept_periods(settings: WideSettings, status: Array, units: pd.Index) -> Treatment:
+    """Read a units × periods status as if no period were left out."""
+    name, on = settings.formula.treatment.name, status == 1
+    n_on, n_periods = int(np.count_nonzero(on)), status.shape[1]
+    unknown = timing.unknown_cells(status, n_on, name, units)
+    cohort = timing.first_true(on)
+    reverses = hidden = np.zeros(0, dtype=bool)
+    if n_on < status.size - cohort.sum():
+        reverses = ((status == 0) & (np.arange(n_periods) > cohort[:, None])).any(axis=1)
+        if not settings.reversible:
+            timing.refuse_reversals(name, units[reverses], settings.reversal_advice)
+    late = (cohort > 0) & (cohort < n_periods)
+    switches = late.any() if unknown is None else (status[late] == 0).any()
+    if unknown is not None and settings.reversible:
+        on = timing.carried(on, unknown)
+        changes = on[:, 1:] != on[:, :-1]
+        hidden = (unknown[:, :-1] & changes).any(axis=1)
+    elif unknown is not None:
+        at = np.flatnonzero(late)
+        earlier = (status[at] == 0) & (np.arange(n_periods) < cohort[at, None])
+        hidden = unknown[at, cohort[at] - 1] & earlier.any(axis=1)
+    counts = {
+        "switches": int(switches or reverses.any()),
+        "reversing": int(reverses.sum()),
+        "hidden": int(hidden.sum()) * settings.keep,
+    }
+    onset = _onset(settings, cohort)
+    return Treatment(cohort, onset, counts, unknown, on if settings.reversible else None)
+
+
 def _from_status(
     settings: WideSettings, column: pd.Series, full: Layout, layout: Layout
 ) -> Treatment:
     """In a period that is left out, a 0 may be mere filling, so it never counts as a reversal."""
-    name, values = (
-        settings.formula.treatment.name,
-        cells.status(column, settings.formula.treatment.name),
-    )
+    name = settings.formula.treatment.name
+    values = cells.status(column, name)
     status, undated = layout.wide(values), 0
     if column.hasnans and compared(settings.formula.treatment.code):
         null = np.isnan(status).all(axis=1, keepdims=True)
         undated = int(null.sum())
         status = np.where(null & settings.null_means_never, 0, status)
-    kept = timing.from_status(
-        status, name, layout.units, settings.reversible, settings.reversal_advice
-    )
+    kept = _in_kept_periods(settings, status, layout.units)
+    kept.counts["undated"] = undated
     if full is layout and kept.unknown is None:
-        return Treatment(kept, kept.cohort - _early(settings, kept.cohort), None, undated=undated)
+        return kept
     every = full.wide(values)
-    on = every == 1
+    on, unknown = every == 1, np.isnan(every)
     first = timing.first_true(on)
-    if not settings.reversible:
+    if settings.reversible:
+        kept.counts["joined"] = _joined(settings, on, unknown)
+    else:
         off_again = (status == 0) & (settings.kept > first[:, None])
         timing.refuse_reversals(name, layout.units[off_again.any(axis=1)], settings.reversal_advice)
-    unknown = np.isnan(every)
-    return Treatment(
-        kept,
-        first - _early(settings, first),
-        _exposed(settings, on, kept),
-        blanks=int((on.any(axis=1) & unknown.any(axis=1)).sum()),
-        joined=_joined(settings, on, unknown) if settings.reversible else 0,
-        hidden=_hidden(settings, first, unknown),
-        undated=undated,
-    )
+    kept.counts["blanks"] = int((on.any(axis=1) & unknown.any(axis=1)).sum())
+    kept.counts["hidden"] = max(kept.counts["hidden"], _hidden(settings, first, unknown))
+    return kept._replace(onset=_onset(settings, first), exposed=_exposed(settings, on, kept))
 
 
 def _from_dates(
@@ -86,37 +104,30 @@ def _from_dates(
     codes, dates = timing.dates_in(column)
     codes, known = layout.wide(codes, -2), list(dates)
     shown = calendar.select(settings.kept)
-    kept = timing.from_dates(
-        codes, shown.first_treated(known, name), name, layout.units, len(shown)
-    )
+    starts = shown.first_treated(known, name)
+    cohort = timing.from_dates(codes, starts, name, layout.units, len(shown))
+    kept = Treatment(cohort, cohort, {"switches": 1})
     if full is layout and not settings.anticipation:
-        return Treatment(kept, kept.cohort, None)
+        return kept
     # Whether 0 is a period or means never is judged by the periods that are kept.
     known = [
         date if flag else np.nan for date, flag in zip(known, shown.dated(known, name), strict=True)
     ]
     own = np.maximum(codes.max(axis=1), -1)
     first = cells.spread(calendar.first_treated(known, name), own, len(calendar))
-    soon = calendar.just_after(known, name, settings.anticipation - _n_trailing(settings))
-    return Treatment(
-        kept,
-        first - _early(settings, first),
-        _exposed(settings, np.arange(len(calendar)) >= first[:, None], kept),
-        anticipating=int(cells.spread(soon, own, False).sum()),
-    )
+    n_trailing = len(calendar) - 1 - int(settings.kept[-1])  # The periods left out at the end.
+    soon = calendar.just_after(known, name, settings.anticipation - n_trailing)
+    kept.counts["anticipating"] = int(cells.spread(soon, own, False).sum())
+    on = np.arange(len(calendar)) >= first[:, None]
+    return kept._replace(onset=_onset(settings, first), exposed=_exposed(settings, on, kept))
 
 
-def _n_trailing(settings: WideSettings) -> int:
-    """The number of periods that are left out at the end."""
-    return len(settings.calendar) - 1 - int(settings.kept[-1])
+def _onset(settings: WideSettings, first: Array) -> Array:
+    """The first treated period less the anticipation, of which the never-treated have none."""
+    return first - settings.anticipation * (first < len(settings.calendar))
 
 
-def _early(settings: WideSettings, first: Array) -> Array:
-    """The periods of anticipation of each unit, of which the never-treated have none."""
-    return settings.anticipation * (first < len(settings.calendar))
-
-
-def _exposed(settings: WideSettings, on: Array, kept: timing.Adoptions) -> Array | None:
+def _exposed(settings: WideSettings, on: Array, kept: Treatment) -> Array | None:
     """`on` flags treatment in all periods."""
     if len(settings.kept) == on.shape[1]:
         return None
@@ -128,6 +139,7 @@ def _exposed(settings: WideSettings, on: Array, kept: timing.Adoptions) -> Array
 
 
 def _hidden(settings: WideSettings, first: Array, unknown: Array) -> int:
+    """The number of units whose start follows a period that is left out, with no status in it."""
     at = np.flatnonzero((first > settings.kept[0]) & (first < unknown.shape[1]))
     return int((unknown[at, first[at] - 1] & ~np.isin(first[at] - 1, settings.kept)).sum())
 

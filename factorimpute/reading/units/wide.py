@@ -26,18 +26,8 @@ class UnitCounts(NamedTuple):
 
     #: The number of units by (cohort, first faulty period).
     units: dict[tuple[int, int], int]
-    switches: int
-    #: The number of treated units whose status is missing somewhere.
-    blanks: int
     #: For each period, the number of units that lack a row or a value in it.
     lacking: Array
-    #: The units in which treatment switches off, and those in which a gap hides when it changes.
-    reversing: int
-    hidden: int
-    #: The units whose status is a comparison, and null in every row.
-    undated: int
-    #: The units in which cells that are not used may hide the end of a spell.
-    joined: int
     #: The number of cells that respond to treatment in a period that is left out.
     exposed: int
     #: The units whose weight changes over time.
@@ -47,10 +37,21 @@ class UnitCounts(NamedTuple):
     baseline: dict[Variable, History]
     #: The covariates that are the outcome of an earlier period.
     lagged_outcomes: set[str]
-    #: Never-treated units that adopt so soon after the sample that they anticipate within it.
-    anticipating: int
     #: The names of the covariate and baseline columns.
     names: set[tuple[tuple[str, ...], tuple[str, ...]]]
+    #: Positive if any unit is seen both untreated and treated.
+    switches: int = 0
+    #: The number of treated units whose status is missing somewhere.
+    blanks: int = 0
+    #: The units in which treatment switches off, and those in which a gap hides when it changes.
+    reversing: int = 0
+    hidden: int = 0
+    #: The units whose status is a comparison, and null in every row.
+    undated: int = 0
+    #: The units in which cells that are not used may hide the end of a spell.
+    joined: int = 0
+    #: Never-treated units that adopt so soon after the sample that they anticipate within it.
+    anticipating: int = 0
 
 
 @dataclass(frozen=True)
@@ -99,8 +100,7 @@ def widen(settings: WideSettings, rows: Rows) -> Wide | None:
     if rows.observed is not None:
         faults.record_missing(outcome, formula.outcome.name)
     treatment = read_treatment(settings, rows.treatment, full, layout)
-    adoption = treatment.timing
-    faults.record(adoption.unknown, f"missing {formula.treatment.name}")
+    faults.record(treatment.unknown, f"missing {formula.treatment.name}")
 
     covariates = regressors.expand(formula.covariates, rows.values, settings.levels)
     covariates = {name: layout.wide(column) for name, column in covariates.items()}
@@ -121,40 +121,31 @@ def widen(settings: WideSettings, rows: Rows) -> Wide | None:
         exposed = None
 
     unplaced = rows.keys.unplaced(settings.calendar)
-    n_empty = (
-        int(rows.frame.iloc[unplaced].map(cells.is_missing).all(axis=1).sum())
-        if len(unplaced)
-        else 0
-    )
+    n_empty = 0
+    if len(unplaced):
+        n_empty = int(rows.frame.iloc[unplaced].map(cells.is_missing).all(axis=1).sum())
+    lacking = np.zeros(layout.n_periods, int) if faults.cells is None else faults.cells.sum(axis=0)
     counts = UnitCounts(
-        units=faults.tally(adoption.cohort),
-        switches=int(adoption.switches),
-        blanks=treatment.blanks,
-        lacking=np.zeros(layout.n_periods, int)
-        if faults.cells is None
-        else faults.cells.sum(axis=0),
-        reversing=adoption.reversing,
-        hidden=max(adoption.hidden * settings.keep, treatment.hidden),
-        undated=treatment.undated,
-        joined=treatment.joined,
+        units=faults.tally(treatment.cohort),
+        lacking=lacking,
         exposed=0 if exposed is None else int(exposed.sum()),
         reweighted=reweighted,
         empty_rows=n_empty,
         unlabelled_rows=len(unplaced) - n_empty,
         baseline=histories,
         lagged_outcomes={name for name, x in covariates.items() if _is_lag(x, outcome)},
-        anticipating=treatment.anticipating,
         names={(tuple(covariates), tuple(baseline))},
+        **treatment.counts,
     )
     return Wide(
         units=layout.units,
-        cohort=adoption.cohort.astype(np.int16),
+        cohort=treatment.cohort.astype(np.int16),
         outcome=outcome,
         covariates=list(covariates.values()),
         baseline=list(baseline.values()),
         weights=weights,
         clusters=clusters,
-        status=adoption.status,
+        status=treatment.status,
         regions=regions,
         faults=faults,
         unseen=unseen,
@@ -191,11 +182,9 @@ def _is_lag(covariate: Array, outcome: Array) -> bool:
 def _restrict(layout: Layout, kept: Array) -> Layout:
     if len(kept) == layout.n_periods:
         return layout
-    rows = (
-        layout.wide(np.arange(len(layout.units) * layout.n_periods))
-        if layout.rows is None
-        else layout.rows
-    )
+    rows = layout.rows
+    if rows is None:
+        rows = layout.wide(np.arange(len(layout.units) * layout.n_periods))
     rows = rows[:, kept]
     return Layout(layout.units, len(kept), rows, bool((rows >= 0).all()))
 
