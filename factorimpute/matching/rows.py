@@ -8,7 +8,6 @@ import pandas as pd
 from ..exceptions import InputError, Unavailable
 from ..panel.core import Names
 from ..panel.partitions import Partitions
-from ..reading.columns import cells
 from ..reading.columns.frames import Table
 from ..reading.columns.layout import Keys
 from ..reading.columns.rows import read_long
@@ -59,10 +58,7 @@ def _positions(keys: Keys, units: Any, periods: pd.Index) -> tuple[Array, Array]
     declared = [*kind.categories, *periods] if getattr(kind, "ordered", False) else []
     times = list(dict.fromkeys([*periods, *keys.times()]))
     calendar = Calendar.read(str(periods.name), times, list(dict.fromkeys(declared)))
-    unit, found, period = keys.positions(calendar)
-    # An index of its own, since threads cannot share the hash table that pandas builds.
-    among = cells.plain_index(units).get_indexer(found)
-    return cells.spread(among, unit, -1), calendar.positions_in(periods)[period]
+    return keys.unit_among(units), calendar.positions_in(periods)[keys.periods(calendar)]
 
 
 def require_same_labels(table: Table, names: Names, keys: tuple[Any, ...]) -> None:

@@ -12,7 +12,7 @@ from ..panel import limits
 from ..reading.columns import cells
 from ..reading.columns.frames import Table
 from ..reading.columns.layout import Layout
-from ..reading.columns.rows import Rows, read_long, single_column
+from ..reading.columns.rows import Rows, read_long
 from ..reading.individuals.collapse import mixed_treatment, split_group, treatment_codes
 from ..reading.periods import dates
 from ..reading.periods.calendar import Calendar
@@ -296,7 +296,7 @@ def _subset(chosen: Any, n_rows: int) -> Array:
         return np.ones(n_rows, dtype=bool)
     if np.ndim(chosen) != 1 or len(chosen) != n_rows:
         raise InputError("subset must be a column name, an expression, or one flag for each row.")
-    flags = cells.status(single_column(pd.Series(chosen), "subset"), "subset")
+    flags = cells.status(pd.Series(chosen), "subset")
     if not np.isin(flags, (0, 1)).all():
         raise InputError("subset must be true or false in every row, as 'year >= 1990' is.")
     return flags == 1

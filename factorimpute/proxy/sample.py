@@ -1,12 +1,12 @@
 """The estimation sample: leads and lags first, then differences, then the subset."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..exceptions import DroppedDataWarning, InputError, Notice, left_out
+from ..reading.individuals.finish import rows_by_reason
 from ..reading.units.selection import record
 from ..tools.linalg import Array
 from ..tools.messages import count, listing
@@ -61,7 +61,7 @@ class UnusedRows:
         else:
             unit, period, code = np.nonzero(np.moveaxis(self.n_rows, 0, 2))
             pairs = zip(code, self.n_rows[code, unit, period], strict=True)
-            reasons = [describe({self.reasons[k]: n}) for k, n in pairs]
+            reasons = [rows_by_reason([(self.reasons[k], n)]) for k, n in pairs]
         stray = self.n_unlabelled
         return record(
             [*self.units[unit], *[None] * stray],
@@ -186,11 +186,6 @@ def _sift(grid: Grid, faults: list[tuple[Array, str]]) -> tuple[Array, UnusedRow
     return used, UnusedRows(grid.units, grid.periods, codes, reasons, grid.n_unlabelled, n_rows)
 
 
-def describe(counts: dict[str, Any]) -> str:
-    """Rows by reason, in words."""
-    return "; ".join(f"{reason}: {count(n, 'row')}" for reason, n in counts.items())
-
-
 def _shared_gaps(grid: Grid, used: Array, lags: set[int], shape: Shape) -> Notice | None:
     """Name the gaps in the calendar beside which every row is lost."""
     steps = grid.calendar.grid()
@@ -217,14 +212,15 @@ def _notices(unused: UnusedRows, used: Array, missing: str, gaps: Notice | None)
     counts = unused.counts()
     if not used.any():
         raise InputError(
-            f"No row is left ({describe(counts) or 'the subset is empty'}). Use a shorter window, "
-            "or hold_policy=True if the policy did not change outside the sample."
+            f"No row is left ({rows_by_reason(counts.items()) or 'the subset is empty'}). Use a "
+            "shorter window, or hold_policy=True if the policy did not change outside the sample."
             + (f" {gaps.message}" if gaps else "")
         )
     faulty = {reason: n for reason, n in counts.items() if reason not in (NO_POLICY, NO_PREVIOUS)}
+    reasons = rows_by_reason(faulty.items())
     if missing == "raise" and faulty.keys() - {"zero weight"}:
         raise InputError(
-            f"Some rows are incomplete ({describe(faulty)}). Fill the gaps, or pass missing='drop'."
+            f"Some rows are incomplete ({reasons}). Fill the gaps, or pass missing='drop'."
         )
-    message = f"Dropped {count(sum(faulty.values()), 'row')} ({describe(faulty)})."
+    message = f"Dropped {count(sum(faulty.values()), 'row')} ({reasons})."
     return [left_out("rows dropped", message)] * bool(faulty) + ([gaps] if gaps else [])

@@ -4,11 +4,11 @@ from collections.abc import Callable
 
 from ..exceptions import EstimationError
 from ..inference.hypotheses import HypothesisTest
+from ..reading.individuals.finish import rows_by_reason
 from ..report.labels import number
 from ..report.tables import Summary, TextTable, fact_table, verdict_table
 from ..tools.messages import listing
 from .record import Record
-from .sample import describe
 
 
 def footer(record: Record) -> dict[str, object]:
@@ -54,7 +54,7 @@ def summarize(
     if applicable := {name: test for name, test in tests.items() if not test.reason}:
         tables.append(verdict_table(applicable))
     counts = [part.counts() for part in record.left_out]
-    notes = [f"Rows not used: {describe(by_reason)}." for by_reason in counts if by_reason]
+    notes = [f"Rows not used: {rows_by_reason(own.items())}." for own in counts if own]
     notes += [notice.message for notice in record.notices]
     return Summary([fact_table(title or "Proxy Event Study Results", left, right), *tables], notes)
 

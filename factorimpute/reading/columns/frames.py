@@ -132,10 +132,8 @@ class Table:
         }
         if len(by_role) < 2 and len(self._levels) == 2:
             by_role = self._keys_from_index(by_role)
-        for role in given.keys() - by_role.keys():
-            by_role[role] = None
         for role in given:
-            if by_role[role] is None:
+            if by_role.get(role) is None:
                 by_role[role] = self._by_usual_name(role, by_role.values())
         if by_role["unit"] == by_role["time"]:
             raise InputError(f"unit and time both name {by_role['unit']!r}. They must differ.")
@@ -189,9 +187,7 @@ class Table:
             columns = {name: self._pandas_column(name) for name in names}
         else:
             chosen = self._data
-            if isinstance(
-                chosen, nw.LazyFrame
-            ):  # By name, Polars would read * or ^a$ as a pattern.
+            if self.is_lazy:  # By name, Polars would read * or ^a$ as a pattern.
                 chosen = chosen.select(nw.nth(*map(self._columns.index, names))).collect()
             columns = {name: _to_pandas(chosen.get_column(name)) for name in names}
         frame = pd.DataFrame({n: cells.plain(c, n) for n, c in columns.items()}, copy=False)

@@ -34,26 +34,19 @@ class Layout:
         """A long column as units × periods, without a copy where the rows are in order."""
         if self.rows is None:
             return values.reshape(len(self.units), self.n_periods)
-        return _gather(values, self.rows, self.balanced, absent)
+        return self._gather(values, self.rows, absent)
 
-    def at(self, values: Array, period: int, absent: Any = np.nan) -> Array:
-        """Each unit's value in one period."""
-        if self.rows is None:
-            return values[period :: self.n_periods]
-        return _gather(values, self.rows[:, period], self.balanced, absent)
-
-    def only(self, periods: Array) -> "Layout":
-        """A view of one period for each unit, which may differ between units."""
+    def at(self, values: Array, period: int | Array, absent: Any = np.nan) -> Array:
+        """Each unit's value in one period, which may differ between units."""
         unit = np.arange(len(self.units))
-        rows = unit * self.n_periods + periods if self.rows is None else self.rows[unit, periods]
-        return Layout(self.units, 1, rows[:, None], self.balanced)
+        rows = unit * self.n_periods + period if self.rows is None else self.rows[unit, period]
+        return self._gather(values, rows, absent)
 
-
-def _gather(values: Array, rows: Array, balanced: bool, absent: Any) -> Array:
-    picked = values.take(rows, axis=0)
-    if balanced:
-        return picked
-    return np.where((rows < 0).reshape(rows.shape + (1,) * (values.ndim - 1)), absent, picked)
+    def _gather(self, values: Array, rows: Array, absent: Any) -> Array:
+        picked = values.take(rows, axis=0)
+        if self.balanced:
+            return picked
+        return np.where((rows < 0).reshape(rows.shape + (1,) * (values.ndim - 1)), absent, picked)
 
 
 def changes_within_rows(wide: Array) -> bool:
@@ -95,31 +88,37 @@ class Keys:
         codes, units = cells.distinct(self.unit)
         blank = _blank(units)
         if blank.any():
-            return cells.spread(np.where(blank, -1, np.cumsum(~blank) - 1), codes, -1), units[
-                ~blank
-            ]
+            codes = cells.spread(np.where(blank, -1, np.cumsum(~blank) - 1), codes, -1)
+            units = units[~blank]
         return codes, units
 
     def times(self, where: Array | None = None) -> pd.Index:
         """The distinct cells of the time column, in all rows or in the flagged ones."""
-        if where is None:
-            return (
-                cells.distinct(self.time.iloc[: self._run])[1] if self._run else self._time_codes[1]
-            )
+        if where is None and self._run:
+            return cells.distinct(self.time.iloc[: self._run])[1]
         codes, labels = self._time_codes
+        if where is None:
+            return labels
         return labels[np.bincount(codes[where] + 1, minlength=len(labels) + 1)[1:] > 0]
 
     def unplaced(self, calendar: Calendar) -> Array:
         """The rows that lack a unit or a period."""
         if self._ordered_units(calendar) is not None:
             return np.array([], dtype=np.intp)
-        return np.flatnonzero((self._unit_codes[0] < 0) | (self._periods(calendar) < 0))
+        return np.flatnonzero((self._unit_codes[0] < 0) | (self.periods(calendar) < 0))
 
     def positions(self, calendar: Calendar) -> tuple[Array, pd.Index, Array]:
         """Each row's position among the units, those units, and each row's period. -1 is none."""
-        return *self._unit_codes, self._periods(calendar)
+        return *self._unit_codes, self.periods(calendar)
 
-    def _periods(self, calendar: Calendar) -> Array:
+    def unit_among(self, units: Any) -> Array:
+        """Each row's position in an array of labels, or -1."""
+        codes, own = self._unit_codes
+        # An index of its own, since threads cannot share the hash table that pandas builds.
+        return cells.spread(cells.plain_index(units).get_indexer(own), codes, -1)
+
+    def periods(self, calendar: Calendar) -> Array:
+        """Each row's period, or -1."""
         codes, labels = self._time_codes
         return cells.spread(calendar.periods_of(labels).astype(np.int32), codes, np.int32(-1))
 
@@ -145,7 +144,7 @@ class Keys:
         units = self._ordered_units(calendar)
         if units is not None:
             return Layout(units, n_periods)
-        (codes, units), periods = self._unit_codes, self._periods(calendar)
+        codes, units, periods = self.positions(calendar)
         limits.check_density(len(units), n_periods, len(codes), self.unit.name, self.time.name)
         cell = codes * n_periods
         cell += periods

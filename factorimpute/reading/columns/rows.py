@@ -142,13 +142,6 @@ def _calendar(name: Any, times: set[Any], declared: set[Any], most_periods: int)
     return Calendar.read(name, cells.in_order(times), max(declared, key=len))
 
 
-def single_column(value: Any, name: str) -> pd.Series:
-    """An evaluated expression that must be one plain column."""
-    if not isinstance(value, pd.Series):
-        raise InputError(f"{name!r} must be a single column here, without C() or a basis.")
-    return value
-
-
 def _evaluate(
     bound: dict[Variable, Expression],
     names: tuple[Any, Any],
@@ -178,10 +171,12 @@ def _classify(
     evaluated: tuple[pd.DataFrame, Keys, dict[Variable, Any]],
 ) -> Rows:
     frame, keys, by_variable = evaluated
-    outcome, treatment = (
-        single_column(by_variable[variable].value, variable.name)
-        for variable in (formula.outcome, formula.treatment)
-    )
+    for variable in (formula.outcome, formula.treatment):
+        if not isinstance(by_variable[variable].value, pd.Series):
+            raise InputError(
+                f"{variable.name!r} must be a single column here, without C() or a basis."
+            )
+    outcome, treatment = by_variable[formula.outcome].value, by_variable[formula.treatment].value
     numbers = cells.numbers(outcome, formula.outcome.name)
     finite = np.isfinite(numbers)
     values = {

@@ -120,7 +120,7 @@ def _batch(settings: RowSettings, unit: Any, rows: Rows) -> tuple | None:
     if not len(rows.frame):
         return None
     people, n_periods = People(settings, rows), len(settings.calendar)
-    complete, dropped = people.sifted
+    complete, dropped = people.complete, people.dropped
     at: Any = slice(None)
     if not people.placed.all():
         at = np.flatnonzero(people.placed)
@@ -154,9 +154,8 @@ def _batch(settings: RowSettings, unit: Any, rows: Rows) -> tuple | None:
         for variable, values in columns.items()
         if (np.abs(values[at] - baseline[variable].values[entry]) > 0).any()
     }
-    labels = {
-        _TREATMENT: occurring(treatment_codes(settings.formula, people.treatment), people.treatment)
-    }
+    treatment = people.treatment
+    labels = {_TREATMENT: occurring(treatment_codes(settings.formula, treatment), treatment)}
     labels |= {k: occurring(codes, rows.frame[k]) for k, (codes, _) in people.traits.items()}
     covariates = {Variable(name, name): mean(x) for name, x in people.covariates.items()}
     batch = Batch(pd.DataFrame(entries), mean(rows.outcome), covariates, baseline, labels)

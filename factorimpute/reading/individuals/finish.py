@@ -1,5 +1,6 @@
 """From the panel of cell means to the one that is fitted, with the record of the rows."""
 
+from collections.abc import Iterable
 from dataclasses import replace
 from functools import partial
 
@@ -28,9 +29,9 @@ _MOST_SLOPE_NOISE = 0.05
 
 def require_complete(collapsed: Collapsed) -> None:
     """For missing='raise'."""
-    if faulty := {k: n for k, n in collapsed.dropped.items() if k != ZERO_WEIGHT}:
+    if faulty := sorted((k, n) for k, n in collapsed.dropped.items() if k != ZERO_WEIGHT):
         raise InputError(
-            f"Some rows are incomplete ({_by_reason(faulty)}). Fill them in, or pass "
+            f"Some rows are incomplete ({rows_by_reason(faulty)}). Fill them in, or pass "
             "missing='drop' to leave those rows out."
         )
 
@@ -93,18 +94,17 @@ def _with_counts(layout: Layout, n_rows: Array, block: Block) -> list[Block]:
     return [replace(block, n_rows=n_rows[layout.units.get_indexer(block.units)])]
 
 
-def _by_reason(dropped: dict[str, int]) -> str:
-    return "; ".join(f"{reason}: {count(n, 'row')}" for reason, n in sorted(dropped.items()))
+def rows_by_reason(counts: Iterable[tuple[str, int]]) -> str:
+    """Pairs of a reason and a number of rows, in words."""
+    return "; ".join(f"{reason}: {count(n, 'row')}" for reason, n in counts)
 
 
 def _with_dropped_rows(log: Log, dropped: dict[str, int]) -> Log:
     if not dropped:
         return log
-    reasons, nothing = _by_reason(dropped), np.full(len(dropped), None)
-    records = selection.record(
-        nothing, nothing, [_by_reason(dict([e])) for e in sorted(dropped.items())]
-    )
-    message = f"Dropped {count(sum(dropped.values()), 'row')} ({reasons})."
+    counts, nothing = sorted(dropped.items()), [None] * len(dropped)
+    records = selection.record(nothing, nothing, [rows_by_reason([pair]) for pair in counts])
+    message = f"Dropped {count(sum(dropped.values()), 'row')} ({rows_by_reason(counts)})."
     return log._replace(
         left_out=(Partitions([records]), *log.left_out),
         notices=(left_out("rows dropped", message), *log.notices),

@@ -37,12 +37,16 @@ class People:
         #: Each row's position among `units` and among the periods, or -1.
         self.unit, self.units, self.period = rows.keys.positions(settings.calendar)
         self.placed = (self.unit >= 0) & (self.period >= 0)
-
-    @cached_property
-    def weights(self) -> Array:
-        """Each row's."""
-        name, frame = self.settings.weights, self.rows.frame
-        return np.ones(len(frame)) if name is None else cells.numbers(frame[name], name)
+        name, frame = settings.weights, rows.frame
+        self.weights = np.ones(len(frame)) if name is None else cells.numbers(frame[name], name)
+        #: Flags the rows that have every value and a positive weight.
+        self.complete = self.placed.copy()
+        #: The number of the other placed rows, by their first fault.
+        self.dropped: dict[str, int] = {}
+        for reason, faulty in self._faults().items():
+            if n_rows := int(np.count_nonzero(faulty & self.complete)):
+                self.dropped[reason] = n_rows
+                self.complete &= ~faulty
 
     @cached_property
     def covariates(self) -> dict[str, Array]:
@@ -74,26 +78,6 @@ class People:
         if not (formula.dated or compared(formula.treatment.code)):
             faults[f"missing {formula.treatment.name}"] = self.treatment.isna().to_numpy()
         return faults | {f"missing {name}": codes < 0 for name, (codes, _) in self.traits.items()}
-
-    @cached_property
-    def sifted(self) -> tuple[Array, dict[str, int]]:
-        """Flags of the complete rows, and the number of the others by their first fault."""
-        complete, dropped = self.placed.copy(), {}
-        for reason, faulty in self._faults().items():
-            if n_rows := int(np.count_nonzero(faulty & complete)):
-                dropped[reason] = n_rows
-                complete &= ~faulty
-        return complete, dropped
-
-    @property
-    def complete(self) -> Array:
-        """Flag the rows that have every value and a positive weight."""
-        return self.sifted[0]
-
-    def unit_among(self, units: Any) -> Array:
-        """Each row's position in an array of labels, or -1."""
-        # An index of its own, since threads cannot share the hash table that pandas builds.
-        return cells.spread(cells.plain_index(units).get_indexer(self.units), self.unit, -1)
 
 
 class Means(NamedTuple):

@@ -122,13 +122,11 @@ def _cells(panel: Panel, periods: Array, n_periods: int) -> _Cells:
 def _deviations(settings: RowSettings, table: _Cells, rows: Rows) -> tuple[Array, Array, Array]:
     """For the rows in untreated cells: series × rows less their cells' means, weights and units."""
     people = People(settings, rows)
-    unit = people.unit_among(table.units)
+    unit = rows.keys.unit_among(table.units)
     cell = unit * table.untreated.shape[1] + people.period
     at = np.flatnonzero(people.complete & (unit >= 0) & table.untreated.take(cell, mode="clip"))
-    cell, pairs = (
-        cell[at],
-        zip([rows.outcome, *people.covariates.values()], table.means, strict=True),
-    )
+    cell = cell[at]
+    pairs = zip([rows.outcome, *people.covariates.values()], table.means, strict=True)
     deviations = np.array([values[at] - means.take(cell) for values, means in pairs])
     return deviations, people.weights[at], unit[at]
 

@@ -46,8 +46,7 @@ class Calendar:
         if len(declared):
             spans, notices = _declared_spans(name, cells, list(declared))
         else:
-            spans = dates.read(cells, name)
-            dates.require_plain_order(spans, cells, name)
+            spans = dates.read_periods(cells, name)
         if not np.isfinite(spans.start).all():
             raise InputError(f"The time column {name!r} holds infinite values. Remove those rows.")
         start, first, period = np.unique(spans.start, return_index=True, return_inverse=True)
@@ -97,9 +96,11 @@ class Calendar:
     def first_treated(self, values: Sequence[Any], name: str) -> Array:
         """The first treated period for each adoption date; `len(self)` stands for never."""
         period, dated = np.full(len(values), len(self)), self.dated(values, name)
-        if known := list(compress(values, dated)):
-            exact = all(value in self.lookup for value in known)
-            period[dated] = self.periods_of(known) if exact else self._place(known, name)
+        known = list(compress(values, dated))
+        if all(value in self.lookup for value in known):
+            period[dated] = self.periods_of(known)
+        else:
+            period[dated] = self._first_from(self._spans_of(known, name))
         return period
 
     def first_step(self, values: Sequence[Any], name: str) -> Array:
@@ -182,9 +183,6 @@ class Calendar:
     def _first_from(self, spans: dates.Spans) -> Array:
         return np.searchsorted(self.spans.end, spans.start - self._slack())
 
-    def _place(self, values: Sequence[Any], name: str) -> Array:
-        return self._first_from(self._spans_of(values, name))
-
     def _spans_of(self, values: Sequence[Any], name: str) -> dates.Spans:
         if self.declared:
             return _category_spans(values, list(self.declared), name)
@@ -192,8 +190,7 @@ class Calendar:
             isinstance(v, str) for v in [*values, *self.labels]
         ):
             # The periods' own labels settle whether the day or the month comes first.
-            kind, start, end = both = dates.read([*values, *self.labels], name)
-            dates.require_plain_order(both, [*values, *self.labels], name)
+            kind, start, end = dates.read_periods([*values, *self.labels], name)
             spans = dates.Spans(kind, start[: len(values)], end[: len(values)])
         else:
             spans = dates.read([self._in_own_terms(value) for value in values], name)
@@ -277,8 +274,7 @@ def _declared_spans(
     """Follow a declared order, but read the labels as dates where the two agree."""
     declared = _category_spans(cells, order, name)
     try:
-        spans = dates.read(cells, name)
-        dates.require_plain_order(spans, cells, name)
+        spans = dates.read_periods(cells, name)
     except InputError:
         return declared, ()
     start = spans.start[np.argsort(declared.start)]

@@ -49,9 +49,8 @@ def _clocks(kind: str, start: Array) -> Iterator[Clock]:
         if is_coded(start, 100, 53):
             yield partial(_weeks, start[start % 100 == 53] // 100)
         for form, size in (("%Y%m%d", 1e7), ("%Y%j", 1e6)):
-            if (abs(start - 2 * size) < size).all() and np.isfinite(
-                days := _days(form, start)
-            ).all():
+            in_range = (abs(start - 2 * size) < size).all()
+            if in_range and np.isfinite(days := _days(form, start)).all():
                 yield from (partial(_through_days, form, clock) for clock in _date_clocks(days))
                 return
     yield np.asarray

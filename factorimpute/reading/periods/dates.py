@@ -84,12 +84,13 @@ def read(values: Sequence[Any], name: str) -> Spans:
     )
 
 
-def require_plain_order(spans: Spans, values: Sequence[Any], name: str) -> None:
-    """Refuse numbers whose order is not that of time: 98, 99, 00, or a month before its year."""
+def read_periods(values: Sequence[Any], name: str) -> Spans:
+    """`read`, but refuse numbers out of time's order: 98, 99, 00, or a month before its year."""
+    spans = read(values, name)
     numbers = np.unique(spans.start)
     whole = np.isfinite(numbers) & (numbers >= 0) & (numbers == numbers.round())
     if spans.kind in ("date", "duration") or not whole.all():
-        return
+        return spans
     cause = ""
     for per_year in (1, 10, 100, 10_000):  # YY, YYQ, YYMM and YYMMDD
         years = np.unique(numbers // per_year)
@@ -108,6 +109,7 @@ def require_plain_order(spans: Spans, values: Sequence[Any], name: str) -> None:
             f"{name!r} seems to hold {cause} ({quoted(ends)}), so its order in time is not clear. "
             "Write four-digit years first, or convert it to dates or to an ordered categorical."
         )
+    return spans
 
 
 def as_number(cell: Any) -> float | None:

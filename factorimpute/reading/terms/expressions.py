@@ -185,8 +185,7 @@ def missing_rows(value: Any) -> Array:
 
 def bind(code: str, columns: Sequence[Any], namespace: Mapping[str, Any]) -> Expression:
     """Find what an expression refers to, or refuse it."""
-    available = set(columns)
-    if code in available:
+    if code in set(columns):
         return Expression(code, (code,), frozenset(), {}, bare=True)
     try:
         whole = _bind(code, tree := syntax_tree(code), columns, namespace)

@@ -62,11 +62,10 @@ def read_baseline(
     for variable in variables_of(settings.formula.baseline):
         column, first = values[variable], settings.read_at[variable]
         wide = (layout if variable.period is None else full).wide(_as_numbers(column))
+        period: int | Array = first
         if settings.keep and variable.period is None:  # Each unit's first row with a value.
             period = settings.kept[np.isfinite(wide).argmax(axis=1)]
-            picked[variable] = _pick(column, full.only(period), 0)
-        else:
-            period, picked[variable] = first, _pick(column, full, first)
+        picked[variable] = _pick(column, full, period)
         late = stays & (period >= onset) & regressors.present(picked[variable])
         too_late[variable] = late & (period > first) & (entry < onset)
         counts = map(np.count_nonzero, (period > first, late, too_late[variable]))
@@ -82,10 +81,10 @@ def _as_numbers(values: Values) -> Array:
     return values if values.ndim == 1 else values.sum(axis=1)
 
 
-def _pick(values: Values, layout: Layout, period: int) -> Values:
+def _pick(values: Values, layout: Layout, period: int | Array) -> Values:
     if isinstance(values, Coded):
         return values._replace(codes=layout.at(values.codes, period, -1))
-    return np.array(layout.at(values, period))
+    return layout.at(values, period)
 
 
 def _changes(wide: Array) -> tuple[int, int]:
