@@ -13,12 +13,12 @@ from ..tools.caller import caller_namespace, issue
 from ..tools.checks import choice, flag, whole_number
 from ..tools.messages import count, listing
 from .estimation import net_of_trend, solve_iv
-from .grid import IMPUTATIONS, Columns, Grid, read_grid, widest_window
+from .grid import IMPUTATIONS, Grid, ProxyOptions, read_grid, widest_window
 from .record import Record
 from .reduced_form import ReducedForm, reduced_form
 from .regression import Regression
 from .results import ProxyResults
-from .sample import Shape, build
+from .sample import build
 from .terms import PolicyTerms, plan_terms, require_enough, with_variants
 
 WEAK_F = 10
@@ -130,18 +130,19 @@ def proxy_event_study(
     """
     table = Table(data, formula)
     parsed = table.parse(formula)
-    columns = Columns(
-        unit,
-        time,
-        cluster,
-        weights,
-        _absorbed(absorb),
-        subset,
-        _named(instruments),
-        impute and choice("impute", impute, IMPUTATIONS),
-        not flag("panel", panel),
+    absorbed = _names(
+        absorb, "absorb must be column names, with ':' for interactions, as in ['state:year']."
     )
-    shape = Shape(
+    options = ProxyOptions(
+        unit=unit,
+        time=time,
+        cluster=cluster,
+        weights=weights,
+        absorb=tuple(tuple(name.strip() for name in term.split(":")) for term in absorbed),
+        subset=subset,
+        instruments=_names(instruments, "instruments must be a column name, or a list of them."),
+        impute=impute and choice("impute", impute, IMPUTATIONS),
+        individuals=not flag("panel", panel),
         effects=choice("effects", effects, ("twoway", "unit", "time", "none")),
         difference=flag("difference", difference),
         hold_policy=hold_policy
@@ -168,12 +169,15 @@ def proxy_event_study(
         (impute is not None and hold_policy, "Give impute= or hold_policy=, not both."),
         (by_bic and instruments is not None, "leads='bic' chooses among leads alone."),
         (
-            isinstance(window, str) and not (shape.hold_policy or parsed.dated),
+            isinstance(window, str) and not (options.hold_policy or parsed.dated),
             f"window={window!r} needs the policy outside the sample. Pass impute='stag'.",
         ),
         (max_leads is not None and not by_bic, "max_leads applies only to leads='bic'."),
-        (cluster is not None and not shape.clustered, "cluster= needs cov_type='cluster'."),
-        (proxy_data is not None and not shape.clustered, "Two-sample IV needs cov_type='cluster'."),
+        (cluster is not None and cov_type != "cluster", "cluster= needs cov_type='cluster'."),
+        (
+            proxy_data is not None and cov_type != "cluster",
+            "Two-sample IV needs cov_type='cluster'.",
+        ),
         (
             proxy_data is not None and not isinstance(subset, str | None),
             "With two frames, give subset as text.",
@@ -183,94 +187,74 @@ def proxy_event_study(
             raise InputError(message)
 
     if parsed.dated:  # The dates leave nothing to fill in, so the summary must not claim it.
-        columns, shape = replace(columns, impute=None), replace(shape, hold_policy=False)
+        options = replace(options, impute=None, hold_policy=False)
     given = [] if leads is None or by_bic else list(leads)
-    samples = _samples(parsed, table, proxy_data, columns)
+    samples = _samples(parsed, table, proxy_data, options)
     if isinstance(window, str):
         window = widest_window(samples[0][0], choice("window", window, ("max", "balanced")))
     terms = plan_terms(parsed.treatment.name, window, normalize, anticipation, trend, given)
     terms = with_variants(terms, leads_of, trend_method)
     n_proxies = len(samples[-1][0].proxies)
     if by_bic:
-        most = (
-            max(MOST_LEADS, n_proxies)
-            if max_leads is None
-            else whole_number("max_leads", max_leads, n_proxies)
-        )
+        most = max(MOST_LEADS, n_proxies) if max_leads is None else max_leads
+        most = whole_number("max_leads", most, n_proxies)
         terms = replace(terms, leads=terms.first_leads(most))
         require_enough(terms, n_proxies)
-        first_stage = Regression(build(*samples[-1], terms, columns, shape))
+        first_stage = Regression(build(*samples[-1], terms, options))
         best = min(
             range(n_proxies, len(terms.leads) + 1), key=lambda n: first_stage.bic(n, n_proxies)
         )
         terms = replace(terms, leads=terms.leads[:best])
-    elif leads is None and not columns.instruments:
+    elif leads is None and not options.instruments:
         terms = replace(terms, leads=terms.first_leads(n_proxies))
-    require_enough(terms, n_proxies - len(columns.instruments))
-    regressions = [Regression(build(*sample, terms, columns, shape)) for sample in samples]
-    record = _fit(regressions, terms, weighting, _facts(columns, shape, by_bic), cov_type)
+    require_enough(terms, n_proxies - len(options.instruments))
+    regressions = [Regression(build(*sample, terms, options)) for sample in samples]
+    record = _fit(regressions, terms, weighting, _facts(options, by_bic), cov_type)
     issue(record.notices)
     return ProxyResults(record)
 
 
-def _named(instruments: Any) -> tuple[str, ...]:
-    names = (
-        []
-        if instruments is None
-        else [instruments]
-        if isinstance(instruments, str)
-        else instruments
-    )
+def _names(given: Any, refusal: str) -> tuple[str, ...]:
+    """An option that takes no name, one, or a list of them."""
+    names = [] if given is None else [given] if isinstance(given, str) else given
     if not (isinstance(names, list | tuple) and all(isinstance(name, str) for name in names)):
-        raise InputError("instruments must be a column name, or a list of them.")
+        raise InputError(refusal)
     return tuple(names)
 
 
-def _absorbed(absorb: Any) -> tuple[tuple[Any, ...], ...]:
-    terms = [] if absorb is None else [absorb] if isinstance(absorb, str) else absorb
-    if not (isinstance(terms, list | tuple) and all(isinstance(term, str) for term in terms)):
-        raise InputError(
-            "absorb must be column names, with ':' for interactions, as in ['state:year']."
-        )
-    return tuple(tuple(name.strip() for name in term.split(":")) for term in terms)
-
-
 def _samples(
-    formula: Formula, data: Table, proxy_data: Any, columns: Columns
+    formula: Formula, data: Table, proxy_data: Any, options: ProxyOptions
 ) -> list[tuple[Grid, Any]]:
     """Each frame's grid, and the responses that it supplies."""
     namespace = caller_namespace()
     if {(formula.outcome,), (formula.treatment,), *formula.covariates} & set(formula.baseline):
         raise InputError("A proxy after '|' cannot also be the outcome, the policy or a control.")
     if proxy_data is None:
-        grid = read_grid(formula, data, columns, namespace)
+        grid = read_grid(formula, data, options, namespace)
         return [(grid, grid.outcome | grid.proxies)]
-    first = read_grid(replace(formula, baseline=()), data, columns, namespace)
+    first = read_grid(replace(formula, baseline=()), data, options, namespace)
     try:
         second = read_grid(
-            replace(formula, outcome=formula.baseline[0][0]), Table(proxy_data), columns, namespace
+            replace(formula, outcome=formula.baseline[0][0]), Table(proxy_data), options, namespace
         )
     except InputError as error:
         raise InputError(f"In proxy_data: {error}") from error
     return [(first, first.outcome), (second, second.proxies)]
 
 
-def _facts(columns: Columns, shape: Shape, by_bic: bool) -> dict[str, str]:
-    own = {"twoway": ["unit", "period"], "unit": ["unit"], "time": ["period"], "none": []}[
-        shape.effects
-    ]
-    absorbed = [name for name in own if name != "unit" or not shape.difference]
+def _facts(options: ProxyOptions, by_bic: bool) -> dict[str, str]:
+    absorbed = options.own_effects + [":".join(term) for term in options.absorb]
     facts = {
-        "Form": "first differences" if shape.difference else "levels",
-        "Fixed effects": listing(absorbed + [":".join(term) for term in columns.absorb]) or "none",
-        "Weights": columns.weights,
-        "Clustered by": columns.cluster,
+        "Form": "first differences" if options.difference else "levels",
+        "Fixed effects": listing(absorbed) or "none",
+        "Weights": options.weights,
+        "Clustered by": options.cluster,
         "Leads chosen by": by_bic and "BIC",
-        "Policy imputed": columns.impute,
-        "Instruments": listing(columns.instruments),
-        "Policy held flat": shape.hold_policy
-        and not columns.impute
-        and ("ends and gaps" if shape.hold_policy == "gaps" else "ends"),
+        "Policy imputed": options.impute,
+        "Instruments": listing(options.instruments),
+        "Policy held flat": options.hold_policy
+        and not options.impute
+        and ("ends and gaps" if options.hold_policy == "gaps" else "ends"),
     }
     return {name: str(value) for name, value in facts.items() if value}
 

@@ -21,7 +21,7 @@ from ..reading.terms.expressions import bind
 from ..reading.terms.formula import Formula, variables_of
 from ..reading.terms.shifts import Timeline, evaluate
 from ..reading.units import timing
-from ..reading.units.weights import named_cells, negative_weights
+from ..reading.units.weights import negative_weights
 from ..tools.linalg import Array
 from .row_positions import RowPositions
 
@@ -34,8 +34,8 @@ _FILLED = (
 
 
 @dataclass(frozen=True)
-class Columns:
-    """The options that name columns."""
+class ProxyOptions:
+    """The options of `proxy_event_study` that turn a frame into regression rows."""
 
     unit: Any
     time: Any
@@ -46,7 +46,18 @@ class Columns:
     instruments: tuple[str, ...]
     impute: str | None
     #: Whether a unit may have many rows in a period.
-    individuals: bool = False
+    individuals: bool
+    effects: str
+    difference: bool
+    hold_policy: bool | str
+    cov_type: str
+    missing: str
+
+    @property
+    def own_effects(self) -> list[str]:
+        """Which of "unit" and "period" have fixed effects. Differencing removes the units'."""
+        unit = self.effects in ("twoway", "unit") and not self.difference
+        return ["unit"] * unit + ["period"] * (self.effects in ("twoway", "time"))
 
 
 @dataclass(frozen=True)
@@ -97,25 +108,24 @@ class Grid:
 
 
 def read_grid(
-    formula: Formula, table: Table, columns: Columns, namespace: Mapping[str, Any]
+    formula: Formula, table: Table, options: ProxyOptions, namespace: Mapping[str, Any]
 ) -> Grid:
     """Read one frame through the input path that all estimators share."""
     if table.is_dask:
         raise InputError("proxy_event_study works in memory. Pass data.compute().")
     if any(variable.period is not None for variable in formula.variables()):
         raise InputError("A proxy varies over time, so at() does not apply to it.")
-    keys = table.keys(columns.unit, columns.time)
-    grouping = [table.require("absorb", name) for term in columns.absorb for name in term]
-    grouping += [] if columns.cluster is None else [table.require("cluster", columns.cluster)]
-    named = grouping + (
-        [] if columns.weights is None else [table.require("weights", columns.weights)]
-    )
-    named += [table.require("instruments", name) for name in columns.instruments]
+    keys = table.keys(options.unit, options.time)
+    grouping = [table.require("absorb", name) for term in options.absorb for name in term]
+    grouping += [] if options.cluster is None else [table.require("cluster", options.cluster)]
+    named = list(grouping)
+    named += [] if options.weights is None else [table.require("weights", options.weights)]
+    named += [table.require("instruments", name) for name in options.instruments]
     subset = (
-        bind(columns.subset, table.names, namespace) if isinstance(columns.subset, str) else None
+        bind(options.subset, table.names, namespace) if isinstance(options.subset, str) else None
     )
     named += list(subset.columns if subset else ())
-    individuals = columns.individuals and _has_repeats(table, keys)
+    individuals = options.individuals and _has_repeats(table, keys)
     long = read_long(
         formula, table, keys, named, namespace, MOST_PERIODS, individuals=individuals, batched=False
     )
@@ -133,7 +143,7 @@ def read_grid(
         every = pd.Series(list(periods), steps, dtype=object).reindex(range(steps[-1] + 1))
         periods = pd.Index(every)
     groups = {name: cells.labels(rows.frame[name]) for name in grouping}
-    places = RowPositions.of(rows.keys, calendar) if individuals else None
+    places = RowPositions.of(rows.keys, calendar, periods) if individuals else None
     if subset:
         timed = (subset.shifts or subset.may_read_order) and not individuals
         timeline = Timeline(rows.frame, rows.keys, calendar) if timed else None
@@ -142,19 +152,24 @@ def read_grid(
         findings = (_FILLED.format(part.code) for part in filled)
         notices += [Notice(InputWarning, "missing value filled", own, advice) for own in findings]
     else:
-        chosen = _aligned(columns.subset, table.index)
+        chosen = _aligned(options.subset, table.index)
     if subset.row_arrays(len(rows.frame)) if subset else chosen is not None:
         table.require_fixed_order("An array in subset", rows.frame)
     chosen = _subset(chosen, len(rows.frame))
     weights = None
-    if columns.weights is not None:
-        weights = cells.numbers(rows.frame[columns.weights], columns.weights)
+    if options.weights is not None:
+        weights = cells.numbers(rows.frame[options.weights], options.weights)
     if places is None:
         layout = _layout(rows, calendar)
     else:
         used = chosen & np.isfinite(rows.outcome) & (True if weights is None else weights > 0)
-        cluster = {} if columns.cluster is None else {columns.cluster: groups[columns.cluster][0]}
-        layout = _cell_layout(formula, rows, places, periods, used, cluster)
+        # A row shows each cell's policy, which its individuals must share, as they must a cluster.
+        layout, mixed = places.one_in_each(treatment_codes(formula, rows.treatment), used)
+        if mixed:
+            raise mixed_treatment(formula, mixed)
+        cluster = options.cluster
+        if cluster is not None and (split := places.one_in_each(groups[cluster][0], used)[1]):
+            raise split_group(cluster, split)
 
     def place(values: Array, absent: Any = np.nan) -> Array:
         return layout.wide(values, absent) if places is None else values[places.rows]
@@ -177,10 +192,10 @@ def read_grid(
         units=layout.units.rename(keys[0]),
         periods=periods,
         wanted=wanted,
-        policy=imputed(policy, columns.impute) if columns.impute else policy,
+        policy=imputed(policy, options.impute) if options.impute else policy,
         adoption=adoption,
         instruments={
-            name: place(cells.numbers(rows.frame[name], name)) for name in columns.instruments
+            name: place(cells.numbers(rows.frame[name], name)) for name in options.instruments
         },
         outcome={formula.outcome.name: place(rows.outcome)},
         controls=expanded(formula.covariates),
@@ -192,12 +207,12 @@ def read_grid(
         notices=tuple(notices),
         places=places,
         without_policy=individuals
-        and not columns.impute
+        and not options.impute
         and place(treatment_codes(formula, rows.treatment)) < 0,
     )
     if weights is not None and (weights < 0).any():
         unit, period = np.nonzero(grid.count(weights < 0))
-        raise negative_weights(columns.weights, grid.units[unit], periods[period])
+        raise negative_weights(options.weights, grid.units[unit], periods[period])
     return grid
 
 
@@ -218,25 +233,6 @@ def _layout(rows: Rows, calendar: Calendar) -> Layout:
     return Layout(layout.units, spread.shape[1], spread, balanced=False)
 
 
-def _cell_layout(
-    formula: Formula,
-    rows: Rows,
-    places: RowPositions,
-    periods: pd.Index,
-    used: Array,
-    cluster: dict[Any, Array],
-) -> Layout:
-    """A row that shows each cell's policy, which its individuals must share with their cluster."""
-    layout, unit, period = places.one_in_each(treatment_codes(formula, rows.treatment), used)
-    if len(unit):
-        raise mixed_treatment(formula, named_cells(places.units[unit], periods[period]))
-    for name, codes in cluster.items():
-        _, unit, period = places.one_in_each(codes, used)
-        if len(unit):
-            raise split_group(name, named_cells(places.units[unit], periods[period]))
-    return layout
-
-
 def widest_window(grid: Grid, kind: str) -> tuple[int, int]:
     """The event times that any adopter has ("max") or that all have, less one for each end bin."""
     require_staggered(grid.policy, f"window={kind!r}")
@@ -246,9 +242,8 @@ def widest_window(grid: Grid, kind: str) -> tuple[int, int]:
     ).all(axis=0)
     present = grid.count(present) > 0
     adopters = starts.any(axis=1) & present.any(axis=1)
-    event = np.where(present, np.arange(present.shape[1]) - starts.argmax(axis=1)[:, None], np.nan)[
-        adopters
-    ]
+    event = np.arange(present.shape[1]) - starts.argmax(axis=1)[:, None]
+    event = np.where(present, event, np.nan)[adopters]
     if not len(event):
         raise InputError(f"window={kind!r} needs units that are seen to adopt the policy.")
     first, last = np.nanmin(event, axis=1), np.nanmax(event, axis=1)
@@ -307,10 +302,8 @@ IMPUTATIONS = ("nuchange", "stag", "instag")
 
 def require_staggered(policy: Array, option: str) -> None:
     """Refuse units × periods values unless they are binary and never fall."""
-    if not (
-        np.isin(policy[np.isfinite(policy)], (0, 1)).all()
-        and not (policy < np.fmax.accumulate(policy, axis=1)).any()
-    ):
+    binary = np.isin(policy[np.isfinite(policy)], (0, 1)).all()
+    if not binary or (policy < np.fmax.accumulate(policy, axis=1)).any():
         raise InputError(
             f"{option} needs a 0/1 policy that stays on. For any other, use impute='nuchange' and "
             "a window of your own."
@@ -321,9 +314,8 @@ def imputed(policy: Array, rule: str) -> Array:
     """Held flat at both ends and, under "instag", through gaps in which it does not change."""
     if rule != "nuchange":
         require_staggered(policy, f"impute={rule!r}")
-    period, seen = np.arange(policy.shape[1]), np.isfinite(policy)
-    before = np.maximum.accumulate(np.where(seen, period, 0), axis=1)
-    after = np.minimum.accumulate(np.where(seen, period, period[-1])[:, ::-1], axis=1)[:, ::-1]
-    earlier, later = (np.take_along_axis(policy, at, axis=1) for at in (before, after))
+    unknown = ~np.isfinite(policy)
+    earlier = timing.carried(policy, unknown)
+    later = timing.carried(policy[:, ::-1], unknown[:, ::-1])[:, ::-1]
     known = np.isnan(earlier) | np.isnan(later) | ((earlier == later) & (rule == "instag"))
     return np.where(known, np.fmax(earlier, later), policy)

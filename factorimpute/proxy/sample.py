@@ -10,27 +10,11 @@ from ..reading.individuals.finish import rows_by_reason
 from ..reading.units.selection import record
 from ..tools.linalg import Array
 from ..tools.messages import count, listing
-from .grid import Columns, Grid
+from .grid import Grid, ProxyOptions
 from .terms import PolicyPath, PolicyTerms, differenced, lags_in
 
 NO_POLICY = "needs a policy value that is not observed"
 NO_PREVIOUS = "no complete previous period to difference"
-
-
-@dataclass(frozen=True)
-class Shape:
-    """The options that turn a grid into regression rows."""
-
-    effects: str
-    difference: bool
-    hold_policy: bool | str
-    cov_type: str
-    missing: str
-
-    @property
-    def clustered(self) -> bool:
-        """Whether errors may be correlated within clusters."""
-        return self.cov_type == "cluster"
 
 
 @dataclass(frozen=True)
@@ -96,20 +80,20 @@ class RegressionRows:
 
 
 def build(
-    grid: Grid, responses: dict[str, Array], terms: PolicyTerms, columns: Columns, shape: Shape
+    grid: Grid, responses: dict[str, Array], terms: PolicyTerms, options: ProxyOptions
 ) -> RegressionRows:
     """Form the terms, and keep the wanted rows that have all of them."""
     combinations = terms.regressors() | terms.instruments()
-    if shape.difference:
+    if options.difference:
         combinations = {name: differenced(value) for name, value in combinations.items()}
     lags = lags_in(list(combinations.values()))
-    known_outside = bool(shape.hold_policy) or grid.adoption is not None
+    known_outside = bool(options.hold_policy) or grid.adoption is not None
     if max(lags) - min(lags) >= (3 if known_outside else 1) * grid.policy.shape[1]:
         raise InputError(
             f"The leads and lags span {max(lags) - min(lags) + 1} periods, but the panel has "
             f"{grid.policy.shape[1]}. Use a shorter window or closer leads."
         )
-    path = PolicyPath(grid.policy, max(map(abs, lags)), shape.hold_policy, grid.adoption)
+    path = PolicyPath(grid.policy, max(map(abs, lags)), options.hold_policy, grid.adoption)
     if repeated := grid.instruments.keys() & {*responses, *grid.controls, terms.policy}:
         raise InputError(
             f"The instruments {listing(sorted(repeated))} are in the formula too. Remove them "
@@ -121,49 +105,45 @@ def build(
     faults.append((no_policy, f"missing or infinite {terms.policy}"))
     faults += [(codes < 0, f"missing {name}") for name, (codes, _) in grid.groups.items()]
     if grid.weights is not None:
-        faults.append((~np.isfinite(grid.weights), f"missing or infinite {columns.weights}"))
+        faults.append((~np.isfinite(grid.weights), f"missing or infinite {options.weights}"))
         faults.append((grid.weights == 0, "zero weight"))
-    if shape.difference and grid.places is not None:
+    if options.difference and grid.places is not None:
         raise InputError(
             "difference=True follows one row for each unit and period, but these rows are "
             "individuals. Leave it out, since the unit effects remove the same levels."
         )
-    if shape.difference:
+    if options.difference:
         with np.errstate(invalid="ignore"):
             variables = {name: np.diff(v, axis=1, prepend=np.nan) for name, v in variables.items()}
         faults += [(~np.isfinite(v), NO_PREVIOUS) for v in variables.values()]
     faults.append((~grid.spread(path.known(lags)), NO_POLICY))
     used, unused = _sift(grid, faults)
     n_rows = grid.count(used)
-    gaps = _shared_gaps(grid, n_rows, lags, shape)
-    notices = _notices(unused, used, shape.missing, gaps)
+    gaps = _shared_gaps(grid, n_rows, lags, options.difference)
+    notices = _notices(unused, used, options.missing, gaps)
 
     unit, period = cells = grid.cells_of(used)
     policy = dict(zip(combinations, path.values(list(combinations.values()), cells), strict=True))
-    effects = {}
-    if shape.effects in ("twoway", "unit") and not shape.difference:
-        effects["unit"] = unit
-    if shape.effects in ("twoway", "time"):
-        effects["period"] = period
-    for term in columns.absorb:
+    effects = {name: unit if name == "unit" else period for name in options.own_effects}
+    for term in options.absorb:
         codes = [grid.groups[name][0][used] for name in term]
         sizes = [len(grid.groups[name][1]) for name in term]
         effects[":".join(map(str, term))] = np.ravel_multi_index(codes, sizes)
     clusters = (unit, grid.units)
-    if columns.cluster is not None:
-        clusters = grid.groups[columns.cluster][0][used], grid.groups[columns.cluster][1]
+    if options.cluster is not None:
+        clusters = grid.groups[options.cluster][0][used], grid.groups[options.cluster][1]
     return RegressionRows(
         responses={name: variables[name][used] for name in responses},
         policy_terms={name: policy[name] for name in terms.regressors()},
         controls={name: variables[name][used] for name in grid.controls},
         instruments={name: policy[name] for name in terms.instruments()}
         | {name: variables[name][used] for name in grid.instruments},
-        classical=shape.cov_type == "classical",
+        classical=options.cov_type == "classical",
         effects=effects,
         weights=None if grid.weights is None else grid.weights[used],
-        clusters=clusters if shape.clustered else None,
+        clusters=clusters if options.cov_type == "cluster" else None,
         n_units=int(n_rows.any(axis=1).sum()),
-        cell_sizes=n_rows[n_rows > 0] if columns.individuals else None,
+        cell_sizes=n_rows[n_rows > 0] if options.individuals else None,
         left_out=unused,
         gaps=gaps.message if gaps else "",
         notices=(*grid.notices, *notices),
@@ -186,12 +166,12 @@ def _sift(grid: Grid, faults: list[tuple[Array, str]]) -> tuple[Array, UnusedRow
     return used, UnusedRows(grid.units, grid.periods, codes, reasons, grid.n_unlabelled, n_rows)
 
 
-def _shared_gaps(grid: Grid, used: Array, lags: set[int], shape: Shape) -> Notice | None:
+def _shared_gaps(grid: Grid, used: Array, lags: set[int], difference: bool) -> Notice | None:
     """Name the gaps in the calendar beside which every row is lost."""
     steps = grid.calendar.grid()
     lost = np.asarray(grid.count(grid.wanted).any(axis=0) & ~used.any(axis=0))[steps]
     wide = np.flatnonzero(np.diff(steps) > 1)
-    reach = max(map(abs, lags)) + shape.difference
+    reach = max(map(abs, lags)) + difference
     costly = [
         t for t in wide if lost[t : t + 2].any() or lost[abs(steps - steps[t]) <= reach].any()
     ]

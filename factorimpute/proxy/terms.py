@@ -6,9 +6,11 @@ from typing import Any
 import numpy as np
 
 from ..exceptions import InputError
+from ..reading.units.timing import carried
 from ..tools.checks import choice, event_window, whole_number
 from ..tools.linalg import Array
 from ..tools.messages import count, listing
+from .grid import imputed
 
 #: A linear function of the policy z: a constant, and the coefficient on z[t - j] for each j.
 Combination = tuple[float, dict[int, float]]
@@ -116,10 +118,8 @@ def plan_terms(
         normalize = next(
             -k for k in range(anticipation + 1, anticipation + len(leads) + 2) if k not in leads
         )
-    if (
-        not first - 1 <= whole_number("normalize", normalize, None) <= last + 1
-        or -normalize in leads
-    ):
+    whole_number("normalize", normalize, None)
+    if not first - 1 <= normalize <= last + 1 or -normalize in leads:
         raise InputError(
             f"The normalised event time {normalize} must lie from {first - 1} to {last + 1}, and "
             "must not be a lead that serves as an instrument. Widen the window, or change "
@@ -137,11 +137,9 @@ def with_variants(terms: PolicyTerms, leads_of: Any, trend_method: Any) -> Polic
     """Check the options that choose between two forms of a term."""
     if choice("trend_method", trend_method, ("ols", "gmm")) == "gmm" and not terms.trend:
         raise InputError("trend_method= needs trend=, the number of periods to fit it on.")
-    if (
-        leads_of is not None
-        and choice("leads_of", leads_of, ("level", "change")) == "level"
-        and terms.window
-    ):
+    if leads_of is not None:
+        choice("leads_of", leads_of, ("level", "change"))
+    if leads_of == "level" and terms.window:
         raise InputError(
             "A dynamic model's instruments are leads of the policy's change. Leave out leads_of=."
         )
@@ -166,12 +164,8 @@ class PolicyPath:
         if adoption is not None:
             self._padded = 1.0 * (np.arange(-reach, self._width + reach) >= adoption[:, None])
         elif hold:
-            seen, position = np.isfinite(self._padded), np.arange(self._padded.shape[1])
-            first = seen.argmax(axis=1)[:, None]
-            latest = np.maximum(np.maximum.accumulate(seen * position, axis=1), first)
-            held = np.take_along_axis(self._padded, latest, axis=1)
-            outside = (position < first) | (position > latest[:, -1:])
-            self._padded = held if hold == "gaps" else np.where(outside, held, self._padded)
+            held = imputed(np.where(np.isfinite(self._padded), self._padded, np.nan), "nuchange")
+            self._padded = carried(held, np.isnan(held)) if hold == "gaps" else held
 
     def _lag(self, j: int) -> Array:
         return self._padded[:, self._reach - j : self._reach - j + self._width]
