@@ -52,11 +52,9 @@ def confidence_set(form: ReducedForm, combination: Array, alpha: float) -> Confi
     """
     n_exogenous = len(form.names) - form.n_instruments
     on_proxy = combination[n_exogenous:]
-    on_terms = (
-        None
-        if on_proxy.any()
-        else np.append(combination[:n_exogenous], np.zeros(form.n_instruments))
-    )
+    on_terms = None
+    if not on_proxy.any():
+        on_terms = np.append(combination[:n_exogenous], np.zeros(form.n_instruments))
     size = form.n_instruments + (on_terms is not None)
     if form.df < size + 1:
         raise EstimationError(f"{form.df + 1} clusters are too few for an Anderson-Rubin set.")
@@ -110,22 +108,21 @@ def _project(interval: Interval, ends: Callable[[Array], Array], scale: float) -
     angles = np.linspace(np.arctan(interval[0] / scale), np.arctan(interval[1] / scale), 41)
     angles = np.clip(angles, -np.pi / 2 + 1e-7, np.pi / 2 - 1e-7)
     at_infinity = [ends(np.array([0, -np.sign(edge)])) for edge in interval if np.isinf(edge)]
-    extremes = []
-    for side, sign in enumerate((1, -1)):
 
-        def height(angle: float, side: int = side, sign: int = sign) -> float:
+    def extreme(side: int, sign: int) -> float:
+        def height(angle: float) -> float:
             return sign * ends(np.array([1, -scale * np.tan(angle)]))[side]
 
         if any(sign * slopes[side] < 0 for slopes in at_infinity):
-            extremes.append(-sign * np.inf)
-            continue
+            return -sign * np.inf
         best = int(np.argmin([height(angle) for angle in angles]))
         bounds = angles[max(best - 1, 0)], angles[min(best + 1, len(angles) - 1)]
         refined = optimize.minimize_scalar(
             height, bounds=bounds, method="bounded", options={"xatol": 1e-10}
         )
-        extremes.append(sign * min(refined.fun, height(angles[best])))
-    return extremes[0], extremes[1]
+        return sign * min(refined.fun, height(angles[best]))
+
+    return extreme(0, 1), extreme(1, -1)
 
 
 def _searched(
@@ -164,21 +161,16 @@ def _searched(
             np.sin(length) ** 2 * boundary(offset / length) / length * offset if length else 0
         )
 
-    extremes = [
-        sign
-        * min(
-            optimize.minimize(
-                lambda offset, side=side, sign=sign: sign * ends(mix(point(offset)))[side],
-                direction * s,
-                method="Nelder-Mead",
-                options={"xatol": 1e-4, "fatol": np.inf},
-            ).fun
-            for s in starts[: len(scale)]
-            for direction in (1, -1)
-        )
-        for side, sign in enumerate((1, -1))
-    ]
-    return ((float(extremes[0]), float(extremes[1])),)
+    def extreme(side: int, sign: int) -> float:
+        def height(offset: Array) -> float:
+            return sign * ends(mix(point(offset)))[side]
+
+        options = {"xatol": 1e-4, "fatol": np.inf}
+        axes = [direction * axis for axis in np.eye(len(scale)) for direction in (1, -1)]
+        fits = [optimize.minimize(height, at, method="Nelder-Mead", options=options) for at in axes]
+        return float(sign * min(fit.fun for fit in fits))
+
+    return ((extreme(0, 1), extreme(1, -1)),)
 
 
 def _union(intervals: list[Interval]) -> tuple[Interval, ...]:

@@ -1,13 +1,11 @@
 """The numbers behind a proxy event study's results, and how they are saved."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 from ..exceptions import Notice
-from ..storage import archive
 from ..storage.older_formats import upgraded_notices
-from ..tools.records import plain, rebuilt
+from ..tools.records import rebuilt
 from .estimation import Coefficients
 from .reduced_form import ReducedForm
 from .sample import UnusedRows
@@ -35,23 +33,13 @@ class Record:
     left_out: list[UnusedRows]
     notices: tuple[Notice, ...]
 
-    def write(self, target: Any) -> None:
-        """Save to a path or a binary file."""
-        archive.write(target, KIND, plain(self))
 
-    @classmethod
-    def read(
-        cls, source: Any, allow_pickle: bool, results: Callable[["Record"], archive.Built]
-    ) -> archive.Built:
-        """Load what `write` saved. Making the `results` is what shows that its parts agree."""
-        return archive.read(source, KIND, allow_pickle, lambda *parts: results(cls._build(*parts)))
-
-    @classmethod
-    def _build(cls, content: dict[str, Any], version: int) -> "Record":
-        notices = upgraded_notices(content["notices"]) if version < 5 else content["notices"]
-        record = rebuilt(cls, content | {"notices": notices})
-        terms = record.terms
-        # Ranges of these lengths are built before any shape is compared.
-        if max(len(terms.event_times), abs(terms.anticipation), abs(terms.trend)) > _MOST_TERMS:
-            raise ValueError("More event times than any fit has.")
-        return record
+def from_file(content: dict[str, Any], version: int) -> Record:
+    """The record that a file of some format holds."""
+    notices = upgraded_notices(content["notices"]) if version < 5 else content["notices"]
+    record = rebuilt(Record, content | {"notices": notices})
+    terms = record.terms
+    # Ranges of these lengths are built before any shape is compared.
+    if max(len(terms.event_times), abs(terms.anticipation), abs(terms.trend)) > _MOST_TERMS:
+        raise ValueError("More event times than any fit has.")
+    return record

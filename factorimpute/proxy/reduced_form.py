@@ -43,13 +43,9 @@ class ReducedForm:
 
     def wald(self, mix: Array) -> float:
         """The statistic for the instruments having no bearing on a combination of the responses."""
-        values, covariance = self.combine(mix)
-        precision = inverse(covariance[self.excluded, self.excluded])
-        return (
-            np.nan
-            if precision is None
-            else float(values[self.excluded] @ precision @ values[self.excluded])
-        )
+        (values, covariance), at = self.combine(mix), self.excluded
+        precision = inverse(covariance[at, at])
+        return np.nan if precision is None else float(values[at] @ precision @ values[at])
 
     def first_stage_f(self) -> pd.Series:
         """Each proxy's robust F statistic, net of the other proxies if there are several."""

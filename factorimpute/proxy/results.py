@@ -17,12 +17,14 @@ from ..report.bounds import Bounds
 from ..report.labels import Context
 from ..report.members import ParameterMembers
 from ..report.tables import Summary
+from ..storage import archive
 from ..tools.checks import choice, flag, level, whole_number
 from ..tools.linalg import Array
 from ..tools.messages import listing
+from ..tools.records import plain
 from .anderson_rubin import ConfidenceSet, confidence_set
 from .event_path import bounded_times, event_path
-from .record import Record
+from .record import KIND, Record, from_file
 from .summary import footer, summarize
 
 
@@ -82,9 +84,8 @@ class ProxyResults(ParameterMembers):
     def _pick(self, times: Any, names: list[str] | None = None) -> Array:
         """One row for each event time, all zeros where its coefficient is fixed."""
         columns = np.array(self._names if names is None else names)
-        return np.array([columns == self._terms.name(j) for j in times], dtype=float).reshape(
-            -1, len(columns)
-        )
+        rows = [columns == self._terms.name(j) for j in times]
+        return np.array(rows, dtype=float).reshape(-1, len(columns))
 
     def _overall_row(self) -> Array:
         if self._terms.window is None:
@@ -255,10 +256,8 @@ class ProxyResults(ParameterMembers):
             "All the leads imply the same coefficients on the proxies.",
             "the proxies miss a confound, or units anticipate the policy.",
         )
-        statistic, df = (
-            self._record.solution.j_statistic,
-            self._form.n_instruments - self._form.n_proxies,
-        )
+        statistic = self._record.solution.j_statistic
+        df = self._form.n_instruments - self._form.n_proxies
         if not df:
             return test.undefined("it needs more leads than proxies.")
         if np.isnan(statistic):
@@ -275,13 +274,8 @@ class ProxyResults(ParameterMembers):
         times, form = self._require_dynamic(), self._form
         index, rows = pd.Index(times, name="event_time"), self._pick(times, form.names)
         context = self._context("", f"Change in {form.responses[0]}", times)
-        outcome = Effects(
-            index,
-            rows @ form.coefficients[:, 0],
-            rows @ form.covariance[0, :, 0] @ rows.T,
-            form.df,
-            context,
-        )
+        covariance = rows @ form.covariance[0, :, 0] @ rows.T
+        outcome = Effects(index, rows @ form.coefficients[:, 0], covariance, form.df, context)
         rescaled = rows @ form.coefficients[:, 1:] @ self._record.solution.params[-form.n_proxies :]
         series = {
             form.responses[0]: outcome.to_frame(alpha),
@@ -310,9 +304,10 @@ class ProxyResults(ParameterMembers):
 
     def save(self, fname: Any) -> None:
         """Write the results, without the data, to a path or a binary file."""
-        self._record.write(fname)
+        archive.write(fname, KIND, plain(self._record))
 
     @classmethod
     def load(cls, fname: Any, allow_pickle: bool = True) -> "ProxyResults":
         """Read results that `save` wrote. For a file that you do not trust, disallow pickles."""
-        return Record.read(fname, allow_pickle, cls)
+        # Making the results is what shows that the parts of the file agree.
+        return archive.read(fname, KIND, allow_pickle, lambda *parts: cls(from_file(*parts)))

@@ -20,12 +20,9 @@ def footer(record: Record) -> dict[str, object]:
     facts |= {name: record.facts.get(name, "none") for name in ("Fixed effects", "Weights")}
     facts |= {"Units": f"{record.n_units:,}", "Covariance": record.cov_type}
     if record.cov_type == "cluster":
-        facts |= {
-            "Clustered by": record.facts.get(
-                "Clustered by", record.left_out[0].units.name or "unit"
-            ),
-            "Clusters": f"{form.df + 1:,}",
-        }
+        unit = record.left_out[0].units.name or "unit"
+        facts["Clustered by"] = record.facts.get("Clustered by", unit)
+        facts["Clusters"] = f"{form.df + 1:,}"
     return facts
 
 
