@@ -67,14 +67,11 @@ def strength(panel: Panel, averages: Array) -> Strength:
         maker = np.eye(len(basis.T)) - directions @ directions.T
         return whiten.T @ np.einsum("ij,aibj->ab", maker, sampling_covariance) @ whiten
 
-    noise_shares = np.linalg.eigvalsh(noise_outside(root.Q[:, :0]))
+    noise_in_averages = noise_outside(root.Q[:, :0])
+    noise_shares = np.linalg.eigvalsh(noise_in_averages)
     # Sampling error within the averages' span only turns them, so the leverage leaves it out.
-    residual_df = len(basis.T) - n_averages
-    noise_in_averages = (
-        noise_outside(root.Q) * len(basis.T) / residual_df
-        if residual_df
-        else noise_outside(root.Q[:, :0])
-    )
+    if residual_df := len(basis.T) - n_averages:
+        noise_in_averages = noise_outside(root.Q) * len(basis.T) / residual_df
     weights = design.within(design.common_pre_periods) @ averages @ whiten
     cells = sum(group.weight * (np.arange(never) >= group.mean.cohort) for group in panel.treated)
     leverage = np.average(

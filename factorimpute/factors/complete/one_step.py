@@ -21,14 +21,10 @@ def leading_directions(space: Space, slopes: Array, n_factors: int) -> Array:
     z is a control's path less the covariates times `slopes`, and w its whitened instruments.
     Without instruments, the mean of zz' takes the place of Π, which gives principal components.
     """
-    moments = space.moments
-    target = (
-        moments.residual_cross(slopes)
-        if space.instrumented
-        else moments.residual_covariance(slopes)
-    )
+    covariance = space.moments.residual_covariance(slopes)
+    target = space.moments.residual_cross(slopes) if space.instrumented else covariance
     vectors, values, _ = np.linalg.svd(target, full_matrices=False)
-    size = np.trace(moments.residual_covariance(slopes)) ** (0.5 if space.instrumented else 1)
+    size = np.trace(covariance) ** (0.5 if space.instrumented else 1)
     rank = int((values > 1e-12 * size).sum())
     if rank < n_factors:
         raise EstimationError(

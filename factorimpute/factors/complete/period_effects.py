@@ -14,15 +14,11 @@ class WithPeriodEffects(FirstStageFit):
 
     def __init__(self, inner: FirstStageFit, control_mean: Block, n_moments: int) -> None:
         self.inner, self._control_mean, self._n_moments = inner, control_mean, n_moments
-        self._n_inner = len(inner.params)
+        self._n_inner, self._n_periods = len(inner.params), control_mean.outcome.shape[1]
         means = (control_mean.outcome - inner.offset(inner.params, control_mean))[0]
         self.params = np.append(inner.params, means)
         self.common_loadings, self.common_known = inner.common_loadings, inner.common_known
         self.slopes, self.description = inner.slopes, inner.description
-
-    @property
-    def _n_periods(self) -> int:
-        return self._control_mean.outcome.shape[1]
 
     @property
     def weight_matrix(self) -> Array | None:  # type: ignore[override]

@@ -71,9 +71,8 @@ class SubspaceFit(FirstStageFit):
 
     def split(self, params: Array, cohort: int | None = None) -> tuple[Array, Array]:
         """Θ, and the slopes that apply to a cohort."""
-        return params[: self._n_theta].reshape(self.normalisation.shape), params[
-            self._slope_slice(cohort)
-        ]
+        theta = params[: self._n_theta].reshape(self.normalisation.shape)
+        return theta, params[self._slope_slice(cohort)]
 
     def _slope_slice(self, cohort: int | None) -> slice:
         start = self.slopes.get((cohort, 0), self._n_theta)
@@ -90,9 +89,15 @@ class SubspaceFit(FirstStageFit):
             )
         return replace(self, cohorts=cohorts)
 
-    def factor_moments(self, theta: Array, residuals: Array, instruments: Array) -> Array:
+    def instruments(self, block: Block) -> Array:
+        """Units × instruments."""
+        return self.space.moments.instruments(block)
+
+    def factor_moments(self, theta: Array, residuals: Array, block: Block) -> Array:
         """Units × moments that identify Θ. Without instruments, Φ'z takes their place."""
-        if not self.space.instrumented:
+        if self.space.instrumented:
+            instruments = self.instruments(block)
+        else:
             instruments = times(residuals, self.normalisation.factors(theta))
         return self.normalisation.moments(theta, residuals, instruments)
 
@@ -103,8 +108,7 @@ class SubspaceFit(FirstStageFit):
         theta, slopes = self.split(params, block.cohort)
         coordinates = self._groups[block.cohort][0].coordinates(block)
         if block.never_treated and self._n_theta:
-            instruments = self.space.moments.instruments(block)
-            first = self.factor_moments(theta, residual(coordinates, slopes), instruments)
+            first = self.factor_moments(theta, residual(coordinates, slopes), block)
         else:
             first = np.zeros((len(block), self._n_factor_moments))
         if not self._n_slopes:

@@ -41,14 +41,8 @@ class MaskedRankTests(RankTests):
         self._controls = controls = control_sample(panel)
         n_free = int((controls.counts.sum(axis=0) > 0).sum()) - panel.design.n_known
         n_clusters = panel.n_clusters[not panel.design.pooled]
-        self._begin(
-            panel,
-            n_free,
-            controls.baseline_map.shape[1],
-            controls.n_units,
-            n_clusters,
-            most_factors(panel),
-        )
+        n_instruments = controls.baseline_map.shape[1]
+        self._begin(panel, n_free, n_instruments, controls.n_units, n_clusters, most_factors(panel))
 
     def fitted(self, n_factors: int) -> ProjectionFit:
         """The fit with one count, which the test and the estimate share."""
@@ -89,11 +83,8 @@ class MaskedRankTests(RankTests):
 
     def _compute(self, n_factors: int) -> RankTest | None:
         fit = self.fitted(n_factors)
-        unused = (
-            complement(fit.state.mix)
-            if n_factors and fit.state.mix is not None
-            else np.eye(self.n_instruments)
-        )
+        mix = fit.state.mix if n_factors else None
+        unused = np.eye(self.n_instruments) if mix is None else complement(mix)
         df = fit.coordinates.basis.shape[1] * unused.shape[1]
 
         def instruments(block: Block) -> Array | None:

@@ -25,18 +25,11 @@ class QLDFit(SubspaceFit):
         """The paper has no finite-sample factor, and its recipe leaves instruments uncentred."""
         return replace(self, theta_scale=1.0, uncentred=self.published_weights), False
 
-    def moments(self, params: Array, block: Block) -> Array | None:
-        """The subspace moments, or the paper's own for its standard errors."""
-        if self.uncentred and block.never_treated:
-            return uncentred_moments(self, self.split(params)[0], block)
-        return super().moments(params, block)
-
-
-def uncentred_moments(fit: SubspaceFit, theta: Array, block: Block) -> Array:
-    """The factor moments with the instruments left uncentred."""
-    moments = fit.space.moments
-    instruments = times(block.baseline, moments.baseline_map)
-    return fit.factor_moments(theta, moments.coordinates(block)[0], instruments)
+    def instruments(self, block: Block) -> Array:
+        """Centred, except in the paper's weight matrix and its standard errors."""
+        if self.uncentred:
+            return times(block.baseline, self.space.moments.baseline_map)
+        return super().instruments(block)
 
 
 def efficient_step(panel: Panel, first: QLDFit) -> QLDFit | None:
@@ -70,7 +63,7 @@ def moment_covariance(panel: Panel, first: QLDFit) -> Array:
         if not block.never_treated:
             return None
         paths = residual(moments.coordinates(block), first.control_slopes)
-        return block.gram([first.factor_moments(first.theta, paths, moments.instruments(block))])
+        return block.gram([first.factor_moments(first.theta, paths, block)])
 
     return panel.sum(products) / panel.controls.weight
 

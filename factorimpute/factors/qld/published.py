@@ -8,18 +8,16 @@ dimensions that remain gives the same numbers with ordinary inverses.
 import numpy as np
 
 from ...exceptions import EstimationError, InputError
-from ...panel.blocks import Block
 from ...panel.core import Panel
-from ...tools.linalg import Array, complement, inverse
+from ...tools.linalg import complement, inverse
 from ..complete.normalisation import Normalisation
-from ..complete.one_step import one_step
 from ..complete.subspace import Space
 from ..counting.rank import RankTest, RankTests
-from .fit import QLDFit, uncentred_moments
+from .fit import QLDFit, moment_covariance
 
 
-def _two_steps(panel: Panel, space: Space, n_factors: int) -> tuple[QLDFit, float]:
-    """The fit and its J statistic."""
+def two_steps(panel: Panel, space: Space, n_factors: int) -> tuple[QLDFit, float]:
+    """Two-step GMM with the published normalisation and weights, and its J statistic."""
     if panel.names.covariates:
         raise InputError("The published recipe has no covariates. Use weighting='auto' with them.")
     pivot = space.basis[len(space.basis) - n_factors :]
@@ -30,12 +28,8 @@ def _two_steps(panel: Panel, space: Space, n_factors: int) -> tuple[QLDFit, floa
     first = normalisation.gmm_step(
         cross, np.kron(np.eye(normalisation.shape[0]), unwhiten @ unwhiten.T)
     )
-    start = QLDFit(space, normalisation, first, no_slopes)
-
-    def gram(block: Block) -> Array | None:
-        return block.gram([uncentred_moments(start, first, block)]) if block.never_treated else None
-
-    weights = inverse(panel.sum(gram) / panel.controls.weight)
+    start = QLDFit(space, normalisation, first, no_slopes, uncentred=True)
+    weights = inverse(moment_covariance(panel, start))
     if weights is None:
         raise EstimationError(
             "The published recipe's weight matrix is singular: it needs more never-treated units "
@@ -47,14 +41,6 @@ def _two_steps(panel: Panel, space: Space, n_factors: int) -> tuple[QLDFit, floa
     )
     mean = (normalisation.annihilator(theta) @ cross).ravel()
     return solved, panel.controls.effective_units * float(mean @ weights @ mean)
-
-
-def fit(panel: Panel, space: Space, n_factors: int) -> QLDFit:
-    """Two-step GMM with the published normalisation and weights."""
-    if n_factors:
-        return _two_steps(panel, space, n_factors)[0]
-    start = one_step(space, 0)
-    return QLDFit(space, start.normalisation, start.theta, start.control_slopes)
 
 
 class JTests(RankTests):
@@ -77,4 +63,4 @@ class JTests(RankTests):
 
     def _compute(self, n_factors: int) -> RankTest:
         df = (self.panel.design.n_periods - n_factors) * (self.n_instruments - n_factors)
-        return RankTest.of(_two_steps(self.panel, self.space, n_factors)[1], df)
+        return RankTest.of(two_steps(self.panel, self.space, n_factors)[1], df)

@@ -58,10 +58,7 @@ class QLD(CountedStage):
         tests = self.rank_tests(panel)
         n_factors, chosen, notices = self._count(panel, tests)
         space = self.space(panel) if tests is None else tests.space
-        if self.weighting == "published":
-            fit, weighting = published.fit(panel, space, n_factors), "published"
-        else:
-            fit, weighting = self._weighted(panel, space, n_factors)
+        fit, weighting = self._weighted(panel, space, n_factors)
         if self.slopes == "cohort" and panel.names.covariates:
             fit = fit.with_cohort_slopes(panel)
         description = Description(
@@ -113,6 +110,8 @@ class QLD(CountedStage):
         return n_factors, f"by {tests.name}", notices
 
     def _weighted(self, panel: Panel, space: Space, n_factors: int) -> tuple[QLDFit, str]:
+        if self.weighting == "published" and n_factors:
+            return published.two_steps(panel, space, n_factors)[0], "published"
         start = one_step(space, n_factors)
         first = QLDFit(space, start.normalisation, start.theta, start.control_slopes)
         _, n_free, n_instruments = space.moments.cross.shape
