@@ -60,13 +60,8 @@ def simulate_proxy(
         proxy = np.sqrt(2 * r_squared) * confound + noise
         threshold = 1.96 + 0.2 * persistence if persistence <= 0.8 else 1.85
     policy = np.maximum.accumulate(confound > threshold, axis=1).astype(int)
-    y = (
-        policy
-        + 0.25 * confound
-        + 0.2 * time
-        + rng.normal(size=(n_units, 1))
-        + rng.normal(size=shape)
-    )
+    unit_effect, error = rng.normal(size=(n_units, 1)), rng.normal(size=shape)
+    y = policy + 0.25 * confound + 0.2 * time + unit_effect + error
     columns = {
         "y": y,
         "policy": policy,

@@ -73,12 +73,8 @@ def simulate_panel(
         "n_instruments", max(n_factors + 1, 2) if n_instruments is None else n_instruments
     )
     if cohorts is None:
-        cohorts = (
-            np.linspace(n_periods // 2 + 1, max(n_periods - 1, n_periods // 2 + 1), 3)
-            .round()
-            .astype(int)
-            .tolist()
-        )
+        middle = n_periods // 2 + 1
+        cohorts = np.linspace(middle, max(n_periods - 1, middle), 3).round().astype(int).tolist()
     starts = np.unique([whole_number("Each cohort", cohort, 2) for cohort in cohorts])
     if not (
         len(starts)
@@ -104,9 +100,8 @@ def simulate_panel(
     instruments = instrument_noise * rng.normal(size=(n_instruments, n_units))
     if n_factors:
         instruments += loadings.T[np.arange(n_instruments) % n_factors]
-    x = (1 + 0.5 * loadings + 0.5 * rng.normal(size=loadings.shape)) @ factors + rng.normal(
-        size=shape
-    )
+    x_loadings = 1 + 0.5 * loadings + 0.5 * rng.normal(size=loadings.shape)
+    x = x_loadings @ factors + rng.normal(size=shape)
     shocks = rng.normal(size=shape)
     if n_clusters is not None:
         shocks = (shocks + rng.normal(size=(n_clusters, n_periods))[cluster]) / np.sqrt(2)

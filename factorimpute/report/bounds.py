@@ -37,18 +37,12 @@ class Bounds(Summary):
     def __init__(
         self, path: EventPath, m: Any, restriction: str, event_time: Any, alpha: float, outcome: str
     ) -> None:
-        sensitivity = Sensitivity.of(path, restriction, event_time, alpha)
-        self._frame, self._found, self.estimate, self.breakdown = (
-            sensitivity.table(m),
-            sensitivity,
-            sensitivity.estimate,
-            sensitivity.breakdown,
-        )
+        self._sensitivity = sensitivity = Sensitivity.of(path, restriction, event_time, alpha)
+        self._frame = sensitivity.table(m)
+        self.estimate, self.breakdown = sensitivity.estimate, sensitivity.breakdown
         target = "Overall effect" if event_time is None else f"Effect at event time {event_time}"
-        self._axis, digits = (
-            f"{target} on {outcome}",
-            decimals(self._frame["upper"] - self._frame["lower"]),
-        )
+        self._axis = f"{target} on {outcome}"
+        digits = decimals(self._frame["upper"] - self._frame["lower"])
         rows = [
             [f"{size:g}", number(low, digits), number(high, digits)]
             for size, low, high in self._frame.itertuples()
@@ -68,17 +62,11 @@ class Bounds(Summary):
     def plot(self, ax: Any = None) -> Any:
         """Plot the intervals against m, and return the matplotlib axes."""
         ax, frame = canvas.axes(ax), self._frame
-        label = f"{100 * (1 - self._found.alpha):g}% robust interval"
-        ax.vlines(
-            frame.index,
-            frame["lower"],
-            frame["upper"],
-            color=canvas.INK,
-            linewidth=2.5,
-            label=label,
-        )
+        label = f"{100 * (1 - self._sensitivity.alpha):g}% robust interval"
+        look = {"color": canvas.INK, "linewidth": 2.5, "label": label}
+        ax.vlines(frame.index, frame["lower"], frame["upper"], **look)
         ax.axhline(self.estimate, color=canvas.INK, linewidth=0.8, linestyle="--", label="Estimate")
         if 0 < self.breakdown <= 1.25 * np.max(frame.index):
             label = f"Breakdown value, {self.breakdown:.3g}"
             ax.axvline(self.breakdown, color=canvas.ACCENT, linewidth=1, linestyle=":", label=label)
-        return canvas.finish(ax, _AXIS[self._found.restriction], self._axis)
+        return canvas.finish(ax, _AXIS[self._sensitivity.restriction], self._axis)

@@ -1,6 +1,7 @@
 """Plots of a fit: its factors, its timing and its factor count."""
 
 from functools import partial
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -43,32 +44,16 @@ def _cell_counts(design: Design, block: Block) -> dict[int, tuple[int, Array, Ar
 
 def timing(panel: Panel, ax: Any) -> Any:
     """One bar for each cohort. Each period is split into treated, untreated and missing cells."""
-    ax, periods, cohorts = (
-        canvas.axes(ax),
-        panel.names.periods,
-        sorted(panel.sum(partial(_cell_counts, panel.design)).items()),
-    )
+    ax, periods = canvas.axes(ax), panel.names.periods
+    cohorts = sorted(panel.sum(partial(_cell_counts, panel.design)).items())
     edges, named = np.arange(len(periods) + 1) - 0.5, set[str]()
+    colours = {"Treated": canvas.INK, "Untreated": canvas.BAND, "Missing": "#f7e3dc"}
     for y, (_, (n_units, treated, seen)) in enumerate(cohorts):
         levels = y + 0.4 - 0.8 * np.array(np.broadcast_arrays(0, treated, seen, n_units)) / n_units
-        parts = zip(
-            levels,
-            levels[1:],
-            ("Treated", "Untreated", "Missing"),
-            (canvas.INK, canvas.BAND, "#f7e3dc"),
-            strict=False,
-        )
-        for bottom, top, label, colour in parts:
+        for (bottom, top), (label, colour) in zip(pairwise(levels), colours.items(), strict=True):
             if (bottom != top).any():
-                ax.stairs(
-                    top,
-                    edges,
-                    baseline=bottom,
-                    fill=True,
-                    color=colour,
-                    linewidth=0,
-                    label="_" * (label in named) + label,
-                )
+                look = {"color": colour, "linewidth": 0, "label": "_" * (label in named) + label}
+                ax.stairs(top, edges, baseline=bottom, fill=True, **look)
                 named.add(label)
     names = [*row_labels(periods), "Controls"]
     canvas.row_ticks(ax, [f"{names[g]} ({n_units:,})" for g, (n_units, *_) in cohorts])

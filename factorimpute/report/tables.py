@@ -217,15 +217,11 @@ def _csv(tables: Sequence[TextTable], notes: Sequence[str] = ()) -> str:
 def _html(table: TextTable) -> str:
     def row(cells: Sequence[str], tag: str) -> str:
         sides = ("left" if side == "l" else "right" for side in table.align)
-        pairs = zip(cells, sides, strict=True)
-        return (
-            "<tr>"
-            + "".join(
-                f'<{tag} style="text-align:{s};padding:0.15em 0.6em">{html.escape(c)}</{tag}>'
-                for c, s in pairs
-            )
-            + "</tr>"
-        )
+        parts = [
+            f'<{tag} style="text-align:{side};padding:0.15em 0.6em">{html.escape(cell)}</{tag}>'
+            for cell, side in zip(cells, sides, strict=True)
+        ]
+        return f"<tr>{''.join(parts)}</tr>"
 
     lines = [f"<caption>{html.escape(table.title)}</caption>"] if table.title else []
     lines += [row(table.header, "th")] if table.header else []
@@ -247,11 +243,8 @@ def _latex(table: TextTable) -> str:
     body = [row(cells) for cells in table.rows]
     if table.n_footer:
         body.insert(-table.n_footer, r"\midrule")
-    title = (
-        [rf"\multicolumn{{{len(table.align)}}}{{c}}{{{latex(table.title)}}} \\"]
-        if table.title
-        else []
-    )
+    across = rf"\multicolumn{{{len(table.align)}}}{{c}}{{{latex(table.title)}}} \\"
+    title = [across] if table.title else []
     head = [row(table.header), r"\midrule"] if table.header else []
     opening = [r"\begin{center}", rf"\begin{{tabular}}{{{table.align}}}", *title, r"\toprule"]
     return "\n".join([*opening, *head, *body, r"\bottomrule", r"\end{tabular}", r"\end{center}"])
@@ -273,14 +266,12 @@ def coefficient_table(
         fixed = values[0] == values[1] == 0
         rows.append([label, "0", "(fixed)", "", "", "", ""] if fixed else [label, *cells])
     if units is not None:
-        header, rows = (
-            [*header, "units"],
-            [[*row, f"{n:,}"] for row, n in zip(rows, units, strict=True)],
-        )
+        header.append("units")
+        rows = [[*row, f"{n:,}"] for row, n in zip(rows, units, strict=True)]
     if letter == "t":
-        shown = ["" if np.isinf(d) else f"{d:.1f}" for d in reference_df(df)]
-        shown = [d * (row[2] != "(fixed)") for d, row in zip(shown, rows, strict=True)]
-        header, rows = [*header, "df"], [[*row, d] for row, d in zip(rows, shown, strict=True)]
+        header.append("df")
+        for row, own in zip(rows, reference_df(df), strict=True):
+            row.append("" if np.isinf(own) or row[2] == "(fixed)" else f"{own:.1f}")
     return TextTable(context.title, [heading(frame.index), *header], rows, "l" + "r" * len(header))
 
 
@@ -295,19 +286,13 @@ def fact_table(title: str, left: Mapping[str, object], right: Mapping[str, objec
 
 def verdict_table(tests: Mapping[str, HypothesisTest]) -> TextTable:
     """One row for each test."""
-    rows = [
-        [name, "", "", "", "not applicable"]
-        if test.reason
-        else [name, number(test.statistic, 3), str(test.df), number(test.pvalue, 3)]
-        + [
-            "rejected"
-            if test.pvalue <= LEVEL
-            else "inconclusive"
-            if test.if_not_rejected
-            else "not rejected"
-        ]
-        for name, test in tests.items()
-    ]
-    return TextTable(
-        "Specification tests", ["Null", "statistic", "df", "p-value", "at 5%"], rows, "lrrrr"
-    )
+    rows = []
+    for name, test in tests.items():
+        if test.reason:
+            rows.append([name, "", "", "", "not applicable"])
+            continue
+        otherwise = "inconclusive" if test.if_not_rejected else "not rejected"
+        figures = number(test.statistic, 3), str(test.df), number(test.pvalue, 3)
+        rows.append([name, *figures, "rejected" if test.pvalue <= LEVEL else otherwise])
+    header = ["Null", "statistic", "df", "p-value", "at 5%"]
+    return TextTable("Specification tests", header, rows, "lrrrr")

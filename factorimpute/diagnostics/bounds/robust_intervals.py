@@ -68,11 +68,10 @@ def smooth(path: Path, m: float, alpha: float) -> tuple[float, float]:
         weights, bias = estimator(parts)
         error = np.sqrt(max(weights @ path.covariance @ weights, 1e-24 * scale**2))
         ratio = bias / error
-        half_width = (
-            ratio + stats.norm.isf(alpha)
-            if ratio > 8
-            else np.sqrt(stats.ncx2.isf(alpha, 1, ratio**2 + 1e-12))
-        )
+        if ratio > 8:
+            half_width = ratio + stats.norm.isf(alpha)
+        else:
+            half_width = np.sqrt(stats.ncx2.isf(alpha, 1, ratio**2 + 1e-12))
         return float(error * half_width / scale)
 
     best = np.zeros(2 * n_free)

@@ -30,6 +30,8 @@ from .assignments import Adoption
 Estimator = Callable[[Panel], Sequence[float]]
 #: At least this many clusters stay untreated in a fake policy, since fewer hardly show their noise.
 LEAST_CONTROLS = 5
+#: What an attempt at a fit gives.
+_RESULTS = ("estimate", "lower", "upper", "failure")
 
 
 class Rule(NamedTuple):
@@ -72,12 +74,9 @@ class Method:
     def of(cls, options: Any) -> "Method":
         """From a method's name, a first stage, or a dict of options."""
         options = dict(options) if isinstance(options, Mapping) else {"method": options}
+        allowed = ["method", "baseline", "control", "cov_type", *OPTIONS]
         for key in options:
-            choice(
-                "An option of a placebo study's method",
-                key,
-                ["method", "baseline", "control", "cov_type", *OPTIONS],
-            )
+            choice("An option of a placebo study's method", key, allowed)
         method, control = options.pop("method", "qld"), options.pop("control", None)
         baseline, cov_type = options.pop("baseline", None), options.pop("cov_type", "robust")
         stage = make_stage(method, **options)
@@ -137,10 +136,8 @@ class Experiment:
         """Adoption by the standardised rank of the clusters' means of a variable."""
         blocks = self.panel.blocks()
         clusters = np.concatenate([block.clusters for block in blocks])
-        means = np.bincount(
-            clusters, np.concatenate([values(block) for block in blocks])
-        ) / np.bincount(clusters)
-        ranks = stats.rankdata(means)
+        by_unit = np.concatenate([values(block) for block in blocks])
+        ranks = stats.rankdata(np.bincount(clusters, by_unit) / np.bincount(clusters))
         return Rule(name, (ranks - ranks.mean()) / (ranks.std() or 1), hidden)
 
     def baseline_rules(self, hide: bool) -> list[Rule]:
@@ -190,17 +187,7 @@ class Experiment:
             policy, draws = policies.__getitem__, len(policies)
         batch = partial(self._batch, methods, policy)
         rows = parallel.run(batch, draws, "Placebo study", n_jobs, progress)
-        columns = [
-            "draw",
-            "rule",
-            "method",
-            "estimate",
-            "lower",
-            "upper",
-            "failure",
-            "weight",
-            "case",
-        ]
+        columns = ["draw", "rule", "method", *_RESULTS, "weight", "case"]
         return pd.DataFrame([row for batch in rows for row in batch], columns=columns)
 
     def _drawn(self, rules: Sequence[Rule], draws: int, seed: int, draw: int) -> Policy:
@@ -216,19 +203,9 @@ class Experiment:
         for draw in draws:
             policy = policy_of(draw)
             panel = self.treated(policy)
-            rows.append(
-                [
-                    (
-                        draw,
-                        policy.rule.name,
-                        name,
-                        *_attempt(method, panel),
-                        policy.weight,
-                        policy.case,
-                    )
-                    for name, method in methods.items()
-                ]
-            )
+            rule, _, weight, case = policy
+            fits = {name: _attempt(method, panel) for name, method in methods.items()}
+            rows.append([(draw, rule.name, name, *fit, weight, case) for name, fit in fits.items()])
         return rows
 
 

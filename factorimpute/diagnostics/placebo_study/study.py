@@ -55,14 +55,10 @@ def study(
     rules = _rules(experiment, select_on, column)
     draws, seed = whole_number("draws", draws, 2), whole_number("seed", seed)
     fits = experiment.run(chosen, rules, draws, seed, n_jobs, progress)
-    follows = (
-        "is random"
-        if rules[0].values is None
-        else f"follows {listing((rule.name for rule in rules), 10)}"
-    )
-    follows += " in turn" * (len(rules) > 1) + ", which the fit is then denied" * any(
-        rule.hidden for rule in rules
-    )
+    names = listing((rule.name for rule in rules), 10)
+    follows = "is random" if rules[0].values is None else f"follows {names}"
+    follows += " in turn" * (len(rules) > 1)
+    follows += ", which the fit is then denied" * any(rule.hidden for rule in rules)
     noun = "unit" if fitted.panel.names.cluster is None else "cluster"
     adoption, listed = experiment.adoption, experiment.lists_all(rules, draws)
     cases = f"the {adoption.n_assignments:,} possible assignments" if listed else f"{draws:,} draws"
@@ -100,10 +96,8 @@ def _experiment(fitted: Fitted) -> tuple[Experiment, str]:
             timing = "cohorts' timing"
             if fitted.switches_off:
                 experiment, timing = experiment.with_spells(*_spells(panel)), "spells"
-            return (
-                experiment,
-                f"the never-treated, with the real {timing}" + " and shares" * keeps_share,
-            )
+            timing += " and shares" * keeps_share
+            return experiment, f"the never-treated, with the real {timing}"
         if n_all >= least and n_early >= LEAST_PERIODS + design.anticipation:
             return _before_treatment(panel, sizes, share)
     noun, least = "units" if panel.names.cluster is None else "clusters", LEAST_CONTROLS + 1
