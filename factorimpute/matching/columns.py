@@ -15,7 +15,6 @@ from ..panel.blocks import Block
 from ..panel.core import Panel
 from ..reading.columns import cells
 from ..reading.columns.frames import Table
-from ..reading.individuals.within import Individuals
 from ..tools.linalg import Array
 from ..tools.messages import count, listing
 from .rows import require_same_labels
@@ -137,14 +136,12 @@ class UserColumns:
                 raise _not_saved(vars(error)["column"]) from error
             raise InputError(f"{error} {_ADDED}") from None
 
-    def in_cells(
-        self, treated: TreatedCells, individuals: Individuals | None, names: list[Any]
-    ) -> pd.DataFrame:
+    def in_cells(self, treated: TreatedCells, names: list[Any]) -> pd.DataFrame:
         """Some columns, with a row for each treated cell. The user's own come before the fit's."""
         keys = treated.names.unit, treated.names.periods.name
         if (table := self.table) is not None:
             wanted = [name for name in names if name in table.names and name not in keys]
-            self.by_cell |= treated.read(table, individuals, wanted) if wanted else {}
+            self.by_cell |= treated.read(table, wanted) if wanted else {}
         columns = {name: self._in_cells(treated, name) for name in names}
         return pd.DataFrame(columns, index=pd.RangeIndex(len(treated)), copy=False)
 
@@ -159,35 +156,30 @@ class UserColumns:
             raise _not_saved(name)
         return column
 
-    def for_bins(
-        self, panel: Panel, treated: TreatedCells, individuals: Individuals | None, by: Any
-    ) -> pd.Series:
+    def for_bins(self, panel: Panel, treated: TreatedCells, by: Any) -> pd.Series:
         """By treated unit, or by unit and period in the treated cells if it changes over time."""
-        given = isinstance(by, pd.Series)
         known = self.names(treated)
         by_unit = list(self.used) if self.table is None else self.table.names
         if not isinstance(by, str) or by in by_unit or by not in known:
             values = _distinct(self.get(panel, by))
             if values.index.is_unique:
                 return values.reindex(treated.units.rename(panel.names.unit))
-        if given:
+        if isinstance(by, pd.Series):
             values = treated.looked_up(self.by_label(panel, by)).rename(by.name)
         else:
-            values = self.in_cells(treated, individuals, [by])[by]
+            values = self.in_cells(treated, [by])[by]
         return values.set_axis(treated.index)
 
-    def weights_in_cells(
-        self, panel: Panel, treated: TreatedCells, individuals: Individuals | None, weights: Any
-    ) -> pd.Series:
+    def weights_in_cells(self, panel: Panel, treated: TreatedCells, weights: Any) -> pd.Series:
         """From a column or a Series. Individuals' weights are added up."""
         if isinstance(weights, pd.Series):
             return treated.looked_up(self.by_label(panel, weights))
         if self.table is not None:
             self._require("weights", weights)
-        if individuals is None:
-            return self.in_cells(treated, None, [weights])[weights]
+        if treated.individuals is None:
+            return self.in_cells(treated, [weights])[weights]
         if self.table is not None:
-            self.by_cell["total", weights] = treated.read_total(self.table, individuals, weights)
+            self.by_cell["total", weights] = treated.read_total(self.table, weights)
         if ("total", weights) not in self.by_cell:
             raise _not_saved(weights)
         return self.by_cell["total", weights]
@@ -233,11 +225,8 @@ def split(panel: Panel, values: pd.Series) -> tuple[Panel, pd.Index]:
     values = require_constant(values)
     codes, labels = cells.labels(values)
     declared = values.cat.categories if isinstance(values.dtype, pd.CategoricalDtype) else []
-    order = (
-        [v for v in declared if v in labels]
-        if labels.isin(declared).all()
-        else cells.in_order(labels)
-    )
+    listed = labels.isin(declared).all()
+    order = [v for v in declared if v in labels] if listed else cells.in_order(labels)
     levels = pd.Index(order, name=values.name)
     lookup = values.index.array, levels.get_indexer(labels)[codes]
     limits.check_cells(len(levels), panel.design.n_periods, "subgroups")

@@ -283,19 +283,18 @@ def read_projection(
     if isinstance(terms, pd.Series):
         name = terms.name if isinstance(terms.name, str) else "x"
         overriding, terms = {name: terms}, name if name.isidentifier() else f"Q({name!r})"
-    treated, individuals = TreatedCells.of(fitted.panel), fitted.log.individuals
+    treated = TreatedCells.of(fitted.panel, fitted.log.individuals)
     description, known = parse_terms(terms), columns.names(treated)
     with columns.explaining_absent_columns():
         expressions = bound_terms(description, [*known, *given, *overriding], caller_namespace())
     used = list(dict.fromkeys(name for e in expressions for name in e.columns))
-    series = {
-        name: given[name] for name in used if name not in known and name in given
-    } | overriding
-    frame = columns.in_cells(treated, individuals, [name for name in used if name not in series])
+    series = {name: given[name] for name in used if name not in known and name in given}
+    series |= overriding
+    frame = columns.in_cells(treated, [name for name in used if name not in series])
     for name, values in series.items():
         frame[name] = treated.looked_up(columns.by_label(fitted.panel, values))
     if weights is not None:
-        in_cells = columns.weights_in_cells(fitted.panel, treated, individuals, weights)
+        in_cells = columns.weights_in_cells(fitted.panel, treated, weights)
         weights = cells.numbers(in_cells, "weights")
     chosen = chosen_cells(treated, weights, window)
     at = np.flatnonzero(chosen)
@@ -310,8 +309,4 @@ def read_projection(
 
 def units_behind_terms(panel: Panel) -> Array:
     """The number of treated units in which each term is not zero."""
-    return panel.sum(_units_with_terms)
-
-
-def _units_with_terms(block: Block) -> Array | None:
-    return None if block.terms is None else block.terms.any(axis=1).sum(axis=0)
+    return panel.sum(lambda b: None if b.terms is None else b.terms.any(axis=1).sum(axis=0))

@@ -25,6 +25,7 @@ class TreatedCells:
     """They come in the order of the blocks, their units, and the periods."""
 
     names: Names
+    individuals: Individuals | None
     #: The treated units, and units × periods flags of their treated cells.
     units: pd.Index
     flags: Array
@@ -36,20 +37,14 @@ class TreatedCells:
     n_rows: Array
 
     @classmethod
-    def of(cls, panel: Panel) -> Self:
+    def of(cls, panel: Panel, individuals: Individuals | None) -> Self:
         """One pass."""
         labels, starts, sizes = zip(*panel.sum(partial(_starts, panel.design)), strict=True)
         start = np.vstack(starts)
         unit, period = np.nonzero(flags := start >= 0)
-        return cls(
-            panel.names,
-            labels[0].append(list(labels[1:])),
-            flags,
-            unit,
-            period,
-            start[flags].astype(int),
-            np.concatenate(sizes),
-        )
+        units, n_rows = labels[0].append(list(labels[1:])), np.concatenate(sizes)
+        start = start[flags].astype(int)
+        return cls(panel.names, individuals, units, flags, unit, period, start, n_rows)
 
     def __len__(self) -> int:
         return len(self.unit)
@@ -85,32 +80,33 @@ class TreatedCells:
             )
         return pd.Series(values.array.take(values.index.get_indexer(keys), allow_fill=True))
 
-    def read(self, table: Table, individuals: Individuals | None, names: list[Any]) -> Any:
+    def read(self, table: Table, names: list[Any]) -> Any:
         """Some columns by name. A cell's rows must agree, and one that has lost them is missing."""
 
         def on_rows(cell: Array, rows: pd.DataFrame) -> dict[Any, list[pd.Series]]:
             return {name: [_occurring(column.set_axis(cell))] for name, column in rows.items()}
 
-        found = self._sum(table, individuals, names, on_rows)
+        found = self._sum(table, names, on_rows)
         columns = {name: _occurring(pd.concat(parts)) for name, parts in found.items()}
         for name, values in columns.items():
             if values.index.has_duplicates:
+                rows = "individuals" if self.individuals else "rows"
                 raise InputError(
-                    f"{name!r} differs among the {'individuals' if individuals else 'rows'} in "
+                    f"{name!r} differs among the {rows} in "
                     f"{self.named(np.sort(values.index[values.index.duplicated()]))}, but effects "
                     "are estimated for whole cells. Use its mean in each cell, or fit again with a "
                     "unit for each group and value."
                 )
         return {name: values.reindex(range(len(self))) for name, values in columns.items()}
 
-    def read_total(self, table: Table, individuals: Individuals, name: Any) -> pd.Series:
+    def read_total(self, table: Table, name: Any) -> pd.Series:
         """The sum of individuals' weights in each cell, or -1 if one is negative."""
 
         def totals(cell: Array, rows: pd.DataFrame) -> Array:
             values = cells.numbers(rows[name], name)
             return np.array([np.bincount(cell, v, len(self)) for v in (values, values < 0, None)])
 
-        total, negative, n_rows = self._sum(table, individuals, [name], totals)
+        total, negative, n_rows = self._sum(table, [name], totals)
         if len(changed := np.flatnonzero(n_rows != self.n_rows)):
             raise Unavailable(
                 f"The frame has gained or lost individuals since the fit, in {self.named(changed)}"
@@ -118,9 +114,7 @@ class TreatedCells:
             )
         return pd.Series(np.where(negative > 0, -1, total))
 
-    def _sum(
-        self, table: Table, individuals: Individuals | None, names: list[Any], kernel: Any
-    ) -> Any:
+    def _sum(self, table: Table, names: list[Any], kernel: Any) -> Any:
         position = np.full(np.add(self.flags.shape, 1), -1)
         position[self.unit, self.period] = np.arange(len(self))
 
@@ -129,7 +123,7 @@ class TreatedCells:
             at = np.flatnonzero(cell >= 0)
             return kernel(cell[at], rows.frame[names].iloc[at]) if len(at) else None
 
-        total = match_rows(table, self.names, individuals, self.units, names).sum(on_rows)
+        total = match_rows(table, self.names, self.individuals, self.units, names).sum(on_rows)
         if total is None:
             raise Unavailable("The frame has lost its treated rows since the fit. Fit it again.")
         return total

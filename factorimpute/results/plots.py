@@ -147,8 +147,9 @@ class Plots(ABC):
         return unit_plots.fitted_curve(curve, values, (by, effects.context.axis), alpha, ax)
 
     def _plot_bins(self, by: Any, bins: int, alpha: float, ax: Any) -> Any:
-        fitted, treated = self._fitted, TreatedCells.of(self._fitted.panel)
-        column = self._columns.for_bins(fitted.panel, treated, fitted.log.individuals, by)
+        fitted = self._fitted
+        treated = TreatedCells.of(fitted.panel, fitted.log.individuals)
+        column = self._columns.for_bins(fitted.panel, treated, by)
         by_cell = column.index.nlevels == 2
         values = pd.Series(cells.numbers(column, str(column.name)), column.index, name=column.name)
         if values.nunique() < 2:
