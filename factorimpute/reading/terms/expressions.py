@@ -273,12 +273,9 @@ def quoting_advice(formula: Any, columns: Sequence[Any]) -> str:
     unquoted = re.sub(r"""'[^']*'|"[^"]*\"""", "", str(formula))
     for name in sorted((c for c in columns if isinstance(c, str)), key=len, reverse=True):
         plain = name.isidentifier() and not keyword.iskeyword(name)
-        if (
-            not plain
-            and name
-            and name == name.strip()
-            and re.search(rf"(?<!\w){re.escape(name)}(?!\w)", unquoted)
-        ):
+        if plain or not name or name != name.strip():
+            continue
+        if re.search(rf"(?<!\w){re.escape(name)}(?!\w)", unquoted):
             return f"In a formula, write the column {name!r} as Q({name!r})."
     return ""
 

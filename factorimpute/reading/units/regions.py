@@ -1,6 +1,5 @@
 """The unit characteristic whose levels have their own period effects."""
 
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,7 +10,7 @@ from ...tools.linalg import Array
 from ...tools.messages import text
 from ..columns import cells
 from ..columns.frames import Table
-from ..columns.rows import Long, Rows
+from ..columns.rows import Long
 from ..terms.formula import Formula
 
 
@@ -56,10 +55,6 @@ def _combinations(columns: list[Any], frame: pd.DataFrame) -> tuple[Array, list[
     return np.where(whole, np.cumsum(whole) - 1, -1)[row], levels
 
 
-def _levels(columns: list[Any], rows: Rows) -> set[tuple[Any, ...]]:
-    return set(_combinations(columns, rows.frame)[1])
-
-
 class Regions(NamedTuple):
     """The levels seen in all partitions."""
 
@@ -70,7 +65,8 @@ class Regions(NamedTuple):
     @classmethod
     def read(cls, columns: list[Any], long: Long) -> "Regions":
         """One pass over the rows."""
-        levels = cells.in_order(long.rows.sum(partial(_levels, columns)))
+        seen = long.rows.sum(lambda rows: set(_combinations(columns, rows.frame)[1]))
+        levels = cells.in_order(seen)
         labels = pd.Index([text(level) for level in levels], name=":".join(map(str, columns)))
         return cls(columns, {level: r for r, level in enumerate(levels)}, labels)
 

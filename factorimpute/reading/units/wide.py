@@ -171,10 +171,8 @@ def _is_lag(covariate: Array, outcome: Array) -> bool:
     for lag in range(1, min(_LONGEST_LAG + 1, outcome.shape[1])):
         now, before = covariate[:_GLANCE, lag:], outcome[:_GLANCE, :-lag]
         both = np.isfinite(now) & np.isfinite(before)
-        if (
-            np.allclose(now[both], before[both], rtol=1e-6, atol=0)
-            and len(np.unique(now[both])) > 2
-        ):
+        agree = np.allclose(now[both], before[both], rtol=1e-6, atol=0)
+        if agree and len(np.unique(now[both])) > 2:
             return True
     return False
 
