@@ -6,11 +6,9 @@ from typing import Any
 import numpy as np
 
 from ..exceptions import InputError
-from ..reading.units.timing import carried
 from ..tools.checks import choice, event_window, whole_number
 from ..tools.linalg import Array
 from ..tools.messages import count, listing
-from .grid import imputed
 
 #: A linear function of the policy z: a constant, and the coefficient on z[t - j] for each j.
 Combination = tuple[float, dict[int, float]]
@@ -164,8 +162,12 @@ class PolicyPath:
         if adoption is not None:
             self._padded = 1.0 * (np.arange(-reach, self._width + reach) >= adoption[:, None])
         elif hold:
-            held = imputed(np.where(np.isfinite(self._padded), self._padded, np.nan), "nuchange")
-            self._padded = carried(held, np.isnan(held)) if hold == "gaps" else held
+            seen, position = np.isfinite(self._padded), np.arange(self._padded.shape[1])
+            first = seen.argmax(axis=1)[:, None]
+            latest = np.maximum(np.maximum.accumulate(seen * position, axis=1), first)
+            held = np.take_along_axis(self._padded, latest, axis=1)
+            outside = (position < first) | (position > latest[:, -1:])
+            self._padded = held if hold == "gaps" else np.where(outside, held, self._padded)
 
     def _lag(self, j: int) -> Array:
         return self._padded[:, self._reach - j : self._reach - j + self._width]

@@ -38,6 +38,8 @@ class Layout:
 
     def at(self, values: Array, period: int | Array, absent: Any = np.nan) -> Array:
         """Each unit's value in one period, which may differ between units."""
+        if self.rows is None and isinstance(period, int):
+            return np.array(values[period :: self.n_periods])
         unit = np.arange(len(self.units))
         rows = unit * self.n_periods + period if self.rows is None else self.rows[unit, period]
         return self._gather(values, rows, absent)
