@@ -31,18 +31,13 @@ def periods_needed(fit: FirstStageFit, design: Design) -> int:
     return max(design.n_known + n_factors + for_slopes, 1)
 
 
-def earlier_start(
-    panel: Panel, periods: int, needed: int, min_pre: int = 0
-) -> tuple[Panel | None, str]:
+def earlier_start(panel: Panel, periods: int, needed: int) -> tuple[Panel | None, str]:
     """The panel with treatment taken to start earlier, and which cohorts cannot afford that.
 
     None if no unit can. Settling leaves out the others. The fit's own `min_pre` has chosen the
-    units that are tested, and by default asks nothing more of them.
+    units that are tested, and asks nothing more of them.
     """
-    design = replace(
-        panel.design, anticipation=panel.design.anticipation + periods, min_pre=min_pre
-    )
-    needed = max(needed, min_pre)
+    design = replace(panel.design, anticipation=panel.design.anticipation + periods, min_pre=0)
     if design.masked:
         if not panel.sum(partial(_n_imputable, design, needed)):
             return None, f"no treated unit has {count(needed, 'other untreated period')}."
@@ -67,9 +62,7 @@ def _n_imputable(design: Design, needed: int, block: Block) -> int:
 
 def longest_horizon(panel: Panel, needed: int, share: float, cohort: int | None) -> int:
     """The longest that leaves a `share` of the treated units' weight the periods that they need."""
-    weights = panel.sum(
-        partial(_by_spare_periods, panel.design, max(needed, panel.design.min_pre), cohort)
-    )
+    weights = panel.sum(partial(_by_spare_periods, panel.design, needed, cohort))
     afford = np.cumsum(weights[::-1])[::-1]
     return int(np.flatnonzero(afford >= (share - 1e-9) * afford[0]).max())
 
@@ -98,7 +91,7 @@ def with_forecasts(stage: FirstStage, solution: Solution, leads: range) -> Solut
     fits, failures = [own], {}
     whole = replace(whole, quiet=True).with_groups(whole.groups)
     for lead in leads:
-        if (early := earlier_start(whole, lead, needed, design.min_pre)[0]) is None:
+        if (early := earlier_start(whole, lead, needed)[0]) is None:
             break
         try:
             settled = settle_cells(stage, early, Log())[0]

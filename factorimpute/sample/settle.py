@@ -302,22 +302,16 @@ def _restrict(design: Design, covered: Array, block: Block) -> Block:
 
 
 def as_settled(before: Panel, after: Panel) -> Callable[[Block], Block]:
-    """From any block that is laid out as `before` settling, to its cells and variables `after` it.
-
-    A unit with too few untreated cells keeps its place, but has no cell left.
-    """
+    """From a block laid out as `before` settling, to its cells and variables `after` it."""
     covered, design = covered_cells(after), before.design
     if covered is not None and covered.all() and covered.shape[1] == design.n_periods:
         covered = None
     select = None if before.names is after.names else selecting(before.names, after.names)
-    return partial(_view, design, after.design, covered, select)
+    return partial(_view, design, covered, select)
 
 
-def _view(before: Design, after: Design, covered: Array | None, select: Any, block: Block) -> Block:
+def _view(before: Design, covered: Array | None, select: Any, block: Block) -> Block:
     block = block if covered is None else _restrict(before, covered, block)
-    if after.masked and after.min_pre:
-        enough = has_untreated_cells(after, after.min_pre, block)
-        block = replace(block, seen=block.seen_cells & enough[:, None])
     return block if select is None else select(block)[0]
 
 

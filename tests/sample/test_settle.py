@@ -77,17 +77,29 @@ def test_periods_with_too_few_controls_go_and_the_variables_stay(three_controls)
     )
 
 
-def test_forecasts_keep_min_pre_and_tests_keep_the_units():
+def test_min_pre_chooses_the_units_and_asks_nothing_more_of_their_checks():
     data, options = datasets.simulate_panel(300, seed=0), {"method": "twfe", "min_pre": 5}
     with quiet():
         fit, earlier = (fimp("y ~ treat", data, anticipation=k, **options) for k in (0, 1))
-    expected = earlier.aggregate().to_frame().loc[-1]
     assert earlier.n_units < fit.n_units
     with quiet():
         same_units = fimp("y ~ treat", data, method="twfe", anticipation=1).aggregate()
     assert fit.test_anticipation().statistic == pytest.approx(same_units.tvalues[-1] ** 2)
     forecast = fit.aggregate(placebos="forecast", horizon=1).to_frame().loc[-1]
-    pd.testing.assert_series_equal(forecast, expected)
+    pd.testing.assert_series_equal(forecast, same_units.to_frame().loc[-1])
+
+
+def test_a_resample_that_loses_a_levels_only_control_is_refused_as_the_fit_would_be():
+    data = datasets.simulate_panel(60, seed=0)
+    never = data.loc[data["first_treated"].isna(), "id"].min()
+    treated = data.loc[data["first_treated"].notna(), "id"].unique()[:5]
+    data["kind"] = np.where(
+        data["id"].isin([never, *treated]), "rare", np.where(data["id"] % 2, "a", "b")
+    )
+    with quiet():
+        fit = fimp("y ~ treat | C(kind)", data, method="twfe")
+        with pytest.raises(EstimationError, match="has a level"):
+            fit.jackknife(progress=False)
 
 
 def test_a_placebo_study_after_periods_were_cut():

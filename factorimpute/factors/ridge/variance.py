@@ -1,6 +1,6 @@
 """Ridge QLD's variance. See "Ridge QLD: the variance" in docs/maths.md.
 
-    variance = c Σ ψψ' + allowance,
+    variance = Σ ψψ' × a finite-sample factor + allowance,
 
 which `inference.estimates.Sandwich.covariance` adds up. A treated unit's ψ is its effect less their
 mean, over their number. A control's is ω ẽ / √(1 - g), from `leave_one_out_scores`. The allowance

@@ -161,8 +161,8 @@ def choose(counts: UnitCounts, n_periods: int, control: str, anticipation: int) 
     if not usable or not any(first <= g < max(usable) for g, _ in counts.units):
         raise InputError(
             "control='last' needs two or more treated cohorts with complete pre-treatment periods, "
-            "the last of which serves as the control group. Each needs "
-            f"{count(first, 'period')} before treatment."
+            "the last of which serves as the control group. Each needs at least "
+            f"{count(first, 'period')} before treatment, and one more for each factor."
         )
     return UnitChoice(max(usable) - anticipation, 1, max(usable))
 
