@@ -125,6 +125,7 @@ def _build(
         wide, counts = _counted(wide.map(partial(without_late_baselines, delayed)))
     ((covariates, baseline),) = counts.names
     limits.check_width(len(calendar), len(covariates) * (not options.individuals) + len(baseline))
+    _require_panel(counts, long.unit, options)
     if not counts.switches and any(cohort < len(calendar) for cohort, _ in counts.units):
         raise timing.flag_error(formula.text, formula.treatment.name, table.names, counts.blanks)
 
@@ -187,6 +188,20 @@ def _build(
     latest = int(np.searchsorted(long.usable, max(settings.read_at.values(), default=0)))
     records: tuple[Partitions[Any], ...] = Partitions([other_records]), left_out
     return panel, Log(records, n_dropped, remarks, tuple(notices), None, options, gaps, latest)
+
+
+def _require_panel(counts: UnitCounts, unit: Any, options: Options) -> None:
+    """Refuse data whose units are not followed over time, before their gaps get the blame."""
+    n_units = sum(counts.units.values())
+    complete = any(fault >= len(counts.lacking) for _, fault in counts.units)
+    hopeless = not counts.switches or not (complete or options.missing == "keep")
+    if counts.singles == n_units or (counts.singles > n_units / 2 and hopeless):
+        raise InputError(
+            f"{counts.singles:,} of the {n_units:,} values of {unit!r} are seen in only one "
+            "period, so they are not followed over time. If the rows are individuals, "
+            + "pass panel=False and " * (not options.individuals)
+            + "give unit= the column of their group, such as the state."
+        )
 
 
 def _counted(wide: Partitions[Any]) -> tuple[Partitions[Any], UnitCounts]:

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from factorimpute import InputError, fimp
+from factorimpute import InputError, datasets, fimp
 
 from ..forms import CLEAN, DATED, FORMULA, relabel, run
 
@@ -178,7 +178,7 @@ def test_an_unknown_keyword():
 
 CAPPED = """
 import resource, numpy as np, pandas as pd
-from factorimpute import InputError, fimp
+from factorimpute import InputError, datasets, fimp
 
 def panel(n_units, n_periods):
     unit, time = np.divmod(np.arange(n_units * n_periods), n_periods)
@@ -205,3 +205,25 @@ def test_size_limits_are_refused_under_a_memory_cap():
         line.split("limit of ")[1].split()[0].rstrip(".") for line in done.stdout.splitlines()
     ]
     assert limits == ["1,000", "100,000", "5,000", "50,000,000"]
+
+
+@pytest.mark.parametrize("formula", ["y ~ treat", "y ~ cohort(first_treated)"])
+@pytest.mark.parametrize(
+    ("options", "advice"),
+    [
+        ({}, "pass panel=False and give unit="),
+        ({"missing": "keep"}, "pass panel=False and give unit="),
+        ({"panel": False}, "individuals, give unit="),
+    ],
+)
+def test_people_as_units_are_sent_to_repeated_cross_sections(formula, options, advice):
+    people = datasets.simulate_panel(30, seed=0).assign(id=lambda data: np.arange(len(data)))
+    with pytest.raises(InputError, match=f"300 of the 300 values of 'id'.*{advice}"):
+        fimp(formula, people, method="twfe", **options)
+
+
+def test_a_few_reused_ids_do_not_make_a_panel():
+    people = datasets.simulate_panel(30, seed=0)
+    people["id"] = np.maximum(np.arange(len(people)), 1)
+    with pytest.raises(InputError, match="298 of the 299 values.*panel=False"):
+        fimp("y ~ treat", people, method="twfe")

@@ -39,6 +39,8 @@ class UnitCounts(NamedTuple):
     lagged_outcomes: set[str]
     #: The names of the covariate and baseline columns.
     names: set[tuple[tuple[str, ...], tuple[str, ...]]]
+    #: The units that have a row in only one period.
+    singles: int
     #: Positive if any unit is seen both untreated and treated.
     switches: int = 0
     #: The number of treated units whose status is missing somewhere.
@@ -135,6 +137,7 @@ def widen(settings: WideSettings, rows: Rows) -> Wide | None:
         baseline=histories,
         lagged_outcomes={name for name, x in covariates.items() if _is_lag(x, outcome)},
         names={(tuple(covariates), tuple(baseline))},
+        singles=0 if full.balanced else int(np.sum(np.sum(full.rows >= 0, axis=1) == 1)),  # type: ignore[operator]
         **treatment.counts,
     )
     return Wide(
