@@ -9,6 +9,7 @@ import pandas as pd
 
 from ..diagnostics import selection
 from ..diagnostics.cautions import cautions, resampling_notices
+from ..diagnostics.leverage import leverage_notices
 from ..effects import Effects
 from ..exceptions import InferenceWarning, InputError, Notice, Unavailable
 from ..inference import unit_level
@@ -336,14 +337,18 @@ class Estimation(Checks, Plots, GMMMembers):
         fitted = self._as_resampled(self._fitted.on(projection.panel))
         estimates, outcome = fitted.estimates, self._panel.names.outcome
         assert estimates.second_stage is not None
+        names = pd.Index(projection.terms.names)
         coefficients = averages.coefficients(estimates, estimates.second_stage.reach(fitted.panel))
+        notices = leverage_notices(self._fitted, fitted.panel, names, coefficients.concentration)
+        issue(notices)
         context = self._context(
             "Regression of the effects",
             f"Effect on {outcome}",
             units=partial(units_behind_terms, fitted.panel),
+            notes=tuple(notice.finding for notice in notices),
         )
         return Effects(
-            pd.Index(projection.terms.names),
+            names,
             coefficients.values,
             coefficients,
             coefficients.df_of,

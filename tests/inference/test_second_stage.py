@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from factorimpute import InputError, compare, datasets, fimp
+from factorimpute import InferenceWarning, InputError, compare, datasets, fimp
 
 from ..helpers import every_method, fit_model, quiet, reopened
 
@@ -230,3 +230,14 @@ def test_the_curve_averages_over_the_other_variables():
 def test_whole_numbers_do_not_overflow():
     fit = fit_model("qld", DATA.assign(people=DATA["id"] * 40_000))
     assert_equal(fit.project("I(people**3)"), fit.project("I((1.0 * people)**3)"))
+
+
+def test_a_slope_that_rests_on_a_few_extreme_doses_warns():
+    dose = np.exp(1.5 * np.random.default_rng(0).normal(size=151))
+    fit = fit_model("twfe", DATA.assign(dose=dose[DATA["id"]], rare=DATA["id"] % 25 == 0))
+    centred = (cells := dose[DATA["id"][DATA["treat"] == 1]]) - cells.mean()
+    leverage = pd.Series(centred**2).groupby(cells).sum()
+    effective = leverage.sum() ** 2 / (leverage**2).sum()
+    with pytest.warns(InferenceWarning, match=f"'dose', which rests on as few as {effective:.1f} "):
+        assert "extreme values" in str(fit.project("dose"))
+    assert "extreme" not in str(fit.project("np.log(dose) + rare"))
