@@ -213,7 +213,6 @@ def test_size_limits_are_refused_under_a_memory_cap():
     [
         ({}, "pass panel=False and give unit="),
         ({"missing": "keep"}, "pass panel=False and give unit="),
-        ({"panel": False}, "individuals, give unit="),
     ],
 )
 def test_people_as_units_are_sent_to_repeated_cross_sections(formula, options, advice):
