@@ -4,11 +4,12 @@ A design fixes who is treated when, which cells are seen, the weights, the clust
 noise level. A draw from it has new errors, loadings, instruments and covariates.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import stats
 
 METHODS = ["twfe", "qld", "ridge", "pca", "cce"]
 #: The options that need a first stage for any pattern of cells, which CCE is not.
@@ -19,6 +20,8 @@ _CHANCE = 0.3
 _LEVEL = 50
 #: The options that give each cell its own weight. Each has half that chance.
 BY_CELL = ["changing weights", "individuals"]
+#: A lone treated unit with 30 times the typical control's weight, or a thirtieth of it.
+FAR = ["far larger", "far smaller"]
 
 
 @dataclass(frozen=True)
@@ -96,7 +99,9 @@ class Design:
             **{f"w{j + 1}": values for j, values in enumerate(instruments.T)},
         }
         unit, period = np.nonzero(self.seen)
-        dose = rng.uniform(size=(n_units, 1)) + 0.5 * rng.uniform(size=y.shape)
+        rank = rng.uniform(size=(n_units, 1))
+        dose = rank + 0.5 * rng.uniform(size=y.shape)
+        by_unit["skewed"] = stats.lognorm.ppf(rank[:, 0], 1)
         by_cell = {"y": y + _LEVEL, "dose": dose, "x": x, "treat": self.treated}
         by_cell["weight"] = self.weight[:, None] * self.growth
         cells = pd.DataFrame(
@@ -168,6 +173,25 @@ def random_design(rng: np.random.Generator) -> Design:
         weight,
         noise,
         growth,
+    )
+
+
+def far_design(rng: np.random.Generator, kind: str) -> Design:
+    """One treated unit of a far size, and 30 or more controls. Noise may fall with size."""
+    excluded = {"later adopters", "clusters", "individuals"}
+    while (
+        (design := random_design(rng)).n_treated > 1
+        or design.n_controls < 30
+        or design.features & excluded
+    ):
+        pass
+    weight = np.append(
+        30.0 if kind == FAR[0] else 1 / 30, np.exp(0.5 * rng.normal(size=design.n_controls))
+    )
+    sampling = rng.choice([0, 0.5, 1])
+    features = design.features - {"unequal noise"} | {"weights", kind}
+    return replace(
+        design, features=features, weight=weight, noise=np.sqrt(1 - sampling + sampling / weight)
     )
 
 

@@ -14,11 +14,22 @@ from tqdm.auto import tqdm
 from factorimpute import Effects, EstimationError, FactorImputeWarning, InputError, fimp
 
 from .common import parser, percent, show
-from .random_designs import BY_CELL, METHODS, OTHERS, PATTERNS, Design, random_design
+from .random_designs import (
+    BY_CELL,
+    FAR,
+    METHODS,
+    OTHERS,
+    PATTERNS,
+    Design,
+    far_design,
+    random_design,
+)
 
+UNWARNED = "overall, unless barely identified"
 #: The true value of every one of these is zero.
 KINDS: dict[str, Callable[[Any], Effects]] = {
     "overall": lambda fit: fit.aggregate("overall"),
+    UNWARNED: lambda fit: fit.aggregate("overall"),
     "event": lambda fit: fit.aggregate("event", window=(0, 99), binned=False),
     "cohort": lambda fit: fit.aggregate("cohort"),
     "time": lambda fit: fit.aggregate("time"),
@@ -29,6 +40,7 @@ KINDS: dict[str, Callable[[Any], Effects]] = {
         "overall", weights=dict.fromkeys(fit.counterfactual()["cohort"], 1)
     ),
     "slope on a dose": lambda fit: fit.project("dose").transform(lambda b: b[["dose"]]),
+    "slope on a skewed dose": lambda fit: fit.project("skewed").transform(lambda b: b[1:]),
     "slope on event time": lambda fit: fit.project("event_time").transform(lambda b: b[1:]),
     "percent": lambda fit: fit.aggregate("overall", scale="percent"),
     "held-out placebos": lambda fit: fit.aggregate(
@@ -40,7 +52,7 @@ KINDS: dict[str, Callable[[Any], Effects]] = {
     "multiplier bootstrap": lambda fit: _bootstrapped(fit, "multiplier", 200),
     "nonparametric bootstrap": lambda fit: _bootstrapped(fit, "nonparametric", 40),
 }
-SECOND_STAGE = ["slope on a dose", "slope on event time", "percent"]
+SECOND_STAGE = ["slope on a dose", "slope on a skewed dose", "slope on event time", "percent"]
 TESTS: dict[str, Callable[[Any], Any]] = {
     "pre-trends": lambda fit: fit.test_pretrends(),
     "drift": lambda fit: fit.test_pretrends("drift"),
@@ -50,6 +62,7 @@ TESTS: dict[str, Callable[[Any], Any]] = {
 #: The overall effect is checked in every draw, and each of these in one draw out of so many.
 EVERY = dict.fromkeys([*KINDS, *TESTS], 5) | {
     "overall": 1,
+    UNWARNED: 1,
     "ratio permutation": 20,
     "nonparametric bootstrap": 100,
 }
@@ -74,7 +87,7 @@ def _check(fit: Any, kind: str) -> list[tuple]:
     except (EstimationError, InputError):
         return [("refused", np.nan, np.nan, np.nan)]
     length = frame["upper"] - frame["lower"]
-    covers = (frame["estimate"].abs() <= length / 2).astype(float).where(length.notna())
+    covers = ((frame["lower"] <= 0) & (frame["upper"] >= 0)).astype(float).where(length.notna())
     return list(zip(frame.index.map(str), frame["estimate"], length, covers, strict=True))
 
 
@@ -83,23 +96,25 @@ def run_design(seed: int, number: int, draws: int, kinds: list[str]) -> pd.DataF
     design, rows = design_of(seed, number), []
     formula, options = design.call()
     for draw in range(draws):
-        data = design.sample(np.random.default_rng([seed, number, 1 + draw]))
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", FactorImputeWarning)
+        data = design.sample(np.random.default_rng([seed, number % 2**16, 1 + draw]))
+        with warnings.catch_warnings(record=True) as said:
+            warnings.simplefilter("always", FactorImputeWarning)
             try:
                 fit = fimp(formula, data, **options)
             except (EstimationError, InputError):
                 rows.append((draw, "overall", "refused", np.nan, np.nan, np.nan))
                 continue
+            warned = any("barely identified" in str(warning.message) for warning in said)
             for kind in kinds:
-                if not draw % EVERY[kind]:
+                if not (draw % EVERY[kind] or (kind == UNWARNED and warned)):
                     rows += [(draw, kind, *row) for row in _check(fit, kind)]
     return pd.DataFrame(rows, columns=COLUMNS).assign(design=number)
 
 
 def design_of(seed: int, number: int) -> Design:
-    """Each design has its own stream of random numbers."""
-    return random_design(np.random.default_rng([seed, number, 0]))
+    """Each design has its own stream of random numbers. Negative numbers have a far size."""
+    rng = np.random.default_rng([seed, number % 2**16, 0])
+    return random_design(rng) if number >= 0 else far_design(rng, FAR[number % 2])
 
 
 def by_design(intervals: pd.DataFrame) -> pd.DataFrame:
@@ -157,7 +172,7 @@ def report(intervals: pd.DataFrame, seed: int) -> None:
     tests = intervals[intervals["kind"].isin(list(TESTS))]
     rows = []
     sizes.sort(key=lambda name: name.split()[-1])
-    for group in ["all", *METHODS, *sizes, *PATTERNS, *OTHERS, *BY_CELL]:
+    for group in ["all", *METHODS, *sizes, *PATTERNS, *OTHERS, *BY_CELL, *FAR]:
         if len(own := overall[[group in names for names in member.values()]]):
             given, tested = own[own["given"] >= 0.5], tests[tests["design"].isin(own.index)]
             row = {"Group": group} | summarised(own) | {"Lowest": percent([given["covers"].min()])}
@@ -190,8 +205,9 @@ def main(argv: list[str] | None = None) -> None:
     n_designs, draws = (6, 1) if args.quick else (args.designs, args.draws or 100)
     kinds = list(dict.fromkeys(["overall", *args.kinds]))
     workers = Parallel(1 if args.quick else args.jobs, return_as="generator")
-    done = workers(delayed(run_design)(args.seed, n, draws, kinds) for n in range(n_designs))
-    intervals = pd.concat(tqdm(done, total=n_designs, desc="Designs", leave=False))
+    numbers = range(-max(n_designs // 15, 1), n_designs)
+    done = workers(delayed(run_design)(args.seed, n, draws, kinds) for n in numbers)
+    intervals = pd.concat(tqdm(done, total=len(numbers), desc="Designs", leave=False))
     if args.save:
         intervals.to_csv(args.save, index=False)
     report(intervals, args.seed)

@@ -9,6 +9,7 @@ from ..inference.estimates import FEW_CLUSTERS, Jackknife, is_one_cluster
 from ..inference.fitted import Fitted
 from ..inference.thin.rule import ThinRule
 from ..tools.messages import count, listing, text
+from .leverage import extrapolation_notices
 from .selection import placebo_notices, selection_notices
 from .variance_shares import variance_notices
 
@@ -22,7 +23,7 @@ def cautions(fitted: Fitted) -> list[Notice]:
     """Every warning about a fit, apart from those about its sample."""
     notices = [*fitted.description.notices, *_thin(fitted)]
     notices += [*placebo_notices(fitted), *selection_notices(fitted), *variance_notices(fitted)]
-    return notices + resampling_notices(fitted)
+    return notices + extrapolation_notices(fitted) + resampling_notices(fitted)
 
 
 def resampling_notices(fitted: Fitted) -> list[Notice]:

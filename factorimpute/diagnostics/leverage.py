@@ -1,10 +1,10 @@
-"""A warning for slopes that rest on a few units with extreme values of a term."""
+"""Warnings for estimates that extrapolate: from a few extreme units, or from too few controls."""
 
 import numpy as np
 import pandas as pd
 
 from ..exceptions import InferenceWarning, Notice
-from ..inference.estimates import Jackknife, is_few
+from ..inference.estimates import Jackknife, Sandwich, is_few
 from ..inference.fitted import Fitted
 from ..panel.blocks import Block
 from ..panel.core import Panel
@@ -14,6 +14,7 @@ from ..tools.messages import quoted
 #: The overall effect's effective units over a slope's are the term's kurtosis: 1.8 if it is
 #: uniform, and 3 if it is normal. From this on, its tails are heavy.
 _HEAVY_TAILS = 5
+_VERY_FEW = 10
 
 
 def leverage_notices(
@@ -46,3 +47,36 @@ def _not_dummies(block: Block) -> Array | None:
     return (
         None if block.terms is None else np.isin(block.terms, (0, 1), invert=True).sum(axis=(0, 1))
     )
+
+
+def extrapolation_notices(fitted: Fitted) -> list[Notice]:
+    """Warn of an effect, or of a standard error, beyond anything that the outcomes could give.
+
+    With R the widest range of any unit's outcome, a difference in differences is at most 2R, and a
+    change over time has a standard deviation of about R/2 at most. More comes from dividing by
+    something that the controls hardly tell from zero.
+    """
+    names, overall = fitted.panel.names, fitted.overall
+    if not (fitted.n_factors or names.baseline or names.covariates):
+        return []
+    widest, effect = max(fitted.sample.sum(_range)), overall.values[0]
+    # The sandwich is quicker, and differs much only where some period has very few controls.
+    very_few = fitted.thin_rule.controls.concentration.max() > 1 / _VERY_FEW
+    variance = overall.covariance if very_few else Sandwich().covariance(overall, np.arange(1))
+    if not (widest and (abs(effect) > 2 * widest or variance[0, 0] > widest**2 / 4)):
+        return []
+    finding = (
+        "The first stage is barely identified, so the imputed outcomes can be wild. No unit's "
+        f"outcome ever moves by more than {widest:.3g}, but the overall effect is {effect:.3g}, "
+        f"with a standard error of {np.sqrt(overall.covariance[0, 0]):.3g}."
+    )
+    advice = "Use fewer factors or variables, or leave out the periods with the fewest controls."
+    return [Notice(InferenceWarning, "barely identified", finding, advice)]
+
+
+def _range(block: Block) -> list[float]:
+    seen = block.seen_cells if block.seen is not None else True
+    highest = block.observed.max(axis=1, where=seen, initial=-np.inf)
+    return [
+        float(np.max(highest - block.observed.min(axis=1, where=seen, initial=np.inf), initial=0))
+    ]

@@ -1,10 +1,11 @@
-"""The working model beside a unit of a very different size, and periods that repeat."""
+"""The working model beside a far size, periods that repeat, and a barely identified stage."""
 
 import numpy as np
 import pandas as pd
 import pytest
 
-from factorimpute import fimp
+from benchmarks.sweep import design_of
+from factorimpute import FactorImputeWarning, fimp
 
 from ..helpers import quiet, reopened
 
@@ -73,3 +74,16 @@ def test_a_repeated_period_leaves_ridges_error_near_twfes(change, n_units, optio
         ratios.append(ridge.att_se / twfe.att_se)
     assert 0.7 < np.median(ratios) < 1.7
     assert reopened(ridge).att_se == pytest.approx(ridge.att_se)
+
+
+@pytest.mark.parametrize(
+    ("number", "draw", "wild"), [(52, 4, True), (52, 14, False), (224, 3, True), (133, 0, False)]
+)
+def test_a_barely_identified_first_stage_warns(number, draw, wild):
+    """Draws from the sweep, in which outcomes move by ten or so."""
+    design = design_of(0, number)
+    formula, options = design.call()
+    with pytest.warns(FactorImputeWarning) as said:
+        fit = fimp(formula, design.sample(np.random.default_rng([0, number, 1 + draw])), **options)
+    assert (fit.att_se > 100) == wild
+    assert any("barely identified" in str(warning.message) for warning in said) == wild
