@@ -176,7 +176,7 @@ class OfImputed(Percentages):
         finding = (
             "The percentage's 95% interval is unbounded for "
             f"{listing(row_labels(self._index[rows], self.context.bins))}, because that of the "
-            "mean imputed outcome reaches zero. That happens if the mean is small, or if a few "
+            "mean imputed outcome reaches zero. That happens if it is small or noisy, or if a few "
             "treated units differ much in size."
         )
         advice = "Report levels, average over more cells, or fit the outcome's logarithm."
