@@ -57,7 +57,7 @@ def selection_notices(fitted: Fitted) -> list[Notice]:
     if not abs(other - att) > att_se:
         return []
     message = (
-        f"With {panel.n_never_treated:,} never-treated units the test may have chosen too few "
+        f"With {tests.n_units:,.0f} {tests.counted} the test may have chosen too few "
         f"factors, and one more moves the overall effect from {att:.4g} to {other:.4g}, over a "
         "standard error."
     )

@@ -124,24 +124,34 @@ class RankTests:
         return "rank test" if self._robust else "Bartlett's rank test"
 
     @property
+    def _side(self) -> str:
+        return "control" if self.panel.design.masked else "never-treated"
+
+    @property
+    def counted(self) -> str:
+        """What `n_units` is the number of."""
+        return "effective " * self.panel.names.weighted + f"{self._side} units"
+
+    @property
     def note(self) -> str:
         """What the reader should know about the statistic."""
         if not self.available:
             return (
-                f"{self.n_units:.0f} never-treated units are too few to test the factor count with "
+                f"{self.n_units:.0f} {self.counted} are too few to test the factor count with "
                 f"{count(self.n_instruments, 'instrument')}: it takes more than "
                 f"{self.n_free + self.n_instruments + 1}."
             )
         notes = []
         if not self._robust:
             notes.append(
-                f"With fewer than {self._needed} never-treated units, the factor count is tested "
+                f"With fewer than {self._needed} {self.counted}, the factor count is tested "
                 "with Bartlett's statistic, which assumes homoskedastic errors."
             )
         if self.panel.names.cluster is not None and not self._clustered:
+            few = f"{self._side} clusters" if self._robust else self.counted
             notes.append(
-                f"With fewer than {self._needed} never-treated clusters, the test of the factor "
-                "count takes units as independent."
+                f"With fewer than {self._needed} {few}, the test of the factor count takes units "
+                "as independent."
             )
         return " ".join(notes)
 

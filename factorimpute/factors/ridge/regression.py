@@ -79,11 +79,12 @@ class ControlRegression(NamedTuple):
 
 def _retained(controls: ControlSample, n_paths: int) -> float:
     """The share of the controls' degrees of freedom that the regression leaves."""
-    n_units = max(controls.n_units, controls.counts.sum(axis=0).max())
+    fullest = int(controls.counts.sum(axis=0).max())
+    n_units = max(controls.n_units, fullest)
     used = n_paths + int(np.count_nonzero(controls.weights))
     if n_units < used or np.isclose(n_units, used):
         raise EstimationError(
-            f"{n_units:.0f} control units leave no residuals beside "
+            f"With at most {count(fullest, 'control unit')} in a period, no residual is left beside "
             f"{count(n_paths, 'baseline variable')} and the period effects. Use fewer terms after "
             "'|'."
         )
