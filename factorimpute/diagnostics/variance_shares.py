@@ -1,8 +1,8 @@
 """A warning for an overall effect whose variance comes from a few treated units.
 
 A factor that is flat over some units' untreated periods hardly shows their loadings, so their
-imputed outcomes can be far off, and swamp every other unit's. Cheap sums point to suspects, and the
-fit's own standard error without them decides.
+imputed outcomes can be far off, and swamp every other unit's. So can one extreme outcome. Cheap
+sums point to suspects, and the fit's own standard error without them decides.
 """
 
 from collections.abc import Callable, Iterator
@@ -32,6 +32,8 @@ FEW = 10
 class Suspects(NamedTuple):
     """Some treated units that seem to carry the variance."""
 
+    #: The smallest is tried first. Named units go before short histories if at most half as many.
+    size: float
     name: str
     cause: str
     advice: str
@@ -52,9 +54,9 @@ class UnitShares(NamedTuple):
 
 
 def variance_notices(fitted: Fitted) -> list[Notice]:
-    """Name the first suspects without which the standard error does fall that far."""
+    """Name the fewest suspects without which the standard error does fall that far."""
     whole = fitted.overall
-    for suspects in _suspects(fitted, whole.values[0]):
+    for suspects in sorted(_suspects(fitted, whole.values[0]), key=lambda some: some.size):
         without = fitted.on(fitted.panel.keep(suspects.others), same_units=False).overall
         if without.covariance[0, 0] < REMAINING * whole.covariance[0, 0]:
             before, after = (
@@ -71,7 +73,7 @@ def variance_notices(fitted: Fitted) -> list[Notice]:
 
 
 def _suspects(fitted: Fitted, att: float) -> Iterator[Suspects]:
-    """Short histories come first, as long as they are under half of the treated units."""
+    """Short histories, if they are under half of the treated units, and the most extreme units."""
     influence = fitted.panel.sum(partial(_influence, fitted.imputer, fitted.panel.design, att))
     keys, sums = np.array(list(influence.sums)), np.array(list(influence.sums.values()))
     lengths, n_units = np.unique(keys[:, 0]), int(sums[:, 0].sum())
@@ -145,12 +147,18 @@ def _between_cohorts(fitted: Fitted, lengths: Array) -> Array:
     return np.diag(estimates.sandwich(gradient) + estimates.allowed(gradient))
 
 
+def _flat_factor(fitted: Fitted, words: str) -> str:
+    """The words, if the fit has any factor to blame."""
+    return words * bool(fitted.n_factors or fitted.panel.names.observed_factors)
+
+
 def _short_histories(fitted: Fitted, n_units: int, starts: Array, min_pre: int) -> Suspects:
     cohorts = fitted.panel.names.periods[np.unique(starts)]
+    flat = _flat_factor(fitted, ", over which a factor may be too flat to show their loadings")
     return Suspects(
+        n_units,
         f"{count(n_units, 'unit')} first treated in {listing(cohorts)}",
-        f"They are imputed from at most {count(min_pre - 1, 'untreated period')}, over which a "
-        "factor may be too flat to show their loadings.",
+        f"They are imputed from at most {count(min_pre - 1, 'untreated period')}{flat}.",
         f"To leave them out, pass min_pre={min_pre}.",
         partial(has_untreated_cells, fitted.panel.design, min_pre),
     )
@@ -160,10 +168,11 @@ def _few_units(fitted: Fitted, units: list[Any]) -> Suspects:
     units = pd.Index(sorted(units, key=text)).tolist()
     name = str(fitted.panel.names.unit)
     rule = f"{name if name.isidentifier() else f'`{name}`'} not in {units}"
+    flat = ", or a factor is too flat over their untreated periods to show their loadings"
     return Suspects(
+        2 * len(units) - 0.5,
         f"{count(len(units), 'treated unit')} ({listing(units, most=FEW)})",
-        "Their outcomes or weights are extreme, or a factor is too flat over their untreated "
-        "periods to show their loadings.",
+        f"Their outcomes or weights are extreme{_flat_factor(fitted, flat)}.",
         f"To leave them out, drop their rows: in pandas, fit data.query({rule!r}).",
         partial(_not_among, units),
     )

@@ -142,3 +142,26 @@ def test_redundant_variables_need_no_controls():
         fit = fimp("y ~ treat | w1 + I(2 * w1) + I(0 * w2)", data, **options)
     with quiet():
         assert_same(fit, fimp("y ~ treat | w1", data, **options))
+
+
+def counts():
+    data = pd.DataFrame([(i, t) for i in range(600) for t in range(12)], columns=["id", "time"])
+    first = np.array([4, 7, 9, np.nan, np.nan, np.nan])[data["id"] % 6]
+    return data.assign(first=first, y=np.random.default_rng(0).poisson(0.3, len(data)))
+
+
+@pytest.mark.parametrize("options", [{"method": "twfe"}, {"n_factors": 0}])
+def test_an_outlier_in_an_early_cohort_is_named_and_no_factor_is_blamed(options):
+    data = counts()
+    data.loc[(data["id"] == 432) & (data["time"] == 10), "y"] = 300
+    (message,) = said("y ~ cohort(first)", data, **options)[1]
+    assert "1 treated unit (432)" in message
+    assert "factor" not in message
+
+
+def test_a_noisy_early_cohort_is_named_and_no_factor_is_blamed():
+    data = counts()
+    data["y"] += 20 * np.sin(data["id"]) * (data["first"] == 4) * (data["time"] >= 4)
+    (message,) = said("y ~ cohort(first)", data, method="twfe")[1]
+    assert "100 units first treated in 4" in message
+    assert "factor" not in message
