@@ -8,8 +8,9 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from factorimpute import InputError, compare, datasets, fimp, proxy_event_study
+from factorimpute import DroppedDataWarning, InputError, compare, datasets, fimp, proxy_event_study
 from factorimpute.imputation.solution import solve
+from factorimpute.report.summary import footer
 from factorimpute.storage.older_formats import upgraded_notices
 
 from ..helpers import quiet, reopened
@@ -240,3 +241,14 @@ def test_a_unit_with_two_spells_counts_once_in_the_plot():
     counts = {text.get_text() for axes in [ax, *ax.child_axes] for text in axes.texts}
     assert "50" in counts
     assert "100" not in counts
+
+
+@pytest.mark.parametrize("missing", ["drop", "keep"])
+def test_a_missing_baseline_value_is_no_gap(data, missing):
+    data = data.assign(w1=data["w1"].mask(data["id"] == 5))
+    with pytest.warns(DroppedDataWarning, match=r"Dropped 1 incomplete unit.*\)\. See res"):
+        fit = fimp("y ~ treat | w1 + w2", data, missing=missing)
+    assert footer(fit._fitted)["Units with gaps"] == "none"
+    with quiet():
+        fit = fimp("y ~ treat | w1 + w2", data.iloc[:-1], missing=missing)
+    assert footer(fit._fitted)["Units with gaps"] == {"drop": "dropped", "keep": "kept"}[missing]

@@ -216,9 +216,11 @@ def unit_notices(
                 f"missing='keep'{other_method} to use their other cells."
             )
         keeping = f" missing='keep'{other_method} uses every cell that they have."
-        advice = "" if missing == "keep" else sparse(counts, periods) + keeping
+        gaps = counts.lacking.any()  # Otherwise they lack only a value of the whole unit.
+        advice = sparse(counts, periods) + keeping if gaps and missing != "keep" else ""
         finding = f"Dropped {n_units}, {share} of all ({describe(incomplete)})."
-        notices.append(left_out("incomplete units", finding, advice.strip()))
+        code = "incomplete units" if gaps else "units without a value"
+        notices.append(left_out(code, finding, advice.strip()))
     for reason in _RULES:
         if reason in reasons:
             n, units = reasons[reason]
