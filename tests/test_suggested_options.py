@@ -114,6 +114,12 @@ CASES = [
         "use method='qld'",
         [{"method": "qld", "formula": INSTRUMENTED}, RIDGE, {"method": "pca"}, {"method": "twfe"}],
     ),
+    (
+        fit,
+        {"data": DATA[DATA["first_treated"].notna() | (UNIT <= 20)], "n_factors": 1},
+        "The controls are few",
+        [{"control": "notyet"}],
+    ),
     (fit, {"data": EARLY}, "min_pre=2", [{"min_pre": 2}, {"n_factors": 1}]),
     (fit, {"formula": PLAIN, "data": EARLY}, "Pass method='ridge'", [RIDGE]),
     (

@@ -17,13 +17,47 @@ from .variance_shares import variance_notices
 _ONE_OR_TWO = 1 / 2.5
 #: With factors from ten controls, tests held their level on real panels. With five they did not.
 _FEW_FOR_FACTORS = 10
+#: The codes of the warnings that more controls would answer.
+_ON_CONTROLS = (
+    "lone controls",
+    "noisy factors",
+    "count untested",
+    "count too low",
+    "count unstable",
+)
 
 
 def cautions(fitted: Fitted) -> list[Notice]:
     """Every warning about a fit, apart from those about its sample."""
     notices = [*fitted.description.notices, *_thin(fitted)]
     notices += [*placebo_notices(fitted), *selection_notices(fitted), *variance_notices(fitted)]
-    return notices + extrapolation_notices(fitted) + resampling_notices(fitted)
+    notices += extrapolation_notices(fitted)
+    if notices and _later_adopters_would_help(fitted):
+        at = int(np.argmax([notice.code in _ON_CONTROLS for notice in notices]))  # Or the first.
+        more = "The controls are few: pass control='notyet' to add the units not yet treated."
+        notices[at] = notices[at]._replace(advice=f"{notices[at].advice} {more}".strip())
+    return notices + resampling_notices(fitted)
+
+
+def _effective_controls(fitted: Fitted) -> float:
+    """The effective number of control clusters, in the period that has the most."""
+    concentration = fitted.thin_rule.controls.concentration
+    return np.sum(1 / np.where(concentration > 0, concentration, np.inf), axis=0).max()
+
+
+def _later_adopters_would_help(fitted: Fitted) -> bool:
+    """Whether the fit could take them as controls, and they would double its few on average."""
+    stage, design, estimates = fitted.stage, fitted.panel.design, fitted.estimates
+    if design.pooled or stage.uses_treated or not stage.takes_gaps:
+        return False
+    if stage.refused_with_gaps or estimates.cov_type == "published":
+        return False
+    cells = estimates.cell_weights
+    waiting = (estimates.event_time < -design.anticipation) & (cells > 0)
+    later = waiting.T @ (1 / estimates.support.treated)
+    treated = np.sum(cells * (estimates.event_time >= 0), axis=0)
+    few = _effective_controls(fitted)
+    return bool(few < FEW_CLUSTERS and later @ treated >= few * treated.sum())
 
 
 def resampling_notices(fitted: Fitted) -> list[Notice]:
@@ -64,7 +98,7 @@ def _without_errors(fitted: Fitted) -> Notice | None:
                 "There are no standard errors: the first stage uses up the "
                 f"{count(int(rule.controls.n_units.sum(axis=0).max()), 'control unit')}, which "
                 "leaves nothing to estimate the noise from.",
-                "Use fewer factors or terms after '|'.",
+                f"Use fewer {'factors or ' * bool(fitted.n_factors)}terms after '|'.",
             )
         if rule.has_thin_cells(estimates) and not rule.sees_noise:
             return notice(
@@ -121,8 +155,7 @@ def _lone_controls(fitted: Fitted) -> Notice | None:
 
 def _noisy_factors(fitted: Fitted) -> Notice | None:
     """Warn if the factors come from so few controls that their noise shrinks the loadings."""
-    concentration = fitted.thin_rule.controls.concentration
-    effective = np.sum(1 / np.where(concentration > 0, concentration, np.inf), axis=0).max()
+    effective = _effective_controls(fitted)
     if not fitted.n_factors or round(effective) >= _FEW_FOR_FACTORS:
         return None
     controls = count(round(effective), f"effective control {_noun(fitted)}")

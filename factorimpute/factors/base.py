@@ -73,6 +73,11 @@ class FirstStage(ABC):
         """Whether it has a `fit_masked`."""
         return type(self).fit_masked is not FirstStage.fit_masked
 
+    @property
+    def refused_with_gaps(self) -> dict[str, str]:
+        """The options that it was given, and that its `fit_masked` refuses."""
+        return {}
+
     def fit_masked(self, panel: Panel) -> FirstStageFit:
         """Like `fit`, where units have their own patterns of untreated cells."""
         raise InputError(

@@ -57,3 +57,52 @@ def test_factors_from_a_few_control_clusters_are_named(method, data):
         fimp("y ~ treat", data, method=method, cluster="state")
     said = " ".join(str(warning.message) for warning in caught)
     assert ("from only 4 effective control clusters" in said) == (method == "cce")
+
+
+def warned(formula, data, **options):
+    with warnings.catch_warnings(record=True) as seen:
+        warnings.simplefilter("always")
+        fimp(formula, data, **options)
+    return " ".join(str(warning.message) for warning in seen)
+
+
+def test_a_weighted_count_of_controls_is_called_effective():
+    data = datasets.simulate_panel(60, seed=0)
+    never = data.loc[data["first_treated"].isna(), "id"].unique()
+    data["size"] = 1 + 9 * data["id"].isin(never[:3])
+    kish = (len(never) + 27) ** 2 / (len(never) + 297)
+    said = warned("y ~ treat | w1 + w2", data, weights="size")
+    assert f"{kish:.0f} effective never-treated units are too few" in said
+
+
+def few_never_treated(n_never=8, **design):
+    data = datasets.simulate_panel(400, seed=0, **design)
+    never = data.loc[data["first_treated"].isna(), "id"].unique()
+    return data[~data["id"].isin(never[n_never:])]
+
+
+@pytest.mark.parametrize(
+    ("options", "named"),
+    [
+        ({"n_factors": 1}, True),
+        ({"method": "pca", "n_factors": 1}, True),
+        ({"n_factors": 1, "control": "notyet"}, False),
+        ({"n_factors": 1, "cov_type": "published"}, False),
+        ({"n_factors": 2, "weighting": "efficient"}, False),
+        ({"method": "twfe"}, False),
+    ],
+)
+def test_later_adopters_are_suggested_where_the_fit_can_use_them(options, named):
+    said = warned("y ~ treat | w1 + w2", few_never_treated(), **options)
+    assert said.count("control='notyet'") == named
+
+
+def test_ridge_suggests_later_adopters_beside_its_warning_on_controls():
+    said = warned("y ~ treat", few_never_treated(2), method="ridge")
+    assert "how large those are. The controls are few: pass control='notyet'" in said
+
+
+def test_one_cohort_has_no_later_adopters():
+    said = warned("y ~ treat | w1 + w2", few_never_treated(cohorts=[6]), n_factors=1)
+    assert "only 8 effective control units" in said
+    assert "notyet" not in said

@@ -70,14 +70,19 @@ class QLD(CountedStage):
         )
         return replace(fit, description=description)
 
+    @property
+    def refused_with_gaps(self) -> dict[str, str]:
+        """Those that need the closed forms."""
+        given = {"weighting": self.weighting, "slopes": self.slopes}
+        return {k: v for k, v in given.items() if v in ("efficient", "published", "cohort")}
+
     def fit_masked(self, panel: Panel) -> FirstStageFit:
         """The one-step estimate, by iteration."""
-        for option, value in (("weighting", self.weighting), ("slopes", self.slopes)):
-            if value in ("efficient", "published", "cohort"):
-                raise InputError(
-                    f"{option}={value!r} needs complete units, never-treated controls, a treatment "
-                    f"that stays on and common period effects. Leave out {option}=."
-                )
+        for option, value in self.refused_with_gaps.items():
+            raise InputError(
+                f"{option}={value!r} needs complete units, never-treated controls, a treatment "
+                f"that stays on and common period effects. Leave out {option}=."
+            )
         tests = self.rank_tests(panel)
         n_factors, chosen, notices = self._count(panel, tests)
         fit = with_factors(panel, n_factors, instrumented=True)

@@ -84,9 +84,9 @@ def _retained(controls: ControlSample, n_paths: int) -> float:
     used = n_paths + int(np.count_nonzero(controls.weights))
     if n_units < used or np.isclose(n_units, used):
         raise EstimationError(
-            f"With at most {count(fullest, 'control unit')} in a period, no residual is left beside "
-            f"{count(n_paths, 'baseline variable')} and the period effects. Use fewer terms after "
-            "'|'."
+            f"With at most {count(fullest, 'control unit')} in a period, nothing is left beside "
+            f"{count(n_paths, 'baseline variable')} and the period effects to show the noise. Use "
+            "fewer terms after '|'."
         )
     return 1 - used / max(controls.n_units, used + 1)
 
