@@ -81,17 +81,19 @@ def _refits(fitted: Fitted, flags: Array) -> bool:
     weights hold that fixed. On real panels it can matter more than all the rest.
     """
     combines = 0 < fitted.n_factors < len(fitted.sample.names.baseline)
+    most, ignored = MOST_REFITS, "how the first stage weights its moments"
     if fitted.stage.short_name and not combines:
-        cheap = fitted.fit.interpolates and flags.sum() <= RIDGE_REFITS
-        return bool(cheap or flags.any(axis=0).sum() <= FEW_CONTROLS)
-    if flags.sum() > MOST_REFITS:
+        if (few := flags.any(axis=0).sum() <= FEW_CONTROLS) or not fitted.fit.interpolates:
+            return bool(few)
+        most, ignored = RIDGE_REFITS, "ridge's penalty and shrinkage"
+    if flags.sum() > most:
         message = (
-            f"Exact weights would take {flags.sum():,} refits, so these are right to first order "
-            "only: they ignore a control's part in how the first stage weights its moments. Up to "
-            f"{MOST_REFITS:,} refits are made, one for each control and cohort."
+            f"Exact weights would take {flags.sum():,} refits, so these are approximate, to "
+            f"first order: they ignore a control's part in {ignored}. Up to "
+            f"{most:,} refits are made, one for each control and cohort."
         )
         issue([Notice(InferenceWarning, "first-order weights", message)])
-    return bool(flags.sum() <= MOST_REFITS)
+    return bool(flags.sum() <= most)
 
 
 def _raised(fitted: Fitted, cohort: Cohort, block: Block) -> Array:

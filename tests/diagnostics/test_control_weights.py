@@ -1,5 +1,7 @@
 """The controls' weights against their definition: fit again with one control's outcome raised."""
 
+from contextlib import nullcontext
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -72,7 +74,9 @@ def test_few_controls_have_exact_weights(model, design):
 def test_many_controls_have_first_order_weights(model, design, share, monkeypatch):
     monkeypatch.setattr(control_weights, "RIDGE_REFITS", 0)
     data, options = panel(400, design), DESIGNS[design]
-    weights = fit_model(model, data, **options).control_weights(8)
+    fit = fit_model(model, data, **options)
+    with pytest.warns(InferenceWarning, match="approximate") if model == "ridge" else nullcontext():
+        weights = fit.control_weights(8)
     units, last = [weights.idxmax(), weights.idxmin()], 9 if design == "spells" else 10
     expected = [fall(model, data, unit, 8, last, **options) for unit in units]
     assert_allclose(weights[units], expected, atol=share * weights.max())
