@@ -41,14 +41,9 @@ def summarize(
     pretrends = verdicts.pretrends(fitted, "event")
     if fitted.n_factors or not fitted.counts_factors:
         two_way = verdicts.twfe(fitted)
-        tests |= (
-            {"Two-way fixed effects suffice": two_way}
-            if fitted.n_factors or not two_way.reason
-            else {}
-        )
-    tests["No pre-trends"] = pretrends
-    if "too few independent" in pretrends.reason:
-        tests["No pre-trends, -5 to -1"] = verdicts.pretrends(fitted, "event", (-5, -1))
+        if fitted.n_factors or not two_way.reason:
+            tests[two_way.name.replace("Test that two", "Two")] = two_way
+    tests[pretrends.name.replace("Test of", "No")] = pretrends
     if not (drift := verdicts.pretrends(fitted, "drift")).reason:
         tests["No drift"] = drift
     tests["No anticipation"] = verdicts.anticipation(fitted, 1, "event")
@@ -72,6 +67,7 @@ def summarize(
     notes = [note for part in effects for note in part.notes]
     notes += [*fitted.log.remarks(), *fitted.description.notes, *leaning, *_method_notes(fitted)]
     notes += [fitted.rank_tests.note] if fitted.counts_factors and fitted.rank_tests else []
+    notes += [f"Pre-trends are not tested: {pretrends.reason}"] * bool(pretrends.reason)
     notices = [*fitted.log.notices, *notices]
     notes += [notice._replace(see_also="").message for notice in notices]
     notes += dict.fromkeys(notice.see_also for notice in notices)  # One pointer will do for all.

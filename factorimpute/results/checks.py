@@ -44,6 +44,8 @@ class Checks(ABC):
         """Test that the placebos in `window` are zero, pooled by "event" time or by "cohort".
 
         ``by="drift"`` tests only their slope over time, which finds a steady drift far more often.
+        Without a `window`, a sample too small to test every event time tests the nearest five, or
+        fewer, and the note says which.
         """
         return verdicts.pretrends(self._fitted, by, window)
 
@@ -125,6 +127,9 @@ class Checks(ABC):
 
         The rise is in the treated periods in which the cohort is seen. A weight can be negative,
         which means that the imputation extrapolates away from that control.
+
+        Exact weights can take a refit for each control and cohort. Beyond 1,000 refits of ridge, or
+        10,000 of another method, they are approximate, and a warning says so.
 
         Parameters
         ----------

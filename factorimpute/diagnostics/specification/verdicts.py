@@ -16,6 +16,7 @@ from ...inference.fitted import Fitted
 from ...inference.hypotheses import HypothesisTest, NotedFrame
 from ...sample.screening import keep_variables
 from ...tools.checks import choice, event_window, whole_number
+from ...tools.linalg import Array
 from ...tools.messages import count, listing
 from .factor_tests import common_factors, equal_loadings, masked_common_factors
 from .placebos import by_event_time, cluster_df, large_enough, no_drift, zero_effects
@@ -25,6 +26,8 @@ _UNSEEN = (
     "Inconclusive: the instruments reveal no factor, but weak ones would not either. This is no "
     "evidence that trends are parallel; see test_pretrends()."
 )
+#: The placebos tested where all are too many. The most that a sample allows would leave no power.
+_NEAREST = 5
 
 
 def factor_counts(fitted: Fitted) -> NotedFrame:
@@ -112,9 +115,23 @@ def _two_way_placebos(test: HypothesisTest, fitted: Fitted) -> HypothesisTest:
     except (EstimationError, InputError) as error:
         return test.undefined(f"two-way fixed effects cannot be fitted. {error}")
     placebos = plain.estimates.event_time < -panel.design.anticipation
-    return zero_effects(test, plain, placebos, "event").noting(
+    return _all_or_nearest(test, plain, placebos).noting(
         "It tests the placebos of TWFE imputation on the same sample."
     )
+
+
+def _all_or_nearest(test: HypothesisTest, fitted: Fitted, placebos: Array) -> HypothesisTest:
+    """Test the placebos by event time, or only the last few if the sample cannot support all."""
+    tested, event = zero_effects(test, fitted, placebos, "event"), fitted.estimates.event_time
+    if "too few independent" not in tested.reason:
+        return tested
+    times = np.unique(event[placebos & (fitted.estimates.cell_weights > 0)])
+    for first in times[1:][-_NEAREST:]:
+        if not (fewer := zero_effects(test, fitted, placebos & (event >= first), "event")).reason:
+            span = f"{first} to {times[-1]}" if first < times[-1] else f"{first} only"
+            note = f"The sample is too small to test every event time, so this tests {span}."
+            return replace(fewer, name=f"{test.name}, {span}").noting(note)
+    return tested
 
 
 def carryover(fitted: Fitted, periods: int) -> HypothesisTest:
@@ -164,11 +181,14 @@ def pretrends(fitted: Fitted, by: str, window: Any = None) -> HypothesisTest:
         drift = "the treated units were already moving away from their imputed outcomes."
         test = replace(test, name="Test of no drift", if_rejected=drift)
         return no_drift(replace(test, null="The placebos have no slope."), fitted, placebos)
-    tested = zero_effects(test, fitted, placebos, by)
+    if by == "event" and window is None:
+        tested = _all_or_nearest(test, fitted, placebos)
+    else:
+        tested = zero_effects(test, fitted, placebos, by)
     if by == "event" and tested.df > 1:
         tested = tested.noting("A slow drift can pass this test: see by='drift'.")
-    if "too few independent" in tested.reason:
-        return tested.undefined(f"{tested.reason} Test fewer, as with window=(-5, -1).")
+    if "too few independent" in tested.reason and (by != "event" or window is not None):
+        return tested.undefined(f"{tested.reason} Test fewer, with a shorter window=.")
     return tested
 
 
