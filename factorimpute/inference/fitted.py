@@ -60,6 +60,8 @@ class Fitted:
     for_few: bool = True
     #: Under forecast placebos, the fit without them.
     forecast_of: "Fitted | None" = None
+    #: Whether a spell under way in the first period is dated from it, as earlier releases did.
+    dates_every_spell: bool = False
 
     @classmethod
     def of(
@@ -195,6 +197,15 @@ class Fitted:
     def switches_off(self) -> bool:
         """Whether any unit's treatment ends."""
         return self.panel.switches_off
+
+    @property
+    def first_dated(self) -> int:
+        """The first period whose spells count by event time.
+
+        Those under way in period 0 began at an unknown time, so they count only if they are all.
+        """
+        later = self.estimates.cell_weights * (self.estimates.event_time >= 0)
+        return int(not self.dates_every_spell and later[self.estimates.cohorts > 0].any())
 
     def by_exit(self) -> Self:
         """The same fit, with the cells after each spell grouped by the period in which it ends."""

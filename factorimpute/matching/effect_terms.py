@@ -63,8 +63,8 @@ def _reads_other_periods(codes: list[str]) -> InputError:
     )
 
 
-def chosen_cells(treated: TreatedCells, weights: Array | None, window: Any) -> Array:
-    """Flag the cells that are in the window and have a positive weight."""
+def chosen_cells(treated: TreatedCells, weights: Array | None, window: Any, start: int) -> Array:
+    """Flag the cells in the window that have a positive weight, in spells from `start` on."""
     event = treated.period - treated.start
     first, last = (0, event.max()) if window is None else event_window(window)
     if first < 0:
@@ -72,7 +72,7 @@ def chosen_cells(treated: TreatedCells, weights: Array | None, window: Any) -> A
             f"window={window!r} starts before treatment, but the regression is on the treated "
             "cells. Start it at 0 or later."
         )
-    chosen = (event >= first) & (event <= last)
+    chosen = (event >= first) & (event <= last) & (treated.start >= start)
     if weights is not None:
         if (bad := chosen & ~(np.isfinite(weights) & (weights >= 0))).any():
             raise InputError(
@@ -296,7 +296,9 @@ def read_projection(
     if weights is not None:
         in_cells = columns.weights_in_cells(fitted.panel, treated, weights)
         weights = cells.numbers(in_cells, "weights")
-    chosen = chosen_cells(treated, weights, window)
+    own_clock = "event_time" in used and known.count("event_time") == 1  # And not the data's.
+    start = fitted.first_dated if own_clock or window is not None else 0
+    chosen = chosen_cells(treated, weights, window, start)
     at = np.flatnonzero(chosen)
     frame = frame if chosen.all() else frame.iloc[at].reset_index(drop=True)
     evaluated = EffectTerms(

@@ -182,7 +182,7 @@ def notes(counts: UnitCounts, options: Options, periods: pd.Index) -> tuple[str,
         notes.append(
             f"Treatment switches off in {count(counts.reversing, 'unit')}, and is taken to have no "
             f"effect more than {count(options.carryover or 0, 'period')} later. Event time counts "
-            "from the start of each spell, or from the first period for one already under way."
+            "from the start of each spell."
         )
     if options.control == "last":
         notes.append(

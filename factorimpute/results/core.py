@@ -50,6 +50,10 @@ _TITLES = {
     "cohort_time": "Effects by cohort and period",
     "exit": "Effects by time since exit",
 }
+_UNDER_WAY = (
+    "Spells that are under way in the first period are dated from it, though they may be older.",
+    "Spells that are under way in the first period are left out: their event time is unknown.",
+)
 
 
 def _exit_notes(fitted: Fitted) -> tuple[str, ...]:
@@ -275,6 +279,10 @@ class Estimation(Checks, Plots, GMMMembers):
         estimates = fitted.estimates
         effect = component_of(estimates, names, component, covariate)
         effect, present = placebo_component(fitted, effect, placebos)
+        notes = _exit_notes(fitted) if kind == "exit" else ()
+        if (kind == "event" or window is not None) and estimates.cohorts[0] == 0:
+            present = present & (estimates.cohorts >= self._fitted.first_dated)[:, None]
+            notes = (_UNDER_WAY[self._fitted.first_dated],)
         index, row, fixed = request.assign(estimates, names.periods, subgroups, present)
         notices = [what_of(names.outcome)]
         if percent and not logged:
@@ -294,7 +302,7 @@ class Estimation(Checks, Plots, GMMMembers):
             placebo_kind=Placebos.of(placebos, fitted.fit, fitted.panel),
             units=partial(units_behind, fitted.panel, row),
             shows_units=fitted.panel.design.masked or leads is not None,
-            notes=_exit_notes(fitted) if kind == "exit" else (),
+            notes=notes,
             subgroups=by is not None,
             clock=partial(event_clock, estimates, names.periods),
         )

@@ -53,6 +53,7 @@ def write(target: Any, fitted: Fitted, columns: UserColumns) -> None:
         "borrowed": getattr(rule, "borrowed", None),
         "bootstrap": fitted.resampling,
         "for_few": fitted.for_few,
+        "dates_every_spell": fitted.dates_every_spell,
         "characteristics": columns.used,
         "treated_cells": columns.for_saving(),
     }
@@ -94,9 +95,11 @@ def _build(content: dict[str, Any], version: int) -> tuple[Fitted, UserColumns]:
         _estimates(content, panel, fit, version),
         rebuilt(Bootstrap, content["bootstrap"]),
     )
-    fitted = Fitted(
-        sample, panel, log, stage, fit, description, estimates, report, content["for_few"]
-    )
+    rules = {
+        "for_few": content["for_few"],
+        "dates_every_spell": content.get("dates_every_spell", True),
+    }
+    fitted = Fitted(sample, panel, log, stage, fit, description, estimates, report, **rules)
     return fitted, UserColumns(None, content["characteristics"], content["treated_cells"])
 
 

@@ -1,0 +1,62 @@
+"""A spell that is under way in the first period has no event time."""
+
+import io
+import zipfile
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from factorimpute import datasets, fimp
+
+from ..helpers import fit_model, quiet, reopened
+
+
+def spells(later=True):
+    """Without noise. The spells under way have the effect 10, and the others 1."""
+    data = datasets.simulate_panel(200, seed=0)
+    early = (data["id"] <= 40) & (data["time"] <= 3)
+    late = data["id"].between(21, 100) & data["time"].between(7, 8) & later
+    return data.assign(treat=early | late, y=np.sin(data["id"]) + data["time"] + 10 * early + late)
+
+
+def test_it_counts_overall_but_not_by_event_time():
+    fit = fit_model("twfe", spells(), carryover=0)
+    for res in (fit, reopened(fit)):
+        assert res.att == pytest.approx((120 * 10 + 160) / 280)
+        assert_allclose(res.aggregate("cohort").params, [10, 1])
+        assert_allclose(res.aggregate().params.loc[0:], [1, 1])
+        assert_allclose(res.aggregate(window=(0, 1), balanced=True).params, [1, 1])
+        assert_allclose(res.aggregate("overall", window=(0, 1)).params, [1])
+        assert_allclose(res.project("0 + C(event_time)").params, [1, 1])
+        assert_allclose(res.project("1", window=(0, 1)).params, [1])
+        assert_allclose(res.project("1").params, [res.att])
+    assert "are left out" in str(fit.aggregate().summary())
+    observed, imputed = (line.get_ydata() for line in fit.plot_counterfactual().lines[:2])
+    assert_allclose((observed - imputed)[-2:], [1, 1])
+
+
+def test_spells_that_are_all_under_way_keep_their_event_study():
+    event = fit_model("twfe", spells(later=False), carryover=0).aggregate()
+    assert_allclose(event.params, [10, 10, 10])
+    assert "dated from it" in str(event.summary())
+
+
+def test_an_older_file_keeps_its_numbers():
+    fit = fit_model("twfe", spells(), carryover=0)
+    fit.save(new := io.BytesIO())
+    with zipfile.ZipFile(new) as source, zipfile.ZipFile(old := io.BytesIO(), "w") as target:
+        for name in source.namelist():
+            target.writestr(name, source.read(name).replace(b'"dates_every_spell"', b'"unread"'))
+    loaded = type(fit).load(io.BytesIO(old.getvalue()))
+    for res in (loaded, reopened(loaded)):
+        assert_allclose(res.aggregate().params.loc[0:], [4, 4, 10])
+
+
+def test_fects_event_study(reference):
+    options = {"unit": "district_final", "time": "cycle", "missing": "keep", "carryover": 0}
+    with quiet():
+        formula = "general_sharetotal_A_all ~ cand_A_all"
+        fit = fimp(formula, reference("reversals"), method="twfe", **options)
+    assert fit.att == pytest.approx(0.127134458)
+    assert_allclose(fit.aggregate().params.loc[1:2], [0.138196, 0.330920], atol=1e-6)
