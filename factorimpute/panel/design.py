@@ -43,6 +43,8 @@ class Design:
     carryover: int = 0
     #: Whether cells are grouped by the end of the spell before them, and not by a spell's start.
     exits: bool = False
+    #: Whether the cells after a spell that are no later spell's placebos stay in its group.
+    past_exits: bool = False
     #: If given, only the spells that are seen at all these event times count in their groups.
     window: tuple[int, int] | None = None
     #: Whether a unit's weight may change over time.
@@ -141,7 +143,8 @@ class Design:
         else:
             coming = _next_treated(on)
             placebo = ~near(on, 0, self.carryover) & (coming < self.n_periods)
-            start = np.where(on, latest, np.where(placebo, coming, -1))
+            begun = np.maximum.accumulate(np.where(on, latest, -1), axis=1)
+            start = np.where(placebo, coming, np.where(on | self.past_exits, begun, -1))
         start = np.where(seen, start, -1)
         return {(int(g), block.subgroup): start == g for g in np.unique(start) if g >= 0}
 

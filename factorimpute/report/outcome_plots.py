@@ -1,5 +1,6 @@
 """The treated units' mean outcome, as observed and as imputed without treatment."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -14,7 +15,7 @@ from ..panel.blocks import Block
 from ..panel.core import Panel
 from ..panel.design import Design
 from ..tools.linalg import Array
-from ..tools.messages import text
+from ..tools.messages import count, text
 from . import canvas
 from .effect_plots import forecast_starts
 from .fit_plots import find_cohort
@@ -23,18 +24,32 @@ from .labels import placebo_caption, row_labels
 
 def by_event_time(fitted: Fitted, gaps: MeanGaps, demean: bool, ax: Any) -> Any:
     """All cohorts, lined up at the start of treatment."""
-    every = np.ones(len(fitted.estimates.cohorts), dtype=bool)
-    return _plot(fitted, gaps, every, None, "Event time", demean, ax)
+    dated = fitted.estimates.cohorts >= fitted.first_dated
+    return _plot(fitted, gaps, dated, None, "Event time", demean, ax)
 
 
 def by_period(fitted: Fitted, gaps: MeanGaps, cohort: Any, demean: bool, ax: Any) -> Any:
     """One cohort or all of them, with a rule where the first starts."""
+    if fitted.switches_off:
+        fitted, gaps = _past_exits(fitted, gaps)
     cohorts, periods = fitted.estimates.cohorts, fitted.panel.names.periods
     shown, xlabel = np.ones(len(cohorts), dtype=bool), str(periods.name)
     if cohort is not None:
         shown = np.arange(len(cohorts)) == find_cohort(fitted, cohort)
         xlabel += f" (cohort {text(periods[cohorts[shown][0]])})"
     return _plot(fitted, gaps, shown, cohorts[shown][0], xlabel, demean, ax)
+
+
+def _past_exits(fitted: Fitted, gaps: MeanGaps) -> tuple[Fitted, MeanGaps]:
+    """Add the cells after each spell. The placebos stay as they are."""
+    panel = replace(fitted.panel, design=replace(fitted.panel.design, past_exits=True))
+    estimates = (longer := fitted.held_out().on(panel)).estimates
+    values, weights = estimates.cells[:, 0].copy(), estimates.cell_weights.copy()
+    before = estimates.event_time < 0
+    before &= np.isin(estimates.cohorts, fitted.estimates.cohorts)[:, None]
+    placebo = fitted.estimates.event_time < 0
+    values[before], weights[before] = gaps.gaps[placebo], gaps.weights[placebo]
+    return longer, MeanGaps(values, weights, gaps.placebos)
 
 
 def _plot(
@@ -87,7 +102,14 @@ def _plot(
     periods = "period" if panel.names.regions is None else f"{panel.names.regions.name}:period"
     ylabel += f"\n(net of unit and {periods} means)" * demean
     onset = (start or 0) - panel.design.anticipation
-    return canvas.finish(ax, xlabel + placebo_caption(gaps.placebos), ylabel, onset, zero=False)
+    xlabel += placebo_caption(gaps.placebos)
+    if panel.design.past_exits:
+        on = panel.cell_means(panel.treated, lambda block: 1.0 * panel.design.treated(block))
+        if (last := x[row[on[used] > 0]].max(initial=-1)) in x[:-1]:
+            ax.axvline(last + 0.5, color=canvas.RULE, linewidth=0.8, linestyle=":", zorder=1)
+        wait = f" and {count(panel.design.carryover, 'period')} more" * bool(panel.design.carryover)
+        xlabel += f"\nAfter an exit{wait}, outcomes are part of the fit"
+    return canvas.finish(ax, xlabel, ylabel, onset, zero=False)
 
 
 def _demeaned(panel: Panel) -> Array:

@@ -57,7 +57,7 @@ class Plots(ABC):
         """Plot the treated units' mean outcome, observed and imputed, by calendar period.
 
         It is in the outcome's own units. `cohort` limits it to the units first treated then. Where
-        treatment switches off, it has the cells of each spell and the untreated ones before it.
+        treatment switches off, it runs on after each exit, and a second rule marks the last.
         `placebos` and `horizon` say how the periods before treatment are imputed, as in
         `aggregate`. The default is "forecast" under ridge, and "fitted" otherwise.
         """

@@ -50,3 +50,21 @@ def test_a_cell_that_cannot_be_held_out_stays_in_the_observed_mean():
 def test_a_cohort_in_the_place_of_the_axes(fit):
     with pytest.raises(InputError, match="cohort=6"):
         fit.plot_outcomes(6)
+
+
+@pytest.mark.parametrize("model", ["twfe", "pca", "ridge alone"])
+@pytest.mark.parametrize("cohort", [None, 7])
+def test_the_periods_after_an_exit_are_shown(model, cohort):
+    data = states(3, 30)
+    own, on = data["id"] <= 3, data["time"].between(7, 8)
+    data = data.assign(treat=own & on)
+    lasting = data.assign(y=data["y"] + 50 * (own & data["time"].between(7, 9)))
+    plain, ax = (
+        fit_model(model, frame, carryover=1).plot_outcomes(cohort=cohort)
+        for frame in (data, lasting)
+    )
+    assert_allclose(lines(ax)[:, 0], lasting[own].groupby("time")["y"].mean())
+    assert np.isfinite(lines(ax)[6:]).all()
+    assert_allclose(lines(ax)[:, 1], lines(plain)[:, 1], atol=1e-6)
+    assert 7.5 in [line.get_xdata()[0] for line in ax.lines[2:]]
+    assert "After an exit and 1 period more" in ax.get_xlabel()
