@@ -44,6 +44,8 @@ def summarize(
         if fitted.n_factors or not two_way.reason:
             tests[two_way.name.replace("Test that two", "Two")] = two_way
     tests[pretrends.name.replace("Test of", "No")] = pretrends
+    if "," in pretrends.name and not (five := verdicts.pretrends(fitted, "event", (-5, -1))).reason:
+        tests["No pre-trends, -5 to -1"] = five
     if not (drift := verdicts.pretrends(fitted, "drift")).reason:
         tests["No drift"] = drift
     tests["No anticipation"] = verdicts.anticipation(fitted, 1, "event")

@@ -44,8 +44,8 @@ class Checks(ABC):
         """Test that the placebos in `window` are zero, pooled by "event" time or by "cohort".
 
         ``by="drift"`` tests only their slope over time, which finds a steady drift far more often.
-        Without a `window`, a sample too small to test every event time tests the nearest five, or
-        fewer, and the note says which.
+        Without a `window`, a sample too small to test every event time tests up to five of the
+        nearest, and the note says which.
         """
         return verdicts.pretrends(self._fitted, by, window)
 

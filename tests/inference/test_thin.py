@@ -252,9 +252,10 @@ def test_only_thin_estimates_change(data):
 def test_a_long_panel_tests_its_nearest_placebos():
     data = datasets.simulate_panel(n_periods=30, cohorts=[25], n_clusters=16, seed=0)
     fit = fit_model("qld onestep", data, cluster="cluster")
-    assert [*fit.test_pretrends()] == [*fit.test_pretrends(window=(-5, -1))]
-    assert "this tests -5 to -1" in fit.test_pretrends().note
-    assert "No pre-trends, -5 to -1" in str(fit.summary())
+    assert [*fit.test_pretrends()] == [*fit.test_pretrends(window=(-2, -1))]
+    assert "this tests -2 to -1" in fit.test_pretrends().note
+    summary = str(fit.summary())
+    assert all(f"No pre-trends, {first} to -1" in summary for first in (-2, -5))
     assert "window=" in fit.test_pretrends(window=(-20, -1)).reason
     assert fit.test_pretrends(window=(-3, -1)).df == 3
 
@@ -262,9 +263,7 @@ def test_a_long_panel_tests_its_nearest_placebos():
 def test_fewer_clusters_test_fewer_placebos_or_say_that_they_cannot():
     data = datasets.simulate_panel(n_periods=30, cohorts=[25], n_clusters=6, seed=0)
     fit = fit_model("twfe", data, cluster="cluster")
-    most = fit.test_pretrends().df
-    assert 0 < most < 5
-    assert fit.test_pretrends(window=(-most - 1, -1)).reason
+    assert [*fit.test_pretrends()] == [*fit.test_pretrends(window=(-2, -1))]
     fit = fit_model("twfe", data.assign(cluster=data["cluster"] % 2), cluster="cluster")
     assert "Pre-trends are not tested: there are too few" in str(fit.summary())
 
@@ -274,7 +273,7 @@ def test_right_to_carry_has_a_test_of_pretrends(reference):
     options = {"unit": "state", "time": "year", "weights": "popstate", "method": "twfe"}
     with quiet():
         test = fimp("np.log(vio / popstate) ~ shalll", data, **options).test_pretrends()
-    assert (test.df, test.pvalue) == (5, pytest.approx(0.6687, abs=1e-4))
+    assert (test.df, test.pvalue) == (2, pytest.approx(0.2706, abs=1e-4))
 
 
 @pytest.mark.parametrize("method", ["twfe", "pca", "ridge"])

@@ -26,8 +26,9 @@ _UNSEEN = (
     "Inconclusive: the instruments reveal no factor, but weak ones would not either. This is no "
     "evidence that trends are parallel; see test_pretrends()."
 )
-#: The placebos tested where all are too many. The most that a sample allows would leave no power.
-_NEAREST = 5
+#: Where the placebos are too many, at most these are tested, with so many degrees of freedom for
+#: each. As many as the sample allows would leave the test no power.
+_NEAREST, _DF_EACH = 5, 5
 
 
 def factor_counts(fitted: Fitted) -> NotedFrame:
@@ -125,8 +126,11 @@ def _all_or_nearest(test: HypothesisTest, fitted: Fitted, placebos: Array) -> Hy
     tested, event = zero_effects(test, fitted, placebos, "event"), fitted.estimates.event_time
     if "too few independent" not in tested.reason:
         return tested
-    times = np.unique(event[placebos & (fitted.estimates.cell_weights > 0)])
-    for first in times[1:][-_NEAREST:]:
+    placebos = placebos & (fitted.estimates.cell_weights > 0)
+    times = np.unique(event[placebos])
+    df = by_event_time(fitted.estimates, placebos & (event >= times[-_NEAREST:][0])).df
+    most = int(np.clip(np.median(np.nan_to_num(df, posinf=1e6)) / _DF_EACH, 2, _NEAREST))
+    for first in times[1:][-most:]:
         if not (fewer := zero_effects(test, fitted, placebos & (event >= first), "event")).reason:
             span = f"{first} to {times[-1]}" if first < times[-1] else f"{first} only"
             note = f"The sample is too small to test every event time, so this tests {span}."
