@@ -15,7 +15,7 @@ from statsmodels.stats.contrast import ContrastResults
 
 from .effects import Effects
 from .exceptions import InferenceWarning, Notice
-from .inference.contrasts import combined_errors, read_restrictions
+from .inference.contrasts import combined_errors, fewest_df, read_restrictions
 from .inference.estimates import reference_df
 from .report.labels import Context, row_labels
 from .tools.linalg import Array
@@ -60,6 +60,12 @@ class Percentages(Effects):
         on_zeros = not constants.any() and np.linalg.matrix_rank(matrix) == matrix.any(axis=0).sum()
         return self._levels.wald_test(matrix) if on_zeros else super().wald_test(r_matrix)
 
+    def _pooled_levels(self, index: pd.Index, sums: Array, context: Context) -> Effects:
+        """Weighted sums of the effects in levels."""
+        values, covariance = self._levels.params.to_numpy(), self._levels.cov_params().to_numpy()
+        errors = combined_errors(sums, covariance), fewest_df(sums, self._df)
+        return Effects(index, sums @ values, *errors, context)
+
     def _statistics(self, at: Array, hypothesised: Array) -> Array:
         raise NotImplementedError
 
@@ -103,14 +109,14 @@ class OfLogarithm(Percentages):
     def _statistics(self, at: Array, hypothesised: Array) -> Array:
         with np.errstate(divide="ignore"):
             null = np.log1p(np.maximum(hypothesised / 100, -1)) / self._log_points
-        return _over(self._levels._values[at] - null, self._levels._variances[at])
+        return _over(self._levels._values[at] - null, self._levels.bse.to_numpy()[at] ** 2)
 
     def _limits(self, critical: Array) -> tuple[Array, Array]:
         lower, upper = self._levels._limits(critical)
         return self._percent(lower), self._percent(upper)
 
     def _combined(self, index: pd.Index, sums: Array, context: Context) -> Effects:
-        levels = self._levels._combined(index, sums / sums.sum(axis=1, keepdims=True), context)
+        levels = self._pooled_levels(index, sums / sums.sum(axis=1, keepdims=True), context)
         return OfLogarithm(levels, self._log_points, context)
 
 
@@ -165,7 +171,7 @@ class OfImputed(Percentages):
 
     def _combined(self, index: pd.Index, sums: Array, context: Context) -> Effects:
         joint = combined_errors(np.kron(np.eye(2), sums), self._joint(np.arange(len(self))))
-        levels = self._levels._combined(index, sums, context)
+        levels = self._pooled_levels(index, sums, context)
         return OfImputed(levels, sums @ self._imputed, partial(_both_parts, joint), context)
 
     def unbounded(self) -> list[Notice]:

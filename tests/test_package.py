@@ -26,6 +26,7 @@ LAYERS = [
     "report",
     "storage",
     "effects",
+    "percentages",
     "results",
     "model",
     "api",

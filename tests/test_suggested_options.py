@@ -71,6 +71,12 @@ CASES = [
     (fit, {"data": PEOPLE}, "pass panel=False", [{"panel": False}]),
     (
         fit,
+        {"data": DATA.assign(group=UNIT, id=np.arange(len(DATA)))},
+        "pass panel=False and give unit=",
+        [{"panel": False, "unit": "group"}],
+    ),
+    (
+        fit,
         {"data": PEOPLE.assign(y=PEOPLE["y"].shift()), "panel": False, "missing": "raise"},
         "Some rows are incomplete",
         [{"missing": "drop"}],
