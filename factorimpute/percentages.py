@@ -3,7 +3,7 @@
 import ast
 import math
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
@@ -18,10 +18,12 @@ from .exceptions import InferenceWarning, Notice
 from .inference.contrasts import combined_errors, fewest_df, read_restrictions
 from .inference.estimates import reference_df
 from .report.labels import Context, row_labels
+from .tools.caller import issue
 from .tools.linalg import Array
 from .tools.messages import listing
 
 _LOG_POINTS = {"log": 1.0, "log1p": 1.0, "log2": math.log(2), "log10": math.log(10)}
+_UNBOUNDED = "The percentage's 95% interval is unbounded"
 
 
 class Percentages(Effects):
@@ -57,6 +59,12 @@ class Percentages(Effects):
     def wald_test(self, r_matrix: Any) -> Any:
         """Test linear restrictions jointly. That some percentages are zero is tested in levels."""
         matrix, constants = read_restrictions(self._named.index, r_matrix)
+        if np.count_nonzero(matrix) == 1 and constants.any():
+            test = self.t_test(r_matrix)
+            square = float(np.ravel(test.tvalue)[0]) ** 2
+            if test.distribution == "t":
+                return ContrastResults(F=square, df_num=1, df_denom=test.df_denom)
+            return ContrastResults(statistic=square, distribution="chi2", df_denom=1)
         on_zeros = not constants.any() and np.linalg.matrix_rank(matrix) == matrix.any(axis=0).sum()
         return self._levels.wald_test(matrix) if on_zeros else super().wald_test(r_matrix)
 
@@ -131,6 +139,16 @@ class OfImputed(Percentages):
     ) -> None:
         self._imputed, self._joint = imputed, joint
         super().__init__(levels, 100 * levels._values / imputed, self._delta_method, context)
+        self._notices = self._unbounded()
+        self.context = replace(
+            context,
+            notes=(
+                *(note for note in context.notes if not note.startswith(_UNBOUNDED)),
+                *(notice.finding for notice in self._notices),
+            ),
+            remarks=partial(_remarks, context.remarks, self._notices),
+        )
+        issue(self._notices)
 
     def _delta_method(self, rows: Any) -> Array:
         """The covariance, from dp = (100 dτ - p dm) / m."""
@@ -174,19 +192,24 @@ class OfImputed(Percentages):
         levels = self._pooled_levels(index, sums, context)
         return OfImputed(levels, sums @ self._imputed, partial(_both_parts, joint), context)
 
-    def unbounded(self) -> list[Notice]:
+    def _unbounded(self) -> list[Notice]:
         """A warning for the percentages whose 95% interval has no end."""
         lower, upper = self._limits(stats.t.isf(0.025, reference_df(self._df)))
         if not (rows := np.isinf(lower) | np.isinf(upper)).any():
             return []
+        labels = listing(row_labels(self._index[rows], self.context.bins))
         finding = (
-            "The percentage's 95% interval is unbounded for "
-            f"{listing(row_labels(self._index[rows], self.context.bins))}, because that of the "
+            f"{_UNBOUNDED} for {labels}, because that of the "
             "mean imputed outcome reaches zero. That happens if it is small or noisy, or if a few "
             "treated units differ much in size."
         )
         advice = "Report levels, average over more cells, or fit the outcome's logarithm."
         return [Notice(InferenceWarning, "unbounded percentage", finding, advice)]
+
+
+def _remarks(earlier: Callable[[], Sequence[Notice]], own: list[Notice]) -> list[Notice]:
+    """What `compare` repeats. Rows that are pooled anew have their own unbounded ones."""
+    return [*(notice for notice in earlier() if notice.code != "unbounded percentage"), *own]
 
 
 def _over(values: Array, variances: Array) -> Array:
@@ -238,7 +261,9 @@ def what_of(outcome: str) -> Notice:
         )
         return Notice(InferenceWarning, "percent of", finding, advice)
     finding = f"These are percentages of the mean imputed {outcome}, as it stands in the formula."
-    if not re.search(r"(?<![a-z])(ln|log|arcsinh|asinh|ihs|sqrt)(?![a-z])", outcome.lower()):
+    if not re.search(
+        r"(?<![a-z])(ln|log(?![io])|arcsinh|asinh|ihs|sqrt)|log_?inc", outcome.lower()
+    ):
         return Notice(None, "percent of", finding)
     advice = (
         "If that is a transformed outcome, they are not changes in the original one. Fit it in "
@@ -257,4 +282,5 @@ def in_percent(context: Context, notices: list[Notice]) -> Context:
         axis=f"Effect on {found[1] if found else context.outcome}, in percent",
         facts={"Scale": "percent", **context.facts},
         notes=(*context.notes, *(notice.finding for notice in notices), note),
+        remarks=partial(_remarks, context.remarks, notices),
     )

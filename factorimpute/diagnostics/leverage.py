@@ -1,11 +1,14 @@
 """Warnings for estimates that extrapolate: from a few extreme units, or from too few controls."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 
 from ..exceptions import InferenceWarning, Notice
 from ..inference.estimates import Jackknife, Sandwich, is_few
 from ..inference.fitted import Fitted
+from ..matching.effect_terms import units_behind_terms
 from ..panel.blocks import Block
 from ..panel.core import Panel
 from ..tools.linalg import Array
@@ -26,7 +29,11 @@ def leverage_notices(
     effects lie from others'. The rule for thin samples adds only the noise of untreated outcomes.
     """
     overall = fitted.overall.concentration[0]
-    skewed = is_few(concentration) & (concentration > _HEAVY_TAILS * overall)
+    # A term that is zero in most units, such as an interaction, has fewer to rest on anyway.
+    n_units = units_behind_terms(panel)
+    usual = overall * n_units.max() / np.maximum(n_units, 1)
+    skewed = is_few(concentration) & (concentration > _HEAVY_TAILS * usual)
+    skewed &= ~names.str.contains(r"\b(?:bs|cr|cc|te)\(")  # A spline's pieces are local by design.
     if isinstance(fitted.estimates.rule, Jackknife):  # Its refits leave the extreme units out.
         return []
     if not skewed.any() or not (skewed := skewed & (panel.sum(_not_dummies) > 0)).any():
@@ -43,23 +50,25 @@ def leverage_notices(
 
 
 def _not_dummies(block: Block) -> Array | None:
-    """For each term, the number of cells in which it is neither 0 nor 1."""
+    """For each term, the number of cells in which it is not -1, 0 or 1."""
     return (
-        None if block.terms is None else np.isin(block.terms, (0, 1), invert=True).sum(axis=(0, 1))
+        None
+        if block.terms is None
+        else np.isin(block.terms, (-1, 0, 1), invert=True).sum(axis=(0, 1))
     )
 
 
 def extrapolation_notices(fitted: Fitted) -> list[Notice]:
     """Warn of an effect, or of a standard error, beyond anything that the outcomes could give.
 
-    With R the widest range of any unit's outcome, a difference in differences is at most 2R, and a
-    change over time has a standard deviation of about R/2 at most. More comes from dividing by
-    something that the controls hardly tell from zero.
+    Let R be the widest range of any unit's outcome, net of the periods' means. A difference in
+    differences is at most 2R, and a change over time has a standard deviation of about R/2 at most.
+    More comes from dividing by something that the controls hardly tell from zero.
     """
     names, overall = fitted.panel.names, fitted.overall
     if not (fitted.n_factors or names.baseline or names.covariates):
         return []
-    widest, effect = max(fitted.sample.sum(_range)), overall.values[0]
+    widest, effect = _widest_range(fitted.sample), overall.values[0]
     # The sandwich is quicker, and differs much only where some period has very few controls.
     very_few = fitted.thin_rule.controls.concentration.max() > 1 / _VERY_FEW
     variance = overall.covariance if very_few else Sandwich().covariance(overall, np.arange(1))
@@ -67,16 +76,24 @@ def extrapolation_notices(fitted: Fitted) -> list[Notice]:
         return []
     finding = (
         "The first stage is barely identified, so the imputed outcomes can be wild. No unit's "
-        f"outcome ever moves by more than {widest:.3g}, but the overall effect is {effect:.3g}, "
-        f"with a standard error of {np.sqrt(overall.covariance[0, 0]):.3g}."
+        f"outcome ever moves by more than {widest:.3g} against the mean, but the overall effect is "
+        f"{effect:.3g}, with a standard error of {np.sqrt(overall.covariance[0, 0]):.3g}."
     )
     advice = "Use fewer factors or variables, or leave out the periods with the fewest controls."
     return [Notice(InferenceWarning, "barely identified", finding, advice)]
 
 
-def _range(block: Block) -> list[float]:
-    seen = block.seen_cells if block.seen is not None else True
-    highest = block.observed.max(axis=1, where=seen, initial=-np.inf)
-    return [
-        float(np.max(highest - block.observed.min(axis=1, where=seen, initial=np.inf), initial=0))
-    ]
+def _widest_range(panel: Panel) -> float:
+    totals, counts = panel.sum(_period_sums)
+    return max(panel.sum(partial(_range, totals / np.maximum(counts, 1))))
+
+
+def _period_sums(block: Block) -> Array:
+    seen = block.seen_cells
+    return np.array([block.observed.sum(axis=0, where=seen), seen.sum(axis=0)])
+
+
+def _range(means: Array, block: Block) -> list[float]:
+    net, seen = block.observed - means, True if block.seen is None else block.seen
+    highest = net.max(axis=1, where=seen, initial=-np.inf)
+    return [float(np.max(highest - net.min(axis=1, where=seen, initial=np.inf), initial=0))]

@@ -9,12 +9,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..exceptions import InputError
+from ..exceptions import InputError, InputWarning, Notice
 from ..panel import limits
 from ..panel.blocks import Block
 from ..panel.core import Panel
 from ..reading.columns import cells
 from ..reading.columns.frames import Table
+from ..tools.caller import issue
 from ..tools.linalg import Array
 from ..tools.messages import count, listing
 from .rows import require_same_labels
@@ -79,6 +80,12 @@ class UserColumns:
                 "unit. Give the name of its column instead. If its index does hold the units, say "
                 f"so with .rename_axis({keys[0]!r})."
             )
+        if values.index.name is None and isinstance(values.index, pd.RangeIndex):
+            finding = f"The Series {values.name!r} has a default index, which is read as the units."
+            advice = (
+                f"If that is right, say so with .rename_axis({keys[0]!r}). If not, set its index."
+            )
+            issue([Notice(InputWarning, "default index", finding, advice)])
         return values
 
     def _is_unit(self, panel: Panel, name: Any) -> bool:
@@ -189,9 +196,13 @@ def _by_unit(table: Table, panel: Panel, name: Any) -> pd.Series:
     unit = panel.names.unit
     require_same_labels(table, panel.names, (unit,))
     frames = table.read([unit, name], unit)
-    pairs = pd.concat(frames.sum(lambda frame: [frame.dropna().drop_duplicates()]))
-    pairs = pairs.drop_duplicates()
+    pairs = pd.concat(frames.sum(partial(_pairs, name))).drop_duplicates()
     return pd.Series(pairs[name].array, index=cells.plain_index(pairs[unit]), name=name)
+
+
+def _pairs(name: Any, frame: pd.DataFrame) -> list[pd.DataFrame]:
+    cells.distinct(frame[name])  # It refuses lists and the like by name.
+    return [frame.dropna().drop_duplicates()]
 
 
 def _distinct(values: pd.Series) -> pd.Series:

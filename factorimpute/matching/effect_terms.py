@@ -51,14 +51,14 @@ def bound_terms(
     """What each of the terms' expressions refers to."""
     codes = dict.fromkeys(f.code for term in description.rhs_termlist for f in term.factors)
     expressions = [bind(code, columns, namespace) for code in codes]
-    if shifted := [expression.code for expression in expressions if expression.shifts]:
+    if shifted := [e.code for e in expressions if e.shifts or ".groupby(" in e.code]:
         raise _reads_other_periods(shifted)
     return expressions
 
 
 def _reads_other_periods(codes: list[str]) -> InputError:
     return InputError(
-        f"{quoted(codes)} reads other periods or other rows in their order, but the regression "
+        f"{quoted(codes)} reads other periods or other rows, but the regression "
         "sees the treated cells alone. Add it to the data as a column."
     )
 

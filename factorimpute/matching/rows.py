@@ -62,25 +62,36 @@ def _positions(keys: Keys, units: Any, periods: pd.Index) -> tuple[Array, Array]
 
 
 def require_same_labels(table: Table, names: Names, keys: tuple[Any, ...]) -> None:
-    """Refuse a frame that has lost a key, or whose outcomes stayed put under other labels."""
+    """Refuse a frame that has lost a key, or that holds the fit's outcomes under other labels."""
     table.refresh()
     if lost := [key for key in keys if key not in table.names]:
         raise Unavailable(f"The frame has lost its column {lost[0]!r} since the fit.")
-    if table.original is None or table.index is None or len(table.original) != len(table.index):
+    if table.original is None or table.index is None:
         return
     before = Table(table.original)
 
+    def both(columns: list[Any]) -> list[pd.DataFrame]:
+        return [t.read(columns, names.unit).items[0][columns] for t in (before, table)]
+
     def unchanged(name: Any) -> bool:
-        old, new = (t.read([name], names.unit).items[0][name] for t in (before, table))
+        old, new = both([name])
         return old.equals(new) or old.astype(object).equals(new.astype(object))
+
+    def as_before(columns: list[Any]) -> bool:
+        old, new = (pd.MultiIndex.from_frame(frame.dropna()) for frame in both(columns))
+        return bool(new.isin(old).all() or old.isin(new).all())  # Rows may be dropped or added.
 
     if not (changed := [key for key in keys if key in before.names and not unchanged(key)]):
         return
-    outcome = bind(parse(names.formula).outcome.code, before.names, table.outside_names)
-    if all(name in table.names and unchanged(name) for name in outcome.columns):
+    outcome = bind(parse(names.formula).outcome.code, before.names, table.outside_names).columns
+    if not all(name in table.names for name in outcome) or not as_before([*outcome]):
+        return
+    known = [key for key in keys if key in before.names]
+    if not as_before([*dict.fromkeys([*known, *outcome])]):
+        moved = [key for key in changed if not as_before([*dict.fromkeys([key, *outcome])])]
         raise Unavailable(
-            f"The frame's {changed[0]!r} has other labels than at the fit, so its rows cannot be "
-            "matched. Fit it again."
+            f"The frame's {(moved or changed)[0]!r} has other labels than at the fit, so its rows "
+            "cannot be matched. Fit it again."
         )
 
 

@@ -23,6 +23,7 @@ from ..reading.terms.shifts import Timeline, evaluate
 from ..reading.units import timing
 from ..reading.units.weights import negative_weights
 from ..tools.linalg import Array
+from ..tools.messages import count
 from .row_positions import RowPositions
 
 #: Nothing here grows with the square of the periods, so long daily panels are fine.
@@ -151,6 +152,11 @@ def read_grid(
         advice = "Say what is meant for them with notna() or isna()."
         findings = (_FILLED.format(part.code) for part in filled)
         notices += [Notice(InputWarning, "missing value filled", own, advice) for own in findings]
+        if not subset.bare and isinstance(chosen, pd.Series) and chosen.dtype == "boolean":
+            if n_null := int(chosen.isna().sum()):
+                finding = f"subset is null in {count(n_null, 'row')}, which it does not choose."
+                notices.append(Notice(InputWarning, "missing value filled", finding, advice))
+            chosen = chosen.fillna(False)
     else:
         chosen = _aligned(options.subset, table.index)
     if subset.row_arrays(len(rows.frame)) if subset else chosen is not None:

@@ -50,6 +50,8 @@ _TITLES = {
     "cohort_time": "Effects by cohort and period",
     "exit": "Effects by time since exit",
 }
+_STATISTICS = r"\b(?:mean|median|quantile|std|qcut|rank|center|standardize)\("
+_OF_TREATED = "A term's means, quantiles and the like are those of the treated cells alone."
 _UNDER_WAY = (
     "Spells that are under way in the first period are dated from it, though they may be older.",
     "Spells that are under way in the first period are left out: their event time is unknown.",
@@ -314,9 +316,7 @@ class Estimation(Checks, Plots, GMMMembers):
             return OfLogarithm(levels, logged[0], in_percent(context, notices))
         base = averages.mean_imputed(estimates, row, effect, fixed)
         joint = partial(averages.joint_covariance, means, base)
-        ratios = OfImputed(levels, base.values, joint, in_percent(context, notices))
-        issue(ratios.unbounded())
-        return ratios
+        return OfImputed(levels, base.values, joint, in_percent(context, notices))
 
     def project(
         self, terms: Any, weights: Any = None, window: tuple[int, int] | None = None
@@ -353,7 +353,10 @@ class Estimation(Checks, Plots, GMMMembers):
             "Regression of the effects",
             f"Effect on {outcome}",
             units=partial(units_behind_terms, fitted.panel),
-            notes=tuple(notice.finding for notice in notices),
+            notes=(
+                *(notice.finding for notice in notices),
+                *[_OF_TREATED] * bool(names.str.contains(_STATISTICS).any()),
+            ),
         )
         return Effects(
             names,

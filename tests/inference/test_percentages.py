@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from factorimpute import InferenceWarning, InputError, fimp
+from factorimpute import InferenceWarning, InputError, compare, fimp
 
 from ..helpers import every_method, fit_model, quiet
 from .test_second_stage import DATA, panel
@@ -77,6 +77,7 @@ def test_the_interval_holds_the_percentages_that_a_test_in_levels_does_not_rejec
         assert abs(undone.att / undone.att_se) == pytest.approx(
             stats.t.isf(0.025, percent.df.iloc[0])
         )
+        assert percent.wald_test(f"ATT = {end}").pvalue == pytest.approx(0.05)
         assert percent.t_test(f"2 * ATT = {2 * end}").pvalue == pytest.approx(0.05)
 
 
@@ -106,6 +107,8 @@ def test_an_unclear_base_has_an_unbounded_interval_and_spares_the_other_rows():
         limits.loc[[4, 5]],
         fit.aggregate("time", window=(0, 1), scale="percent").conf_int(),
     )
+    for table in (percent, compare({"Lift": percent})):
+        assert "unbounded for 6," in " ".join(str(table).split())
     ax = percent.plot()
     assert np.isfinite(ax.get_ylim()).all()
     assert "Runs off the axis" in ax.get_legend_handles_labels()[1]
@@ -156,11 +159,12 @@ def test_running_percentages_of_a_logarithm_are_of_its_mean():
         ("np.log(y + 1)", "constant added"),
         ("np.arcsinh(y)", r"imputed np.arcsinh\(y\).*not changes in the original"),
         ("ln_sales", "imputed ln_sales.*transformed"),
+        ("LogSales", "imputed LogSales.*transformed"),
     ],
 )
 def test_a_percentage_that_may_not_be_of_the_outcome_warns(outcome, message):
     with pytest.warns(InferenceWarning, match=message):
-        of(outcome, SALES.assign(ln_sales=DATA["y"]))
+        of(outcome, SALES.assign(ln_sales=DATA["y"], LogSales=DATA["y"]))
 
 
 def test_the_table_says_what_the_percentage_is_of():

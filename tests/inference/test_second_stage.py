@@ -240,4 +240,4 @@ def test_a_slope_that_rests_on_a_few_extreme_doses_warns():
     effective = leverage.sum() ** 2 / (leverage**2).sum()
     with pytest.warns(InferenceWarning, match=f"'dose', which rests on as few as {effective:.1f} "):
         assert "extreme values" in str(fit.project("dose"))
-    assert "extreme" not in str(fit.project("np.log(dose) + rare"))
+    assert "extreme" not in str(fit.project("np.log(dose) * rare + C(kind, Sum)"))

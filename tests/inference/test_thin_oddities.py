@@ -10,10 +10,11 @@ from factorimpute import FactorImputeWarning, fimp
 from ..helpers import quiet, reopened
 
 
-def lone_unit(rng, size, sampling):
+def lone_unit(rng, size, sampling, peer):
     """A `sampling` share of the variance at size 1 falls with size."""
     unit, time = np.divmod(np.arange(400), 10)
     sizes = np.append(size, np.exp(0.5 * rng.normal(size=39)))[unit]
+    sizes[unit == 1] = size * 1.03 if peer else sizes[10]
     y = rng.normal(size=400) * np.sqrt(1 - sampling + sampling / sizes)
     return pd.DataFrame(
         {"id": unit, "time": time, "y": y, "w": sizes, "treat": (unit == 0) & (time >= 6)}
@@ -22,10 +23,11 @@ def lone_unit(rng, size, sampling):
 
 @pytest.mark.parametrize("size", [30, 1 / 30])
 @pytest.mark.parametrize("sampling", [0, 0.5, 1])
-def test_a_unit_far_from_the_controls_in_size_has_about_its_true_error(size, sampling):
+@pytest.mark.parametrize("peer", [False, True])
+def test_a_unit_far_from_the_controls_in_size_has_about_its_true_error(size, sampling, peer):
     rng, ratios = np.random.default_rng(0), []
     for _ in range(25):
-        data = lone_unit(rng, size, sampling)
+        data = lone_unit(rng, size, sampling, peer)
         with quiet():
             fit = fimp("y ~ treat", data, method="twfe", weights="w")
         sizes = data["w"].to_numpy()[::10]
@@ -80,10 +82,11 @@ def test_a_repeated_period_leaves_ridges_error_near_twfes(change, n_units, optio
     ("number", "draw", "wild"), [(52, 4, True), (52, 14, False), (224, 3, True), (133, 0, False)]
 )
 def test_a_barely_identified_first_stage_warns(number, draw, wild):
-    """Draws from the sweep, in which outcomes move by ten or so."""
+    """Draws from the sweep, in which outcomes move by ten or so beside a common trend."""
     design = design_of(0, number)
     formula, options = design.call()
+    data = design.sample(np.random.default_rng([0, number, 1 + draw]))
     with pytest.warns(FactorImputeWarning) as said:
-        fit = fimp(formula, design.sample(np.random.default_rng([0, number, 1 + draw])), **options)
+        fit = fimp(formula, data.assign(y=data["y"] + 10 * data["time"]), **options)
     assert (fit.att_se > 100) == wild
     assert any("barely identified" in str(warning.message) for warning in said) == wild

@@ -9,9 +9,9 @@ import polars as pl
 import pytest
 from numpy.testing import assert_allclose
 
-from factorimpute import InputError, datasets, fimp, proxy_event_study
+from factorimpute import InputError, InputWarning, datasets, fimp, proxy_event_study
 
-from ..helpers import reopened
+from ..helpers import quiet, reopened
 
 pytestmark = pytest.mark.filterwarnings("ignore::factorimpute.FactorImputeWarning")
 
@@ -193,3 +193,44 @@ def test_an_index_without_names():
     assert_allclose(fit.resid, data["effect"], atol=1e-9)
     assert_allclose(fit.project("dose").params, [1, 10])
     assert_allclose(fit.project(data["dose"]).params, [1, 10])
+
+
+def _zero_based():
+    data = datasets.simulate_panel(60, seed=0)
+    data["id"] -= 1
+    data["dose"] = np.random.default_rng(0).uniform(size=60)[data["id"]]
+    with quiet():
+        return data, fimp("y ~ treat", data, method="twfe")
+
+
+def test_a_default_index_that_matches_the_units_draws_a_warning():
+    data, fit = _zero_based()
+    doses = data.drop_duplicates("id", ignore_index=True)["dose"].rename("size")
+    with pytest.warns(InputWarning, match="default index"):
+        slope = fit.project(doses).params.iloc[1]
+    assert slope == pytest.approx(fit.project(doses.rename_axis("id")).params.iloc[1])
+
+
+def test_new_labels_are_noticed_after_sorting_or_dropping_too():
+    data, fit = _zero_based()
+    before = fit.project("dose").params
+    data.sort_values("y", inplace=True)
+    data.drop(data.index[data["time"] == 1], inplace=True)
+    assert fit.project("dose").params.tolist() == pytest.approx(before.tolist())
+    data["id"] = 59 - data["id"]
+    with pytest.raises(InputError, match="'id' has other labels"):
+        fit.project("dose")
+
+
+def test_a_column_of_lists_is_refused_as_a_subgroup():
+    data, fit = _zero_based()
+    data["tags"] = [[unit] for unit in data["id"]]
+    with pytest.raises(InputError, match="'tags' holds lists"):
+        fit.aggregate("overall", by="tags")
+
+
+def test_statistics_in_a_second_stage_say_whose_they_are():
+    _, fit = _zero_based()
+    with pytest.raises(InputError, match="Add it to the data as a column"):
+        fit.project("y.groupby(id).transform('mean')")
+    assert "treated cells alone" in " ".join(str(fit.project("I(dose > dose.median())")).split())

@@ -155,9 +155,9 @@ def test_missing_values_can_be_filled_by_name(term):
     ],
 )
 def test_rows_without_an_order(term):
-    with pytest.raises(InputError, match="other rows in their order"):
+    with pytest.raises(InputError, match="other periods or other rows"):
         FIT.project(term)
-    with pytest.raises(InputError, match="other rows in their order"):
+    with pytest.raises(InputError, match="other periods or other rows"):
         run(pd.concat([DATA, DATA]), term, panel=False)
 
 
@@ -251,3 +251,15 @@ def test_a_changing_dose_is_binned_by_cell():
         assert_allclose(y, fit.resid[TREATED].groupby(bins, observed=True).mean())
     assert len(reopened(fit).plot_heterogeneity("dose", bins=3).lines[0].get_xdata()) == 3
     assert len(fit.plot_heterogeneity("event_time", bins=2).lines[0].get_xdata()) == 2
+
+
+def test_a_null_in_a_subset_is_not_chosen():
+    data = DATA.assign(k=(DATA["id"] % 3).astype("Int64").mask(DATA["id"] < 5))
+    with pytest.warns(InputWarning, match="subset is null in"):
+        fit = proxy_event_study("y ~ treat", data, subset="k.isin([1, 2])")
+    assert_allclose(fit.params, proxy_event_study("y ~ treat", data[data["k"].isin([1, 2])]).params)
+
+
+def test_a_comparison_that_needs_brackets_is_refused():
+    with pytest.raises(InputError, match="in brackets"):
+        proxy_event_study("y ~ treat", DATA, subset="time > 3 & flag")

@@ -63,7 +63,10 @@ class FarSizes(NamedTuple):
         if 2 * len(controls) <= len(sizes):  # The many other rows show v at their own sizes.
             return None
         median, shares = float(np.median(controls)), least + (1 - least) * _SHARES
-        lowest, highest = min(controls.min(), median / FAR), max(controls.max(), median * FAR)
+        lower, upper = np.exp(np.quantile(np.log(controls), [0.25, 0.75]))
+        fence = (upper / lower) ** 3 * (1 + 1e-9)  # Tukey's outer one: a giant control is far too.
+        usual = controls[(controls >= lower / fence) & (controls <= upper * fence)]
+        lowest, highest = min(usual.min(), median / FAR), max(usual.max(), median * FAR)
         if lowest <= sizes.min() and sizes.max() <= highest:
             return None
         squares, dimensions, sizes = _shown(rows())
@@ -112,7 +115,7 @@ class Levels(NamedTuple):
         squares = squares / self.typical
         level = own_variance(self.by_size(sizes), squares, dimensions)
         if (far := self.far) is not None:
-            at = (sizes < far.lowest) | (sizes > far.highest)
+            at = ((sizes < far.lowest) | (sizes > far.highest)) & (dimensions > 0)
             level[at] = far.level(
                 float(self.by_size(far.median)), squares[at], dimensions[at], sizes[at]
             )

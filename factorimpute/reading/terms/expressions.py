@@ -220,6 +220,13 @@ def _bind(
             raise missing_column(name, columns)
     if not used:
         raise InputError(f"{code!r} uses no column of the data. {suggestion(code, columns)}")
+    for node in ast.walk(tree):
+        match node:  # As in x > 3 & y, which Python reads as x > (3 & y).
+            case ast.Compare(_, _, [ast.BinOp(ast.Constant(), ast.BitAnd() | ast.BitOr()), *_]):
+                raise InputError(
+                    f"In {code!r}, & and | bind before the comparison. Put each comparison in "
+                    "brackets, as in (x > 3) & y."
+                )
     verbatim = frozenset(filter(None, map(_column_name, _used_as_labels(tree, names))))
     calls = {ast.unparse(node.func) for node in ast.walk(tree) if isinstance(node, ast.Call)}
     plain = {call for call in calls if _is_orderless(call, names)}
