@@ -157,7 +157,7 @@ def test_missing_values_can_be_filled_by_name(term):
 def test_rows_without_an_order(term):
     with pytest.raises(InputError, match="other periods or other rows"):
         FIT.project(term)
-    with pytest.raises(InputError, match="other periods or other rows"):
+    with pytest.raises(InputError, match="other rows in their order"):
         run(pd.concat([DATA, DATA]), term, panel=False)
 
 
