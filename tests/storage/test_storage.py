@@ -213,7 +213,7 @@ def test_format_4_still_opens(name):
 
 
 @pytest.mark.parametrize("name", learned_fits.NAMES)
-@pytest.mark.parametrize("version", [4])
+@pytest.mark.parametrize("version", [4, 5])
 def test_what_was_learned_stays(version, name):
     """Format 4's files come from the commit fe2fa8a."""
     expected = json.loads((FIXTURES / f"format{version}-learned.json").read_text())[name]
