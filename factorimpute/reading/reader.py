@@ -195,6 +195,8 @@ def _require_panel(counts: UnitCounts, unit: Any, options: Options) -> None:
     n_units = sum(counts.units.values())
     complete = any(fault >= len(counts.lacking) for _, fault in counts.units)
     hopeless = not counts.switches or not (complete or options.missing == "keep")
+    if counts.unlabelled_rows >= n_units:  # As from merged cells, which have their own advice.
+        return
     if counts.singles == n_units or (counts.singles > n_units / 2 and hopeless):
         raise InputError(
             f"{counts.singles:,} of the {n_units:,} values of {unit!r} are seen in only one "
