@@ -431,3 +431,12 @@ def test_fects_placebo_effect(reference, options, estimate, error):
         mean = fit.jackknife(progress=False).aggregate(**shown).average((-3, -1))
     assert mean.params.item() == pytest.approx(estimate, abs=1e-7)
     assert mean.bse.item() == pytest.approx(error, rel=1e-6)
+
+
+def test_a_cohort_of_second_spells_has_its_own_plot():
+    data = datasets.simulate_panel(80, 12, seed=0)
+    data["treat"] = (data["id"] <= 30) & data["time"].isin([5, 10, 11])
+    with quiet():
+        ax = fimp("y ~ treat", data, method="ridge", carryover=0).plot_outcomes(cohort=10)
+    assert "without any" not in ax.get_xlabel()
+    assert np.isfinite(ax.lines[1].get_ydata()).sum() >= 3

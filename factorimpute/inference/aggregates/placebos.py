@@ -88,10 +88,17 @@ class Placebos(NamedTuple):
 
 
 def _lacking(design: Design, cohort: int | None, block: Block) -> Array | None:
-    if block.imputed is None or cohort not in (None, block.cohort):
+    """Among all treated units, or those with a spell that starts at `cohort`."""
+    if block.imputed is None:
         return None
-    lacks = ~(block.imputed & design.untreated(block)).any(axis=1)
-    return np.append(lacks.sum(), block.total(np.column_stack([lacks, np.ones(len(block))])))
+    cells = (
+        block.seen_cells if cohort is None else design.spells(block).get((cohort, block.subgroup))
+    )
+    if cells is None:
+        return None
+    counted = cells.any(axis=1)
+    lacks = counted & ~(block.imputed & design.untreated(block) & cells).any(axis=1)
+    return np.append(lacks.sum(), block.total(np.column_stack([lacks, 1.0 * counted])))
 
 
 def check_placebos(kind: str, horizon: int | None) -> str:
