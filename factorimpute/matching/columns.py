@@ -81,7 +81,7 @@ class UserColumns:
                 f"so with .rename_axis({keys[0]!r})."
             )
         if values.index.name is None and isinstance(values.index, pd.RangeIndex):
-            finding = f"The Series {values.name!r} has a default index, which is read as the units."
+            finding = "A Series has a default index, which is read as the units."
             advice = (
                 f"If that is right, say so with .rename_axis({keys[0]!r}). If not, set its index."
             )

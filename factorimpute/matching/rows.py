@@ -84,7 +84,12 @@ def require_same_labels(table: Table, names: Names, keys: tuple[Any, ...]) -> No
     if not (changed := [key for key in keys if key in before.names and not unchanged(key)]):
         return
     outcome = bind(parse(names.formula).outcome.code, before.names, table.outside_names).columns
-    if not all(name in table.names for name in outcome) or not as_before([*outcome]):
+    if not all(name in table.names for name in outcome):
+        return
+    # The outcomes must be the same ones. Unless they are mostly distinct, only their counts tell.
+    old, new = (frame.value_counts() for frame in both([*outcome]))
+    distinct = 2 * len(old) > old.sum()
+    if not (as_before([*outcome]) if distinct else old.sort_index().equals(new.sort_index())):
         return
     known = [key for key in keys if key in before.names]
     if not as_before([*dict.fromkeys([*known, *outcome])]):

@@ -283,8 +283,11 @@ class Estimation(Checks, Plots, GMMMembers):
         effect, present = placebo_component(fitted, effect, placebos)
         notes = _exit_notes(fitted) if kind == "exit" else ()
         if (kind == "event" or window is not None) and estimates.cohorts[0] == 0:
-            present = present & (estimates.cohorts >= self._fitted.first_dated)[:, None]
-            notes = (_UNDER_WAY[self._fitted.first_dated],)
+            first = (
+                self._fitted.first_dated if weights is None else 0
+            )  # Weights name their cohorts.
+            present = present & (estimates.cohorts >= first)[:, None]
+            notes = (_UNDER_WAY[first],)
         index, row, fixed = request.assign(estimates, names.periods, subgroups, present)
         notices = [what_of(names.outcome)]
         if percent and not logged:
@@ -346,7 +349,9 @@ class Estimation(Checks, Plots, GMMMembers):
         estimates, outcome = fitted.estimates, self._panel.names.outcome
         assert estimates.second_stage is not None
         names = pd.Index(projection.terms.names)
-        coefficients = averages.coefficients(estimates, estimates.second_stage.reach(fitted.panel))
+        reach = estimates.second_stage.reach(fitted.panel)
+        coefficients = averages.coefficients(estimates, reach)
+        undated = estimates.cohorts[0] == 0 and not reach[:, : fitted.panel.design.n_periods].any()
         notices = leverage_notices(self._fitted, fitted.panel, names, coefficients.concentration)
         issue(notices)
         context = self._context(
@@ -355,6 +360,7 @@ class Estimation(Checks, Plots, GMMMembers):
             units=partial(units_behind_terms, fitted.panel),
             notes=(
                 *(notice.finding for notice in notices),
+                *[_UNDER_WAY[1]] * bool(undated),
                 *[_OF_TREATED] * bool(names.str.contains(_STATISTICS).any()),
             ),
         )

@@ -152,11 +152,20 @@ class Plots(ABC):
         column = self._columns.for_bins(fitted.panel, treated, by)
         by_cell = column.index.nlevels == 2
         values = pd.Series(cells.numbers(column, str(column.name)), column.index, name=column.name)
+        window = None
+        if (
+            isinstance(by, str)
+            and by == "event_time"
+            and self._columns.names(treated).count(by) == 1
+        ):
+            dated = treated.start >= fitted.first_dated
+            if not dated.all():  # A window leaves out the spells that have no event time.
+                values, window = values.where(dated), (0, fitted.panel.design.n_periods)
         if values.nunique() < 2:
             raise InputError(f"{values.name!r} does not vary among the treated units.")
         edges = values.quantile(np.linspace(0, 1, bins + 1)[1:-1]).unique()
         groups = pd.Series(np.searchsorted(edges, values), values.index).where(values.notna())
-        if groups.isna().any():
+        if groups.isna().any() and window is None:
             raise InputError(
                 f"{values.name!r} is missing for the treated units "
                 f"{listing(groups.index[groups.isna()].unique(0))}. Give them a value."
@@ -166,10 +175,10 @@ class Plots(ABC):
             effects = self.aggregate("overall", by=groups)
         else:
             dummies = read_projection(
-                fitted, self._columns, "0 + C(bin)", overriding={"bin": groups}
+                fitted, self._columns, "0 + C(bin)", window=window, overriding={"bin": groups}
             )
             effects = self._projected(dummies)
-        shown = np.unique(treated.looked_up(groups))
+        shown = np.unique(treated.looked_up(groups).dropna())
         medians = values.groupby(groups).median().loc[shown]
         return unit_plots.heterogeneity(effects, medians, alpha, ax)
 

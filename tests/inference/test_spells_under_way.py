@@ -60,3 +60,19 @@ def test_fects_event_study(reference):
         fit = fimp(formula, reference("reversals"), method="twfe", **options)
     assert fit.att == pytest.approx(0.127134458)
     assert_allclose(fit.aggregate().params.loc[1:2], [0.138196, 0.330920], atol=1e-6)
+
+
+def test_bounds_bins_and_slopes_leave_it_out_and_say_so():
+    data = spells()
+    data["y"] += np.random.default_rng(0).normal(0, 0.01, len(data))
+    fit = fit_model("twfe", data, carryover=0)
+    for event_time in (0, None):
+        bounds = fit.bounds(0, event_time=event_time, periods=2)
+        assert "under way" in " ".join(str(bounds).split())
+        assert_allclose(bounds.to_frame()[["lower", "upper"]], 1, atol=0.05)
+    ax = fit.plot_heterogeneity("event_time", bins=2)
+    assert_allclose(ax.dataLim.intervaly.max(), 1, atol=0.05)
+    assert "are left out" in " ".join(str(fit.project("event_time")).split())
+    assert "are left out" not in " ".join(str(fit.project("1")).split())
+    chosen = fit.aggregate("overall", window=(0, 1), weights={1: 1, 7: 1})
+    assert_allclose(chosen.params, 5.5, atol=0.05)

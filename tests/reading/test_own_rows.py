@@ -234,3 +234,13 @@ def test_statistics_in_a_second_stage_say_whose_they_are():
     with pytest.raises(InputError, match="Add it to the data as a column"):
         fit.project("y.groupby(id).transform('mean')")
     assert "treated cells alone" in " ".join(str(fit.project("I(dose > dose.median())")).split())
+
+
+def test_an_edited_binary_outcome_is_no_relabelling():
+    data = _zero_based()[0].assign(y=lambda frame: 1 * (frame["y"] > 2))
+    with quiet():
+        fit = fimp("y ~ treat", data, method="twfe")
+    before = fit.fittedvalues
+    data.drop(data.index[:30], inplace=True)
+    data.loc[500, "y"] = 1 - data.loc[500, "y"]
+    assert_allclose(fit.fittedvalues, before[30:])

@@ -12,12 +12,11 @@ from scipy import stats
 
 from ...exceptions import EstimationError, InputError
 from ...imputation.origins import earlier_start
-from ...inference.aggregates.averages import overall
 from ...inference.aggregates.kinds import event_clock
 from ...inference.estimates import reference_df
 from ...inference.fitted import Fitted
 from ...tools.checks import choice, level, whole_number
-from ...tools.linalg import Array, as_dense
+from ...tools.linalg import Array
 from ...tools.messages import listing
 from ..specification.placebos import by_event_time
 from .robust_intervals import Path, relative, smooth
@@ -63,15 +62,18 @@ def held_out_path(fitted: Fitted, periods: int) -> EventPath:
         ) from error
     estimates = earlier.taking_the_model_as_true().estimates
     event = estimates.event_time
-    chosen = (event >= onset - periods) & (estimates.cell_weights > 0)
+    dated = (estimates.cohorts >= earlier.first_dated)[:, None]
+    chosen = (event >= onset - periods) & (estimates.cell_weights > 0) & dated
     effects, times = by_event_time(estimates, chosen), np.unique(event[chosen])
-    weights = pd.Series(as_dense(overall(estimates).weights)[0]).groupby(event.ravel()).sum()
+    cells = (estimates.cell_weights * (chosen & (event >= 0))).ravel()
+    weights = pd.Series(cells / cells.sum()).groupby(event.ravel()).sum()
     steps = np.diff(event_clock(estimates, earlier.panel.names.periods, chosen).loc[times])
     lost = fitted.panel.n_units - earlier.panel.n_units
     notes = [
         f"The last {periods} pre-treatment periods are held out of the fit, and effects are "
         "measured from the last of them.",
         note or f"{lost:,} units with too few other untreated periods are left out." * bool(lost),
+        "Spells that are under way in the first period are left out." * (not dated.all()),
         "The covariance is the analytic one." * bool(fitted.resampling),
         "The periods are unevenly spaced, so each change in the bias is divided by the time that "
         "it takes, averaged over the cohorts." * (not np.allclose(steps, 1)),
