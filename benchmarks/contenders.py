@@ -3,6 +3,7 @@
 Peers are imported inside their functions, so one that is not installed only skips its own rows.
 """
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -14,9 +15,14 @@ from factorimpute import FactorImputationResults, fimp, plan_study, proxy_event_
 WINDOW = (-3, 2)
 
 
+def _treatment(data: pd.DataFrame) -> str:
+    """A frame without a status has the dates of adoption that the peers get."""
+    return "treat" if "treat" in data else "cohort(cohort)"
+
+
 def _fit(data: pd.DataFrame, **options: str) -> FactorImputationResults:
     instruments = " + ".join(name for name in data if name.startswith("w"))
-    return fimp(f"y ~ treat | {instruments}", data, **options)
+    return fimp(f"y ~ {_treatment(data)} | {instruments}", data, **options)
 
 
 def ours(data: pd.DataFrame, **options: str) -> object:
@@ -29,9 +35,9 @@ def summarised(data: pd.DataFrame) -> object:
     return str(_fit(data).summary())
 
 
-def projected(data: pd.DataFrame) -> object:
+def projected(data: pd.DataFrame, **options: str) -> object:
     """A default fit, and then a regression of its effects on a variable and on event time."""
-    fit = _fit(data)
+    fit = _fit(data, **options)
     return fit.aggregate("event").bse, fit.project("w1 + event_time").bse
 
 
@@ -39,6 +45,12 @@ def forecast(data: pd.DataFrame, **options: str) -> object:
     """A fit, and then its event study again with forecast placebos."""
     fit = _fit(data, **options)
     return fit.aggregate("event").bse, fit.aggregate("event", placebos="forecast").bse
+
+
+def control_weights(data: pd.DataFrame) -> object:
+    """Ridge with gaps, and then its controls' weights over all cohorts."""
+    fit = _fit(data, method="ridge", missing="keep")
+    return fit.aggregate("event").bse, fit.control_weights(progress=False)
 
 
 def pivot(data: pd.DataFrame) -> object:
@@ -72,7 +84,8 @@ def imputation_did_overall(data: pd.DataFrame) -> object:
 
 def two_way(data: pd.DataFrame) -> object:
     """The same estimator as ImputationDiD."""
-    return fimp("y ~ treat", data, method="twfe", missing="keep").aggregate("event").bse
+    fit = fimp(f"y ~ {_treatment(data)}", data, method="twfe", missing="keep")
+    return fit.aggregate("event").bse
 
 
 def feols(data: pd.DataFrame) -> object:
@@ -169,10 +182,10 @@ def sales(data: pd.DataFrame) -> object:
     return fimp("sales ~ ads", data, method="ridge", cov_type="conditional", **_SALES).att
 
 
-def daily(data: pd.DataFrame, then: str = "", **options: Any) -> object:
+def daily(data: pd.DataFrame, then: Callable[[Any], object] = id, **options: Any) -> object:
     """Ridge with its overall interval, and `then` one more call."""
     fit = fimp("sales ~ ads", data, unit="city", time="date", method="ridge", **options)
-    return fit.aggregate("overall").conf_int(), then and str(getattr(fit, then)())
+    return fit.aggregate("overall").conf_int(), str(then(fit))
 
 
 def daily_with_gaps(data: pd.DataFrame) -> object:
@@ -215,12 +228,14 @@ STAGGERED = {
 }
 GAPS = {
     "fimp": partial(ours, missing="keep"),
+    "with project": partial(projected, missing="keep"),
     "with forecasts": partial(forecast, missing="keep"),
     "ridge": partial(ours, missing="keep", method="ridge"),
     "TWFE": two_way,
     "ImputationDiD": imputation_did,
     "ImputationDiD, overall": imputation_did_overall,
 }
+WEIGHTS = {"ridge": GAPS["ridge"], "with control weights": control_weights}
 PROXY = {"proxy_event_study": ours_proxy, "xtevent": xtevent, "feols IV": feols_iv}
 SURVEY = {"TWFE": partial(ours_survey, method="twfe"), "fimp": ours_survey, "did2s": did2s_survey}
 TRIPLE = {"TWFE": triple_difference, "did2s": did2s_triple}
@@ -228,8 +243,9 @@ PLAN = {"fimp": sales, "plan_study": search}
 DAILY = {
     "ridge": daily,
     "with seasons": partial(daily, effects="multiplicative", season=7),
-    "with summary": partial(daily, then="summary"),
-    "with permutation": partial(daily, then="test_permutation"),
+    "with summary": partial(daily, then=lambda fit: fit.summary()),
+    "with permutation": partial(daily, then=lambda fit: fit.test_permutation()),
+    "with project": partial(daily, then=lambda fit: fit.project("event_time").bse),
     "with gaps": daily_with_gaps,
     "SyntheticDiD": synthetic_did,
 }

@@ -22,9 +22,11 @@ from tqdm.auto import tqdm
 
 from factorimpute import datasets
 
+from . import fect
 from .common import parser, show
-from .contenders import DAILY, GAPS, PLAN, PROXY, STAGGERED, SURVEY, TRIPLE
+from .contenders import DAILY, GAPS, PLAN, PROXY, STAGGERED, SURVEY, TRIPLE, WEIGHTS
 from .cross_sections import national_survey
+from .real_panels import read
 
 Contender = Callable[[pd.DataFrame], object]
 #: Periods and cohorts.
@@ -63,6 +65,15 @@ def partly_covered(n_rows: int) -> pd.DataFrame:
     adopted = (data["state"] < 30) & (data["time"] >= 5 + data["state"] % 4)
     data["treat"] = data["eligible"] * adopted
     return data.assign(y=data["treat"] + data["race"] * data["time"] / 10 + rng.normal(size=n_rows))
+
+
+def ridership(folder: Path, n_days: int) -> pd.DataFrame:
+    """Chicago's stations, with a fake policy at five of them in the last four weeks."""
+    data = read(folder, "daily/ridership").set_axis(["city", "date", "sales"], axis=1)
+    days = np.sort(data["date"].unique())[-n_days:]
+    chosen = np.random.default_rng(0).choice(data["city"].unique(), 5, replace=False)
+    data = data[data["date"].isin(days)].reset_index(drop=True)
+    return data.assign(ads=1 * (data["city"].isin(chosen) & (data["date"] >= days[-28])))
 
 
 def _megabytes(field: str) -> float:
@@ -107,6 +118,10 @@ def measure(contender: Contender, small: pd.DataFrame, data: pd.DataFrame, limit
         process.join()
 
 
+def _ratio(value: float) -> str:
+    return f"{value:.1f}" if value >= 1 else f"{value:.2f}"
+
+
 def race(contenders: dict[str, Contender], cases: Iterator[Any], limit: float) -> None:
     """Print the seconds, the ratios to the first contender, and the peak memory."""
     seconds, memory = [], []
@@ -125,7 +140,10 @@ def race(contenders: dict[str, Contender], cases: Iterator[Any], limit: float) -
         row = {"Panel": label, f"{ours} (s)": f"{times[ours]:.3g}"}
         seconds.append(
             row
-            | {n: f"{times[n] / times[ours]:.1f}×" if n in times else measured[n] for n in others}
+            | {
+                n: f"{_ratio(times[n] / times[ours])}×" if n in times else measured[n]
+                for n in others
+            }
         )
         used = data.drop(columns=["cohort", "event", "confound", "in_sample"], errors="ignore")
         row = {"Panel": label, "Columns used": f"{used.memory_usage(deep=True).sum() / 2**20:.0f}"}
@@ -146,8 +164,11 @@ def main(argv: list[str] | None = None) -> None:
     options = parser(__doc__)
     options.add_argument("--limit", type=float, default=60, help="seconds allowed for a contender")
     options.add_argument("--only", nargs="*", help="time just these peers")
+    options.add_argument("--data", type=Path, help="the reference data, for daily and fect")
     options.add_argument(
-        "--parts", nargs="*", help="any of short, long, gaps, survey, triple, daily, plan, proxy"
+        "--parts",
+        nargs="*",
+        help="any of short, long, gaps, weights, survey, triple, daily, plan, proxy, fect",
     )
     args = options.parse_args(argv)
     peers = ["diff-diff", "pyfixest", "pyfector", "statspai", "numpy", "pandas"]
@@ -197,6 +218,15 @@ def main(argv: list[str] | None = None) -> None:
         for n_units, form in [(300, "12 periods")] if args.quick else shapes:
             data = small if args.quick else panel(n_units, form, gaps=True)
             yield f"{n_units:,} units, {form}", small, data, skip
+            if form == ten_years:
+                dated = (frame.drop(columns="treat") for frame in (small, data))
+                yield f"{n_units:,} units, {form}, by date of adoption", *dated, skip
+
+    def weights() -> Iterator[Any]:
+        small = panel(150, gaps=True)
+        for form in [] if args.quick else ["12 periods", *MONTHLY]:
+            yield f"500 units, {form}", small, panel(500, form, gaps=True), skip
+        yield from [("150 units", small, small, skip)] * args.quick
 
     def survey() -> Iterator[Any]:
         small = national_survey(10_000)
@@ -218,7 +248,10 @@ def main(argv: list[str] | None = None) -> None:
         absent = {"SyntheticDiD"} if args.quick else set()
         for n_days in [42] if args.quick else [365, 730]:
             data = small if args.quick else datasets.simulate_sales(143, n_days)
-            yield f"{data['city'].nunique()} cities, {n_days} days", small, data, absent
+            name = "simulated cities"
+            if args.data and not args.quick:
+                data, name = ridership(args.data, n_days), "stations"
+            yield f"{data['city'].nunique()} {name}, {n_days} days", small, data, absent
 
     def plan() -> Iterator[Any]:
         small = datasets.simulate_sales(12, 35, lift=0)
@@ -235,14 +268,18 @@ def main(argv: list[str] | None = None) -> None:
         "short": (STAGGERED, staggered),
         "long": (STAGGERED, long),
         "gaps": (GAPS, gaps),
+        "weights": (WEIGHTS, weights),
         "survey": (SURVEY, survey),
         "triple": (TRIPLE, triple),
         "daily": (DAILY, daily),
         "plan": (PLAN, plan),
         "proxy": (PROXY, proxy),
     }
-    for name in args.parts or parts:
-        race(parts[name][0], parts[name][1](), args.limit)
+    for name in args.parts or [*parts, "fect"]:
+        if name == "fect":
+            fect.race(args.data, args.quick)
+        else:
+            race(parts[name][0], parts[name][1](), args.limit)
 
 
 if __name__ == "__main__":
