@@ -1,7 +1,7 @@
 """Time factorimpute beside its peers, on the same frames in one run.
 
 Each contender runs in a forked process, after a warm-up on a small frame. The time is the best of
-its repeats, and the memory is its peak resident size above that before the first. Linux only.
+all its repeats, and the memory is its peak resident size above that before the first. Linux only.
 """
 
 import ctypes
@@ -122,15 +122,16 @@ def _ratio(value: float) -> str:
     return f"{value:.1f}" if value >= 1 else f"{value:.2f}"
 
 
-def race(contenders: dict[str, Contender], cases: Iterator[Any], limit: float) -> None:
+def race(contenders: dict[str, Contender], cases: Iterator[Any], limit: float, rounds: int) -> None:
     """Print the seconds, the ratios to the first contender, and the peak memory."""
     seconds, memory = [], []
     for label, small, data, skip in tqdm(cases, desc="Cases", leave=False):
-        measured = {
-            name: measure(contender, small, data, limit)
-            for name, contender in contenders.items()
-            if name not in skip
-        }
+        measured: dict[str, Any] = {}
+        for _ in range(rounds):  # In turns, since the machine's speed drifts.
+            for name, contender in contenders.items():
+                if name not in skip and not isinstance(best := measured.get(name), str):
+                    new = measure(contender, small, data, limit)
+                    measured[name] = new if best is None or isinstance(new, str) else min(best, new)
         ours, *others = measured
         if isinstance(measured[ours], str):
             raise RuntimeError(f"{ours} failed on {label}: {measured[ours]}")
@@ -163,6 +164,7 @@ def main(argv: list[str] | None = None) -> None:
     """Run the benchmark."""
     options = parser(__doc__)
     options.add_argument("--limit", type=float, default=60, help="seconds allowed for a contender")
+    options.add_argument("--rounds", type=int, default=3, help="turns for each contender")
     options.add_argument("--only", nargs="*", help="time just these peers")
     options.add_argument("--data", type=Path, help="the reference data, for daily and fect")
     options.add_argument(
@@ -279,7 +281,7 @@ def main(argv: list[str] | None = None) -> None:
         if name == "fect":
             fect.race(args.data, args.quick)
         else:
-            race(parts[name][0], parts[name][1](), args.limit)
+            race(parts[name][0], parts[name][1](), args.limit, 1 if args.quick else args.rounds)
 
 
 if __name__ == "__main__":

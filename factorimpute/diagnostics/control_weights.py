@@ -3,9 +3,7 @@
 See "The controls' weights" in docs/maths.md.
 """
 
-from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +11,7 @@ import pandas as pd
 from tqdm.auto import tqdm
 
 from ..exceptions import InferenceWarning, InputError, Notice
+from ..factors.base import Derivative
 from ..factors.registry import configure
 from ..imputation.linearised import moment_response
 from ..imputation.masked import imputer_for
@@ -27,7 +26,7 @@ from ..tools.linalg import solve as solve_linear
 
 #: Up to this many controls, as with the states of a country, refits are cheap, and always made.
 FEW_CONTROLS = 60
-#: Ridge's first-order weights are only approximate, so it gets this many refits, of a few seconds.
+#: Where ridge's derivative is only approximate, it gets this many refits, of a few seconds in all.
 RIDGE_REFITS = 1_000
 #: The most refits that are made where the first-order weights cannot be trusted.
 MOST_REFITS = 10_000
@@ -64,17 +63,20 @@ def control_weights(fitted: Fitted, group: int | None, progress: bool) -> pd.Ser
         [np.hstack([_raised(fitted, c, b).any(axis=1) for b in blocks]) for c in cohorts]
     )
     is_control = flags.any(axis=0)
-    if _refits(fitted, flags):
+    derivative = fitted.stage.differentiated(sample, fitted.fit)
+    if _refits(fitted, flags, derivative):
         by_cohort = refitted_weights(fitted, cohorts, progress)
-    else:
+    elif derivative is None:
         by_cohort = first_order_weights(fitted, cohorts)
+    else:
+        by_cohort = differentiated_weights(fitted, cohorts, derivative)
     weights = sizes[sizes > 0] / sizes.sum() @ by_cohort
     units = blocks[0].units.append([block.units for block in blocks[1:]])
     index, weights = by_unit(fitted, units[is_control], weights[is_control])
     return pd.Series(weights, fitted.panel.names.index(index), name="weight")
 
 
-def _refits(fitted: Fitted, flags: Array) -> bool:
+def _refits(fitted: Fitted, flags: Array, derivative: Derivative | None) -> bool:
     """Whether to refit for each of the cohorts × units `flags`.
 
     A first stage with more instruments than factors learns how to combine them, and the first-order
@@ -83,9 +85,11 @@ def _refits(fitted: Fitted, flags: Array) -> bool:
     combines = 0 < fitted.n_factors < len(fitted.sample.names.baseline)
     most, ignored = MOST_REFITS, "how the first stage weights its moments"
     if fitted.stage.short_name and not combines:
-        if (few := flags.any(axis=0).sum() <= FEW_CONTROLS) or not fitted.fit.interpolates:
+        if (few := flags.any(axis=0).sum() <= FEW_CONTROLS) or not (
+            derivative and derivative.ignores
+        ):
             return bool(few)
-        most, ignored = RIDGE_REFITS, "ridge's penalty and shrinkage"
+        most, ignored = RIDGE_REFITS, derivative.ignores
     if flags.sum() > most:
         message = (
             f"Exact weights would take {flags.sum():,} refits, so these are approximate, to "
@@ -127,7 +131,9 @@ def refitted_weights(fitted: Fitted, cohorts: list[Cohort], progress: bool) -> A
     stage = configure(fitted.stage, **fitted.description.choices)
 
     def effect(cohort: Cohort, changed: list[Block]) -> float:
-        _, fit, panel = solve(stage, replace(sample.holding(changed), quiet=True))
+        _, fit, panel = solve(
+            stage, replace(sample.holding(changed), quiet=True, estimates_only=True)
+        )
         means = imputer_for(fit, panel.design).means(panel, [panel.groups[cohort.group.mean.group]])
         return float(means[0, : panel.design.n_periods] @ cohort.on_periods)
 
@@ -161,23 +167,33 @@ def first_order_weights(fitted: Fitted, cohorts: list[Cohort]) -> Array:
     slopes, rows = fitted.imputer.slopes(panel, [cohort.group for cohort in cohorts]), []
     for g, cohort in enumerate(cohorts):
         on_moments = cohort.on_periods @ slopes(g)[: panel.design.n_periods] @ bread
-        terms: list[Callable[[Block, Array], Array]] = [
-            partial(_through_moments, fitted, on_moments, step)
+        parts = [
+            _through_moments(fitted, on_moments, step, block, _rise(fitted, cohort, block))
+            for block in fitted.sample.blocks()
         ]
-        terms += filter(None, [fit.through_weights(panel, cohort.group, cohort.on_periods)])
-        parts = []
-        for block in fitted.sample.blocks():
-            cells = _raised(fitted, cohort, block)
-            used = terms if cells.any() else []
-            rise = block.over_size(cells)
-            parts.append(sum((term(block, rise) for term in used), np.zeros(len(block))))
         rows.append(np.concatenate(parts))
     return np.array(rows)
+
+
+def differentiated_weights(fitted: Fitted, cohorts: list[Cohort], derivative: Derivative) -> Array:
+    """Cohorts × units: minus the effect's derivative in each outcome, summed over the rise."""
+    rows = []
+    for cohort in cohorts:
+        pairs = zip(fitted.sample.blocks(), derivative.of(fitted.panel, *cohort), strict=True)
+        rows.append(
+            np.hstack([-np.sum(own * _rise(fitted, cohort, b), axis=1) for b, own in pairs])
+        )
+    return np.array(rows)
+
+
+def _rise(fitted: Fitted, cohort: Cohort, block: Block) -> Array:
+    """A rise of one in the `_raised` cells, on the scale of the block's outcome."""
+    return block.over_size(_raised(fitted, cohort, block))
 
 
 def _through_moments(
     fitted: Fitted, on_moments: Array, step: float, block: Block, cells: Array
 ) -> Array:
-    if (response := moment_response(fitted.fit, block, step * cells)) is None:
+    if not cells.any() or (response := moment_response(fitted.fit, block, step * cells)) is None:
         return np.zeros(len(block))
     return block.weigh(response.rows) @ on_moments[response.columns] / step

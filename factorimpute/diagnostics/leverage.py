@@ -69,11 +69,14 @@ def extrapolation_notices(fitted: Fitted) -> list[Notice]:
     names, overall = fitted.panel.names, fitted.overall
     if not (fitted.n_factors or names.baseline or names.covariates):
         return []
-    widest, effect = _widest_range(fitted.sample), overall.values[0]
+    effect = overall.values[0]
     # The sandwich is quicker, and differs much only where some period has very few controls.
     very_few = fitted.thin_rule.controls.concentration.max() > 1 / _VERY_FEW
     variance = overall.covariance if very_few else Sandwich().covariance(overall, np.arange(1))
-    if not (widest and (abs(effect) > 2 * widest or variance[0, 0] > widest**2 / 4)):
+    needed = np.fmax(abs(effect) / 2, 2 * np.sqrt(np.abs(variance[0, 0])))
+    if needed <= max(fitted.sample.sum(_least_range)):  # That spares most fits two passes.
+        return []
+    if not 0 < (widest := _widest_range(fitted.sample)) < needed:
         return []
     finding = (
         "The first stage is barely identified, so the imputed outcomes can be wild. No unit's "
@@ -84,14 +87,26 @@ def extrapolation_notices(fitted: Fitted) -> list[Notice]:
     return [Notice(InferenceWarning, "barely identified", finding, advice)]
 
 
+def _least_range(block: Block) -> list[float]:
+    """A lower bound on R: half the range of the difference between two units."""
+    if len(block) < 2 or block.seen is not None or block.size is not None:
+        return [0.0]
+    first, second = block.outcome[:2] + (0 if block.adjustment is None else block.adjustment[:2])
+    return [float(np.ptp(first - second)) / 2]
+
+
 def _widest_range(panel: Panel) -> float:
     totals, counts = panel.sum(_period_sums)
     return max(panel.sum(partial(_range, totals / np.maximum(counts, 1))))
 
 
 def _period_sums(block: Block) -> Array:
-    seen = block.seen_cells
-    return np.array([block.in_levels(block.observed).sum(axis=0, where=seen), seen.sum(axis=0)])
+    totals = block.in_levels(block.observed).sum(
+        axis=0, where=True if block.seen is None else block.seen
+    )
+    return np.array(
+        [totals, np.full(len(totals), len(block)) if block.seen is None else block.seen.sum(axis=0)]
+    )
 
 
 def _range(means: Array, block: Block) -> list[float]:

@@ -19,7 +19,7 @@ from ..inference.fitted import Fitted
 from ..panel.blocks import Block
 from ..panel.design import Design
 from ..sample.settle import has_untreated_cells
-from ..tools.linalg import Array
+from ..tools.linalg import Array, distinct_part
 from ..tools.messages import count, listing, text
 
 #: Early cohorts always carry more than their share. The warning is for units without which the
@@ -101,16 +101,17 @@ def _first_step(variances: Array) -> int:
 
 
 def _influence(imputer: AnyImputer, design: Design, att: float, block: Block) -> UnitShares | None:
-    treated = design.treated(block)
+    treated = distinct_part(design.treated(block))  # Complete units share one row.
     if block.never_treated or not (used := treated.any(axis=1)).any():
         return None
-    treated = block.over_size(block.weigh_cells(treated))
+    treated = block.over_size(block.weigh_cells(1.0 * treated))
     effects = block.in_levels(imputer.values(block)[:, : design.n_periods])
-    deviations = np.sum((effects - att) * treated, axis=1)
-    s, c = block.weigh(np.column_stack([deviations, treated.sum(axis=1)])).T
+    used, n_cells = (np.broadcast_to(x, len(block)) for x in (used, treated.sum(axis=1)))
+    deviations = np.einsum("it,it->i", effects, treated) - att * n_cells
+    s, c = block.weigh(np.array([deviations, n_cells]).T).T
     patterns = design.patterns(block)
     lengths, codes = np.unique(patterns.masks.sum(axis=1), return_inverse=True)
-    rows = np.column_stack([used, s, c, s * s, s * c, c * c])
+    rows = np.array([used, s, c, s * s, s * c, c * c]).T
     totals = (np.arange(len(lengths))[:, None] == codes) @ patterns.total(rows)
     top = np.argpartition(-s * s, min(FEW, len(block)) - 1)[:FEW]
     return UnitShares(

@@ -78,7 +78,7 @@ def folds(
     for first in range(min(n_folds, len(labels))):
         own = dealt[first::n_folds]
         yield (
-            panel.map(partial(_part, own, False), quiet=True),
+            panel.map(partial(_part, own, False), quiet=True, estimates_only=True),
             panel.map(partial(_part, own, True), quiet=True),
         )
 

@@ -1,7 +1,7 @@
 """The first-stage protocol: what a solved stage supplies."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Self
 
@@ -9,7 +9,7 @@ import numpy as np
 
 from ..exceptions import EstimationError, Notice
 from ..panel.blocks import Block
-from ..panel.core import Group, Panel
+from ..panel.core import Panel
 from ..panel.scores import Scores
 from ..tools.linalg import Array, derivative, solve
 
@@ -240,12 +240,6 @@ class FirstStageFit(ABC):
     def reliance(self, histories: Iterable[tuple[Array, Array]]) -> tuple[dict[str, str], str]:
         """For a fit with a `bias`: lines for the summary on how it uses the factors, and a note."""
         return {}, ""
-
-    def through_weights(
-        self, panel: Panel, group: Group, on_periods: Array
-    ) -> Callable[[Block, Array], Array] | None:
-        """If controls set the weights on the pre-periods: roughly how a rise moves an effect so."""
-        return None
 
     def names(self, panel: Panel) -> list[str]:
         """A name for each parameter."""

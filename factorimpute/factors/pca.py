@@ -34,7 +34,7 @@ class PCA(CountedStage):
     def space(self, panel: Panel) -> Space:
         """Coordinates after removing the known factors over all periods."""
         moments = control_moments(panel).whiten_instruments()
-        return Space(moments, panel.design.free, instrumented=bool(panel.names.baseline))
+        return Space(moments, panel.design.free.dense, instrumented=bool(panel.names.baseline))
 
     def fit_class(self, masked: bool) -> type:
         """The dataclass of its fits."""

@@ -101,13 +101,18 @@ def variograms(design: Design) -> Array:
 
 def of_differences(variogram: Array, times: Array) -> Array:
     """-DΓD', the covariance of first differences. Γ holds γ, whose last axis is the lag."""
-    return -np.diff(np.diff(variogram[..., np.abs(times[:, None] - times)]), axis=-2)
+    lags = np.abs(times[:, None] - times)
+    return np.diff(np.diff(np.take(-variogram, lags, axis=-1)), axis=-2)
 
 
 def of_levels(differences: Array) -> Array:
     """A T × T covariance of paths whose differences have this one. Their level is arbitrary."""
-    summed = np.pad(differences, (1, 0)).cumsum(axis=0).cumsum(axis=1)
-    return summed + np.diag(differences).mean()
+    levels = np.zeros((len(differences) + 1,) * 2)
+    np.cumsum(differences, axis=1, out=levels[1:, 1:])
+    for row, above in zip(levels[1:], levels, strict=False):  # Far quicker than NumPy's, by column.
+        row += above
+    levels += np.diag(differences).mean()
+    return levels
 
 
 def scoring_sums(parts: Array, sample: Array, mix: Array) -> tuple[Array, Array]:
@@ -126,14 +131,21 @@ def fitted_variogram(sample: Array, design: Design) -> Array:
     """By lag: the non-negative mix of `variograms` that fits a covariance of first differences."""
     every, times, size = variograms(design), design.times, np.diag(sample).mean()
     n_runs = max(len(sample) // max(_RUN_PERIODS, _RUN_CYCLES * design.season), 1)
+    alike: dict[bytes, list[Array]] = {}  # Runs with the same spacing share their Σ.
+    for run in np.array_split(np.arange(len(sample)), n_runs):
+        own = slice(run[0], run[-1] + 1)
+        spacing = times[run[0] : run[-1] + 2] - times[run[0]]
+        alike.setdefault(spacing.tobytes(), []).append(sample[own, own] / size)
     runs = [
-        (of_differences(every, times[run[0] : run[-1] + 2]), sample[np.ix_(run, run)] / size)
-        for run in np.array_split(np.arange(len(sample)), n_runs)
+        (len(own), of_differences(every, np.frombuffer(spacing, times.dtype)), np.mean(own, axis=0))
+        for spacing, own in alike.items()
     ]
     mix = np.full(len(every), 1 / (2 * len(every))) / every[:, 1]
     for _ in range(_STEPS):
-        gram, cross = map(sum, zip(*(scoring_sums(*run, mix) for run in runs), strict=True))
-        mix = _non_negative(np.asarray(gram), np.asarray(cross))
+        sums = np.sum(
+            [n * np.vstack(scoring_sums(parts, own, mix)) for n, parts, own in runs], axis=0
+        )
+        mix = _non_negative(sums[:-1], sums[-1])
         mix[0] += _LEAST_WHITE
     return size * mix @ every
 

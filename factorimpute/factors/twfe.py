@@ -9,10 +9,11 @@ from ..exceptions import InputError
 from ..panel.blocks import Block
 from ..panel.core import Panel
 from ..panel.design import Design
-from ..tools.linalg import Array, kron, row_kron, side_by_side, solve, times
+from ..panel.operators import Operators, Product
+from ..tools.linalg import Array, inverse, kron, row_kron, side_by_side, solve, times
 from .base import FirstStage
 from .complete.second_moments import SecondMoments, control_moments, residual
-from .complete.slopes import residual_maker
+from .complete.slopes import loadings_map
 from .fit import FirstStageFit
 from .masked.projection import ProjectionFit
 from .masked.solving import two_way
@@ -78,15 +79,21 @@ class TwoWayRegression:
         )
 
     @cached_property
-    def makers(self) -> dict[int, Array]:
-        """By cohort: the residual maker of the known factors on its pre-periods."""
+    def makers(self) -> dict[int, Operators]:
+        """By cohort: the residual maker I - K K⁺ of the known factors K on its pre-periods."""
         design, makers = self.design, {}
         for cohort in (*design.cohorts, design.n_periods):
-            n_pre = design.pre_periods(cohort)
-            makers[cohort] = np.pad(
-                residual_maker(design.known[:n_pre])[0], (0, design.n_periods - n_pre)
+            cells = 1.0 * (np.arange(design.n_periods)[None] < design.pre_periods(cohort))
+            fit = Product(
+                design.known.T[None], loadings_map(design.known * cells.T)[None], -cells, cells
             )
+            makers[cohort] = Operators(cells, (fit,))
         return makers
+
+    def within(self, cohort: int) -> Array:
+        """Q'WQ, for a cohort's residual maker W and the free paths Q."""
+        in_free = self.design.free.coordinates
+        return in_free(in_free(self.makers[cohort].dense[0]).T)
 
     def regressors(self, block: Block) -> Array:
         """A constant and the baseline variables, each of which gets a slope for every period."""
@@ -100,8 +107,8 @@ class TwoWayRegression:
 
     def products(self, block: Block, values: Array) -> Array:
         """Each unit's products of `values` with the regressors, over its untreated periods."""
-        within = times(values, self.makers[block.cohort])
-        paths = row_kron(times(within, self.design.free), self.regressors(block))
+        within = self.makers[block.cohort].apply(values, slice(None))
+        paths = row_kron(self.design.free.coordinates(within), self.regressors(block))
         return side_by_side(
             [paths, *((within * x).sum(axis=1, keepdims=True) for x in self.centred(block)[1:])]
         )
@@ -116,13 +123,9 @@ def _normal_equations(panel: Panel) -> tuple[Array, Array]:
     """X'X and X'y, over the controls' weight."""
 
     def compute() -> tuple[Array, Array]:
-        regression, free, weight = (
-            TwoWayRegression.of(panel),
-            panel.design.free,
-            panel.controls.weight,
-        )
+        regression, weight = TwoWayRegression.of(panel), panel.controls.weight
         grams, products = panel.sum(regression.sums)
-        paths = sum(kron(free.T @ regression.makers[g] @ free, gram) for g, gram in grams.items())
+        paths = sum(kron(regression.within(cohort), gram) for cohort, gram in grams.items())
         products = products.T / weight
         cut = len(products) - len(panel.names.covariates)
         left = np.vstack([paths / weight, products[:cut, 1:].T])
@@ -152,9 +155,9 @@ class TWFEFit(FirstStageFit):
 
     def _residuals(self, params: Array, block: Block) -> Array:
         free = self.regression.design.free
-        paths = free @ params[: self._cut].reshape(free.shape[1], -1)
+        paths = free.paths(params[: self._cut].reshape(free.size, -1).T)
         adjusted = residual(self.regression.centred(block), params[self._cut :])
-        return adjusted - times(self.regression.regressors(block), paths.T)
+        return adjusted - times(self.regression.regressors(block), paths)
 
     def moments(self, params: Array, block: Block) -> Array:
         """The normal equations."""
@@ -163,6 +166,11 @@ class TWFEFit(FirstStageFit):
     def jacobian(self, params: Array, panel: Panel) -> Array:
         """The moments are linear."""
         return -self.normal
+
+    def bread(self, jacobian: Array) -> Array:
+        """The normal equations are symmetric, which halves the cost of their inverse."""
+        precision = inverse(-jacobian)
+        return super().bread(jacobian) if precision is None else -precision
 
     def factors(self, params: Array) -> Array:
         """There are none."""
@@ -178,5 +186,5 @@ class TWFEFit(FirstStageFit):
 
     def offset_jacobian(self, params: Array, block: Block) -> Array:
         """The regressors."""
-        paths = kron(self.regression.design.free, self.regression.regressors(block))
+        paths = kron(self.regression.design.free.dense, self.regression.regressors(block))
         return np.hstack([paths, *(x.T for x in self.regression.centred(block)[1:])])

@@ -173,6 +173,11 @@ class Fitted:
         return ThinRule(self.panel, self.fit, None, None if whole is None else whole.thin_rule)
 
     @cached_property
+    def memo(self) -> dict[Any, Any]:
+        """The checks that both the warnings and the summary make."""
+        return {}
+
+    @cached_property
     def overall(self) -> Averages:
         """The mean effect over all treated cells."""
         return overall(self.estimates)

@@ -162,6 +162,11 @@ def _terms(block: Block) -> tuple[Array, Array]:
     return terms, terms * block.term_weights[:, block.cohort :]
 
 
+def _mixed(mix: Array, terms: Array) -> Array:
+    """Combinations of terms × units × periods, which keep the units side by side in memory."""
+    return np.tensordot(mix, terms.swapaxes(1, 2), 1).swapaxes(-1, -2)
+
+
 def _effects(paths: Residuals, block: Block) -> Array:
     return block.in_levels(paths.values(block)[:, : block.outcome.shape[1]])[:, block.cohort :]
 
@@ -171,8 +176,9 @@ def normal_equations(paths: Residuals, block: Block) -> tuple[Array, Array] | No
     if block.terms is None:
         return None
     terms, weighted = _terms(block)
-    weighted = block.weigh(weighted).reshape(len(terms), -1)
-    return weighted @ terms.reshape(len(terms), -1).T, weighted @ _effects(paths, block).ravel()
+    both = np.concatenate([terms, _effects(paths, block)[None]])
+    sums = np.tensordot(block.weigh(weighted), both, ((2, 1), (2, 1)))
+    return sums[:, :-1], sums[:, -1]
 
 
 class SecondStage(Influence):
@@ -210,8 +216,9 @@ class SecondStage(Influence):
 
     def weights(self, block: Block) -> Array:
         """c = H⁻¹ a z times any sizes, as terms × units × periods, before the units' weights."""
-        late = np.tensordot(self.bread, _terms(block)[1], 1)
-        return block.in_levels(np.pad(late, ((0, 0), (0, 0), (block.cohort, 0))))
+        weights = np.zeros((len(self.bread), *block.outcome.T.shape)).swapaxes(1, 2)
+        weights[..., block.cohort :] = _mixed(self.bread, _terms(block)[1])
+        return block.in_levels(weights)
 
     def slopes(self, panel: Panel) -> Any:
         """From a group's position to Σ c dτ over its cells, which is terms × parameters."""
@@ -258,8 +265,8 @@ class SecondStage(Influence):
         if block.terms is None:
             return parts
         terms, weighted = _terms(block)
-        weights = np.tensordot(self.bread, weighted, 1)
-        residuals = _effects(self._paths, block) - np.tensordot(self.coefficients, terms, 1)
+        weights = _mixed(self.bread, weighted)
+        residuals = _effects(self._paths, block) - _mixed(self.coefficients, terms)
         parts += [
             scores_from(0, np.einsum("kit,it->ik", weights, residuals)),
             scores_from(self.further_sizes, self._leverage(block) / self._total_leverage),
@@ -270,8 +277,9 @@ class SecondStage(Influence):
         return parts
 
     def _leverage(self, block: Block) -> Array:
-        on_terms = np.tensordot(self.bread, _terms(block)[0], 1)
-        return np.einsum("kit,kit->ik", self.weights(block)[..., block.cohort :], on_terms)
+        on_terms = _mixed(self.bread, _terms(block)[0])
+        weights = block.in_levels(np.asarray(block.term_weights))[:, block.cohort :]
+        return np.einsum("kit,it->ik", on_terms**2, weights)
 
     def exposure(self, block: Block) -> tuple[Array, Array]:
         """For the thin rule: c as units × terms × periods, and Σ c z' as units × terms × terms."""

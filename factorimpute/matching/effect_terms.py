@@ -219,10 +219,17 @@ def with_terms(
     panel: Panel, treated: TreatedCells, chosen: Array, values: Array, weights: Array | None
 ) -> Panel:
     """The panel with the terms in its treated blocks. Each region's are a group of their own."""
-    at = np.flatnonzero(treated.flags)[chosen]
-    terms, given = np.zeros((len(values.T), *treated.flags.shape)), np.zeros(treated.flags.shape)
-    terms.reshape(len(terms), -1)[:, at] = values.T
-    given.ravel()[at] = 1 if weights is None else weights[chosen]
+    # Units lie side by side in memory, as in the blocks' other arrays.
+    (n_units, n_periods), n_terms = treated.flags.shape, values.shape[1]
+    at = (treated.period * n_units + treated.unit)[chosen]
+    terms, given = np.zeros((n_terms, n_periods * n_units)), np.zeros(n_periods * n_units)
+    for term, column in zip(terms, values.T, strict=True):
+        term[at] = column
+    given[at] = 1 if weights is None else weights[chosen]
+    terms, given = (
+        terms.reshape(n_terms, n_periods, -1).swapaxes(1, 2),
+        given.reshape(n_periods, -1).T,
+    )
     attach = partial(_attach, treated.units.array, terms, given, weights is None)
     design = replace(panel.design, second_stage=True)
     changed = replace(panel, partitions=panel.partitions.map(attach).keep(), design=design)

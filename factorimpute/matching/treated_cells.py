@@ -100,7 +100,7 @@ class TreatedCells:
         found = self._sum(table, names, on_rows)
         columns = {name: _occurring(pd.concat(parts)) for name, parts in found.items()}
         for name, values in columns.items():
-            if values.index.has_duplicates:
+            if np.bincount(values.index).max() > 1:
                 rows = "individuals" if self.individuals else "rows"
                 raise InputError(
                     f"{name!r} differs among the {rows} in "
@@ -108,7 +108,7 @@ class TreatedCells:
                     "are estimated for whole cells. Use its mean in each cell, or fit again with a "
                     "unit for each group and value."
                 )
-        return {name: values.reindex(range(len(self))) for name, values in columns.items()}
+        return {name: _in_order(values, len(self)) for name, values in columns.items()}
 
     def read_total(self, table: Table, name: Any) -> pd.Series:
         """The sum of individuals' weights in each cell, or -1 if one is negative."""
@@ -138,6 +138,13 @@ class TreatedCells:
         if total is None:
             raise Unavailable("The frame has lost its treated rows since the fit. Fit it again.")
         return total
+
+
+def _in_order(values: pd.Series, n_cells: int) -> pd.Series:
+    """`reindex` on the cells' numbers, without its hash table."""
+    position = np.full(n_cells, -1)
+    position[values.index] = np.arange(len(values))
+    return pd.Series(values.array.take(position, allow_fill=True), name=values.name)
 
 
 def _occurring(values: pd.Series) -> pd.Series:

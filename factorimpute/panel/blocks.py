@@ -204,4 +204,4 @@ def block_size(n_periods: int, n_variables: int, n_lacking: int | None = None) -
     if n_lacking is None:
         return max(256, 2**17 // (n_periods * (n_variables + 1)))
     n_paths = max(n_lacking, n_periods // 32, 1)  # More cells may go when the sample is settled.
-    return max(8, 2**21 // n_periods**2, min(2**21 // (n_periods * n_paths), 256))
+    return max(8, 2**21 // n_periods**2, min(2**22 // (n_periods * n_paths), 256))

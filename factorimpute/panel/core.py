@@ -108,6 +108,8 @@ class Panel:
     names: Names
     #: Whether this is one of many resamples, whose warnings nobody will read.
     quiet: bool = False
+    #: Whether a refit needs no standard errors, so that a first stage may skip what serves them.
+    estimates_only: bool = False
     _memo: dict[Any, Any] = field(default_factory=dict, init=False, repr=False, compare=False)
 
     def sum(self, kernel: Callable[[Block], Any]) -> Any:

@@ -47,23 +47,19 @@ class Covariance:
             gradient.sum_duplicates()
         shared = []
         for columns, values, is_gram, clusters in self.pieces:
-            inside = columns < gradient.shape[1]
-            used, part = _used_rows(gradient, columns[inside])
-            if last is not None and not inside.all():
-                part = _with_last(used, part, last[:, columns[~inside] - gradient.shape[1]], inside)
-                used = np.arange(n_rows)
+            part = _Columns.of(gradient, last, columns)
             if clusters is not None:
-                shared.append((clusters, values, used, part))
-            elif len(used):
-                right = values @ part.T
-                yield used, part.T if is_gram else right, right
+                shared.append((clusters, values, part))
+            elif len(part.rows):
+                right = part.times(values)
+                yield part.rows, part.transposed(len(columns)) if is_gram else right, right
         n_clusters = max((clusters.max() + 1 for clusters, *_ in shared), default=0)
         step = max(_CHUNK_CELLS // max(n_rows, 1), 1)
         for start in range(0, n_clusters, step):
             totals = np.zeros((min(step, n_clusters - start), n_rows))
-            for clusters, values, used, part in shared:
+            for clusters, values, part in shared:
                 inside = (clusters >= start) & (clusters < start + step)
-                totals[np.ix_(clusters[inside] - start, used)] += values[inside] @ part.T
+                totals[np.ix_(clusters[inside] - start, part.rows)] += part.times(values[inside])
             yield np.arange(n_rows), totals, totals
 
     def of(self, gradient: Any, last: Array | None = None) -> Array:
@@ -123,6 +119,45 @@ class Covariance:
         return Covariance(stop - start, tuple(pieces)).compact()
 
 
+class _Columns(NamedTuple):
+    """Some columns of a gradient G, in the `rows` where they are not zero."""
+
+    rows: Array
+    #: For its sparse part and any dense one: the positions among those columns and among `rows`,
+    #: and the entries.
+    parts: list[tuple[Any, Any, Array]]
+
+    @classmethod
+    def of(cls, gradient: Any, last: Array | None, columns: Array) -> "_Columns":
+        """`last` holds any further columns of G."""
+        inside = columns < gradient.shape[1]
+        used, entries = _used_rows(gradient, columns[inside])
+        if last is None or inside.all():
+            return cls(used, [(_run(np.flatnonzero(inside)), slice(None), entries)])
+        further = last[:, _run(columns[~inside] - gradient.shape[1])]
+        parts = [(_run(np.flatnonzero(~inside)), slice(None), further)]
+        return cls(
+            np.arange(len(last)), [*parts, (_run(np.flatnonzero(inside)), _run(used), entries)]
+        )
+
+    def transposed(self, n_columns: int) -> Array:
+        """G' written out."""
+        whole = np.zeros((n_columns, len(self.rows)))
+        for columns, rows, entries in self.parts:
+            whole[np.ix_(np.arange(n_columns)[columns], np.arange(len(self.rows))[rows])] = (
+                entries.T
+            )
+        return whole
+
+    def times(self, values: Array) -> Array:
+        """`values` G', for `values` that have the same columns."""
+        (columns, _, entries), *others = self.parts
+        product = values[:, columns] @ entries.T
+        for columns, rows, entries in others:
+            product[:, rows] += values[:, columns] @ entries.T
+        return product
+
+
 def _used_rows(gradient: Any, columns: Array) -> tuple[Array, Array]:
     """The rows that are not zero in some columns, and their entries there."""
     if isinstance(gradient, np.ndarray):
@@ -130,7 +165,8 @@ def _used_rows(gradient: Any, columns: Array) -> tuple[Array, Array]:
         used = np.flatnonzero(part.any(axis=1))
         return used, part[used]
     # SciPy's own indexing spends most of its time on checks.
-    starts, counts = gradient.indptr[columns], np.diff(gradient.indptr)[columns]
+    starts = gradient.indptr[columns]
+    counts = gradient.indptr[columns + 1] - starts
     entries = np.repeat(starts - counts.cumsum() + counts, counts) + np.arange(counts.sum())
     rows = gradient.indices[entries]
     is_used = np.bincount(rows, minlength=gradient.shape[0]) > 0
@@ -141,16 +177,13 @@ def _used_rows(gradient: Any, columns: Array) -> tuple[Array, Array]:
     return np.flatnonzero(is_used), part
 
 
-def _with_last(used: Array, part: Array, last: Array, inside: Array) -> Array:
-    """Every row, from some rows' entries in the columns `inside` and all rows' in the others."""
-    whole = np.zeros((len(inside), len(last)))
-    whole[np.flatnonzero(inside)[:, None], used] = part.T
-    whole[~inside] = last.T
-    return whole.T
+def _run(positions: Array) -> Any:
+    """An index for some positions. A run is a slice, which is far quicker."""
+    if len(positions) and (positions[1:] - positions[:-1] == 1).all():
+        return slice(positions[0], positions[-1] + 1)
+    return positions
 
 
 def _square(rows: Array) -> tuple[Any, Any]:
-    """An index for some rows and the same columns. A run is a slice, which is far quicker."""
-    if len(rows) and rows[-1] - rows[0] == len(rows) - 1:
-        return (slice(rows[0], rows[-1] + 1),) * 2
-    return rows[:, None], rows
+    """An index for some rows and the same columns."""
+    return (run, run) if isinstance(run := _run(rows), slice) else (rows[:, None], rows)

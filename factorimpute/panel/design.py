@@ -8,6 +8,7 @@ import numpy as np
 
 from ..tools.linalg import Array, complement, independent
 from .blocks import Block
+from .free_paths import FreePaths
 from .patterns import Patterns
 
 
@@ -208,15 +209,22 @@ class Design:
         return cohort if cohort == self.n_periods else cohort - self.anticipation
 
     @cached_property
-    def free(self) -> Array:
+    def free(self) -> FreePaths:
         """An orthonormal basis of the paths that the known factors do not span."""
-        return complement(self.known)
+        return FreePaths.beside(self.known)
+
+    @cached_property
+    def _known_basis(self) -> Array:
+        return np.linalg.qr(self.known)[0]
+
+    def net_of_known(self, paths: Array) -> Array:
+        """Rows × periods `paths`, less their least-squares fit on the known factors."""
+        fit = np.dot(self._known_basis, (paths @ self._known_basis).T).T
+        return np.subtract(paths, fit, out=fit)
 
     def without_known(self, covariance: Array) -> Array:
-        """M C M, where M takes the known factors out of a path. It costs periods², not periods³."""
-        basis = np.linalg.qr(self.known)[0]
-        half = covariance - basis @ (basis.T @ covariance)
-        return half - half @ basis @ basis.T
+        """M C M, where M takes the known factors out of a path."""
+        return self.net_of_known(self.net_of_known(covariance).T).T
 
     @cached_property
     def free_before_treatment(self) -> Array:
@@ -229,7 +237,7 @@ class Design:
         """A basis for paths less their fit on the first periods, and the map from `free` to it."""
         n_pre = self.common_pre_periods
         basis = complement(self.known * (np.arange(self.n_periods)[:, None] < n_pre))
-        return basis, self.free.T @ self.within(n_pre).T @ basis
+        return basis, self.free.dense.T @ self.within(n_pre).T @ basis
 
     def known_loadings(self, n_pre: Array) -> Array:
         """For each number of first periods, known factors × periods: the fit on those periods."""

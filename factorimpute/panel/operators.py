@@ -5,15 +5,38 @@ apply, and a sum over patterns is one matrix product.
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from functools import cached_property
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from scipy import sparse
 
-from ..tools.linalg import Array, times
+from ..tools.linalg import Array, as_dense, times
 
 #: Each unit's pattern, or a slice if the units come in the patterns' order.
 Codes = Array | slice
+#: In a product, an entry of a sparse matrix costs about as much as this many of a dense one.
+_SPARSE_COST = 25
+
+
+class Term(Protocol):
+    """One matrix for each pattern, of which `Operators` is a sum. `Product` is the simplest."""
+
+    @property
+    def rows(self) -> Array:
+        """Patterns × periods: the scale of each row."""
+
+    def written_out(self) -> tuple["Product", ...]:
+        """The same as a sum of plain products."""
+
+    def transposed(self) -> "Term":
+        """Its transpose."""
+
+    def apply(self, stack: Array, codes: Codes) -> Array:
+        """On units × several × periods."""
+
+    def add_to(self, sums: Array, weights: Array) -> None:
+        """Add its weighted sums over the patterns to `sums`."""
 
 
 class Product(NamedTuple):
@@ -44,35 +67,35 @@ class Product(NamedTuple):
         """On units × several × periods."""
         left, right, rows, columns = (_own(array, codes) for array in self)
         inner = _stacked_product(stack * columns[:, None], right.swapaxes(1, 2))
-        return _stacked_product(inner, left) * rows[:, None]
+        return _scale(_stacked_product(inner, left), rows)
 
-    def summed(self, weights: Array) -> Array:
-        """Sets × periods × periods: Σ diag(w) times the product, for sets × patterns × periods.
+    def add_to(self, sums: Array, weights: Array) -> None:
+        """Add Σ diag(w) times the product to sets × periods × periods `sums`.
 
-        The weights' last axis may have one entry, for all rows.
+        `weights` is sets × patterns × periods. Its last axis may have one entry, for all rows.
         """
-        n_periods = self.rows.shape[1]
-        if len(self.left) == len(self.right) == 1 < len(self.rows):
+        if not self.left.size:
+            return
+        if len(self.left) == len(self.right) == 1:
             scales = (self.rows * weights).swapaxes(1, 2) @ self.columns
-            return scales * (self.left[0].T @ self.right[0])
+            sums += scales * np.dot(self.left[0].T, self.right[0])
+            return
         left, right = self.scaled()
-        if len(right) == 1:
-            return weights.swapaxes(1, 2) * (left[0].T @ right[0])
-        right = right.reshape(-1, n_periods)
-        sums = [(left * own[:, None]).reshape(-1, n_periods).T @ right for own in weights]
-        return np.reshape(sums, (len(weights), n_periods, n_periods))
+        for total, own in zip(sums, weights, strict=True):
+            total += np.dot(_flat(left * own[:, None]).T, _flat(right))
 
 
 class Downdate(NamedTuple):
     """diag(rows) (C - L'E G E'R) diag(columns), where E picks out a pattern's k lacking cells.
 
-    C is `complete`, L is `left` and R is `right`. All patterns share them, and L and R have a last
-    row of zeros. `cells` is patterns × k, padded with that row, and G is patterns × k × k.
+    All patterns share C, L and R, which are periods × periods. None stands for zero in `complete`,
+    and for the identity in `left` and `right`. `cells` is patterns × k, and G is patterns × k × k.
+    A pattern that lacks fewer cells has zeros in the rest of G.
     """
 
-    complete: Array
-    left: Array
-    right: Array
+    complete: Array | None
+    left: Array | None
+    right: Array | None
     cells: Array
     middle: Array
     rows: Array
@@ -82,37 +105,53 @@ class Downdate(NamedTuple):
 
     def written_out(self) -> tuple[Product, ...]:
         """As plain products, which take k times the memory."""
-        left, right = self.left[self.cells], self.middle @ self.right[self.cells]
-        whole = np.eye(len(self.complete))[None], self.complete[None]
-        return Product(*whole, self.rows, self.columns), Product(
-            left, right, -self.rows, self.columns
-        )
+        identity = np.eye(self.rows.shape[1])
+        left, right = ((identity if s is None else s)[self.cells] for s in (self.left, self.right))
+        correction = Product(left, self.middle @ right, -self.rows, self.columns)
+        if self.complete is None:
+            return (correction,)
+        return Product(identity[None], self.complete[None], self.rows, self.columns), correction
 
     def transposed(self) -> "Downdate":
-        """G is symmetric."""
-        sides = {"left": self.right, "right": self.left, "rows": self.columns, "columns": self.rows}
-        return self._replace(complete=self.complete.T, **sides)  # type: ignore[arg-type]
+        """C and G are symmetric."""
+        return self._replace(left=self.right, right=self.left, rows=self.columns, columns=self.rows)
 
     def apply(self, stack: Array, codes: Codes) -> Array:
         """On units × several × periods."""
-        stack, cells = stack * _own(self.columns, codes)[:, None], _own(self.cells, codes)[:, None]
-        picked = np.take_along_axis(_stacked_product(stack, self.right.T[None]), cells, axis=2)
-        spread = np.zeros((*stack.shape[:2], len(self.left)))
-        np.put_along_axis(spread, cells, picked @ _own(self.middle, codes), axis=2)
-        whole = _stacked_product(stack, self.complete.T[None])
-        return (whole - _stacked_product(spread, self.left[None])) * _own(self.rows, codes)[:, None]
+        stack = stack * _own(self.columns, codes)[:, None]
+        paths, n_periods = _flat(stack), stack.shape[2]
+        moved = paths if self.right is None else paths @ self.right.T
+        starts = n_periods * np.arange(len(paths)).reshape(*stack.shape[:2], 1)
+        at = starts + _own(self.cells, codes)[:, None]
+        picked = moved.take(at) @ _own(self.middle, codes)
+        spread = np.bincount(at.ravel(), -picked.ravel(), paths.size).reshape(paths.shape)
+        result = spread if self.left is None else spread @ self.left
+        if self.complete is not None:
+            result += moved if self.complete is self.right else paths @ self.complete
+        return _scale(result.reshape(stack.shape), _own(self.rows, codes))
 
-    def summed(self, weights: Array) -> Array:
-        """(Σ w) C - L'(Σ w E G E')R, which costs k² for each pattern."""
+    def add_to(self, sums: Array, weights: Array) -> None:
+        """Add (Σ w) C - L'(Σ w E G E')R, which costs k² for each pattern."""
         if weights.shape[2] > 1 or not self.only_clears:
-            whole, correction = self.written_out()
-            return whole.summed(weights) + correction.summed(weights)
-        weights, side = weights[:, :, 0] * self.rows.any(axis=1), len(self.left)
-        pairs = (side * self.cells[:, :, None] + self.cells[:, None]).ravel()
-        starts = np.arange(len(self.cells) + 1) * self.middle[0].size
-        corners = sparse.csr_array((self.middle.ravel(), pairs, starts), (len(self.cells), side**2))
-        inner = (weights @ corners).reshape(len(weights), side, side)
-        return weights.sum(axis=1)[:, None, None] * self.complete - self.left.T @ inner @ self.right
+            for product in self.written_out():
+                product.add_to(sums, weights)
+            return
+        n_periods, real = self.rows.shape[1], self.middle != 0
+        pairs = (n_periods * self.cells[:, :, None] + self.cells[:, None])[real]
+        entries, counts = self.middle[real], real.sum(axis=(1, 2))
+        for total, own in zip(sums, weights[:, :, 0] * self.rows.any(axis=1), strict=True):
+            inner = _square_of(pairs, entries * own.repeat(counts), n_periods)
+            inner = as_dense(inner) if self.right is None else inner @ self.right
+            total -= inner if self.left is None else self.left.T @ inner
+            if self.complete is not None:
+                total += own.sum() * self.complete
+
+
+def _square_of(positions: Array, entries: Array, size: int) -> Any:
+    """A square matrix that adds up entries by their flat positions. It is sparse if that pays."""
+    if _SPARSE_COST * len(entries) < size**2:
+        return sparse.coo_array((entries, np.divmod(positions, size)), (size, size)).tocsr()
+    return np.bincount(positions, entries, size**2).reshape(size, size)
 
 
 @dataclass(frozen=True)
@@ -120,10 +159,10 @@ class Operators:
     """A = diag(`diagonal`) + Σ `products`, where `diagonal` is patterns × periods."""
 
     diagonal: Array
-    products: tuple[Product | Downdate, ...] = ()
+    products: tuple[Term, ...] = ()
 
     @classmethod
-    def of(cls, *products: Product | Downdate) -> "Operators":
+    def of(cls, *products: Term) -> "Operators":
         """Their sum, with no diagonal beside it."""
         return cls(np.zeros(products[0].rows.shape), products)
 
@@ -145,10 +184,18 @@ class Operators:
     @property
     def dense(self) -> Array:
         """Patterns × periods × periods."""
-        matrices = _diagonal_matrices(self.diagonal)
-        for left, right in map(Product.scaled, self._written_out()):
-            matrices += left.swapaxes(1, 2) @ right
+        n_patterns, n_periods = self.diagonal.shape
+        factors = [product.scaled() for product in self._written_out()]
+        none = np.zeros((n_patterns, 0, n_periods))
+        left, right = (np.hstack([none, *(pair[j] for pair in factors)]) for j in (0, 1))
+        matrices = _stacked_product(left.swapaxes(1, 2), right)
+        np.einsum("ptt->pt", matrices)[:] += self.diagonal
         return matrices
+
+    @cached_property
+    def _kept_dense(self) -> Array:
+        """`dense`, for the next block. With several patterns, that would have its own."""
+        return self.dense
 
     def entries_on_diagonal(self) -> Array:
         """Patterns × periods: A_tt."""
@@ -159,11 +206,11 @@ class Operators:
         """A x, for units × periods or units × several × periods. `codes` gives their patterns."""
         n_patterns, n_periods = self.diagonal.shape
         if paths.size >= n_patterns * n_periods**2:  # Then writing them out costs no more.
-            return apply_dense(self.dense, paths, codes)
+            return apply_dense(self._kept_dense if n_patterns == 1 else self.dense, paths, codes)
         stack = paths if paths.ndim == 3 else paths[:, None]
         total = stack * _own(self.diagonal, codes)[:, None]
         for part in self.products:
-            total = total + part.apply(stack, codes)
+            total += part.apply(stack, codes)
         return total if paths.ndim == 3 else total[:, 0]
 
     def on(self, paths: Array) -> Array:
@@ -178,14 +225,23 @@ class Operators:
 
     def row_sums(self, weights: Array) -> Array:
         """Sets × periods × periods: Σ diag(w) A, for sets × patterns × periods of weights."""
-        sums = _diagonal_matrices(np.einsum("jpt,pt->jt", weights, self.diagonal))
-        return sum((part.summed(weights) for part in self.products), sums)
+        if len(self.diagonal) == 1:
+            return weights.swapaxes(1, 2) * self.dense
+        sums = np.zeros((len(weights), *[self.diagonal.shape[1]] * 2))
+        np.einsum("jtt->jt", sums)[:] = np.einsum("jpt,pt->jt", weights, self.diagonal)
+        for part in self.products:
+            part.add_to(sums, weights)
+        return sums
 
 
-def _diagonal_matrices(diagonals: Array) -> Array:
-    matrices = np.zeros((*diagonals.shape, diagonals.shape[1]))
-    np.einsum("ptt->pt", matrices)[:] = diagonals
-    return matrices
+def _flat(stack: Array) -> Array:
+    return stack.reshape(stack.shape[0] * stack.shape[1], stack.shape[2])
+
+
+def _scale(stack: Array, scales: Array) -> Array:
+    """Multiply units × several × periods by units × periods, in place."""
+    stack *= scales[:, None]
+    return stack
 
 
 def _own(array: Array, codes: Codes) -> Array:
@@ -195,10 +251,9 @@ def _own(array: Array, codes: Codes) -> Array:
 
 def _stacked_product(stack: Array, matrices: Array) -> Array:
     """Units × several × a, times a × b matrices: one for each unit, or one for all."""
-    if len(matrices) > 1:
-        return stack @ matrices
-    flat = stack.reshape(stack.shape[0] * stack.shape[1], stack.shape[2])
-    return (flat @ matrices[0]).reshape(*stack.shape[:2], matrices.shape[2])
+    if len(matrices) == 1:
+        return np.dot(_flat(stack), matrices[0]).reshape(*stack.shape[:2], matrices.shape[2])
+    return stack * matrices if stack.shape[2] == 1 else stack @ matrices  # Which is slow at rank 1.
 
 
 def apply_dense(matrices: Array, paths: Array, codes: Codes) -> Array:

@@ -53,12 +53,21 @@ class UnitSums:
     """Independent units' rows: as they are while they are few, and then as their Gram matrix."""
 
     def __init__(self, rows: Array, gram: Any = 0.0) -> None:
-        if len(rows) >= rows.shape[1] or np.ndim(gram):
+        if len(rows) >= rows.shape[1] or (len(rows) and np.ndim(gram)):
             rows, gram = rows[:0].copy(), gram + rows.T @ rows
         self.rows, self.gram = rows, gram
 
     def __add__(self, other: "UnitSums") -> "UnitSums":
         return UnitSums(np.concatenate([self.rows, other.rows]), self.gram + other.gram)
+
+    @classmethod
+    def of_matrix(cls, gram: Array) -> "UnitSums":
+        """From the Gram matrix."""
+        return cls(gram[:0], gram)
+
+    def matrix(self) -> Array:
+        """The Gram matrix."""
+        return self.gram if np.ndim(self.gram) else self.rows.T @ self.rows
 
 
 def partial_covariance(

@@ -167,8 +167,8 @@ class Checks(ABC):
         The rise is in the treated periods in which the cohort is seen. A weight can be negative,
         which means that the imputation extrapolates away from that control.
 
-        Exact weights can take a refit for each control and cohort. Beyond 1,000 refits of ridge, or
-        10,000 of another method, they are approximate, and a warning says so.
+        Some fits need a refit for each control and cohort. If that would be thousands, the weights
+        are approximate, and a warning says so.
 
         Parameters
         ----------

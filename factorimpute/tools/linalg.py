@@ -41,18 +41,48 @@ def whitener(gram: Array) -> Array:
     return vectors[:, keep] / np.sqrt(values[keep]) / scale[:, None]
 
 
-def inverse(gram: Array) -> Array | None:
-    """Invert a covariance matrix, or return None if it is singular."""
+def _scaled_root(gram: Array) -> tuple[Array, Array] | None:
+    """The upper root of a correlation matrix, and one over each standard deviation."""
     if not (np.diag(gram) > 0).all():
         return None
+    scale = np.diag(gram) ** -0.5
+    scaled = gram * scale
+    scaled *= scale[:, None]
+    root, failed = lapack.dpotrf(scaled.T, overwrite_a=True)
+    return None if failed or not np.diag(root).min() ** 2 >= COLLINEAR / 10 else (root, scale)
+
+
+def inverse(gram: Array) -> Array | None:
+    """Invert a covariance matrix, or return None if it is singular."""
     if not len(gram):
         return gram
-    scale = np.outer(*[np.diag(gram) ** -0.5] * 2)
-    root, failed = lapack.dpotrf((gram * scale).T, lower=True, overwrite_a=True)
-    if failed or not np.diag(root).min() ** 2 >= COLLINEAR / 10:
+    if (factors := _scaled_root(gram)) is None:
         return None
-    half = lapack.dtrtri(root, lower=True, overwrite_c=True)[0]
-    return half.T @ half * scale
+    half = lapack.dtrtri(factors[0], overwrite_c=True)[0]
+    half *= factors[1][:, None]
+    return triangle_squared(half)
+
+
+def solve_covariance(gram: Array, right: Array) -> Array | None:
+    """`inverse` times a vector, at a third of the cost."""
+    if not len(gram):
+        return right
+    if (factors := _scaled_root(gram)) is None:
+        return None
+    return lapack.dpotrs(factors[0], right * factors[1])[0] * factors[1]
+
+
+def triangle_squared(upper: Array) -> Array:
+    """UU', for an upper-triangular U, which it overwrites."""
+    half = lapack.dlauum(upper, overwrite_c=True)[0]
+    np.einsum("tt->t", half)[:] /= 2
+    return half + half.T
+
+
+def root_rows(covariance: Array) -> Array:
+    """Rows R with R'R = `covariance`, and no more of them than its rank."""
+    upper, order, rank, _ = lapack.dpstrf(covariance.T)
+    return np.triu(upper[:rank])[:, np.argsort(order)]
 
 
 def solve(matrix: Array, right: Array) -> Array:
@@ -104,6 +134,8 @@ def derivative(function: Callable[[Array], Array], point: Array, scale: Array) -
 def sum_by(codes: Array, n_groups: int, rows: Array) -> Array:
     """Add the rows that share a code."""
     n_rows = len(codes)
+    if n_groups == 1:
+        return rows.sum(axis=0, keepdims=True, dtype=float)
     indicator = sparse.csc_array(
         (np.ones(n_rows), codes, np.arange(n_rows + 1)), shape=(n_groups, n_rows)
     )

@@ -1,7 +1,5 @@
 """The controls' weights against their definition: fit again with one control's outcome raised."""
 
-from contextlib import nullcontext
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -66,20 +64,56 @@ def test_few_controls_have_exact_weights(model, design):
         ("twfe everything", "complete", 1e-4),
         ("twfe everything", "later adopters", 1e-4),
         ("twfe", "spells", 1e-4),
-        # Ridge's closed form holds its penalty, and what S is shrunk towards, fixed.
-        ("ridge", "complete", 0.05),
-        ("ridge", "later adopters", 0.05),
+        ("ridge", "complete", 1e-4),
+        ("ridge everything", "gaps", 1e-4),
+        ("ridge alone", "later adopters", 1e-4),
     ],
 )
-def test_many_controls_have_first_order_weights(model, design, share, monkeypatch):
-    monkeypatch.setattr(control_weights, "RIDGE_REFITS", 0)
+def test_many_controls_have_first_order_weights(model, design, share):
     data, options = panel(400, design), DESIGNS[design]
-    fit = fit_model(model, data, **options)
-    with pytest.warns(InferenceWarning, match="approximate") if model == "ridge" else nullcontext():
-        weights = fit.control_weights(8)
+    weights = fit_model(model, data, **options).control_weights(8)
     units, last = [weights.idxmax(), weights.idxmin()], 9 if design == "spells" else 10
     expected = [fall(model, data, unit, 8, last, **options) for unit in units]
     assert_allclose(weights[units], expected, atol=share * weights.max())
+
+
+@pytest.mark.parametrize(
+    ("model", "design", "options"),
+    [
+        ("ridge", "complete", {"weights": "growing"}),
+        ("ridge everything", "complete", {}),
+        ("ridge", "gaps", {"absorb": "region:time + third:time"}),
+        ("ridge", "later adopters", {"cluster": None}),
+        ("ridge", "spells", {}),
+    ],
+)
+def test_ridges_derivative_equals_refits(model, design, options, monkeypatch):
+    """Among few controls, where their part in S and in the penalty matters most."""
+    data = panel(36, design).eval("growing = size + time * region").eval("third = id % 3")
+    fit = fit_model(model, data, **DESIGNS[design] | options)
+    refitted = fit.control_weights(6)
+    monkeypatch.setattr(control_weights, "FEW_CONTROLS", 0)
+    monkeypatch.setattr(control_weights, "refitted_weights", None)
+    assert_allclose(fit.control_weights(6), refitted, atol=1e-4 * refitted.max())
+
+
+@pytest.mark.parametrize(
+    ("options", "ignored"),
+    [
+        ({"cluster": "state"}, "correlation within clusters"),
+        ({"season": 3}, "model of the seasons"),
+        ({"effects": "multiplicative"}, "the sizes"),
+    ],
+)
+def test_what_ridges_derivative_holds_fixed_gets_refits_or_a_warning(options, ignored, monkeypatch):
+    data = panel(400).eval("y = y + 30")
+    fit = fit_model("ridge", data, **options)
+    monkeypatch.setattr(control_weights, "RIDGE_REFITS", 0)
+    with pytest.warns(InferenceWarning, match=f"approximate.*{ignored}"):
+        weights = fit.control_weights(8)
+    units = [weights.idxmax(), weights.idxmin()]
+    expected = [fall("ridge", data, unit, 8, **options) for unit in units]
+    assert_allclose(weights[units], expected, atol=0.05 * weights.max())
 
 
 def test_spare_instruments_get_refits_or_a_warning(monkeypatch):

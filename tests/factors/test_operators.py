@@ -10,6 +10,11 @@ from numpy.testing import assert_allclose
 
 from factorimpute import InputError, datasets, fimp
 from factorimpute.factors.masked.prediction import Predictor, Root
+from factorimpute.factors.ridge.noise import BandAndPaths, Shrunk
+from factorimpute.factors.ridge.prediction import Prior
+from factorimpute.panel.design import Design
+from factorimpute.panel.free_paths import FreePaths
+from factorimpute.tools.linalg import complement
 
 from ..helpers import quiet
 
@@ -44,6 +49,7 @@ def test_the_low_rank_form_is_generalised_least_squares(seed, missing, n_pattern
         (predictor.errors, errors),
         (predictor.errors.transposed(), errors.swapaxes(1, 2)),
         (predictor.error_covariance(), errors @ covariance @ errors.swapaxes(1, 2)),
+        (predictor.posterior_covariance(), covariance - covariance @ weights @ covariance),
     ):
         pairs = [
             (operators.dense, expected),
@@ -54,6 +60,55 @@ def test_the_low_rank_form_is_generalised_least_squares(seed, missing, n_pattern
         ]
         for ours, theirs in pairs:
             assert_allclose(ours, theirs, atol=1e-8 * max(np.abs(theirs).max(), 1))
+
+
+def test_a_sum_over_few_gaps_in_a_long_panel():
+    rng = np.random.default_rng(0)
+    masks, root = rng.random((3, 80)) > 0.02, rng.normal(size=(80, 200))
+    predictor = Predictor(masks, np.ones((80, 1)), Root.of(root @ root.T))
+    expected = sum(plain(mask, np.ones((80, 1)), root @ root.T)[0] for mask in masks)
+    assert_allclose(predictor.weights.total(np.ones((3, 1)))[0], expected, atol=1e-12)
+
+
+@given(st.integers(0, 1000), st.integers(1, 6), st.integers(2, 12), st.sampled_from([0, 1, 1e4]))
+def test_woodbury_predicts_as_the_whole_matrix_does(seed, n_controls, end, kappa):
+    rng, design = np.random.default_rng(seed), Design(np.ones((12, 1)), True, (), 0)
+    steps, paths = rng.normal(size=(n_controls, 11)), rng.normal(size=(12, 2))
+    known = np.column_stack([np.ones(12), rng.normal(size=12)])
+    banded, whole = BandAndPaths.of(steps, 0.7), Shrunk.of(steps.T @ steps, 0.7, design)
+    masks, values = np.arange(12)[None] < end, rng.normal(size=(3, 12))
+    ours, theirs = (
+        Prior(known, noise.levels, paths, kappa).predictor(masks) for noise in (banded, whole)
+    )
+    for name in ("weights", "errors", "operators", "held_out_operators"):
+        expected = getattr(theirs, name).apply(values, slice(None))
+        found = getattr(ours, name).apply(values, slice(None))
+        assert_allclose(found, expected, atol=1e-7 * max(np.abs(expected).max(), 1))
+    ours, theirs = (noise.whiten(paths, end) for noise in (banded, whole))
+    assert_allclose(ours.T @ ours, theirs.T @ theirs, rtol=1e-9)
+
+
+@pytest.mark.parametrize("formula", ["y ~ treat", "y ~ treat | w1 + w2"])
+def test_refits_with_fewer_controls_than_periods_equal_whole_fits(formula):
+    data = datasets.simulate_panel(14, 40, cohorts=[30, 35], never_treated=0.6, seed=0)
+    call = {"method": "ridge", "weights": "size", "observed_factors": "trend"}
+    data["size"] = 1 + data["id"] % 3
+    with quiet():
+        jackknife = fimp(formula, data, **call).jackknife(progress=False)
+        refits = [fimp(formula, data[data["id"] != i], **call).att for i in data["id"].unique()]
+    allowance = jackknife._estimates.allowed(jackknife._fitted.overall.gradient).item()
+    assert jackknife.att_se**2 - allowance == pytest.approx(13 * np.var(refits), rel=1e-8)
+
+
+@given(st.integers(0, 1000), st.integers(0, 3), st.sampled_from([0, 0.3]))
+def test_the_free_paths_are_those_of_a_complete_qr(seed, n_known, unseen):
+    rng = np.random.default_rng(seed)
+    seen = (rng.random(9) >= unseen) | (np.arange(9) < 4)
+    columns, paths = rng.normal(size=(seen.sum(), n_known)), rng.normal(size=(2, 3, 9))
+    free, expected = FreePaths.beside(columns, seen), np.zeros((9, seen.sum() - n_known))
+    expected[seen] = complement(columns)
+    assert_allclose(free.dense, expected, atol=1e-12)
+    assert_allclose(free.paths(free.coordinates(paths)), paths @ expected @ expected.T, atol=1e-12)
 
 
 def test_a_year_of_daily_spells():

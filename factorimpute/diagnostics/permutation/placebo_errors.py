@@ -154,7 +154,11 @@ def _errors(
 
 
 def _sums(errors_of: Any, timings: list[Timing], concentration: Array, block: Block) -> ClusterSums:
-    errors = np.hstack([errors_of(timing, block) for timing in timings])
+    keys = [(cohort, seen if seen is None else seen.tobytes()) for cohort, seen in timings]
+    distinct = {
+        k: errors_of(timing, block) for k, timing in dict(zip(keys, timings, strict=True)).items()
+    }
+    errors = np.hstack([distinct[key] for key in keys])
     alike = np.tile([1, block.region, *concentration[block.region]], (len(block), 1))
     relative = np.tile(block.weigh_cells(np.ones(block.outcome.shape)), len(timings))
     weights = relative * np.isfinite(errors)

@@ -49,6 +49,8 @@ def permutation_test(
     if statistic != "ratio" and (kind, horizon) != (None, None):
         raise InputError("placebos= and horizon= set the denominator of statistic='ratio'.")
     kind = own_kind(fitted, kind, horizon, "held_out")
+    if statistic == "effect" and fitted.fit.interpolates:
+        kind = "fitted"  # It uses only which placebos there are, and these cost far less.
     leads = fitted.forecast_leads(horizon, share=1) if kind == "forecast" else None
     noun = "unit" if fitted.panel.names.cluster is None else "cluster"
     test = HypothesisTest(

@@ -172,6 +172,13 @@ def carryover(fitted: Fitted, periods: int) -> HypothesisTest:
 def pretrends(fitted: Fitted, by: str, window: Any = None) -> HypothesisTest:
     """Whether the placebo effects are zero, or at least have no slope."""
     choice("by", by, ("event", "cohort", "drift"))
+    key = "pretrends", by, None if window is None else event_window(window)
+    if key not in fitted.memo:
+        fitted.memo[key] = _pretrends(fitted, by, window)
+    return fitted.memo[key]
+
+
+def _pretrends(fitted: Fitted, by: str, window: Any) -> HypothesisTest:
     test = HypothesisTest(
         "Test of pre-trends",
         "The placebo effects before treatment are all zero.",

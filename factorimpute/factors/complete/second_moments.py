@@ -129,6 +129,6 @@ def control_moments(panel: Panel) -> SecondMoments:
         series, baseline = means_of(panel.controls.mean)
         never, twoway = panel.design.n_periods, panel.design.twoway
         centres = {never: (series * twoway, baseline * twoway)}
-        return second_moments(panel, panel.design.free, centres)[never]
+        return second_moments(panel, panel.design.free.dense, centres)[never]
 
     return panel.remember("control moments", compute)

@@ -11,10 +11,15 @@ from ...tools.linalg import COLLINEAR, Array, independent, solve, times
 from .second_moments import SecondMoments, residual
 
 
-def residual_maker(factors: Array) -> tuple[Array, Array]:
-    """M = I - F(F'F)⁻¹F', which is K × K, and (F'F)⁻¹F', for K × p `factors` F."""
+def loadings_map(factors: Array) -> Array:
+    """(F'F)⁻¹F' for K × p `factors` F, whatever their units."""
     size = np.linalg.norm(factors, axis=0)
-    pseudo = np.linalg.pinv(factors / size) / size[:, None]
+    return np.linalg.pinv(factors / size) / size[:, None]
+
+
+def residual_maker(factors: Array) -> tuple[Array, Array]:
+    """M = I - F(F'F)⁻¹F', which is K × K, and `loadings_map`."""
+    pseudo = loadings_map(factors)
     return np.eye(len(factors)) - factors @ pseudo, pseudo
 
 

@@ -20,11 +20,11 @@ def by_eigenvalues(
     panel: Panel, space: Callable[[Panel], Space], most: int
 ) -> tuple[int, list[Notice]]:
     """Apply `last_gap` to the larger half of the eigenvalues of the controls' covariance."""
-    design, n_free = panel.design, panel.design.free.shape[1]
+    design, n_free = panel.design, panel.design.free.size
     n_controls = int(control_sample(panel).counts.sum(axis=0).max()) - design.twoway
     candidates = min(min(n_free, n_controls) // 2, MOST_AUTOMATIC)
     if design.masked:
-        covariance = reduced_form(panel, with_paths=False).raw_covariance
+        covariance = reduced_form(panel, with_paths=False).squares.matrix()
     else:
         controls, slopes = space(panel)._replace(instrumented=False), np.zeros(0)
         if panel.names.covariates:

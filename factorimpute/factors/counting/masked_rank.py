@@ -55,10 +55,11 @@ class MaskedRankTests(RankTests):
             if not self.panel.design.informs(block):
                 return None
             terms = fit.terms(fit.params, block)
-            left = terms.patterns.apply(terms.operators, terms.residuals) @ fit.coordinates.basis
+            left = terms.patterns.apply(terms.operators, terms.residuals)
+            left = fit.coordinates.basis.coordinates(left)
             return block.gram([left, self._controls.instruments(block) @ directions])
 
-        products, cut = self.panel.sum(gram), fit.coordinates.basis.shape[1]
+        products, cut = self.panel.sum(gram), fit.coordinates.basis.size
         cross = (
             whitener(products[:cut, :cut]).T @ products[:cut, cut:] @ whitener(products[cut:, cut:])
         )
@@ -85,7 +86,7 @@ class MaskedRankTests(RankTests):
         fit = self.fitted(n_factors)
         mix = fit.state.mix if n_factors else None
         unused = np.eye(self.n_instruments) if mix is None else complement(mix)
-        df = fit.coordinates.basis.shape[1] * unused.shape[1]
+        df = fit.coordinates.basis.size * unused.shape[1]
 
         def instruments(block: Block) -> Array | None:
             informs = self.panel.design.informs(block)
@@ -93,7 +94,7 @@ class MaskedRankTests(RankTests):
 
         if self._robust:
             total, covariance = further_moments(
-                self.panel, fit, fit.coordinates.basis, instruments, self._clustered
+                self.panel, fit, fit.coordinates.basis.dense, instruments, self._clustered
             )
             if (statistic := rank_statistic(total, covariance)) is not None:
                 return RankTest.of(statistic, df)

@@ -14,11 +14,12 @@ from ...tools.linalg import (
     any_by_row,
     count_by_column,
     distinct_part,
+    side_by_side,
     sum_by,
     times,
     whitener,
 )
-from ..complete.second_moments import control_moments
+from ..complete.second_moments import means_of
 from .links import Links, additive_fit
 
 
@@ -47,7 +48,11 @@ class ControlSample:
 
     def series(self, block: Block) -> list[Array]:
         """The centred outcome and covariates."""
-        return [values - mean for values, mean in zip(block.series, self.centre, strict=True)]
+        return [block.outcome - self.centre[0], *self.covariates(block)]
+
+    def covariates(self, block: Block) -> list[Array]:
+        """Centred."""
+        return [x - mean for x, mean in zip(block.covariates, self.centre[1:], strict=True)]
 
     def instruments(self, block: Block) -> Array:
         """The baseline variables: net of the absorbed terms, uncorrelated, with unit variance."""
@@ -55,7 +60,7 @@ class ControlSample:
 
     def with_constant(self, columns: Array) -> Array:
         """Units' regressors, followed by a constant if there are period effects."""
-        return np.hstack([columns, np.ones((len(columns), int(self.design.twoway)))])
+        return side_by_side([columns, np.ones((len(columns), int(self.design.twoway)))])
 
 
 def informing(design: Design, block: Block) -> Array:
@@ -84,18 +89,12 @@ def control_sample(panel: Panel) -> ControlSample:
 
 
 def _complete(panel: Panel) -> ControlSample:
-    moments, controls = control_moments(panel), panel.controls
-    gram, size = moments.instrument_gram, controls.effective_units
+    controls, twoway = panel.controls, panel.design.twoway
+    centre, origin = (mean * twoway for mean in means_of(controls.mean))
+    gram = panel.sum(lambda b: b.gram([b.baseline - origin]) if b.never_treated else None)
+    gram, size = gram / controls.weight, controls.effective_units
     by_region = controls.cell_units[None], np.array([controls.weight]), np.array([size])
-    return ControlSample(
-        panel.design,
-        moments.centre,
-        moments.baseline_centre[None],
-        gram,
-        whitener(gram),
-        *by_region,
-        size,
-    )
+    return ControlSample(panel.design, centre, origin[None], gram, whitener(gram), *by_region, size)
 
 
 def _masked(panel: Panel) -> ControlSample:

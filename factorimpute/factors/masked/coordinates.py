@@ -5,7 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
-from ...tools.linalg import Array, diagonal_blocks, kron
+from ...panel.free_paths import FreePaths
+from ...tools.linalg import Array
 from .control_sample import ControlSample
 from .links import free_paths
 
@@ -21,9 +22,9 @@ class Coordinates:
 
     n_paths: int
     n_slopes: int
-    basis: Array
+    basis: FreePaths
     #: One for each region; none without period effects.
-    region_bases: list[Array]
+    region_bases: list[FreePaths]
     #: With several absorbed terms: each stratum's region, and strata × periods × directions, the
     #: other terms' effects. Those are the last parameters, and all regions share them.
     regions: Array | None = None
@@ -32,13 +33,10 @@ class Coordinates:
     @classmethod
     def of(cls, controls: ControlSample, regressors: Array, n_paths: int) -> "Coordinates":
         """For units that have their own loadings on periods × regressors."""
-        links, whole, bases = controls.links, np.where(controls.counts.any(axis=0), 0, -1), {}
+        links, whole = controls.links, np.where(controls.counts.any(axis=0), 0, -1)
         by_region = np.where(controls.counts > 0, 0, -1) if links is None else links.regions
-        for pieces in (whole, *by_region):
-            if pieces.tobytes() not in bases:
-                bases[pieces.tobytes()] = free_paths(pieces, regressors)
-        regions = [bases[pieces.tobytes()] for pieces in by_region] * controls.design.twoway
-        own = cls(n_paths, len(controls.centre) - 1, bases[whole.tobytes()], regions)
+        basis, *regions = (free_paths(pieces, regressors) for pieces in (whole, *by_region))
+        own = cls(n_paths, len(controls.centre) - 1, basis, regions * controls.design.twoway)
         if links is None or controls.design.strata is None:
             return own
         further = links.further(links.further_basis(regressors))
@@ -47,93 +45,95 @@ class Coordinates:
     @property
     def slopes(self) -> slice:
         """The slopes' positions."""
-        start = self.n_paths * self.basis.shape[1]
+        start = self.n_paths * self.basis.size
         return slice(start, start + self.n_slopes)
 
     @cached_property
     def starts(self) -> Array:
         """Where each region's period effects start, and where the last end."""
-        return np.cumsum([self.slopes.stop, *(basis.shape[1] for basis in self.region_bases)])
+        return np.cumsum([self.slopes.stop, *(basis.size for basis in self.region_bases)])
 
     @property
     def size(self) -> int:
         """The number of parameters."""
         return int(self.starts[-1]) + (0 if self.further is None else self.further.shape[2])
 
-    def period_effects(self, stratum: int) -> list[Array]:
-        """The map from a stratum's parameters to its period effects, or none without any."""
-        if self.regions is None or self.further is None:
-            return self.region_bases[stratum : stratum + 1]
-        return [np.hstack([self.region_bases[self.regions[stratum]], self.further[stratum]])]
+    def _region(self, stratum: int) -> int:
+        return stratum if self.regions is None else self.regions[stratum]
 
-    def _of_periods(self, stratum: int) -> Array:
-        region = stratum if self.regions is None else self.regions[stratum]
-        own = np.arange(*self.starts[region : region + 2]) if self.region_bases else self.starts[:0]
-        return np.append(own, np.arange(self.starts[-1], self.size))
+    def in_period_effects(self, stratum: int, paths: Array) -> list[Array]:
+        """From sums by period, on the last axis, to those for a stratum's period effects."""
+        if not self.region_bases:
+            return []
+        own = self.region_bases[self._region(stratum)].coordinates(paths)
+        return [own] if self.further is None else [own, paths @ self.further[stratum]]
 
     def columns(self, stratum: int) -> Array:
         """The parameters that a stratum's sums involve."""
-        shared = np.arange(self.slopes.stop)
-        return np.insert(shared, self.slopes.start, self._of_periods(stratum))
+        return np.concatenate([np.arange(run.start, run.stop) for run in self._runs(stratum)])
 
-    def local(self, stratum: int, mix: Array | None = None) -> tuple[Array, Array]:
-        """`columns`, and the map from them to those sums.
+    def _runs(self, stratum: int) -> list[slice]:
+        """Those of the paths, of the region's and any further period effects, and of the slopes."""
+        region = self._region(stratum)
+        periods = [slice(*self.starts[region : region + 2])] if self.region_bases else []
+        periods += [slice(self.starts[-1], self.size)] * (self.further is not None)
+        return [slice(0, self.slopes.start), *periods, self.slopes]
+
+    def _by_run(self, stratum: int, sums: Array, mix: Array | None) -> list[Array]:
+        """From a stratum's sums, on the last axis, to their entries in each of `_runs`."""
+        n_periods, rows = self.basis.n_periods, sums.shape[:-1]
+        n_own = self.n_paths if mix is None else len(mix)
+        paths, periods, slopes = np.split(
+            sums, [n_own * n_periods, sums.shape[-1] - self.n_slopes], axis=-1
+        )
+        paths = paths.reshape(*rows, n_own, n_periods)
+        paths = self.basis.coordinates(paths if mix is None else mix.T @ paths)
+        paths = paths.reshape(*rows, self.slopes.start)
+        return [paths, *self.in_period_effects(stratum, periods), slopes]
+
+    def in_params(self, stratum: int, sums: Array, mix: Array | None = None) -> Array:
+        """From a stratum's sums, on the last axis, to an entry for each parameter.
 
         `mix` gives each path as a combination of the sums' own.
         """
-        mix, columns = np.eye(self.n_paths) if mix is None else mix, self.columns(stratum)
-        parts = [
-            kron(mix, self.basis),
-            *self.period_effects(stratum),
-            np.eye(self.n_slopes),
-        ]
-        return columns, diagonal_blocks(parts)
-
-    def in_params(self, stratum: int, on_paths: Array, on_slopes: Array) -> Array:
-        """Rows × parameters, from derivatives in a stratum's sums.
-
-        `on_paths` is (paths, then period effects) × rows × periods, and `on_slopes` slopes × rows.
-        """
-        derivative, width = np.zeros((on_paths.shape[1], self.size)), self.basis.shape[1]
-        for j in range(self.n_paths):
-            derivative[:, j * width : (j + 1) * width] = on_paths[j] @ self.basis
-        derivative[:, self.slopes] = on_slopes.T
-        for basis in self.period_effects(stratum):
-            derivative[:, self._of_periods(stratum)] = on_paths[-1] @ basis
-        return derivative
-
-    def design_matrices(self, stratum: int, multipliers: Array, covariates: list[Array]) -> Array:
-        """Units × periods × `columns`, for units × paths multipliers of the paths."""
-        n_units, n_periods = len(multipliers), len(self.basis)
-        paths = multipliers[:, None, :, None] * self.basis[:, None]
-        parts = [paths.reshape(n_units, n_periods, self.slopes.start)]
-        parts += [np.tile(basis, (n_units, 1, 1)) for basis in self.period_effects(stratum)]
-        return np.concatenate([*parts, *(x[:, :, None] for x in covariates)], axis=2)
+        entries = np.zeros((*sums.shape[:-1], self.size))
+        for run, part in zip(self._runs(stratum), self._by_run(stratum, sums, mix), strict=True):
+            entries[..., run] = part
+        return entries
 
     def assemble(self, sums: dict[int, Array], mix: Array | None = None) -> Array:
         """A vector or a square matrix in the parameters, from each stratum's sums."""
-        ndim = next(iter(sums.values())).ndim
-        assembled = np.zeros((self.size,) * ndim)
-        for stratum, values in sums.items():
-            at, matrix = self.local(stratum, mix)
-            assembled[np.ix_(*[at] * ndim)] += (
-                matrix.T @ values @ matrix if ndim == 2 else values @ matrix
-            )
-        return assembled
+        if next(iter(sums.values())).ndim == 1:
+            return np.sum([self.in_params(s, own, mix) for s, own in sums.items()], axis=0)
+        matrix = np.zeros((self.size, self.size))
+        for stratum, own in sums.items():
+            runs = self._runs(stratum)
+            for columns, half in zip(runs, self._by_run(stratum, own, mix), strict=True):
+                for rows, part in zip(runs, self._by_run(stratum, half.T, mix), strict=True):
+                    matrix[rows, columns] += part.T
+        return matrix
+
+    def design_matrices(self, stratum: int, multipliers: Array, covariates: list[Array]) -> Array:
+        """Units × periods × `columns`, for units × paths multipliers of the paths."""
+        n_units, n_periods = len(multipliers), self.basis.n_periods
+        paths = multipliers[:, None, :, None] * self.basis.dense[:, None]
+        parts = [paths.reshape(n_units, n_periods, self.slopes.start)]
+        periods = self.in_period_effects(stratum, np.eye(n_periods))
+        parts += [np.tile(basis, (n_units, 1, 1)) for basis in periods]
+        return np.concatenate([*parts, *(x[:, :, None] for x in covariates)], axis=2)
 
     def split(self, params: Array) -> tuple[Array, Array, Array]:
         """Periods × paths, the slopes, and strata × periods."""
-        paths = (
-            self.basis @ params[: self.slopes.start].reshape(self.n_paths, self.basis.shape[1]).T
-        )
+        paths = params[: self.slopes.start].reshape(self.n_paths, self.basis.size)
+        paths = self.basis.paths(paths).T
         own = zip(self.region_bases, np.split(params, self.starts)[1:], strict=False)
-        periods = np.array([basis @ part for basis, part in own] or [np.zeros(len(paths))])
+        periods = np.array([basis.paths(part) for basis, part in own] or [np.zeros(len(paths))])
         if self.further is not None:
             periods = periods[self.regions] + self.further @ params[self.starts[-1] :]
         return paths, params[self.slopes], periods
 
     def join(self, paths: Array, slopes: Array, periods: Array) -> Array:
         """The inverse of `split`. Several terms' effects count from `periods`, so they are zero."""
-        own = [path @ basis for path, basis in zip(periods, self.region_bases, strict=False)]
+        own = [b.coordinates(path) for path, b in zip(periods, self.region_bases, strict=False)]
         own = own if self.further is None else [np.zeros(self.size - self.slopes.stop)]
-        return np.concatenate([(paths.T @ self.basis).ravel(), slopes, *own])
+        return np.concatenate([self.basis.coordinates(paths.T).ravel(), slopes, *own])

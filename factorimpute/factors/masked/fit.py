@@ -14,8 +14,7 @@ from ...panel.core import Panel
 from ...panel.operators import Operators
 from ...panel.patterns import Patterns
 from ...panel.scores import Scores
-from ...tools.linalg import Array, row_kron, side_by_side, solve, times
-from ..complete.second_moments import residual
+from ...tools.linalg import Array, row_kron, side_by_side, solve
 from ..fit import Description, FirstStageFit
 from .control_sample import ControlSample
 from .coordinates import Coordinates
@@ -103,11 +102,6 @@ class MaskedFit(FirstStageFit):
         """Units × factors."""
         return np.zeros((len(block), 0))
 
-    def residuals(self, block: Block, slopes: Array, periods: Array) -> tuple[Array, list[Array]]:
-        """The outcome less the period effects and the covariates' part, and those covariates."""
-        series = self.controls.series(block)
-        return residual(series, slopes) - periods[block.stratum], series[1:]
-
     def local_moments(self, params: Array, block: Block) -> Scores | None:
         """Units × moments: a ⊗ W r, then W r for the region's period effects, and X'W r.
 
@@ -115,10 +109,14 @@ class MaskedFit(FirstStageFit):
         """
         if not self.controls.design.informs(block):
             return None
-        terms, coordinates = self.terms(params, block), self.coordinates
+        return self.moments_of(block, self.terms(params, block))
+
+    def moments_of(self, block: Block, terms: BlockTerms) -> Scores:
+        """`local_moments`, for a block that informs the fit."""
+        coordinates = self.coordinates
         weighted = terms.patterns.apply(terms.operators, terms.residuals)
-        parts = [row_kron(terms.instruments, times(weighted, coordinates.basis))]
-        parts += [times(weighted, basis) for basis in coordinates.period_effects(block.stratum)]
+        parts = [row_kron(terms.instruments, coordinates.basis.coordinates(weighted))]
+        parts += coordinates.in_period_effects(block.stratum, weighted)
         parts += [np.einsum("it,it->i", weighted, x)[:, None] for x in terms.covariates]
         return Scores(coordinates.columns(block.stratum), side_by_side(parts))
 
@@ -158,10 +156,6 @@ class MaskedFit(FirstStageFit):
         """One for each factor or for each baseline variable, and any further absorbed effects."""
         return self.coordinates.n_paths + self.controls.n_further
 
-    def offset(self, params: Array, block: Block) -> Array:
-        """Everything but the unit's own loadings."""
-        return block.outcome - self.imputation_terms(params, block).residuals
-
     def effects(self, params: Array, block: Block) -> Array:
         """Units × periods."""
         terms = self.imputation_terms(params, block)
@@ -180,8 +174,9 @@ class MaskedFit(FirstStageFit):
             totals = totals.reshape(len(totals), regressors.shape[1], weight.shape[1])
             paths = terms.operators.row_sums(totals.swapaxes(0, 1))
             paths[: self.coordinates.n_paths] += in_operator
-            slopes = [(weight * x).sum(axis=0) for x in in_slopes]
-            jacobians.append(self.coordinates.in_params(block.stratum, -paths, np.negative(slopes)))
+            slopes = [(weight * x).sum(axis=0)[:, None] for x in in_slopes]
+            sums = np.hstack([np.zeros((weight.shape[1], 0)), *paths, *slopes])
+            jacobians.append(self.coordinates.in_params(block.stratum, np.negative(sums, out=sums)))
         return jacobians
 
     def through_operator(

@@ -33,20 +33,12 @@ def further_moments(
     def sums(block: Block) -> tuple[Array, Array] | None:
         if (further := instruments(block)) is None or (own := rows(block)) is None:
             return None
-        terms, (columns, matrix) = (
-            fit.terms(fit.params, block),
-            fit.coordinates.local(block.stratum),
-        )
-        local = normal_equations(
-            block, terms, further, fit.controls.with_constant(terms.regressors)
-        )
-        slope = np.zeros((own.shape[1], len(fit.params)))
-        slope[:, columns] = (
-            -np.kron(np.eye(further.shape[1]), basis.T)
-            @ local[: further.shape[1] * len(basis)]
-            @ matrix
-        )
-        return block.total(own), slope
+        terms = fit.terms(fit.params, block)
+        regressors = fit.controls.with_constant(terms.regressors)
+        local = normal_equations(block, terms, further, regressors)[: further.shape[1] * len(basis)]
+        slope = fit.coordinates.in_params(block.stratum, local)
+        slope = basis.T @ slope.reshape(further.shape[1], len(basis), len(fit.params))
+        return block.total(own), -slope.reshape(own.shape[1], len(fit.params))
 
     total, slope = panel.sum(sums)
     through = fit.influence_map(panel) @ slope.T

@@ -7,7 +7,7 @@ regions. See "Absorbed effects" in docs/maths.md.
 """
 
 from collections.abc import Iterator
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -17,25 +17,28 @@ from scipy.sparse.csgraph import connected_components
 from ...panel.blocks import Block
 from ...panel.core import Panel
 from ...panel.design import Design
-from ...tools.linalg import Array, complement
+from ...panel.free_paths import FreePaths
+from ...tools.linalg import Array
 
 #: The sums here are of orthonormal columns, so anything smaller is rounding.
 _ZERO = 1e-8
 
 
-def free_paths(pieces: Array, regressors: Array) -> Array:
-    """Periods × directions: a basis of the paths that some units can tell from their loadings.
+def free_paths(pieces: Array, regressors: Array) -> FreePaths:
+    """A basis of the paths that some units can tell from their loadings on periods × `regressors`.
 
-    `pieces` numbers each period's piece, or is -1. The loadings are on periods × `regressors`.
+    `pieces` numbers each period's piece, or is -1.
     """
-    seen = pieces >= 0
+    return _free_paths(pieces.astype(int).tobytes(), regressors.astype(float).tobytes())
+
+
+@lru_cache(maxsize=4)  # Most regions, rounds of an iteration and refits ask for the same one.
+def _free_paths(numbers: bytes, values: bytes) -> FreePaths:
+    pieces = np.frombuffer(numbers, dtype=int)
+    regressors, seen = np.frombuffer(values).reshape(len(pieces), -1 if values else 0), pieces >= 0
     own = [regressors[seen] * (pieces[seen] == piece)[:, None] for piece in np.unique(pieces[seen])]
-    free = complement(orth(np.hstack(own))) if own and regressors.size else np.eye(seen.sum())
-    if seen.all():
-        return free
-    paths = np.zeros((len(seen), free.shape[1]))
-    paths[seen] = free
-    return paths
+    span = orth(np.hstack(own)) if own and values else np.zeros((seen.sum(), 0))
+    return FreePaths.beside(span, seen)
 
 
 def _links(design: Design, block: Block) -> dict[int, Array] | None:
@@ -98,16 +101,13 @@ class Links(NamedTuple):
 
     def _by_region(self, regressors: Array) -> Iterator[tuple[int, Array, Array, Array]]:
         """Each region, its basis, and its strata's contrasts in that and in the further effects."""
-        n_periods, free = len(regressors), dict[bytes, Array]()
-        for pieces in (*self.regions, *self.strata):
-            if pieces.tobytes() not in free:
-                free[pieces.tobytes()] = free_paths(pieces, regressors)
+        n_periods, n_regions = len(regressors), len(self.regions)
         for region, pieces in enumerate(self.regions):
-            own, further, basis = [], [], free[pieces.tobytes()]
+            own, further, basis = [], [], free_paths(pieces, regressors).dense
             for stratum in np.flatnonzero(self.levels[:, 0] == region):
-                contrasts = free[self.strata[stratum].tobytes()].T
+                contrasts = free_paths(self.strata[stratum], regressors).dense.T
                 placed = np.zeros((len(contrasts), self._n_further // n_periods, n_periods))
-                placed[:, self.levels[stratum, 1:] - len(self.regions)] = contrasts[:, None]
+                placed[:, self.levels[stratum, 1:] - n_regions] = contrasts[:, None]
                 own.append(contrasts @ basis)
                 further.append(placed.reshape(len(contrasts), self._n_further))
             yield region, basis, np.vstack(own), np.vstack(further)

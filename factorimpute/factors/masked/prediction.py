@@ -4,20 +4,24 @@ A path is y = Xγ + u, with free loadings γ on the periods × regressors X, and
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Generic, NamedTuple, Self, TypeVar
 
 import numpy as np
-from scipy.linalg import lapack
+from scipy.linalg import cholesky, lapack
 
-from ...panel.operators import Downdate, Operators, Product
-from ...tools.linalg import Array
+from ...panel.operators import Downdate, Operators, Product, Term
+from ...tools.linalg import Array, triangle_squared
 
 #: A predictor's operators have about this many patterns × periods scales and diagonals.
 _ARRAYS_BY_CELL = 8
+#: Up to this many patterns, the calls to NumPy cost more than their arithmetic.
+_FEW_PATTERNS = 32
 
 
-class Root(NamedTuple):
+@dataclass(frozen=True)
+class Root:
     """The lower-triangular L with M = LL', and its inverse.
 
     Their leading blocks do the same for the first periods alone, so one root serves every cohort.
@@ -27,12 +31,52 @@ class Root(NamedTuple):
     inverse: Array
 
     @classmethod
-    def of(cls, covariance: Array, more: Array | None = None) -> Self:
+    def of(cls, covariance: Array, more: Array | None = None) -> "Root":
         """Of `covariance` + `more` `more`'. That sum is not formed, since it may lose digits."""
-        lower = np.linalg.cholesky(covariance)
-        if more is not None:
-            lower = np.asarray(np.linalg.qr(np.hstack([lower, more]).T, mode="r")).T
-        return cls(lower, lapack.dtrtri(lower, lower=True)[0])
+        upper = cholesky(covariance.T, check_finite=False)
+        if more is not None and more.size:  # The QR of a triangle over a few rows costs periods².
+            upper = lapack.dtpqrt(0, min(len(upper), 32), upper, more.T, overwrite_a=True)[0]
+        return cls(upper.T, lapack.dtrtri(upper)[0].T)
+
+    def until(self, end: int) -> "FirstPeriods":
+        """The last answer is kept, since blocks and batches come in the order of their cohorts."""
+        latest = vars(self).get("latest")
+        if latest is None or latest.end != end:
+            latest = vars(self)["latest"] = FirstPeriods(self.lower, self.inverse, end)
+        return latest
+
+
+@dataclass(frozen=True)
+class FirstPeriods:
+    """Prediction from the first `end` periods. B is the inverse of M there, and zero elsewhere."""
+
+    lower: Array
+    inverse: Array
+    end: int
+
+    @cached_property
+    def precision(self) -> Array:
+        """B."""
+        first = self.inverse.copy()
+        first[self.end :] = 0
+        return triangle_squared(first.T)
+
+    def precision_on(self, cells: Array) -> Term:
+        """B for each of some patterns that have all those periods, or none."""
+        first = self.inverse[None, : self.end]
+        return Product(first, first, cells, cells)
+
+    @cached_property
+    def forecast(self) -> Array:
+        """The rows of MB for the later periods: their weights on the first ones."""
+        return self.lower[self.end :, : self.end] @ self.inverse[: self.end]
+
+    @cached_property
+    def reach(self) -> Array | None:
+        """BM: each cell's weights in a prediction without gaps. None stands for the identity."""
+        if not len(self.forecast):
+            return None
+        return np.vstack([np.eye(self.end, len(self.lower)), self.forecast]).T
 
 
 class _MissingCells(NamedTuple):
@@ -42,26 +86,29 @@ class _MissingCells(NamedTuple):
     That is a correction of rank k.
     """
 
-    #: Patterns × k: the cells, padded with the number of periods.
+    #: B, patterns × k cells, and patterns × k × k: (E'BE)⁻¹, padded with zeros.
+    precision: Array
     cells: Array
-    #: B with a last row of zeros, and patterns × k × k: (E'BE)⁻¹.
-    inverse: Array
     corners: Array
 
     @classmethod
-    def of(cls, masks: Array, end: int, root: Root) -> Self | None:
-        """None if no pattern lacks any of the first `end` periods."""
-        n_periods, n_lacking = masks.shape[1], end - masks.sum(axis=1)
-        if not (k := int(n_lacking.max())):
+    def of(cls, masks: Array, first: FirstPeriods) -> Self | None:
+        """None if no pattern lacks any of the `first` periods."""
+        n_lacking = first.end - masks.sum(axis=1)
+        if not (most := int(n_lacking.max())):
             return None
-        cells = np.argsort(masks[:, :end], axis=1, kind="stable")[:, :k]
-        padding = np.arange(k) >= n_lacking[:, None]
-        cells[padding] = n_periods
-        inverse = np.zeros((n_periods + 1,) * 2)
-        inverse[:end, :end] = root.inverse[:end, :end].T @ root.inverse[:end, :end]
-        corners = inverse.take(len(inverse) * cells[:, :, None] + cells[:, None])
-        corners[:, np.arange(k), np.arange(k)] += padding
-        return cls(cells, inverse[:, :-1], np.linalg.inv(corners))
+        cells, precision = np.zeros((len(masks), most), dtype=np.intp), first.precision
+        cells[np.arange(most) < n_lacking[:, None]] = np.nonzero(~masks[:, : first.end])[1]
+        corners = np.zeros((len(masks), most, most))
+        # Most patterns lack far fewer cells than the worst, so many are inverted in two sizes.
+        middle = np.sort(n_lacking)[3 * len(masks) // 4] if len(masks) > _FEW_PATTERNS else most
+        for k in {middle, most}:
+            at = (n_lacking <= middle) == (k == middle)
+            own, real = cells[at, :k], np.arange(k) < n_lacking[at, None]
+            real = real[:, :, None] & real[:, None]
+            block = precision.take(len(precision) * own[:, :, None] + own[:, None])
+            corners[at, :k, :k] = np.linalg.inv(np.where(real, block, np.eye(k))) * real
+        return cls(precision, cells, corners)
 
 
 class Predictor:
@@ -71,11 +118,11 @@ class Predictor:
     """
 
     def __init__(self, masks: Array, regressors: Array, root: Root | None = None) -> None:
-        self.masks, self._cells, self._root = masks, 1.0 * (masks > 0), root
-        self._regressors = regressors.T[None]
-        #: No pattern has a cell from this period on.
-        self._end = int(np.flatnonzero(masks.any(axis=0)).max(initial=-1)) + 1
-        self._missing = None if root is None else _MissingCells.of(masks, self._end, root)
+        self.masks, self._cells, self._regressors = masks, 1.0 * (masks > 0), regressors.T[None]
+        self._first, self._missing = None, None
+        if root is not None:  # No pattern has a cell after the first periods.
+            self._first = root.until(int(np.flatnonzero(masks.any(axis=0)).max(initial=-1)) + 1)
+            self._missing = _MissingCells.of(masks, self._first)
         #: Patterns × regressors × periods: X'M⁻¹.
         self._weighted = self._inverse(1.0 * masks).on(regressors.T)
         #: (X'M⁻¹X)⁻¹, which is a pseudo-inverse where the regressors cannot be told apart.
@@ -91,27 +138,26 @@ class Predictor:
     def n_entries(self) -> int:
         """Roughly how many numbers it holds once its operators are formed."""
         by_cell = self.masks.size * (_ARRAYS_BY_CELL + 2 * self.loadings.shape[1])
-        if self._missing is None:
+        if self._first is None:
             return by_cell
-        return by_cell + 2 * self._missing.inverse.size + self._missing.corners.size
+        corners = 0 if self._missing is None else self._missing.corners.size
+        return by_cell + corners + 2 * self.masks.shape[1] ** 2
 
     def _inverse(self, cells: Array) -> Operators:
         """M⁻¹ on each pattern's cells, and zero elsewhere."""
-        if self._root is None:
+        if self._first is None:
             return Operators(cells)
         if self._missing is None:
-            first = self._root.inverse[None, : self._end]
-            return Operators.of(Product(first, first, cells, cells))
-        lacking, inverse, corners = self._missing
-        downdate = Downdate(inverse[:-1], inverse, inverse, lacking, corners, cells, cells, True)
-        return Operators.of(downdate)
+            return Operators.of(self._first.precision_on(cells))
+        precision = self._missing.precision
+        return Operators.of(Downdate(precision, precision, *self._missing, cells, cells, True))
 
     @cached_property
     def weights(self) -> Operators:
         """W = M⁻¹(I - XG), from a path to its weighted residuals. An exact fit has none."""
         free = (self.dimensions > 0)[:, None]
         cells, weights = self._cells * free, 1.0 * self.masks * free
-        if self._root is None:
+        if self._first is None:
             return Operators(weights, (Product(self._regressors, self.loadings, -weights, cells),))
         fitted = Product(self._weighted, self.loadings, -cells, cells)
         return self._inverse(cells) + Operators.of(fitted)
@@ -125,23 +171,13 @@ class Predictor:
     @cached_property
     def _unpredicted(self) -> Operators:
         """A = I - M M⁻¹ outside each pattern: what the other cells' errors do not predict."""
-        assert self._root is not None
-        (lower, inverse), end, outside = self._root, self._end, 1 - self._cells
-        if self._missing is None:
-            factors = lower.T[None, :end], inverse[None, :end]
-            return Operators(outside, (Product(*factors, -outside, self._cells),))
-        (lacking, inverse, corners), reach = self._missing, self._reach
-        parts = reach[:-1].T, reach, inverse, lacking, corners
-        return Operators(outside, (Downdate(*parts, -outside, self._cells, False),))
-
-    @cached_property
-    def _reach(self) -> Array:
-        """BM with a last row of zeros: each cell's weights in a prediction without gaps."""
-        assert self._root is not None
-        (lower, inverse), end = self._root, self._end
-        reach = np.zeros((len(lower) + 1, len(lower)))
-        reach[:end] = inverse[:end, :end].T @ lower.T[:end]
-        return reach
+        assert self._first is not None
+        first, outside = self._first, 1 - self._cells
+        later, negative = np.eye(len(first.forecast), outside.shape[1], first.end), -outside
+        parts: list[Term] = [Product(later[None], first.forecast[None], negative, self._cells)]
+        if self._missing is not None:
+            parts.append(Downdate(None, first.reach, *self._missing, negative, self._cells, False))
+        return Operators(outside, tuple(parts))
 
     @cached_property
     def _unpredicted_regressors(self) -> Array:
@@ -160,18 +196,28 @@ class Predictor:
         fitted = Product(self._unpredicted_regressors, self.loadings, -outside, self._cells)
         return self._unpredicted + Operators.of(fitted)
 
-    def error_covariance(self) -> Operators:
-        """Of `errors`: from the periods after the last cell, the gaps and the loadings."""
-        assert self._root is not None
-        outside, left = 1 - self._cells, self._unpredicted_regressors
-        later = self._root.lower.T[None, self._end :]
-        parts: list[Product | Downdate] = [Product(left, self.precision @ left, outside, outside)]
-        if self._missing is None:
-            parts.append(Product(later, later, outside, outside))
-        else:
-            factors = self._reach, self._reach, self._missing.cells, -self._missing.corners
-            parts.append(Downdate(later[0].T @ later[0], *factors, outside, outside, True))
+    def _covariance_with(self, paths: Array, rows: Array) -> Operators:
+        """M - M M⁻¹ M, from the later periods and the gaps, plus Var(`paths` γ) in some `rows`."""
+        assert self._first is not None
+        first = self._first
+        outside, later = 1 - self._cells, first.lower.T[None, first.end :]
+        parts: list[Term] = [
+            Product(later, later, outside, outside),
+            Product(paths, self.precision @ paths, rows, rows),
+        ]
+        if self._missing is not None:
+            factors = first.reach, first.reach, self._missing.cells, -self._missing.corners
+            parts.append(Downdate(None, *factors, outside, outside, True))
         return Operators.of(*parts)
+
+    def error_covariance(self) -> Operators:
+        """Of `errors`."""
+        return self._covariance_with(self._unpredicted_regressors, 1 - self._cells)
+
+    def posterior_covariance(self) -> Operators:
+        """M - MWM: that of the errors u, given the residuals on a pattern's cells."""
+        predicted = self._regressors - self._unpredicted_regressors
+        return self._covariance_with(predicted, np.ones(self.masks.shape))
 
 
 def _pseudo_inverses(grams: Array) -> tuple[Array, Array]:
@@ -185,8 +231,8 @@ def _pseudo_inverses(grams: Array) -> tuple[Array, Array]:
 
 Kept = TypeVar("Kept", bound=Predictor)
 
-#: Predictors are kept until they hold about this many numbers, which is 8 MB.
-_BUDGET = 2**20
+#: Predictors are kept until they hold about this many numbers, which is 16 MB.
+_BUDGET = 2**21
 
 
 class PredictorCache(Generic[Kept]):

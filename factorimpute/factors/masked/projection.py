@@ -10,6 +10,7 @@ from ...panel.blocks import Block
 from ...panel.operators import Operators
 from ...panel.patterns import Patterns
 from ...tools.linalg import Array, row_kron, times
+from ..complete.second_moments import residual
 from ..fit import Description
 from .control_sample import ControlSample
 from .coordinates import Coordinates
@@ -97,7 +98,11 @@ class ProjectionFit(MaskedFit):
         """`terms`, with the least squares behind them."""
         state, patterns = self.at(params), self.patterns(block)
         predictor = self._predictor(params, patterns.masks)
-        residuals, covariates = self.residuals(block, state.slopes, state.periods)
+        series = self.controls.series(block)
+        residuals, covariates = (
+            residual(series, state.slopes) - state.periods[block.stratum],
+            series[1:],
+        )
         if self.n_factors:
             regressors = patterns.apply(predictor.loadings[:, : self.n_factors], residuals)
             instruments = (
@@ -111,6 +116,10 @@ class ProjectionFit(MaskedFit):
         return BlockTerms(
             patterns, predictor.weights, residuals, regressors, instruments, covariates
         ), predictor
+
+    def offset(self, params: Array, block: Block) -> Array:
+        """Everything but the unit's own loadings."""
+        return block.outcome - self.terms(params, block).residuals
 
     def terms(self, params: Array, block: Block) -> BlockTerms:
         """A block as the first stage sees it."""

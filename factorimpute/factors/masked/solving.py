@@ -9,7 +9,7 @@ from scipy.linalg import polar
 from ...exceptions import EstimationError
 from ...panel.blocks import Block
 from ...panel.core import Panel
-from ...tools.linalg import Array, fix_signs, inverse, whitener
+from ...tools.linalg import Array, fix_signs, solve_covariance, whitener
 from ...tools.messages import count, listing
 from .control_sample import control_sample
 from .fit import MaskedFit, moment_sums, normal_equations
@@ -46,10 +46,10 @@ def step(
         fit.coordinates.assemble({stratum: parts[j] for stratum, parts in sums.items()}, mix)
         for j in (0, 1)
     )
-    if (precision := inverse(normal)) is None and rough:
+    if (change := solve_covariance(normal, right)) is None and rough:
         root = whitener(normal)
-        precision = root @ root.T
-    if precision is None:
+        change = root @ (root.T @ right)
+    if change is None:
         counts = fit.controls.counts.sum(axis=0)
         fewest = counts[counts > 0].min()
         raise EstimationError(
@@ -57,7 +57,7 @@ def step(
             f"{listing(panel.names.periods[counts == fewest])}, with {count(fewest, 'unit')}. Use "
             "fewer factors, instruments or covariates, or leave out thin periods and regions."
         )
-    return precision @ right
+    return change
 
 
 def two_way(panel: Panel, with_paths: bool, rough: bool = False) -> ProjectionFit:

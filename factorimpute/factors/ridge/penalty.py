@@ -1,10 +1,11 @@
 """Learning the penalty from the likelihood of the treated units' mean path before treatment."""
 
 import numpy as np
-from scipy.linalg import orth, solve_triangular
+from scipy.linalg import orth
 from scipy.special import softmax
 
 from ...tools.linalg import Array
+from .noise import BandAndPaths, Shrunk
 from .treated_gap import MeanResiduals
 
 #: A grid for the standard deviation of a gap, in units of the controls' own spread. Its ends are
@@ -24,26 +25,20 @@ class Evidence:
     """
 
     def __init__(
-        self, means: MeanResiduals, differences: Array, paths: Array, known: Array
+        self, means: MeanResiduals, noise: Shrunk | BandAndPaths, paths: Array, known: Array
     ) -> None:
-        """`differences` is S for first differences, and `known` lacks the constant."""
-        self.means, self._root = means, np.linalg.cholesky(differences)
-        self._paths, self._known = self._whiten(paths), self._whiten(known)
+        """`known` lacks the constant."""
+        self.means, self._noise, self._paths, self._known = means, noise, paths, known
         #: L/2n.
         self.slope_noise = paths.shape[1] * means.control_noise * _SLOPE_NOISE
 
-    def _whiten(self, paths: Array) -> Array:
-        """The first entries depend on the first periods alone."""
-        return solve_triangular(self._root, np.diff(paths, axis=0), lower=True, check_finite=False)
-
     def _early(self, mean: Array, n_pre: int) -> tuple[Array, Array, int]:
         """The whitened path and slopes before treatment, less the known factors, and their rank."""
-        mean, paths, known = (
-            a[: n_pre - 1] for a in (self._whiten(mean), self._paths, self._known)
-        )
+        whitened = self._noise.whiten(np.column_stack([mean, self._paths, self._known]), n_pre)
+        whitened, known = np.split(whitened, [1 + self._paths.shape[1]], axis=1)
         known = orth(known) if known.size else known[:, :0]
-        mean, paths = (a - known @ (known.T @ a) for a in (mean, paths))
-        return mean, paths, len(mean) - known.shape[1]
+        whitened = whitened - known @ (known.T @ whitened)
+        return whitened[:, 0], whitened[:, 1:], n_pre - 1 - known.shape[1]
 
     def seen(self) -> tuple[float, float]:
         """r'S⁻¹r on the pre-periods, and its k dimensions. Both are means over the cohorts."""
@@ -63,10 +58,12 @@ class Evidence:
         along = (mean @ directions) ** 2
         # The variance in each of the slopes' directions, and in all the others.
         across = noise + kappa * self.slope_noise
-        inside = across[..., None] + kappa[..., None] * strengths**2
         n_across = dimensions - len(along)
         deviance = n_across * np.log(across) + (mean @ mean - along.sum()) / across
-        return -(deviance + (np.log(inside) + along / inside).sum(axis=-1)) / 2
+        for square, strength in zip(along, strengths, strict=True):
+            inside = across + kappa * strength**2
+            deviance = deviance + np.log(inside) + square / inside
+        return -deviance / 2
 
     def pooled(self, kappa: Array, tau: Array | float = 0.0, scale: float = 1.0) -> Array:
         """The log likelihood of a gap that all cohorts share, when s becomes `scale` (s + τ).
@@ -108,10 +105,14 @@ def cohort_variance(evidence: Evidence) -> float:
     return float(variances[np.searchsorted(posterior.cumsum(), 0.5)])
 
 
+def shared_posterior(evidence: Evidence) -> Array:
+    """On the grid, of κ for the gap that all cohorts share."""
+    return softmax(evidence.pooled(ROOTS**2) + LOG_PRIOR)
+
+
 def shared_variance(evidence: Evidence) -> float:
-    """κ for the gap that all cohorts share: exp E[log κ] under its posterior on the grid."""
-    posterior = softmax(evidence.pooled(ROOTS**2) + LOG_PRIOR)
-    return geometric_mean(posterior)
+    """exp E[log κ] under the `shared_posterior`."""
+    return geometric_mean(shared_posterior(evidence))
 
 
 def relative_kappa(kappa: float, noise: float, slope_noise: float) -> float:

@@ -7,27 +7,30 @@ from collections.abc import Iterable
 from copy import copy
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
 from ...panel.blocks import Block
+from ...panel.core import Panel
 from ...panel.design import Design
 from ...panel.operators import Operators, Product
-from ...tools.linalg import Array, times
+from ...tools.linalg import Array, side_by_side, times
 from ...tools.messages import percent
+from ..complete.second_moments import residual
 from ..fit import Description
 from ..masked.control_sample import ControlSample
 from ..masked.coordinates import Coordinates
 from ..masked.fit import BlockTerms, MaskedFit
 from ..masked.prediction import Predictor, PredictorCache, Root
 from ..masked.projection import State
+from .noise import BandAndPaths
 
 
 class RidgePredictor(Predictor):
     """Generalised least squares under M = S + κ̃ΠΠ'. `signal` is √κ̃ Π, periods × instruments."""
 
-    def __init__(self, masks: Array, known: Array, root: Root, signal: Array) -> None:
+    def __init__(self, masks: Array, known: Array, root: Any, signal: Array) -> None:
         super().__init__(masks, known, root)
         self._known, self._signal = known, signal
 
@@ -55,15 +58,45 @@ class Prior:
     """M = S + κ̃ΠΠ', where S is `noise` and Π is `paths`. The `known` factors have free loadings."""
 
     known: Array
-    noise: Array
+    #: None stands for the identity.
+    noise: Array | BandAndPaths | None
     paths: Array
     kappa: float
+
+    def with_kappa(self, kappa: float) -> Self:
+        """With another κ̃. If M stays the same, this very prior, which has its predictors."""
+        if kappa == self.kappa or not self.paths.size:
+            return self
+        other = replace(self, kappa=kappa)
+        vars(other)["_plain"] = self.plain
+        return other
+
+    @property
+    def plain(self) -> Self:
+        """S alone."""
+        return self._plain if self.kappa else self
+
+    @cached_property
+    def _plain(self) -> Self:
+        return replace(self, kappa=0.0)
+
+    @property
+    def matrix(self) -> Array:
+        """S."""
+        return self.noise.matrix if isinstance(self.noise, BandAndPaths) else np.asarray(self.noise)
 
     @cached_property
     def predictor(self) -> PredictorCache[RidgePredictor]:
         """From patterns × periods flags of the untreated cells to the prediction from them."""
         signal = np.sqrt(self.kappa) * self.paths
-        root = Root.of(self.noise, signal if self.kappa else None)
+        # The constant has a free loading, so a level in the signal would only cost precision.
+        more, root = signal - signal[0] if self.kappa else signal[:, :0], None
+        if self.noise is not None:
+            root = (
+                Root.of(self.noise, more)
+                if isinstance(self.noise, np.ndarray)
+                else self.noise.plus(more)
+            )
         return PredictorCache(partial(RidgePredictor, known=self.known, root=root, signal=signal))
 
 
@@ -111,10 +144,10 @@ class RidgePrediction(MaskedFit):
         params = coordinates.join(state.paths, state.slopes, state.periods)
         super().__init__(self.controls, coordinates, params, self.description)
 
-    @cached_property
+    @property
     def plain(self) -> Prior:
         """S alone."""
-        return replace(self.prior, kappa=0.0) if self.prior.kappa else self.prior
+        return self.prior.plain
 
     def factors(self, params: Array) -> Array:
         """No count is chosen, so there are none."""
@@ -135,17 +168,26 @@ class RidgePrediction(MaskedFit):
 
         A path is measured from its first cell, since a large unit effect would cost precision.
         """
-        state = self.state
-        instruments = self.controls.instruments(block)[:, : state.paths.shape[1]]
-        residuals, covariates = self.residuals(block, state.slopes, state.periods)
-        residuals -= times(instruments, state.paths.T)
-        first = 0 if block.seen is None else block.seen.argmax(axis=1)
-        residuals -= residuals[np.arange(len(block)), first][:, None]
+        state, controls = self.state, self.controls
+        instruments = controls.instruments(block)[:, : state.paths.shape[1]]
+        periods = controls.centre[0] + state.periods[block.stratum]
+        regressors = side_by_side([instruments, np.ones((len(block), 1))])
+        fitted = times(regressors, np.vstack([state.paths.T, periods]))
+        residuals = np.subtract(block.outcome, fitted, out=fitted)
+        covariates = controls.covariates(block)
+        residuals = residual([residuals, *covariates], state.slopes)
+        if block.seen is None:
+            residuals -= residuals[:, :1].copy()
+        else:
+            residuals -= np.take_along_axis(residuals, block.seen.argmax(axis=1)[:, None], axis=1)
         return residuals, instruments, covariates
 
-    def filled(self, block: Block) -> Array:
+    def filled(self, block: Block, residuals: Array | None = None) -> Array:
         """The residual paths, with the cells that are missing or treated predicted under S."""
-        patterns, residuals = self.controls.design.patterns(block), self.regression(block)[0]
+        patterns = self.controls.design.patterns(block)
+        residuals = self.regression(block)[0] if residuals is None else residuals
+        if patterns.masks.all():
+            return residuals
         return residuals - patterns.apply(self.plain.predictor(patterns.masks).errors, residuals)
 
     def _terms(self, params: Array, block: Block, prior: Prior) -> BlockTerms:
@@ -162,6 +204,22 @@ class RidgePrediction(MaskedFit):
                 residuals - moved - sum(b * x for b, x in zip(slopes, covariates, strict=True))
             )
         return BlockTerms(patterns, weights, residuals, regressors, instruments, covariates)
+
+    def _paths(self, params: Array, block: Block) -> Array:
+        """e at some parameters. At the solution, the loading gaps are not needed for that."""
+        if params is self.params:
+            return self.regression(block)[0]
+        return self._terms(params, block, self.prior).residuals
+
+    def offset(self, params: Array, block: Block) -> Array:
+        """The outcome less e."""
+        return block.outcome - self._paths(params, block)
+
+    def influence_map(self, panel: Panel) -> Array:
+        """Least squares on whitened instruments and complete units has the Jacobian -I."""
+        if self.regression_prior.noise is not None:
+            return super().influence_map(panel)
+        return np.diag(np.full(len(self.params), 1 / panel.controls.weight))
 
     def terms(self, params: Array, block: Block) -> BlockTerms:
         """A block as the first stage sees it."""
@@ -184,11 +242,7 @@ class RidgePrediction(MaskedFit):
         complete unit would.
         """
         design, patterns = self.controls.design, self.controls.design.patterns(block)
-        if params is self.params:  # The loading gaps are not needed here.
-            residuals = self.regression(block)[0]
-        else:
-            residuals = self._terms(params, block, self.prior).residuals
-        operators = self.operators(params, patterns.masks)
+        residuals, operators = self._paths(params, block), self.operators(params, patterns.masks)
         if self.gap is None or block.seen is None or block.never_treated:
             return patterns.apply(operators, residuals)
         shared, complete = self.state.paths @ self.gap, design.patterns(replace(block, seen=None))

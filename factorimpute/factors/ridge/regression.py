@@ -1,73 +1,25 @@
 """The controls' regression on the instruments, and S, the shrunken covariance of what it leaves."""
 
+from collections import deque
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.linalg import lapack
 
 from ...exceptions import EstimationError
 from ...panel.blocks import Block
 from ...panel.core import Panel
-from ...panel.design import Design
-from ...tools.linalg import Array, any_by_row
+from ...panel.scores import UnitSums
+from ...tools.linalg import Array, any_by_row, times
 from ...tools.messages import count
-from ..complete.second_moments import control_moments
 from ..masked.control_sample import ControlSample, control_sample, informing
-from ..masked.projection import State
+from ..masked.fit import MaskedFit
+from ..masked.projection import ProjectionFit, State
 from ..masked.solving import linear_sums, step, two_way
-from ..seasons import fitted_variogram, of_differences, of_levels
+from .noise import BandAndPaths, Shrunk, shrinkage_share
 from .prediction import Prior, RidgePrediction
-
-#: S is shrunk by the share 2T / (2T + n). On real panels, multiples from 1 to 3 did about as well.
-SHRINKAGE = 2
-#: Beyond this first-order correlation, the target that S is shrunk to would not be a covariance.
-_MOST_CORRELATED = 0.5
-#: A period without noise gets this share of the mean variance, so that S has an inverse.
-_LEAST_VARIANCE = 1e-8
-_NO_NOISE = "The controls' outcomes have no noise to weight the periods by. Use method='qld'."
-
-
-class Shrunk(NamedTuple):
-    """S for first differences, the share a by which it was shrunk, and with seasons S₀'s γ."""
-
-    differences: Array
-    share: float
-    variogram: Array | None
-
-
-def shrunk_covariance(covariance: Array, n_units: float, design: Design) -> Shrunk:
-    """S = (1 - a) Ŝ + a S₀, with the share a = 2T / (2T + n).
-
-    `covariance` is T × T, of the residual paths. Ŝ is the (T - 1) × (T - 1) covariance of their
-    first differences, and S₀ is its `shrinkage_target`. With seasons, S₀ is a fitted mix, and the
-    share is T / (T + n).
-    """
-    sample = np.diff(np.diff(covariance, axis=0), axis=1)
-    if not np.diag(sample).mean() > 0:
-        raise EstimationError(_NO_NOISE)
-    if design.season:
-        variogram, weight = fitted_variogram(sample, design), len(covariance)
-        target = of_differences(variogram, design.times)
-    else:
-        variogram, weight, target = None, SHRINKAGE * len(covariance), shrinkage_target(sample)
-    share = weight / (weight + n_units)
-    shrunk = (1 - share) * sample + share * target
-    if lapack.dpotrf(shrunk.T)[1]:  # The covariance was mere rounding.
-        raise EstimationError(_NO_NOISE)
-    return Shrunk(shrunk, share, variogram)
-
-
-def shrinkage_target(sample: Array) -> Array:
-    """S₀: the same variances, the mean correlation between neighbours, and no other correlation."""
-    variances, size = np.diag(sample), len(sample)
-    deviations = np.sqrt(np.maximum(variances, _LEAST_VARIANCE * variances.mean()))
-    neighbours = np.diag(sample, 1) / (deviations[1:] * deviations[:-1])
-    rho = np.clip(neighbours.mean(), -_MOST_CORRELATED, _MOST_CORRELATED) if size > 1 else 0.0
-    correlations = np.eye(size) + rho * (np.eye(size, k=1) + np.eye(size, k=-1))
-    return correlations * np.outer(deviations, deviations)
-
 
 #: The covariance only sets weights, so it need not settle. More rounds change little.
 ROUNDS = 8
@@ -79,12 +31,11 @@ class ControlRegression(NamedTuple):
     state: State
     #: The weights of its moments.
     prior: Prior
-    #: Periods × periods, of the residual paths net of the known factors.
-    raw_covariance: Array
-    #: The fields of their `Shrunk` covariance.
-    differences: Array
+    #: Of the residual paths net of the known factors: their covariance, as a sum of squares.
+    squares: UnitSums
+    #: S, and the share by which it was shrunk.
+    noise: Shrunk | BandAndPaths
     share: float
-    variogram: Array | None
     #: 1 - (L + 1)/n: the share of the controls' degrees of freedom that the regression leaves.
     retained: float
 
@@ -103,25 +54,59 @@ def _retained(controls: ControlSample, n_paths: int) -> float:
     return 1 - used / max(controls.n_units, used + 1)
 
 
+def _is_iterated(panel: Panel) -> bool:
+    """Whether the regression depends on S, as it does with gaps or covariates."""
+    return bool(panel.design.masked or panel.names.covariates)
+
+
 def reduced_form(panel: Panel, with_paths: bool = True) -> ControlRegression:
     """In closed form for complete units without covariates, and otherwise by EM."""
-    solve = _iterated if panel.design.masked or panel.names.covariates else _direct
+    solve = _iterated if _is_iterated(panel) else _direct
     return panel.remember(("reduced form", with_paths), partial(solve, panel, with_paths))
 
 
 def _direct(panel: Panel, with_paths: bool) -> ControlRegression:
-    controls, design, moments = control_sample(panel), panel.design, control_moments(panel)
-    cross = moments.cross[0] @ controls.baseline_map[:, : None if with_paths else 0]
-    retained = _retained(controls, cross.shape[1])
-    covariance = (moments.series[0, :, 0] - cross @ cross.T) / retained
-    state, raw = (
-        replace(State.zero(controls), paths=design.free @ cross),
-        design.free @ covariance @ design.free.T,
-    )
-    shrunk = shrunk_covariance(raw, controls.n_units, design)
-    # With complete units and no covariates, every weighting gives the same regression.
-    prior = Prior(design.known, np.eye(design.n_periods), state.paths, 0.0)
-    return ControlRegression(state, prior, raw, *shrunk, retained)
+    """With complete units and no covariates, every weighting gives least squares."""
+    controls, design = control_sample(panel), panel.design
+    n_paths = controls.baseline_map.shape[1] * with_paths
+    retained, paths = _retained(controls, n_paths), np.zeros((design.n_periods, n_paths))
+    if n_paths:
+        paths = panel.sum(partial(_with_instruments, controls)) / panel.controls.weight
+        paths = design.net_of_known(paths.T).T
+    squares = panel.sum(partial(_squares, controls, paths, panel.controls.weight * retained))
+    share = shrinkage_share(controls.n_units, design)
+    noise: Shrunk | BandAndPaths
+    if panel.estimates_only and len(squares.rows) and not design.season:
+        noise = BandAndPaths.of(np.diff(squares.rows), share)
+    else:
+        squares = UnitSums.of_matrix(squares.matrix())
+        noise = Shrunk.of(_of_differences(squares.gram), share, design)
+    state, prior = replace(State.zero(controls), paths=paths), Prior(design.known, None, paths, 0.0)
+    return ControlRegression(state, prior, squares, noise, share, retained)
+
+
+def _with_instruments(controls: ControlSample, block: Block) -> Array | None:
+    """Σ y w' over a block of controls, which is periods × instruments."""
+    if not block.never_treated:
+        return None
+    return controls.series(block)[0].T @ block.weigh(controls.instruments(block))
+
+
+def _squares(
+    controls: ControlSample, paths: Array, divisor: float, block: Block
+) -> UnitSums | None:
+    """Σ ee' / `divisor` over a block of controls, for their residual paths e."""
+    if not block.never_treated:
+        return None
+    residuals = controls.design.net_of_known(controls.series(block)[0])
+    if paths.size:
+        residuals -= times(controls.instruments(block), paths.T)
+    residuals *= np.sqrt(block.weigh(np.ones((len(block), 1))) / divisor)
+    return UnitSums(residuals)
+
+
+def _of_differences(covariance: Array) -> Array:
+    return np.diff(np.diff(covariance, axis=0), axis=1)
 
 
 def _expected_squares(fit: RidgePrediction, block: Block) -> tuple[Any, ...] | None:
@@ -154,24 +139,50 @@ def regression_kappa(n_controls: float, masked: bool) -> float:
     return n_controls ** (1 / 3 if masked else 1)
 
 
-def _iterated(panel: Panel, with_paths: bool) -> ControlRegression:
+class Round(NamedTuple):
+    """One round of EM: a regression, and then S from what that leaves."""
+
+    #: The fit whose weights the regression has, and the one that fills the gaps under the last S.
+    weighting: MaskedFit
+    filling: RidgePrediction
+    #: Σ Var(the errors in filling), and its factor: the residuals' mean square under the last S.
+    unpredicted: Array
+    misfit: float
+    n_cells: float
+    result: ControlRegression
+
+
+def rounds(panel: Panel, with_paths: bool) -> Iterator[Round]:
+    """The first has least squares, and white noise for S. The closed form equals that round."""
     controls, design = control_sample(panel), panel.design
-    state, noise = two_way(panel, with_paths).state, np.eye(design.n_periods)
+    weighting: ProjectionFit | RidgePrediction
+    if _is_iterated(panel):
+        weighting, n_more = two_way(panel, with_paths), ROUNDS
+    else:
+        form = reduced_form(panel, with_paths)
+        weighting, n_more = RidgePrediction(controls, form.state, form.prior, form.prior), 0
+    state, noise = weighting.state, np.eye(design.n_periods)
     retained = _retained(controls, state.paths.shape[1])
     discount = regression_kappa(controls.n_units, design.masked)
-    for iteration in range(ROUNDS + 1):
-        plain = Prior(design.known, noise, state.paths, 0.0)
-        prior = replace(plain, kappa=discount if iteration else 0.0)
-        fit = RidgePrediction(controls, state, prior, plain)
+    share = shrinkage_share(controls.n_units, design)
+    for iteration in range(n_more + 1):
+        prior = plain = Prior(design.known, noise, state.paths, 0.0)
         if iteration:
-            change = step(fit, panel, panel.sum(partial(linear_sums, fit)))
-            paths, slopes, _ = fit.coordinates.split(fit.params + change)
-            periods = state.periods + fit.coordinates.split(change)[2]
+            prior = plain.with_kappa(discount)
+            weighting = RidgePrediction(controls, state, prior, plain)
+            change = step(weighting, panel, panel.sum(partial(linear_sums, weighting)))
+            paths, slopes, _ = weighting.coordinates.split(weighting.params + change)
+            periods = state.periods + weighting.coordinates.split(change)[2]
             state = replace(state, paths=paths, slopes=slopes, periods=periods)
-            fit = RidgePrediction(controls, state, plain, plain)
-        squares, unpredicted, misfit, n_cells = panel.sum(partial(_expected_squares, fit))
-        expected = squares + unpredicted * misfit / n_cells
-        raw = design.without_known(expected) / controls.weights.sum() / retained
-        shrunk = shrunk_covariance(raw, controls.n_units, design)
-        noise = of_levels(shrunk.differences)
-    return ControlRegression(state, prior, raw, *shrunk, retained)
+        filling = RidgePrediction(controls, state, plain, plain)
+        squares, unpredicted, misfit, n_cells = panel.sum(partial(_expected_squares, filling))
+        squares += unpredicted * (misfit / n_cells)
+        raw = design.without_known(squares) / (controls.weights.sum() * retained)
+        shrunk = Shrunk.of(_of_differences(raw), share, design)
+        result = ControlRegression(state, prior, UnitSums.of_matrix(raw), shrunk, share, retained)
+        yield Round(weighting, filling, unpredicted, misfit / n_cells, n_cells, result)
+        noise = shrunk.levels
+
+
+def _iterated(panel: Panel, with_paths: bool) -> ControlRegression:
+    return deque(rounds(panel, with_paths), maxlen=1)[0].result

@@ -1,22 +1,24 @@
 """Ridge QLD, this package's extension of quasi-long differencing."""
 
 from dataclasses import dataclass, replace
+from itertools import compress
 
 import numpy as np
 
 from ...exceptions import InputError
 from ...panel.core import Panel
-from ..base import FirstStage, Variants
+from ..base import Derivative, FirstStage, Variants
 from ..counting.masked_rank import most_factors
 from ..counting.rank import RankTests
 from ..fit import Description, FirstStageFit
 from ..masked.control_sample import control_sample
 from ..qld.stage import QLD
-from ..seasons import cycle_notices, of_levels
+from ..seasons import cycle_notices
+from .derivative import Backwards
 from .penalty import Evidence, cohort_variance, learned_penalty
-from .prediction import Prior, RidgePrediction
-from .regression import reduced_form
-from .treated_gap import loading_gap, mean_residuals, pooled, with_gls_paths
+from .prediction import Prior
+from .regression import ControlRegression, reduced_form
+from .treated_gap import Pooled, loading_gap, mean_residuals, pooled, with_gls_paths
 from .variance import RidgeFit, with_variance
 
 #: The multiples of the learned penalty that `sensitivity` shows. The estimate is flat beyond them.
@@ -89,6 +91,26 @@ class Ridge(FirstStage):
             early.gap = sums and loading_gap(means, sums, fit.state.paths, fit.prior.kappa)
         return early
 
+    def differentiated(self, sample: Panel, fit: FirstStageFit) -> Derivative:
+        """The controls also set S and the penalty."""
+        assert isinstance(fit, RidgeFit)
+        fixed = {
+            "the sizes": sample.design.multiplicative,
+            "the model of the seasons": sample.design.season,
+            "the correlation within clusters": sample.names.cluster is not None and fit.prior.kappa,
+        }
+        steps = Backwards(sample, fit, *self._evidence(sample, fit, reduced_form(sample)))
+        return Derivative(steps.derivative, " and ".join(compress(fixed, fixed.values())))
+
+    def _evidence(
+        self, panel: Panel, fit: RidgeFit, form: ControlRegression
+    ) -> tuple[Pooled | None, Evidence]:
+        """The treated units' sums if they have gaps, and the likelihood of their mean paths."""
+        design, means = panel.design, mean_residuals(panel, fit)
+        sums = pooled(panel, fit, means) if design.masked and not self.as_saved else None
+        means = with_gls_paths(means, sums, fit.prior.matrix) if sums else means
+        return sums, Evidence(means, form.noise, form.state.paths, design.known[:, 1:])
+
     def fit_class(self, masked: bool) -> type:
         """The dataclass of its fits."""
         return RidgeFit
@@ -97,30 +119,27 @@ class Ridge(FirstStage):
         """Regress the controls' paths on the instruments, then learn the penalty and the bias."""
         design, form = panel.design, reduced_form(panel)
         paths = form.state.paths
-        plain = Prior(design.known, of_levels(form.differences), paths, 0.0)
-        fit = RidgePrediction(control_sample(panel), form.state, plain, plain)
-        means = mean_residuals(panel, fit)
-        sums = pooled(panel, fit, means) if design.masked and not self.as_saved else None
-        means = with_gls_paths(means, sums, plain.noise) if sums else means
-        evidence = Evidence(means, form.differences, paths, design.known[:, 1:])
+        plain = Prior(design.known, form.noise.levels, paths, 0.0)
+        fit = RidgeFit(control_sample(panel), form.state, plain, plain)
+        sums, evidence = self._evidence(panel, fit, form)
         by_cohort = cohort_variance(evidence) if paths.size else 0.0
         kappa = self.kappa if paths.size else 0.0
         if kappa is None:
             kappa = learned_penalty(evidence, by_cohort) / self.penalty
-        notices = () if panel.quiet else cycle_notices(form.raw_covariance, form.share, design)
+        notices = () if panel.quiet else cycle_notices(form.squares.matrix(), form.share, design)
         fit = replace(
             fit,
             regression_prior=form.prior,
-            prior=replace(plain, kappa=kappa),
+            prior=plain.with_kappa(kappa),
             description=Description({"Factors": "no count"}, (_NOTE,), notices),
-            variogram=form.variogram,
+            variogram=form.noise.variogram,
             # A unit with no cell to spare shows nothing of its own loadings.
             extra_cells=int(design.masked and paths.size > 0 and most_factors(panel) > 0),
-            gap=loading_gap(means, sums, paths, kappa) if sums and kappa else None,
+            gap=loading_gap(evidence.means, sums, paths, kappa) if sums and kappa else None,
             predicts=self.predicts,
             may_predict=not self.as_saved,
         )
-        return with_variance(panel, fit, form, evidence, by_cohort)
+        return fit if panel.estimates_only else with_variance(panel, fit, form, evidence, by_cohort)
 
     def fit_masked(self, panel: Panel) -> FirstStageFit:
         """The same steps."""

@@ -81,7 +81,8 @@ def _row_sums(fit: RidgePrediction, block: Block) -> dict[int, tuple]:
     seen = design.n_periods if block.seen is None else block.seen.sum(axis=1)
     # A unit with gaps says as much as a part of a complete one.
     squares = weights**2 @ (max(span - 1, 1) / np.maximum(untreated - 1, 1))
-    sums = weights @ fit.filled(block), weights @ fit.regression(block)[1]
+    residuals, instruments, _ = fit.regression(block)
+    sums = weights @ fit.filled(block, residuals), weights @ instruments
     return {key: (weights.sum(), weights @ (seen - untreated), squares, *sums)}
 
 
@@ -93,7 +94,7 @@ def mean_residuals(panel: Panel, fit: RidgePrediction) -> MeanResiduals:
     else:
         by_row = {}
         for group in panel.groups.values():
-            terms, weight = fit.terms(fit.params, group.mean), group.weight
+            (residuals, instruments, _), weight = fit.regression(group.mean), group.weight
             sizes = (
                 weight,
                 weight * (design.n_periods - group.mean.cohort),
@@ -101,8 +102,8 @@ def mean_residuals(panel: Panel, fit: RidgePrediction) -> MeanResiduals:
             )
             by_row[row_key(design, group.mean)] = (
                 *sizes,
-                weight * terms.residuals[0],
-                weight * terms.instruments[0],
+                weight * residuals[0],
+                weight * instruments[0],
             )
     controls = by_row.pop(-1, None)
     keys = sorted(key for key, (weight, *_) in by_row.items() if weight > 0)
@@ -131,10 +132,8 @@ def _clustering(
 ) -> tuple[float, Array]:
     """The share of the noise that a cluster's units have in common, and the groups' overlap."""
     design, total = panel.design, fit.controls.weights.sum()
-    root = (
-        np.linalg.inv(np.linalg.cholesky(design.free.T @ fit.prior.noise @ design.free))
-        @ design.free.T
-    )
+    free = design.free.dense
+    root = np.linalg.inv(np.linalg.cholesky(free.T @ fit.prior.matrix @ free)) @ free.T
     place, n_groups = {key: g for g, key in enumerate(weights)}, len(weights)
 
     def scores(block: Block) -> Scores:

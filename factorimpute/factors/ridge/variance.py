@@ -10,8 +10,7 @@ There are n controls and L instruments. With weights, n is their total, and each
 is multiplied by its own weight.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import NamedTuple
 
@@ -19,11 +18,12 @@ import numpy as np
 from scipy.special import softmax
 
 from ...panel.blocks import Block
-from ...panel.core import Group, Panel
+from ...panel.core import Panel
 from ...panel.patterns import Patterns
 from ...panel.scores import Scores
-from ...tools.linalg import Array
+from ...tools.linalg import Array, root_rows
 from ..fit import Bias
+from ..masked.coordinates import Coordinates
 from .penalty import LOG_PRIOR, ROOTS, Evidence, geometric_mean
 from .prediction import Prior, RidgePrediction
 from .regression import ControlRegression
@@ -44,13 +44,12 @@ def weight_in_noise(shrinkage: float, residual_df: float) -> float:
     return (1 - shrinkage) / residual_df
 
 
-def leverage_on_noise(paths: Array, weighted: Array, per_weight: float) -> Array:
-    """h = m e'M⁻¹e for each control, where m is `per_weight`.
+def leverage_on_noise(squares: Array, per_weight: float) -> Array:
+    """h = m e'M⁻¹e for each control, from its `squares` e'M⁻¹e on the pre-periods.
 
-    `paths` is e and `weighted` is M⁻¹e. Both are units × periods, and M⁻¹e is zero outside the
-    pre-periods.
+    m is `per_weight`.
     """
-    return per_weight * np.maximum(np.einsum("it,it->i", paths, weighted), 0)
+    return per_weight * squares
 
 
 def leverage_on_slopes(instruments: Array, n_controls: float) -> Array:
@@ -74,15 +73,15 @@ class RidgeFit(RidgePrediction):
     leverage: Leverage = field(default_factory=Leverage)
     allowance: Bias | None = None
 
-    def early_paths(self, block: Block, prior: Prior) -> tuple[Array, Array]:
-        """Units × periods: e, and M⁻¹e on the untreated cells among a typical cohort's pre-periods.
+    def early_squares(self, block: Block, residuals: Array, prior: Prior) -> Array:
+        """Each unit's e'M⁻¹e, on its untreated cells among a typical cohort's pre-periods.
 
         M⁻¹ leaves the known factors' loadings free.
         """
-        design, residuals = self.controls.design, self.regression(block)[0]
-        masks, codes = design.patterns(block)
-        early = Patterns.of(masks & (np.arange(design.n_periods) < self.leverage.n_pre))
-        return residuals, prior.predictor(early.masks).weights.apply(residuals, early.codes[codes])
+        masks, codes = self.controls.design.patterns(block)
+        early = Patterns.of(masks & (np.arange(masks.shape[1]) < self.leverage.n_pre))
+        weighted = prior.predictor(early.masks).weights.apply(residuals, early.codes[codes])
+        return np.maximum(np.einsum("it,it->i", residuals, weighted), 0)
 
     @cached_property
     def _most_leverage(self) -> float:
@@ -93,23 +92,19 @@ class RidgeFit(RidgePrediction):
         """Times each unit's weight. Only rounding could take it above 1 - 1/n."""
         return np.minimum(block.weigh(leverage[:, None])[:, 0], self._most_leverage)
 
-    def on_noise(self, block: Block) -> Array:
-        """h, each control's leverage on S."""
-        leverage = leverage_on_noise(*self.early_paths(block, self.prior), self.leverage.per_weight)
-        return self._weighted_leverage(block, leverage)
-
-    def on_slopes(self, block: Block) -> Array:
-        """g, each control's leverage on Π."""
-        instruments = self.controls.instruments(block)[:, : self.state.paths.shape[1]]
-        leverage = leverage_on_slopes(instruments, self.controls.weights.sum())
-        return self._weighted_leverage(block, leverage)
+    def on_noise(self, block: Block, squares: Array) -> Array:
+        """h, each control's leverage on S, from its `early_squares` under M."""
+        return self._weighted_leverage(block, leverage_on_noise(squares, self.leverage.per_weight))
 
     def scores(self, block: Block) -> Scores | None:
         """The moments, made as noisy as a new unit's would be."""
-        if (moments := self.local_moments(self.params, block)) is None:
+        if not self.controls.design.informs(block):
             return None
-        rows = leave_one_out_scores(moments.rows, self.on_noise(block), self.on_slopes(block))
-        return moments._replace(rows=rows)
+        moments = self.moments_of(block, terms := self.terms(self.params, block))
+        on_noise = self.on_noise(block, self.early_squares(block, terms.residuals, self.prior))
+        on_slopes = leverage_on_slopes(terms.instruments, self.controls.weights.sum())
+        on_slopes = self._weighted_leverage(block, on_slopes)
+        return moments._replace(rows=leave_one_out_scores(moments.rows, on_noise, on_slopes))
 
     @property
     def score_scale(self) -> float:
@@ -126,25 +121,14 @@ class RidgeFit(RidgePrediction):
         """The allowance."""
         return self.allowance
 
-    def through_weights(
-        self, panel: Panel, group: Group, on_periods: Array
-    ) -> Callable[[Block, Array], Array]:
-        """Through S."""
-        return partial(through_noise, self, reweighting(self, panel, group, on_periods))
-
 
 def with_variance(
-    panel: Panel,
-    prediction: RidgePrediction,
-    form: ControlRegression,
-    evidence: Evidence,
-    by_cohort: float,
+    panel: Panel, fit: RidgeFit, form: ControlRegression, evidence: Evidence, by_cohort: float
 ) -> RidgeFit:
     """Add the controls' leverage and the allowance. `by_cohort` is κ for a cohort's own gap."""
-    per_weight = weight_in_noise(form.share, prediction.controls.weights.sum() * form.retained)
+    per_weight = weight_in_noise(form.share, fit.controls.weights.sum() * form.retained)
     leverage = Leverage(evidence.means.median_n_pre, per_weight)
-    parts = {own.name: getattr(prediction, own.name) for own in fields(prediction)}
-    fit = RidgeFit(**parts, leverage=leverage)
+    fit = replace(fit, leverage=leverage)
     errors = left_out(panel, fit, form)
     bias = allowance(fit, evidence, errors, by_cohort)
     return replace(fit, leverage=leverage._replace(mean=errors.leverage), allowance=bias)
@@ -170,7 +154,7 @@ def left_out(panel: Panel, fit: RidgeFit, form: ControlRegression) -> LeaveOneOu
     added, misfit, n_cells, leverage = panel.sum(partial(_sums, fit))
     total = fit.controls.weights.sum()
     return LeaveOneOut(
-        form.raw_covariance + panel.design.without_known(added) / (total * form.retained),
+        form.squares.matrix() + panel.design.without_known(added) / (total * form.retained),
         max(misfit / (n_cells * form.retained), 1) if n_cells else 1,
         leverage / total,
     )
@@ -180,11 +164,15 @@ def _sums(fit: RidgeFit, block: Block) -> tuple | None:
     design = fit.controls.design
     if not design.informs(block):
         return None
-    leverage, weights = fit.on_noise(block), block.weigh(np.ones((len(block), 1)))[:, 0]
-    filled = fit.filled(block) * np.sqrt((1 - leverage) ** -2 - 1)[:, None]
-    squares = np.maximum(np.einsum("it,it->i", *fit.early_paths(block, fit.plain)), 0)
+    residuals, weights = fit.regression(block)[0], block.weigh(np.ones((len(block), 1)))[:, 0]
+    squares = under_prior = fit.early_squares(block, residuals, fit.plain)
+    if fit.prior.kappa:
+        under_prior = fit.early_squares(block, residuals, fit.prior)
+    leverage = fit.on_noise(block, under_prior)
+    filled = fit.filled(block, residuals) * np.sqrt((1 - leverage) ** -2 - 1)[:, None]
     misfit = squares / (1 - leverage)
-    n_cells = design.untreated(block)[:, : fit.leverage.n_pre].sum(axis=1) - design.n_known
+    masks, codes = design.patterns(block)
+    n_cells = (masks[:, : fit.leverage.n_pre].sum(axis=1) - design.n_known)[codes]
     return (
         block.gram([filled]),
         weights @ misfit,
@@ -218,6 +206,14 @@ def limited_tau(tau: float, squares: float, dimensions: float, treated_noise: fl
     return min(tau, most) * max(1 - treated_noise, 0)
 
 
+def as_period_effects(coordinates: Coordinates, paths: Array) -> Array:
+    """Parameters × rows: the change that adds each of some `paths` to every region's effects."""
+    change = np.zeros((coordinates.size, len(paths)))
+    for start, basis in zip(coordinates.starts, coordinates.region_bases, strict=False):
+        change[start : start + basis.size] = basis.coordinates(paths).T
+    return change
+
+
 def allowance(fit: RidgeFit, evidence: Evidence, left_out: LeaveOneOut, by_cohort: float) -> Bias:
     """κ|Π'b|² + (τ + κL/2n) mean(ẽ²), and `by_cohort` times |Π'b|² for each cohort's own gap.
 
@@ -229,47 +225,11 @@ def allowance(fit: RidgeFit, evidence: Evidence, left_out: LeaveOneOut, by_cohor
     kappa, tau = gap_variances(evidence, left_out.inflation)
     (squares, dimensions), everyone = evidence.seen(), evidence.means.pools[0]
     tau = limited_tau(tau, squares, dimensions, everyone @ evidence.means.noise @ everyone)
-    coordinates, paths = fit.coordinates, fit.state.paths
-    other_params = np.zeros((coordinates.slopes.stop, len(paths)))
-    as_period_effects = np.vstack([other_params, *(basis.T for basis in coordinates.region_bases)])
-    as_period_effects = np.pad(
-        as_period_effects, ((0, coordinates.size - coordinates.starts[-1]), (0, 0))
-    )
-    variances, directions = np.linalg.eigh(left_out.covariance)
-    noise = directions * np.sqrt(np.maximum(variances, 0))
+    in_params = partial(as_period_effects, fit.coordinates)
+    paths, noise = in_params(fit.state.paths.T), in_params(root_rows(left_out.covariance))
     return Bias(
-        common=np.sqrt(kappa) * as_period_effects @ paths,
-        own=np.sqrt(by_cohort) * as_period_effects @ paths,
-        unspanned=np.sqrt(tau + kappa * evidence.slope_noise) * as_period_effects @ noise,
+        common=np.sqrt(kappa) * paths,
+        own=np.sqrt(by_cohort) * paths,
+        unspanned=np.sqrt(tau + kappa * evidence.slope_noise) * noise,
         df=max(dimensions, 1),
     )
-
-
-def reweighting(fit: RidgeFit, panel: Panel, group: Group, on_periods: Array) -> Array:
-    """Periods × periods: G = Σ R'a (We)', such that a change dS lowers the effect by tr(G'dS).
-
-    The sum is over the group's units, where a holds the effect's weights on a unit's cells.
-    """
-    design = panel.design
-    per_weight = on_periods / np.where(group.cell_weights > 0, group.cell_weights, 1)
-
-    def products(block: Block) -> Array | None:
-        if (counted := design.spell_weights(block).get(group.mean.group)) is None:
-            return None
-        patterns = design.patterns(block)
-        predictor = fit.prior.predictor(patterns.masks)
-        weights, errors = predictor.weights, predictor.errors
-        contrasts = patterns.apply(errors.transposed(), block.weigh(counted * per_weight))
-        return contrasts.T @ patterns.apply(weights, fit.regression(block)[0])
-
-    return panel.sum(products)
-
-
-def through_noise(fit: RidgeFit, slope: Array, block: Block, rise: Array) -> Array:
-    """Each control's m d'(G + G')e, where G is `slope` and d is the `rise` in its path e.
-
-    S holds m ee' for each control, with m = (1 - a) / (n - L - 1) times its weight.
-    """
-    paths = fit.filled(block)
-    moved = fit.filled(replace(block, outcome=block.outcome + rise)) - paths
-    return fit.leverage.per_weight * (block.weigh(moved @ (slope + slope.T)) * paths).sum(axis=1)

@@ -93,7 +93,7 @@ class Refit(NamedTuple):
     def attempt(self, panel: Panel) -> tuple[Array, int] | str:
         """The deviation and the factor count, or why there are none."""
         try:
-            _, fit, panel = solution = solve(self.stage, panel)
+            _, fit, panel = solution = solve(self.stage, replace(panel, estimates_only=True))
             if self.leads is not None:
                 _, fit, panel = with_forecasts(self.stage, solution, self.leads)
                 assert isinstance(fit, StackedFit)

@@ -7,7 +7,7 @@ entries are the errors that the parts take directly from their treated units, an
 first stage's summed moments. So Var(z) = Σ B Ω B'. `Exposures` gives B, and `expectation` the rest.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
@@ -21,7 +21,7 @@ from ...imputation.operators import Residuals
 from ...panel.blocks import Block
 from ...panel.core import Panel
 from ...panel.design import Design
-from ...panel.partitions import total
+from ...panel.partitions import add, total
 from ...tools.linalg import Array, sum_by
 from ..estimation import TreatedClusters
 from ..influence import SecondStage
@@ -102,8 +102,7 @@ class Exposures:
         size = max(BATCH_ENTRIES // (depth * width), 1)
         for start in range(0, len(block), size):
             units = np.arange(start, min(start + size, len(block)))
-            batch = block if len(units) == len(block) else block.take(units)
-            if (exposure := self._exposure(batch, conditional)) is not None:
+            if (exposure := self._exposure(block, units, conditional)) is not None:
                 yield exposure
 
     def _as_controls(self, block: Block) -> Conditional | None:
@@ -125,7 +124,10 @@ class Exposures:
             every[0] += weights * (on_moments[:, stage.moments] @ stage.in_errors)
         return np.arange(len(on_moments)), list(every), np.zeros(every.shape[1:3])
 
-    def _exposure(self, block: Block, conditional: Conditional | None) -> Exposure | None:
+    def _exposure(
+        self, whole: Block, units: Array, conditional: Conditional | None
+    ) -> Exposure | None:
+        block = whole if len(units) == len(whole) else whole.take(units)
         targets, n_parts = self.targets, len(self.targets.row_of)
         parts, directs, shares = self._direct(block)
         if conditional is not None:
@@ -142,7 +144,8 @@ class Exposures:
         moments = [unit_weights * stage.in_errors for stage in stages]
         weights = np.concatenate([sum(directs), *moments], axis=1)
         sized = self.model.for_cell_sizes(block, weights)
-        with_errors = self.model.variances(block)[:, None, None] * sized @ self.model.covariance
+        with_errors = np.tensordot(sized, self.model.covariance, 1)
+        with_errors *= self.model.variances(whole)[units, None, None]
 
         on_parts = targets.scores[np.ix_(at.rows, parts)]
         hat = [on_parts * shares[:, None] if shares.ndim == 2 else on_parts @ shares]
@@ -298,12 +301,9 @@ class ClusterScores(NamedTuple):
     hat: Array
 
 
-class Share(NamedTuple):
-    """A batch's share of the covariance of z, and of the parts' slopes in the parameters."""
-
-    at: Positions
-    covariance: Array
-    slopes: Array
+#: By the entries of z and the fitted values that some batches involve: their share of the
+#: covariance of z, and of the parts' slopes in the parameters.
+Shares = dict[tuple[bytes, bytes], tuple[Array, Array]]
 
 
 class FittedErrors(NamedTuple):
@@ -352,13 +352,14 @@ def expected_squares(targets: Targets, fit: FittedErrors, batch: ClusterScores) 
     return sums
 
 
-def _fit(targets: Targets, bread: Array, shares: Iterable[Share]) -> FittedErrors:
+def _fit(targets: Targets, bread: Array, shares: Shares | None) -> FittedErrors:
     """A part's error is its own entry of z, plus its slopes times the parameters' errors."""
     n_parts, size = len(targets.row_of), targets.scores.shape[1]
     covariance, slopes = np.zeros((size, size)), np.zeros((n_parts, len(bread)))
-    for at, own_covariance, own_slopes in shares:
-        covariance[np.ix_(at.columns, at.columns)] += own_covariance
-        parts, params = np.split(at.fitted, [np.searchsorted(at.fitted >= n_parts, True)])
+    for positions, (own_covariance, own_slopes) in (shares or {}).items():
+        columns, fitted = (np.frombuffer(at, dtype=int) for at in positions)
+        covariance[np.ix_(columns, columns)] += own_covariance
+        parts, params = np.split(fitted, [np.searchsorted(fitted >= n_parts, True)])
         slopes[np.ix_(parts, params - n_parts)] += own_slopes
     to_fitted = np.block(
         [[np.eye(n_parts), slopes @ bread], [np.zeros((len(bread), n_parts)), bread]]
@@ -376,8 +377,14 @@ def _cross(targets: Targets, at: Positions, left: Array, right: Array) -> Array:
     return targets.scores[np.ix_(at.rows, at.columns)] @ left @ right.swapaxes(1, 2)
 
 
-def _share(units: Exposure) -> Share:
-    return Share(units.at, _summed_products(units.weights, units.with_errors), units.slopes)
+def _share_at(at: Positions, covariance: Array, slopes: Array) -> Shares:
+    return {
+        (at.columns.astype(int).tobytes(), at.fitted.astype(int).tobytes()): (covariance, slopes)
+    }
+
+
+def _share(units: Exposure) -> Shares:
+    return _share_at(units.at, _summed_products(units.weights, units.with_errors), units.slopes)
 
 
 def _scores(targets: Targets, units: Exposure) -> ClusterScores:
@@ -389,7 +396,7 @@ def _scores(targets: Targets, units: Exposure) -> ClusterScores:
 def _over_units(panel: Panel, exposures: Exposures, bread: Array) -> tuple[FittedErrors, Array]:
     """Two passes, so that nothing is kept for each unit."""
     targets = exposures.targets
-    fit = _fit(targets, bread, panel.sum(lambda block: [*map(_share, exposures(block))]))
+    fit = _fit(targets, bread, panel.sum(lambda block: total(map(_share, exposures(block)))))
 
     def squares(block: Block) -> Array | None:
         if targets.conditional and not block.never_treated:
@@ -406,7 +413,7 @@ def _over_clusters(panel: Panel, exposures: Exposures, bread: Array) -> tuple[Fi
     shares, by_cluster = panel.sum(partial(_cluster_sums, exposures))
     for clusters in whole_clusters(by_cluster, model, targets):
         at, (left, right) = clusters.at, clusters.other_terms(model)
-        shares.append(Share(at, _summed_products(left, right), np.zeros(())))
+        shares = add(shares, _share_at(at, _summed_products(left, right), np.zeros(())))
         cross, shown = clusters.cross + _cross(targets, at, left, right), np.s_[:]
         if targets.conditional and model.clusters:
             labels = pd.Index(model.clusters.labels[clusters.codes])
@@ -416,12 +423,12 @@ def _over_clusters(panel: Panel, exposures: Exposures, bread: Array) -> tuple[Fi
     return fit, total(expected_squares(targets, fit, batch) for batch in batches)
 
 
-def _cluster_sums(exposures: Exposures, block: Block) -> tuple[list, list]:
+def _cluster_sums(exposures: Exposures, block: Block) -> tuple[Shares | None, list]:
     clusters = exposures.model.clusters
     assert clusters is not None
-    shares, by_cluster = [], []
+    shares, by_cluster = None, []
     for units in exposures(block):
-        shares.append(_share(units))
+        shares = add(shares, _share(units))
         cross = _scores(exposures.targets, units).cross
         by_cluster.append(ClusterExposure.of(clusters, units, cross))
     return shares, by_cluster

@@ -142,14 +142,13 @@ def learn_levels(
     rows: list[tuple], root: Root, regressors: Array, sampling: Array | None
 ) -> tuple[Levels, float]:
     """The levels, and the `least` of `BySize.of`. `rows` holds each block's q, k and sizes."""
-    stationary, (squares, dimensions, sizes) = root.lower @ root.lower.T, _shown(rows)
-    least = 0.0
+    (squares, dimensions, sizes), least = _shown(rows), 0.0
     if sampling is not None and len(sizes):
-        complete = np.ones((1, len(stationary)), dtype=bool)
+        stationary, complete = root.lower @ root.lower.T, np.ones((1, len(regressors)), dtype=bool)
         weights = Predictor(complete, regressors, root).weights.dense
         known = np.vdot(weights, sampling) / np.vdot(weights, stationary)
         least = min(float(known / np.mean(squares / dimensions)), 1)
     by_size = BySize.of(squares / dimensions, sizes, least)
-    medians = stats.chi2.median(np.arange(1, len(stationary) + 1))[dimensions - 1]
+    medians = stats.chi2.median(np.arange(1, len(regressors) + 1))[dimensions - 1]
     typical = float(np.median(squares / by_size(sizes) / medians)) if len(sizes) else 1.0
     return Levels(root, regressors, by_size, typical), least

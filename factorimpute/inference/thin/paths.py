@@ -81,6 +81,9 @@ def bases(masks: Array, regressors: Array) -> Array:
     scaled = masks[:, :, None] * regressors / np.where(size > 0, size, 1)
     if not scaled.size:
         return scaled
+    if scaled.shape[2] == 1:
+        lengths = np.linalg.norm(scaled, axis=1, keepdims=True)
+        return scaled / np.where(lengths > 1e-7, lengths, np.inf)
     vectors, values, _ = np.linalg.svd(scaled, full_matrices=False)
     return vectors * (values > 1e-7)[:, None]
 
@@ -140,14 +143,15 @@ class Paths(NamedTuple):
     never_treated: Array
 
 
-def joined(parts: list[Paths]) -> list[Paths]:
+def joined(parts: list[Paths], entries: int = _JOINED_ENTRIES) -> list[Paths]:
     """The same rows in fewer parts, since a pass costs periods² for each part however small."""
     sizes = np.cumsum([part.values.size for part in parts])
-    batches = groupby(zip(sizes // _JOINED_ENTRIES, parts, strict=True), key=lambda pair: pair[0])
-    return [
-        Paths(*map(np.concatenate, zip(*(part for _, part in batch), strict=True)))
-        for _, batch in batches
-    ]
+    batches = groupby(zip(sizes // entries, parts, strict=True), key=lambda pair: pair[0])
+    return [_stacked([part for _, part in batch]) for _, batch in batches]
+
+
+def _stacked(parts: list[Paths]) -> Paths:
+    return parts[0] if len(parts) == 1 else Paths(*map(np.concatenate, zip(*parts, strict=True)))
 
 
 def residualised(values: Array, cells: Array, regressors: Array) -> tuple[Array, Array]:

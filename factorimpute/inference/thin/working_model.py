@@ -2,11 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy import fft
 from scipy.optimize import nnls
 
 from ...factors.fit import FirstStageFit
@@ -18,7 +20,7 @@ from ...panel.design import Design
 from ...panel.partitions import Partitions, total
 from ...panel.patterns import Patterns
 from ...sample.sizes import shows_noise
-from ...tools.linalg import Array
+from ...tools.linalg import Array, kron
 from .levels import FAR, PRIOR_DF, FarSizes, Levels, early_noise, learn_levels
 from .paths import (
     BySize,
@@ -40,13 +42,16 @@ def shapes(fit: FirstStageFit, design: Design) -> Array:
     method has a model of the noise, that takes the place of all but the white noise.
     """
     time = np.arange(1.0, design.n_periods + 1)
-    lags = np.abs(time[:, None] - time)
     if fit.variogram is not None:
         own = of_levels(of_differences(fit.variogram / fit.variogram[1], design.times))
-        return np.array([own, lags == 0])
-    return np.array(
-        [np.minimum.outer(time, time), lags == 0, 0.5**lags, 0.8**lags, np.outer(time, time)]
-    )
+        return np.array([own, np.eye(len(time))])
+    every = np.empty((5, len(time), len(time)))
+    np.minimum.outer(time, time, out=every[0])
+    for shape, correlation in zip(every[1:], (0.0, 0.5, 0.8), strict=False):
+        by_lag = correlation ** np.abs(np.arange(1 - len(time), len(time)))
+        shape[:] = sliding_window_view(by_lag, len(time))[::-1]
+    np.outer(time, time, out=every[4])
+    return every
 
 
 class Variogram(NamedTuple):
@@ -60,9 +65,24 @@ class Variogram(NamedTuple):
     products: Array
 
 
-def _by_lag(matrix: Array) -> Array:
-    time = np.arange(len(matrix))
-    return np.bincount(np.abs(time[:, None] - time).ravel(), matrix.ravel())[1:]
+def _diagonals(matrices: Array) -> Array:
+    """Periods × periods matrices, cut so that column l starts with the l-th upper diagonal.
+
+    The rest of that column lies below the diagonal.
+    """
+    *others, size, _ = matrices.shape
+    return matrices.reshape(*others, -1)[..., :-1].reshape(*others, size - 1, size + 1)[..., 1:size]
+
+
+def _lagged(left: Array, right: Array) -> Array:
+    """Σ a_t b_s over the rows a and b, and the pairs of periods at each lag."""
+    n_rows, n_periods = left.shape
+    if n_rows > n_periods / 8:  # Otherwise Fourier transforms cost less than periods × periods.
+        products = left.T @ right
+        return _diagonals(np.triu(products + products.T)).sum(axis=0)
+    size = 2 * fft.next_fast_len(n_periods, real=True)  # No lag wraps around.
+    spectrum = np.sum(fft.rfft(left, size) * fft.rfft(right, size).conj(), axis=0).real
+    return 2 * fft.irfft(spectrum, size)[1:n_periods]
 
 
 def variogram(paths: Paths, regressors: Array, every: Array) -> Variogram:
@@ -75,21 +95,23 @@ def variogram(paths: Paths, regressors: Array, every: Array) -> Variogram:
     counted = masks * np.bincount(codes)[:, None].astype(float)
     basis = np.ascontiguousarray(bases(masks, regressors).swapaxes(1, 2))
     flat, weighted = (array.reshape(-1, n_periods) for array in (basis, basis * counted[:, None]))
-    pairs, expected = counted.T @ masks, []
-    for shape in every:
+    pairs = _diagonals(np.triu(counted.T @ (1.0 * masks)))
+    expected = -2 * np.einsum("ktl,tl->kl", _diagonals(every), pairs)
+    left = np.vstack([counted, 2 * weighted])
+    for shape, sums in zip(every, expected, strict=True):
         moved = masks[:, None] * (flat @ shape).reshape(basis.shape)
         half = moved - moved @ basis.swapaxes(1, 2) / 2 @ basis
         variances = masks * np.diag(shape) - 2 * (basis * half).sum(axis=1)
-        crossed = weighted.T @ half.reshape(-1, n_periods)
-        expected.append(2 * _by_lag(variances.T @ counted - shape * pairs + 2 * crossed))
+        sums += _lagged(left, np.vstack([variances, half.reshape(-1, n_periods)]))
     observed, products = observed_variogram(paths)
-    return Variogram(_by_lag(pairs), observed, np.array(expected), products)
+    return Variogram(2 * pairs.sum(axis=0), observed, 2 * expected, products)
 
 
 def observed_variogram(paths: Paths) -> tuple[Array, Array]:
     """The two entries of `Variogram` that depend on the residuals' values."""
-    outcome = paths.values[:, 0]
-    observed = 2 * _by_lag((outcome**2).T @ paths.cells - outcome.T @ outcome)
+    outcome, patterns = paths.values[:, 0], Patterns.of(paths.cells)
+    squares = _lagged(patterns.total(outcome**2), 1.0 * patterns.masks)
+    observed = 2 * (squares - _lagged(outcome, outcome))
     return observed, np.tensordot(paths.values, paths.values, ((0, 2), (0, 2)))
 
 
@@ -113,9 +135,12 @@ def stationary_covariance(sums: Variogram, every: Array) -> Array | None:
         weights = np.sqrt(sums.pairs[shown] / sums.pairs.sum() / lags) / np.maximum(fitted, 1e-12)
         mix = nnls((expected * weights).T, observed * weights, maxiter=1000)[0]
         fitted = mix @ expected
-    covariance = np.tensordot(mix / np.maximum(size, 1e-9), every[: len(mix)], 1)
+    covariance = np.tensordot(
+        mix * sums.observed.sum() / np.maximum(size, 1e-9), every[: len(mix)], 1
+    )
     # A trace of white noise keeps a pure trend's covariance invertible.
-    return (covariance + 1e-6 * covariance[0, 0] * every[1]) * sums.observed.sum()
+    covariance[np.diag_indices_from(covariance)] += 1e-6 * covariance[0, 0]
+    return covariance
 
 
 @dataclass(frozen=True)
@@ -133,6 +158,11 @@ class Noise:
         return self.levels(self.centring.apply(paths, self.levels.regressors))
 
 
+#: Small cohorts are joined up to this many entries. Their starts must stay close, since whitening
+#: costs the cube of the cells that a row lacks.
+_NEIGHBOURS = 2**13
+
+
 def learn_noise(
     paths: Partitions[list[Paths]],
     n_groups: int,
@@ -142,6 +172,7 @@ def learn_noise(
     as_saved: bool = False,
 ) -> Noise | None:
     """None if no row has a residual. `sampling` is what a cluster's units add to its Ω."""
+    paths = paths.map(partial(joined, entries=_NEIGHBOURS))
     centring = Centring.of(paths, n_groups)
     paths = _mapped(paths, partial(centring.apply, regressors=regressors))
     sums = _summed(paths.map(joined), partial(variogram, regressors=regressors, every=every))
@@ -195,36 +226,34 @@ def pooled_covariance(
     """
     stationary, series = stationary_covariance(sums, every), sums.products / sums.products[0, 0]
     assert stationary is not None
-    products, revealed, counts = _summed(
-        paths, partial(_completed, stationary, Root.of(stationary), regressors, n_groups)
+    completed, counts = _summed(
+        paths.map(joined), partial(_completed, Root.of(stationary), regressors, n_groups, series)
     )
     controls, informing, others = counts
     controls_df = np.maximum(controls - (informing > 0), 0).sum()
     every_df = np.maximum(informing - 1, 0).sum() + others.sum()
-    share, prior = np.exp(-controls_df / PRIOR_DF), np.kron(series, stationary)
-    completed = prior
-    if products is not None:
-        completed = prior + (products - np.kron(series, revealed)) / controls.sum()
+    share, covariance = np.exp(-controls_df / PRIOR_DF), kron(series, stationary)
+    if completed is not None:
+        covariance *= share
+        covariance += (1 - share) / controls.sum() * completed
     df = 1 / ((1 - share) ** 2 / max(controls_df, 1) + share**2 / max(every_df, 1))
-    return (1 - share) * completed + share * prior, min(df, max(every_df, 1))
+    return covariance, min(df, max(every_df, 1))
 
 
-def _completed(
-    stationary: Array, root: Root, regressors: Array, n_groups: int, paths: Paths
-) -> tuple:
-    """With P a control's GLS weights, E[uu' | e] = Ω₀ + Ω₀ (P e e'P - P) Ω₀."""
+def _completed(root: Root, regressors: Array, n_groups: int, series: Array, paths: Paths) -> tuple:
+    """Σ E[uu' | e] = Σ ûû' + Ω₀ - Ω₀PΩ₀, where P holds a control's GLS weights and û = Ω₀Pe."""
     shown = paths.cells.any(axis=1)
     controls = shown & paths.never_treated
     kinds = controls, shown & paths.informs, shown & ~paths.informs
     counts = np.array([np.bincount(paths.groups, kind, n_groups) for kind in kinds])
     if not controls.any():
-        return None, None, counts
-    patterns = Patterns.of(paths.cells[controls])
-    weights = Predictor(patterns.masks, regressors, root).weights
-    series = paths.values[controls].swapaxes(0, 1)
-    filled = np.hstack([patterns.apply(weights, values) @ stationary for values in series])
-    summed = weights.total(1.0 * np.bincount(patterns.codes)[:, None])[0]
-    return filled.T @ filled, stationary @ summed @ stationary, counts
+        return None, counts
+    patterns, values = Patterns.of(paths.cells[controls]), paths.values[controls]
+    predictor = Predictor(patterns.masks, regressors, root)
+    filled = patterns.apply(predictor.residuals, values) - patterns.apply(predictor.errors, values)
+    filled = filled.reshape(len(filled), -1)
+    unknown = predictor.posterior_covariance().total(1.0 * np.bincount(patterns.codes)[:, None])[0]
+    return filled.T @ filled + kron(series, unknown), counts
 
 
 class Clusters(NamedTuple):
@@ -329,12 +358,22 @@ class WorkingModel:
         return 0.01 * np.where(sizes > 0, sizes, 1)
 
     def variances(self, block: Block) -> Array:
-        """Each unit's s²."""
+        """Each unit's s². The block keeps them, since every thin estimate asks again."""
         if self.units is None:
             return np.ones(len(block))
-        if self.clusters is None:
-            return self.units.variances(self.unit_paths(block))
-        return self.units.variances(_within_clusters(self.unit_paths, self.clusters.labels, block))
+        owner, variances = block.memo.get("variances", (None, None))
+        if owner is not self._identity:
+            if self.clusters is None:
+                paths = self.unit_paths(block)
+            else:
+                paths = _within_clusters(self.unit_paths, self.clusters.labels, block)
+            variances = self.units.variances(paths)
+            block.memo["variances"] = self._identity, variances
+        return variances
+
+    @cached_property
+    def _identity(self) -> object:
+        return object()
 
     def for_cell_sizes(self, block: Block, weights: Array) -> Array:
         """From units × columns × path weights on the errors to those on the standardised ones."""

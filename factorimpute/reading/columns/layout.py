@@ -83,11 +83,15 @@ class Keys:
 
     @cached_property
     def _time_codes(self) -> tuple[Array, pd.Index]:
-        return cells.distinct(self.time)
+        if not self._run:
+            return cells.distinct(self.time)
+        codes, labels = cells.distinct(self.time.iloc[: self._run])
+        return np.tile(codes, len(self.time) // self._run), labels
 
     @cached_property
     def _unit_codes(self) -> tuple[Array, pd.Index]:
-        codes, units = cells.distinct(self.unit)
+        codes, units = cells.distinct(self.unit.iloc[:: self._run or 1])
+        codes = codes.repeat(self._run) if self._run else codes
         blank = _blank(units)
         if blank.any():
             codes = cells.spread(np.where(blank, -1, np.cumsum(~blank) - 1), codes, -1)
