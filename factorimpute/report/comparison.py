@@ -59,13 +59,20 @@ class Comparison(Summary):
         ]
         footer.sort(key=lambda row: _LAST_ROWS.index(row[0]) if row[0] in _LAST_ROWS else -1)
         has_df = any(cell.endswith("]") for row in rows for cell in row[1:])
+        row_names = {row[0] for row in rows + footer}
         rows, footer = _relabelled(rows, footer, labels or {})
+        variables = {k: v for k, v in (labels or {}).items() if v and k not in row_names}
         table = TextTable("", ["", *fits], rows + footer, "l" + "r" * len(fits), len(footer))
         self._key = "Standard errors are in parentheses"
         self._key += f", and degrees of freedom under {_FEW_DF} in brackets." if has_df else "."
         self._key += " * p < 0.1, ** p < 0.05, *** p < 0.01." * stars
         self._remarks = {
-            label: [part.context.shown_placebos.note, *part.context.remarks()]
+            label: [
+                notice._replace(
+                    finding=_in_own_words(notice.finding, variables, part.context.outcome)
+                )
+                for notice in (part.context.shown_placebos.note, *part.context.remarks())
+            ]
             for label, part in self._effects.items()
         }
         super().__init__([table], [self._key, *_merged(self._remarks, _with_advice)])
@@ -182,6 +189,22 @@ def _relabelled(
     return rows, footer
 
 
+def _in_own_words(note: str, labels: Mapping[str, str], outcome: str) -> str:
+    """With the user's words for the variables that a note names.
+
+    A name such as "size" may stand there as a plain word too. So it counts only in quotes, or
+    where the notes name the outcome.
+    """
+    patterns = []
+    for name in sorted(labels, key=len, reverse=True):
+        where = "" if not name.isalpha() else "(?:^|(?<=noise in ))" if name == outcome else None
+        patterns += [re.escape(f"'{name}'")]
+        patterns += [rf"{where}(?<![\w.]){re.escape(name)}(?!\w)"] * (where is not None)
+    if not patterns:
+        return note
+    return re.sub("|".join(patterns), lambda m: labels.get(m[0]) or labels[m[0][1:-1]], note)
+
+
 def _merged(remarks: Mapping[str, Sequence[Notice]], write: Callable[[Notice], str]) -> list[str]:
     """Each note once, after the names of its fits unless it is true of all."""
     said: dict[str, list[str]] = {}
@@ -255,7 +278,7 @@ def compare(
         Whether to mark p-values below 0.1, 0.05 and 0.01.
     labels : dict, optional
         Your words for a row's name, such as "ATT", or for a variable. None leaves a row out.
-        They are plain text, and do not change the notes.
+        They are plain text, and rename variables in the notes too.
     **options
         Passed to each fit's ``aggregate``, such as ``window=(-3, 5)``.
 

@@ -38,9 +38,11 @@ def latex(text: str) -> str:
 
 def one_sentence(note: str) -> str:
     """A note's first sentence, less what it has in parentheses, which is where units are listed."""
-    n_removed = 1
+    whole, n_removed = note, 1
     while n_removed:
         note, n_removed = re.subn(r" \((?!p [<=])[^()]*\)", "", note)
+    if note.count("(") != note.count(")"):  # A unit's label has a bracket of its own.
+        note = re.sub(r" \(.*\)", "", whole)
     note = re.sub(r"(two control \w+), which.*", r"\1 in some period or region.", note)
     return re.split(r"(?<=\.) (?=[A-Z])", note)[0]
 

@@ -7,7 +7,7 @@ import pytest
 
 from factorimpute import InputError, InputWarning, compare, datasets, fimp
 
-from ..helpers import quiet, reopened
+from ..helpers import counts, quiet, reopened
 
 DATA = datasets.simulate_panel(60, slope=0.5, seed=0).drop(index=5)
 DATA = DATA.assign(size=1 + DATA["id"] % 3 + DATA["time"], id="St. " + DATA["id"].astype(str))
@@ -99,3 +99,26 @@ def test_a_note_keeps_both_of_its_findings(reference):
     assert "imputed so in 78 of the 393 treated cells, and the noise in murder grows" in text
     with pytest.warns(InputWarning, match="keeps a float on one page"):
         compare(fit).as_latex(caption="All years")
+
+
+@pytest.mark.parametrize("outcome", ["size", "visits_2020"])
+def test_labels_reach_the_notes_but_leave_plain_words(outcome):
+    data = (
+        counts(mean=200).assign(twice=lambda frame: 2 * frame["x"]).rename(columns={"y": outcome})
+    )
+    with quiet():
+        fits = [
+            fimp(f"{outcome} ~ treat + {x}", data, method="twfe") for x in ("x + twice", "twice")
+        ]
+    text = compare(fits, kind="overall", labels={outcome: "Visits", "twice": "Prices"}).as_latex()
+    assert "noise in Visits grows with a unit's size" in text
+    assert "Left out Prices from the covariates" in text
+
+
+@pytest.mark.parametrize("name", ["Secret :) ", "Secret (old ", "Secret (a) "])
+def test_an_id_with_a_bracket_stays_out_of_the_notes(name):
+    data = DATA.assign(id=DATA["id"].str.replace("St. ", name)).drop(index=15)
+    with quiet():
+        text = compare(fimp("y ~ treat", data, method="twfe")).as_latex()
+    assert re.search(r"Dropped 2 incomplete units, [\d.]+\\% of all\.", text)
+    assert "Secret" not in text
