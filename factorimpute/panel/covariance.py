@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from ..tools.linalg import Array
+from ..tools.linalg import Array, used_rows
 
 #: Up to this many entries, one dense matrix is quicker than its pieces.
 DENSE_UP_TO = 600
@@ -131,7 +131,7 @@ class _Columns(NamedTuple):
     def of(cls, gradient: Any, last: Array | None, columns: Array) -> "_Columns":
         """`last` holds any further columns of G."""
         inside = columns < gradient.shape[1]
-        used, entries = _used_rows(gradient, columns[inside])
+        used, entries = used_rows(gradient, columns[inside])
         if last is None or inside.all():
             return cls(used, [(_run(np.flatnonzero(inside)), slice(None), entries)])
         further = last[:, _run(columns[~inside] - gradient.shape[1])]
@@ -156,25 +156,6 @@ class _Columns(NamedTuple):
         for columns, rows, entries in others:
             product[:, rows] += values[:, columns] @ entries.T
         return product
-
-
-def _used_rows(gradient: Any, columns: Array) -> tuple[Array, Array]:
-    """The rows that are not zero in some columns, and their entries there."""
-    if isinstance(gradient, np.ndarray):
-        part = gradient[:, columns]
-        used = np.flatnonzero(part.any(axis=1))
-        return used, part[used]
-    # SciPy's own indexing spends most of its time on checks.
-    starts = gradient.indptr[columns]
-    counts = gradient.indptr[columns + 1] - starts
-    entries = np.repeat(starts - counts.cumsum() + counts, counts) + np.arange(counts.sum())
-    rows = gradient.indices[entries]
-    is_used = np.bincount(rows, minlength=gradient.shape[0]) > 0
-    part = np.zeros((np.count_nonzero(is_used), len(columns)))
-    part[is_used.cumsum()[rows] - 1, np.repeat(np.arange(len(columns)), counts)] = gradient.data[
-        entries
-    ]
-    return np.flatnonzero(is_used), part
 
 
 def _run(positions: Array) -> Any:

@@ -122,13 +122,14 @@ class Design:
 
     def untreated(self, block: Block) -> Array:
         """Units × periods flags of the cells whose untreated outcome is seen."""
-        if block.status is None:
-            free = np.arange(self.n_periods) < self.pre_periods(block.cohort)
-        else:
-            free = ~near(block.status, self.anticipation, self.carryover)
-        return (
-            np.broadcast_to(free, block.outcome.shape) if block.seen is None else free & block.seen
-        )
+        if (key := ("untreated", self.anticipation, self.carryover)) not in block.memo:
+            if block.status is None:
+                free = np.arange(self.n_periods) < self.pre_periods(block.cohort)
+            else:
+                free = ~near(block.status, self.anticipation, self.carryover)
+            free = free if block.seen is None else free & block.seen
+            block.memo[key] = np.broadcast_to(free, block.outcome.shape)  # Which is read-only.
+        return block.memo[key]
 
     def patterns(self, block: Block) -> Patterns:
         """The distinct rows of `untreated`."""

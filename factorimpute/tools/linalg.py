@@ -14,6 +14,8 @@ Array = NDArray[Any]
 COLLINEAR = 1e-11
 #: Variation below this share of a variable's mean square is rounding error.
 ROUNDING = 1e-26
+#: Fewer entries than this are added up in less time than it takes to set up a sparse matrix.
+_FEW_ENTRIES = 2_000
 
 
 def complement(columns: Array) -> Array:
@@ -136,6 +138,9 @@ def sum_by(codes: Array, n_groups: int, rows: Array) -> Array:
     n_rows = len(codes)
     if n_groups == 1:
         return rows.sum(axis=0, keepdims=True, dtype=float)
+    if rows.size < _FEW_ENTRIES:
+        np.add.at(sums := np.zeros((n_groups, *rows.shape[1:])), codes, rows)
+        return sums
     indicator = sparse.csc_array(
         (np.ones(n_rows), codes, np.arange(n_rows + 1)), shape=(n_groups, n_rows)
     )
@@ -170,6 +175,25 @@ def count_by_column(flags: Array) -> Array:
 def any_by_row(flags: Array) -> Array:
     """A column that is 1 for each row with a flag, and 0 for the others."""
     return distinct_part(flags).any(axis=1, keepdims=True) * np.ones((len(flags), 1))
+
+
+def used_rows(matrix: Any, columns: Array) -> tuple[Array, Array]:
+    """The rows of a dense or CSC matrix that are not zero in some columns, and those entries."""
+    if isinstance(matrix, np.ndarray):
+        part = matrix[:, columns]
+        used = np.flatnonzero(part.any(axis=1))
+        return used, part[used]
+    # SciPy's own indexing spends most of its time on checks.
+    starts = matrix.indptr[columns]
+    counts = matrix.indptr[columns + 1] - starts
+    entries = np.repeat(starts - counts.cumsum() + counts, counts) + np.arange(counts.sum())
+    rows = matrix.indices[entries]
+    is_used = np.bincount(rows, minlength=matrix.shape[0]) > 0
+    part = np.zeros((np.count_nonzero(is_used), len(columns)))
+    part[is_used.cumsum()[rows] - 1, np.repeat(np.arange(len(columns)), counts)] = matrix.data[
+        entries
+    ]
+    return np.flatnonzero(is_used), part
 
 
 def as_dense(matrix: Any) -> Array:

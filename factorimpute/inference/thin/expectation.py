@@ -7,7 +7,7 @@ entries are the errors that the parts take directly from their treated units, an
 first stage's summed moments. So Var(z) = Σ B Ω B'. `Exposures` gives B, and `expectation` the rest.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
@@ -22,7 +22,7 @@ from ...panel.blocks import Block
 from ...panel.core import Panel
 from ...panel.design import Design
 from ...panel.partitions import add, total
-from ...tools.linalg import Array, sum_by
+from ...tools.linalg import Array, sum_by, used_rows
 from ..estimation import TreatedClusters
 from ..influence import SecondStage
 from .paths import bases
@@ -30,6 +30,8 @@ from .working_model import Clusters, WorkingModel, cluster_codes
 
 #: Units and clusters are taken in batches whose arrays have about this many entries.
 BATCH_ENTRIES = 2**18
+#: The most entries that the units' `ClusterScores` may have for them to be kept between passes.
+_KEPT_ENTRIES = 2**20
 
 
 class Conditional(NamedTuple):
@@ -187,18 +189,19 @@ class Exposures:
         spells, parts = [], np.zeros(0, dtype=int)
         for key, counted in {} if block.never_treated else self.design.spell_weights(block).items():
             g, cell_weights = self.groups[key]
-            if np.ptp(targets.gradient.indptr[[g * width, (g + 1) * width]]):
-                gradient = targets.gradient[:, g * width : (g + 1) * width]
+            used, gradient = used_rows(targets.gradient, g * width + np.arange(width))
+            if len(used):
                 share = block.weigh(counted / np.where(cell_weights > 0, cell_weights, 1))
-                centre = targets.shares[:, g * n_periods : (g + 1) * n_periods]
-                spells.append((share, gradient, centre))
-                parts = np.union1d(parts, gradient.indices)
+                spells.append((g, share, used, gradient))
+                parts = np.union1d(parts, used)
         on_effects = np.zeros((len(block), len(parts), width))
-        shares = np.zeros((len(block), len(parts)))
-        for share, gradient, centre in spells:
-            on_effects += np.tile(share, width // n_periods)[:, None] * gradient.toarray()[parts]
-            shares += block.over_size(share) @ centre.toarray()[parts].T
-        return parts, on_effects, shares
+        shares = np.zeros((len(block), len(targets.row_of)))
+        for g, share, used, gradient in spells:
+            at = np.searchsorted(parts, used)
+            on_effects[:, at] += np.tile(share, width // n_periods)[:, None] * gradient
+            centred, centre = used_rows(targets.shares, g * n_periods + np.arange(n_periods))
+            shares[:, centred] += block.over_size(share) @ centre.T
+        return parts, on_effects, shares[:, parts]
 
     def _linearised(self, block: Block) -> list[Linearised]:
         n_periods = self.design.n_periods
@@ -394,16 +397,27 @@ def _scores(targets: Targets, units: Exposure) -> ClusterScores:
 
 
 def _over_units(panel: Panel, exposures: Exposures, bread: Array) -> tuple[FittedErrors, Array]:
-    """Two passes, so that nothing is kept for each unit."""
+    """Two passes, so that nothing is kept for each unit. A small panel keeps it, and takes one."""
     targets = exposures.targets
-    fit = _fit(targets, bread, panel.sum(lambda block: total(map(_share, exposures(block)))))
+    keep = panel.n_units * targets.scores.size <= _KEPT_ENTRIES
 
-    def squares(block: Block) -> Array | None:
-        if targets.conditional and not block.never_treated:
-            return None
-        return total(expected_squares(targets, fit, _scores(targets, u)) for u in exposures(block))
+    def shown(block: Block, units: Iterable[Exposure]) -> Iterator[ClusterScores]:
+        counts = block.never_treated or not targets.conditional
+        return map(partial(_scores, targets), units if counts else ())
 
-    sums = panel.sum(squares)
+    def first(block: Block) -> tuple[Shares | None, list[ClusterScores]]:
+        shares, kept = None, list[ClusterScores]()
+        for units in exposures(block):
+            shares = add(shares, _share(units))
+            kept += shown(block, [units] * keep)
+        return shares, kept
+
+    def squares(batches: Iterable[ClusterScores]) -> Array | None:
+        return total(expected_squares(targets, fit, batch) for batch in batches)
+
+    shares, kept = panel.sum(first)
+    fit = _fit(targets, bread, shares)
+    sums = squares(kept) if keep else panel.sum(lambda b: squares(shown(b, exposures(b))))
     return fit, np.zeros((3, len(targets.scores))) if sums is None else sums
 
 

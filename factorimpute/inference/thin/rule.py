@@ -300,6 +300,7 @@ class ThinRule(Sandwich):
         # The observed outcome, which a percentage has as a last series, is not imputed.
         cells = np.arange(estimates.cells.size).reshape(len(estimates.cells), -1)
         on_cells = on_cells[:, cells[:, : len(self.model.covariance)].ravel()]
+        on_cells.sum_duplicates()
         second_stage = estimates.second_stage
         targets = Targets(row_of, on_cells, shares, with_stage, scores, second_stage, conditional)
         groups = {

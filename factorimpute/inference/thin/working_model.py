@@ -468,7 +468,12 @@ def noise_by_cell(panel: Panel, unit_paths: UnitPaths, n_regions: int) -> BySize
 
 def cluster_codes(labels: Array, block: Block) -> Array:
     """Where each unit's cluster stands among the labels."""
-    return pd.Index(labels).get_indexer(pd.Index(block.cluster_labels))
+    if block.memo.get("clusters", (None,))[0] is not labels:
+        block.memo["clusters"] = (
+            labels,
+            pd.Index(labels).get_indexer(pd.Index(block.cluster_labels)),
+        )
+    return block.memo["clusters"][1]
 
 
 def _of_mean(model: WorkingModel, clusters: Clusters, block: Block) -> Array:
