@@ -55,6 +55,11 @@ def fit(data):
     return fimp("y ~ treat + x | w1 + w2", data, n_factors=1)
 
 
+@pytest.fixture
+def _no_cautions(monkeypatch):
+    monkeypatch.setattr("factorimpute.model.cautions", lambda fitted: [])
+
+
 @pytest.fixture(autouse=True)
 def close_figures():
     yield

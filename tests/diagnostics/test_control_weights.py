@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from factorimpute import InferenceWarning, InputError, datasets, fimp
 from factorimpute.diagnostics import control_weights
 
-from ..helpers import fit_model, quiet, reopened, states
+from ..helpers import fit_model, many_fits, quiet, reopened, states
 
 DESIGNS = {
     "complete": {"weights": "size"},
@@ -38,6 +38,7 @@ def fall(model, data, unit, cohort, last=10, **options):
     return (down.aggregate("cohort").params - up.aggregate("cohort").params)[cohort] / 0.02
 
 
+@many_fits
 @pytest.mark.parametrize(
     ("model", "design"),
     [
@@ -55,6 +56,7 @@ def test_few_controls_have_exact_weights(model, design):
     assert_allclose(weights, expected, atol=2e-4)
 
 
+@many_fits
 @pytest.mark.parametrize(
     ("model", "design", "share"),
     [
@@ -126,6 +128,7 @@ def test_spare_instruments_get_refits_or_a_warning(monkeypatch):
         assert fit.control_weights(6).sum() == pytest.approx(1)
 
 
+@many_fits
 @pytest.mark.parametrize("method", ["twfe", "ridge", "pca", "qld"])
 def test_proposition_99(reference, method):
     data = reference("smoking").set_axis(["id", "time", "y", "treat"], axis=1)
@@ -163,6 +166,7 @@ def test_the_covariance_and_saving_change_nothing(n_units):
         pd.testing.assert_series_equal(other.control_weights(), fit.control_weights(), atol=1e-6)
 
 
+@many_fits
 @given(st.floats(-8, 8), st.floats(-1e3, 1e3), st.integers(0, 99))
 def test_units_and_row_order_change_nothing(power, level, seed):
     data = states(1, 8)

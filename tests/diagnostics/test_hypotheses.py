@@ -8,7 +8,7 @@ from scipy import stats
 from factorimpute import InputError, datasets, fimp
 from factorimpute.diagnostics.specification import placebos
 
-from ..helpers import daily, every_model, fit_model, quiet, starts, wide
+from ..helpers import daily, every_model, fit_model, many_fits, quiet, starts, wide
 
 TESTS = [
     "test_twfe",
@@ -128,6 +128,7 @@ def test_false_nulls_are_rejected():
     assert max(test.pvalue for test in tests) < 1e-4
 
 
+@many_fits
 def test_true_nulls_give_uniform_pvalues():
     pvalues = []
     for seed in range(60):

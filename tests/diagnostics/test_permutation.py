@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 
 from factorimpute import InputError, fimp
 
-from ..helpers import fit_model, quiet, states
+from ..helpers import fit_model, many_fits, quiet, states
 
 
 def placebo_effects(model, data):
@@ -36,6 +36,7 @@ def small_region(data):
     return data.assign(region=data["id"] <= 2), {"absorb": "region:time"}
 
 
+@many_fits
 @pytest.mark.parametrize("design", [late_entry, small_region])
 def test_the_pvalue_is_uniform(design):
     """A treated unit with fewer cells or fewer controls is noisier, but no more surprising."""

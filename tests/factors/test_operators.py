@@ -16,7 +16,7 @@ from factorimpute.panel.design import Design
 from factorimpute.panel.free_paths import FreePaths
 from factorimpute.tools.linalg import complement
 
-from ..helpers import quiet
+from ..helpers import many_fits, quiet
 
 
 def plain(mask, regressors, covariance):
@@ -88,6 +88,7 @@ def test_woodbury_predicts_as_the_whole_matrix_does(seed, n_controls, end, kappa
     assert_allclose(ours.T @ ours, theirs.T @ theirs, rtol=1e-9)
 
 
+@many_fits
 @pytest.mark.parametrize("formula", ["y ~ treat", "y ~ treat | w1 + w2"])
 def test_refits_with_fewer_controls_than_periods_equal_whole_fits(formula):
     data = datasets.simulate_panel(14, 40, cohorts=[30, 35], never_treated=0.6, seed=0)

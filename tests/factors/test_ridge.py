@@ -13,7 +13,7 @@ from scipy.special import expit
 
 from factorimpute import EstimationError, InputError, datasets, fimp
 
-from ..helpers import by_cohort, quiet, reopened, starts, wide
+from ..helpers import by_cohort, many_fits, quiet, reopened, starts, wide
 
 FORMULA = "y ~ treat | w1 + w2"
 
@@ -76,6 +76,7 @@ def test_the_penalty_runs_from_no_factor_model_to_qld(data):
     assert abs(fit.att - qld.att) < qld.att_se
 
 
+@many_fits
 @pytest.mark.parametrize(("formula", "noise"), [(FORMULA, 1), (FORMULA, 1e4), ("y ~ treat", 1)])
 def test_coverage_with_strong_useless_and_no_instruments(formula, noise):
     covers = []

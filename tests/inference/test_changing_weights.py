@@ -8,7 +8,16 @@ from numpy.testing import assert_allclose
 from factorimpute import InputError, datasets, fimp
 from factorimpute.inference.aggregates.averages import overall
 
-from ..helpers import assert_same, every_method, every_model, fit_model, quiet, reopened, states
+from ..helpers import (
+    assert_same,
+    every_method,
+    every_model,
+    fit_model,
+    many_fits,
+    quiet,
+    reopened,
+    states,
+)
 
 
 @pytest.fixture
@@ -138,6 +147,7 @@ def test_period_weights_follow_the_cells_weights(method):
     )
 
 
+@many_fits
 def test_the_permutation_test_follows_the_cells_weights():
     """A heavy last pre-period makes TWFE a difference from that one period, which is noisier."""
     data = states(1, 9)

@@ -19,7 +19,7 @@ from factorimpute import (
     fimp,
 )
 
-from ..helpers import MODELS, fit_model, quiet, reopened, states, wide
+from ..helpers import MODELS, fit_model, many_fits, quiet, reopened, states, wide
 
 #: Ridge learns another penalty from fewer periods, so with instruments it is tested by itself.
 EXACT = [name for name in MODELS if name not in ("ridge", "ridge everything", "qld auto")]
@@ -187,6 +187,7 @@ def test_a_lone_units_covariance_by_hand(n_controls):
     assert_allclose(ours.cov_params(), expected, atol=0.05 * expected.max())
 
 
+@many_fits
 @pytest.mark.parametrize("model", ["twfe", "ridge alone"])
 def test_the_jackknife_refits_every_origin(model):
     data = with_gaps(panel(24))

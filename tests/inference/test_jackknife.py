@@ -5,9 +5,10 @@ import pytest
 
 from factorimpute import EstimationError, InferenceWarning, datasets, fimp
 
-from ..helpers import every_method, fit_model, quiet, reopened, states
+from ..helpers import every_method, fit_model, many_fits, quiet, reopened, states
 
 
+@many_fits
 @every_method
 def test_it_leaves_out_each_cluster(model, data):
     data["state"] %= 15

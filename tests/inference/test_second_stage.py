@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 
 from factorimpute import InferenceWarning, InputError, compare, datasets, fimp
 
-from ..helpers import every_method, fit_model, quiet, reopened
+from ..helpers import every_method, fit_model, many_fits, quiet, reopened
 
 
 def panel(n_units=150):
@@ -114,6 +114,7 @@ def test_twfe_has_gardners_covariance():
     assert ((ratio > 1) & (ratio < 1.005)).all()  # The finite-sample factor.
 
 
+@many_fits
 @pytest.mark.parametrize("options", [{"n_factors": 1}, {"n_factors": 1, "control": "notyet"}])
 def test_the_sandwich_is_the_spread_of_each_units_influence(options):
     """A unit's influence is the derivative of the estimate in its log weight."""

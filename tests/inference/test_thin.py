@@ -21,7 +21,16 @@ from factorimpute import (
 )
 from factorimpute.inference.aggregates.averages import overall
 
-from ..helpers import assert_same, every_model, fit_model, plain_sandwich, quiet, reopened, states
+from ..helpers import (
+    assert_same,
+    every_model,
+    fit_model,
+    many_fits,
+    plain_sandwich,
+    quiet,
+    reopened,
+    states,
+)
 
 
 def noise(rng, starts, n_periods=16, scale=1.0):
@@ -62,6 +71,7 @@ def late_entry(rng):
 LONE_CONTROLS = [last_adopter_alone, controls_thin_out, region_with_one_control]
 
 
+@many_fits
 @pytest.mark.parametrize("design", [*LONE_CONTROLS, late_entry])
 def test_the_variance_is_the_known_one(design):
     """The plain sandwich shows a fortieth of it."""
@@ -214,6 +224,7 @@ def test_dask(model, options):
     assert_same(fit_model(model, lazy, **options), fit_model(model, data, **options))
 
 
+@many_fits
 @pytest.mark.parametrize(("n_treated", "n_controls"), [(1, 8), (10, 5)])
 def test_size(n_treated, n_controls):
     fits = [fit_model("pca", states(n_treated, n_controls, seed)) for seed in range(100)]

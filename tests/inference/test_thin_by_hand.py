@@ -11,7 +11,7 @@ import pytest
 from factorimpute import fimp
 from factorimpute.inference.aggregates.averages import overall
 
-from ..helpers import quiet
+from ..helpers import many_fits, quiet
 
 N_UNITS, N_PERIODS = 12, 5
 OPTIONS = {
@@ -49,6 +49,7 @@ def covariance_of_errors(fit):
     return between + within @ own @ within.T
 
 
+@many_fits
 @pytest.mark.parametrize("name", OPTIONS)
 def test_variance_is_the_sandwich_plus_what_it_misses(name):
     options = OPTIONS[name] | {"method": "twfe"}
@@ -67,6 +68,7 @@ def test_variance_is_the_sandwich_plus_what_it_misses(name):
     assert fit.att_se**2 == pytest.approx(sandwich(fit) + variance - shown, rel=1e-6)
 
 
+@many_fits
 @pytest.mark.parametrize("few_controls", [True, False])
 @pytest.mark.parametrize("name", ["plain", "regions", "everything", "mixed clusters"])
 def test_the_conditional_variance_takes_the_treated_clusters_from_the_model(

@@ -7,7 +7,7 @@ import pytest
 from benchmarks.sweep import design_of
 from factorimpute import FactorImputeWarning, fimp
 
-from ..helpers import quiet, reopened
+from ..helpers import many_fits, quiet, reopened
 
 
 def lone_unit(rng, size, sampling, peer):
@@ -21,6 +21,7 @@ def lone_unit(rng, size, sampling, peer):
     )
 
 
+@many_fits
 @pytest.mark.parametrize("size", [30, 1 / 30])
 @pytest.mark.parametrize("sampling", [0, 0.5, 1])
 @pytest.mark.parametrize("peer", [False, True])
@@ -50,6 +51,7 @@ def zero_at_first(y):
     y[:, :3] = 0
 
 
+@many_fits
 @pytest.mark.parametrize("change", [carried_forward, nearly_carried_forward, zero_at_first])
 @pytest.mark.parametrize(
     ("n_units", "options"),

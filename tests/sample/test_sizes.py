@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 
 from factorimpute import EstimationError, InputError, fimp
 
-from ..helpers import assert_same, counts, quiet, reopened
+from ..helpers import assert_same, counts, many_fits, quiet, reopened
 
 METHODS = {
     "twfe": ("y ~ treat", {"method": "twfe"}),
@@ -139,6 +139,7 @@ def test_right_to_carry(reference, outcome, exposure, effect, percent):
     assert effect is None or abs(res.att - effect) < 1e-6
 
 
+@many_fits
 @pytest.mark.parametrize("exposure", [None, "population"])
 def test_the_sandwich_counts_the_noise_in_the_sizes(exposure):
     """Counts grow twentyfold, so an error in a unit's size grows too."""
