@@ -69,7 +69,7 @@ def control_weights(fitted: Fitted, group: int | None, progress: bool) -> pd.Ser
     elif derivative is None:
         by_cohort = first_order_weights(fitted, cohorts)
     else:
-        by_cohort = differentiated_weights(fitted, cohorts, derivative)
+        by_cohort = differentiated_weights(fitted, cohorts, derivative, progress)
     weights = sizes[sizes > 0] / sizes.sum() @ by_cohort
     units = blocks[0].units.append([block.units for block in blocks[1:]])
     index, weights = by_unit(fitted, units[is_control], weights[is_control])
@@ -85,10 +85,10 @@ def _refits(fitted: Fitted, flags: Array, derivative: Derivative | None) -> bool
     combines = 0 < fitted.n_factors < len(fitted.sample.names.baseline)
     most, ignored = MOST_REFITS, "how the first stage weights its moments"
     if fitted.stage.short_name and not combines:
-        if (few := flags.any(axis=0).sum() <= FEW_CONTROLS) or not (
-            derivative and derivative.ignores
-        ):
-            return bool(few)
+        if flags.any(axis=0).sum() <= FEW_CONTROLS:
+            return True
+        if derivative is None or not derivative.ignores:
+            return False
         most, ignored = RIDGE_REFITS, derivative.ignores
     if flags.sum() > most:
         message = (
@@ -125,6 +125,10 @@ def _step(sample: Panel) -> float:
     return _STEP * (np.sqrt(variation / counts.sum()) if variation > 0 else 1.0)
 
 
+def _with_bar(steps: list, unit: str, progress: bool) -> tqdm:
+    return tqdm(steps, "Control weights", unit=unit, leave=False, delay=3, disable=not progress)
+
+
 def refitted_weights(fitted: Fitted, cohorts: list[Cohort], progress: bool) -> Array:
     """Cohorts × units: (effect - effect after a rise of h) / h, with the factor count fixed."""
     sample, blocks, step = fitted.sample, fitted.sample.blocks(), _step(fitted.sample)
@@ -145,8 +149,7 @@ def refitted_weights(fitted: Fitted, cohorts: list[Cohort], progress: bool) -> A
         for i in np.flatnonzero(cells.any(axis=1))
     ]
     weights = np.zeros((len(cohorts), starts[-1]))
-    bar = tqdm(rises, "Control weights", unit="refit", leave=False, delay=3, disable=not progress)
-    for g, b, i, periods in bar:
+    for g, b, i, periods in _with_bar(rises, "refit", progress):
         rise = step * np.outer(np.arange(len(blocks[b])) == i, periods)
         raised = blocks[b].raised(blocks[b].over_size(rise))
         after = effect(cohorts[g], [*blocks[:b], raised, *blocks[b + 1 :]])
@@ -175,10 +178,12 @@ def first_order_weights(fitted: Fitted, cohorts: list[Cohort]) -> Array:
     return np.array(rows)
 
 
-def differentiated_weights(fitted: Fitted, cohorts: list[Cohort], derivative: Derivative) -> Array:
+def differentiated_weights(
+    fitted: Fitted, cohorts: list[Cohort], derivative: Derivative, progress: bool
+) -> Array:
     """Cohorts × units: minus the effect's derivative in each outcome, summed over the rise."""
     rows = []
-    for cohort in cohorts:
+    for cohort in _with_bar(cohorts, "cohort", progress):
         pairs = zip(fitted.sample.blocks(), derivative.of(fitted.panel, *cohort), strict=True)
         rows.append(
             np.hstack([-np.sum(own * _rise(fitted, cohort, b), axis=1) for b, own in pairs])

@@ -68,7 +68,7 @@ def clearest_cycle(sample: Array, times: Array) -> tuple[int, float]:
     """
     apart = np.abs(times[:, None] - times).ravel()
     pairs, lags = np.bincount(apart) / 2, np.arange(2, len(sample) // 2 + 1)
-    if len(lags := lags[pairs[lags] > 0]) < 4:
+    if len(lags := lags[pairs[lags] > 0]) < 4 or not np.diag(sample).any():
         return 0, 0.0
     sums = np.bincount(apart, sample.ravel())[lags] / 2 / np.diag(sample).mean()
     pairs, multiple = pairs[lags], lags % lags[:, None] == 0

@@ -4,6 +4,7 @@ Each is a diagonal plus a few products of thin factors. So it costs periods × r
 apply, and a sum over patterns is one matrix product.
 """
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple, Protocol
@@ -124,7 +125,7 @@ class Downdate(NamedTuple):
         starts = n_periods * np.arange(len(paths)).reshape(*stack.shape[:2], 1)
         at = starts + _own(self.cells, codes)[:, None]
         picked = moved.take(at) @ _own(self.middle, codes)
-        spread = np.bincount(at.ravel(), -picked.ravel(), paths.size).reshape(paths.shape)
+        spread = _added_at(at.ravel(), -picked.ravel(), paths.shape)
         result = spread if self.left is None else spread @ self.left
         if self.complete is not None:
             result += moved if self.complete is self.right else paths @ self.complete
@@ -151,7 +152,14 @@ def _square_of(positions: Array, entries: Array, size: int) -> Any:
     """A square matrix that adds up entries by their flat positions. It is sparse if that pays."""
     if _SPARSE_COST * len(entries) < size**2:
         return sparse.coo_array((entries, np.divmod(positions, size)), (size, size)).tocsr()
-    return np.bincount(positions, entries, size**2).reshape(size, size)
+    return _added_at(positions, entries, (size, size))
+
+
+def _added_at(positions: Array, entries: Array, shape: tuple[int, ...]) -> Array:
+    """Zeros, plus some entries at flat positions. Without any, NumPy would give integers."""
+    return (
+        np.bincount(positions, entries, math.prod(shape)).astype(float, copy=False).reshape(shape)
+    )
 
 
 @dataclass(frozen=True)

@@ -65,6 +65,10 @@ class UnitSums:
         """From the Gram matrix."""
         return cls(gram[:0], gram)
 
+    def trace(self) -> float:
+        """The sum of all the squares."""
+        return float(np.trace(self.gram) if np.ndim(self.gram) else np.sum(self.rows**2))
+
     def matrix(self) -> Array:
         """The Gram matrix."""
         return self.gram if np.ndim(self.gram) else self.rows.T @ self.rows

@@ -176,7 +176,7 @@ class Checks(ABC):
             The period in which it is first treated. By default, the cohorts' weights are averaged
             by their shares of the treated cells.
         progress : bool
-            Whether to show a progress bar if the refits take long.
+            Whether to show a progress bar if it takes long.
 
         Returns
         -------

@@ -239,3 +239,11 @@ def test_reference_figures(reference):
     assert_allclose([ever.att_se, counties.att_se], [0.01338, 1.761], rtol=0.05)
     assert switching.n_factors == wages.n_factors == 2
     assert abs(switching.att - 2.476) < 2 * switching.att_se
+
+
+def test_a_masked_fit_may_have_nothing_to_estimate():
+    data = datasets.simulate_panel(40, 12, seed=0).sample(frac=0.9, random_state=0)
+    with quiet():
+        fit = fimp("y ~ treat | w1 + w2", data, effects="none", missing="keep", n_factors=0)
+    assert fit.att == pytest.approx(data["y"][fit.resid.notna() & (data["treat"] == 1)].mean())
+    assert fit.att_se > 0

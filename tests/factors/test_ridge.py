@@ -285,3 +285,34 @@ def test_outcomes_without_noise_are_fitted_exactly_or_refused(formula, control, 
     data["y"] = data.eval(f"{untreated} + 2 * treat")
     with quiet(), suppress(EstimationError):
         assert fimp(formula, data, method="ridge", control=control).att == pytest.approx(2)
+
+
+@pytest.mark.parametrize("shape", [(16, 20), (12, 6)])
+def test_a_draw_that_the_instruments_fit_exactly_is_left_out(shape):
+    data = datasets.simulate_panel(*shape, cohorts=[shape[1] - 2], never_treated=0.6, seed=0)
+    with quiet():
+        fit = fimp("y ~ treat | w1 + w2", data, method="ridge")
+        assert fit.bootstrap(draws=300, progress=False).att_se < 10 * fit.att_se
+    with pytest.raises(EstimationError, match="no noise"):
+        fimp("I(id + w1 * np.sin(time)) ~ treat | w1", data, method="ridge")
+
+
+@pytest.mark.parametrize("options", [{}, {"observed_factors": "trend", "weights": "id"}])
+def test_where_fixed_effects_fit_the_controls_exactly_any_weights_give_the_effect(options):
+    data = datasets.simulate_panel(20, 12, seed=0)
+    with quiet():
+        fit = fimp("I(id + time + treat) ~ treat", data, method="ridge", **options)
+    assert fit.att == pytest.approx(1)
+
+
+def test_refits_stay_exact_when_the_instruments_explain_nearly_everything():
+    data = datasets.simulate_panel(18, 120, cohorts=[100], never_treated=0.8, seed=0)
+    gap, noise = 3 * data["first_treated"].notna(), np.random.default_rng(0).normal(size=len(data))
+    data["y"] = (data["w1"] + gap) * np.sin(data["time"]) + data["treat"] + 1e-5 * noise
+    with quiet():
+        jackknife = fimp("y ~ treat | w1", data, method="ridge").jackknife(progress=False)
+        refits = [
+            fimp("y ~ treat | w1", data[data["id"] != i], method="ridge").att for i in range(1, 19)
+        ]
+    allowance = jackknife._estimates.allowed(jackknife._fitted.overall.gradient).item()
+    assert (jackknife.att_se**2 - allowance) / np.var(refits) == pytest.approx(17, rel=1e-3)

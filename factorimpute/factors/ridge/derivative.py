@@ -1,9 +1,10 @@
 """The derivative of a ridge effect in every outcome, from one pass back through the fit's steps.
 
-Each step takes the effect's derivative in what it produced, and adds to that in what it used. Two
-rules do most of the work. If P holds a unit's generalised least-squares weights under a covariance
-S, and R its prediction errors, then dP = -P dS P and dR = -R dS P. See "The controls' weights" in
-docs/maths.md.
+Each step takes the effect's derivative in what it produced, and adds to that in what it used. A
+name `on_x` holds the derivative in x, and has x's shape. Two rules do most of the work. If P holds
+a unit's generalised least-squares weights under a covariance S, and R its prediction errors, then
+dP = -P dS P and dR = -R dS P. The steps themselves are under "Ridge QLD" and "Any pattern of
+untreated cells" in docs/maths.md.
 """
 
 from dataclasses import replace
@@ -37,25 +38,31 @@ class Gradient:
         earlier.noise, earlier.paths = self.noise, self.paths
         return earlier
 
-    def apply(self, name: str, block: Block, paths: Array, prior: Prior | None = None) -> Array:
-        """P x for "weights" or R'x for "errors", by default under S. `paths` may be one for all."""
+    def weighted(self, block: Block, paths: Array, prior: Prior | None = None) -> Array:
+        """Each unit's Px, by default under S. There may be one path x for all."""
         patterns = self.fit.controls.design.patterns(block)
-        operators = getattr((prior or self.fit.plain).predictor(patterns.masks), name)
-        return patterns.apply(operators.transposed(), np.broadcast_to(paths, block.outcome.shape))
+        weights = (prior or self.fit.plain).predictor(patterns.masks).weights
+        return patterns.apply(weights, np.broadcast_to(paths, block.outcome.shape))
+
+    def contrasts(self, block: Block, on_errors: Array, prior: Prior | None = None) -> Array:
+        """Each unit's R'a: from weights a on its prediction errors to those on its path."""
+        patterns = self.fit.controls.design.patterns(block)
+        errors = (prior or self.fit.plain).predictor(patterns.masks).errors
+        return patterns.apply(errors.transposed(), on_errors)
 
     def through_filling(self, b: int, on_filled: Array) -> None:
         """From the derivative g in block b's filled paths e - Re: g - R'g, and R'g (Pe)' in S."""
         block = self.blocks[b]
-        contrasts = self.apply("errors", block, on_filled)
+        contrasts = self.contrasts(block, on_filled)
         self.residuals[b] += on_filled - contrasts
-        self.noise += contrasts.T @ self.apply("weights", block, self.fit.regression(block)[0])
+        self.noise += contrasts.T @ self.weighted(block, self.fit.regression(block)[0])
 
     def through_sum(self, b: int, on_sum: Array, x: Array) -> None:
         """From the derivative l in block b's Σ P(e - x): Pl, and -Pl (P(e - x))' in S."""
         block = self.blocks[b]
-        moved = block.weigh(self.apply("weights", block, on_sum))
+        moved = block.weigh(self.weighted(block, on_sum))
         self.residuals[b] += moved
-        self.noise -= moved.T @ self.apply("weights", block, self.fit.regression(block)[0] - x)
+        self.noise -= moved.T @ self.weighted(block, self.fit.regression(block)[0] - x)
 
     def through_prior(self, on_prior: Array, prior: Prior) -> float:
         """From the derivative in M = S + κ̃ΠΠ'. It returns that in log κ̃."""
@@ -120,7 +127,12 @@ class Backwards:
         return float(multipliers @ gap) / prior.kappa
 
     def _through_means(self, gradient: Gradient, on_means: Array) -> None:
-        """From the derivative in the cohorts' mean paths, back through `with_gls_paths`."""
+        """From the derivative ρ in each cohort's mean path, back through `with_gls_paths`.
+
+        That path is r + Sz, where r is the mean filled path and (AS + sI)z = g - Ar. With
+        l = (SA + sI)⁻¹Sρ, the sum g gets l, r gets ρ - Al, and S gets (ρ - Al)z'.
+        """
+        on_means = on_means.copy()
         means, noise = self._evidence.means, self._fit.prior.matrix
         paths, on_origin = means.paths + means.origin, -on_means.sum(axis=0)
         on_sums = np.zeros(on_means.shape)
@@ -154,20 +166,21 @@ def through_effects(
         gradient.fit,
         on_periods / np.where(group.cell_weights > 0, group.cell_weights, 1),
     )
-    apply = partial(gradient.apply, prior=fit.prior)
+    weighted = partial(gradient.weighted, prior=fit.prior)
+    contrasts_of = partial(gradient.contrasts, prior=fit.prior)
     on_prior, on_shared = np.zeros(gradient.noise.shape), np.zeros(len(on_periods))
     for b, block in enumerate(gradient.blocks[first:], first):
         on_effects = block.weigh(
             fit.controls.design.spell_weights(block)[group.mean.group] * per_weight
         )
-        contrasts, residuals = apply("errors", block, on_effects), fit.regression(block)[0]
+        contrasts, residuals = contrasts_of(block, on_effects), fit.regression(block)[0]
         gradient.residuals[b] += contrasts
         if fit.gap is not None and block.seen is not None:
             shared, complete = fit.state.paths @ fit.gap, replace(block, seen=None)
-            kept, residuals = apply("errors", complete, on_effects), residuals - shared
+            kept, residuals = contrasts_of(complete, on_effects), residuals - shared
             on_shared += (kept - contrasts).sum(axis=0)
-            on_prior -= kept.T @ apply("weights", complete, shared)
-        on_prior -= contrasts.T @ apply("weights", block, residuals)
+            on_prior -= kept.T @ weighted(complete, shared)
+        on_prior -= contrasts.T @ weighted(block, residuals)
     return gradient.through_prior(on_prior, fit.prior), on_shared
 
 
@@ -250,7 +263,7 @@ def through_squares(gradient: Gradient, b: int, step: Round, on_squares: Array) 
     fit, block = step.filling, gradient.blocks[b]
     weights = block.weigh(any_by_row(informing(fit.controls.design, block)))
     gradient.through_filling(b, 2 * weights * fit.filled(block) @ on_squares)
-    weighted = gradient.apply("weights", block, fit.regression(block)[0])
+    weighted = gradient.weighted(block, fit.regression(block)[0])
     on_misfit = np.vdot(on_squares, step.unpredicted) / step.n_cells
     gradient.residuals[b] += 2 * on_misfit * weights * weighted
     gradient.noise -= on_misfit * (weights * weighted).T @ weighted

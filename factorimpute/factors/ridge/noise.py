@@ -23,7 +23,7 @@ SHRINKAGE = 2
 MOST_CORRELATED = 0.5
 #: A period without noise gets this share of the mean variance, so that S has an inverse.
 LEAST_VARIANCE = 1e-8
-_NO_NOISE = "The controls' outcomes have no noise to weight the periods by. Use method='qld'."
+NO_NOISE = "The controls' outcomes have no noise to weight the periods by. Use method='qld'."
 
 
 def shrinkage_share(n_units: float, design: Design) -> float:
@@ -39,7 +39,7 @@ def shrinkage_target(variances: Array, neighbours: Array) -> Array:
     those of S₀, and the second ends in a zero.
     """
     if not variances.mean() > 0:
-        raise EstimationError(_NO_NOISE)
+        raise EstimationError(NO_NOISE)
     variances = np.maximum(variances, LEAST_VARIANCE * variances.mean())
     products = np.sqrt(variances[1:]) * np.sqrt(variances[:-1])
     rho = np.mean(neighbours / products) if len(products) else 0.0
@@ -80,8 +80,8 @@ class Shrunk(NamedTuple):
             _add_band(shrunk, share * band)
         levels = of_levels(shrunk)
         root, failed = lapack.dpotrf(shrunk.T, lower=True, overwrite_a=True)
-        if failed:  # The covariance was mere rounding.
-            raise EstimationError(_NO_NOISE)
+        if failed:
+            raise EstimationError(NO_NOISE)
         return cls(levels, root, variogram)
 
     def whiten(self, paths: Array, n_periods: int) -> Array:
@@ -166,9 +166,9 @@ class Woodbury:
         fit = cho_solve(self._capacitance, self._scaled.T @ whitened, check_finite=False)
         return whitened - self._scaled @ fit, fit
 
-    def _on_periods(self, differences: Array) -> Array:
-        """Several × T: D'S⁻¹x, where D takes a path's differences and x is some of those."""
-        solved = self._along_band(self.fit(differences)[0], "T")
+    def _on_periods(self, whitened: Array) -> Array:
+        """Several × T: D'S⁻¹x from L'S⁻¹x, where D takes a path's differences."""
+        solved = self._along_band(whitened, "T")
         padded = np.zeros((solved.shape[1], self._noise.band.shape[1] + 2))
         padded[:, 1 : len(solved) + 1] = solved.T
         return -np.diff(padded)
@@ -176,7 +176,7 @@ class Woodbury:
     def times_precision(self, paths: Array) -> Array:
         """Bx for several × T paths. The first period has the variance that `of_levels` gives it."""
         band, rows = self._noise.band, self._noise.rows
-        weighted = self._on_periods(np.diff(paths[:, : self.end]).T)
+        weighted = self._on_periods(self.fit(np.diff(paths[:, : self.end]).T)[0])
         weighted[:, 0] += paths[:, 0] / np.mean(band[0] + np.einsum("it,it->t", rows, rows))
         return weighted
 
@@ -188,9 +188,12 @@ class Woodbury:
     def forecast(self) -> Array:
         """The last period seen, plus the predictions of the later differences."""
         end = self.end
-        covariance = self._noise.rows[:, : end - 1].T @ self._noise.rows[:, end - 1 :]
-        covariance[-1:, :1] += self._noise.band[1, end - 2]
-        forecast = self._on_periods(covariance).cumsum(axis=0)
+        # S⁻¹U' = L'⁻¹V'(I + VV')⁻¹ has no subtraction, which large rows would make inexact.
+        later = cho_solve(self._capacitance, self._noise.rows[:, end - 1 :], check_finite=False)
+        whitened = self._scaled @ later
+        corner = self._noise.band[1, end - 2] * (np.arange(end - 1) == end - 2)[:, None]
+        whitened[:, :1] += self.fit(corner)[0]
+        forecast = self._on_periods(whitened).cumsum(axis=0)
         forecast[:, end - 1] += 1
         return forecast
 

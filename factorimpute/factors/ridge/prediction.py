@@ -30,7 +30,7 @@ from .noise import BandAndPaths
 class RidgePredictor(Predictor):
     """Generalised least squares under M = S + κ̃ΠΠ'. `signal` is √κ̃ Π, periods × instruments."""
 
-    def __init__(self, masks: Array, known: Array, root: Any, signal: Array) -> None:
+    def __init__(self, masks: Array, known: Array, root: Root | None, signal: Array) -> None:
         super().__init__(masks, known, root)
         self._known, self._signal = known, signal
 
@@ -90,14 +90,18 @@ class Prior:
         """From patterns × periods flags of the untreated cells to the prediction from them."""
         signal = np.sqrt(self.kappa) * self.paths
         # The constant has a free loading, so a level in the signal would only cost precision.
-        more, root = signal - signal[0] if self.kappa else signal[:, :0], None
-        if self.noise is not None:
-            root = (
-                Root.of(self.noise, more)
-                if isinstance(self.noise, np.ndarray)
-                else self.noise.plus(more)
-            )
+        more = signal - signal[0] if self.kappa else signal[:, :0]
+        root: Any = None  # Or whatever has a `Root`'s method `until`.
+        if isinstance(self.noise, BandAndPaths):
+            root = self.noise.plus(more)
+        elif self.noise is not None:
+            root = Root.of(self.noise, more)
         return PredictorCache(partial(RidgePredictor, known=self.known, root=root, signal=signal))
+
+
+def has_closed_form(controls: ControlSample) -> bool:
+    """With complete units and no covariates, every S gives the least-squares regression."""
+    return not controls.design.masked and len(controls.centre) == 1
 
 
 def predicted_loadings(instruments: Array, weighted: Array, paths: Array, kappa: float) -> Array:
@@ -217,13 +221,19 @@ class RidgePrediction(MaskedFit):
 
     def influence_map(self, panel: Panel) -> Array:
         """Least squares on whitened instruments and complete units has the Jacobian -I."""
-        if self.regression_prior.noise is not None:
+        if not has_closed_form(self.controls):
             return super().influence_map(panel)
         return np.diag(np.full(len(self.params), 1 / panel.controls.weight))
 
     def terms(self, params: Array, block: Block) -> BlockTerms:
         """A block as the first stage sees it."""
-        return self._terms(params, block, self.regression_prior)
+        return self._terms(params, block, self._weighting)
+
+    @cached_property
+    def _weighting(self) -> Prior:
+        """`regression_prior`, or least squares where that gives the same at less cost."""
+        prior = self.regression_prior
+        return replace(prior, noise=None) if has_closed_form(self.controls) else prior
 
     def operators(self, params: Array, masks: Array) -> Operators:
         """The best linear prediction under the learned prior."""

@@ -12,17 +12,19 @@ from ...exceptions import EstimationError
 from ...panel.blocks import Block
 from ...panel.core import Panel
 from ...panel.scores import UnitSums
-from ...tools.linalg import Array, any_by_row, times
+from ...tools.linalg import ROUNDING, Array, any_by_row, times
 from ...tools.messages import count
 from ..masked.control_sample import ControlSample, control_sample, informing
 from ..masked.fit import MaskedFit
 from ..masked.projection import ProjectionFit, State
 from ..masked.solving import linear_sums, step, two_way
-from .noise import BandAndPaths, Shrunk, shrinkage_share
-from .prediction import Prior, RidgePrediction
+from .noise import NO_NOISE, BandAndPaths, Shrunk, shrinkage_share
+from .prediction import Prior, RidgePrediction, has_closed_form
 
 #: The covariance only sets weights, so it need not settle. More rounds change little.
 ROUNDS = 8
+#: A variance below this share of another is lost when the two are added.
+_INDISTINCT = 1e-15
 
 
 class ControlRegression(NamedTuple):
@@ -54,35 +56,47 @@ def _retained(controls: ControlSample, n_paths: int) -> float:
     return 1 - used / max(controls.n_units, used + 1)
 
 
-def _is_iterated(panel: Panel) -> bool:
-    """Whether the regression depends on S, as it does with gaps or covariates."""
-    return bool(panel.design.masked or panel.names.covariates)
-
-
 def reduced_form(panel: Panel, with_paths: bool = True) -> ControlRegression:
     """In closed form for complete units without covariates, and otherwise by EM."""
-    solve = _iterated if _is_iterated(panel) else _direct
+    solve = _direct if has_closed_form(control_sample(panel)) else _iterated
     return panel.remember(("reduced form", with_paths), partial(solve, panel, with_paths))
 
 
 def _direct(panel: Panel, with_paths: bool) -> ControlRegression:
-    """With complete units and no covariates, every weighting gives least squares."""
-    controls, design = control_sample(panel), panel.design
+    """Least squares, in two passes."""
+    controls, design, weight = control_sample(panel), panel.design, panel.controls.weight
     n_paths = controls.baseline_map.shape[1] * with_paths
     retained, paths = _retained(controls, n_paths), np.zeros((design.n_periods, n_paths))
     if n_paths:
-        paths = panel.sum(partial(_with_instruments, controls)) / panel.controls.weight
-        paths = design.net_of_known(paths.T).T
-    squares = panel.sum(partial(_squares, controls, paths, panel.controls.weight * retained))
+        paths = design.net_of_known(panel.sum(partial(_with_instruments, controls)).T / weight).T
+    squares, size = panel.sum(partial(_squares, controls, paths, weight * retained))
     share = shrinkage_share(controls.n_units, design)
+    # Woodbury's identity costs T n² for each cohort, and a root of S costs T³ for all.
+    few = 0 < len(squares.rows) ** 2 * len(design.cohorts) < design.n_periods**2
     noise: Shrunk | BandAndPaths
-    if panel.estimates_only and len(squares.rows) and not design.season:
+    if _is_exact(squares.trace(), np.sum(paths**2), size):
+        noise = Shrunk.of(size * np.eye(design.n_periods - 1), share, design)
+    elif panel.estimates_only and few and not design.season:
         noise = BandAndPaths.of(np.diff(squares.rows), share)
     else:
         squares = UnitSums.of_matrix(squares.matrix())
         noise = Shrunk.of(_of_differences(squares.gram), share, design)
-    state, prior = replace(State.zero(controls), paths=paths), Prior(design.known, None, paths, 0.0)
+    state = replace(State.zero(controls), paths=paths)
+    prior = Prior(design.known, noise.levels, paths, 0.0)
     return ControlRegression(state, prior, squares, noise, share, retained)
+
+
+def _is_exact(unexplained: float, explained: float, size: float) -> bool:
+    """Whether the fixed effects fit every control, so that any weights on the periods will do.
+
+    The arguments are sums of squares: of the residuals, of the instruments' part, and of the
+    centred outcomes. If only the instruments make the fit exact, it is refused.
+    """
+    if unexplained + explained < ROUNDING * size:
+        return True
+    if unexplained <= _INDISTINCT * explained:
+        raise EstimationError(NO_NOISE)
+    return False
 
 
 def _with_instruments(controls: ControlSample, block: Block) -> Array | None:
@@ -94,15 +108,16 @@ def _with_instruments(controls: ControlSample, block: Block) -> Array | None:
 
 def _squares(
     controls: ControlSample, paths: Array, divisor: float, block: Block
-) -> UnitSums | None:
-    """Σ ee' / `divisor` over a block of controls, for their residual paths e."""
+) -> tuple[UnitSums, float] | None:
+    """Σ ee' and Σ y'y over the `divisor`, for a block of controls' residuals and centred paths."""
     if not block.never_treated:
         return None
-    residuals = controls.design.net_of_known(controls.series(block)[0])
+    centred, scale = controls.series(block)[0], block.weigh(np.ones((len(block), 1))) / divisor
+    residuals = controls.design.net_of_known(centred)
     if paths.size:
         residuals -= times(controls.instruments(block), paths.T)
-    residuals *= np.sqrt(block.weigh(np.ones((len(block), 1))) / divisor)
-    return UnitSums(residuals)
+    residuals *= np.sqrt(scale)
+    return UnitSums(residuals), np.einsum("it,it->i", centred, centred) @ scale[:, 0]
 
 
 def _of_differences(covariance: Array) -> Array:
@@ -156,7 +171,7 @@ def rounds(panel: Panel, with_paths: bool) -> Iterator[Round]:
     """The first has least squares, and white noise for S. The closed form equals that round."""
     controls, design = control_sample(panel), panel.design
     weighting: ProjectionFit | RidgePrediction
-    if _is_iterated(panel):
+    if not has_closed_form(controls):
         weighting, n_more = two_way(panel, with_paths), ROUNDS
     else:
         form = reduced_form(panel, with_paths)

@@ -68,7 +68,7 @@ class Variogram(NamedTuple):
 def _diagonals(matrices: Array) -> Array:
     """Periods × periods matrices, cut so that column l starts with the l-th upper diagonal.
 
-    The rest of that column lies below the diagonal.
+    The rest of that column lies below the diagonal, so a sum needs zeros there, as `triu` gives.
     """
     *others, size, _ = matrices.shape
     return matrices.reshape(*others, -1)[..., :-1].reshape(*others, size - 1, size + 1)[..., 1:size]
