@@ -9,6 +9,8 @@ from collections import Counter
 from graphlib import TopologicalSorter
 from pathlib import Path
 
+import pytest
+
 import factorimpute
 
 LAYERS = [
@@ -97,6 +99,7 @@ def test_no_two_classes_share_a_name():
     assert [name for name, count in counts.items() if count > 1] == []
 
 
+@pytest.mark.smoke
 def test_a_fit_needs_no_optional_package():
     code = (
         "import sys; sys.modules.update(dict.fromkeys(['matplotlib', 'dask', 'polars']));"

@@ -466,6 +466,7 @@ def provoked(number):
     return warned, " ".join(" ".join([said, *(notice.message for notice in warned)]).split())
 
 
+@pytest.mark.smoke
 @pytest.mark.parametrize("number", range(len(CASES)), ids=[case[2] for case in CASES])
 def test_the_advice_works(number):
     function, call, words, changes = CASES[number]

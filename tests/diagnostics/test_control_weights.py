@@ -91,7 +91,7 @@ def test_many_controls_have_first_order_weights(model, design, share):
 )
 def test_ridges_derivative_equals_refits(model, design, options, monkeypatch):
     """Among few controls, where their part in S and in the penalty matters most."""
-    data = panel(36, design).eval("growing = size + time * region").eval("third = id % 3")
+    data = panel(28, design).eval("growing = size + time * region").eval("third = id % 3")
     fit = fit_model(model, data, **DESIGNS[design] | options)
     refitted = fit.control_weights(6)
     monkeypatch.setattr(control_weights, "FEW_CONTROLS", 0)

@@ -116,7 +116,7 @@ def test_standard_errors_are_the_jackknifes(case):
 
 @every_case
 @every_method
-def test_everything_works_afterwards(model, case):
+def test_order_and_scale_change_nothing_and_the_multipliers_agree(model, case):
     fit = run(model, case, cluster="state", weights="size")
     assert_same(
         run(
@@ -131,9 +131,18 @@ def test_everything_works_afterwards(model, case):
         tolerance=1e-6,
     )
     with quiet():
-        assert str(reopened(fit).summary()) == str(fit.summary())
         quick = fit.bootstrap("multiplier", draws=400, progress=False)
-        assert quick.att_se == pytest.approx(fit.att_se, rel=0.15)
+    assert quick.att_se == pytest.approx(fit.att_se, rel=0.15)
+    assert reopened(fit).att_se == pytest.approx(fit.att_se, rel=1e-12)
+
+
+@pytest.mark.smoke
+@every_case
+@every_method
+def test_everything_works_afterwards(model, case):
+    fit = run(model, case, cluster="state", weights="size")
+    with quiet():
+        assert str(reopened(fit).summary()) == str(fit.summary())
         assert 0 < fit.bootstrap(draws=5, progress=False).att_se < 5 * fit.att_se
         assert (
             fit.aggregate("overall", by="size").n_units.sum()

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 
 from factorimpute import datasets, fimp
 
-from ..helpers import quiet, reopened
+from ..helpers import many_fits, quiet, reopened
 
 
 @pytest.fixture(params=["ridge", "qld"])
@@ -42,14 +42,13 @@ def test_sensitivity_passes_through_the_fit(trimmed):
         assert_allclose(fit.sensitivity().loc[1].iloc[:2], [fit.att, fit.att_se])
 
 
+@many_fits
 def test_the_jackknife_leaves_out_dropped_units_too(trimmed):
     data, call = trimmed
     refits = [call(data[data["id"] != i], cov_type="naive").att for i in data["id"].unique()]
     fit = call().jackknife(progress=False)
-    if "Ridge" in str(fit.summary()):  # It adds its allowance for bias.
-        assert fit.att_se > np.sqrt(44 * np.var(refits))
-    else:
-        assert fit.att_se == pytest.approx(np.sqrt(44 * np.var(refits)))
+    allowance = fit._estimates.allowed(fit._fitted.overall.gradient).item()  # Ridge's, for bias.
+    assert fit.att_se**2 - allowance == pytest.approx(44 * np.var(refits))
 
 
 def test_a_refit_without_the_first_cohort_has_more_common_periods():

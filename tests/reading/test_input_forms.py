@@ -1,5 +1,6 @@
 """Input that must give the clean result, without a warning."""
 
+import functools
 import io
 
 import numpy as np
@@ -178,6 +179,8 @@ def through_every_step(frame, formula):
     return [fit.att, fit.att_se, boot.att_se, *by.params, *by.bse]
 
 
+PLAIN = CLEAN.assign(state=100 + CLEAN["id"] % 80, kind=1 + CLEAN["id"] % 2)
+with_plain_labels = functools.cache(lambda: through_every_step(PLAIN, DATED))
 IN_ORDER = st.sampled_from([form for form in UNITS if form != "unused levels"])
 
 
@@ -185,14 +188,13 @@ IN_ORDER = st.sampled_from([form for form in UNITS if form != "unused levels"])
 @settings(max_examples=40)
 @given(one_of(UNITS), IN_ORDER, IN_ORDER, one_of(PERIODS), one_of(TERMS))
 def test_labels_through_bootstrap_subgroups_and_saving(units, clusters, kinds, periods, term):
-    plain = CLEAN.assign(state=100 + CLEAN["id"] % 80, kind=1 + CLEAN["id"] % 2)
-    frame = relabel(plain, periods).assign(
-        id=UNITS[units](plain["id"]),
-        state=UNITS[clusters](plain["state"]),
-        kind=UNITS[kinds](plain["kind"]),
+    frame = relabel(PLAIN, periods).assign(
+        id=UNITS[units](PLAIN["id"]),
+        state=UNITS[clusters](PLAIN["state"]),
+        kind=UNITS[kinds](PLAIN["kind"]),
     )
     found = through_every_step(frame.sample(frac=1, random_state=0), DATED.replace("w1", term))
-    assert found == pytest.approx(through_every_step(plain, DATED))
+    assert found == pytest.approx(with_plain_labels())
 
 
 def csv(frame=CLEAN, edit=lambda text: text, encoding="utf-8", **options):

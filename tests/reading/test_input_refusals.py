@@ -197,6 +197,7 @@ for data, instruments in cases:
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="the memory cap needs Linux")
+@pytest.mark.smoke
 def test_size_limits_are_refused_under_a_memory_cap():
     done = subprocess.run(
         [sys.executable, "-c", CAPPED], capture_output=True, text=True, check=True
