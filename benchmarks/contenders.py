@@ -1,4 +1,4 @@
-"""What the speed benchmark times. Each call goes from the long frame to an event study.
+"""What the speed benchmark times. Each call goes from the long frame to standard errors.
 
 Peers are imported inside their functions, so one that is not installed only skips its own rows.
 """
@@ -50,7 +50,7 @@ def forecast(data: pd.DataFrame, **options: str) -> object:
 def control_weights(data: pd.DataFrame) -> object:
     """Ridge with gaps, and then its controls' weights over all cohorts."""
     fit = _fit(data, method="ridge", missing="keep")
-    return fit.aggregate("event").bse, fit.control_weights(progress=False)
+    return fit.att_se, fit.control_weights(progress=False)
 
 
 def pivot(data: pd.DataFrame) -> object:
@@ -82,10 +82,14 @@ def imputation_did_overall(data: pd.DataFrame) -> object:
     return diff_diff.ImputationDiD().fit(data, "y", "id", "time", "cohort")
 
 
+def overall(data: pd.DataFrame, **options: str) -> object:
+    """A fit with gaps, for the overall effect alone, as the fastest peer gives it."""
+    return _fit(data, missing="keep", **options).att_se
+
+
 def two_way(data: pd.DataFrame) -> object:
-    """The same estimator as ImputationDiD."""
-    fit = fimp(f"y ~ {_treatment(data)}", data, method="twfe", missing="keep")
-    return fit.aggregate("event").bse
+    """The same, for the same estimator as ImputationDiD."""
+    return fimp(f"y ~ {_treatment(data)}", data, method="twfe", missing="keep").att_se
 
 
 def feols(data: pd.DataFrame) -> object:
@@ -227,10 +231,10 @@ STAGGERED = {
     "fect": fect,
 }
 GAPS = {
-    "fimp": partial(ours, missing="keep"),
+    "fimp": overall,
     "with project": partial(projected, missing="keep"),
     "with forecasts": partial(forecast, missing="keep"),
-    "ridge": partial(ours, missing="keep", method="ridge"),
+    "ridge": partial(overall, method="ridge"),
     "TWFE": two_way,
     "ImputationDiD": imputation_did,
     "ImputationDiD, overall": imputation_did_overall,
