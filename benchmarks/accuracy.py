@@ -100,7 +100,7 @@ def published(title: str, designs: dict[str, Any], calls: dict[str, Any], args: 
     """Root mean squared errors, with coverage in parentheses."""
     rows = []
     for name, design in designs.items():
-        draws = simulate(name, partial(_draw, design, calls), 500, args)
+        draws = simulate(name, partial(_draw, design, calls), 300, args)
         cells = {
             c: f"{np.sqrt((draws[c, 'error'] ** 2).mean()):.3f} ({percent(draws[c, 'covers'])})"
             for c in calls

@@ -15,9 +15,6 @@ CALLS = {
     "QLD": (INSTRUMENTED, FACTOR, {}),
     "QLD, not yet treated": (INSTRUMENTED, FACTOR | {"control": "notyet"}, {}),
     "Ridge": (INSTRUMENTED, {"method": "ridge"}, {}),
-    "Ridge, no baseline variables": ("y ~ treat", {"method": "ridge"}, {"selection": 0}),
-    "PCA": ("y ~ treat", FACTOR | {"method": "pca"}, {"serial_correlation": 0}),
-    "CCE": ("y ~ treat", {"method": "cce"}, {"selection": 0}),
     "TWFE": ("y ~ treat", {"method": "twfe"}, {"selection": 0}),
 }
 KINDS = {"forecast": "Forecast", "held_out": "Held out", "fitted": "Fitted"}
@@ -78,7 +75,7 @@ def walk(n_treated: int, n_controls: int, drift: float, rng: np.random.Generator
     data = pd.DataFrame({"y": y.ravel(), "treat": (ever & (time >= START)).ravel()}, index)
     fit = fimp("y ~ treat", data, method="ridge")
     tests = {"Joint": fit.test_pretrends(), "Drift": fit.test_pretrends("drift")}
-    for kind, label in KINDS.items():
+    for kind, label in list(KINDS.items())[:2]:
         if n_treated == 1:
             tests[f"Ratio, {label.lower()}"] = fit.test_permutation("ratio", placebos=kind)
         else:  # The margin is the bias that the larger drift gives the overall effect.
@@ -89,7 +86,7 @@ def walk(n_treated: int, n_controls: int, drift: float, rng: np.random.Generator
 def main(argv: list[str] | None = None) -> None:
     """Run the study."""
     args = parser(__doc__).parse_args(argv)
-    draws, rows = simulate("Placebos", draw, 300, args), []
+    draws, rows = simulate("Placebos", draw, 100, args), []
     for name in CALLS:
         own, row = draws[name], {"Method": name}
         for kind in ("forecast", "held_out"):
@@ -102,14 +99,7 @@ def main(argv: list[str] | None = None) -> None:
     show("Coverage, and the share shown by forecast, held-out and fitted placebos", rows)
 
     rows = []
-    for design in [
-        (200, 200, 0),
-        (200, 200, 0.1),
-        (20, 30, 0),
-        (20, 30, 0.1),
-        (1, 38, 0),
-        (1, 38, 0.3),
-    ]:
+    for design in [(20, 30, 0), (20, 30, 0.1), (1, 38, 0), (1, 38, 0.3)]:
         rejects = simulate("Checks", partial(walk, *design), 100, args)
         row = dict(zip(["Treated", "Controls", "Drift a period"], design, strict=True))
         rows.append(row | {name: percent(flags) for name, flags in rejects.items()})

@@ -63,7 +63,7 @@ def main(argv: list[str] | None = None) -> None:
     args = options.parse_args(argv)
     rows = []
     for design in "ABC":
-        draws = simulate(f"Panel {design}", partial(_draw, design, 1, list(ESTIMATORS)), 2000, args)
+        draws = simulate(f"Panel {design}", partial(_draw, design, 1, list(ESTIMATORS)), 1000, args)
         for name in ESTIMATORS:
             bias, mse = PUBLISHED[design, name]
             theirs = {"Their bias": triple(bias) if bias else "about 0", "Their MSE": triple(mse)}

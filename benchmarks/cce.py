@@ -50,7 +50,7 @@ def main(argv: list[str] | None = None) -> None:
     args = parser(__doc__).parse_args(argv)
     rows = []
     for (table, indirect), published in PUBLISHED.items():
-        draws = simulate(f"Table {table}", partial(_draw, table - 1, indirect), 1000, args)
+        draws = simulate(f"Table {table}", partial(_draw, table - 1, indirect), 500, args)
         for name, (bias, mse) in published.items():
             case = {"Table": table, "Indirect": "yes" if indirect else "no", "Estimator": name}
             theirs = {"Their bias": triple(bias), "Their MSE": triple(mse)}

@@ -18,17 +18,9 @@ Rng = np.random.Generator
 PUBLISHED = {"weighting": "published", "cov_type": "published"}
 
 
-def panel(n_controls: int, rng: Rng, **design: Any) -> pd.DataFrame:
+def panel(n_controls: int, rng: Rng) -> pd.DataFrame:
     """The two-factor staggered design, with four instruments and about this many controls."""
-    design = {"n_factors": 2, "n_instruments": 4} | design
-    return datasets.simulate_panel(n_controls * 5 // 2, **design, seed=rng)
-
-
-def heavy_tailed(n_controls: int, rng: Rng) -> pd.DataFrame:
-    """Add errors with three degrees of freedom, whose scale is shared by a unit's periods."""
-    data = panel(n_controls, rng)
-    scale = np.sqrt(3 / rng.chisquare(3, data["id"].max()))[data["id"] - 1]
-    return data.assign(y=data["y"] + scale * rng.normal(size=len(data)))
+    return datasets.simulate_panel(n_controls * 5 // 2, n_factors=2, n_instruments=4, seed=rng)
 
 
 class WalmartDesign:
@@ -106,39 +98,18 @@ def _draw(
 
 def designs(folder: Path | None) -> dict[str, tuple[Any, dict[str, Any]]]:
     """Each design's data and fit options."""
-    two, sizes = {"n_factors": 2}, (30, 100, 400, 2000)
-    by_label: dict[str, tuple[Any, dict[str, Any]]] = {}
-    by_label |= {f"{n} controls": (partial(panel, n), two) for n in sizes}
-    by_label |= {
-        f"{n} controls, weak instruments": (partial(panel, n, instrument_noise=4), two)
-        for n in sizes[1:]
-    }
-    by_label |= {f"{n} controls, automatic count": (partial(panel, n), {}) for n in sizes}
-    by_label["400 controls, automatic count, weak instruments"] = (
-        partial(panel, 400, instrument_noise=4),
-        {},
-    )
-    by_label["400 controls, one factor too many"] = partial(panel, 400), {"n_factors": 3}
-    by_label |= {f"{n} controls, heavy tails": (partial(heavy_tailed, n), two) for n in (100, 400)}
-    by_label |= {
-        f"{n} clusters": (partial(few_clusters, n), two | {"cluster": "cluster"})
-        for n in (10, 20, 50)
+    by_label: dict[str, tuple[Any, dict[str, Any]]] = {
+        "30 controls": (partial(panel, 30), {"n_factors": 2}),
+        "400 controls": (partial(panel, 400), {"n_factors": 2}),
+        "30 controls, automatic count": (partial(panel, 30), {}),
+        "400 controls, one factor too many": (partial(panel, 400), {"n_factors": 3}),
     }
     if folder is not None:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", FactorImputeWarning)
             walmart = WalmartDesign(folder)
-        by_label["Walmart resampled"] = walmart, two
         by_label["Walmart resampled, automatic count"] = walmart, {}
     return by_label
-
-
-def few_clusters(n_clusters: int, rng: Rng) -> pd.DataFrame:
-    """Adoption by cluster, redrawn until two clusters are treated and two are not."""
-    while True:
-        data = panel(400, rng, n_clusters=n_clusters)
-        if 2 <= data.groupby("cluster")["treat"].max().sum() <= n_clusters - 2:
-            return data
 
 
 def main(argv: list[str] | None = None) -> None:
@@ -153,7 +124,7 @@ def main(argv: list[str] | None = None) -> None:
     rows = []
     for label, (make, fit_options) in designs(args.data).items():
         if args.match in label:
-            draws = simulate(label, partial(_draw, make, fit_options, args.bootstrap), 1000, args)
+            draws = simulate(label, partial(_draw, make, fit_options, args.bootstrap), 400, args)
             rows.append({"Design": label} | {name: percent(draws[name]) for name in draws})
     show(f"Coverage of the overall effect by 95% intervals, in percent of {len(draws)} draws", rows)
 

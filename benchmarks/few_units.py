@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 from functools import partial
-from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -18,10 +17,9 @@ from .real_panels import read, untreated
 METHODS = {
     "TWFE": "twfe",
     "Ridge": {"method": "ridge", "baseline": False},
-    "Ridge, with instruments": "ridge",
     "CCE": "cce",
-    **{f"PCA, {p}": {"method": "pca", "n_factors": p} for p in range(5)},
-    **{f"QLD, {p}": {"n_factors": p} for p in range(5)},
+    "PCA, 2": {"method": "pca", "n_factors": 2},
+    "QLD, 2": {"n_factors": 2},
 }
 N_PERIODS, N_TREATED_PERIODS = 20, 5
 
@@ -73,10 +71,10 @@ def main(argv: list[str] | None = None) -> None:
     options.add_argument("--data", type=Path, required=True, help="the folder of reference data")
     args = options.parse_args(argv)
     states, columns = panels(args.data), {}
-    for n_controls, n_treated in product((5, 10, 30), (1, 3, 10)):
+    for n_treated, n_controls in [(1, 5), (3, 5), (10, 5), (1, 30), (10, 30)]:
         label = f"{n_treated} v {n_controls}"
         columns[label] = simulate(
-            label, partial(draw, states, n_treated, n_controls), 300, args
+            label, partial(draw, states, n_treated, n_controls), 100, args
         ).apply(percent)
     table = pd.DataFrame(columns).rename_axis("Method, factors").reset_index()
     show("Rejections in percent, by treated units v controls", table.to_dict("records"))

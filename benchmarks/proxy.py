@@ -67,7 +67,7 @@ def _cells(draws: pd.DataFrame) -> dict[str, str]:
 def main(argv: list[str] | None = None) -> None:
     """Run the study."""
     args = parser(__doc__).parse_args(argv)
-    draws = simulate("Benchmark", _benchmark, 2000, args)
+    draws = simulate("Benchmark", _benchmark, 1000, args)
     rows = [
         {"Estimator": name, "Median bias, coverage": cell} for name, cell in _cells(draws).items()
     ]
@@ -77,8 +77,8 @@ def main(argv: list[str] | None = None) -> None:
         [{name: percent(flags) for name, flags in draws["size"].items()}],
     )
     rows = []
-    for persistence in (0.0, 0.5, 0.9):
-        for r_squared in (0.05, 0.5, 0.9):
+    for persistence in (0.0, 0.5):
+        for r_squared in (0.05, 0.9):
             draws = simulate("Grid", partial(_stationary, persistence, r_squared), 500, args)
             sets = draws["Anderson-Rubin"]
             design = {

@@ -10,12 +10,7 @@ from factorimpute import FactorImputeWarning, datasets, fimp
 from .common import covers, parser, percent, show, simulate
 
 #: Each instrument's R² with the loading.
-STRENGTHS = (0.5, 0.1, 0.03, 0.01, 0.0)
-DESIGNS = {
-    "400 units": {"n_units": 400},
-    "1,000 units": {},
-    "400 units, half the selection": {"n_units": 400, "selection": 0.5},
-}
+STRENGTHS = (0.5, 0.03, 0.0)
 
 
 def draw(design: dict, rng: np.random.Generator) -> dict[str, bool]:
@@ -32,8 +27,7 @@ def main(argv: list[str] | None = None) -> None:
     """Run the study."""
     args = parser(__doc__).parse_args(argv)
     designs = {
-        (name, r2): design | {"instrument_noise": np.sqrt(1 / r2 - 1) if r2 else 1e4}
-        for name, design in DESIGNS.items()
+        ("400 units", r2): {"n_units": 400, "instrument_noise": np.sqrt(1 / r2 - 1) if r2 else 1e4}
         for r2 in STRENGTHS
     }
     designs["1,000 units, no factor", "-"] = {"n_factors": 0}

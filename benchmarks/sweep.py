@@ -34,7 +34,6 @@ UNWARNED = "overall, unless barely identified"
 #: The true value of every one of these is zero.
 KINDS: dict[str, Callable[[Any], Effects]] = {
     "overall": lambda fit: fit.aggregate("overall"),
-    UNWARNED: lambda fit: fit.aggregate("overall"),
     "event": lambda fit: fit.aggregate("event", window=(0, 99), binned=False),
     "cohort": lambda fit: fit.aggregate("cohort"),
     "time": lambda fit: fit.aggregate("time"),
@@ -66,10 +65,10 @@ TESTS: dict[str, Callable[[Any], Any]] = {
     "ratio permutation": lambda fit: fit.test_permutation("ratio"),
 }
 #: The overall effect is checked in every draw, and each of these in one draw out of so many.
-EVERY = dict.fromkeys([*KINDS, *TESTS], 5) | {
+EVERY = dict.fromkeys([*KINDS, *TESTS], 20) | {
     "overall": 1,
-    UNWARNED: 1,
-    "ratio permutation": 20,
+    "pre-trends": 1,
+    "drift": 5,
     "nonparametric bootstrap": 100,
 }
 COLUMNS = ["draw", "kind", "row", "estimate", "length", "covers"]
@@ -114,14 +113,13 @@ def run_design(seed: int, number: int, draws: int, kinds: list[str]) -> pd.DataF
                 rows.append((draw, "overall", "refused", np.nan, np.nan, np.nan))
                 continue
             said = " ".join(str(warning.message) for warning in said)
-            warned, suggests = (
-                "barely identified" in said,
-                re.search("season=|'multiplicative", said),
-            )
+            suggests = re.search("season=|'multiplicative", said)
             rows.append((draw, SUGGESTS, "", np.nan, np.nan, float(bool(suggests))))
             for kind in kinds:
-                if not (draw % EVERY[kind] or (kind == UNWARNED and warned)):
-                    rows += [(draw, kind, *row) for row in _check(fit, kind)]
+                checked = [] if draw % EVERY[kind] else _check(fit, kind)
+                rows += [(draw, kind, *row) for row in checked]
+                if kind == "overall" and "barely identified" not in said:
+                    rows += [(draw, UNWARNED, *row) for row in checked]
     return pd.DataFrame(rows, columns=COLUMNS).assign(design=number)
 
 
@@ -197,7 +195,7 @@ def report(intervals: pd.DataFrame, seed: int) -> None:
                 row[test.capitalize()] = percent(1 - tested["covers"][tested["kind"] == test])
             rows.append(row)
     show("The overall effect's 95% interval, and rejections by 5% tests", rows)
-    rows = [{"Kind": kind} | summarised(designs.loc[kind]) for kind in KINDS if kind in kinds]
+    rows = [{"Kind": k} | summarised(designs.loc[k]) for k in [*KINDS, UNWARNED] if k in kinds]
     show("Every kind of interval", rows)
     rows = []
     for group in [*METHODS, "gaps", "clusters"]:

@@ -120,7 +120,7 @@ def estimators(args: argparse.Namespace) -> None:
     """Print bias, in simulation standard errors too, and coverage."""
     rows = []
     for label, (make, formula, options) in DESIGNS.items():
-        draws = simulate(label, partial(_design, make, formula, options), 2000, args)
+        draws = simulate(label, partial(_design, make, formula, options), 400, args)
         row = {"Design": label}
         for name in draws.columns.unique(0):
             error = draws[name, "error"]
@@ -217,8 +217,8 @@ def _rejections(false: bool, rng: Rng) -> dict[str, bool]:
 
 def tests(args: argparse.Namespace) -> None:
     """Print each test's rejection rates."""
-    size = simulate("Size", partial(_rejections, False), 2000, args)
-    power = simulate("Power", partial(_rejections, True), 200, args)
+    size = simulate("Size", partial(_rejections, False), 500, args)
+    power = simulate("Power", partial(_rejections, True), 100, args)
     rows = [
         {"Test": name, "Size": percent(size[name]), "Power": percent(power.get(name, []))}
         for name in size
@@ -226,8 +226,8 @@ def tests(args: argparse.Namespace) -> None:
     show(f"Rejections at 5%, in percent of {len(size)} and {len(power)} draws", rows)
 
 
-def _warns(n_units: int, noise: float, rng: Rng) -> dict[str, bool]:
-    data = panel(n_units, instrument_noise=noise, seed=rng)
+def _warns(noise: float, rng: Rng) -> dict[str, bool]:
+    data = panel(250, instrument_noise=noise, seed=rng)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", IdentificationWarning)
         fit = fimp(ONE, data, n_factors=1)
@@ -241,12 +241,9 @@ def weak_warning(args: argparse.Namespace) -> None:
     """Print how often the weak-instrument warning fires."""
     rows = []
     for noise in (1, 3, 6, 1000):
-        row: dict[str, Any] = {"Each instrument's R² with the loading": f"{1 / (1 + noise**2):.2f}"}
-        for n_units in (250, 1000):
-            draws = simulate("Warning", partial(_warns, n_units, noise), 1000, args)
-            row[f"Warns, {n_units * 2 // 5} controls"] = percent(draws["warned"])
-            row[f"Covers, {n_units * 2 // 5} controls"] = percent(draws["covered"])
-        rows.append(row)
+        draws = simulate("Warning", partial(_warns, noise), 1000, args)
+        row = {"Each instrument's R² with the loading": f"{1 / (1 + noise**2):.2f}"}
+        rows.append(row | {"Warns": percent(draws["warned"]), "Covers": percent(draws["covered"])})
     show("The weak-instrument warning, and coverage of the overall effect, in percent", rows)
 
 

@@ -54,7 +54,7 @@ def test_the_manuals_figures(capsys, tmp_path):
 
 def test_studies_on_real_data(reference_folder, capsys):
     assert "0.0696" in run_study("applications", capsys, "--data", reference_folder)
-    assert "QLD, 4" in run_study("few_units", capsys, "--data", reference_folder, "--draws", 1)
+    assert "QLD, 2" in run_study("few_units", capsys, "--data", reference_folder, "--draws", 1)
     assert "Noisiest third" in run_study("own_noise", capsys, "--data", reference_folder)
     assert "Power, ratio" in run_study("permutation", capsys, "--data", reference_folder)
     assert "Chosen: found" in run_study("planning", capsys, "--data", reference_folder)
