@@ -219,13 +219,13 @@ def main(argv: list[str] | None = None) -> None:
     options.add_argument("--only", choices=["plain", "added", "terms"], help="one set of designs")
     options.add_argument("--save", type=Path, help="a CSV file for every interval")
     args = options.parse_args(argv)
-    n_designs, draws = (6, 1) if args.quick else (args.designs, args.draws or 100)
+    n_designs, draws = (2, 1) if args.quick else (args.designs, args.draws or 100)
     kinds = list(dict.fromkeys(["overall", *args.kinds]))
     workers = Parallel(1 if args.quick else args.jobs, return_as="generator")
     sets = {
         "plain": range(-max(n_designs // 15, 1), n_designs),
-        "added": range(FIRST_ADDED, FIRST_ADDED + n_designs // 3),
-        "terms": range(FIRST_TERMS, FIRST_TERMS + n_designs // 5),
+        "added": range(FIRST_ADDED, FIRST_ADDED + max(n_designs // 3, 1)),
+        "terms": range(FIRST_TERMS, FIRST_TERMS + max(n_designs // 5, 1)),
     }
     numbers = [n for name, own in sets.items() if args.only in (None, name) for n in own]
     done = workers(delayed(run_design)(args.seed, n, draws, kinds) for n in numbers)

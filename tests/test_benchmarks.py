@@ -34,9 +34,9 @@ def test_studies(name, capsys):
 
 
 @pytest.mark.skipif(not Path("/proc/self/status").exists(), reason="they measure memory on Linux")
-@pytest.mark.parametrize("name", ["speed", "cluster_scale"])
-def test_benchmarks(name, capsys):
-    assert "| --- |" in run_study(name, capsys)
+@pytest.mark.parametrize(("name", "options"), [("speed", []), ("cluster_scale", ["--no-kill"])])
+def test_benchmarks(name, options, capsys):
+    assert "| --- |" in run_study(name, capsys, *options)
 
 
 @pytest.mark.parametrize("name", ["brown_butts", "readme_figure"])

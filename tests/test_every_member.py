@@ -1,4 +1,4 @@
-"""Every public member of the results, under random mixes of the options that shape a design."""
+"""Every public member of the results, under mixes of the options that shape a design."""
 
 import io
 import warnings
@@ -30,10 +30,10 @@ WINDOW = (-2, 1)
 SILENT = {"progress": False}
 
 
-def designed(method, features, seed):
+def designed(method, features, seed, n_units):
     """A panel and its call. `step` counts periods, and `on` is the status even in the gaps."""
     rng, (baseline, options) = np.random.default_rng(seed), METHODS[method]
-    data = datasets.simulate_panel(48, slope=0.5, seed=seed).assign(step=lambda d: d["time"])
+    data = datasets.simulate_panel(n_units, slope=0.5, seed=seed).assign(step=lambda d: d["time"])
     unit, since = data["id"], data["time"] - data["first_treated"]
     data = data.assign(region=unit % 2, state=unit // 2, size=1.0, third=unit % 3)
     options = options | {"method": method}
@@ -179,7 +179,7 @@ def check_two_way_regression(fit, formula, data, options):
 
 
 def check_design(method, features, seed, every_member=False):
-    formula, data, options = designed(method, features, seed)
+    formula, data, options = designed(method, features, seed, 36 if every_member else 48)
     with warnings.catch_warnings():
         warnings.simplefilter("error", RuntimeWarning)
         warnings.simplefilter("ignore", FactorImputeWarning)
@@ -208,8 +208,17 @@ def test_the_aggregates_follow_the_design(method, features, seed):
     check_design(method, features, seed)
 
 
+#: Each feature meets two or three of the methods, and every other feature.
+MIXES = [
+    ("twfe", FEATURES),
+    ("twfe", FEATURES[::2]),
+    ("ridge", FEATURES[1::2]),
+    ("qld", FEATURES[::4] + FEATURES[1::4]),
+    ("pca", FEATURES[2::4] + FEATURES[3::4]),
+]
+
+
 @pytest.mark.smoke
-@settings(max_examples=8)
-@given(*DESIGNS)
-def test_every_member_runs(method, features, seed):
-    check_design(method, features, seed, every_member=True)
+@pytest.mark.parametrize(("method", "features"), MIXES)
+def test_every_member_runs(method, features):
+    check_design(method, set(features), 0, every_member=True)

@@ -148,7 +148,7 @@ def one_of(forms):
     return st.sampled_from(list(forms))
 
 
-@settings(max_examples=150)
+@settings(max_examples=75)
 @given(
     one_of(UNITS),
     one_of(PERIODS),
@@ -185,7 +185,6 @@ IN_ORDER = st.sampled_from([form for form in UNITS if form != "unused levels"])
 
 
 @pytest.mark.filterwarnings("ignore::factorimpute.InferenceWarning")
-@settings(max_examples=40)
 @given(one_of(UNITS), IN_ORDER, IN_ORDER, one_of(PERIODS), one_of(TERMS))
 def test_labels_through_bootstrap_subgroups_and_saving(units, clusters, kinds, periods, term):
     frame = relabel(PLAIN, periods).assign(

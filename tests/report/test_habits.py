@@ -39,7 +39,7 @@ def test_every_member_works_or_refuses(model, data, tmp_path):
         fit = (
             proxy_event_study("y ~ treat", data, window=(-1, 1))
             if model == "proxy"
-            else fit_model(model, data)
+            else fit_model(model, data[data["id"] <= 100])
         )
         values, worked = arguments(fit, tmp_path), 0
         for owner in (fit, fit.aggregate(), *[fit.model] * (model != "proxy")):

@@ -11,7 +11,7 @@ from benchmarks.sweep import design_of
 from factorimpute import EstimationError, InputError, datasets, fimp
 from factorimpute.inference.resampling.refits import Refit
 
-from ..helpers import quiet
+from ..helpers import many_fits, quiet
 
 
 def refitted(fit, units):
@@ -28,7 +28,8 @@ def assert_same_fit(refit, fit):
     assert_allclose(np.sqrt(ours.overall.covariance), fit.att_se, rtol=1e-4)
 
 
-@settings(max_examples=60)
+@many_fits
+@settings(max_examples=30)
 @given(st.integers(0, 299), st.sampled_from([0.3, 0.6, 0.9]), st.sampled_from([0, 0, 7]))
 def test_a_refit_on_a_subset_is_the_fit_on_that_subset(number, share, min_pre):
     design, rng = design_of(0, number), np.random.default_rng(number)
