@@ -14,7 +14,7 @@ from .real_panels import read
 #: Each panel's unit, period, outcome and treatment.
 PANELS = {
     "turnout": ("abb", "year", "turnout", "policy_edr"),
-    "walmart": ("fips", "year", "log_retail_emp", "treat"),
+    "smoking": ("State", "Year", "PacksPerCapita", "treated"),
 }
 #: For each of fect's methods, its number of factors and the options that give it here.
 METHODS = {
