@@ -1,14 +1,15 @@
 """Several fits side by side."""
 
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ..exceptions import InputError, Notice
+from ..exceptions import InputError
 from ..inference.aggregates.placebos import Placebos
 from ..tools.checks import flag, whole_number
 from ..tools.messages import quoted, suggestion
@@ -21,6 +22,7 @@ from .tables import Summary, TextTable
 _FOR_THE_OVERALL_EFFECT = ("component", "covariate", "weights", "scale")
 #: Fewer degrees of freedom than this are shown, since the usual 1.96 would then mislead.
 _FEW_DF = 30
+_BEFORE_THE_OUTCOME = "(?:^|(?<=noise in )|(?<=of the mean imputed ))"
 _LAST_ROWS = ["Clusters", "Units", "Treated units", "Observations", "Mean untreated outcome"]
 
 
@@ -66,16 +68,15 @@ class Comparison(Summary):
         self._key = "Standard errors are in parentheses"
         self._key += f", and degrees of freedom under {_FEW_DF} in brackets." if has_df else "."
         self._key += " * p < 0.1, ** p < 0.05, *** p < 0.01." * stars
-        self._remarks = {
-            label: [
-                notice._replace(
-                    finding=_in_own_words(notice.finding, variables, part.context.outcome)
-                )
-                for notice in (part.context.shown_placebos.note, *part.context.remarks())
-            ]
-            for label, part in self._effects.items()
-        }
-        super().__init__([table], [self._key, *_merged(self._remarks, _with_advice)])
+        whole, short = {}, {}
+        for label, part in self._effects.items():
+            notices = part.context.shown_placebos.note, *part.context.remarks()
+            worded = partial(_in_own_words, labels=variables, outcome=part.context.outcome)
+            whole[label] = [f"{worded(n.finding)} {n.advice}".strip() for n in notices]
+            # Cut first, since the user's words may hold brackets and full stops.
+            short[label] = [worded(one_sentence(n.finding)) for n in notices]
+        self._short_notes = _merged(short)
+        super().__init__([table], [self._key, *_merged(whole)])
 
     def as_latex(
         self, caption: str | None = None, label: str | None = None, notes: bool | str = True
@@ -94,11 +95,7 @@ class Comparison(Summary):
         """
         own, shown = self._own_notes, self.notes
         if shown[: len(own)] == own:  # Or else the user has rewritten them.
-            shown = [
-                self._key,
-                *_merged(self._remarks, lambda n: one_sentence(n.finding)),
-                *shown[len(own) :],
-            ]
+            shown = [self._key, *self._short_notes, *shown[len(own) :]]
         paragraph = [
             r"\emph{Notes:} "
             + re.sub(r" p \\textless\{\} ([\d.]*\d)", r"~$p<\1$", latex(" ".join(shown)))
@@ -138,10 +135,6 @@ class Comparison(Summary):
         return effect_plots.overlay(frames, context, ax)
 
 
-def _with_advice(notice: Notice) -> str:
-    return f"{notice.finding} {notice.advice}".strip()
-
-
 def _without_empty_rows(table: TextTable) -> TextTable:
     cut, usual = len(table.rows) - table.n_footer, {"Factors": "0", "Covariance": "robust"}
     footer = [
@@ -177,7 +170,7 @@ def _relabelled(
     cells = [[renamed(row[0]), *map(cell, row[1:])] for row in footer]
     footer = [own for own, row in zip(cells, footer, strict=True) if shown(row)]
     if unknown := [key for key in labels if key not in known]:
-        words = sorted(word for word in known if word.strip()[:1].isalpha())
+        words = sorted(word for word in known if word[:1].isalpha())
         raise InputError(
             f"labels names {quoted(unknown)}, which is not in the table. "
             f"{suggestion(unknown[0], words)} The effect's row is 'ATT', and the time is 'period'."
@@ -197,7 +190,7 @@ def _in_own_words(note: str, labels: Mapping[str, str], outcome: str) -> str:
     """
     patterns = []
     for name in sorted(labels, key=len, reverse=True):
-        where = "" if not name.isalpha() else "(?:^|(?<=noise in ))" if name == outcome else None
+        where = "" if not name.isalpha() else _BEFORE_THE_OUTCOME if name == outcome else None
         patterns += [re.escape(f"'{name}'")]
         patterns += [rf"{where}(?<![\w.]){re.escape(name)}(?!\w)"] * (where is not None)
     if not patterns:
@@ -205,11 +198,11 @@ def _in_own_words(note: str, labels: Mapping[str, str], outcome: str) -> str:
     return re.sub("|".join(patterns), lambda m: labels.get(m[0]) or labels[m[0][1:-1]], note)
 
 
-def _merged(remarks: Mapping[str, Sequence[Notice]], write: Callable[[Notice], str]) -> list[str]:
+def _merged(remarks: Mapping[str, Sequence[str]]) -> list[str]:
     """Each note once, after the names of its fits unless it is true of all."""
     said: dict[str, list[str]] = {}
-    for label, notices in remarks.items():
-        for note in filter(None, dict.fromkeys(map(write, notices))):
+    for label, notes in remarks.items():
+        for note in filter(None, dict.fromkeys(notes)):
             said.setdefault(note, []).append(label)
     return [
         note if len(labels) == len(remarks) else f"{', '.join(labels)}: {note}"

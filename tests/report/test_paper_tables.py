@@ -102,7 +102,8 @@ def test_a_note_keeps_both_of_its_findings(reference):
 
 
 @pytest.mark.parametrize("outcome", ["size", "visits_2020"])
-def test_labels_reach_the_notes_but_leave_plain_words(outcome):
+@pytest.mark.parametrize("label", ["Visits", "No. Visits (count)"])
+def test_labels_reach_the_notes_but_leave_plain_words(outcome, label):
     data = (
         counts(mean=200).assign(twice=lambda frame: 2 * frame["x"]).rename(columns={"y": outcome})
     )
@@ -110,8 +111,10 @@ def test_labels_reach_the_notes_but_leave_plain_words(outcome):
         fits = [
             fimp(f"{outcome} ~ treat + {x}", data, method="twfe") for x in ("x + twice", "twice")
         ]
-    text = compare(fits, kind="overall", labels={outcome: "Visits", "twice": "Prices"}).as_latex()
-    assert "noise in Visits grows with a unit's size" in text
+    text = compare(fits, kind="overall", labels={outcome: label, "twice": "Prices"}).as_latex()
+    assert f"noise in {label} grows with a unit's size" in text
+    percent = compare(fits, kind="overall", scale="percent", labels={outcome: label})
+    assert f"of the mean imputed {label}," in percent.as_latex()
     assert "Left out Prices from the covariates" in text
 
 
