@@ -115,7 +115,9 @@ def _plot(
             ax.axvline(last + 0.5, color=canvas.RULE, linewidth=0.8, linestyle=":", zorder=1)
         wait = f" and {count(panel.design.carryover, 'period')} more" * bool(panel.design.carryover)
         xlabel += f"\nAfter an exit{wait}, outcomes are part of the fit"
-    return canvas.finish(ax, xlabel, ylabel, onset, zero=False)
+    begins = "Anticipation" if panel.design.anticipation else "Treatment"
+    ax.axvline(onset - 0.5, color=canvas.RULE, linewidth=1, zorder=1, label=f"{begins} starts")
+    return canvas.finish(ax, xlabel, ylabel, zero=False)
 
 
 def _by_cycle(x: Array, onset: int, season: int, *lines: Array) -> list[Array]:
