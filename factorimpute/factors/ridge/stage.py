@@ -5,7 +5,7 @@ from itertools import compress
 
 import numpy as np
 
-from ...exceptions import InputError
+from ...exceptions import InputError, Notice
 from ...panel.core import Panel
 from ..base import Derivative, FirstStage, Variants
 from ..counting.masked_rank import most_factors
@@ -18,7 +18,14 @@ from .derivative import Backwards
 from .penalty import Evidence, cohort_variance, learned_penalty
 from .prediction import Prior
 from .regression import ControlRegression, reduced_form
-from .treated_gap import Pooled, loading_gap, mean_residuals, pooled, with_gls_paths
+from .treated_gap import (
+    Pooled,
+    loading_gap,
+    mean_residuals,
+    pooled,
+    stillness_notices,
+    with_gls_paths,
+)
 from .variance import RidgeFit, with_variance
 
 #: The multiples of the learned penalty that `sensitivity` shows. The estimate is flat beyond them.
@@ -126,7 +133,11 @@ class Ridge(FirstStage):
         kappa = self.kappa if paths.size else 0.0
         if kappa is None:
             kappa = learned_penalty(evidence, by_cohort) / self.penalty
-        notices = () if panel.quiet else cycle_notices(form.squares.matrix(), form.share, design)
+        notices: tuple[Notice, ...] = ()
+        if not panel.quiet:
+            squares = form.squares.matrix()
+            notices = cycle_notices(squares, form.share, design)
+            notices += stillness_notices(squares, evidence.means, panel.names.periods)
         fit = replace(
             fit,
             regression_prior=form.prior,
