@@ -208,10 +208,10 @@ def test_the_aggregates_follow_the_design(method, features, seed):
     check_design(method, features, seed)
 
 
-#: Each feature meets two or three of the methods, and every other feature.
+#: Every pair of features meets under TWFE, and every feature meets ridge.
 MIXES = [
     ("twfe", FEATURES),
-    ("twfe", FEATURES[::2]),
+    ("ridge", FEATURES[::2]),
     ("ridge", FEATURES[1::2]),
     ("qld", FEATURES[::4] + FEATURES[1::4]),
     ("pca", FEATURES[2::4] + FEATURES[3::4]),
