@@ -144,7 +144,7 @@ def by_design(intervals: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame(
         {
             "covers": covers.mean(),
-            "n": covers.count(),
+            "n": given.groupby(["kind", "design"])["draw"].nunique(),
             "given": covers.count() / covers.size(),
             "length": (rows["length"].mean() / needed).groupby(["kind", "design"]).mean(),
             "typical": (rows["length"].median() / needed).groupby(["kind", "design"]).mean(),
@@ -216,23 +216,28 @@ def main(argv: list[str] | None = None) -> None:
     options = parser(__doc__)
     options.add_argument("--designs", type=int, default=300)
     options.add_argument("--kinds", nargs="*", choices=list(EVERY), default=list(EVERY))
-    options.add_argument("--only", choices=["plain", "added", "terms"], help="one set of designs")
+    options.add_argument("--only", choices=["plain", "far", "added", "terms"], help="one set")
     options.add_argument("--save", type=Path, help="a CSV file for every interval")
     args = options.parse_args(argv)
-    n_designs, draws = (2, 1) if args.quick else (args.designs, args.draws or 100)
-    kinds = list(dict.fromkeys(["overall", *args.kinds]))
-    workers = Parallel(1 if args.quick else args.jobs, return_as="generator")
-    sets = {
-        "plain": range(-max(n_designs // 15, 1), n_designs),
-        "added": range(FIRST_ADDED, FIRST_ADDED + max(n_designs // 3, 1)),
-        "terms": range(FIRST_TERMS, FIRST_TERMS + max(n_designs // 5, 1)),
+    n_designs, kinds = (
+        2 if args.quick else args.designs,
+        list(dict.fromkeys(["overall", *args.kinds])),
+    )
+    workers, parts = Parallel(1 if args.quick else args.jobs, return_as="generator"), []
+    sets = {  # Each one's designs and draws.
+        "plain": (range(n_designs), 100),
+        "far": (range(-max(n_designs // 15, 1), 0), 100),
+        "added": (range(FIRST_ADDED, FIRST_ADDED + max(n_designs // 3, 1)), 20),
+        "terms": (range(FIRST_TERMS, FIRST_TERMS + max(n_designs // 5, 1)), 20),
     }
-    numbers = [n for name, own in sets.items() if args.only in (None, name) for n in own]
-    done = workers(delayed(run_design)(args.seed, n, draws, kinds) for n in numbers)
-    intervals = pd.concat(tqdm(done, total=len(numbers), desc="Designs", leave=False))
+    for name in [args.only] if args.only else sets:
+        numbers, draws = sets[name][0], 1 if args.quick else args.draws or sets[name][1]
+        done = workers(delayed(run_design)(args.seed, n, draws, kinds) for n in numbers)
+        parts.append(pd.concat(tqdm(done, total=len(numbers), desc=name, leave=False)))
+        print(f"\nThe set {name!r}, in {draws} draws")
+        report(parts[-1], args.seed)
     if args.save:
-        intervals.to_csv(args.save, index=False)
-    report(intervals, args.seed)
+        pd.concat(parts).to_csv(args.save, index=False)
 
 
 if __name__ == "__main__":
