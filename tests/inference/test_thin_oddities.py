@@ -83,7 +83,7 @@ def test_a_repeated_period_leaves_ridges_error_near_twfes(change, n_units, optio
 
 
 @pytest.mark.parametrize(
-    ("number", "draw", "wild"), [(52, 4, True), (52, 14, False), (224, 3, True), (133, 0, False)]
+    ("number", "draw", "wild"), [(253, 71, True), (52, 14, False), (224, 3, True), (133, 0, False)]
 )
 def test_a_barely_identified_first_stage_warns(number, draw, wild):
     """Draws from the sweep, in which outcomes move by ten or so beside a common trend."""
