@@ -30,6 +30,7 @@ PEOPLE = pd.concat([DATA, DATA.assign(x=DATA["w1"])])
 FEW = DATA[UNIT <= 30]
 PAIRS = FEW.assign(pair=UNIT // 2, half=UNIT > 15, treat=UNIT % 2 * (TIME > 6))
 EXACT = DATA.assign(y=2.0 * DATA["treat"])
+RARE = DATA.assign(y=DATA["y"].mask(TIME.isin([2, 3]), 1.0 * (SINCE == -4)))
 POLICY = datasets.simulate_proxy(100, seed=0)
 ADOPTION = POLICY.assign(policy=1 * (POLICY["time"] >= 5 + POLICY["id"] % 20))
 COUNTS, DAILY, IN_PROPORTION = counts(), daily().drop(columns="day"), {"effects": "multiplicative"}
@@ -72,6 +73,7 @@ def in_two_rounds(**options):
 #: The function, a call, words of its message, and the changes that each piece of advice makes.
 #: A change to None leaves an argument out.
 CASES = [
+    (fit, {"formula": PLAIN, "data": RARE} | RIDGE, "with rare events", [{"method": "twfe"}]),
     (plan, {"include": [1]}, "so pass choose='best'", [{"choose": "best"}]),
     (fit, {"formula": PLAIN, "data": COUNTS, **RIDGE}, "grows with a unit's size", [IN_PROPORTION]),
     (fit, {"formula": PLAIN, "data": DAILY, **RIDGE}, "Pass season=7", [{"season": 7}]),
