@@ -35,11 +35,11 @@ def shows_cycle(design: Design) -> bool:
     return bool(0 < FEWEST_CYCLES * design.season <= design.times[-1] + 1)
 
 
-def cycle_notices(covariance: Array, share: float, design: Design) -> tuple[Notice, ...]:
+def cycle_notices(steps: Array, share: float, design: Design) -> tuple[Notice, ...]:
     """Warn of a cycle that ridge is not told of, or cannot see.
 
-    `covariance` is T × T, of the controls' residuals, and `share` is the shrinkage of S. With many
-    controls that is small, and S shows the cycle by itself.
+    `steps` is the covariance of the controls' residuals in first differences, and `share` is the
+    shrinkage of S. With many controls that is small, and S shows the cycle by itself.
     """
     if design.season and not shows_cycle(design):
         finding = (
@@ -47,7 +47,7 @@ def cycle_notices(covariance: Array, share: float, design: Design) -> tuple[Noti
             "ridge learns how its noise persists, but not how it repeats."
         )
         return (Notice(InputWarning, "short of a cycle", finding),)
-    season, correlation = clearest_cycle(np.diff(np.diff(covariance), axis=0), design.times[1:])
+    season, correlation = clearest_cycle(steps, design.times[1:])
     if not season or (design.season and not design.season % season):
         return ()
     finding = (

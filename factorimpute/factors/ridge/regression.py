@@ -80,7 +80,7 @@ def _direct(panel: Panel, with_paths: bool) -> ControlRegression:
         noise = BandAndPaths.of(np.diff(squares.rows), share)
     else:
         squares = UnitSums.of_matrix(squares.matrix())
-        noise = Shrunk.of(_of_differences(squares.gram), share, design)
+        noise = Shrunk.of(differenced(squares.gram), share, design)
     state = replace(State.zero(controls), paths=paths)
     prior = Prior(design.known, noise.levels, paths, 0.0)
     return ControlRegression(state, prior, squares, noise, share, retained)
@@ -120,7 +120,8 @@ def _squares(
     return UnitSums(residuals), np.einsum("it,it->i", centred, centred) @ scale[:, 0]
 
 
-def _of_differences(covariance: Array) -> Array:
+def differenced(covariance: Array) -> Array:
+    """The covariance of first differences, from that of the paths."""
     return np.diff(np.diff(covariance, axis=0), axis=1)
 
 
@@ -193,7 +194,7 @@ def rounds(panel: Panel, with_paths: bool) -> Iterator[Round]:
         squares, unpredicted, misfit, n_cells = panel.sum(partial(_expected_squares, filling))
         squares += unpredicted * (misfit / n_cells)
         raw = design.without_known(squares) / (controls.weights.sum() * retained)
-        shrunk = Shrunk.of(_of_differences(raw), share, design)
+        shrunk = Shrunk.of(differenced(raw), share, design)
         result = ControlRegression(state, prior, UnitSums.of_matrix(raw), shrunk, share, retained)
         yield Round(weighting, filling, unpredicted, misfit / n_cells, n_cells, result)
         noise = shrunk.levels

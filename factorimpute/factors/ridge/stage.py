@@ -17,7 +17,7 @@ from ..seasons import cycle_notices
 from .derivative import Backwards
 from .penalty import Evidence, cohort_variance, learned_penalty
 from .prediction import Prior
-from .regression import ControlRegression, reduced_form
+from .regression import ControlRegression, differenced, reduced_form
 from .treated_gap import (
     Pooled,
     loading_gap,
@@ -135,9 +135,9 @@ class Ridge(FirstStage):
             kappa = learned_penalty(evidence, by_cohort) / self.penalty
         notices: tuple[Notice, ...] = ()
         if not panel.quiet:
-            squares = form.squares.matrix()
-            notices = cycle_notices(squares, form.share, design)
-            notices += stillness_notices(squares, evidence.means, panel.names.periods)
+            steps = differenced(form.squares.matrix())
+            notices = cycle_notices(steps, form.share, design)
+            notices += stillness_notices(steps, evidence.means, panel.names.periods)
         fit = replace(
             fit,
             regression_prior=form.prior,

@@ -218,18 +218,16 @@ def loading_gap(means: MeanResiduals, sums: Pooled, paths: Array, kappa: float) 
     return np.linalg.solve(precision, paths.T @ score)
 
 
-def stillness_notices(
-    squares: Array, means: MeanResiduals, periods: pd.Index
-) -> tuple[Notice, ...]:
+def stillness_notices(steps: Array, means: MeanResiduals, periods: pd.Index) -> tuple[Notice, ...]:
     """Warn of a step before treatment in which the treated units move and the controls do not.
 
-    `squares` is T × T, of the controls' residuals. A step's weight grows as one over its standard
-    deviation among the controls, which is harmless only if the treated units stand still too.
+    `steps` is the covariance of the controls' residuals in first differences. A step's weight grows
+    as one over its standard deviation, which is harmless only if the treated units stand still too.
     """
-    variances = np.diag(np.diff(np.diff(squares), axis=0))
+    variances = np.diag(steps)
     least = _STILL * variances.mean()
     noise = np.array([means.noise_of(row) for row in np.eye(len(means.keys))])
-    early = np.arange(1, len(squares)) < means.n_pre[:, None]
+    early = 1 + np.arange(len(steps)) < means.n_pre[:, None]
     moves = np.diff(means.paths) ** 2 / noise[:, None]
     moved = early & (moves > np.maximum(variances / _STILL, least))
     if not (still := (variances < least) & moved.any(axis=0)).any():
