@@ -17,7 +17,8 @@ CALLS = {
     "Ridge": (INSTRUMENTED, {"method": "ridge"}, {}),
     "TWFE": ("y ~ treat", {"method": "twfe"}, {"selection": 0}),
 }
-KINDS = {"forecast": "Forecast", "held_out": "Held out", "fitted": "Fitted"}
+UNSEEN = {"forecast": "Forecast", "held_out": "Held out"}
+KINDS = [*UNSEEN, "fitted"]
 N_PERIODS, START, HORIZON = 24, 19, 6
 #: What is added to the treated units' outcomes, by event time. None of it is an effect.
 PLANTED = {
@@ -50,7 +51,7 @@ def draw(rng: np.random.Generator) -> dict:
         data = panel(rng, design)
         sound = fimp(formula, data, **options)
         before = {kind: sound.aggregate(placebos=kind).params for kind in KINDS}
-        for kind in ("forecast", "held_out"):
+        for kind in UNSEEN:
             placebos = sound.aggregate(window=(-12, -1), binned=False, placebos=kind)
             scores[name, kind, "pointwise"] = covers(placebos, 0).mean()
             scores[name, kind, "band"] = covers(placebos, 0, uniform=True).all()
@@ -75,7 +76,7 @@ def walk(n_treated: int, n_controls: int, drift: float, rng: np.random.Generator
     data = pd.DataFrame({"y": y.ravel(), "treat": (ever & (time >= START)).ravel()}, index)
     fit = fimp("y ~ treat", data, method="ridge")
     tests = {"Joint": fit.test_pretrends(), "Drift": fit.test_pretrends("drift")}
-    for kind, label in list(KINDS.items())[:2]:
+    for kind, label in UNSEEN.items():
         if n_treated == 1:
             tests[f"Ratio, {label.lower()}"] = fit.test_permutation("ratio", placebos=kind)
         else:  # The margin is the bias that the larger drift gives the overall effect.
@@ -89,9 +90,9 @@ def main(argv: list[str] | None = None) -> None:
     draws, rows = simulate("Placebos", draw, 100, args), []
     for name in CALLS:
         own, row = draws[name], {"Method": name}
-        for kind in ("forecast", "held_out"):
+        for kind in UNSEEN:
             covered = (percent(own[kind, what]) for what in ("pointwise", "band"))
-            row[f"{KINDS[kind]}: interval, band"] = ", ".join(covered)
+            row[f"{UNSEEN[kind]}: interval, band"] = ", ".join(covered)
         for shape in PLANTED:
             shares = (own[kind, shape].mean() / own["effects", shape].mean() for kind in KINDS)
             row[shape] = ", ".join(f"{100 * share:.0f}" for share in shares)

@@ -219,10 +219,8 @@ def main(argv: list[str] | None = None) -> None:
     options.add_argument("--only", choices=["plain", "far", "added", "terms"], help="one set")
     options.add_argument("--save", type=Path, help="a CSV file for every interval")
     args = options.parse_args(argv)
-    n_designs, kinds = (
-        2 if args.quick else args.designs,
-        list(dict.fromkeys(["overall", *args.kinds])),
-    )
+    n_designs = 2 if args.quick else args.designs
+    kinds = list(dict.fromkeys(["overall", *args.kinds]))
     workers, parts = Parallel(1 if args.quick else args.jobs, return_as="generator"), []
     sets = {  # Each one's designs and draws.
         "plain": (range(n_designs), 100),
