@@ -4,12 +4,14 @@ import numpy as np
 
 from factorimpute import fimp
 
-from ..helpers import quiet
+from ..helpers import daily, quiet
 from . import thin_fits
 
 NAMES = ["efficient", "gaps", "ridge-gaps", "repeated", "large", "last"]
 #: Those whose options came after format 4.
 LATER = ["terms", "sales"]
+#: Those whose files come from the commit f06c7f2, the last with ridge's banded noise.
+BANDED = ["thin-ridge", "seasons", "large-unit"]
 
 
 def learned_fit(name):
@@ -31,6 +33,13 @@ def learned_fit(name):
             {"method": "twfe", "weights": "size"},
         ),
         "last": ("y ~ treat | w1", data.iloc[1:], {"method": "twfe", "control": "last"}),
+        "thin-ridge": ("y ~ treat | w1 + w2", thin_fits.panel(24, 10), ridge),
+        "seasons": ("y ~ treat", daily(16, 35), ridge | {"season": 7}),
+        "large-unit": (
+            "y ~ treat",
+            one.assign(y=noise, size=np.where(one["id"] == 1, 400, one["size"])),
+            {"method": "twfe", "weights": "size"},
+        ),
         "sales": (
             "y ~ treat + x",
             data.assign(y=np.exp(data["y"] / 10)),

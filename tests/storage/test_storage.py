@@ -226,6 +226,14 @@ def test_what_was_learned_stays(version, name):
             assert_allclose(values, expected[kind], rtol=1e-6, atol=1e-9, err_msg=kind)
 
 
+@pytest.mark.parametrize("name", learned_fits.BANDED)
+def test_estimators_that_have_changed_since(name):
+    expected = json.loads((FIXTURES / "format5-banded.json").read_text())[name]
+    loaded = FactorImputationResults.load(FIXTURES / f"format5-{name}.zip")
+    for kind, values in (thin_fits.pinned(loaded) | thin_fits.placebos(loaded)).items():
+        assert_allclose(values, expected[kind], rtol=1e-6, atol=1e-9, err_msg=kind)
+
+
 @pytest.mark.parametrize("name", learned_fits.NAMES)
 def test_loading_learns_nothing_again(name, monkeypatch):
     fit = learned_fits.learned_fit(name)

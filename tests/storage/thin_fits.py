@@ -50,3 +50,9 @@ def pinned(fit):
     found["parameters"] = [*fit.bse, *fit.pvalues]
     found["pretrends"] = [*fit.test_pretrends(window=(-2, -1))]
     return found
+
+
+def placebos(fit):
+    """The same for the event studies whose placebos are not the fit's own residuals."""
+    effects = {kind: fit.aggregate("event", placebos=kind) for kind in ("held_out", "forecast")}
+    return {kind: [*e.params, *e.bse, *e.df] for kind, e in effects.items()}
