@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test smoke lint docs floors
+.PHONY: demo test smoke snapshot lint docs floors
 
 demo: $(VENV)/base
 	$(BIN)/python -m factorimpute
@@ -13,6 +13,10 @@ test: $(VENV)/dev
 
 smoke: $(VENV)/dev
 	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal -m smoke
+
+# Write again the numbers that guard refactoring, after a change that is meant to move them.
+snapshot: $(VENV)/dev
+	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python -m tests.snapshot
 
 lint: $(VENV)/dev
 	$(BIN)/ruff check .
