@@ -76,7 +76,7 @@ def _fake_law(merit: pd.DataFrame, rng: np.random.Generator) -> dict[str, float]
     data = merit[merit["first_treated"] == 0]
     data = data.assign(start=data["state"].map(pd.Series(dates[dates > 0].to_numpy(), states)))
     fit = fimp("coll ~ cohort(start)", data, unit="state", time="year", method="twfe", panel=False)
-    sandwich = fit._estimates.sandwich(overall(fit._estimates).gradient).item() ** 0.5
+    sandwich = fit._fitted.estimates.sandwich(overall(fit._fitted.estimates).gradient).item() ** 0.5
     return {
         "Ours": covers(fit.aggregate("overall"), 0).iloc[0],
         "The plain sandwich, as in did2s": abs(fit.att) < stats.norm.isf(0.025) * sandwich,

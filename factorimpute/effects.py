@@ -24,7 +24,8 @@ from .tools.checks import event_window, flag, level
 from .tools.linalg import Array, derivative
 from .tools.messages import listing
 
-_ROWS_AT_ONCE = 1_000
+#: Longer tables get their errors in runs of this many rows, and are saved without a covariance.
+ROWS_AT_ONCE = 1_500
 _PER_UNIT = "These add up a treated unit's mean effects. For all units together, use scale='total'."
 
 
@@ -58,7 +59,7 @@ class Effects:
 
     @cached_property
     def _variances(self) -> Array:
-        if len(self) <= _ROWS_AT_ONCE or not callable(self._source):
+        if len(self) <= ROWS_AT_ONCE or not callable(self._source):
             return np.diag(self._covariance)
         return np.concatenate([np.diag(self._source(rows)).copy() for rows in self._runs()])
 
@@ -69,7 +70,7 @@ class Effects:
         return np.broadcast_to(self._df_source, len(self)).astype(float)
 
     def _runs(self) -> list[slice]:
-        return [slice(start, start + _ROWS_AT_ONCE) for start in range(0, len(self), _ROWS_AT_ONCE)]
+        return [slice(start, start + ROWS_AT_ONCE) for start in range(0, len(self), ROWS_AT_ONCE)]
 
     def __len__(self) -> int:
         return len(self._index)

@@ -26,9 +26,10 @@ from .reading.log import Log
 from .reading.options import Options
 from .reading.reader import read_panel
 from .reading.terms.formula import Formula, with_treatment
+from .results.answers import Answers
 from .results.core import Estimation
 from .sample.settle import TOO_FEW_CELLS, Adjust, noting_dropped, settle
-from .storage import fits
+from .storage import archive, fits, older_formats
 from .tools.caller import caller_namespace, issue
 from .tools.checks import choice, flag, whole_number
 from .tools.linalg import Array, inverse, sum_by
@@ -43,8 +44,6 @@ class FactorImputationResults(Estimation):
 
     Attributes
     ----------
-    model : FactorImputation
-        The model that was fitted.
     cov_type : str
         "robust", "conditional", "published", "naive", "bootstrap" or "jackknife".
     n_units, nobs : int
@@ -73,7 +72,7 @@ class FactorImputationResults(Estimation):
         """
         if remove_data:
             self.remove_data()
-        fits.write(fname, self._fitted, self._columns)
+        archive.write(fname, fits.KIND, fits.contents(self._answers))
 
     def remove_data(self) -> None:
         """Refuse, because subgroups, tests and the bootstrap need the data."""
@@ -82,22 +81,32 @@ class FactorImputationResults(Estimation):
         )
 
     @classmethod
-    def load(cls, fname: Any, allow_pickle: bool = True) -> Self:
+    def load(cls, fname: Any, allow_pickle: bool = False) -> Self:
         """Read results that `save` wrote.
 
-        Classes of your own are stored as pickles, which can run code. For a file that you do not
-        trust, pass ``allow_pickle=False``.
+        The estimates, their standard averages and the summary are those that were saved. Anything
+        else fits the saved data again, and warns if that fit's numbers differ.
 
         Parameters
         ----------
         fname : path or binary file
-            The saved results, which are a zip.
+            The saved results, which are a zip. A binary file is read from where it stands.
         allow_pickle : bool
-            False refuses a file that holds a pickle, which could run any code.
+            Whether to open a first stage or labels of your own class. They are stored as pickles,
+            which can run any code, so pass True only for a file that you trust.
         """
-        fitted, columns = fits.read(fname, allow_pickle)
-        model = FactorImputation(fitted.sample, fitted.stage, fitted.log, None, fitted.solution)
-        return cls(model, fitted, columns)
+        readers = fits.Reopened, older_formats.migrated_fit
+        return cls(archive.read(fname, fits.KIND, allow_pickle, *readers))
+
+    @property
+    def model(self) -> "FactorImputation":
+        """The model that was fitted."""
+        fitted = self._fitted
+        if self._model is None:
+            self._model = FactorImputation(
+                fitted.sample, fitted.stage, fitted.log, None, fitted.solution
+            )
+        return self._model
 
 
 class FactorImputation(GMM):
@@ -194,9 +203,8 @@ class FactorImputation(GMM):
         model = self if unchanged else type(self)(self._sample, stage, log, self._table, solution)
         cells = StackedMoments(solution.panel, solution.fit).cells(model.fitgmm(None))
         fitted = Fitted.of(solution, log, stage, cov_type, cells)
-        notices = cautions(fitted)
-        issue(notices)
-        return FactorImputationResults(model, fitted, UserColumns(self._table), notices)
+        issue(cautions(fitted))
+        return FactorImputationResults(Answers(fitted, UserColumns(self._table)), model)
 
     @cached_property
     def _solution(self) -> Solution:

@@ -4,7 +4,7 @@ import re
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -33,16 +33,16 @@ class Percentages(Effects):
 
     def __init__(self, levels: Effects, values: Array, covariance: Any, context: Context) -> None:
         super().__init__(levels._index, values, covariance, None, context)
-        self._levels = levels
+        self.levels = levels
 
     @property
     def _df(self) -> Array:  # type: ignore[override]
-        return self._levels._df
+        return self.levels._df
 
     @property
     def tvalues(self) -> pd.Series:
         """The t statistics of the effects in levels."""
-        return self._series(self._levels.tvalues.to_numpy())
+        return self._series(self.levels.tvalues.to_numpy())
 
     def t_test(self, r_matrix: Any) -> Any:
         """Test each linear restriction. One on a single percentage agrees with its interval."""
@@ -64,11 +64,11 @@ class Percentages(Effects):
                 return ContrastResults(F=square, df_num=1, df_denom=test.df_denom)
             return ContrastResults(statistic=square, distribution="chi2", df_denom=1)
         on_zeros = not constants.any() and np.linalg.matrix_rank(matrix) == matrix.any(axis=0).sum()
-        return self._levels.wald_test(matrix) if on_zeros else super().wald_test(r_matrix)
+        return self.levels.wald_test(matrix) if on_zeros else super().wald_test(r_matrix)
 
     def _pooled_levels(self, index: pd.Index, sums: Array, context: Context) -> Effects:
         """Weighted sums of the effects in levels."""
-        values, covariance = self._levels.params.to_numpy(), self._levels.cov_params().to_numpy()
+        values, covariance = self.levels.params.to_numpy(), self.levels.cov_params().to_numpy()
         errors = combined_errors(sums, covariance), fewest_df(sums, self._df)
         return Effects(index, sums @ values, *errors, context)
 
@@ -110,15 +110,15 @@ class OfLogarithm(Percentages):
 
     def _delta_method(self, rows: Any) -> Array:
         slopes = self._log_points * (100 + self._values[rows])
-        return self._levels.cov_params(rows).to_numpy() * np.outer(slopes, slopes)
+        return self.levels.cov_params(rows).to_numpy() * np.outer(slopes, slopes)
 
     def _statistics(self, at: Array, hypothesised: Array) -> Array:
         with np.errstate(divide="ignore"):
             null = np.log1p(np.maximum(hypothesised / 100, -1)) / self._log_points
-        return _over(self._levels._values[at] - null, self._levels.bse.to_numpy()[at] ** 2)
+        return _over(self.levels._values[at] - null, self.levels.bse.to_numpy()[at] ** 2)
 
     def _limits(self, critical: Array) -> tuple[Array, Array]:
-        lower, upper = self._levels._limits(critical)
+        lower, upper = self.levels._limits(critical)
         return self._percent(lower), self._percent(upper)
 
     def _combined(self, index: pd.Index, sums: Array, context: Context) -> Effects:
@@ -135,7 +135,7 @@ class OfImputed(Percentages):
     def __init__(
         self, levels: Effects, imputed: Array, joint: Callable[[Array], Array], context: Context
     ) -> None:
-        self._imputed, self._joint = imputed, joint
+        self.imputed, self.joint = imputed, joint
         super().__init__(levels, 100 * levels._values / imputed, self._delta_method, context)
         self._notices = self._unbounded()
         self.context = replace(
@@ -148,33 +148,38 @@ class OfImputed(Percentages):
         )
         issue(self._notices)
 
+    @classmethod
+    def from_matrix(cls, levels: Effects, imputed: Array, joint: Array, context: Context) -> Self:
+        """From the whole covariance of the τ's and then the m's."""
+        return cls(levels, imputed, partial(_both_parts, joint), context)
+
     def _delta_method(self, rows: Any) -> Array:
         """The covariance, from dp = (100 dτ - p dm) / m."""
         at = np.arange(len(self))[rows]
-        slopes = np.array([np.full(len(at), 100.0), -self._values[at]]) / self._imputed[at]
-        joint = self._joint(at).reshape(2, len(at), 2, len(at))
+        slopes = np.array([np.full(len(at), 100.0), -self._values[at]]) / self.imputed[at]
+        joint = self.joint(at).reshape(2, len(at), 2, len(at))
         return np.einsum("ai,aibj,bj->ij", slopes, joint, slopes)
 
     @cached_property
     def _moments(self) -> Array:
         """Var(τ), Cov(τ, m) and Var(m), each with an entry for each row."""
         runs = (np.arange(len(self))[rows] for rows in self._runs())
-        parts = [np.einsum("aibi->abi", self._joint(at).reshape(2, len(at), 2, -1)) for at in runs]
+        parts = [np.einsum("aibi->abi", self.joint(at).reshape(2, len(at), 2, -1)) for at in runs]
         return np.concatenate(parts, axis=2)[[0, 0, 1], [0, 1, 1]]
 
     def _statistics(self, at: Array, hypothesised: Array) -> Array:
         """(τ - ρm) / se(τ - ρm), with ρ = p / 100."""
         (v_effect, both, v_imputed), ratio = self._moments[:, at], hypothesised / 100
         variance = v_effect - 2 * ratio * both + ratio**2 * v_imputed
-        return _over(self._levels._values[at] - ratio * self._imputed[at], variance)
+        return _over(self.levels._values[at] - ratio * self.imputed[at], variance)
 
     def _limits(self, critical: Array) -> tuple[Array, Array]:
-        return fieller_limits(self._levels._values, self._imputed, self._moments, critical)
+        return fieller_limits(self.levels._values, self.imputed, self._moments, critical)
 
     def _combined(self, index: pd.Index, sums: Array, context: Context) -> Effects:
-        joint = combined_errors(np.kron(np.eye(2), sums), self._joint(np.arange(len(self))))
+        joint = combined_errors(np.kron(np.eye(2), sums), self.joint(np.arange(len(self))))
         levels = self._pooled_levels(index, sums, context)
-        return OfImputed(levels, sums @ self._imputed, partial(_both_parts, joint), context)
+        return OfImputed.from_matrix(levels, sums @ self.imputed, joint, context)
 
     def _unbounded(self) -> list[Notice]:
         """A warning for the percentages whose 95% interval has no end."""

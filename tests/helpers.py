@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 
 from factorimpute import FactorImputeWarning, datasets, fimp
 from factorimpute.inference.estimates import Sandwich
+from factorimpute.results.answers import Answers
 
 #: One call for each first stage and each of its variants.
 MODELS = {
@@ -77,8 +78,12 @@ def reopened(fit):
 
 def plain_sandwich(fit):
     """The same fit without the rule for thin samples."""
-    estimates = replace(fit._estimates, rule=Sandwich())
-    return type(fit)(fit.model, replace(fit._fitted, estimates=estimates), fit._columns)
+    estimates = replace(fit._fitted.estimates, rule=Sandwich())
+    return results_of(replace(fit._fitted, estimates=estimates), fit)
+
+
+def results_of(fitted, like):
+    return type(like)(Answers(fitted, like._columns))
 
 
 def states(n_treated, n_controls, seed=0):

@@ -30,6 +30,12 @@ _ON_CONTROLS = (
 
 def cautions(fitted: Fitted) -> list[Notice]:
     """Every warning about a fit, apart from those about its sample."""
+    if "cautions" not in fitted.memo:
+        fitted.memo["cautions"] = _cautions(fitted)
+    return fitted.memo["cautions"]
+
+
+def _cautions(fitted: Fitted) -> list[Notice]:
     notices = [*fitted.description.notices, *_thin(fitted)]
     notices += [*placebo_notices(fitted), *selection_notices(fitted), *variance_notices(fitted)]
     notices += extrapolation_notices(fitted)
@@ -115,7 +121,7 @@ def _without_errors(fitted: Fitted) -> Notice | None:
         )
     each = support.each[estimates.size_of].reshape(estimates.cell_weights.shape)
     lone = panel.names.periods[estimates.cohorts[is_one_cluster(each).any(axis=1)]]
-    if not len(lone) or getattr(rule, "borrowed", None):
+    if not len(lone) or rule.allows_one_cluster:
         return None
     return notice(
         f"A single {noun} makes up {'cohort' if len(lone) == 1 else 'each of the cohorts'} "

@@ -140,7 +140,3 @@ class FirstStage(ABC):
             return covariate_spread(panel)[0], "in the untreated cells"
         gram = np.einsum("aibi->ab", control_moments(panel).series)[1:, 1:]
         return gram, "among the never-treated units"
-
-    def fit_class(self, masked: bool) -> type:
-        """The dataclass of a built-in stage's fits. A saved file holds its fields."""
-        raise NotImplementedError

@@ -6,7 +6,7 @@ from ..exceptions import IdentificationWarning, Notice
 from ..panel.core import Panel
 from .complete.one_step import one_step
 from .complete.second_moments import control_moments
-from .complete.subspace import Space, SubspaceFit
+from .complete.subspace import Space
 from .counting.eigenvalues import by_eigenvalues
 from .counting.stage import CountedStage, check_count, early_cohort_notices
 from .fit import Description, FirstStageFit
@@ -35,10 +35,6 @@ class PCA(CountedStage):
         """Coordinates after removing the known factors over all periods."""
         moments = control_moments(panel).whiten_instruments()
         return Space(moments, panel.design.free.dense, instrumented=bool(panel.names.baseline))
-
-    def fit_class(self, masked: bool) -> type:
-        """The dataclass of its fits."""
-        return ProjectionFit if masked else SubspaceFit
 
     def fit(self, panel: Panel) -> FirstStageFit:
         """Take the leading eigenvectors."""

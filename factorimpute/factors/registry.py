@@ -9,10 +9,9 @@ from ..exceptions import EstimationError, InputError
 from ..panel.core import Panel
 from ..tools.checks import choice, whole_number
 from ..tools.messages import quoted
-from ..tools.records import rebuilt
 from .base import FirstStage
 from .cce.stage import CCE
-from .complete.period_effects import WithPeriodEffects, add_period_effects
+from .complete.period_effects import add_period_effects
 from .fit import FirstStageFit
 from .pca import PCA
 from .qld.stage import QLD
@@ -87,13 +86,3 @@ def fit_stage(stage: FirstStage, panel: Panel) -> FirstStageFit:
     if not np.isfinite(params).all():
         raise EstimationError(f"{stage.name} gave estimates that are not finite.")
     return add_period_effects(fit, panel)
-
-
-def learned(fit: FirstStageFit) -> FirstStageFit:
-    """What a saved file keeps of a built-in stage's fit. The period means follow from it."""
-    return fit.inner if isinstance(fit, WithPeriodEffects) else fit
-
-
-def restored(stage: FirstStage, panel: Panel, fields: dict[str, Any]) -> FirstStageFit:
-    """The fit whose `learned` part had these fields."""
-    return add_period_effects(rebuilt(stage.fit_class(panel.design.masked), fields), panel)

@@ -15,7 +15,6 @@ from .base import FirstStage
 from .complete.second_moments import SecondMoments, control_moments, residual
 from .complete.slopes import loadings_map
 from .fit import FirstStageFit
-from .masked.projection import ProjectionFit
 from .masked.solving import two_way
 
 
@@ -48,10 +47,6 @@ class TWFE(FirstStage):
         normal, cut = _normal_equations(panel)[0], -len(panel.names.covariates)
         absorbed = normal[cut:, :cut] @ solve(normal[:cut, :cut], normal[:cut, cut:])
         return normal[cut:, cut:] - absorbed, "in the untreated cells"
-
-    def fit_class(self, masked: bool) -> type:
-        """The dataclass of its fits."""
-        return ProjectionFit if masked else TWFEFit
 
     def fit(self, panel: Panel) -> FirstStageFit:
         """Solve the normal equations."""

@@ -107,6 +107,9 @@ class Sandwich:
     Each method takes some `Averages`, and positions among them. Subclasses are the other rules.
     """
 
+    #: Whether an estimate that rests on a single treated cluster has a standard error.
+    allows_one_cluster = False
+
     def covariance(self, averages: Any, rows: Array) -> Array:
         """Rows × rows: c Σ ψψ' + the allowance for bias + the noise of individuals' slopes.
 

@@ -32,12 +32,11 @@ def _estimate(
     panel: Panel,
     fit: FirstStageFit,
     cov_type: str,
-    for_few: bool,
     learned: ThinRule | None,
     cells: Any = None,
 ) -> Estimates:
     estimates = estimate(panel, fit, cov_type, cells)
-    if not (for_few and cov_type in COMPLETE):
+    if cov_type not in COMPLETE:
         return estimates
     return replace(estimates, rule=ThinRule(panel, fit, estimates, learned))
 
@@ -56,12 +55,8 @@ class Fitted:
     estimates: Estimates
     #: How the covariance was resampled, if it was.
     resampling: Bootstrap | None = None
-    #: Whether thin sides are allowed for. Results saved in format 1 keep their numbers without.
-    for_few: bool = True
     #: Under forecast placebos, the fit without them.
     forecast_of: "Fitted | None" = None
-    #: Whether a spell under way in the first period is dated from it, as earlier releases did.
-    dates_every_spell: bool = False
 
     @classmethod
     def of(
@@ -69,7 +64,7 @@ class Fitted:
     ) -> Self:
         """From a solved first stage, and its effects if `cells` holds them already."""
         sample, fit, panel = solution
-        estimates = _estimate(panel, fit, cov_type, True, None, cells)
+        estimates = _estimate(panel, fit, cov_type, None, cells)
         return cls(sample, panel, log, stage, fit, fit.description, estimates)
 
     @property
@@ -156,11 +151,12 @@ class Fitted:
         With the `same_units`, the model of the errors stays as it was learned.
         """
         learned = self.thin_rule if same_units else None
-        estimates = _estimate(panel, self.fit, self._analytic, self.for_few, learned)
+        estimates = _estimate(panel, self.fit, self.analytic_cov_type, learned)
         return replace(self, panel=panel, estimates=estimates, resampling=None)
 
     @property
-    def _analytic(self) -> str:
+    def analytic_cov_type(self) -> str:
+        """The kind of covariance before any resampling."""
         return self.estimates.cov_type if self.estimates.cov_type in ANALYTIC else "robust"
 
     @cached_property
@@ -174,7 +170,7 @@ class Fitted:
 
     @cached_property
     def memo(self) -> dict[Any, Any]:
-        """The checks that both the warnings and the summary make."""
+        """What the warnings, the summary and the tables would each work out again."""
         return {}
 
     @cached_property
@@ -219,7 +215,7 @@ class Fitted:
         Those under way in period 0 began at an unknown time, so they count only if they are all.
         """
         later = self.estimates.cell_weights * (self.estimates.event_time >= 0)
-        return int(not self.dates_every_spell and later[self.estimates.cohorts > 0].any())
+        return int(later[self.estimates.cohorts > 0].any())
 
     def by_exit(self) -> Self:
         """The same fit, with the cells after each spell grouped by the period in which it ends."""

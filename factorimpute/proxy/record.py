@@ -4,8 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from ..exceptions import Notice
-from ..storage.older_formats import upgraded_notices
-from ..tools.records import rebuilt
+from ..storage.records import rebuilt
 from .estimation import Coefficients
 from .reduced_form import ReducedForm
 from .sample import UnusedRows
@@ -34,10 +33,9 @@ class Record:
     notices: tuple[Notice, ...]
 
 
-def from_file(content: dict[str, Any], version: int) -> Record:
-    """The record that a file of some format holds."""
-    notices = upgraded_notices(content["notices"]) if version < 5 else content["notices"]
-    record = rebuilt(Record, content | {"notices": notices})
+def from_file(content: dict[str, Any]) -> Record:
+    """The record that a file holds."""
+    record = rebuilt(Record, content)
     terms = record.terms
     # Ranges of these lengths are built before any shape is compared.
     if max(len(terms.event_times), abs(terms.anticipation), abs(terms.trend)) > _MOST_TERMS:

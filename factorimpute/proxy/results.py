@@ -18,10 +18,11 @@ from ..report.labels import Context
 from ..report.members import ParameterMembers
 from ..report.tables import Summary
 from ..storage import archive
+from ..storage.older_formats import migrated_proxy
+from ..storage.records import plain
 from ..tools.checks import choice, flag, level, whole_number
 from ..tools.linalg import Array
 from ..tools.messages import listing
-from ..tools.records import plain
 from .anderson_rubin import ConfidenceSet, confidence_set
 from .event_path import bounded_times, event_path
 from .record import KIND, Record, from_file
@@ -358,15 +359,22 @@ class ProxyResults(ParameterMembers):
         archive.write(fname, KIND, plain(self._record))
 
     @classmethod
-    def load(cls, fname: Any, allow_pickle: bool = True) -> "ProxyResults":
-        """Read results that `save` wrote. For a file that you do not trust, disallow pickles.
+    def load(cls, fname: Any, allow_pickle: bool = False) -> "ProxyResults":
+        """Read results that `save` wrote.
 
         Parameters
         ----------
         fname : path or binary file
-            The saved results, which are a zip.
+            The saved results, which are a zip. A binary file is read from where it stands.
         allow_pickle : bool
-            False refuses a file that holds a pickle, which could run any code.
+            Whether to open labels of your own class. They are stored as pickles, which can run any
+            code, so pass True only for a file that you trust.
         """
-        # Making the results is what shows that the parts of the file agree.
-        return archive.read(fname, KIND, allow_pickle, lambda *parts: cls(from_file(*parts)))
+
+        def build(content: dict[str, Any]) -> "ProxyResults":
+            # Making the results is what shows that the parts of the file agree.
+            return cls(from_file(content))
+
+        return archive.read(
+            fname, KIND, allow_pickle, build, lambda *file: build(migrated_proxy(*file))
+        )

@@ -12,7 +12,7 @@ from .units.wide import UnitCounts
 
 @dataclass(frozen=True)
 class Options:
-    """The options of `fimp` that shape the sample. The field names are keys of the file format."""
+    """The options of `fimp` that shape the sample."""
 
     unit: Any = None
     time: Any = None

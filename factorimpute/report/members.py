@@ -27,15 +27,17 @@ class ParameterMembers:
     #: All the parameters, as `Effects`.
     _parameters: Any
 
-    def _errors_of(self, positions: Any, n_restrictions: int) -> tuple[Any, Any]:
-        """Some parameters' covariance and degrees of freedom, for a test."""
-        effects = self._parameters
-        return effects.cov_params(positions).to_numpy(), effects.df.to_numpy()[positions]
+    def _joint_test(self, restrictions: Any) -> tuple[Any, Any]:
+        """What statsmodels needs to test some restrictions together."""
+        return self._restricted(restrictions, None, joint=True)
 
     def _restricted(self, restrictions: Any, cov_p: Any, joint: bool = False) -> tuple[Any, Any]:
         def errors(at: Any, n_restrictions: int) -> tuple[Any, Any]:
-            covariance, df = self._errors_of(at, n_restrictions if joint and cov_p is None else 1)
-            return covariance if cov_p is None else np.asarray(cov_p)[np.ix_(at, at)], df
+            effects = self._parameters
+            covariance = (
+                effects.cov_params(at) if cov_p is None else np.asarray(cov_p)[np.ix_(at, at)]
+            )
+            return np.asarray(covariance), effects.df.to_numpy()[at]
 
         return restricted(self._parameters.params, errors, restrictions, joint)
 
@@ -143,7 +145,10 @@ class ParameterMembers:
             Whether the statistic is a number and not an array.
         """
         _refuse(options)
-        results, restrictions = self._restricted(r_matrix, cov_p, joint=True)
+        if cov_p is None:
+            results, restrictions = self._joint_test(r_matrix)
+        else:
+            results, restrictions = self._restricted(r_matrix, cov_p, joint=True)
         return results.wald_test(restrictions, use_f=use_f, scalar=scalar)
 
     def f_test(self, r_matrix: Any, cov_p: Any = None, **options: Any) -> Any:

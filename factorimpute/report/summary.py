@@ -155,7 +155,7 @@ def sample_facts(fitted: Fitted) -> dict[str, object]:
         outcome = np.vdot(weights, block.in_levels(block.observed))
         return np.array([outcome, weights.sum(), panel.design.treated(block).any(axis=1).sum()])
 
-    total, weight, n_treated = panel.sum(sums)
+    total, weight, n_treated = panel.remember("sample facts", lambda: panel.sum(sums))
     return {
         "Treated units": f"{int(n_treated):,}",
         "Observations": f"{panel.n_rows:,}",

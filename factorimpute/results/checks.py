@@ -1,6 +1,5 @@
 """The results' specification tests, and the checks on whether to believe the estimate."""
 
-from abc import ABC, abstractmethod
 from functools import partial
 from typing import Any
 
@@ -15,24 +14,16 @@ from ..diagnostics.placebo_study.study import study
 from ..diagnostics.specification import verdicts
 from ..diagnostics.specification.placebos import equivalence
 from ..inference.aggregates.placebos import check_placebos
-from ..inference.fitted import Fitted
 from ..inference.hypotheses import HypothesisTest
-from ..matching.columns import UserColumns
 from ..report.bounds import Bounds
 from ..report.fit_plots import find_cohort
 from ..report.placebo_study import PlaceboStudy
 from ..tools.checks import event_window, flag
+from .answers import OfFit
 
 
-class Checks(ABC):
+class Checks(OfFit):
     """Each method hands the record of the fit to a function in `diagnostics`."""
-
-    _fitted: Fitted
-    _columns: UserColumns
-
-    @abstractmethod
-    def _regrouped(self, *, placebos: str, leads: range | None) -> tuple[Fitted, Any]:
-        """The fit with other groups of cells or other placebos."""
 
     def test_twfe(self) -> HypothesisTest:
         """Test that every cohort has the controls' mean loadings, so that TWFE is unbiased."""
@@ -119,7 +110,7 @@ class Checks(ABC):
         if check_placebos(placebos, horizon) == "forecast":
             first, last = (-np.inf, -1) if window is None else event_window(window)
             leads = self._fitted.forecast_leads(horizon, first, min(last, -1))
-        fitted = self._regrouped(placebos=placebos, leads=leads)[0]
+        fitted = self._answers.regrouped(placebos=placebos, leads=leads)[0]
         return equivalence(fitted, margin, window, placebos)
 
     def test_carryover(self, periods: int = 1) -> HypothesisTest:
@@ -159,7 +150,7 @@ class Checks(ABC):
         -------
         HypothesisTest
         """
-        return permutation_test(self._fitted, statistic, alternative, placebos, horizon)
+        return permutation_test(self._refit, statistic, alternative, placebos, horizon)
 
     def control_weights(self, cohort: Any = None, *, progress: bool = True) -> pd.Series:
         """By control unit: how far a cohort's effect falls when that unit's outcome rises by one.
@@ -182,7 +173,7 @@ class Checks(ABC):
         -------
         Series
         """
-        fitted = self._fitted
+        fitted = self._refit
         group = None if cohort is None else find_cohort(fitted, cohort)
         return control_weights(fitted, group, flag("progress", progress))
 
@@ -230,7 +221,7 @@ class Checks(ABC):
         >>> res = fimp("y ~ treat | w1 + w2", data, method="ridge")
         >>> intervals = res.bounds([0, 0.05], "smoothness").to_frame()
         """
-        path = held_out_path(self._fitted, periods)
+        path = held_out_path(self._refit, periods)
         return Bounds(path, m, restriction, event_time, alpha, self._fitted.panel.names.outcome)
 
     def placebo_study(
@@ -276,5 +267,5 @@ class Checks(ABC):
         """
         names = self._fitted.panel.names
         column = partial(self._columns.get, self._fitted.panel, option="select_on")
-        fits, notes = study(self._fitted, methods, draws, select_on, column, seed, n_jobs, progress)
+        fits, notes = study(self._refit, methods, draws, select_on, column, seed, n_jobs, progress)
         return PlaceboStudy(fits, notes, names.outcome)

@@ -9,9 +9,9 @@ from statsmodels.sandbox.regression.gmm import GMMResults
 from ..diagnostics.specification import verdicts
 from ..exceptions import InputError, Unavailable
 from ..imputation.moments import StackedMoments
-from ..inference.fitted import Fitted
 from ..report.members import ParameterMembers
 from ..tools.linalg import Array
+from .answers import OfFit
 
 _OWN_COVARIANCE = (
     "The stacked moments' covariance is singular, and the fit allows for clusters and finite "
@@ -23,10 +23,9 @@ _NO_TERMS = (
 )
 
 
-class GMMMembers(ParameterMembers, GMMResults):
+class GMMMembers(OfFit, ParameterMembers, GMMResults):
     """The GMM side of the results."""
 
-    _fitted: Fitted
     use_t, df_resid, scale = False, np.inf, 1.0
 
     @property

@@ -11,32 +11,24 @@ from ..effects import Effects
 from ..exceptions import InputError
 from ..inference import unit_level
 from ..inference.aggregates.placebos import MeanGaps, mean_gaps, own_kind
-from ..inference.fitted import Fitted
-from ..matching.columns import UserColumns
-from ..matching.effect_terms import EffectRegression, read_projection
+from ..matching.effect_terms import read_projection
 from ..matching.treated_cells import TreatedCells
 from ..reading.columns import cells
 from ..report import fit_plots, outcome_plots, unit_plots
 from ..tools.checks import flag, level, positive, whole_number
 from ..tools.messages import listing
+from .answers import OfFit
 
 #: Enough for a spline to look smooth.
 _CURVE_POINTS = 50
 
 
-class Plots(ABC):
+class Plots(OfFit, ABC):
     """Each method gathers the numbers for a function in `report`."""
-
-    _fitted: Fitted
-    _columns: UserColumns
 
     @abstractmethod
     def aggregate(self, kind: str = "event", *, by: Any = None) -> Effects:
         """Averages of the effects."""
-
-    @abstractmethod
-    def _projected(self, projection: EffectRegression) -> Effects:
-        """A regression of the effects."""
 
     @abstractmethod
     def sensitivity(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -167,7 +159,7 @@ class Plots(ABC):
         alpha : float
             One minus the intervals' coverage.
         """
-        fitted, frame = self._fitted, self.sensitivity(alpha)
+        fitted, frame = self._refit, self.sensitivity(alpha)
         own = fitted.stage.variants(fitted.sample, fitted.fit).fitted
         return fit_plots.sensitivity(frame, own, fitted.panel.names.outcome, alpha, ax)
 
@@ -224,7 +216,7 @@ class Plots(ABC):
         grid = np.unique(values)
         grid = grid if len(grid) <= _CURVE_POINTS else np.linspace(grid[0], grid[-1], _CURVE_POINTS)
         rows = projection.terms.at(by, grid, projection.cell_weights())
-        effects = self._projected(projection)
+        effects = self._answers.projected(projection)
         curve = effects.transform(lambda b: pd.Series(rows @ b.to_numpy(), grid))
         return unit_plots.fitted_curve(curve, values, (by, effects.context.axis), alpha, ax)
 
@@ -259,7 +251,7 @@ class Plots(ABC):
             dummies = read_projection(
                 fitted, self._columns, "0 + C(bin)", window=window, overriding={"bin": groups}
             )
-            effects = self._projected(dummies)
+            effects = self._answers.projected(dummies)
         shown = np.unique(treated.looked_up(groups).dropna())
         medians = values.groupby(groups).median().loc[shown]
         return unit_plots.heterogeneity(effects, medians, alpha, ax)
@@ -294,7 +286,7 @@ class Plots(ABC):
             The length of each forecast, as in `aggregate`.
         """
         limit = None if mspe_limit is None else positive("mspe_limit", mspe_limit)
-        fitted = self._fitted
+        fitted = self._refit
         if cohort is None and len(fitted.estimates.cohorts) > 1:
             cohort = fitted.panel.names.periods[
                 fitted.estimates.cohorts[fitted.estimates.weights.argmax()]

@@ -18,7 +18,7 @@ from ..exceptions import InputError
 from ..tools.checks import flag
 from .codec import Decoder, Encoder
 
-FORMAT_VERSION = 5
+FORMAT_VERSION = 6
 _DOCUMENT = "results.json"
 Built = TypeVar("Built")
 
@@ -52,17 +52,21 @@ def write(target: Any, kind: str, content: dict[str, Any]) -> None:
         temporary.unlink(missing_ok=True)
 
 
-def read(source: Any, kind: str, allow_pickle: bool, build: Callable[[Any, int], Built]) -> Built:
-    """Read what `write` wrote, and pass it to `build` with the format's version."""
+def read(
+    source: Any,
+    kind: str,
+    allow_pickle: bool,
+    build: Callable[[dict[str, Any]], Built],
+    migrate: Callable[[dict[str, Any], Decoder], Built],
+) -> Built:
+    """Pass what `write` wrote to `build`, or an older format's document to `migrate`."""
     flag("allow_pickle", allow_pickle)
-    if isinstance(source, str | os.PathLike):
-        file = io.BytesIO(Path(source).read_bytes())
-    elif not hasattr(source, "seekable"):
+    is_path = isinstance(source, str | os.PathLike)
+    if not (is_path or hasattr(source, "seekable")):
         raise InputError(f"load takes a path or a binary file, not {type(source).__name__}.")
-    else:
-        file = source if source.seekable() else io.BytesIO(source.read())
+    stream = io.BytesIO(Path(source).read_bytes()) if is_path else source
     try:
-        with zipfile.ZipFile(file) as archive:
+        with zipfile.ZipFile(io.BytesIO(_next_archive(stream))) as archive:
             document = json.loads(archive.read(_DOCUMENT))
             if document["format"] > FORMAT_VERSION:
                 raise InputError(
@@ -71,8 +75,41 @@ def read(source: Any, kind: str, allow_pickle: bool, build: Callable[[Any, int],
                 )
             if document["kind"] != kind:
                 raise InputError(f"The file holds {document['kind']}: use {document['kind']}.load.")
-            return build(Decoder(archive, allow_pickle)(document["content"]), document["format"])
+            decoder = Decoder(archive, allow_pickle)
+            if document["format"] < FORMAT_VERSION:
+                return migrate(document, decoder)
+            return build(decoder.all(document["content"]))
     except (InputError, MemoryError):
         raise
     except Exception as error:  # Damage shows as almost any error of zipfile, zlib or NumPy.
         raise InputError(f"{source} is damaged, or is not a file written by save().") from error
+
+
+def _next_archive(stream: Any) -> bytes:
+    """The first archive from where a stream stands. The stream is left at that archive's end.
+
+    If none starts there, as just after `write`, it is the stream's only archive.
+    """
+    content = stream.read()
+    if not content.startswith(b"PK\x03\x04") and stream.seekable():
+        stream.seek(0)
+        if _last_start(content := stream.read()):
+            raise InputError(
+                "The stream holds several saved results, and none starts where it stands. Call "
+                "seek(0), and then load them in turn."
+            )
+    end = len(content)
+    while start := _last_start(content[:end]):
+        end = start
+    if stream.seekable():
+        stream.seek(end - len(content), os.SEEK_CUR)
+    return content[:end]
+
+
+def _last_start(content: bytes) -> int:
+    """Where the last archive starts. That is the one that zipfile finds."""
+    with zipfile.ZipFile(io.BytesIO(content)) as archive:
+        start = min(member.header_offset for member in archive.infolist())
+    if not 0 <= start < len(content):
+        raise ValueError("A member lies outside the file.")
+    return start

@@ -15,6 +15,8 @@ import pkgutil
 import re
 import uuid
 import zipfile
+from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -73,6 +75,8 @@ class Encoder:
             return "dict", list(value), list(value.values())
         if isinstance(value, pd.Series):
             return "series", pd.Index(value.array, dtype=value.dtype), value.index, value.name
+        if isinstance(value, pd.MultiIndex):
+            return "levels", list(value.levels), [*map(np.array, value.codes)]
         if isinstance(value, pd.CategoricalIndex):
             return "categorical", value.codes, value.categories, value.ordered, value.name
         if isinstance(value, pd.Index):
@@ -88,10 +92,15 @@ class Encoder:
             if id(value) not in self._arrays:
                 name = f"{len(self._arrays) + 1}.npy"
                 self._arrays[id(value)] = name, value
-                with self._archive.open(name, "w", force_zip64=True) as file:
+                with self._archive.open(_member(name, value), "w", force_zip64=True) as file:
                     np.save(file, value, allow_pickle=False)
             return "array", self._arrays[id(value)][0]
         return None
+
+
+def _member(name: str, values: Any) -> str | zipfile.ZipInfo:
+    """A long vector of floats is a covariance, which compression would slow and hardly shrink."""
+    return zipfile.ZipInfo(name) if values.ndim == 1 and values.dtype == float else name
 
 
 #: Types that their own text restores.
@@ -122,7 +131,7 @@ def _scalar(value: Any) -> tuple[Any, ...] | None:
     return next(((tag, str(value)) for tag, made in _BY_TEXT.items() if kind is made), None)
 
 
-def _frequency(name: str) -> Any:
+def frequency(name: str) -> Any:
     """A period's frequency, as this pandas spells it."""
     modern = tuple(map(int, pd.__version__.split(".")[:2])) >= (2, 2)
     spelling = _RENAMED if modern else {new: old for old, new in _RENAMED.items()}
@@ -169,8 +178,10 @@ _MAKERS: dict[str, Any] = _BY_TEXT | {
     ),
     "objects": lambda items: np.fromiter(items, dtype=object, count=len(items)),
     "missing": lambda is_time: pd.NaT if is_time else pd.NA,
-    "period": lambda start, freq: pd.Period(start, _frequency(freq)),  # Format 1.
-    "ordinal": lambda ordinal, freq: pd.Period(ordinal=ordinal, freq=_frequency(freq)),
+    "levels": lambda levels, codes: pd.MultiIndex(
+        levels, codes, names=[own.name for own in levels]
+    ),
+    "ordinal": lambda ordinal, freq: pd.Period(ordinal=ordinal, freq=frequency(freq)),
     "timestamp": _timestamp,
     "datetime": lambda *parts: _timestamp(*parts).to_pydatetime(),
     "date": datetime.date.fromisoformat,
@@ -199,17 +210,35 @@ class _Unpickler(pickle.Unpickler):
         return super().find_class(module, name)
 
 
+@dataclass(frozen=True)
+class Unopened:
+    """Stands for a first stage of the user's own that was not unpickled, and says why."""
+
+    reason: str
+
+
 class Decoder:
-    """Reads values from one archive."""
+    """Reads values from one archive. `makers` turns each tag's parts into its value."""
 
     def __init__(self, archive: zipfile.ZipFile, allow_pickle: bool) -> None:
-        self._archive, self._allow_pickle = archive, allow_pickle
+        self._allow_pickle, self._read = allow_pickle, archive.read
         self._pickles: dict[str, Any] = {}
-        self._makers = _MAKERS | {
-            "array": lambda name: _array(archive.read(name)),
-            "own": lambda position: self._unpickle(_OWN)[position],
-            "pickle": self._unpickle,  # Format 1 has one for each object.
+        self.makers: dict[str, Any] = _MAKERS | {
+            "array": cache(lambda name: _array(archive.read(name))),
+            "own": lambda position: self.unpickle(_OWN)[position],
         }
+
+    def all(self, content: Any) -> dict[str, Any]:
+        """The values of a whole document. The saved answers open without its method's pickle."""
+        values = {}
+        for key, value in zip(*content["dict"], strict=True):
+            try:
+                values[key] = self(value)
+            except InputError as error:
+                if key != "method":
+                    raise
+                values[key] = Unopened(f"This needs the file's own first stage. {error}")
+        return values
 
     def __call__(self, value: Any) -> Any:
         """The value that some JSON stands for."""
@@ -218,18 +247,18 @@ class Decoder:
         if not isinstance(value, dict):
             return value
         ((tag, parts),) = value.items()
-        return self._makers[tag](*self(parts))
+        return self.makers[tag](*self(parts))
 
-    def _unpickle(self, name: str) -> Any:
+    def unpickle(self, name: str) -> Any:
+        """What one member of the archive holds, if pickles are allowed."""
         if not self._allow_pickle:
             raise InputError(
                 "The file holds a pickled first stage or label, and loading a pickle can run any "
-                "code. If you trust the file, pass allow_pickle=True."
+                "code. If you trust the file, pass allow_pickle=True to load()."
             )
         if name not in self._pickles:
-            payload = io.BytesIO(self._archive.read(name))
             try:
-                self._pickles[name] = _Unpickler(payload).load()
+                self._pickles[name] = _Unpickler(io.BytesIO(self._read(name))).load()
             except (ImportError, AttributeError) as error:
                 raise InputError(
                     f"The file needs a class of its author's own: {error}. Define or import it as "

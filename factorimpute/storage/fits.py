@@ -1,128 +1,311 @@
-"""What a saved factor-imputation fit holds: its sample, its options and all that it has learned.
+"""A saved fit: its call, its sample and its answers. The keys here are the file format.
 
-The keys here and the field names of the stored records are the file format. If one is renamed,
-`older_formats` must translate the old one.
+Saved answers are served as they were saved. Any other question fits the sample again, and says so
+if that fit's numbers are not the saved ones.
 """
 
+import warnings
+from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from ..factors.fit import Description, FirstStageFit
-from ..factors.registry import METHODS, configure, fit_stage, learned, method_name, restored
+from ..effects import Effects
+from ..exceptions import FactorImputeWarning, InferenceWarning, InputError, Notice, Unavailable
+from ..factors.registry import configure
+from ..imputation.solution import FAILURES, solve
 from ..inference.bootstrap import Bootstrap
-from ..inference.estimates import Estimates, Jackknife, Sandwich
 from ..inference.fitted import Fitted
-from ..inference.thin.rule import ThinRule
-from ..inference.thin.working_model import WorkingModel
+from ..inference.resampling.bootstraps import with_bootstrap
+from ..inference.resampling.jackknife import with_jackknife
+from ..inference.resampling.refits import Draws, from_refits
 from ..matching.columns import UserColumns
-from ..panel.blocks import Block
-from ..panel.core import Names, Panel
-from ..panel.design import Design
-from ..panel.partitions import Partitions
-from ..reading.log import Log
-from ..reading.units.selection import record
-from ..tools.records import plain, rebuilt
-from . import archive
-from .older_formats import Format2Estimates, Format2Rule, upgraded_fit
+from ..matching.treated_cells import TreatedCells
+from ..report.tables import Summary
+from ..results.answers import Answers, Overview, Request, SummaryRequest, resampled, same_arguments
+from ..tools.caller import issue
+from . import samples, tables
+from .codec import Unopened
+from .samples import Plain
 
 KIND = "FactorImputationResults"
-_RULES = {"sandwich": Sandwich, "jackknife": Jackknife, "thin": ThinRule, "format 2": Format2Rule}
+#: Other placebos than the fitted ones cost a fit for every few periods, so only panels of at most
+#: this many periods save them.
+_MOST_PERIODS_FOR_PLACEBOS = 60
+#: A refit agrees with the file if its numbers are within this share of the largest saved one.
+_AGREEMENT = 1e-6
+_OVERALL, _CELLS = Request("overall"), Request("cohort_time")
 
 
-def write(target: Any, fitted: Fitted, columns: UserColumns) -> None:
-    """A first stage of the user's own is pickled, and is solved again on loading."""
-    panel, stage, log, rule = fitted.panel, fitted.stage, fitted.log, fitted.estimates.rule
-    panel.require_in_memory("Saving")
-    method = method_name(stage)
-    is_thin = isinstance(rule, ThinRule) and rule.has_thin_cells(fitted.estimates)
-    content = {
-        "blocks": panel.blocks(),
-        "left_out": fitted.left_out(),
-        "design": panel.design,
-        "names": panel.names,
-        "options": stage if method else {},
-        "description": fitted.description,
-        "first_stage": learned(fitted.fit) if method else None,
-        "noise": fitted.thin_rule.model.for_fit(None, None) if is_thin else None,
-        "dropped": log.dropped().to_dict("list"),
-        "log": log._replace(left_out=()),
-        "estimates": _stored(fitted.estimates),
-        "rule": next(name for name, kind in _RULES.items() if type(rule) is kind),
-        "borrowed": getattr(rule, "borrowed", None),
-        "bootstrap": fitted.resampling,
-        "for_few": fitted.for_few,
-        "dates_every_spell": fitted.dates_every_spell,
-        "characteristics": columns.used,
-        "treated_cells": columns.for_saving(),
+def contents(answers: Answers) -> Plain:
+    """All that a file holds."""
+    if isinstance(answers, FromFile):
+        answers.require_stage()
+    if isinstance(answers, Reopened):
+        return answers.content
+    answers.fitted.panel.require_in_memory("Saving")
+    return questions(answers) | {"answers": _answers(answers)}
+
+
+def questions(answers: Answers) -> Plain:
+    """All but the answers: what a refit starts from."""
+    fitted, columns, overview = answers.fitted, answers.columns, answers.overview
+    by_cell, cells = columns.for_saving(), None
+    if any(values is not None for values in by_cell.values()):
+        cells = TreatedCells.of(fitted.panel, fitted.log.individuals).index
+    return samples.plain_call(fitted) | {
+        "sample": samples.plain_sample(fitted.sample),
+        "reading": samples.plain_log(fitted.log),
+        "columns by unit": columns.used,
+        "columns by treated cell": by_cell,
+        "treated cells": cells,
+        "cov_type": overview.cov_type,
+        "n_units": overview.n_units,
+        "n_factors": answers.n_factors,
+        "resampling": overview.resampling and _plain_resampling(overview.resampling, fitted),
     }
-    archive.write(target, KIND, plain(content) | {"method": method or stage})
 
 
-def _stored(estimates: Estimates) -> dict[str, Any]:
-    """With every group's derivative written out, and without what only format 2's rule uses."""
-    link, groups = estimates.link, range(len(estimates.cells))
-    if link is not None:
-        link = link._replace(slopes=np.vstack([estimates.slope(g) for g in groups]))
-    content = plain(replace(estimates, link=link, rule=Sandwich()))
-    unused = ["rule"] + ["left_out"] * (not isinstance(estimates.rule, Format2Rule))
-    return {key: value for key, value in content.items() if key not in unused}
-
-
-def read(source: Any, allow_pickle: bool) -> tuple[Fitted, UserColumns]:
-    """Restore what `write` stored."""
-    return archive.read(source, KIND, allow_pickle, _build)
-
-
-def _build(content: dict[str, Any], version: int) -> tuple[Fitted, UserColumns]:
-    content = upgraded_fit(content, version)
-    blocks, left_out = (rebuilt(list[Block], content[key]) for key in ("blocks", "left_out"))
-    design, names = rebuilt(Design, content["design"]), rebuilt(Names, content["names"])
-    panel = Panel(Partitions([blocks]), design, names)
-    sample = panel.holding(blocks + left_out).recounted() if left_out else panel
-    stage, description = content["method"], rebuilt(Description, content["description"])
-    stage = rebuilt(METHODS[stage], content["options"]) if isinstance(stage, str) else stage
-    if content["first_stage"] is None:
-        fit = fit_stage(configure(stage, **description.choices), sample)
-        description = replace(description, factor_names=fit.description.factor_names)
-    else:
-        fit = restored(stage, sample, content["first_stage"])
-
-    dropped = record(*(content["dropped"][key] for key in ("unit", "period", "reason")))
-    log = rebuilt(Log, content["log"])._replace(left_out=(Partitions([dropped]),))
-    estimates, report = (
-        _estimates(content, panel, fit, version),
-        rebuilt(Bootstrap, content["bootstrap"]),
-    )
-    rules = {
-        "for_few": content["for_few"],
-        "dates_every_spell": content.get("dates_every_spell", True),
+def _plain_resampling(report: Bootstrap, fitted: Fitted) -> Plain:
+    """The multiplier bootstrap fits nothing, so its seed stands for its draws."""
+    draws = Draws.of(fitted.estimates)
+    return {
+        "kind": report.kind,
+        "draws": report.draws,
+        "seed": report.seed,
+        "reselect": report.reselect,
+        "failures": report.failures,
+        "factor_counts": report.factor_counts,
+        "changes in effects, slopes and cell weights": draws and list(draws),
     }
-    fitted = Fitted(sample, panel, log, stage, fit, description, estimates, report, **rules)
-    return fitted, UserColumns(None, content["characteristics"], content["treated_cells"])
 
 
-def _estimates(
-    content: dict[str, Any], panel: Panel, fit: FirstStageFit, version: int
-) -> Estimates:
-    kind = _RULES[content["rule"]]
-    rule: Sandwich
-    estimates = rebuilt(
-        Format2Estimates if kind is Format2Rule else Estimates, content["estimates"]
+def _standard_requests(fitted: Fitted) -> Iterator[Request]:
+    """The aggregates that every file holds. Resampling would run again for the last three."""
+    design, estimates = fitted.panel.design, fitted.estimates
+    yield from map(Request, ("overall", "event", "cohort", "time", "cohort_time"))
+    if estimates.cells.shape[1] > 1:
+        for part in ("direct", "indirect"):
+            yield from (Request(kind, component=part) for kind in ("overall", "event"))
+    if design.multiplicative:
+        yield Request("overall", scale="total")
+    if fitted.resampling is not None:
+        return
+    if design.multiplicative:
+        yield Request("overall", scale="percent")
+    if design.n_periods <= _MOST_PERIODS_FOR_PLACEBOS:
+        yield from (Request("event", placebos=kind) for kind in ("forecast", "held_out"))
+
+
+def _answers(answers: Answers) -> Plain:
+    """Each is None if the fit refuses it, so that no fit is kept from being saved."""
+    fitted = answers.fitted
+    parameters = tables.plain_effects(answers.parameters)
+
+    def aggregate(request: Request) -> Plain:
+        effects = answers.aggregate(request)
+        # Single cells are the first parameters, whose errors are costly on a long panel.
+        n_cohorts, n_series, _ = fitted.estimates.cells.shape
+        single = request == _CELLS and n_series == 1
+        single |= request in (_CELLS, Request("event")) and n_cohorts == 1
+        whole = parameters["errors"]["covariance"] is not None or len(effects) > tables.ROWS_AT_ONCE
+        content = tables.plain_effects(effects, parameters["errors"] if single and whole else None)
+        arguments = ("kind", "component", "placebos", "scale")
+        return content | {"call": {name: getattr(request, name) for name in arguments}}
+
+    aggregates = (_attempt(partial(aggregate, asked)) for asked in _standard_requests(fitted))
+    return {
+        "params": parameters,
+        "slopes": _attempt(lambda: tables.plain_effects(answers.slopes())),
+        "aggregates": [*filter(None, aggregates)],
+        "summary": _attempt(lambda: tables.plain_summary(answers.summary(SummaryRequest()))),
+    }
+
+
+def _attempt(answer: Callable[[], Plain]) -> Plain | None:
+    """An answer, with the warnings that asking for it gives."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", FactorImputeWarning)
+        try:
+            content = answer()
+        except FAILURES:
+            return None
+    own = [w for w in caught if issubclass(w.category, FactorImputeWarning)]
+    return content | {"warnings": [[w.category.__name__, "saved", str(w.message)] for w in own]}
+
+
+class FromFile(Answers):
+    """What the answers of every file share: a refit, which is compared with them."""
+
+    #: At least the file's `questions`.
+    content: Plain
+    #: Why the first stage is not at hand, if it is the user's own and was not unpickled.
+    unopened: Unopened | None
+
+    def require_stage(self) -> None:
+        """Refuse what takes a first stage that is not at hand."""
+        if self.unopened:
+            raise Unavailable(self.unopened.reason)
+
+    @property
+    def refit(self) -> Answers:
+        """The saved call on the saved sample. Every use warns if its numbers are not the file's."""
+        answers, notices = self._refit
+        issue(notices)
+        return answers
+
+    @cached_property
+    def _refit(self) -> tuple[Answers, list[Notice]]:
+        self.require_stage()
+        content = self.content
+        stage, sample = samples.restored_stage(content), samples.restored_sample(content)
+        solution, chosen = solve(stage, sample), content["chosen from the data"]
+        if solution.fit.description.choices != chosen:
+            stage = configure(stage, **chosen)
+            solution = solve(stage, sample)
+        fitted = Fitted.of(
+            solution, samples.restored_log(content), stage, content["options"]["cov_type"]
+        )
+        columns = UserColumns(None, content["columns by unit"], self._by_treated_cell(fitted))
+        now, before = Answers(fitted, columns).aggregate(_CELLS), self.aggregate(_CELLS)
+        same_effects = _agree(now.params, before.params)
+        if (report := self.overview.resampling) is not None:
+            fitted = self._as_resampled_before(fitted, report, same_effects)
+        now, before = Answers(fitted, columns).aggregate(_OVERALL), self.aggregate(_OVERALL)
+        if same_effects and _agree(now.bse, before.bse):
+            return Answers(fitted, columns), []
+        notice = _differs(now, before)
+        return Answers(replace(fitted, log=fitted.log.adding(notice)), columns), [notice]
+
+    def _by_treated_cell(self, fitted: Fitted) -> dict[Any, Any]:
+        """The saved columns, in the order of a refit's treated cells."""
+        columns, index = self.content["columns by treated cell"], self.content["treated cells"]
+        if index is None:
+            return columns
+        cells = TreatedCells.of(fitted.panel, fitted.log.individuals)
+        return {
+            name: None if values is None else cells.looked_up(values.set_axis(index))
+            for name, values in columns.items()
+        }
+
+    def _as_resampled_before(self, fitted: Fitted, report: Bootstrap, same_effects: bool) -> Fitted:
+        """With the saved draws, if they are this estimator's. Otherwise they are drawn again."""
+        draws = self.content["resampling"]["changes in effects, slopes and cell weights"]
+        if draws is None or not same_effects:
+            return resampled(fitted, report)
+        rows = Draws(*draws).rows(fitted.estimates)
+        if report.kind == "jackknife":
+            return with_jackknife(fitted, rows)
+        return with_bootstrap(fitted, from_refits(fitted.estimates, rows), report)
+
+
+class Reopened(FromFile):
+    """The answers of a file, whose `content` is as `contents` gives it."""
+
+    def __init__(self, content: Plain) -> None:
+        self.content, self._saved = content, content["answers"]
+        self.unopened = content["method"] if isinstance(content["method"], Unopened) else None
+        report = content["resampling"]
+        settings = ("kind", "draws", "seed", "reselect", "failures", "factor_counts")
+        report = report and Bootstrap(*(report[name] for name in settings))
+        self._overview = Overview(content["cov_type"], content["n_units"], report)
+        # Reading each part once is what shows that the file is whole.
+        samples.restored_sample(content)
+        samples.restored_log(content)
+        if not self.unopened:
+            samples.restored_stage(content)
+        for saved in filter(None, [self._saved["params"], *self._saved["aggregates"]]):
+            tables.SavedEffects(saved, self._refitted_parameters)
+
+    @property
+    def n_factors(self) -> int:
+        """As saved."""
+        return self.content["n_factors"]
+
+    @property
+    def overview(self) -> Overview:
+        """As saved."""
+        return self._overview
+
+    def dropped(self) -> pd.DataFrame:
+        """As saved."""
+        return samples.restored_log(self.content).dropped()
+
+    @property
+    def parameters(self) -> Effects:  # type: ignore[override]
+        """As saved."""
+        return tables.restored_effects(self._saved["params"], self._refitted_parameters)
+
+    def slopes(self) -> Effects:
+        """As saved."""
+        if (saved := self._saved["slopes"]) is None:
+            raise Unavailable("The fit has no covariates. Add them as in 'y ~ treat + x'.")
+        return tables.restored_effects(saved, self._refitted_slopes)
+
+    def aggregate(self, asked: Request) -> Effects:
+        """As saved, or else from the refit."""
+        for saved in self._saved["aggregates"]:
+            if same_arguments(asked, Request(**saved["call"])):
+                in_levels = asked._replace(scale="level") if "percent" in saved else asked
+                with warnings.catch_warnings():  # The file holds those that it would give.
+                    warnings.simplefilter("ignore", FactorImputeWarning)
+                    refitted = partial(self._refitted_aggregate, in_levels)
+                    effects = tables.restored_effects(saved, refitted)
+                issue(map(samples.restored_notice, saved["warnings"]))
+                return effects
+        return self._refitted_aggregate(asked)
+
+    def summary(self, layout: SummaryRequest) -> Summary:
+        """As saved, or with other arguments from the refit."""
+        if (saved := self._saved["summary"]) is None or not same_arguments(
+            layout, SummaryRequest()
+        ):
+            return self.refit.summary(layout)
+        return tables.restored_summary(saved)
+
+    def joint_test(self, restrictions: Any) -> tuple[Any, Any]:
+        """From the refit, since a joint test on few clusters has a covariance of its own."""
+        return self.refit.joint_test(restrictions)
+
+    def _refitted_parameters(self) -> Effects:
+        parameters = self.refit.parameters
+        if not parameters.params.index.equals(self.parameters.params.index):
+            raise InputError("The file lacks this, and a refit has other parameters. Fit again.")
+        return parameters
+
+    def _refitted_slopes(self) -> Effects:
+        return self.refit.slopes()
+
+    def _refitted_aggregate(self, asked: Request) -> Effects:
+        return self.refit.aggregate(asked)
+
+    @property
+    def fitted(self) -> Fitted:  # type: ignore[override]
+        """The refit."""
+        return self.refit.fitted
+
+    @property
+    def columns(self) -> UserColumns:  # type: ignore[override]
+        """Those that were used before saving."""
+        return self._refit[0].columns
+
+
+def _agree(now: pd.Series, before: pd.Series) -> bool:
+    if not now.index.equals(before.index):
+        return False
+    margin = _AGREEMENT * np.abs(np.nan_to_num(before)).max()
+    return bool(np.allclose(now, before, rtol=0, atol=margin, equal_nan=True))
+
+
+def _differs(now: Effects, before: Effects) -> Notice:
+    new, old = (f"{e.params.iloc[0]:.6g} ({e.bse.iloc[0]:.4g})" for e in (now, before))
+    return Notice(
+        InferenceWarning,
+        "refit differs",
+        "The saved results do not hold this answer, so it comes from a new fit to the saved data, "
+        f"whose numbers differ from the saved ones. Its overall effect is {new}, against {old}.",
+        "Do not mix the two: fit the data again, and report that fit throughout.",
     )
-    if kind is ThinRule:
-        noise = rebuilt(WorkingModel, content["noise"])
-        noise = noise and noise.for_fit(fit, panel.design)
-        rule = ThinRule(panel, fit, None, noise, as_saved=version < 5)
-    else:
-        rule = Format2Rule(content["borrowed"]) if kind is Format2Rule else kind()
-    shape = len(panel.treated), panel.design.n_periods
-    agree = estimates.cell_weights.shape == estimates.cells.shape[::2] == shape
-    if not (
-        agree
-        and len(estimates.stage) == len(fit.params)
-        and estimates.covariance.size >= estimates.width
-    ):
-        raise ValueError("The estimates are not those of the sample.")
-    return replace(estimates, rule=rule)

@@ -1,25 +1,72 @@
-"""Files in the formats before the current one. Nothing but a loaded file comes here.
+"""Files in formats 1 to 5. Nothing but a loaded file comes here, and no other code knows of them.
 
-They hold neither the first stage nor the model of the noise, which are learned again, and their
-warnings are plain text. A thin fit in format 2 holds the controls' noise for each group of fewer
-than five clusters, and the refits of a jackknife over fewer than thirty controls.
+They hold a fit's internal records under their field names, and no standard errors for thin samples.
+So the fit is put together again as it was, with the arithmetic of its time where that has changed,
+and it gives the file's answers. Whatever solves the first stage again starts from a refit.
+
+- Before format 5 the first stage and the model of the noise are not held, and are learned again.
+  The warnings are plain text.
+- A thin fit in format 2 holds the controls' noise for each group of fewer than five clusters, and
+  the refits of a jackknife over fewer than thirty controls. Format 1 made no allowance for those.
 """
 
+import dataclasses
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NoReturn, Self
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
+from ..exceptions import Unavailable
+from ..factors.base import FirstStage
+from ..factors.cce.stage import CCEFit
+from ..factors.complete.period_effects import add_period_effects
+from ..factors.complete.subspace import SubspaceFit
 from ..factors.counting.rank import TRY_RIDGE
+from ..factors.fit import Description, FirstStageFit
+from ..factors.masked.projection import ProjectionFit
+from ..factors.qld.fit import QLDFit
+from ..factors.registry import METHODS, configure, fit_stage
+from ..factors.ridge.stage import Ridge
+from ..factors.ridge.variance import RidgeFit
+from ..factors.twfe import TWFEFit
+from ..imputation.linearised import n_series
 from ..inference.aggregates.averages import Averages
-from ..inference.estimates import Estimates, Sandwich, Support, jackknife_spread, with_cell_factors
+from ..inference.bootstrap import Bootstrap
+from ..inference.estimates import (
+    Estimates,
+    Jackknife,
+    Sandwich,
+    Support,
+    jackknife_spread,
+    with_cell_factors,
+)
+from ..inference.fitted import Fitted
+from ..inference.thin.paths import UnitPaths
+from ..inference.thin.rule import ThinRule
+from ..inference.thin.working_model import WorkingModel
+from ..matching.columns import UserColumns
+from ..panel.blocks import Block
+from ..panel.core import Names, Panel
 from ..panel.covariance import Covariance, Piece
+from ..panel.design import Design
+from ..panel.partitions import Partitions
+from ..reading.log import Log
+from ..reading.units.selection import record
+from ..report.tables import Summary
+from ..results.answers import SummaryRequest
 from ..tools.linalg import Array
-from ..tools.records import plain
+from . import fits
+from .codec import Decoder, Unopened, frequency
+from .records import plain, rebuilt
+from .samples import Plain
 
+#: The record of each method's first stage on complete units.
+_COMPLETE_FITS = {"qld": QLDFit, "pca": SubspaceFit, "cce": CCEFit, "twfe": TWFEFit}
 _BORROW_BELOW = 5
 #: Options that a finding used to name, and how to say them.
 _IN_WORDS = {
@@ -37,6 +84,194 @@ _ADVICE = re.compile(
 _GAPS = re.compile(r"The units that are kept lack a row or a value in ([\d,]+)")
 
 
+def migrated_proxy(document: Plain, decoder: Decoder) -> Plain:
+    """A proxy study's content in the current format."""
+    content = _decoded(document, decoder)
+    if document["format"] < 5:
+        content["notices"] = upgraded_notices(content["notices"])
+    return content
+
+
+def migrated_fit(document: Plain, decoder: Decoder) -> "Migrated":
+    """The answers of a factor-imputation fit."""
+    version = document["format"]
+    content = _as_format_5(_decoded(document, decoder), version)
+    blocks, left_out = (rebuilt(list[Block], content[key]) for key in ("blocks", "left_out"))
+    design, names = rebuilt(Design, content["design"]), rebuilt(Names, content["names"])
+    panel = Panel(Partitions([blocks]), design, names)
+    sample = panel.holding(blocks + left_out).recounted() if left_out else panel
+    description = rebuilt(Description, content["description"])
+    stage, fit = _first_stage(content, sample, description)
+    if content["first_stage"] is None:
+        description = replace(description, factor_names=fit.description.factor_names)
+    dropped = record(*(content["dropped"][key] for key in ("unit", "period", "reason")))
+    log = rebuilt(Log, content["log"])._replace(left_out=(Partitions([dropped]),))
+    estimates = _estimates(content, panel, fit, version)
+    report = rebuilt(Bootstrap, content["bootstrap"])
+    kind = _DatingEverySpell if content.get("dates_every_spell", True) else Fitted
+    if version == 1 or not content.get("for_few", True):
+        kind = _Format1Fitted
+    fitted = kind(sample, panel, log, stage, fit, description, estimates, report)
+    columns = UserColumns(None, content["characteristics"], content["treated_cells"])
+    method = content["method"]
+    return Migrated(fitted, columns, method if isinstance(method, Unopened) else None)
+
+
+def _decoded(document: Plain, decoder: Decoder) -> Plain:
+    """Format 1 wrote a period as its start, and had a pickle for each object."""
+    decoder.makers["period"] = lambda start, name: pd.Period(start, frequency(name))
+    decoder.makers["pickle"] = decoder.unpickle
+    return decoder.all(document["content"])
+
+
+class Migrated(fits.FromFile):
+    """The answers of a fit that has been put together again."""
+
+    def __init__(self, fitted: Fitted, columns: UserColumns, unopened: Unopened | None) -> None:
+        super().__init__(fitted, columns)
+        self.unopened = unopened
+
+    @cached_property
+    def content(self) -> Plain:  # type: ignore[override]
+        """The call and the sample in today's format."""
+        return fits.questions(self)
+
+    def summary(self, layout: SummaryRequest) -> Summary:
+        """With the saved effects. The tests that refit are today's."""
+        self.require_stage()
+        return super().summary(layout)
+
+
+def _first_stage(
+    content: Plain, sample: Panel, description: Description
+) -> tuple[FirstStage, FirstStageFit]:
+    """Today's stage, and the fit as it was: from its saved fields, or else solved again."""
+    method, fields = content["method"], content["first_stage"]
+    if isinstance(method, Unopened):
+        return _UnopenedStage(method.reason), _UnopenedFit(method.reason, content["estimates"])
+    stage = method
+    if isinstance(method, str):
+        stage = rebuilt(METHODS[method], _without("as_saved", content["options"]))
+    if method == "ridge":
+        return stage, _ridge(content, sample)
+    if fields is None:
+        return stage, fit_stage(configure(stage, **description.choices), sample)
+    kind = ProjectionFit if sample.design.masked else _COMPLETE_FITS[method]
+    return stage, add_period_effects(rebuilt(kind, fields), sample)
+
+
+def _ridge(content: Plain, sample: Panel) -> FirstStageFit:
+    """The option `as_saved` marks a fit of format 2, even if it was saved again later."""
+    fields, format_2 = content["first_stage"], content["options"].get("as_saved")
+    if fields is None:
+        fit = (_Format2Ridge() if format_2 else Ridge()).fit(sample)
+    else:
+        fit = rebuilt(RidgeFit, _without("may_predict", fields))
+    return (
+        _Format2RidgeFit(**{f.name: getattr(fit, f.name) for f in dataclasses.fields(RidgeFit)})
+        if format_2
+        else fit
+    )
+
+
+class _Format2Ridge(Ridge):
+    """Units with gaps did not pool their loading gap."""
+
+    def _pooled(self, *arguments: Any) -> None:
+        return None
+
+
+class _Format2RidgeFit(RidgeFit):
+    """The untreated cells were never held out."""
+
+    def held_out(self) -> Self:
+        return self
+
+
+def _without(key: str, fields: Plain) -> Plain:
+    return {name: value for name, value in fields.items() if name != key}
+
+
+@dataclass
+class _UnopenedStage(FirstStage):
+    reason: str
+    short_name = "Your own"
+
+    def fit(self, panel: Panel) -> NoReturn:
+        raise Unavailable(self.reason)
+
+
+class _UnopenedFit(FirstStageFit):
+    """What the estimates show of a first stage that was not unpickled: its parameters."""
+
+    def __init__(self, reason: str, estimates: Plain) -> None:
+        self.why_no_factors, self.params = reason, estimates["stage"]
+        self.slopes, self.imputes_covariates = estimates["slopes"], estimates["cells"].shape[1] > 1
+
+    def factors(self, params: Array) -> NoReturn:
+        raise Unavailable(self.why_no_factors)
+
+    def moments(self, params: Array, block: Block) -> NoReturn:
+        raise Unavailable(self.why_no_factors)
+
+    def offset(self, params: Array, block: Block) -> NoReturn:
+        raise Unavailable(self.why_no_factors)
+
+
+class _DatingEverySpell(Fitted):
+    """A spell that is under way in the first period was dated from it."""
+
+    first_dated = 0
+
+
+class _Format1Fitted(_DatingEverySpell):
+    """Other groups of cells had the plain sandwich too."""
+
+    def on(self, panel: Panel, same_units: bool = True) -> Self:
+        fitted = super().on(panel, same_units)
+        return replace(fitted, estimates=replace(fitted.estimates, rule=Sandwich()))
+
+
+def _estimates(content: Plain, panel: Panel, fit: FirstStageFit, version: int) -> Estimates:
+    """The saved estimates, with the rule that gave their standard errors."""
+    name = content["rule"]
+    estimates = rebuilt(Format2Estimates if name == "format 2" else Estimates, content["estimates"])
+    shape = len(panel.treated), panel.design.n_periods
+    if not (
+        estimates.cell_weights.shape == estimates.cells.shape[::2] == shape
+        and len(estimates.stage) == len(fit.params)
+        and estimates.covariance.size >= estimates.width
+    ):
+        raise ValueError("The estimates are not those of the sample.")
+    if name == "format 2":
+        return replace(estimates, rule=Format2Rule(content["borrowed"]))
+    if name != "thin":
+        return replace(estimates, rule={"sandwich": Sandwich, "jackknife": Jackknife}[name]())
+    rule = (ThinRule if version >= 5 else _EarlyThinRule)(panel, fit)
+    if (model := rebuilt(WorkingModel, content["noise"])) is not None:
+        paths = replace(model.unit_paths, fit=fit, design=panel.design)
+        rule.model = replace(model, unit_paths=paths)
+    return replace(estimates, rule=rule)
+
+
+class _EarlyWorkingModel(WorkingModel):
+    """Before format 5 it allowed neither for far sizes nor for periods that repeat."""
+
+    far_sizes = staticmethod(lambda *arguments: None)  # type: ignore[assignment]
+
+    @classmethod
+    def of(cls, panel: Panel, unit_paths: UnitPaths, width: int) -> Self:
+        return cls._learned(panel, unit_paths, width)
+
+
+class _EarlyThinRule(ThinRule):
+    @cached_property
+    def model(self) -> WorkingModel:
+        paths = UnitPaths.of(self._fit, self._panel.design, self.controls.n_units)
+        width = n_series(self._fit, self._panel.treated[0].mean) * self._panel.design.n_periods
+        return _EarlyWorkingModel.of(self._panel, paths, width)
+
+
 def upgraded_notices(notices: list[tuple[str, str]]) -> tuple[tuple[str, ...], ...]:
     """From each warning's class and message to the fields of a `Notice`."""
     upgraded = []
@@ -51,8 +286,8 @@ def upgraded_notices(notices: list[tuple[str, str]]) -> tuple[tuple[str, ...], .
     return tuple(upgraded)
 
 
-def upgraded_fit(content: dict[str, Any], version: int) -> dict[str, Any]:
-    """A factor-imputation fit's content, with the keys of the current format."""
+def _as_format_5(content: Plain, version: int) -> Plain:
+    """A factor-imputation fit's content, with the keys of format 5."""
     if version >= 5:
         return content
     method, design, estimates = content["method"], content["design"], content["estimates"]
@@ -63,14 +298,14 @@ def upgraded_fit(content: dict[str, Any], version: int) -> dict[str, Any]:
     notes = tuple(note for note in content["notes"] if not _GAPS.match(note))
     gaps = [int(m[1].replace(",", "")) for note in content["notes"] if (m := _GAPS.match(note))]
     last = any(note.startswith("The last cohort serves") for note in notes)
+    format_2_ridge = method == "ridge" and version < 3
     control = "last" if last else "notyet" if notyet else "never"
     return (
         {"left_out": [], "treated_cells": None}
         | content
         | {
             "design": design | {"notyet": notyet or None},
-            "options": content["options"]
-            | ({"as_saved": True} if (method, version < 3) == ("ridge", True) else {}),
+            "options": content["options"] | ({"as_saved": True} if format_2_ridge else {}),
             "description": {
                 "details": content["details"],
                 "notes": content["fit_notes"],
@@ -90,7 +325,6 @@ def upgraded_fit(content: dict[str, Any], version: int) -> dict[str, Any]:
             "estimates": {k: v for k, v in estimates.items() if k not in ("rule", "borrowed")},
             "rule": estimates["rule"],
             "borrowed": estimates.get("borrowed"),
-            "for_few": version > 1 and content["for_few"],
         }
     )
 
@@ -168,6 +402,11 @@ class Format2Rule(Sandwich):
     """`borrowed` holds, by a group's position, its cells' covariance under the controls' noise."""
 
     borrowed: Mapping[int, Array] | None
+
+    @property
+    def allows_one_cluster(self) -> bool:  # type: ignore[override]
+        """It does if it holds the controls' noise."""
+        return bool(self.borrowed)
 
     def _thin(self, averages: Averages, rows: Array) -> Array:
         has_cells = averages.weights[rows].sum(axis=1) > 0

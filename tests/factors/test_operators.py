@@ -97,7 +97,7 @@ def test_refits_with_fewer_controls_than_periods_equal_whole_fits(formula):
     with quiet():
         jackknife = fimp(formula, data, **call).jackknife(progress=False)
         refits = [fimp(formula, data[data["id"] != i], **call).att for i in data["id"].unique()]
-    allowance = jackknife._estimates.allowed(jackknife._fitted.overall.gradient).item()
+    allowance = jackknife._fitted.estimates.allowed(jackknife._fitted.overall.gradient).item()
     assert jackknife.att_se**2 - allowance == pytest.approx(13 * np.var(refits), rel=1e-8)
 
 

@@ -41,7 +41,7 @@ def test_it_matches_the_built_in_equivalent():
     assert "Mean" in str(own.summary())
     buffer = io.BytesIO()
     own.save(buffer)
-    assert str(own.load(buffer).summary()) == str(own.summary())
+    assert str(own.load(buffer, allow_pickle=True).summary()) == str(own.summary())
 
 
 def test_it_has_the_rule_for_thin_samples():

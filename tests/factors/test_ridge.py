@@ -13,7 +13,7 @@ from scipy.special import expit
 
 from factorimpute import EstimationError, InputError, datasets, fimp
 
-from ..helpers import by_cohort, many_fits, quiet, reopened, starts, wide
+from ..helpers import by_cohort, many_fits, quiet, reopened, results_of, starts, wide
 
 FORMULA = "y ~ treat | w1 + w2"
 
@@ -185,7 +185,7 @@ def test_a_held_out_placebo_is_the_refit_without_its_period(data, formula, missi
     if kappa := fit._fitted.fit.prior.kappa:
         stage = replace(refit.stage, penalty=refit.fit.prior.kappa / kappa)
         refit = replace(refit, stage=stage).refit(refit.sample)
-    expected = type(fit)(fit.model, refit, fit._columns).aggregate("event").params[-1]
+    expected = results_of(refit, fit).aggregate("event").params[-1]
     held_out = fit.aggregate("event", placebos="held_out")
     assert held_out.params[-1] == pytest.approx(expected)
     assert_allclose(held_out.to_frame().loc[0:], fit.aggregate("event").to_frame().loc[0:])
@@ -314,5 +314,5 @@ def test_refits_stay_exact_when_the_instruments_explain_nearly_everything():
         refits = [
             fimp("y ~ treat | w1", data[data["id"] != i], method="ridge").att for i in range(1, 19)
         ]
-    allowance = jackknife._estimates.allowed(jackknife._fitted.overall.gradient).item()
+    allowance = jackknife._fitted.estimates.allowed(jackknife._fitted.overall.gradient).item()
     assert (jackknife.att_se**2 - allowance) / np.var(refits) == pytest.approx(17, rel=1e-3)

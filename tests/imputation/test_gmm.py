@@ -47,7 +47,7 @@ def test_covariance_is_the_sandwich(model, cluster, data):
     if getattr(getattr(stage, "inner", stage), "theta_scale", 1) != 1:
         getattr(stage, "inner", stage).theta_scale = 1.0
         fit = fit.model.fit()
-    before = fit._estimates.sandwich(parameters(fit._estimates).gradient)
+    before = fit._fitted.estimates.sandwich(parameters(fit._fitted.estimates).gradient)
     assert_allclose(before, bread @ meat @ bread.T / fit.nobs, rtol=1e-5, atol=1e-7)
     ratio = (plain_sandwich(fit).bse / np.sqrt(np.diag(before))).dropna()
     assert ratio.between(1, 1.03).all()

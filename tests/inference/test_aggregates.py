@@ -231,7 +231,7 @@ def test_the_covariance_in_pieces_is_the_dense_one(model, cluster, data, monkeyp
         "inference.aggregates.averages.DENSE_GRADIENT",
     ):
         monkeypatch.setattr(f"factorimpute.{name}", 0)
-    monkeypatch.setattr("factorimpute.effects._ROWS_AT_ONCE", 7)
+    monkeypatch.setattr("factorimpute.effects.ROWS_AT_ONCE", 7)
     pieces = fit_model(model, data, cluster=cluster)
     assert_allclose(pieces.bse, dense.bse, atol=1e-9)
     assert_allclose(pieces.cov_params(), expected[0], atol=1e-12)

@@ -106,7 +106,7 @@ def test_the_sandwich_is_the_spread_of_each_units_influence(terms, options):
         estimates = fit._fitted.refit(sample.map(raised)).estimates
         weights = estimates.cell_weights * (estimates.event_time >= 0)
         influence.append((np.average(estimates.cells[:, 0], weights=weights) - fit.att) / 1e-6)
-    sandwich = fit._estimates.sandwich(overall(fit._estimates).gradient).item()
+    sandwich = fit._fitted.estimates.sandwich(overall(fit._fitted.estimates).gradient).item()
     assert np.sqrt(sandwich) == pytest.approx(np.linalg.norm(influence), rel=1e-4)
 
 

@@ -19,7 +19,7 @@ from factorimpute import (
     fimp,
 )
 
-from ..helpers import MODELS, fit_model, many_fits, quiet, reopened, states, wide
+from ..helpers import MODELS, fit_model, many_fits, quiet, reopened, results_of, states, wide
 
 #: Ridge learns another penalty from fewer periods, so with instruments it is tested by itself.
 EXACT = [name for name in MODELS if name not in ("ridge", "ridge everything", "qld auto")]
@@ -70,7 +70,7 @@ def assert_as_earlier_fits(model, data, options, blocks=(1, 2), errors=1e-6, **s
     for block in blocks:
         earlier = fit_model(model, data, **options | {"anticipation": onset + 3 * block})
         # Placebos test for the gap that ridge's effects allow for.
-        earlier = type(fit)(fit.model, earlier._fitted.taking_the_model_as_true(), fit._columns)
+        earlier = results_of(earlier._fitted.taking_the_model_as_true(), fit)
         last = -1 - onset - 3 * (block - 1)
         pairs.append((block_of(ours, last, 3), block_of(earlier.aggregate(**shown), last, 3)))
     for one, other in pairs:

@@ -47,7 +47,7 @@ def test_the_jackknife_leaves_out_dropped_units_too(trimmed):
     data, call = trimmed
     refits = [call(data[data["id"] != i], cov_type="naive").att for i in data["id"].unique()]
     fit = call().jackknife(progress=False)
-    allowance = fit._estimates.allowed(fit._fitted.overall.gradient).item()  # Ridge's, for bias.
+    allowance = fit._fitted.estimates.allowed(fit._fitted.overall.gradient).item()
     assert fit.att_se**2 - allowance == pytest.approx(44 * np.var(refits))
 
 

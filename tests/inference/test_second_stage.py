@@ -128,7 +128,7 @@ def test_the_sandwich_is_the_spread_of_each_units_influence(options):
 
     values = np.array([np.hstack([e.params for e in estimates(unit)]) for unit in range(37)])
     slopes, percent = estimates(0)
-    effect, base = percent._joint.args
+    effect, base = percent.joint.args
     of_ratio = (100 * effect.gradient - percent.params.iloc[0] * base.gradient) / base.values
     spread = [
         np.diag(averages.estimates.sandwich(gradient))

@@ -1,13 +1,12 @@
 """A spell that is under way in the first period has no event time."""
 
-import io
-import zipfile
+from pathlib import Path
 
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from factorimpute import datasets, fimp
+from factorimpute import FactorImputationResults, datasets, fimp
 
 from ..helpers import fit_model, quiet, reopened
 
@@ -43,12 +42,8 @@ def test_spells_that_are_all_under_way_keep_their_event_study():
 
 
 def test_an_older_file_keeps_its_numbers():
-    fit = fit_model("twfe", spells(), carryover=0)
-    fit.save(new := io.BytesIO())
-    with zipfile.ZipFile(new) as source, zipfile.ZipFile(old := io.BytesIO(), "w") as target:
-        for name in source.namelist():
-            target.writestr(name, source.read(name).replace(b'"dates_every_spell"', b'"unread"'))
-    loaded = type(fit).load(io.BytesIO(old.getvalue()))
+    """This file of format 5 lacks a key, as those written before spells were left undated do."""
+    loaded = FactorImputationResults.load(Path(__file__).parents[1] / "fixtures/format5-spells.zip")
     for res in (loaded, reopened(loaded)):
         assert_allclose(res.aggregate().params.loc[0:], [4, 4, 10])
 

@@ -95,7 +95,7 @@ def test_bootstraps_add_the_same_noise(design, kind):
     with quiet():
         resampled = fit.bootstrap(kind, draws=60, progress=False)
     added = [
-        f.att_se**2 - f._estimates.sandwich(overall(f._estimates).gradient)
+        f.att_se**2 - f._fitted.estimates.sandwich(overall(f._fitted.estimates).gradient)
         for f in (fit, resampled)
     ]
     assert_allclose(*added, rtol=0.01)  # Many controls keep their factor of C / (C - 1).

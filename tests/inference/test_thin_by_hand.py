@@ -36,7 +36,7 @@ def small_panel(gaps):
 
 def covariance_of_errors(fit):
     """Cells × cells, under the fit's working model."""
-    model, blocks = fit._fitted.thin_rule.model, fit._panel.blocks()
+    model, blocks = fit._fitted.thin_rule.model, fit._fitted.panel.blocks()
     order = np.argsort(np.concatenate([block.units for block in blocks]))
     variances = np.concatenate([model.variances(block) for block in blocks])[order]
     own = np.kron(np.diag(variances), model.covariance)
@@ -56,7 +56,7 @@ def test_variance_is_the_sandwich_plus_what_it_misses(name):
     data = small_panel("missing" in options)
 
     def sandwich(fit):
-        return fit._estimates.sandwich(overall(fit._estimates).gradient).item()
+        return fit._fitted.estimates.sandwich(overall(fit._fitted.estimates).gradient).item()
 
     with quiet():
         fit = fimp("y ~ treat", data, **options)
@@ -83,7 +83,7 @@ def test_the_conditional_variance_takes_the_treated_clusters_from_the_model(
         monkeypatch.setattr("factorimpute.inference.estimates.FEW_CLUSTERS", 1)
 
     def sandwich(fit):
-        return fit._estimates.sandwich(overall(fit._estimates).gradient).item()
+        return fit._fitted.estimates.sandwich(overall(fit._fitted.estimates).gradient).item()
 
     with quiet():
         fit = fimp("y ~ treat", data, **options)
@@ -93,7 +93,10 @@ def test_the_conditional_variance_takes_the_treated_clusters_from_the_model(
         values, vectors = np.linalg.eigh(covariance)
         root = (vectors * np.sqrt(np.maximum(values, 0)))[data.index][:, values > 1e-9]
         fits = [fimp("y ~ treat", data.assign(y=column), **options) for column in root.T]
-    added, factor = sum(each.att**2 for each in fits), 1 / (1 - fit._estimates.support.controls)
+    added, factor = (
+        sum(each.att**2 for each in fits),
+        1 / (1 - fit._fitted.estimates.support.controls),
+    )
     if few_controls:
         added, factor = added - sum(map(sandwich, fits)), 1
     assert fit.att_se**2 == pytest.approx(factor * sandwich(fit) + added, rel=1e-6)

@@ -63,7 +63,9 @@ def test_merit(reference):
     fit = run(reference("merit"), "coll ~ merit", **options)
     assert fit.att == pytest.approx(0.0414665, abs=1e-7)
     gradient = plain_sandwich(fit)._overall._source.gradient
-    assert fit._estimates.sandwich(gradient).item() ** 0.5 == pytest.approx(0.01168, abs=1e-5)
+    assert fit._fitted.estimates.sandwich(gradient).item() ** 0.5 == pytest.approx(
+        0.01168, abs=1e-5
+    )
     fit = run(reference("merit"), "coll ~ merit + male + black + asian", **options)
     assert fit.att == pytest.approx(0.0406428, abs=1e-7)
     assert_allclose(fit.slopes.params, [-0.0743167, -0.1537591, 0.1649278], atol=1e-7)

@@ -224,7 +224,7 @@ def test_the_jackknife_is_that_of_whole_refits(method):
     data = counts(20, 6)
     left_out = np.array([fit(method, data[data["id"] != i]).att for i in range(20)])
     res = fit(method, data).jackknife(progress=False)
-    allowance = res._estimates.allowed(res._fitted.overall.gradient).item()
+    allowance = res._fitted.estimates.allowed(res._fitted.overall.gradient).item()
     assert_allclose(res.att_se**2 - allowance, 19 * left_out.var())
 
 

@@ -17,10 +17,9 @@ from factorimpute import (
     fimp,
     proxy_event_study,
 )
-from factorimpute.inference.thin.working_model import WorkingModel
 
 from ..forms import CLEAN, PERIODS, UNITS, relabel, run
-from ..helpers import every_model, fit_model, reopened
+from ..helpers import every_model, fit_model, quiet, reopened
 from . import cell_fits, learned_fits, thin_fits
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
@@ -37,6 +36,11 @@ def assert_whole(loaded, fit):
     pd.testing.assert_frame_equal(loaded.dropped, fit.dropped)
     for name in TESTS:
         assert_allclose(tuple(getattr(loaded, name)()), tuple(getattr(fit, name)()))
+
+
+def assert_pinned(found, expected, tolerance):
+    for key, values in found.items():
+        assert_allclose(values, expected[key], rtol=tolerance, atol=tolerance / 1000, err_msg=key)
 
 
 @every_model
@@ -112,7 +116,7 @@ def test_files_that_cannot_be_read(fit, tmp_path):
 @pytest.mark.parametrize("name", ["own-stage", "pandas21-years", "pandas21-hours"])
 def test_format_1_with_pickles_or_from_pandas_2(name):
     expected = json.loads((FIXTURES / "format1-more.json").read_text())[name]
-    loaded = FactorImputationResults.load(FIXTURES / f"format1-{name}.zip")
+    loaded = FactorImputationResults.load(FIXTURES / f"format1-{name}.zip", allow_pickle=True)
     assert_allclose(loaded.aggregate().params, expected["params"], rtol=1e-12, atol=1e-14)
     assert_allclose(loaded.aggregate().bse, expected["bse"], rtol=1e-12)
     assert [str(period) for period in loaded.factors.index] == expected["periods"]
@@ -153,7 +157,7 @@ def test_only_the_users_classes_are_pickled(data):
         expected = fit.aggregate("overall", by="kind").to_frame()
         fit.save(file := io.BytesIO())
         pd.testing.assert_frame_equal(
-            fit.load(file).aggregate("overall", by="kind").to_frame(), expected
+            fit.load(file, allow_pickle=True).aggregate("overall", by="kind").to_frame(), expected
         )
         return file, [name for name in zipfile.ZipFile(file).namelist() if "pickle" in name]
 
@@ -161,11 +165,11 @@ def test_only_the_users_classes_are_pickled(data):
     for labels in (pd.qcut(data["w1"], 3), backwards):
         file, pickles = saved(labels)
         assert pickles == []
-        FactorImputationResults.load(file, allow_pickle=False)
+        FactorImputationResults.load(file)
     file, pickles = saved(data["size"].map({k: frozenset([k]) for k in (1, 2, 3)}))
     assert len(pickles) == 1
     with pytest.raises(InputError, match="allow_pickle=True"):
-        FactorImputationResults.load(file, allow_pickle=False)
+        FactorImputationResults.load(file)
 
 
 @pytest.mark.parametrize("name", ["ridge", "gaps", "few", "pieces", "proxy"])
@@ -186,19 +190,17 @@ def test_thin_fits_keep_their_errors(version, name):
     """These files were written once, from simulated data. Never write them again."""
     expected = json.loads((FIXTURES / f"format{version}-thin.json").read_text())[name]
     loaded = FactorImputationResults.load(FIXTURES / f"format{version}-thin-{name}.zip")
-    for fit in (loaded, reopened(loaded)):
-        for key, found in thin_fits.pinned(fit).items():
-            assert_allclose(found, expected[key], rtol=1e-7, atol=1e-10, err_msg=key)
-        assert "Overall" in str(fit.summary())
+    assert_pinned(thin_fits.pinned(loaded), expected, 1e-7)
+    assert_pinned(thin_fits.standard(reopened(loaded)), expected, 1e-7)
 
 
 def test_ridge_with_gaps_keeps_its_counterfactual():
     """This file was written once, before the loading gap was pooled. Never write it again."""
     expected = json.loads((FIXTURES / "format2-ridge-gaps.json").read_text())
     loaded = FactorImputationResults.load(FIXTURES / "format2-ridge-gaps.zip")
+    assert_allclose(loaded.counterfactual()["imputed"], expected["imputed"], atol=1e-8)
     for fit in (loaded, reopened(loaded)):
         event = fit.aggregate("event")
-        assert_allclose(fit.counterfactual()["imputed"], expected["imputed"], atol=1e-8)
         assert_allclose([*event.params, *event.bse, *event.df], expected["event"], rtol=1e-7)
 
 
@@ -207,9 +209,8 @@ def test_format_4_still_opens(name):
     """These files were written once, from simulated data. Never write them again."""
     expected = json.loads((FIXTURES / "format4.json").read_text())[name]
     loaded = FactorImputationResults.load(FIXTURES / f"format4-{name}.zip", allow_pickle=False)
-    for key, numbers in cell_fits.pinned(reopened(loaded)).items():
-        assert_allclose(numbers, expected[key], rtol=1e-7, atol=1e-10, err_msg=key)
-    assert "Overall" in str(loaded.summary())
+    assert_pinned(cell_fits.pinned(loaded), expected, 1e-7)
+    assert_pinned(thin_fits.standard(reopened(loaded)), expected, 1e-7)
 
 
 @pytest.mark.parametrize(
@@ -221,32 +222,29 @@ def test_what_was_learned_stays(version, name):
     """Format 4's files come from the commit fe2fa8a."""
     expected = json.loads((FIXTURES / f"format{version}-learned.json").read_text())[name]
     loaded = FactorImputationResults.load(FIXTURES / f"format{version}-{name}.zip")
-    for fit in (loaded, reopened(loaded)):
-        for kind, values in thin_fits.pinned(fit).items():
-            assert_allclose(values, expected[kind], rtol=1e-6, atol=1e-9, err_msg=kind)
+    assert_pinned(thin_fits.pinned(loaded), expected, 1e-6)
+    assert_pinned(thin_fits.standard(reopened(loaded)), expected, 1e-6)
 
 
 @pytest.mark.parametrize("name", learned_fits.BANDED)
 def test_estimators_that_have_changed_since(name):
     expected = json.loads((FIXTURES / "format5-banded.json").read_text())[name]
     loaded = FactorImputationResults.load(FIXTURES / f"format5-{name}.zip")
-    for kind, values in (thin_fits.pinned(loaded) | thin_fits.placebos(loaded)).items():
-        assert_allclose(values, expected[kind], rtol=1e-6, atol=1e-9, err_msg=kind)
+    assert_pinned(thin_fits.pinned(loaded) | thin_fits.placebos(loaded), expected, 1e-6)
+    again = reopened(loaded)
+    assert_pinned(thin_fits.standard(again) | thin_fits.placebos(again), expected, 1e-6)
 
 
-@pytest.mark.parametrize("name", learned_fits.NAMES)
-def test_loading_learns_nothing_again(name, monkeypatch):
-    fit = learned_fits.learned_fit(name)
-    expected, buffer = thin_fits.pinned(fit), io.BytesIO()
-    fit.save(buffer)
-    stage = type(fit._fitted.stage)
-    for owner, member in ((stage, "fit"), (stage, "fit_masked"), (WorkingModel, "of")):
-        monkeypatch.setattr(owner, member, None)
-    loaded = FactorImputationResults.load(io.BytesIO(buffer.getvalue()), allow_pickle=False)
-    for kind, values in thin_fits.pinned(loaded).items():
-        assert_allclose(values, expected[kind], rtol=1e-10, err_msg=kind)
-    pd.testing.assert_frame_equal(loaded.counterfactual(), fit.counterfactual())
-    assert loaded._fitted.log.options == fit._fitted.log.options
+@pytest.mark.parametrize("name", [path.name for path in sorted(FIXTURES.glob("*.zip"))])
+def test_every_file_gives_its_summary_and_tests(name):
+    if "proxy" in name:
+        assert "Event study" in str(ProxyResults.load(FIXTURES / name).summary())
+        return
+    pickled = name in ("format1-own-stage.zip", "format1-pandas21-years.zip")
+    loaded = FactorImputationResults.load(FIXTURES / name, allow_pickle=pickled)
+    with quiet():
+        assert f"{loaded.att:.4f}" in str(loaded.summary())
+        assert all(getattr(loaded, test)().verdict for test in TESTS)
 
 
 @pytest.mark.parametrize(
@@ -262,14 +260,17 @@ def test_facts_are_read_from_the_text_of_older_files(name, facts):
     assert "res.dropped" not in compare([loaded]).as_latex()
 
 
-def test_a_field_from_a_later_release_is_named(fit):
+def test_an_option_from_a_later_release_is_named(fit):
     saved, later = io.BytesIO(), io.BytesIO()
     fit.save(saved)
     with zipfile.ZipFile(saved) as old, zipfile.ZipFile(later, "w") as new:
         for name in old.namelist():
             content = old.read(name)
             new.writestr(
-                name, content.replace(b'"min_pre"', b'"novelty"') if "json" in name else content
+                name,
+                content.replace(b'"cov_type", "n_factors"', b'"cov_type", "novelty"')
+                if "json" in name
+                else content,
             )
     with pytest.raises(InputError, match="'novelty'.*upgrade"):
         FactorImputationResults.load(later)

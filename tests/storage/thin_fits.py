@@ -41,15 +41,20 @@ def thin_fit(name):
 NAMES = ["one", "clusters", "cce", "notyet", "spell", "jackknife", "multiplier"]
 
 
-def pinned(fit):
-    """Estimates, standard errors and degrees of freedom of every kind."""
-    cohorts = fit.aggregate("cohort").params.index
+def standard(fit):
+    """The estimates, standard errors and degrees of freedom that every file holds."""
     effects = {kind: fit.aggregate(kind) for kind in ("overall", "event", "cohort", "time")}
-    effects["fixed"] = fit.aggregate("overall", weights=dict.fromkeys(cohorts, 1))
     found = {kind: [*e.params, *e.bse, *e.df] for kind, e in effects.items()}
-    found["parameters"] = [*fit.bse, *fit.pvalues]
-    found["pretrends"] = [*fit.test_pretrends(window=(-2, -1))]
-    return found
+    return found | {"parameters": [*fit.bse, *fit.pvalues]}
+
+
+def pinned(fit):
+    """Those, an average under fixed weights, and a test."""
+    fixed = fit.aggregate("overall", weights=dict.fromkeys(fit.aggregate("cohort").params.index, 1))
+    return standard(fit) | {
+        "fixed": [*fixed.params, *fixed.bse, *fixed.df],
+        "pretrends": [*fit.test_pretrends(window=(-2, -1))],
+    }
 
 
 def placebos(fit):

@@ -37,10 +37,6 @@ class CCE(FirstStage):
         """The method's name in summaries."""
         return "Common correlated effects"
 
-    def fit_class(self, masked: bool) -> type:
-        """The dataclass of its fits."""
-        return CCEFit
-
     def fit(self, panel: Panel) -> FirstStageFit:
         """Average, then fit the slopes on the periods before the first cohort."""
         design, names = panel.design, panel.names

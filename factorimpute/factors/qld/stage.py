@@ -49,10 +49,6 @@ class QLD(CountedStage):
             return panel.remember("J tests", lambda: published.JTests(panel, self.space(panel)))
         return super().rank_tests(panel)
 
-    def fit_class(self, masked: bool) -> type:
-        """The dataclass of its fits."""
-        return ProjectionFit if masked else QLDFit
-
     def fit(self, panel: Panel) -> FirstStageFit:
         """Choose the factor count, then solve each GMM step in closed form."""
         tests = self.rank_tests(panel)

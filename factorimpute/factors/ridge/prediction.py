@@ -131,9 +131,8 @@ class RidgePrediction(MaskedFit):
     extra_cells: int = 0
     #: δ, if any unit has gaps.
     gap: Array | None = None
-    #: Whether the operators predict each untreated cell from the others, and whether they may.
+    #: Whether the operators predict each untreated cell from the others.
     predicts: bool = False
-    may_predict: bool = True
     variogram: Array | None = None
 
     interpolates = True
@@ -159,7 +158,7 @@ class RidgePrediction(MaskedFit):
 
     def held_out(self) -> Self:
         """Least squares would give TWFE's placebos, so these use ridge's own weights."""
-        return replace(self, predicts=True) if self.may_predict and not self.predicts else self
+        return self if self.predicts else replace(self, predicts=True)
 
     def with_design(self, design: Design) -> Self:
         """The same parameters, for other starts of treatment."""

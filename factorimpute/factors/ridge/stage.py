@@ -19,6 +19,7 @@ from .penalty import Evidence, cohort_variance, learned_penalty
 from .prediction import Prior
 from .regression import ControlRegression, differenced, reduced_form
 from .treated_gap import (
+    MeanResiduals,
     Pooled,
     loading_gap,
     mean_residuals,
@@ -44,8 +45,6 @@ class Ridge(FirstStage):
     penalty: float = 1.0
     #: Whether the placebos are held out, for refits that stand in for such a fit.
     predicts: bool = False
-    #: For files in format 2: no pooled gap, and fitted residuals in the untreated cells.
-    as_saved: bool = False
     #: κ̃, for refits that do not learn it again.
     kappa: float | None = None
     uses_covariates = uses_baseline = needs_twoway = fits_period_slopes = learns_seasons = True
@@ -77,7 +76,7 @@ class Ridge(FirstStage):
 
     def held_out(self) -> "Ridge":
         """The stage of `RidgeFit.held_out`."""
-        return replace(self, predicts=not self.as_saved)
+        return replace(self, predicts=True)
 
     def with_penalty_of(self, fit: FirstStageFit) -> "Ridge":
         """The stage with that fit's κ̃."""
@@ -109,18 +108,17 @@ class Ridge(FirstStage):
         steps = Backwards(sample, fit, *self._evidence(sample, fit, reduced_form(sample)))
         return Derivative(steps.derivative, " and ".join(compress(fixed, fixed.values())))
 
+    def _pooled(self, panel: Panel, fit: RidgeFit, means: MeanResiduals) -> Pooled | None:
+        return pooled(panel, fit, means) if panel.design.masked else None
+
     def _evidence(
         self, panel: Panel, fit: RidgeFit, form: ControlRegression
     ) -> tuple[Pooled | None, Evidence]:
         """The treated units' sums if they have gaps, and the likelihood of their mean paths."""
         design, means = panel.design, mean_residuals(panel, fit)
-        sums = pooled(panel, fit, means) if design.masked and not self.as_saved else None
+        sums = self._pooled(panel, fit, means)
         means = with_gls_paths(means, sums, fit.prior.matrix) if sums else means
         return sums, Evidence(means, form.noise, form.state.paths, design.known[:, 1:])
-
-    def fit_class(self, masked: bool) -> type:
-        """The dataclass of its fits."""
-        return RidgeFit
 
     def fit(self, panel: Panel) -> FirstStageFit:
         """Regress the controls' paths on the instruments, then learn the penalty and the bias."""
@@ -148,7 +146,6 @@ class Ridge(FirstStage):
             extra_cells=int(design.masked and paths.size > 0 and most_factors(panel) > 0),
             gap=loading_gap(evidence.means, sums, paths, kappa) if sums and kappa else None,
             predicts=self.predicts,
-            may_predict=not self.as_saved,
         )
         return fit if panel.estimates_only else with_variance(panel, fit, form, evidence, by_cohort)
 

@@ -16,7 +16,7 @@ from ...panel.covariance import Covariance
 from ...tools import parallel
 from ...tools.linalg import Array
 from ..bootstrap import Bootstrap
-from ..estimates import Estimates, Sandwich
+from ..estimates import Estimates
 from ..estimation import estimate, influence_for
 from ..fitted import Fitted
 from ..influence import Influence
@@ -31,12 +31,14 @@ def bootstrap(fitted: Fitted, plan: Bootstrap, n_jobs: int = 1, progress: bool =
             "reselect=True needs the nonparametric bootstrap of a fit with n_factors='auto'."
         )
     method = multiplier if plan.kind == "multiplier" else nonparametric
-    estimates, report = method(fitted, plan, n_jobs, progress)
+    return with_bootstrap(fitted, *method(fitted, plan, n_jobs, progress))
+
+
+def with_bootstrap(fitted: Fitted, estimates: Estimates, report: Bootstrap) -> Fitted:
+    """The fit with `estimates` whose covariance is the draws'."""
     # Like the sandwich, a bootstrap sees no noise that the residuals do not show.
-    rule = fitted.thin_rule if fitted.for_few else Sandwich()
-    return replace(
-        fitted, estimates=replace(estimates, cov_type="bootstrap", rule=rule), resampling=report
-    )
+    estimates = replace(estimates, cov_type="bootstrap", rule=fitted.thin_rule)
+    return replace(fitted, estimates=estimates, resampling=report)
 
 
 def nonparametric(

@@ -29,8 +29,12 @@ def jackknife(fitted: Fitted, n_jobs: int = 1, progress: bool = False) -> Fitted
             f"The jackknife cannot refit without {count(len(failures), 'cluster')}, so the others "
             f"alone would understate the noise. {failures[0]}"
         )
-    rows = np.nan_to_num([deviation for deviation, _ in results])
-    report = Bootstrap("jackknife", n_clusters, 0, False)
+    return with_jackknife(fitted, np.nan_to_num([deviation for deviation, _ in results]))
+
+
+def with_jackknife(fitted: Fitted, rows: Array) -> Fitted:
+    """The fit with the covariance of clusters × entries `rows`, each a `Refit.deviation`."""
+    report = Bootstrap("jackknife", len(rows), 0, False)
     estimates = from_refits(fitted.estimates, rows)
     # Without its only control a cell is lost, so no refit shows that control's noise.
     lone = fitted.thin_rule.on_one_control[:, None]

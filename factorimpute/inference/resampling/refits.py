@@ -1,6 +1,6 @@
 """Both stages again on a changed sample, laid out like the estimates' covariance."""
 
-from dataclasses import fields, replace
+from dataclasses import replace
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -19,7 +19,7 @@ from ...panel.core import Panel
 from ...panel.covariance import Covariance
 from ...reading.columns.cells import in_order
 from ...tools.linalg import Array
-from ..estimates import Estimates, Sandwich, Support
+from ..estimates import Estimates, Sandwich
 from ..fitted import Fitted
 
 
@@ -112,11 +112,40 @@ def nuisance(estimates: Estimates) -> Array:
 
 def from_refits(estimates: Estimates, rows: Array) -> Estimates:
     """The estimates, with Σ r r' over refits × entries `rows` as their covariance."""
-    unknown = nuisance(estimates)
-    # A fit that was loaded from format 2 has its own kind of support.
-    support = Support(*(getattr(estimates.support, field.name) for field in fields(Support)))
     covariance = Covariance.whole(rows)
-    return replace(estimates, covariance=covariance, link=None, unknown=unknown, support=support)
+    return replace(estimates, covariance=covariance, link=None, unknown=nuisance(estimates))
+
+
+class Draws(NamedTuple):
+    """The `rows` of `from_refits`, apart from the layout of any one fit. Draws come first."""
+
+    #: Draws × groups × series × periods, draws × slopes, and draws × groups × periods.
+    effects: Array
+    slopes: Array
+    cell_weights: Array
+
+    @classmethod
+    def of(cls, estimates: Estimates) -> Self | None:
+        """None unless the covariance is that of refits."""
+        piece = estimates.covariance.pieces[0]
+        if estimates.link is not None or piece.is_gram:
+            return None
+        cells, stage, sizes = np.split(
+            piece.values, [estimates.cells.size, estimates.first_size], 1
+        )
+        return cls(
+            cells.reshape(-1, *estimates.cells.shape),
+            stage[:, list(estimates.slopes.values())],
+            sizes[:, estimates.size_of].reshape(-1, *estimates.cell_weights.shape),
+        )
+
+    def rows(self, estimates: Estimates) -> Array:
+        """Draws × entries, in the layout of some `estimates` of the same effects."""
+        rows, n_cells = np.zeros((len(self.effects), estimates.width)), estimates.cells.size
+        rows[:, :n_cells] = self.effects.reshape(len(rows), -1)
+        rows[:, [n_cells + position for position in estimates.slopes.values()]] = self.slopes
+        rows[:, estimates.first_size + estimates.size_of] = self.cell_weights.reshape(len(rows), -1)
+        return rows
 
 
 def numbered(panel: Panel) -> tuple[Panel, int]:

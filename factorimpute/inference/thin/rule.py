@@ -124,11 +124,9 @@ class ThinRule(Sandwich):
         panel: Panel,
         fit: FirstStageFit,
         analytic: Estimates | None = None,
-        learned: "ThinRule | WorkingModel | None" = None,
-        as_saved: bool = False,
+        learned: "ThinRule | None" = None,
     ) -> None:
-        """`learned` is a working model for the same units, or a rule that has one."""
-        self._as_saved = as_saved
+        """`learned` is a rule for the same units, whose working model this one shares."""
         self._panel, self._fit, self._given, self._learned = panel, fit, analytic, learned
 
     @cached_property
@@ -162,10 +160,10 @@ class ThinRule(Sandwich):
     def model(self) -> WorkingModel:
         """The working model, which is learned when a thin estimate first needs it."""
         if self._learned is not None:
-            return self._learned.model if isinstance(self._learned, ThinRule) else self._learned
+            return self._learned.model
         paths = UnitPaths.of(self._fit, self._panel.design, self.controls.n_units)
         width = n_series(self._fit, self._panel.treated[0].mean) * self._panel.design.n_periods
-        return WorkingModel.of(self._panel, paths, width, self._as_saved)
+        return WorkingModel.of(self._panel, paths, width)
 
     @property
     def sees_noise(self) -> bool:

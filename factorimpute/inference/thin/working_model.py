@@ -168,8 +168,8 @@ def learn_noise(
     n_groups: int,
     regressors: Array,
     every: Array,
+    far_sizes: Callable[..., FarSizes | None],
     sampling: Array | None = None,
-    as_saved: bool = False,
 ) -> Noise | None:
     """None if no row has a residual. `sampling` is what a cluster's units add to its Ω."""
     paths = paths.map(partial(joined, entries=_NEIGHBOURS))
@@ -183,13 +183,13 @@ def learn_noise(
     rows = _summed(with_noise, lambda pair: [pair[1]])
     levels, least = learn_levels(rows, root, regressors, sampling)
     sizes = np.concatenate([own for *_, own in rows])
-    if not as_saved and sizes.max() > FAR * sizes.min():
+    if sizes.max() > FAR * sizes.min():
 
         def whole(part: Paths) -> list[tuple]:
             return [(*early_noise(root, regressors, part._replace(early=part.cells)), part.sizes)]
 
         controls = np.concatenate(_summed(paths, lambda part: [part.sizes[_are_controls(part)]]))
-        far = FarSizes.of(partial(_summed, paths, whole), sizes, controls, least)
+        far = far_sizes(partial(_summed, paths, whole), sizes, controls, least)
         levels = levels._replace(far=far)
 
     def standardised(pair: tuple[Paths, tuple]) -> Paths:
@@ -292,25 +292,25 @@ class WorkingModel:
     #: Flags the periods that repeat the one before, if there are any and the fit can exploit that.
     repeats: Array | None = None
 
-    @classmethod
-    def of(cls, panel: Panel, unit_paths: UnitPaths, width: int, as_saved: bool = False) -> Self:
-        """Learn it from the untreated cells. A path has `width` entries.
+    #: How the noise of rows whose sizes are far from the controls' is learned.
+    far_sizes = FarSizes.of
 
-        `as_saved` gives the model of files before format 5, without far sizes and repeats.
-        """
-        model = cls._learned(panel, unit_paths, width, as_saved)
-        if as_saved or unit_paths.fit.optimism == 1:  # Only ridge fits its weights on the periods.
+    @classmethod
+    def of(cls, panel: Panel, unit_paths: UnitPaths, width: int) -> Self:
+        """Learn it from the untreated cells. A path has `width` entries."""
+        model = cls._learned(panel, unit_paths, width)
+        if unit_paths.fit.optimism == 1:  # Only ridge fits its weights on the periods.
             return model
         return replace(model, repeats=repeated_periods(panel, unit_paths.fit))
 
     @classmethod
-    def _learned(cls, panel: Panel, unit_paths: UnitPaths, width: int, as_saved: bool) -> Self:
+    def _learned(cls, panel: Panel, unit_paths: UnitPaths, width: int) -> Self:
         n_regions = panel.names.n_regions
         if panel.design.changing_weights:
             unit_paths = replace(unit_paths, by_cell=noise_by_cell(panel, unit_paths, n_regions))
         every = shapes(unit_paths.fit, panel.design)
         learn = partial(
-            learn_noise, regressors=unit_paths.regressors, every=every, as_saved=as_saved
+            learn_noise, regressors=unit_paths.regressors, every=every, far_sizes=cls.far_sizes
         )
         if panel.names.cluster is None:
             units = learn(panel.partitions.map(lambda bs: [*map(unit_paths, bs)]), n_regions)
@@ -345,10 +345,6 @@ class WorkingModel:
         of_mean = panel.sum(partial(_of_mean, model, clusters))
         clusters = clusters._replace(covariance=white, of_mean=of_mean)
         return cls(unit_paths, None, clusters, white, np.inf, False)
-
-    def for_fit(self, fit: Any, design: Any) -> Self:
-        """The same model, joined to a fit and its design. A saved file holds those elsewhere."""
-        return replace(self, unit_paths=replace(self.unit_paths, fit=fit, design=design))
 
     @property
     def steps(self) -> Array:

@@ -36,7 +36,7 @@ class Slopes(NamedTuple):
 
 
 class Individuals(NamedTuple):
-    """The field names, here and in `Slopes` and `Personal`, are keys of the file format."""
+    """What a fit keeps of a survey's rows."""
 
     slopes: Slopes | None
     #: The columns in which a row needs a value, beside those of the formula and the weights.

@@ -1,6 +1,6 @@
-"""Dataclasses and named tuples as plain values, and back. Their field names are a file's keys.
+"""Dataclasses and named tuples as plain values under their field names, and back.
 
-A field that is added later needs only a default, which older files then get.
+The proxy study's few records are saved in this way. A field that is added later needs a default.
 """
 
 import dataclasses

@@ -1,0 +1,415 @@
+"""What a fit answers: its parameters, their averages and its summary.
+
+The results hand every such question to an `Answers`. Those of a saved file come from the file.
+"""
+
+from dataclasses import replace
+from functools import cached_property, partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ..diagnostics.cautions import cautions, resampling_notices
+from ..diagnostics.leverage import leverage_notices
+from ..effects import Effects
+from ..exceptions import InferenceWarning, InputError, Notice, Unavailable
+from ..imputation.moments import StackedMoments
+from ..inference.aggregates import averages
+from ..inference.aggregates.kinds import Aggregate, component_of, event_clock, units_behind
+from ..inference.aggregates.placebos import (
+    Placebos,
+    check_placebos,
+    placebo_component,
+    with_placebos,
+)
+from ..inference.bootstrap import Bootstrap
+from ..inference.contrasts import restricted
+from ..inference.fitted import Fitted
+from ..inference.resampling.bootstraps import bootstrap
+from ..inference.resampling.jackknife import jackknife
+from ..matching.columns import UserColumns, split
+from ..matching.effect_terms import EffectRegression, read_projection, units_behind_terms
+from ..matching.treated_cells import TreatedCells
+from ..panel.core import Names
+from ..percentages import OfImputed, OfLogarithm, in_percent, what_of
+from ..reading.terms.logarithms import logarithm
+from ..report.labels import Context, row_labels
+from ..report.summary import WINDOW, footer, remarks, sample_facts, summarize
+from ..report.tables import Summary
+from ..tools.caller import issue
+from ..tools.checks import choice
+from ..tools.linalg import Array, diagonal_blocks
+from ..tools.messages import listing
+
+_TITLES = {
+    "overall": "Overall effect",
+    "event": "Event study",
+    "cohort": "Effects by cohort",
+    "time": "Effects by period",
+    "cohort_time": "Effects by cohort and period",
+    "exit": "Effects by time since exit",
+}
+_STATISTICS = r"\b(?:mean|median|quantile|std|qcut|rank|center|standardize)\("
+_OF_TREATED = "A term's means, quantiles and the like are those of the treated cells alone."
+_UNDER_WAY = (
+    "Spells that are under way in the first period are dated from it, though they may be older.",
+    "Spells that are under way in the first period are left out: their event time is unknown.",
+)
+
+
+def _exit_notes(fitted: Fitted) -> tuple[str, ...]:
+    if not fitted.panel.design.carryover:
+        return (
+            "These periods are part of the fit, which pulls them towards zero. See "
+            "test_carryover().",
+        )
+    return (
+        f"From {fitted.panel.design.carryover} on, the periods are part of the fit, which pulls "
+        "them towards zero.",
+    )
+
+
+def _check_scale(scale: str, outcome: str, plain: bool, weights: Any) -> tuple[float, str] | None:
+    """Refuse a scale that has no meaning. If it matters, say what the outcome is a logarithm of."""
+    if choice("scale", scale, ("level", "percent", "total")) == "level":
+        return None
+    logged = logarithm(outcome)
+    if scale == "percent" and not plain:
+        raise InputError("A percentage is of the total effect on the outcome, not of a part.")
+    if scale == "total" and weights is not None:
+        raise InputError("A total counts every treated cell once, so leave out weights=.")
+    if scale == "total" and logged:
+        raise InputError(
+            f"A sum of effects on {outcome} is no total of {logged[1]}. Fit that in levels, and "
+            "pass effects='multiplicative'."
+        )
+    return logged
+
+
+def _in_total(context: Context, names: Names) -> Context:
+    """The description of some effects, once they are sums."""
+    cells = "individuals" if names.individuals else "units"
+    weighted = "" if names.weights is None else f", each times its {names.weights}"
+    return replace(
+        context,
+        title=f"{context.title}, in total",
+        axis=f"Total {context.axis[0].lower()}{context.axis[1:]}",
+        facts={"Scale": "total", **context.facts},
+        notes=(*context.notes, f"These are sums over the treated {cells} and periods{weighted}."),
+    )
+
+
+def _with_positive_base(
+    index: pd.Index, row: Array, imputed: Array, bins: tuple[int | None, int | None]
+) -> tuple[pd.Index, Array, list[Notice]]:
+    """The labels and the cells' rows, without the averages whose imputed mean is not positive."""
+    if (positive := imputed > 0).all():
+        return index, row, []
+    rows = listing(row_labels(index[~positive], bins))
+    finding = f"The mean imputed outcome is not positive for {rows}, so it has no percentage."
+    advice = "Report levels, or if the outcome is positive, average over more cells."
+    if not positive.any():
+        raise InputError(f"{finding} {advice}")
+    renumbered = np.append(np.where(positive, positive.cumsum() - 1, -1), -1)
+    notice = Notice(
+        InferenceWarning, "no percentage", f"{finding} Those rows are left out.", advice
+    )
+    return index[positive], renumbered[row], [notice]
+
+
+class Request(NamedTuple):
+    """The arguments of `aggregate`."""
+
+    kind: str
+    window: Any = None
+    binned: bool = True
+    balanced: bool = False
+    by: Any = None
+    weights: Any = None
+    component: str = "total"
+    covariate: str | None = None
+    placebos: str = "fitted"
+    horizon: int | None = None
+    scale: str = "level"
+
+
+class SummaryRequest(NamedTuple):
+    """The arguments of `summary`."""
+
+    alpha: float = 0.05
+    window: Any = WINDOW
+    placebos: str = "fitted"
+    horizon: int | None = None
+    title: str | None = None
+    yname: str | None = None
+
+
+def same_arguments(one: tuple[Any, ...], other: tuple[Any, ...]) -> bool:
+    """Whether two calls agree in every argument, where one of them holds only plain values."""
+    return all(type(a) is type(b) and a == b for a, b in zip(one, other, strict=True))
+
+
+class Overview(NamedTuple):
+    """The facts about a fit that the results have as attributes."""
+
+    cov_type: str
+    n_units: int
+    resampling: Bootstrap | None
+
+
+class Answers:
+    """Those of a fit that is at hand. `columns` holds the user's further columns."""
+
+    def __init__(self, fitted: Fitted, columns: UserColumns) -> None:
+        self.fitted, self.columns = fitted, columns
+
+    @property
+    def overview(self) -> Overview:
+        """The fit in brief."""
+        fitted = self.fitted
+        return Overview(fitted.estimates.cov_type, fitted.panel.n_units, fitted.resampling)
+
+    @property
+    def n_factors(self) -> int:
+        """The number of estimated factors."""
+        return self.fitted.n_factors
+
+    @property
+    def refit(self) -> "Answers":
+        """Those of a fit that the first stage gives today, as resampling must start from."""
+        return self
+
+    def dropped(self) -> pd.DataFrame:
+        """What was left out."""
+        return self.fitted.log.dropped()
+
+    def _context(self, title: str, axis: str = "Estimate", **more: Any) -> Context:
+        fitted = self.fitted
+        return Context(
+            title,
+            fitted.panel.names.outcome,
+            axis,
+            fitted.panel.n_rows,
+            fitted.estimates.cov_type,
+            facts=footer(fitted),
+            sample=partial(sample_facts, fitted),
+            remarks=partial(remarks, fitted),
+            **more,
+        )
+
+    @cached_property
+    def _every(self) -> averages.Averages:
+        return averages.parameters(self.fitted.estimates)
+
+    @cached_property
+    def parameters(self) -> Effects:
+        """Each cohort's effects and placebos, and then the first stage's parameters."""
+        every, names = self._every, StackedMoments(self.fitted.panel, self.fitted.fit).names()
+        context = self._context("Parameters")
+        return Effects(pd.Index(names), every.values, every, every.df_of, context)
+
+    def errors_of(self, positions: Any, n_restrictions: int) -> tuple[Array, Array]:
+        """Some parameters' covariance and degrees of freedom, to test so many restrictions."""
+        every = replace(self._every, n_restrictions=n_restrictions)
+        return every(positions), every.df_of(positions)
+
+    def joint_test(self, restrictions: Any) -> tuple[Any, Any]:
+        """What statsmodels needs to test some restrictions on the parameters together."""
+        return restricted(self.parameters.params, self.errors_of, restrictions, True)
+
+    def slopes(self) -> Effects:
+        """The covariates' slopes."""
+        if not self.fitted.has_slopes:
+            raise Unavailable("The fit has no covariates. Add them as in 'y ~ treat + x'.")
+        every, slopes = self.parameters, list(self.fitted.estimates.slopes.values())
+        at = len(every) - len(self.fitted.estimates.stage) + np.array(slopes, dtype=int)
+        names, values = list(every.params.index[at]), every.params.to_numpy()[at]
+        covariance, df = self.errors_of(at, 1) if slopes else (np.zeros((0, 0)), np.zeros(0))
+        if (within := self.fitted.within_slopes) is not None:
+            names, values = [*within.names, *names], np.append(within.values, values)
+            covariance = diagonal_blocks([within.root @ within.root.T, covariance])
+            df = np.append(np.full(len(within.names), within.df), df)
+        return Effects(pd.Index(names), values, covariance, df, self._context("Covariate slopes"))
+
+    def aggregate(self, asked: Request) -> Effects:
+        """Averages of the effects."""
+        kind, window, binned, balanced, by, weights = asked[:6]
+        component, covariate, placebos, horizon, scale = asked[6:]
+        if isinstance(weights, str) and weights == "units":
+            return self._over_units(asked)
+        request, names = Aggregate(kind, window, binned, balanced, weights), self.fitted.panel.names
+        plain = component == "total" and covariate is None
+        percent, logged = scale == "percent", _check_scale(scale, names.outcome, plain, weights)
+        if check_placebos(placebos, horizon) != "fitted" and not request.has_placebos:
+            raise InputError(
+                "placebos= applies to aggregate('event') and aggregate('cohort_time')."
+            )
+        leads = (
+            self.fitted.forecast_leads(horizon, *request.span) if placebos == "forecast" else None
+        )
+        fitted, subgroups = self.regrouped(
+            by=by,
+            by_exit=kind == "exit",
+            placebos=placebos,
+            leads=leads,
+            balanced_over=window if balanced else None,
+            with_outcome=percent and not logged,
+        )
+        estimates = fitted.estimates
+        effect = component_of(estimates, names, component, covariate)
+        effect, present = placebo_component(fitted, effect, placebos)
+        notes = _exit_notes(fitted) if kind == "exit" else ()
+        if (kind == "event" or window is not None) and estimates.cohorts[0] == 0:
+            first = self.fitted.first_dated if weights is None else 0  # Weights name their cohorts.
+            present = present & (estimates.cohorts >= first)[:, None]
+            notes = (_UNDER_WAY[first],)
+        index, row, fixed = request.assign(estimates, names.periods, subgroups, present)
+        notices = [what_of(names.outcome)]
+        if percent and not logged:
+            imputed = averages.mean_imputed(estimates, row, effect, fixed).values
+            index, row, more = _with_positive_base(index, row, imputed, request.bins(estimates))
+            notices += more
+        means = averages.average(estimates, row, effect, fixed)
+        means = means.totals(row) if scale == "total" else means
+        onset = -self.fitted.panel.design.anticipation
+        what = "Effect" if component == "total" else f"{component.capitalize()} effect"
+        axis, title = f"{what} on {covariate or names.outcome}", _TITLES[kind]
+        context = self._context(
+            title if plain else f"{title}: {axis[0].lower()}{axis[1:]}",
+            axis,
+            bins=request.bins(estimates),
+            onset=onset,
+            placebos=means.weights @ (estimates.event_time.ravel() >= onset) == 0,
+            placebo_kind=Placebos.of(placebos, fitted.fit, fitted.panel),
+            units=partial(units_behind, fitted.panel, row),
+            shows_units=fitted.panel.design.masked or leads is not None,
+            notes=notes,
+            subgroups=by is not None,
+            clock=partial(event_clock, estimates, names.periods),
+        )
+        if scale == "total":
+            index = pd.Index(["Total"]) if index.equals(pd.Index(["ATT"])) else index
+            context = _in_total(context, names)
+        levels = Effects(index, means.values, means, means.df_of, context)
+        if not percent:
+            return levels
+        issue(notice for notice in notices if notice.category)
+        if logged:
+            return OfLogarithm(levels, logged[0], in_percent(context, notices))
+        base = averages.mean_imputed(estimates, row, effect, fixed)
+        joint = partial(averages.joint_covariance, means, base)
+        return OfImputed(levels, base.values, joint, in_percent(context, notices))
+
+    def _over_units(self, asked: Request) -> Effects:
+        """A regression of the effects on a constant, in which each unit's weights sum to one."""
+        if not same_arguments(asked, Request("overall", weights="units")):
+            raise InputError(
+                "A mean over units is for aggregate('overall'), and takes no other option."
+            )
+        fitted = self.fitted
+        cells = TreatedCells.of(fitted.panel, fitted.log.individuals)
+        own = cells.weights(fitted.panel)
+        shares = pd.Series(own / np.bincount(cells.unit, own)[cells.unit], cells.index)
+        mean = self.projected(read_projection(fitted, self.columns, "1", shares))
+        context = replace(mean.context, title="Overall effect, as a mean over units")
+        index = pd.Index(["ATT, mean over units"])
+        return Effects(
+            index, mean.params.to_numpy(), mean.cov_params().to_numpy(), mean.df.to_numpy(), context
+        )
+
+    def projected(self, projection: EffectRegression) -> Effects:
+        """The coefficients of a regression of the effects."""
+        fitted = self._as_resampled(self.fitted.on(projection.panel))
+        estimates, outcome = fitted.estimates, self.fitted.panel.names.outcome
+        assert estimates.second_stage is not None
+        names = pd.Index(projection.terms.names)
+        reach = estimates.second_stage.reach(fitted.panel)
+        coefficients = averages.coefficients(estimates, reach)
+        undated = estimates.cohorts[0] == 0 and not reach[:, : fitted.panel.design.n_periods].any()
+        notices = leverage_notices(self.fitted, fitted.panel, names, coefficients.concentration)
+        issue(notices)
+        context = self._context(
+            "Regression of the effects",
+            f"Effect on {outcome}",
+            units=partial(units_behind_terms, fitted.panel),
+            notes=(
+                *(notice.finding for notice in notices),
+                *[_UNDER_WAY[1]] * bool(undated),
+                *[_OF_TREATED] * bool(names.str.contains(_STATISTICS).any()),
+            ),
+        )
+        return Effects(
+            names,
+            coefficients.values,
+            coefficients,
+            coefficients.df_of,
+            context,
+        )
+
+    def regrouped(
+        self,
+        *,
+        placebos: str,
+        leads: range | None,
+        by: Any = None,
+        by_exit: bool = False,
+        balanced_over: Any = None,
+        with_outcome: bool = False,
+    ) -> tuple[Fitted, pd.Index | None]:
+        """The fit with other groups of cells or other placebos, and the same kind of covariance."""
+        fitted, subgroups = self.fitted, None
+        if by is not None:
+            panel, subgroups = split(self.fitted.panel, self.columns.get(self.fitted.panel, by))
+            fitted = fitted.on(panel)
+        fitted = fitted.by_exit() if by_exit else fitted
+        fitted = with_placebos(fitted, placebos, leads)
+        fitted = fitted if balanced_over is None else fitted.balanced(balanced_over)
+        fitted = fitted.with_outcome() if with_outcome else fitted
+        return self._as_resampled(fitted), subgroups
+
+    def _as_resampled(self, fitted: Fitted) -> Fitted:
+        """Other estimates from the same sample, with this fit's bootstrap or jackknife."""
+        if (report := self.fitted.resampling) is None or fitted is self.fitted:
+            return fitted
+        fitted = resampled(fitted, report)
+        issue(resampling_notices(fitted))
+        return fitted
+
+    def summary(self, layout: SummaryRequest) -> Summary:
+        """The sample, the effects and the tests."""
+        fitted, overall = self.fitted, Request("overall")
+        asked = [overall]
+        if fitted.estimates.cells.shape[1] > 1:
+            asked += [overall._replace(component=part) for part in ("direct", "indirect")]
+        asked.append(
+            Request("event", layout.window, placebos=layout.placebos, horizon=layout.horizon)
+        )
+        shown = [*map(self.aggregate, asked)]
+        shown += [self.slopes()] if fitted.has_slopes else []
+        tables = [effects.summary(layout.alpha) for effects in shown]
+        return summarize(fitted, tables, cautions(fitted), layout.title, layout.yname)
+
+
+def resampled(fitted: Fitted, plan: Bootstrap) -> Fitted:
+    """A fit with the bootstrap or the jackknife that another fit had."""
+    return jackknife(fitted) if plan.kind == "jackknife" else bootstrap(fitted, plan)
+
+
+class OfFit:
+    """What the parts of the results share. A saved file fits again when they ask for its fit."""
+
+    _answers: Answers
+
+    @property
+    def _fitted(self) -> Fitted:
+        return self._answers.fitted
+
+    @property
+    def _refit(self) -> Fitted:
+        """For whatever solves the first stage again, and sets the result beside the fit's own."""
+        return self._answers.refit.fitted
+
+    @property
+    def _columns(self) -> UserColumns:
+        return self._answers.columns
