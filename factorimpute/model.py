@@ -85,7 +85,7 @@ class FactorImputationResults(Estimation):
         """Read results that `save` wrote.
 
         The estimates, their standard averages and the summary are those that were saved. Anything
-        else fits the saved data again, and warns if that fit's numbers differ.
+        that the file does not hold fits its data again, and warns if that fit's numbers differ.
 
         Parameters
         ----------

@@ -20,6 +20,8 @@ from .codec import Decoder, Encoder
 
 FORMAT_VERSION = 6
 _DOCUMENT = "results.json"
+#: The first bytes of every zip.
+_START = b"PK\x03\x04"
 Built = TypeVar("Built")
 
 
@@ -91,7 +93,7 @@ def _next_archive(stream: Any) -> bytes:
     If none starts there, as just after `write`, it is the stream's only archive.
     """
     content = stream.read()
-    if not content.startswith(b"PK\x03\x04") and stream.seekable():
+    if not content.startswith(_START) and stream.seekable():
         stream.seek(0)
         if _last_start(content := stream.read()):
             raise InputError(
@@ -107,9 +109,9 @@ def _next_archive(stream: Any) -> bytes:
 
 
 def _last_start(content: bytes) -> int:
-    """Where the last archive starts. That is the one that zipfile finds."""
+    """Where the last archive starts, which is the one that zipfile finds. 0 if it is the first."""
     with zipfile.ZipFile(io.BytesIO(content)) as archive:
         start = min(member.header_offset for member in archive.infolist())
     if not 0 <= start < len(content):
         raise ValueError("A member lies outside the file.")
-    return start
+    return start if _START in content[:start] else 0

@@ -37,7 +37,13 @@ KIND = "FactorImputationResults"
 _MOST_PERIODS_FOR_PLACEBOS = 60
 #: A refit agrees with the file if its numbers are within this share of the largest saved one.
 _AGREEMENT = 1e-6
-_OVERALL, _CELLS = Request("overall"), Request("cohort_time")
+#: The errors of a longer table are not compared, since they cost many fits.
+_MOST_ERRORS_COMPARED = 200
+_KEPT_FOR_LATER = {
+    *("n_factors", "chosen from the data"),
+    *("columns by unit", "columns by treated cell", "treated cells"),
+}
+_OVERALL, _EVENTS, _CELLS = map(Request, ("overall", "event", "cohort_time"))
 
 
 def contents(answers: Answers) -> Plain:
@@ -110,7 +116,7 @@ def _answers(answers: Answers) -> Plain:
         # Single cells are the first parameters, whose errors are costly on a long panel.
         n_cohorts, n_series, _ = fitted.estimates.cells.shape
         single = request == _CELLS and n_series == 1
-        single |= request in (_CELLS, Request("event")) and n_cohorts == 1
+        single |= request in (_CELLS, _EVENTS) and n_cohorts == 1
         whole = parameters["errors"]["covariance"] is not None or len(effects) > tables.ROWS_AT_ONCE
         content = tables.plain_effects(effects, parameters["errors"] if single and whole else None)
         arguments = ("kind", "component", "placebos", "scale")
@@ -170,14 +176,15 @@ class FromFile(Answers):
             solution, samples.restored_log(content), stage, content["options"]["cov_type"]
         )
         columns = UserColumns(None, content["columns by unit"], self._by_treated_cell(fitted))
-        now, before = Answers(fitted, columns).aggregate(_CELLS), self.aggregate(_CELLS)
-        same_effects = _agree(now.params, before.params)
+        effects = Answers(fitted, columns).aggregate(_CELLS).params
+        same_effects = _agree(effects, self.aggregate(_CELLS).params)
         if (report := self.overview.resampling) is not None:
             fitted = self._as_resampled_before(fitted, report, same_effects)
-        now, before = Answers(fitted, columns).aggregate(_OVERALL), self.aggregate(_OVERALL)
-        if same_effects and _agree(now.bse, before.bse):
-            return Answers(fitted, columns), []
-        notice = _differs(now, before)
+        refit = Answers(fitted, columns)
+        pairs = [(refit.aggregate(asked), self.aggregate(asked)) for asked in (_OVERALL, _EVENTS)]
+        if same_effects and all(_same(now, before) for now, before in pairs):
+            return refit, []
+        notice = _differs(*pairs[0])
         return Answers(replace(fitted, log=fitted.log.adding(notice)), columns), [notice]
 
     def _by_treated_cell(self, fitted: Fitted) -> dict[Any, Any]:
@@ -212,13 +219,24 @@ class Reopened(FromFile):
         settings = ("kind", "draws", "seed", "reselect", "failures", "factor_counts")
         report = report and Bootstrap(*(report[name] for name in settings))
         self._overview = Overview(content["cov_type"], content["n_units"], report)
-        # Reading each part once is what shows that the file is whole.
+        self._read_every_part()
+
+    def _read_every_part(self) -> None:
+        """That is what shows that the file is whole."""
+        content, saved = self.content, self._saved
+        if absent := _KEPT_FOR_LATER - content.keys():
+            raise KeyError(absent)
         samples.restored_sample(content)
         samples.restored_log(content)
         if not self.unopened:
             samples.restored_stage(content)
-        for saved in filter(None, [self._saved["params"], *self._saved["aggregates"]]):
-            tables.SavedEffects(saved, self._refitted_parameters)
+        for effects in filter(None, [saved["params"], saved["slopes"], *saved["aggregates"]]):
+            tables.SavedEffects(effects, self._refitted_parameters)
+        for effects in saved["aggregates"]:
+            Request(**effects["call"])
+            list(map(samples.restored_notice, effects["warnings"]))
+        if saved["summary"] is not None:
+            tables.restored_summary(saved["summary"])
 
     @property
     def n_factors(self) -> int:
@@ -293,6 +311,13 @@ class Reopened(FromFile):
         return self._refit[0].columns
 
 
+def _same(now: Effects, before: Effects) -> bool:
+    """Whether two tables have the same estimates and intervals."""
+    if not _agree(now.params, before.params):
+        return False
+    return len(now) > _MOST_ERRORS_COMPARED or _agree(now.conf_int()[1], before.conf_int()[1])
+
+
 def _agree(now: pd.Series, before: pd.Series) -> bool:
     if not now.index.equals(before.index):
         return False
@@ -302,10 +327,13 @@ def _agree(now: pd.Series, before: pd.Series) -> bool:
 
 def _differs(now: Effects, before: Effects) -> Notice:
     new, old = (f"{e.params.iloc[0]:.6g} ({e.bse.iloc[0]:.4g})" for e in (now, before))
+    how = f"Its overall effect is {new}, against {old}."
+    if new == old:
+        how = "Its overall effect is the same, but some other estimates or intervals are not."
     return Notice(
         InferenceWarning,
         "refit differs",
         "The saved results do not hold this answer, so it comes from a new fit to the saved data, "
-        f"whose numbers differ from the saved ones. Its overall effect is {new}, against {old}.",
+        f"whose numbers differ from the saved ones. {how}",
         "Do not mix the two: fit the data again, and report that fit throughout.",
     )

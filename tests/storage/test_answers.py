@@ -180,3 +180,27 @@ def test_a_stream_gives_its_fits_in_turn(data):
     assert [FactorImputationResults.load(file).att for _ in fits] == [fit.att for fit in fits]
     with pytest.raises(InputError, match="several saved results"):
         FactorImputationResults.load(file)
+
+
+def test_a_fit_may_follow_other_bytes_in_a_stream(fit):
+    (file := io.BytesIO()).write(b"header")
+    fit.save(file)
+    for position in (file.tell(), 0, 6):
+        file.seek(position)
+        assert fit.load(file).att == fit.att
+
+
+def test_a_refit_with_the_same_overall_effect_but_another_event_study_says_so():
+    loaded = reopened(FactorImputationResults.load(FIXTURES / "format5-spells.zip"))
+    with pytest.warns(InferenceWarning, match="overall effect is the same, but"):
+        loaded.aggregate(window=(-1, 1))
+
+
+@pytest.mark.parametrize("key", ["call", "summary", "alignment", "slopes", "treated cells"])
+def test_a_file_that_lacks_a_part_is_refused_at_once(fit, key):
+    fit.save(whole := io.BytesIO())
+    with zipfile.ZipFile(whole) as old, zipfile.ZipFile(file := io.BytesIO(), "w") as new:
+        for name in old.namelist():
+            new.writestr(name, old.read(name).replace(f'"{key}"'.encode(), b'"other"'))
+    with pytest.raises(InputError, match="damaged"):
+        fit.load(file)

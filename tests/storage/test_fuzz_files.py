@@ -20,7 +20,7 @@ from ..reading.test_fuzz_dates import EXAMPLES, FUZZ
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 NAMES = "1-qld 1-cce 1-proxy 2-proxy 2-ridge-gaps 3-thin-jackknife 3-thin-spell 4-survey 4-weights"
-FILES = st.sampled_from(NAMES.split())
+FILES = st.sampled_from([*NAMES.split(), "6-sales", "6-jackknife", "6-survey"])
 FEW = settings(FUZZ, max_examples=EXAMPLES or 60)
 SEEDS = st.builds(Random, st.integers(0, 2**32))
 DOCUMENT = "results.json"

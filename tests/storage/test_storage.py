@@ -235,6 +235,14 @@ def test_estimators_that_have_changed_since(name):
     assert_pinned(thin_fits.standard(again) | thin_fits.placebos(again), expected, 1e-6)
 
 
+@pytest.mark.parametrize("name", ["ridge-gaps", "terms", "sales", "jackknife", "survey"])
+def test_format_6_still_opens(name):
+    """These files were written once, from simulated data. Never write them again."""
+    expected = json.loads((FIXTURES / "format6.json").read_text())[name]
+    loaded = FactorImputationResults.load(FIXTURES / f"format6-{name}.zip")
+    assert_pinned(thin_fits.standard(loaded), expected, 1e-12)
+
+
 @pytest.mark.parametrize("name", [path.name for path in sorted(FIXTURES.glob("*.zip"))])
 def test_every_file_gives_its_summary_and_tests(name):
     if "proxy" in name:
