@@ -15,14 +15,12 @@ from factorimpute.datasets.common import long_frame
 from . import peers, real_panels
 from .common import covers, parser, percent, show, simulate
 
-#: Each fake policy ends a window of at most this many periods.
-WINDOW = 110
 ADVISED = {"method": "ridge", "effects": "multiplicative", "cov_type": "conditional"}
 
 
 def fake_policy(panel: real_panels.Seasonal, n_treated: int, rng: np.random.Generator) -> dict:
     """Each estimator's error in percent of the treated units' total, and our interval."""
-    n_units, n_periods = len(panel.outcome), min(panel.outcome.shape[1], WINDOW)
+    n_units, n_periods = len(panel.outcome), min(panel.outcome.shape[1], panel.window)
     first = rng.integers(panel.outcome.shape[1] - n_periods + 1)
     y = panel.outcome[rng.permutation(n_units), first : first + n_periods]
     start = n_periods - rng.choice(panel.lengths)

@@ -28,6 +28,8 @@ ADDED = ["counts", "season", "conditional"]
 _SEASON = 3
 #: Period effects by a unit's parity as well as by its region, and among individuals by their race.
 TERMS = "several terms"
+#: Outcomes with few values: 0 or 1 with 2% of ones, and a score from 1 to 5 that seldom moves.
+COARSE = ["rare events", "rounded score"]
 
 
 @dataclass(frozen=True)
@@ -110,6 +112,10 @@ class Design:
         y, exposure = (y + period_effects + _LEVEL, self.growth)
         if "counts" in self.features:
             y, exposure = self._counts(y - period_effects, period_effects, rng)
+        if "rare events" in self.features:
+            y = 1.0 * (rng.random(y.shape) < 0.02)
+        if "rounded score" in self.features:
+            y = np.clip(np.round(rng.normal(3, 1, (n_units, 1)) + 0.15 * errors), 1, 5)
         by_unit = {
             "id": np.arange(n_units),
             "start": np.where(self.start < n_periods, self.start, np.nan),
@@ -244,6 +250,13 @@ def with_several_terms(rng: np.random.Generator) -> Design:
     while "regions" not in (design := random_design(rng)).features:
         pass
     return replace(design, features=design.features | {TERMS})
+
+
+def with_coarse_outcome(rng: np.random.Generator, kind: str) -> Design:
+    """A design for ridge whose outcome has few values, and follows no factor."""
+    while (design := random_design(rng)).method != "ridge" or "individuals" in design.features:
+        pass
+    return replace(design, features=design.features | {kind})
 
 
 def _clusters(rng: np.random.Generator, n_treated: int, n_controls: int) -> np.ndarray:

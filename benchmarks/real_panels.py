@@ -142,15 +142,23 @@ class Seasonal(NamedTuple):
     outcome: np.ndarray
     season: int
     lengths: tuple[int, ...]
+    #: Each fake policy ends a window of at most this many periods.
+    window: int = 110
 
 
 def in_levels(folder: Path) -> Iterator[Seasonal]:
-    """The complete units and untreated periods of seven panels of sales and visits."""
-    for name, title, season, lengths in (
+    """The complete units and untreated periods of ten panels of sales and visits.
+
+    Refunds that leave a cell below zero count as no sale.
+    """
+    for name, title, season, *timing in (
         ("daily/geolift", "GeoLift's example", 7, (7, 14, 28)),
         ("daily/ad_experiment", "Sales, control areas of an experiment", 7, (7, 14, 28)),
         ("daily/geo_sales", "Sales, areas", 7, (7, 14, 28)),
         ("daily/ridership", "Entries, Chicago stations", 7, (7, 14, 28)),
+        ("daily/grocery", "Sales, grocery stores", 7, (7, 14, 28)),
+        ("daily/online_retail", "Sales, products of an online shop", 6, (6, 12, 24)),
+        ("daily/taxi_hourly", "Trips by hour, taxi zones", 24, (12, 24, 48), 14 * 24),
         ("untreated/texas_home_sales", SMALLER["texas_home_sales"][0], 12, (3, 6, 12)),
         ("untreated/store_weekly_sales", SMALLER["store_weekly_sales"][0], 52, (4, 8, 12)),
         ("untreated/aus_tourism", SMALLER["aus_tourism"][0], 4, (4, 8)),
@@ -159,4 +167,5 @@ def in_levels(folder: Path) -> Iterator[Seasonal]:
         if "treat" in data:
             data = data[data.groupby("id")["treat"].transform("max") == 0]
         outcome = data.pivot(index="id", columns="time", values="y").dropna().to_numpy(float)
-        yield Seasonal(title, outcome if "daily" in name else np.exp(outcome), season, lengths)
+        outcome = np.maximum(outcome, 0) if "daily" in name else np.exp(outcome)
+        yield Seasonal(title, outcome, season, *timing)

@@ -18,6 +18,7 @@ from .common import parser, percent, show
 from .random_designs import (
     ADDED,
     BY_CELL,
+    COARSE,
     FAR,
     METHODS,
     OTHERS,
@@ -27,6 +28,7 @@ from .random_designs import (
     far_design,
     random_design,
     with_additions,
+    with_coarse_outcome,
     with_several_terms,
 )
 
@@ -72,8 +74,10 @@ EVERY = dict.fromkeys([*KINDS, *TESTS], 20) | {
     "nonparametric bootstrap": 100,
 }
 COLUMNS = ["draw", "kind", "row", "estimate", "length", "covers"]
-#: Designs from these numbers on have some of the `ADDED` options, or several absorbed terms.
-FIRST_ADDED, FIRST_TERMS = 10_000, 20_000
+#: Designs from these numbers on have some of the `ADDED` options, several absorbed terms, or a
+#: `COARSE` outcome.
+FIRST_ADDED, FIRST_TERMS, FIRST_COARSE = 10_000, 20_000, 30_000
+IN_RANGE = "within the outcome's range"
 SUGGESTS = "suggests an option"
 #: The lowest coverage that a design should have, beyond its simulation error.
 FLOOR = 0.88
@@ -115,6 +119,8 @@ def run_design(seed: int, number: int, draws: int, kinds: list[str]) -> pd.DataF
             said = " ".join(str(warning.message) for warning in said)
             suggests = re.search("season=|'multiplicative", said)
             rows.append((draw, SUGGESTS, "", np.nan, np.nan, float(bool(suggests))))
+            in_range = abs(fit.att) <= np.ptp(data["y"].to_numpy())
+            rows.append((draw, IN_RANGE, "", np.nan, np.nan, float(in_range)))
             for kind in kinds:
                 checked = [] if draw % EVERY[kind] else _check(fit, kind)
                 rows += [(draw, kind, *row) for row in checked]
@@ -126,6 +132,8 @@ def run_design(seed: int, number: int, draws: int, kinds: list[str]) -> pd.DataF
 def design_of(seed: int, number: int) -> Design:
     """Each design has its own stream of random numbers. Negative numbers have a far size."""
     rng = np.random.default_rng([seed, number % 2**16, 0])
+    if number >= FIRST_COARSE:
+        return with_coarse_outcome(rng, COARSE[number % 2])
     if number >= FIRST_ADDED:
         return with_additions(rng) if number < FIRST_TERMS else with_several_terms(rng)
     return random_design(rng) if number >= 0 else far_design(rng, FAR[number % 2])
@@ -187,7 +195,18 @@ def report(intervals: pd.DataFrame, seed: int) -> None:
     tests = intervals[intervals["kind"].isin(list(TESTS))]
     rows = []
     sizes.sort(key=lambda name: name.split()[-1])
-    for group in ["all", *METHODS, *sizes, *PATTERNS, *OTHERS, *BY_CELL, *FAR, *ADDED, TERMS]:
+    for group in [
+        "all",
+        *METHODS,
+        *sizes,
+        *PATTERNS,
+        *OTHERS,
+        *BY_CELL,
+        *FAR,
+        *ADDED,
+        TERMS,
+        *COARSE,
+    ]:
         if len(own := overall[[group in names for names in member.values()]]):
             given, tested = own[own["given"] >= 0.5], tests[tests["design"].isin(own.index)]
             row = {"Group": group} | summarised(own) | {"Lowest": percent([given["covers"].min()])}
@@ -205,6 +224,8 @@ def report(intervals: pd.DataFrame, seed: int) -> None:
         rows.append({"Group": group} | {k: percent([covers.get(k)]) for k in SECOND_STAGE})
     show("Coverage of slopes and percentages", rows)
     print(f"\nFits that suggest a season or multiplicative effects: {percent(suggested)}%")
+    inside = intervals["covers"][intervals["kind"] == IN_RANGE]
+    print(f"\nEstimates beyond the outcome's range: {(inside == 0).sum()} of {len(inside):,}")
     given = overall[overall["given"] >= 0.5]
     error = np.sqrt(FLOOR * (1 - FLOOR) / given["n"])
     low = given["covers"][given["covers"] < FLOOR - 2 * error]
@@ -216,7 +237,8 @@ def main(argv: list[str] | None = None) -> None:
     options = parser(__doc__)
     options.add_argument("--designs", type=int, default=300)
     options.add_argument("--kinds", nargs="*", choices=list(EVERY), default=list(EVERY))
-    options.add_argument("--only", choices=["plain", "far", "added", "terms"], help="one set")
+    options.add_argument("--only", choices=["plain", "far", "added", "terms", "coarse"])
+    options.add_argument("--method", choices=METHODS, help="only the designs of one method")
     options.add_argument("--save", type=Path, help="a CSV file for every interval")
     args = options.parse_args(argv)
     n_designs = 2 if args.quick else args.designs
@@ -227,9 +249,11 @@ def main(argv: list[str] | None = None) -> None:
         "far": (range(-max(n_designs // 15, 1), 0), 100),
         "added": (range(FIRST_ADDED, FIRST_ADDED + max(n_designs // 3, 1)), 20),
         "terms": (range(FIRST_TERMS, FIRST_TERMS + max(n_designs // 5, 1)), 20),
+        "coarse": (range(FIRST_COARSE, FIRST_COARSE + max(n_designs // 5, 1)), 20),
     }
     for name in [args.only] if args.only else sets:
         numbers, draws = sets[name][0], 1 if args.quick else args.draws or sets[name][1]
+        numbers = [n for n in numbers if args.method in (None, design_of(args.seed, n).method)]
         done = workers(delayed(run_design)(args.seed, n, draws, kinds) for n in numbers)
         parts.append(pd.concat(tqdm(done, total=len(numbers), desc=name, leave=False)))
         print(f"\nThe set {name!r}, in {draws} draws")

@@ -8,6 +8,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from factorimpute import datasets, fimp
+from factorimpute.factors.ridge.noise import Target
 
 matplotlib.use("Agg")
 settings.register_profile(
@@ -58,6 +59,11 @@ def fit(data):
 @pytest.fixture
 def _no_cautions(monkeypatch):
     monkeypatch.setattr("factorimpute.model.cautions", lambda fitted: [])
+
+
+@pytest.fixture
+def _no_own_factors(monkeypatch):
+    monkeypatch.setattr(Target, "paths", lambda _, design: design.known[:, :0])
 
 
 @pytest.fixture(autouse=True)

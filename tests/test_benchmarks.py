@@ -22,6 +22,7 @@ def run_study(name, capsys, *options):
         "coverage",
         "cross_sections",
         "levels",
+        "own_factors",
         "proxy",
         "ridge",
         "silent_misses",

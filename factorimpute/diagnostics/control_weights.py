@@ -11,7 +11,6 @@ import pandas as pd
 from tqdm.auto import tqdm
 
 from ..exceptions import InferenceWarning, InputError, Notice
-from ..factors.base import Derivative
 from ..factors.registry import configure
 from ..imputation.linearised import moment_response
 from ..imputation.masked import imputer_for
@@ -20,14 +19,13 @@ from ..inference.fitted import Fitted
 from ..inference.unit_level import by_unit
 from ..panel.blocks import Block
 from ..panel.core import Group, Panel
+from ..panel.partitions import total
 from ..tools.caller import issue
 from ..tools.linalg import Array
 from ..tools.linalg import solve as solve_linear
 
 #: Up to this many controls, as with the states of a country, refits are cheap, and always made.
 FEW_CONTROLS = 60
-#: Where ridge's derivative is only approximate, it gets this many refits, of a few seconds in all.
-RIDGE_REFITS = 1_000
 #: The most refits that are made where the first-order weights cannot be trusted.
 MOST_REFITS = 10_000
 #: The rise, over the outcome's spread: small beside the noise, and large beside a solver's error.
@@ -63,41 +61,34 @@ def control_weights(fitted: Fitted, group: int | None, progress: bool) -> pd.Ser
         [np.hstack([_raised(fitted, c, b).any(axis=1) for b in blocks]) for c in cohorts]
     )
     is_control = flags.any(axis=0)
-    derivative = fitted.stage.differentiated(sample, fitted.fit)
-    if _refits(fitted, flags, derivative):
+    if _refits(fitted, flags):
         by_cohort = refitted_weights(fitted, cohorts, progress)
-    elif derivative is None:
-        by_cohort = first_order_weights(fitted, cohorts)
     else:
-        by_cohort = differentiated_weights(fitted, cohorts, derivative, progress)
+        by_cohort = first_order_weights(fitted, cohorts)
+        by_cohort += [through_period_weights(fitted, cohort) for cohort in cohorts]
     weights = sizes[sizes > 0] / sizes.sum() @ by_cohort
     units = blocks[0].units.append([block.units for block in blocks[1:]])
     index, weights = by_unit(fitted, units[is_control], weights[is_control])
     return pd.Series(weights, fitted.panel.names.index(index), name="weight")
 
 
-def _refits(fitted: Fitted, flags: Array, derivative: Derivative | None) -> bool:
+def _refits(fitted: Fitted, flags: Array) -> bool:
     """Whether to refit for each of the cohorts × units `flags`.
 
     A first stage with more instruments than factors learns how to combine them, and the first-order
     weights hold that fixed. On real panels it can matter more than all the rest.
     """
     combines = 0 < fitted.n_factors < len(fitted.sample.names.baseline)
-    most, ignored = MOST_REFITS, "how the first stage weights its moments"
     if fitted.stage.short_name and not combines:
-        if flags.any(axis=0).sum() <= FEW_CONTROLS:
-            return True
-        if derivative is None or not derivative.ignores:
-            return False
-        most, ignored = RIDGE_REFITS, derivative.ignores
-    if flags.sum() > most:
+        return flags.any(axis=0).sum() <= FEW_CONTROLS and not fitted.fit.interpolates
+    if flags.sum() > MOST_REFITS:
         message = (
-            f"Exact weights would take {flags.sum():,} refits, so these are approximate, to "
-            f"first order: they ignore a control's part in {ignored}. Up to "
-            f"{most:,} refits are made, one for each control and cohort."
+            f"Exact weights would take {flags.sum():,} refits, so these are approximate, to first "
+            "order: they ignore a control's part in how the first stage weights its moments. Up to "
+            f"{MOST_REFITS:,} refits are made, one for each control and cohort."
         )
         issue([Notice(InferenceWarning, "first-order weights", message)])
-    return bool(flags.sum() <= most)
+    return bool(flags.sum() <= MOST_REFITS)
 
 
 def _raised(fitted: Fitted, cohort: Cohort, block: Block) -> Array:
@@ -125,10 +116,6 @@ def _step(sample: Panel) -> float:
     return _STEP * (np.sqrt(variation / counts.sum()) if variation > 0 else 1.0)
 
 
-def _with_bar(steps: list, unit: str, progress: bool) -> tqdm:
-    return tqdm(steps, "Control weights", unit=unit, leave=False, delay=3, disable=not progress)
-
-
 def refitted_weights(fitted: Fitted, cohorts: list[Cohort], progress: bool) -> Array:
     """Cohorts × units: (effect - effect after a rise of h) / h, with the factor count fixed."""
     sample, blocks, step = fitted.sample, fitted.sample.blocks(), _step(fitted.sample)
@@ -149,7 +136,8 @@ def refitted_weights(fitted: Fitted, cohorts: list[Cohort], progress: bool) -> A
         for i in np.flatnonzero(cells.any(axis=1))
     ]
     weights = np.zeros((len(cohorts), starts[-1]))
-    for g, b, i, periods in _with_bar(rises, "refit", progress):
+    bar = tqdm(rises, "Control weights", unit="refit", leave=False, delay=3, disable=not progress)
+    for g, b, i, periods in bar:
         rise = step * np.outer(np.arange(len(blocks[b])) == i, periods)
         raised = blocks[b].raised(blocks[b].over_size(rise))
         after = effect(cohorts[g], [*blocks[:b], raised, *blocks[b + 1 :]])
@@ -178,17 +166,29 @@ def first_order_weights(fitted: Fitted, cohorts: list[Cohort]) -> Array:
     return np.array(rows)
 
 
-def differentiated_weights(
-    fitted: Fitted, cohorts: list[Cohort], derivative: Derivative, progress: bool
-) -> Array:
-    """Cohorts × units: minus the effect's derivative in each outcome, summed over the rise."""
-    rows = []
-    for cohort in _with_bar(cohorts, "cohort", progress):
-        pairs = zip(fitted.sample.blocks(), derivative.of(fitted.panel, *cohort), strict=True)
-        rows.append(
-            np.hstack([-np.sum(own * _rise(fitted, cohort, b), axis=1) for b, own in pairs])
-        )
-    return np.array(rows)
+def through_period_weights(fitted: Fitted, cohort: Cohort) -> Array:
+    """By unit: what a control adds by its part in a method's weights on the pre-periods.
+
+    `FirstStageFit.resemblance` gives that in each period. Each is taken from its mean over the
+    region's controls there, since a rise in all of them is a period effect.
+    """
+    blocks, fit = fitted.sample.blocks(), fitted.fit
+    if (resemblance := fit.resemblance(fitted.panel, cohort.group)) is None:
+        return np.zeros(sum(map(len, blocks)))
+    values = [resemblance(block) for block in blocks]
+    weights = [block.weigh(1.0 * _raised(fitted, cohort, block)) for block in blocks]
+    sums = total(
+        {block.stratum: np.array([np.sum(w * x, axis=0), w.sum(axis=0)])}
+        for block, w, x in zip(blocks, weights, values, strict=True)
+    )
+    means = {stratum: own / np.where(size > 0, size, 1) for stratum, (own, size) in sums.items()}
+    on_periods = cohort.on_periods * cohort.group.mean_sizes
+    return np.concatenate(
+        [
+            block.over_size(w * (x - means[block.stratum])) @ on_periods
+            for block, w, x in zip(blocks, weights, values, strict=True)
+        ]
+    )
 
 
 def _rise(fitted: Fitted, cohort: Cohort, block: Block) -> Array:

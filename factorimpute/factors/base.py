@@ -1,13 +1,13 @@
 """The first-stage protocol: the estimator that a user names or passes."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..exceptions import InputError
-from ..panel.core import Group, Panel
+from ..panel.core import Panel
 from ..tools.linalg import Array
 from .complete.second_moments import control_moments
 from .fit import FirstStageFit
@@ -20,16 +20,6 @@ class Variants(NamedTuple):
     setting: str
     stages: Mapping[float, "FirstStage"]
     fitted: float
-
-
-class Derivative(NamedTuple):
-    """How a cohort's effect moves with the outcomes that a first stage was solved on."""
-
-    #: From the units with estimates, a group and its weights on the periods, to a units × periods
-    #: derivative for each of the sample's blocks. It leaves out the group's own outcomes.
-    of: Callable[[Panel, Group, Array], list[Array]]
-    #: What it takes as fixed though the outcomes move it, in words. Empty if it is exact.
-    ignores: str
 
 
 class FirstStage(ABC):
@@ -110,10 +100,6 @@ class FirstStage(ABC):
 
     def retimed(self, fit: FirstStageFit, panel: Panel) -> FirstStageFit | None:
         """`fit` for the same units with an earlier start. None if it must be solved again."""
-        return None
-
-    def differentiated(self, sample: Panel, fit: FirstStageFit) -> "Derivative | None":
-        """For a method in which the controls do more than solve its moments: all that they do."""
         return None
 
     def rank_tests(self, panel: Panel) -> Any:

@@ -1,7 +1,7 @@
 """The first-stage protocol: what a solved stage supplies."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Self
 
@@ -9,7 +9,7 @@ import numpy as np
 
 from ..exceptions import EstimationError, Notice
 from ..panel.blocks import Block
-from ..panel.core import Panel
+from ..panel.core import Group, Panel
 from ..panel.scores import Scores
 from ..tools.linalg import Array, derivative, solve
 
@@ -94,8 +94,6 @@ class FirstStageFit(ABC):
     interpolates: bool = False
     #: By lag, half the variance of a change in the errors, if the method has a model of them.
     variogram: Array | None = None
-    #: For a method that has no factors to show, the refusal.
-    why_no_factors: str = ""
 
     @abstractmethod
     def moments(self, params: Array, block: Block) -> Array | None:
@@ -125,6 +123,10 @@ class FirstStageFit(ABC):
         params : array
             A value for each parameter.
         """
+
+    def shown_factors(self) -> Array:
+        """Periods × factors: those that the user sees, which most methods also impose."""
+        return self.factors(self.params)
 
     def offset(self, params: Array, block: Block) -> Array | float:
         """The part of the outcome to remove before imputing, linear in the block's variables.
@@ -228,6 +230,14 @@ class FirstStageFit(ABC):
     def score_scale(self) -> float:
         """The typical factor in `scores` that makes up for fitting the parameters."""
         return 1.0
+
+    def resemblance(self, panel: Panel, group: Group) -> Callable[[Block], Array] | None:
+        """For a method that learns its weights on the pre-periods from the controls.
+
+        The function gives a block's units × periods weights in a `group`'s imputed outcomes, beyond
+        those that the moments give, and for a unit weight of one.
+        """
+        return None
 
     def held_out(self) -> Self:
         """The fit with held-out placebos, if those are no rescaling of its fitted ones."""

@@ -39,6 +39,11 @@ def parallel_trends() -> FirstStage:
     return TWFE()
 
 
+def brown_and_butts() -> FirstStage:
+    """The paper's estimator, whose tests serve the methods that impose no factor count."""
+    return QLD()
+
+
 def without_instruments() -> FirstStage:
     """The yardstick for checks on whether the instruments have missed a factor."""
     return PCA()

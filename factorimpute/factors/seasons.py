@@ -1,30 +1,14 @@
-"""A model of noise that repeats: a mix of simple covariances, fitted to the controls.
-
-With ``season=``, ridge shrinks towards it, and the rule for thin samples takes its shape from it.
-See "Seasons" in docs/maths.md.
-"""
+"""Whether the controls' noise repeats. See "Seasons" in docs/maths.md."""
 
 import numpy as np
 from scipy import stats
-from scipy.linalg import solve_triangular
-from scipy.optimize import nnls
 
 from ..exceptions import InferenceWarning, InputWarning, Notice
 from ..panel.design import Design
 from ..tools.linalg import Array
 
-#: The mix has an AR(1) with each of these correlations: in levels, from one cycle to the next, and
-#: in first differences. They run from white noise to a random walk and a linear trend.
-_IN_LEVELS, _BY_CYCLE, _IN_DIFFERENCES = (0, 0.5, 0.8, 0.93), (0.7, 1), (0, 0.6, 0.9, 1)
 #: A shorter panel than this many cycles cannot show that noise repeats.
 FEWEST_CYCLES = 1.3
-#: More steps of Fisher scoring did not change the errors on real panels.
-_STEPS = 4
-#: The likelihood is summed over runs of at least this many periods and cycles. Its cost grows with
-#: the cube of their length, and the longest lags say little about the mix.
-_RUN_PERIODS, _RUN_CYCLES = 84, 3
-#: A trace of white noise keeps a purely seasonal mix invertible.
-_LEAST_WHITE = 1e-8
 #: A cycle is named if its test rejects at this level, and if shrinking S takes away this much of
 #: its correlation.
 _CYCLE_LEVEL, _LOST_CORRELATION = 0.005, 0.05
@@ -83,75 +67,3 @@ def clearest_cycle(sample: Array, times: Array) -> tuple[int, float]:
     schwarz = len(sample) * np.log(1 - shares) + lags * np.log(len(sample))
     best = np.where(clear, schwarz, np.inf).argmin()
     return int(lags[best]), float(shares[best])
-
-
-def variograms(design: Design) -> Array:
-    """Parts × lags: γ(l) = Var(u_t+l - u_t) / 2. The first part is white noise.
-
-    An AR(1) in levels has 1 - r^l. One in differences has the sum of (l - |j|) r^|j| / 2 over j.
-    """
-    lags, season = np.arange(design.times[-1] + 1), design.season
-    parts = [1.0 - r**lags for r in _IN_LEVELS]
-    if shows_cycle(design):
-        parts += [1.0 - (lags % season == 0) * r ** (lags // season) for r in _BY_CYCLE]
-    steps = [np.cumsum(r ** lags[:-1]) - 0.5 for r in _IN_DIFFERENCES]
-    summed = [np.append(0, np.cumsum(step)) for step in steps]
-    return np.array(parts + summed)
-
-
-def of_differences(variogram: Array, times: Array) -> Array:
-    """-DΓD', the covariance of first differences. Γ holds γ, whose last axis is the lag."""
-    lags = np.abs(times[:, None] - times)
-    return np.diff(np.diff(np.take(-variogram, lags, axis=-1)), axis=-2)
-
-
-def of_levels(differences: Array) -> Array:
-    """A T × T covariance of paths whose differences have this one. Their level is arbitrary."""
-    levels = np.zeros((len(differences) + 1,) * 2)
-    np.cumsum(differences, axis=1, out=levels[1:, 1:])
-    for row, above in zip(levels[1:], levels, strict=False):  # Far quicker than NumPy's, by column.
-        row += above
-    levels += np.diag(differences).mean()
-    return levels
-
-
-def scoring_sums(parts: Array, sample: Array, mix: Array) -> tuple[Array, Array]:
-    """tr(Σ⁻¹B_jΣ⁻¹B_k) and tr(Σ⁻¹B_jΣ⁻¹Ŝ), for the `parts` B and their `mix` Σ.
-
-    One step of Fisher scoring on the Gaussian likelihood of the `sample` covariance Ŝ is the
-    regression that has these as its normal equations.
-    """
-    root = np.linalg.cholesky(np.tensordot(mix, parts, 1))
-    whiten = solve_triangular(root, np.eye(len(root)), lower=True, check_finite=False)
-    regressors = (whiten @ parts @ whiten.T).reshape(len(parts), -1)
-    return regressors @ regressors.T, regressors @ (whiten @ sample @ whiten.T).ravel()
-
-
-def fitted_variogram(sample: Array, design: Design) -> Array:
-    """By lag: the non-negative mix of `variograms` that fits a covariance of first differences."""
-    every, times, size = variograms(design), design.times, np.diag(sample).mean()
-    n_runs = max(len(sample) // max(_RUN_PERIODS, _RUN_CYCLES * design.season), 1)
-    alike: dict[bytes, list[Array]] = {}  # Runs with the same spacing share their Σ.
-    for run in np.array_split(np.arange(len(sample)), n_runs):
-        own = slice(run[0], run[-1] + 1)
-        spacing = times[run[0] : run[-1] + 2] - times[run[0]]
-        alike.setdefault(spacing.tobytes(), []).append(sample[own, own] / size)
-    runs = [
-        (len(own), of_differences(every, np.frombuffer(spacing, times.dtype)), np.mean(own, axis=0))
-        for spacing, own in alike.items()
-    ]
-    mix = np.full(len(every), 1 / (2 * len(every))) / every[:, 1]
-    for _ in range(_STEPS):
-        sums = np.sum(
-            [n * np.vstack(scoring_sums(parts, own, mix)) for n, parts, own in runs], axis=0
-        )
-        mix = _non_negative(sums[:-1], sums[-1])
-        mix[0] += _LEAST_WHITE
-    return size * mix @ every
-
-
-def _non_negative(gram: Array, cross: Array) -> Array:
-    """Non-negative least squares from its normal equations, which few periods leave singular."""
-    scale = np.sqrt(np.diag(gram))
-    root = np.linalg.cholesky(gram / np.outer(scale, scale) + 1e-10 * np.eye(len(gram)))
-    return nnls(root.T, np.linalg.solve(root, cross / scale), maxiter=1000)[0] / scale

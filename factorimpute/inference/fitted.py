@@ -185,8 +185,13 @@ class Fitted:
 
     @cached_property
     def n_factors(self) -> int:
-        """The number of estimated factors."""
+        """The number of estimated factors that the imputation takes out in full."""
         return self.fit.factors(self.fit.params).shape[1]
+
+    @cached_property
+    def n_shown_factors(self) -> int:
+        """The number that the user sees."""
+        return self.fit.shown_factors().shape[1]
 
     @property
     def within_slopes(self) -> Slopes | None:

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..exceptions import Unavailable
 from ..factors.as_if import periods_used
 from ..imputation.masked import AnyImputer
 from ..panel.blocks import Block
@@ -20,9 +19,7 @@ from .fitted import Fitted
 
 def _scaled(fitted: Fitted) -> tuple[Array, Array, list[str]]:
     """The factors with mean square 1, what each was multiplied by, and their names."""
-    if fitted.fit.why_no_factors:
-        raise Unavailable(fitted.fit.why_no_factors)
-    raw, names = fitted.fit.factors(fitted.fit.params), list(fitted.description.factor_names)
+    raw, names = fitted.fit.shown_factors(), list(fitted.description.factor_names)
     used = periods_used(fitted.sample)
     values = raw / np.sqrt((raw[used] ** 2).mean(axis=0))
     values = values if names else fix_signs(values)

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from ..factors.seasons import fitted_variogram
+from ..factors.stationary import Mix
 from ..panel.design import Design
 from ..tools.linalg import Array
 
@@ -50,7 +50,7 @@ def history_factors(residuals: Array, design: Design, length: int) -> Array:
     """
     n_periods, steps = design.n_periods, np.diff(residuals)
     longer = replace(design, known=np.ones((n_periods + length, 1)), grid=None)
-    variogram = fitted_variogram(steps.T @ steps / len(steps), longer)
+    variogram = Mix.of(steps.T @ steps / len(steps), longer).variogram
 
     def variance(start: int) -> float:
         weights = np.append(np.full(start, -1 / start), np.full(length, 1 / length))

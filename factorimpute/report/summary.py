@@ -125,7 +125,7 @@ def footer(fitted: Fitted) -> dict[str, object]:
     return {
         "Outcome": names.outcome,
         "Method": fitted.stage.short_name or fitted.stage.name,
-        "Factors": "" if fitted.fit.why_no_factors else fitted.n_factors,
+        "Factors": fitted.n_shown_factors,
         "Fixed effects": _fixed_effects(panel),
         "Known factors": listing(names.observed_factors, most=3),
         "Season": panel.design.season or "",
@@ -202,7 +202,7 @@ def _facts(
     left = {
         "Dep. Variable": outcome or names.outcome,
         "Method": fitted.stage.name,
-        **({"Factors": fitted.n_factors} | dict(fitted.description.details) | details),
+        **({"Factors": fitted.n_shown_factors} | dict(fitted.description.details) | details),
         "Fixed effects": _fixed_effects(panel),
         "Controls": "all untreated cells" if design.pooled else "",
         "Known factors": listing(names.observed_factors, most=3),

@@ -173,7 +173,7 @@ class Answers:
     @property
     def n_factors(self) -> int:
         """The number of estimated factors."""
-        return self.fitted.n_factors
+        return self.fitted.n_shown_factors
 
     @property
     def refit(self) -> "Answers":

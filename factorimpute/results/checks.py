@@ -72,7 +72,10 @@ class Checks(OfFit):
         return verdicts.factor_counts(self._fitted)
 
     def jtest(self) -> HypothesisTest:
-        """Test the fitted factor count. The result unpacks as ``statistic, pvalue, df``."""
+        """Test the fitted factor count. The result unpacks as ``statistic, pvalue, df``.
+
+        Under ridge, which imposes no count, this is the test for QLD on the same sample.
+        """
         return verdicts.overidentification(self._fitted)
 
     def test_common_factors(self) -> HypothesisTest:

@@ -64,7 +64,10 @@ class Estimation(Checks, Plots, GMMMembers):
 
     @property
     def n_factors(self) -> int:
-        """The number of estimated factors; under CCE, the number of averages."""
+        """The number of estimated factors. Under CCE it is the number of averages.
+
+        Ridge imposes no count, so this is the number of directions that stand above its noise.
+        """
         return self._answers.n_factors
 
     @property
@@ -249,7 +252,7 @@ class Estimation(Checks, Plots, GMMMembers):
         frame = NotedFrame(pd.concat(rows, names=[variants.setting]).droplevel(1))
         frame.note = ZERO_FACTORS_DIFFER * (self._fitted.counts_factors and 0 in rows)
         if variants.setting == "penalty" and len(variants.stages) == 1:
-            frame.note = "Without terms after '|' there is no factor model, so no penalty to vary."
+            frame.note = "The controls show no factor, so there is no penalty to vary."
         if len(sizes := {fit.panel.n_units for fit in refits.values()}) > 1:
             frame.note += f" More factors leave fewer units: from {max(sizes):,} to {min(sizes):,}."
         return frame

@@ -20,6 +20,8 @@ from typing import Any, NoReturn, Self
 import numpy as np
 import pandas as pd
 from scipy import sparse
+from scipy.linalg import toeplitz
+from scipy.special import softmax
 
 from ..exceptions import Unavailable
 from ..factors.base import FirstStage
@@ -28,11 +30,16 @@ from ..factors.complete.period_effects import add_period_effects
 from ..factors.complete.subspace import SubspaceFit
 from ..factors.counting.rank import TRY_RIDGE
 from ..factors.fit import Description, FirstStageFit
+from ..factors.masked.control_sample import ControlSample, control_sample
 from ..factors.masked.projection import ProjectionFit
 from ..factors.qld.fit import QLDFit
 from ..factors.registry import METHODS, configure, fit_stage
+from ..factors.ridge.filling import Filled
+from ..factors.ridge.noise import ControlResiduals, Target
+from ..factors.ridge.penalty import LOG_PRIOR, ROOTS, Evidence, GapVariances
+from ..factors.ridge.regression import ControlRegression, Recipe, reduced_form
 from ..factors.ridge.stage import Ridge
-from ..factors.ridge.variance import RidgeFit
+from ..factors.ridge.variance import Allowance, LeaveOneOut, RidgeFit
 from ..factors.twfe import TWFEFit
 from ..imputation.linearised import n_series
 from ..inference.aggregates.averages import Averages
@@ -136,6 +143,12 @@ class Migrated(fits.FromFile):
         """The call and the sample in today's format."""
         return fits.questions(self)
 
+    @property
+    def n_factors(self) -> int:
+        """As saved."""
+        self.require_stage()
+        return super().n_factors
+
     def summary(self, layout: SummaryRequest) -> Summary:
         """With the saved effects. The tests that refit are today's."""
         self.require_stage()
@@ -164,7 +177,7 @@ def _ridge(content: Plain, sample: Panel) -> FirstStageFit:
     """The option `as_saved` marks a fit of format 2, even if it was saved again later."""
     fields, format_2 = content["first_stage"], content["options"].get("as_saved")
     if fields is None:
-        fit = (_Format2Ridge() if format_2 else Ridge()).fit(sample)
+        fit = (_Format2Ridge() if format_2 else _BandedRidge()).fit(sample)
     else:
         fit = rebuilt(RidgeFit, _without("may_predict", fields))
     return (
@@ -174,7 +187,49 @@ def _ridge(content: Plain, sample: Panel) -> FirstStageFit:
     )
 
 
-class _Format2Ridge(Ridge):
+def _band(residuals: ControlResiduals, design: Design) -> Target:
+    """The sample's variances above a floor, and one correlation between neighbours."""
+    variances = np.diag(residuals.covariance)
+    spread = np.sqrt(np.maximum(variances, 1e-8 * variances.mean()))
+    neighbours = np.diag(residuals.covariance, 1) / spread[1:] / spread[:-1]
+    rho = np.clip(neighbours.mean(), -0.5, 0.5) if len(neighbours) else 0.0
+    correlation = toeplitz(np.pad([1, rho], (0, len(spread)))[: len(spread)])
+    return Target(correlation * np.outer(spread, spread), correlation[:, :0], None)
+
+
+def _eight_rounds(panel: Panel, controls: ControlSample) -> int:
+    return 8
+
+
+def _plain_em(filled: Filled, target: Target, share: float) -> Array:
+    return (1 - share) * filled.residuals.covariance + share * target.covariance
+
+
+class _BandedRidge(Ridge):
+    """S was shrunk towards a band, with no factors of its own and every baseline variable."""
+
+    def _regression(self, panel: Panel) -> tuple[ControlSample, ControlRegression]:
+        controls = control_sample(panel)
+        return controls, reduced_form(panel, controls, Recipe(_band, _eight_rounds, _plain_em))
+
+    @staticmethod
+    def _allowance(evidence: Evidence, gaps: GapVariances, left_out: LeaveOneOut) -> Allowance:
+        """κ and τ were geometric means under a joint posterior, and the gap seen limited τ."""
+        grid, pools = ROOTS**2, list(zip(evidence.pools, evidence.noises, strict=True))
+        by_tau = [
+            evidence.means.shares
+            @ [pool.log_likelihood(grid, left_out.inflation * (s + tau)) for pool, s in pools]
+            for tau in grid
+        ]
+        posterior = softmax(np.array(by_tau) + LOG_PRIOR[:, None] + LOG_PRIOR)
+        kappa, tau = (np.exp(posterior.sum(axis=axis) @ np.log(grid)) for axis in (0, 1))
+        df = max(evidence.dimensions, 1)
+        seen = evidence.means.shares @ [pool.squares.sum() for pool, _ in pools]
+        tau = min(tau, 2 * seen / df) * max(1 - evidence.means.treated_noise, 0)
+        return Allowance(gaps._replace(shared=kappa), tau + kappa * evidence.slope_noise, df)
+
+
+class _Format2Ridge(_BandedRidge):
     """Units with gaps did not pool their loading gap."""
 
     def _pooled(self, *arguments: Any) -> None:
@@ -205,17 +260,20 @@ class _UnopenedFit(FirstStageFit):
     """What the estimates show of a first stage that was not unpickled: its parameters."""
 
     def __init__(self, reason: str, estimates: Plain) -> None:
-        self.why_no_factors, self.params = reason, estimates["stage"]
+        self._reason, self.params = reason, estimates["stage"]
         self.slopes, self.imputes_covariates = estimates["slopes"], estimates["cells"].shape[1] > 1
 
+    def shown_factors(self) -> Array:
+        return np.zeros((0, 0))
+
     def factors(self, params: Array) -> NoReturn:
-        raise Unavailable(self.why_no_factors)
+        raise Unavailable(self._reason)
 
     def moments(self, params: Array, block: Block) -> NoReturn:
-        raise Unavailable(self.why_no_factors)
+        raise Unavailable(self._reason)
 
     def offset(self, params: Array, block: Block) -> NoReturn:
-        raise Unavailable(self.why_no_factors)
+        raise Unavailable(self._reason)
 
 
 class _DatingEverySpell(Fitted):
@@ -248,20 +306,39 @@ def _estimates(content: Plain, panel: Panel, fit: FirstStageFit, version: int) -
     if name != "thin":
         return replace(estimates, rule={"sandwich": Sandwich, "jackknife": Jackknife}[name]())
     rule = (ThinRule if version >= 5 else _EarlyThinRule)(panel, fit)
-    if (model := rebuilt(WorkingModel, content["noise"])) is not None:
+    if (model := rebuilt(_Format5WorkingModel, content["noise"])) is not None:
         paths = replace(model.unit_paths, fit=fit, design=panel.design)
         rule.model = replace(model, unit_paths=paths)
     return replace(estimates, rule=rule)
 
 
+@dataclass(frozen=True)
+class _Format5WorkingModel(WorkingModel):
+    """`repeats` flags the periods that repeat the one before, which a band gave huge weights."""
+
+    repeats: Array | None = None
+
+    def for_cell_sizes(self, block: Block, weights: Array) -> Array:
+        if self.repeats is not None:
+            weights = _on_originals(weights, self.repeats, block.seen_cells)
+        return super().for_cell_sizes(block, weights)
+
+
+def _on_originals(weights: Array, repeats: Array, seen: Array) -> Array:
+    """Move units × columns × periods weights from each repeat to the first seen cell of its run."""
+    weights, latest = weights.copy(), np.full(len(weights), -1)
+    for t in reversed(range(len(repeats))):
+        units = np.flatnonzero(seen[:, t] & (latest >= 0))
+        weights[units, :, t] += weights[units, :, latest[units]]
+        weights[units, :, latest[units]] = 0
+        latest = np.where(seen[:, t], t, latest) if repeats[t] else np.full(len(weights), -1)
+    return weights
+
+
 class _EarlyWorkingModel(WorkingModel):
-    """Before format 5 it allowed neither for far sizes nor for periods that repeat."""
+    """Before format 5 it did not allow for far sizes."""
 
     far_sizes = staticmethod(lambda *arguments: None)  # type: ignore[assignment]
-
-    @classmethod
-    def of(cls, panel: Panel, unit_paths: UnitPaths, width: int) -> Self:
-        return cls._learned(panel, unit_paths, width)
 
 
 class _EarlyThinRule(ThinRule):

@@ -42,10 +42,9 @@ def fall(model, data, unit, cohort, last=10, **options):
 @pytest.mark.parametrize(
     ("model", "design"),
     [
-        *((model, "complete") for model in ("qld", "pca", "cce", "ridge", "twfe everything")),
+        *((model, "complete") for model in ("qld", "pca", "cce", "twfe everything")),
         *(("twfe", design) for design in list(DESIGNS)[1:]),
         ("qld onestep", "gaps"),
-        ("ridge alone", "later adopters"),
     ],
 )
 def test_few_controls_have_exact_weights(model, design):
@@ -66,9 +65,6 @@ def test_few_controls_have_exact_weights(model, design):
         ("twfe everything", "complete", 1e-4),
         ("twfe everything", "later adopters", 1e-4),
         ("twfe", "spells", 1e-4),
-        ("ridge", "complete", 1e-4),
-        ("ridge everything", "gaps", 1e-4),
-        ("ridge alone", "later adopters", 1e-4),
     ],
 )
 def test_many_controls_have_first_order_weights(model, design, share):
@@ -79,43 +75,28 @@ def test_many_controls_have_first_order_weights(model, design, share):
     assert_allclose(weights[units], expected, atol=share * weights.max())
 
 
+@many_fits
 @pytest.mark.parametrize(
     ("model", "design", "options"),
     [
-        ("ridge", "complete", {"weights": "growing"}),
-        ("ridge everything", "complete", {}),
-        ("ridge", "gaps", {"absorb": "region:time + third:time"}),
-        ("ridge", "later adopters", {"cluster": None}),
-        ("ridge", "spells", {}),
+        ("ridge", "complete", {}),
+        ("ridge", "complete", {"weights": "size", "cluster": "state"}),
+        ("ridge alone", "complete", {"season": 3}),
+        ("ridge alone", "later adopters", {}),
+        ("ridge everything", "gaps", {}),
+        ("ridge", "gaps", {"absorb": "region:time"}),
+        ("ridge", "complete", {"effects": "multiplicative"}),
     ],
 )
-def test_ridges_derivative_equals_refits(model, design, options, monkeypatch):
-    """Among few controls, where their part in S and in the penalty matters most."""
-    data = panel(28, design).eval("growing = size + time * region").eval("third = id % 3")
-    fit = fit_model(model, data, **DESIGNS[design] | options)
-    refitted = fit.control_weights(6)
-    monkeypatch.setattr(control_weights, "FEW_CONTROLS", 0)
-    monkeypatch.setattr(control_weights, "refitted_weights", None)
-    assert_allclose(fit.control_weights(6), refitted, atol=1e-4 * refitted.max())
-
-
-@pytest.mark.parametrize(
-    ("options", "ignored"),
-    [
-        ({"cluster": "state"}, "correlation within clusters"),
-        ({"season": 3}, "model of the seasons"),
-        ({"effects": "multiplicative"}, "the sizes"),
-    ],
-)
-def test_what_ridges_derivative_holds_fixed_gets_refits_or_a_warning(options, ignored, monkeypatch):
-    data = panel(400).eval("y = y + 30")
-    fit = fit_model("ridge", data, **options)
-    monkeypatch.setattr(control_weights, "RIDGE_REFITS", 0)
-    with pytest.warns(InferenceWarning, match=f"approximate.*{ignored}"):
-        weights = fit.control_weights(8)
-    units = [weights.idxmax(), weights.idxmin()]
-    expected = [fall("ridge", data, unit, 8, **options) for unit in units]
-    assert_allclose(weights[units], expected, atol=0.05 * weights.max())
+def test_ridges_closed_form_is_near_refits(model, design, options):
+    """It holds the target, the controls' own factors and the penalty fixed, and refits do not."""
+    data, options = panel(120, design).eval("y = y + 60"), DESIGNS[design] | options
+    weights = fit_model(model, data, **options).control_weights(6)
+    some = weights.sort_values().iloc[np.linspace(0, len(weights) - 1, 6).astype(int)]
+    expected = [fall(model, data, unit, 6, **options) for unit in some.index]
+    assert_allclose(some, expected, atol=0.2 * weights.abs().max())
+    assert np.corrcoef(some, expected)[0, 1] > 0.97
+    assert weights.sum() == pytest.approx(1, abs=0.15 if "effects" in options else 1e-6)
 
 
 def test_spare_instruments_get_refits_or_a_warning(monkeypatch):
@@ -142,7 +123,8 @@ def test_proposition_99(reference, method):
 
     weights, effect = fit().control_weights(), fit().att
     expected = [(effect - fit(unit, 0.01).att) / 0.01 for unit in weights.index]
-    assert_allclose(weights, expected, atol=1e-3)
+    # Ridge's closed form holds its target and its penalty fixed.
+    assert_allclose(weights, expected, atol=0.15 * weights.max() if method == "ridge" else 1e-3)
 
 
 def test_the_default_averages_the_cohorts_by_their_treated_cells():

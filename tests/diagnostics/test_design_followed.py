@@ -13,7 +13,7 @@ from factorimpute.imputation.solution import solve
 from factorimpute.report.summary import footer
 from factorimpute.storage.older_formats import upgraded_notices
 
-from ..helpers import quiet, reopened
+from ..helpers import no_own_factors, quiet, reopened
 
 GRID = pd.DataFrame([(i, t) for i in range(120) for t in range(12)], columns=["id", "time"])
 UNIT, TIME = GRID["id"], GRID["time"]
@@ -78,6 +78,7 @@ def test_refits_for_another_grouping_have_the_user_s_own_first_stage(grouping):
     assert solve(fitted.stage, regrouped).fit.prior.kappa == pytest.approx(fitted.fit.prior.kappa)
 
 
+@no_own_factors
 @pytest.mark.parametrize("options", [{"method": "ridge"}, {"method": "pca", "n_factors": 1}])
 def test_period_weights_with_spells_are_derivatives(options):
     data = brief()

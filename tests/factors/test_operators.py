@@ -10,9 +10,6 @@ from numpy.testing import assert_allclose
 
 from factorimpute import InputError, datasets, fimp
 from factorimpute.factors.masked.prediction import Predictor, Root
-from factorimpute.factors.ridge.noise import BandAndPaths, Shrunk
-from factorimpute.factors.ridge.prediction import Prior
-from factorimpute.panel.design import Design
 from factorimpute.panel.free_paths import FreePaths
 from factorimpute.tools.linalg import complement
 
@@ -68,24 +65,6 @@ def test_a_sum_over_few_gaps_in_a_long_panel():
     predictor = Predictor(masks, np.ones((80, 1)), Root.of(root @ root.T))
     expected = sum(plain(mask, np.ones((80, 1)), root @ root.T)[0] for mask in masks)
     assert_allclose(predictor.weights.total(np.ones((3, 1)))[0], expected, atol=1e-12)
-
-
-@given(st.integers(0, 1000), st.integers(1, 6), st.integers(2, 12), st.sampled_from([0, 1, 1e4]))
-def test_woodbury_predicts_as_the_whole_matrix_does(seed, n_controls, end, kappa):
-    rng, design = np.random.default_rng(seed), Design(np.ones((12, 1)), True, (), 0)
-    steps, paths = rng.normal(size=(n_controls, 11)), rng.normal(size=(12, 2))
-    known = np.column_stack([np.ones(12), rng.normal(size=12)])
-    banded, whole = BandAndPaths.of(steps, 0.7), Shrunk.of(steps.T @ steps, 0.7, design)
-    masks, values = np.arange(12)[None] < end, rng.normal(size=(3, 12))
-    ours, theirs = (
-        Prior(known, noise.levels, paths, kappa).predictor(masks) for noise in (banded, whole)
-    )
-    for name in ("weights", "errors", "operators", "held_out_operators"):
-        expected = getattr(theirs, name).apply(values, slice(None))
-        found = getattr(ours, name).apply(values, slice(None))
-        assert_allclose(found, expected, atol=1e-7 * max(np.abs(expected).max(), 1))
-    ours, theirs = (noise.whiten(paths, end) for noise in (banded, whole))
-    assert_allclose(ours.T @ ours, theirs.T @ theirs, rtol=1e-9)
 
 
 @many_fits

@@ -9,6 +9,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import stats
+from scipy.linalg import sqrtm, toeplitz
+from scipy.optimize import brentq, minimize
 from scipy.special import expit
 
 from factorimpute import EstimationError, InputError, datasets, fimp
@@ -28,6 +30,41 @@ def two_factors_with_gaps(rng):
     return data[rng.random(len(data)) > chance * 0.3 / chance.mean()]
 
 
+def stationary_by_hand(sample):
+    """The mix of the eight parts with the highest Gaussian likelihood, by a general optimiser."""
+    lags, step = np.arange(len(sample) + 1), np.diff(np.eye(len(sample) + 1), axis=0)
+    levels = {r: step @ toeplitz(r**lags) @ step.T for r in (0.0, 0.5, 0.8, 0.93)}
+    steps = {r: toeplitz(r ** lags[:-1]) for r in (0.0, 0.6, 0.9, 1.0)}
+    parts = [levels[0], steps[0], levels[0.5], steps[0.6], levels[0.8], levels[0.93], steps[0.9]]
+    parts = np.array([*parts, steps[1]])[: max(len(sample), 2)]
+
+    def deviance(mix):
+        covariance = np.tensordot(mix, parts, 1)
+        return np.linalg.slogdet(covariance)[1] + np.trace(np.linalg.solve(covariance, sample))
+
+    best = minimize(deviance, np.ones(len(parts)), bounds=[(1e-9, None)] * len(parts), tol=1e-12)
+    return np.tensordot(best.x, parts, 1)
+
+
+def noise_by_hand(left, df):
+    """S and G from the controls' residuals, in first differences."""
+    (n, k), sample = left.shape, left.T @ left / df
+    target = stationary_by_hand(sample)
+    for _ in range(2):
+        root = sqrtm(target)
+        white = left @ np.linalg.inv(root)
+        lengths = np.sum(white**2, axis=1)
+        short = white * np.sqrt(np.minimum(1, 3 * np.median(lengths) / lengths))[:, None]
+        values, vectors = np.linalg.eigh(short.T @ short / df)
+        clear = values > 1.3 * (1 + np.sqrt(k / df)) ** 2
+        values, vectors = values[clear], vectors[:, clear]
+        rest = white - white @ vectors @ vectors.T
+        own = root @ vectors * np.sqrt(values - 1)
+        target = stationary_by_hand(root @ (rest.T @ rest / df + vectors @ vectors.T) @ root)
+    share = 2 * (k + 1) / (2 * (k + 1) + n)
+    return (1 - share) * sample + share * (target + own @ own.T), own
+
+
 def by_hand(data, columns, kappa):
     """Each treated unit's effects, in first differences, one unit at a time."""
     y, start = np.diff(wide(data, "y")), starts(data)
@@ -40,15 +77,8 @@ def by_hand(data, columns, kappa):
     regressors = np.column_stack([np.ones(len(y)), w])
     slopes = np.linalg.lstsq(regressors[controls], y[controls], rcond=None)[0]
     left = y - regressors @ slopes
-    noise = left[controls].T @ left[controls] / (controls.sum() - regressors.shape[1])
-    spread = np.sqrt(np.diag(noise))
-    rho = np.clip(np.mean(np.diag(noise, 1) / spread[1:] / spread[:-1]), -0.5, 0.5)
-    apart = np.abs(np.subtract.outer(*[np.arange(len(noise))] * 2))
-    share = 2 * n_periods / (2 * n_periods + controls.sum())
-    prior = (1 - share) * noise + share * np.outer(spread, spread) * (
-        (apart == 0) + rho * (apart == 1)
-    )
-    prior += kappa * slopes[1:].T @ slopes[1:]
+    noise, own = noise_by_hand(left[controls], controls.sum() - regressors.shape[1])
+    prior = noise + kappa * (slopes[1:].T @ slopes[1:] + own @ own.T)
     effects = np.full((len(y), n_periods), np.nan)
     for i in np.flatnonzero(~controls):
         k = start[i] - 1
@@ -59,10 +89,11 @@ def by_hand(data, columns, kappa):
 
 @pytest.mark.parametrize("columns", [[], ["w1", "w2"]])
 def test_effects_are_best_linear_predictions(data, columns):
+    """Four steps of scoring come near the optimiser's mix, and do not reach it."""
     fit = fimp(f"y ~ treat | {' + '.join(columns) or 1}", data, method="ridge")
     expected = by_hand(data, columns, fit._fitted.fit.prior.kappa)
     found = fit.aggregate("cohort_time").params.to_numpy()
-    assert_allclose(found[np.isfinite(expected)], expected[np.isfinite(expected)], atol=1e-10)
+    assert_allclose(found[np.isfinite(expected)], expected[np.isfinite(expected)], atol=5e-3)
 
 
 def test_the_penalty_runs_from_no_factor_model_to_qld(data):
@@ -71,7 +102,7 @@ def test_the_penalty_runs_from_no_factor_model_to_qld(data):
         fit, qld = fimp("y ~ treat | w1", data, method="ridge"), fimp("y ~ treat | w1", data)
     path, truth = fit.sensitivity()["estimate"], data.attrs["att"]
     assert path[1.0] == pytest.approx(fit.att)
-    assert path[np.inf] == pytest.approx(np.nanmean(by_hand(data, ["w1"], 0)))
+    assert path[np.inf] == pytest.approx(np.nanmean(by_hand(data, ["w1"], 0)), abs=1e-4)
     assert abs(fit.att - truth) < 3 * fit.att_se < abs(path[np.inf] - truth)
     assert abs(fit.att - qld.att) < qld.att_se
 
@@ -91,36 +122,52 @@ def test_coverage_with_strong_useless_and_no_instruments(formula, noise):
 
 
 def test_the_variance_by_hand():
-    """One cohort without instruments, in first differences, with τ's posterior by quadrature."""
-    data = datasets.simulate_panel(120, 9, cohorts=[7], selection=0.3, seed=0)
-    y, controls = np.diff(wide(data, "y")), starts(data) == 9
+    """One cohort and one own factor, in first differences, with κ's posterior by quadrature."""
+    data = datasets.simulate_panel(120, 8, cohorts=[6], n_factors=0, seed=0)
+    loadings = np.random.default_rng(1).normal(size=121)[data["id"]] + data["first_treated"].notna()
+    data["y"] += loadings * np.array([0, 3, -2, 1, 4, -1, -3, 2, 5])[data["time"]]
+    data["y"] += data["first_treated"].notna() * 0.6 * np.cos(3 * data["time"])
+    y, controls = np.diff(wide(data, "y")), starts(data) == 8
     e, n, n_treated = y - y[controls].mean(axis=0), controls.sum(), (~controls).sum()
     with quiet():
         fit = fimp("y ~ treat", data, method="ridge")
-    noise = np.diff(np.diff(fit._fitted.fit.prior.noise), axis=0)
-    precision, late = np.linalg.inv(noise[:5, :5]), np.array([3, 2, 1]) / 3
-    errors = e[:, 5:] @ late - e[:, :5] @ precision @ noise[:5, 5:] @ late
-    misfit = np.einsum("is,st,it->i", e[controls, :5], precision, e[controls, :5])
-    leverage = n / (18 + n) * misfit / (n - 1)
-    left_out = errors[controls] / (1 - leverage)
+    prior, pre = fit._fitted.fit.prior, np.s_[:4, :4]
+    noise, (own,) = np.diff(np.diff(prior.noise), axis=0), np.diff(prior.paths.T)
+    gap, s, signal = e[~controls, :4].mean(axis=0), 1 / n + 1 / n_treated, np.outer(own, own)
 
-    gap, s = e[~controls, :5].mean(axis=0), 1 / n + 1 / n_treated
-    c = max(np.sum(misfit / (1 - leverage)) / (5 * (n - 1)), 1)
-    roots = np.geomspace(1e-4, 1e3, 5000)
-    posterior = stats.halfcauchy.pdf(roots) * roots * (s + roots**2) ** -2.5
-    posterior *= np.exp(-gap @ precision @ gap / (2 * c * (s + roots**2)))
-    tau = np.exp(np.average(np.log(roots**2), weights=posterior))
-    tau = min(tau, 2 * gap @ precision @ gap / 5) * (1 - 1 / n_treated)
+    def of_gap(kappa, scale):
+        return (kappa * (signal + noise / (2 * n)) + scale * noise)[pre]
 
-    sandwich = errors[~controls].var() / n_treated + np.sum(left_out**2) / n**2
+    roots = np.geomspace(1e-4, 1e3, 2000)
+    posterior = [stats.multivariate_normal.pdf(gap, cov=of_gap(root**2, s)) for root in roots]
+    posterior *= stats.halfcauchy.pdf(roots) * roots
+    kappa = np.exp(np.average(np.log(roots**2), weights=posterior))
+    whole = noise + kappa / (s + kappa / (2 * n)) * signal
+    precision, late = np.linalg.inv(whole[pre]), np.array([3, 2, 1]) / 3
+    b = np.append(-precision @ whole[:4, 4:] @ late, late)
+    assert fit.att == pytest.approx(e[~controls].mean(axis=0) @ b, rel=1e-4)
+
+    early, scores = e[controls, :4], e[controls] @ np.linalg.solve(noise, own)
+    on_noise = n / (16 + n) / (n - 1) * np.einsum("is,st,it->i", early, precision, early)
+    left_out = e[controls] @ b / (1 - on_noise - scores**2 / n)
+    omega = (1 + scores * ((whole - noise)[0, 0] / own[0] ** 2 * own[:4] @ precision @ gap)) / n
+    misfit = np.einsum("is,si->i", early, np.linalg.solve(noise[pre], early.T))
+    c = max(np.sum(misfit / (1 - on_noise)) / (4 * (n - 1)), 1)
+    tau = brentq(lambda tau: gap @ np.linalg.solve(of_gap(kappa, c * (s + tau)), gap) - 4, 0, 99)
+
+    sandwich = (e[~controls] @ b).var() / n_treated + np.sum((omega * left_out) ** 2)
     factor = s / (s - 1 / n**2 - 1 / n_treated**2)
-    allowance = tau * np.sum(left_out**2) / (n - 1)
+    unspanned = 2 * tau * (1 - 1 / n_treated) + kappa / (2 * n)
+    allowance = kappa * (own @ b) ** 2 + unspanned * np.sum(left_out**2) / (n - 1)
     assert fit.att_se**2 == pytest.approx(factor * sandwich + allowance, rel=2e-3)
 
 
 def test_the_allowance_does_not_hide_a_pre_trend():
+    """The treated units have a trend of their own, which no control shows."""
+    data = datasets.simulate_panel(n_factors=0, seed=0)
+    data["y"] += data["first_treated"].notna() * data["time"]
     with quiet():
-        fit = fimp("y ~ treat", datasets.simulate_panel(seed=0), method="ridge")
+        fit = fimp("y ~ treat", data, method="ridge")
     assert fit.test_pretrends().pvalue < 1e-6
     assert fit.test_anticipation().pvalue < 1e-3
     # The allowance is nearly all of the variance, and its size rests on a few pre-periods.
@@ -230,12 +277,6 @@ def test_plots_can_show_its_held_out_predictions(control):
     assert all("held out" in each.get_xlabel() for each in (ax, gaps))
 
 
-@pytest.mark.parametrize("member", ["loadings", "factors"])
-def test_it_has_no_factors(data, member):
-    with quiet(), pytest.raises(InputError, match="method='qld'"):
-        getattr(fimp(FORMULA, data, method="ridge"), member)
-
-
 def test_period_weights_reproduce_the_effect(data):
     fit = fimp("y ~ treat", data, method="ridge")
     weights, y, start = fit.period_weights(), wide(data, "y"), starts(data)
@@ -259,7 +300,6 @@ def test_summary_tests_and_refusals(data):
         < min(fit.test_pretrends().pvalue, fit.test_anticipation().pvalue)
     )
     assert fit.test_n_factors()["pvalue"][0] < 0.01
-    assert "no factor count" in fit.jtest().reason
     for options in ({"n_factors": 1}, {"effects": "none"}, {"weighting": "onestep"}):
         with pytest.raises(InputError):
             fimp(FORMULA, data, method="ridge", **options)

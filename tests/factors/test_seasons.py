@@ -10,7 +10,7 @@ from scipy.linalg import toeplitz
 from scipy.optimize import minimize
 
 from factorimpute import InputError, InputWarning, fimp
-from factorimpute.factors import seasons
+from factorimpute.factors import stationary
 from factorimpute.panel.design import Design
 
 from ..helpers import assert_same, daily, quiet, reopened
@@ -27,17 +27,23 @@ def design(n_periods, season=7):
 
 def test_the_parts_are_the_covariances_that_they_name():
     lags, step = np.arange(30), np.diff(np.eye(30), axis=0)
-    in_levels = [r**lags for r in (0, 0.5, 0.8, 0.93)]
-    in_levels += [np.where(lags % 7, 0, r ** (lags / 7)) for r in (0.7, 1)]
-    expected = [step @ toeplitz(part) @ step.T for part in in_levels]
-    expected += [toeplitz(r ** lags[:-1]) for r in (0, 0.6, 0.9, 1)]
-    parts = seasons.of_differences(seasons.variograms(design(30)), lags)
-    assert_allclose(parts, expected, atol=1e-10)
+    level, difference = (
+        lambda part: step @ toeplitz(part) @ step.T,
+        lambda r: toeplitz(r ** lags[:-1]),
+    )
+    expected = [level(0**lags), difference(0), level(0.5**lags), difference(0.6)]
+    expected += [level(0.8**lags), level(0.93**lags), difference(0.9), difference(1)]
+    expected += [level(np.where(lags % 7, 0, r ** (lags / 7))) for r in (0.7, 1)]
+    expected.append(level(np.exp(-2 * np.sin(np.pi * lags / 7) ** 2)))
+    variograms = stationary.variograms(30, 30, 7)
+    assert_allclose(stationary.of_differences(variograms, lags), expected, atol=1e-10)
+    assert_allclose([stationary.of_differences(v, lags) for v in variograms], expected, atol=1e-10)
+    assert [len(stationary.variograms(n, n, 0)) for n in (2, 4, 9, 30)] == [2, 3, 8, 8]
 
 
 def test_the_mix_nearly_maximises_the_likelihood():
-    parts = seasons.of_differences(seasons.variograms(design(30)), np.arange(30))
-    truth = np.tensordot([1, 0, 2, 0, 0, 3, 0.2, 0, 0, 0], parts, 1)
+    parts = stationary.of_differences(stationary.variograms(30, 30, 7), np.arange(30))
+    truth = np.tensordot([1, 0.2, 2, 0, 0, 0, 0, 0, 0, 3, 0], parts, 1)
     paths = np.random.default_rng(0).multivariate_normal(np.zeros(29), truth, 40)
     sample = paths.T @ paths / 40
 
@@ -45,16 +51,18 @@ def test_the_mix_nearly_maximises_the_likelihood():
         return np.linalg.slogdet(covariance)[1] + np.trace(np.linalg.solve(covariance, sample))
 
     best = minimize(
-        lambda m: deviance(np.tensordot(m, parts, 1)), [1] * 10, bounds=[(1e-6, 9)] * 10
+        lambda m: deviance(np.tensordot(m, parts, 1)), [1] * 11, bounds=[(1e-6, 9)] * 11
     )
-    fitted = seasons.fitted_variogram(sample, design(30))
-    assert deviance(seasons.of_differences(fitted, np.arange(30))) < best.fun + 1e-3
+    fitted = stationary.Mix.of(sample, design(30)).variogram
+    assert deviance(stationary.of_differences(fitted, np.arange(30))) < best.fun + 1e-3
 
 
-def test_a_long_panel_recovers_its_mix_from_runs():
-    variogram = np.array([1, 0, 0, 2, 0.5, 3, 0, 0.01, 0, 0]) @ seasons.variograms(design(260))
-    sample = seasons.of_differences(variogram, np.arange(260))
-    assert_allclose(seasons.fitted_variogram(sample, design(260))[:80], variogram[:80], rtol=1e-3)
+@pytest.mark.parametrize("mix", [[1, 0, 0, 0.01, 2, 0, 0, 0, 0.5, 3, 1], [1] + [0] * 10])
+def test_a_long_panel_recovers_its_mix_from_runs(mix):
+    variogram = np.array(mix) @ stationary.variograms(260, 260, 7)
+    fitted = stationary.Mix.of(stationary.of_differences(variogram, np.arange(260)), design(260))
+    assert_allclose(fitted.variogram[:80], variogram[:80], rtol=1e-3)
+    assert fitted.trend < 1e-8
 
 
 @pytest.mark.parametrize("absent", [[], [10, 11, 40]])
@@ -83,7 +91,7 @@ def test_the_thin_rule_takes_its_shape_from_ridge():
     res = fit(daily())
     root = res._fitted.thin_rule.model.units.levels.stationary.lower
     shape = np.diff(np.diff(root @ root.T), axis=0)
-    target = seasons.of_differences(res._fitted.fit.variogram, np.arange(70))
+    target = stationary.of_differences(res._fitted.fit.variogram, np.arange(70))
     assert np.corrcoef(shape.ravel(), target.ravel())[0, 1] > 0.999
 
 

@@ -14,6 +14,7 @@ from ..helpers import (
     every_model,
     fit_model,
     many_fits,
+    no_own_factors,
     quiet,
     reopened,
     states,
@@ -129,6 +130,7 @@ def test_saving_and_resampling(data):
     assert_allclose([other.att_se for other in again], fit.att_se, rtol=0.2)
 
 
+@no_own_factors
 @pytest.mark.parametrize("method", ["twfe", "ridge"])
 def test_period_weights_follow_the_cells_weights(method):
     data = states(2, 30)

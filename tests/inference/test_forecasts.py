@@ -19,7 +19,17 @@ from factorimpute import (
     fimp,
 )
 
-from ..helpers import MODELS, fit_model, many_fits, quiet, reopened, results_of, states, wide
+from ..helpers import (
+    MODELS,
+    fit_model,
+    many_fits,
+    no_own_factors,
+    quiet,
+    reopened,
+    results_of,
+    states,
+    wide,
+)
 
 #: Ridge learns another penalty from fewer periods, so with instruments it is tested by itself.
 EXACT = [name for name in MODELS if name not in ("ridge", "ridge everything", "qld auto")]
@@ -80,6 +90,7 @@ def assert_as_earlier_fits(model, data, options, blocks=(1, 2), errors=1e-6, **s
         assert_allclose(one["std_error"], other["std_error"], rtol=errors)
 
 
+@no_own_factors
 @pytest.mark.parametrize("model", EXACT)
 def test_each_block_is_the_fit_with_an_earlier_start(model):
     data = panel(600)
@@ -89,6 +100,7 @@ def test_each_block_is_the_fit_with_an_earlier_start(model):
     assert_as_earlier_fits(model, data, {}, errors=0.01 if "ridge" in model else 1e-6)
 
 
+@no_own_factors
 @pytest.mark.parametrize("design", DESIGNS)
 @pytest.mark.parametrize("model", ["twfe", "qld covariate", "pca projected", "ridge alone"])
 def test_with_any_design(model, design):
@@ -145,6 +157,7 @@ def test_ridge_keeps_its_penalty(design):
     assert not np.allclose(ours, earlier.aggregate().params.loc[-3:-1], atol=1e-6)
 
 
+@no_own_factors
 @settings(max_examples=8)
 @given(st.sampled_from(["twfe", "qld", "pca", "cce", "ridge alone"]), st.integers(1, 4), st.data())
 def test_a_forecast_has_not_seen_its_own_period_or_any_later(model, horizon, draw):
@@ -187,6 +200,7 @@ def test_a_lone_units_covariance_by_hand(n_controls):
     assert_allclose(ours.cov_params(), expected, atol=0.05 * expected.max())
 
 
+@no_own_factors
 @many_fits
 @pytest.mark.parametrize("model", ["twfe", "ridge alone"])
 def test_the_jackknife_refits_every_origin(model):

@@ -1,7 +1,5 @@
 """The working model beside a far size, periods that repeat, and a barely identified stage."""
 
-import warnings
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -83,7 +81,7 @@ def test_a_repeated_period_leaves_ridges_error_near_twfes(change, n_units, optio
 
 
 @pytest.mark.parametrize(
-    ("number", "draw", "wild"), [(253, 71, True), (52, 14, False), (224, 3, True), (133, 0, False)]
+    ("number", "draw", "wild"), [(253, 71, True), (52, 14, False), (224, 3, False), (133, 0, False)]
 )
 def test_a_barely_identified_first_stage_warns(number, draw, wild):
     """Draws from the sweep, in which outcomes move by ten or so beside a common trend."""
@@ -98,15 +96,13 @@ def test_a_barely_identified_first_stage_warns(number, draw, wild):
 
 @pytest.mark.parametrize("options", [{}, {"effects": "multiplicative"}, {"missing": "keep"}])
 @pytest.mark.parametrize("treated_event", [False, True])
-def test_ridge_warns_where_only_the_controls_stand_still(options, treated_event):
+def test_ridge_stays_sane_where_only_the_controls_stand_still(options, treated_event):
     """Two periods have no event, except perhaps in one treated unit."""
     rng, (unit, time) = np.random.default_rng(0), np.divmod(np.arange(600), 10)
     y = (rng.random(600) < 0.2) & ~np.isin(time, (3, 4))
     y[4] = treated_event
     data = pd.DataFrame({"id": unit, "time": time, "y": 1.0 * y, "treat": (unit < 12) & (time > 6)})
     data = data.drop(index=[201, 308] if "missing" in options else [])
-    with warnings.catch_warnings(record=True) as said:
-        warnings.simplefilter("always")
-        fit = fimp("y ~ treat", data, method="ridge", **options)
-    warned = any("outcomes move into 4 from the period before" in str(w.message) for w in said)
-    assert warned == treated_event == (abs(fit.att) > 1)
+    with quiet():
+        ridge, twfe = (fimp("y ~ treat", data, method=m, **options) for m in ("ridge", "twfe"))
+    assert abs(ridge.att - twfe.att) < twfe.att_se

@@ -230,8 +230,8 @@ def test_the_jackknife_is_that_of_whole_refits(method):
 
 def test_a_controls_weight_is_for_a_rise_of_one_in_levels():
     data = counts(20, 6).query("id % 4 != 1")
-    res, rise = fit("ridge", data), 1e-4 * ((data["id"] == 2) & (data["time"] >= 3))
-    fall = (res.att - fit("ridge", data.assign(y=data["y"] + rise)).att) / 1e-4
+    res, rise = fit("twfe", data), 1e-4 * ((data["id"] == 2) & (data["time"] >= 3))
+    fall = (res.att - fit("twfe", data.assign(y=data["y"] + rise)).att) / 1e-4
     assert_allclose(res.control_weights()[2], fall, rtol=1e-3)
 
 

@@ -27,8 +27,9 @@ from ...sample.settle import as_settled
 from ...sample.sizes import shows_noise
 from ...tools.linalg import Array
 
-#: Each fold costs a refit. With this many, every state of a country is left out by itself.
-_FOLDS = 60
+#: Up to this many control clusters, as with the states of a country, each is left out by itself.
+#: More are left out in so many folds. Each costs a refit, which still has nine tenths of them.
+_ONE_BY_ONE, _FOLDS = 60, 10
 #: A fit loses a few of the outcome's sixteen digits.
 _ROUNDING = 1e-11
 
@@ -65,7 +66,8 @@ def control_errors(
     """Each fold of controls is imputed by a refit without it. None if no refit succeeds."""
     stage, parts = configure(fitted.stage, **fitted.description.choices), []
     misfit = _imputing(stage, fitted.solution, own_kind(fitted, None, None, "held_out"), None)
-    for others, fold in folds(fitted.sample, misfit, timings[0], _FOLDS):
+    n_folds = _ONE_BY_ONE if fitted.sample.n_clusters[1] <= _ONE_BY_ONE else _FOLDS
+    for others, fold in folds(fitted.sample, misfit, timings[0], n_folds):
         fold = fold.map(lambda block: block.keep(_has_size(fitted.sample.design, block)))
         if not fold.sum(len):
             continue

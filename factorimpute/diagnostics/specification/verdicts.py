@@ -1,5 +1,6 @@
 """Which specification test applies to which fit, and what each one's verdict means."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -9,9 +10,10 @@ import pandas as pd
 from ...exceptions import EstimationError, InputError
 from ...factors.masked.fit import MaskedFit
 from ...factors.masked.projection import ProjectionFit
-from ...factors.registry import parallel_trends
+from ...factors.registry import brown_and_butts, parallel_trends
 from ...imputation.operators import Imputer
 from ...imputation.origins import earlier_start
+from ...imputation.solution import FAILURES
 from ...inference.estimation import estimate
 from ...inference.fitted import Fitted
 from ...inference.hypotheses import HypothesisTest, NotedFrame
@@ -49,6 +51,29 @@ def factor_counts(fitted: Fitted) -> NotedFrame:
     return frame
 
 
+def papers_fit(fitted: Fitted) -> Fitted | str:
+    """Brown and Butts's estimator on the same sample, with the count that its test chooses.
+
+    If that cannot be fitted, this gives the reason.
+    """
+    if "paper" not in fitted.memo:
+        try:
+            fitted.memo["paper"] = replace(fitted, stage=brown_and_butts()).refit(fitted.sample)
+        except FAILURES as error:
+            fitted.memo["paper"] = f"Brown and Butts's estimator cannot be fitted. {error}"
+    return fitted.memo["paper"]
+
+
+def _by_the_paper(
+    run: Callable[[Fitted], HypothesisTest], test: HypothesisTest, fitted: Fitted
+) -> HypothesisTest:
+    """A method that imposes no factor count takes the paper's test, at the paper's count."""
+    if isinstance(paper := papers_fit(fitted), str):
+        return test.undefined(paper)
+    factors = count(paper.n_factors, "factor")
+    return run(paper).noting(f"It is for QLD on the same sample, whose test chooses {factors}.")
+
+
 def overidentification(fitted: Fitted) -> HypothesisTest:
     """The test of the fitted factor count."""
     tests, factors = fitted.rank_tests, count(fitted.n_factors, "factor")
@@ -60,7 +85,7 @@ def overidentification(fitted: Fitted) -> HypothesisTest:
     if tests is None:
         return test.undefined(_NO_INSTRUMENTS)
     if not fitted.counts_factors:
-        return test.undefined("the fit imposes no factor count. See test_n_factors().")
+        return _by_the_paper(overidentification, test, fitted)
     rank_test = tests.test(fitted.n_factors)
     if rank_test is None:
         exact = f"the model is exactly identified with {factors}. Add an instrument to test it."
@@ -239,6 +264,8 @@ def shared_factors(fitted: Fitted) -> HypothesisTest:
     )
     if fitted.rank_tests is None:
         return test.undefined(_NO_INSTRUMENTS)
+    if not fitted.counts_factors:
+        return _by_the_paper(shared_factors, test, fitted)
     if not fitted.n_factors:
         return test.undefined("the fit has no estimated factors.")
     if any(cohort is not None for cohort, _ in fitted.fit.slopes):

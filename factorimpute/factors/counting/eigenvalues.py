@@ -1,6 +1,7 @@
 """Choosing the factor count without instruments, from the gaps between eigenvalues."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -24,7 +25,9 @@ def by_eigenvalues(
     n_controls = int(control_sample(panel).counts.sum(axis=0).max()) - design.twoway
     candidates = min(min(n_free, n_controls) // 2, MOST_AUTOMATIC)
     if design.masked:
-        covariance = reduced_form(panel, with_paths=False).squares.matrix()
+        whole = control_sample(panel)
+        plain = replace(whole, baseline_map=whole.baseline_map[:, :0])
+        covariance = reduced_form(panel, plain).covariance
     else:
         controls, slopes = space(panel)._replace(instrumented=False), np.zeros(0)
         if panel.names.covariates:

@@ -1,233 +1,208 @@
-"""S, the controls' covariance of first differences, shrunk towards a simpler one.
+"""S, the controls' covariance of first differences, and the factors G that it plainly shows.
 
-It is held as a matrix, or with fewer controls than periods as a band plus their paths.
+    S = (1 - a) Ŝ + a (N + GG'),
+
+where Ŝ is the sample covariance and N a stationary one. See "Ridge QLD: the noise" in
+docs/maths.md. There are n controls, and K first differences.
 """
 
-from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import NamedTuple, Self
+from functools import partial
+from typing import Any, NamedTuple, Self
 
 import numpy as np
-from scipy.linalg import cho_factor, cho_solve, lapack, solve_triangular
+from scipy.linalg import eigh, lapack, solve_triangular
 
 from ...exceptions import EstimationError
 from ...panel.design import Design
-from ...panel.operators import Codes, Product, Term
+from ...panel.partitions import Partitions, total
+from ...panel.scores import UnitSums
 from ...tools.linalg import Array
-from ..masked.prediction import FirstPeriods, Root
-from ..seasons import fitted_variogram, of_differences, of_levels
+from ..stationary import Mix, of_differences, of_levels
 
 #: S is shrunk by the share 2T / (2T + n). On real panels, multiples from 1 to 3 did about as well.
 SHRINKAGE = 2
-#: Beyond this first-order correlation, the target that S is shrunk to would not be a covariance.
-MOST_CORRELATED = 0.5
-#: A period without noise gets this share of the mean variance, so that S has an inverse.
-LEAST_VARIANCE = 1e-8
+#: A factor has this many times the most variance that pure noise gives to any direction. Real
+#: noise is not exactly stationary, so that bound alone would find false ones.
+ABOVE_NOISE = 1.3
+#: A path's squared length is cut to this multiple of the median, so no one unit makes a factor.
+LONGEST_PATH = 3
+#: There is at most one factor for every so many first differences, and for every so many controls.
+_STEPS_EACH, _CONTROLS_EACH = 3, 4
 NO_NOISE = "The controls' outcomes have no noise to weight the periods by. Use method='qld'."
 
 
-def shrinkage_share(n_units: float, design: Design) -> float:
-    """a = 2T / (2T + n), or with seasons T / (T + n)."""
-    weight = design.n_periods * (1 if design.season else SHRINKAGE)
+def shrinkage_share(n_units: Any, design: Design) -> Any:
+    """a = 2T / (2T + n)."""
+    weight = SHRINKAGE * design.n_periods
     return weight / (weight + n_units)
 
 
-def shrinkage_target(variances: Array, neighbours: Array) -> Array:
-    """S₀: the same variances, the mean correlation between neighbours, and no other correlation.
+def noise_edge(n_rows: float, n_columns: float) -> float:
+    """(√rows + √columns)²: about the largest eigenvalue of X'X, if X is standard white noise."""
+    return (np.sqrt(n_rows) + np.sqrt(n_columns)) ** 2
 
-    Ŝ has the `variances` on its diagonal, and `neighbours` beside it. The result's two rows are
-    those of S₀, and the second ends in a zero.
-    """
-    if not variances.mean() > 0:
+
+def lower_root(covariance: Array) -> Array:
+    """L, for which LL' is the covariance."""
+    root, failed = lapack.dpotrf(covariance.T, lower=True)
+    if failed:
         raise EstimationError(NO_NOISE)
-    variances = np.maximum(variances, LEAST_VARIANCE * variances.mean())
-    products = np.sqrt(variances[1:]) * np.sqrt(variances[:-1])
-    rho = np.mean(neighbours / products) if len(products) else 0.0
-    return np.array(
-        [variances, np.append(np.clip(rho, -MOST_CORRELATED, MOST_CORRELATED) * products, 0)]
+    return root
+
+
+def differenced(covariance: Array) -> Array:
+    """The covariance of first differences, from that of the paths."""
+    return np.diff(np.diff(covariance, axis=0), axis=1)
+
+
+def whitened(root: Array, columns: Array) -> Array:
+    """L⁻¹X."""
+    return solve_triangular(root, columns, lower=True, check_finite=False)
+
+
+class Steps(NamedTuple):
+    """Some controls' residual paths e, in first differences."""
+
+    #: Units × K, with any that a unit lacks predicted from its others.
+    values: Array
+    #: Each one's weight in Ŝ, and the share of the K differences that it shows.
+    weights: Array
+    shown: Array
+
+
+class ControlResiduals(NamedTuple):
+    """The controls' residuals, and their covariance Ŝ = Σ w ee' + `unpredicted`."""
+
+    steps: Partitions[list[Steps]]
+    covariance: Array
+    #: The covariance of the errors in predicting what units lack. None if they lack nothing.
+    unpredicted: Array | None
+    #: n, and its degrees of freedom n - L - 1. With weights, n is an effective number.
+    n_units: float
+    df: float
+
+
+class Target(NamedTuple):
+    """What S is shrunk towards."""
+
+    #: K × K: N + GG'.
+    covariance: Array
+    #: K × factors: G, and then any linear trend, which N holds already.
+    factors: Array
+    #: What N is made of, or None if there is no noise.
+    mix: Mix | None
+    #: The number of the factors whose shape comes from the controls' paths: all but the trend.
+    n_estimated: int = 0
+
+    @classmethod
+    def of(cls, residuals: ControlResiduals, design: Design) -> Self:
+        """N and G in turn, twice, since the first N has taken part of each factor for noise."""
+        sample, times = residuals.covariance, design.times
+        if not np.trace(sample) > 0:
+            raise EstimationError(NO_NOISE)
+        mix, factors = Mix.of(sample, design), sample[:, :0]
+        root = lower_root(stationary := of_differences(mix.variogram, times))
+        for _ in range(2):
+            variances, directions = own_directions(residuals, root)
+            if not len(variances):
+                break
+            paths = root @ directions
+            factors = paths * np.sqrt(variances - 1)
+            mix = Mix.of(_levelled(sample, root, directions), design)
+            root = lower_root(stationary := of_differences(mix.variogram, times))
+        covariance, n_estimated = stationary + factors @ factors.T, factors.shape[1]
+        # A mix that is mostly the units' own trends would hide that they are a factor too.
+        trend = np.sqrt(mix.trend) * np.diff(times)[:, None]
+        if np.sum(whitened(root, trend) ** 2) > 1 / 2:
+            factors = np.hstack([factors, trend])
+        return cls(covariance, factors, mix, n_estimated)
+
+    def paths(self, design: Design) -> Array:
+        """T × factors: the `factors` in levels, net of the known ones."""
+        return design.net_of_known(np.pad(self.factors.cumsum(axis=0), ((1, 0), (0, 0))).T).T
+
+
+def own_directions(residuals: ControlResiduals, root: Array) -> tuple[Array, Array]:
+    """The variances above 1.3 (1 + √(K/n))² in the whitened paths L⁻¹e, and their directions.
+
+    `root` is L, with N = LL'. The directions are K × factors, strongest first.
+    """
+    n_steps, unpredicted = len(root), residuals.unpredicted
+    if not (most := min(n_steps // _STEPS_EACH, int(residuals.n_units + 1e-9) // _CONTROLS_EACH)):
+        return np.zeros(0), root[:, :0]
+    paths = residuals.steps.map(lambda parts: [*map(partial(_whitened_steps, root), parts)]).keep()
+    lengths, weights = paths.sum(_lengths, lambda rows: np.hstack(rows))
+    order = np.argsort(lengths) if np.ptp(weights) else slice(None)
+    longest = LONGEST_PATH * _median(lengths[order], weights[order])
+    squares = paths.sum(
+        lambda parts: total(
+            _shortened(longest, weights @ weights / weights.sum(), p) for p in parts
+        )
     )
+    least = ABOVE_NOISE * noise_edge(n_steps, residuals.df) / residuals.df
+    if unpredicted is None and len(rows := squares.rows):  # There are fewer paths than periods.
+        variances, scores = eigh(rows @ rows.T, subset_by_value=(least, np.inf))
+        directions = rows.T @ scores / np.sqrt(variances)
+    else:
+        gram = squares.matrix()
+        if unpredicted is not None:
+            gram = gram + whitened(root, whitened(root, unpredicted).T)
+        variances, directions = eigh(gram, subset_by_value=(least, np.inf))
+    return variances[::-1][:most], directions[:, ::-1][:, :most]
 
 
-def _add_band(matrix: Array, band: Array) -> Array:
-    at = np.arange(len(matrix))
-    matrix[at, at] += band[0]
-    matrix[at[1:], at[:-1]] += band[1, :-1]
-    matrix[at[:-1], at[1:]] += band[1, :-1]
-    return matrix
+def _whitened_steps(root: Array, steps: Steps) -> tuple[Steps, Array]:
+    """With each one's squared length, as if it showed every difference."""
+    values = whitened(root, steps.values.T).T
+    return steps._replace(values=values), np.einsum("ik,ik->i", values, values) / steps.shown
+
+
+def _lengths(parts: list[tuple[Steps, Array]]) -> list[Array]:
+    return [np.array([lengths, steps.weights]) for steps, lengths in parts]
+
+
+def _median(values: Array, weights: Array) -> float:
+    """The weighted median of sorted values, or the plain one of any."""
+    if not np.ptp(weights):
+        return float(np.median(values))
+    return float(np.interp(weights.sum() / 2, weights.cumsum() - weights / 2, values))
+
+
+def _shortened(longest: float, typical_weight: float, part: tuple[Steps, Array]) -> UnitSums:
+    """Σ w zz', where no z is over the `longest`, and no heavy unit adds more than a typical one."""
+    steps, lengths = part
+    most = longest * np.minimum(steps.weights, typical_weight) / np.maximum(lengths, 1e-300)
+    return UnitSums(steps.values * np.sqrt(np.minimum(steps.weights, most))[:, None])
+
+
+def _levelled(sample: Array, root: Array, directions: Array) -> Array:
+    """Ŝ with the variance that N gives to some whitened `directions` V, in place of its own.
+
+    With the paths P = LV and the scores Q = L'⁻¹V, that is (I - PQ') Ŝ (I - QP') + PP'.
+    """
+    paths = root @ directions
+    scores = solve_triangular(root, directions, trans="T", lower=True, check_finite=False)
+    with_scores = sample @ scores
+    half = paths @ (scores.T @ with_scores + np.eye(paths.shape[1])) / 2 - with_scores
+    return sample + np.hstack([paths, half]) @ np.hstack([half, paths]).T
 
 
 class Shrunk(NamedTuple):
-    """S as a matrix."""
+    """S."""
 
     #: T × T, for paths whose differences have the covariance S, and the lower root of S.
     levels: Array
     root: Array
-    #: With seasons, the γ behind S₀.
-    variogram: Array | None = None
 
     @classmethod
-    def of(cls, sample: Array, share: float, design: Design) -> Self:
-        """S = (1 - a) Ŝ + a S₀, where Ŝ is the `sample` covariance of first differences.
-
-        S₀ is its `shrinkage_target`, or with seasons a fitted mix.
-        """
-        band = shrinkage_target(np.diag(sample), np.diag(sample, 1))
-        shrunk, variogram = (1 - share) * sample, None
-        if design.season:
-            variogram = fitted_variogram(sample, design)
-            shrunk += of_differences(share * variogram, design.times)
-        else:
-            _add_band(shrunk, share * band)
-        levels = of_levels(shrunk)
-        root, failed = lapack.dpotrf(shrunk.T, lower=True, overwrite_a=True)
-        if failed:
-            raise EstimationError(NO_NOISE)
-        return cls(levels, root, variogram)
+    def of(cls, sample: Array, target: Target, share: float) -> Self:
+        """(1 - a) Ŝ + a (N + GG'), for the `sample` covariance Ŝ and the `share` a."""
+        shrunk = (1 - share) * sample + share * target.covariance
+        return cls(of_levels(shrunk), lower_root(shrunk))
 
     def whiten(self, paths: Array, n_periods: int) -> Array:
         """Z such that Z'Z = X'S⁻¹X, where X holds the differences in the first periods.
 
         `paths` is T × several.
         """
-        whitened = solve_triangular(
-            self.root, np.diff(paths, axis=0), lower=True, check_finite=False
-        )
-        return whitened[: n_periods - 1]
-
-
-@dataclass(frozen=True)
-class BandAndPaths:
-    """S = A + U'U, for a tridiagonal `band` A = LL' and a few `rows` U.
-
-    It stands in for a `Shrunk`, for its `levels` and for their `Root`, and forms no T × T matrix.
-    """
-
-    band: Array
-    rows: Array
-    variogram = None
-
-    @classmethod
-    def of(cls, paths: Array, share: float) -> Self:
-        """Like `Shrunk.of` without seasons, where Ŝ is the sum of the squares of some `paths`."""
-        variances = np.einsum("it,it->t", paths, paths)
-        neighbours = np.einsum("it,it->t", paths[:, 1:], paths[:, :-1])
-        return cls(share * shrinkage_target(variances, neighbours), np.sqrt(1 - share) * paths)
-
-    @property
-    def levels(self) -> Self:
-        """The covariance of the paths themselves. Their first period is independent noise."""
-        return self
-
-    @cached_property
-    def matrix(self) -> Array:
-        """T × T: `levels` written out."""
-        return of_levels(_add_band(self.rows.T @ self.rows, self.band))
-
-    def plus(self, more: Array) -> Self:
-        """With further T × several paths among the rows."""
-        return replace(self, rows=np.vstack([self.rows, np.diff(more.T)])) if more.size else self
-
-    @cached_property
-    def root(self) -> Root:
-        """Of `matrix`."""
-        return Root.of(self.matrix)
-
-    def until(self, end: int) -> "Woodbury | FirstPeriods":
-        """As in `Root`."""
-        return Woodbury(self, end) if end else self.root.until(end)
-
-    def whiten(self, paths: Array, n_periods: int) -> Array:
-        """As in `Shrunk`."""
-        return np.vstack(Woodbury(self, n_periods).fit(np.diff(paths[:n_periods], axis=0)))
-
-
-class Woodbury:
-    """`FirstPeriods` for a `BandAndPaths`, at the cost of T × rows².
-
-    With V = U L'⁻¹, Woodbury's identity gives S⁻¹ = L'⁻¹ (I - V'(I + VV')⁻¹V) L⁻¹.
-    """
-
-    def __init__(self, noise: BandAndPaths, end: int) -> None:
-        self._noise, self.end, size = noise, end, end - 1
-        self._root = lapack.dpbtrf(noise.band, lower=True)[0][:, :size]
-        self._scaled = self._along_band(noise.rows[:, :size].T, "N")
-        capacitance = np.eye(len(noise.rows)) + self._scaled.T @ self._scaled
-        self._capacitance = cho_factor(capacitance, check_finite=False)
-
-    def _along_band(self, values: Array, transposed: str) -> Array:
-        """L⁻¹x or L'⁻¹x."""
-        if not values.size:
-            return values
-        return lapack.dtbtrs(self._root, values, uplo="L", trans=transposed)[0]
-
-    def fit(self, differences: Array) -> tuple[Array, Array]:
-        """z - V'c and c = (I + VV')⁻¹Vz, for z = L⁻¹x. Their squares add up to x'S⁻¹x."""
-        whitened = self._along_band(differences, "N")
-        fit = cho_solve(self._capacitance, self._scaled.T @ whitened, check_finite=False)
-        return whitened - self._scaled @ fit, fit
-
-    def _on_periods(self, whitened: Array) -> Array:
-        """Several × T: D'S⁻¹x from L'S⁻¹x, where D takes a path's differences."""
-        solved = self._along_band(whitened, "T")
-        padded = np.zeros((solved.shape[1], self._noise.band.shape[1] + 2))
-        padded[:, 1 : len(solved) + 1] = solved.T
-        return -np.diff(padded)
-
-    def times_precision(self, paths: Array) -> Array:
-        """Bx for several × T paths. The first period has the variance that `of_levels` gives it."""
-        band, rows = self._noise.band, self._noise.rows
-        weighted = self._on_periods(self.fit(np.diff(paths[:, : self.end]).T)[0])
-        weighted[:, 0] += paths[:, 0] / np.mean(band[0] + np.einsum("it,it->t", rows, rows))
-        return weighted
-
-    def precision_on(self, cells: Array) -> Term:
-        """As in `FirstPeriods`."""
-        return _Precision(self, cells)
-
-    @cached_property
-    def forecast(self) -> Array:
-        """The last period seen, plus the predictions of the later differences."""
-        end = self.end
-        # S⁻¹U' = L'⁻¹V'(I + VV')⁻¹ has no subtraction, which large rows would make inexact.
-        later = cho_solve(self._capacitance, self._noise.rows[:, end - 1 :], check_finite=False)
-        whitened = self._scaled @ later
-        corner = self._noise.band[1, end - 2] * (np.arange(end - 1) == end - 2)[:, None]
-        whitened[:, :1] += self.fit(corner)[0]
-        forecast = self._on_periods(whitened).cumsum(axis=0)
-        forecast[:, end - 1] += 1
-        return forecast
-
-    @cached_property
-    def dense(self) -> FirstPeriods:
-        """For gaps and for held-out placebos, which need whole matrices."""
-        return self._noise.root.until(self.end)
-
-    @property
-    def precision(self) -> Array:
-        """As in `FirstPeriods`."""
-        return self.dense.precision
-
-    @property
-    def reach(self) -> Array | None:
-        """As in `FirstPeriods`."""
-        return self.dense.reach
-
-
-class _Precision(NamedTuple):
-    """B as a `Term`, for patterns that have all the `first` periods or none."""
-
-    first: Woodbury
-    rows: Array
-
-    def apply(self, stack: Array, codes: Codes) -> Array:
-        weighted = self.first.times_precision(stack.reshape(-1, stack.shape[2]))
-        return weighted.reshape(stack.shape) * self.rows[codes][:, None]
-
-    def transposed(self) -> Self:
-        return self
-
-    def written_out(self) -> tuple[Product, ...]:
-        return self.first.dense.precision_on(self.rows).written_out()
-
-    def add_to(self, sums: Array, weights: Array) -> None:
-        self.written_out()[0].add_to(sums, weights)
+        return whitened(self.root, np.diff(paths, axis=0))[: n_periods - 1]

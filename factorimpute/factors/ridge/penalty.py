@@ -1,11 +1,13 @@
 """Learning the penalty from the likelihood of the treated units' mean path before treatment."""
 
+from typing import Any, NamedTuple
+
 import numpy as np
 from scipy.linalg import orth
 from scipy.special import softmax
 
 from ...tools.linalg import Array
-from .noise import BandAndPaths, Shrunk
+from .noise import Shrunk
 from .treated_gap import MeanResiduals
 
 #: A grid for the standard deviation of a gap, in units of the controls' own spread. Its ends are
@@ -18,78 +20,88 @@ LOG_PRIOR = np.log(softmax(np.log(ROOTS / (1 + ROOTS**2))))
 _SLOPE_NOISE = 0.5
 
 
-class Evidence:
-    """A mean path r has the covariance κ(ΠΠ' + S L/2n) + sS, where s is its noise.
+class Spectrum(NamedTuple):
+    """A mean path r before treatment, whitened by S, in the singular vectors of [Π, G]."""
 
-    The term in L/2n stands for the noise in the L estimated slopes Π. Everything is whitened by S.
+    #: In each of those directions, and last in all the others together: the sum of r's squares,
+    #: the number of dimensions, and the variance that a κ of one gives each.
+    squares: Array
+    dimensions: Array
+    strengths: Array
+
+    def variances(self, kappa: Any, noise: float) -> Array:
+        """Those of Σ = κ([Π, G][Π, G]' + SL/2n) + sS, in a row for each κ. s is the `noise`."""
+        return np.multiply.outer(kappa, self.strengths) + noise
+
+    def log_likelihood(self, kappa: Array, noise: float) -> Array:
+        """-(log det Σ + r'Σ⁻¹r) / 2, for each κ."""
+        variances = self.variances(kappa, noise)
+        return -(np.log(variances) @ self.dimensions + 1 / variances @ self.squares) / 2
+
+
+class Evidence:
+    """A mean path r has the covariance κ([Π, G][Π, G]' + SL/2n) + sS, where s is its noise.
+
+    The term in L/2n stands for the noise in the L estimated `paths` [Π, G].
     """
 
-    def __init__(
-        self, means: MeanResiduals, noise: Shrunk | BandAndPaths, paths: Array, known: Array
-    ) -> None:
+    def __init__(self, means: MeanResiduals, noise: Shrunk, paths: Array, known: Array) -> None:
         """`known` lacks the constant."""
-        self.means, self._noise, self._paths, self._known = means, noise, paths, known
+        self.means, n_rows = means, len(means.paths)
+        # The first rows of a whitened path depend on its first periods alone.
+        whitened = noise.whiten(np.hstack([means.paths.T, paths, known]), len(paths))
+        self._means, self._paths, self._known = np.split(
+            whitened, [n_rows, n_rows + paths.shape[1]], axis=1
+        )
         #: L/2n.
         self.slope_noise = paths.shape[1] * means.control_noise * _SLOPE_NOISE
+        #: Each cohort pooled with all later ones, on its own pre-periods, and that mean's s.
+        self.pools = [*map(self.spectrum, means.pools, means.n_pre)]
+        self.noises = [*map(means.noise_of, means.pools)]
 
-    def _early(self, mean: Array, n_pre: int) -> tuple[Array, Array, int]:
-        """The whitened path and slopes before treatment, less the known factors, and their rank."""
-        whitened = self._noise.whiten(np.column_stack([mean, self._paths, self._known]), n_pre)
-        whitened, known = np.split(whitened, [1 + self._paths.shape[1]], axis=1)
+    def spectrum(self, mix: Array, n_pre: int) -> Spectrum:
+        """Of a `mix` of the rows' mean paths over `n_pre` periods, less the known factors."""
+        both, known = np.column_stack([self._means @ mix, self._paths]), self._known[: n_pre - 1]
         known = orth(known) if known.size else known[:, :0]
-        whitened = whitened - known @ (known.T @ whitened)
-        return whitened[:, 0], whitened[:, 1:], n_pre - 1 - known.shape[1]
+        both = both[: n_pre - 1] - known @ (known.T @ both[: n_pre - 1])
+        mean, (directions, values, _) = both[:, 0], np.linalg.svd(both[:, 1:], full_matrices=False)
+        n_free = n_pre - 1 - known.shape[1]
+        along, values = (mean @ directions[:, :n_free]) ** 2, values[:n_free]
+        return Spectrum(
+            np.append(along, max(mean @ mean - along.sum(), 0)),
+            np.append(np.ones(len(along)), n_free - len(along)),
+            np.append(values**2, 0) + self.slope_noise,
+        )
 
-    def seen(self) -> tuple[float, float]:
-        """r'S⁻¹r on the pre-periods, and its k dimensions. Both are means over the cohorts."""
-        means = self.means
-        early = map(self._early, means.pools @ means.paths, means.n_pre)
-        squares, dimensions = means.shares @ np.array([(r @ r, k) for r, _, k in early])
-        return float(squares), float(dimensions)
+    @property
+    def dimensions(self) -> float:
+        """k, the pre-periods less the known factors, as a mean over the treated cells."""
+        return float(self.means.shares @ [pool.dimensions.sum() for pool in self.pools])
 
-    def log_likelihood(self, mean: Array, n_pre: int, noise: Array | float, kappa: Array) -> Array:
-        """-(log det Σ + r'Σ⁻¹r) / 2 over `n_pre` periods, for Σ = κΠΠ' + (s + κL/2n)S.
+    def pooled(self, kappa: Array) -> Array:
+        """The log likelihood of a gap that all cohorts share.
 
-        r is the `mean` path, and s its `noise`, which broadcasts with `kappa`. After whitening, S
-        is the identity, so Σ is diagonal in the singular vectors of Π.
+        Each of the `pools` counts by its cohort's share of the treated cells.
         """
-        mean, paths, dimensions = self._early(mean, n_pre)
-        directions, strengths, _ = np.linalg.svd(paths, full_matrices=False)
-        along = (mean @ directions) ** 2
-        # The variance in each of the slopes' directions, and in all the others.
-        across = noise + kappa * self.slope_noise
-        n_across = dimensions - len(along)
-        deviance = n_across * np.log(across) + (mean @ mean - along.sum()) / across
-        for square, strength in zip(along, strengths, strict=True):
-            inside = across + kappa * strength**2
-            deviance = deviance + np.log(inside) + square / inside
-        return -deviance / 2
+        pairs = zip(self.pools, self.noises, strict=True)
+        return self.means.shares @ [pool.log_likelihood(kappa, noise) for pool, noise in pairs]
 
-    def pooled(self, kappa: Array, tau: Array | float = 0.0, scale: float = 1.0) -> Array:
-        """The log likelihood of a gap that all cohorts share, when s becomes `scale` (s + τ).
-
-        Each cohort is pooled with all later ones on its own pre-periods, and counts by its share of
-        the treated cells.
-        """
-        means, total = self.means, np.zeros(())
-        for share, pool, n_pre in zip(means.shares, means.pools, means.n_pre, strict=True):
-            noise = scale * (means.noise_of(pool) + tau)
-            total = total + share * self.log_likelihood(pool @ means.paths, n_pre, noise, kappa)
-        return total
+    def misfit(self, kappa: float, inflation: float, tau: float) -> float:
+        """r'Σ⁻¹r where s becomes c(s + τ), with c the `inflation`, as a mean like `pooled`."""
+        pairs = zip(self.pools, self.noises, strict=True)
+        sums = [
+            pool.squares @ (1 / pool.variances(kappa, inflation * (s + tau))) for pool, s in pairs
+        ]
+        return float(self.means.shares @ sums)
 
     def apart(self, kappa: Array) -> Array:
         """The log likelihood of each cohort's own gap, from its contrast with all later ones."""
         means, total = self.means, np.zeros(len(kappa))
         contrasts = np.eye(len(means.n_pre))[:-1] - means.pools[1:]
         for mix, n_pre in zip(contrasts, means.n_pre, strict=False):
-            noise = means.noise_of(mix)
-            total += self.log_likelihood(mix @ means.paths, n_pre, noise, kappa * (mix @ mix))
+            spectrum = self.spectrum(mix, n_pre)
+            total += spectrum.log_likelihood(kappa * (mix @ mix), means.noise_of(mix))
         return total
-
-
-def geometric_mean(posterior: Array) -> float:
-    """Of a variance, from its posterior on the grid."""
-    return float(np.exp(posterior @ np.log(ROOTS**2)))
 
 
 #: The prior chance that cohorts differ in their gaps at all. It is small, since with many small
@@ -105,14 +117,10 @@ def cohort_variance(evidence: Evidence) -> float:
     return float(variances[np.searchsorted(posterior.cumsum(), 0.5)])
 
 
-def shared_posterior(evidence: Evidence) -> Array:
-    """On the grid, of κ for the gap that all cohorts share."""
-    return softmax(evidence.pooled(ROOTS**2) + LOG_PRIOR)
-
-
 def shared_variance(evidence: Evidence) -> float:
-    """exp E[log κ] under the `shared_posterior`."""
-    return geometric_mean(shared_posterior(evidence))
+    """exp E[log κ] under the posterior, for the gap that all cohorts share."""
+    posterior = softmax(evidence.pooled(ROOTS**2) + LOG_PRIOR)
+    return float(np.exp(posterior @ np.log(ROOTS**2)))
 
 
 def relative_kappa(kappa: float, noise: float, slope_noise: float) -> float:
@@ -124,8 +132,13 @@ def relative_kappa(kappa: float, noise: float, slope_noise: float) -> float:
     return kappa / (noise + kappa * slope_noise)
 
 
-def learned_penalty(evidence: Evidence, by_cohort: float) -> float:
-    """κ̃, for the larger of the shared gap's variance and that of a cohort's own gap."""
-    kappa = max(shared_variance(evidence), by_cohort)
-    noise = evidence.means.noise_of(evidence.means.pools[0])
-    return relative_kappa(kappa, noise, evidence.slope_noise)
+class GapVariances(NamedTuple):
+    """κ for the loading gap that all cohorts share, and for each cohort's own."""
+
+    shared: float = 0.0
+    by_cohort: float = 0.0
+
+
+def learned_penalty(evidence: Evidence, gaps: GapVariances) -> float:
+    """κ̃, for the larger of the two variances."""
+    return relative_kappa(max(gaps), evidence.noises[0], evidence.slope_noise)

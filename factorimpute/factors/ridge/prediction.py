@@ -7,7 +7,7 @@ from collections.abc import Iterable
 from copy import copy
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
@@ -24,11 +24,10 @@ from ..masked.coordinates import Coordinates
 from ..masked.fit import BlockTerms, MaskedFit
 from ..masked.prediction import Predictor, PredictorCache, Root
 from ..masked.projection import State
-from .noise import BandAndPaths
 
 
 class RidgePredictor(Predictor):
-    """Generalised least squares under M = S + κ̃ΠΠ'. `signal` is √κ̃ Π, periods × instruments."""
+    """Generalised least squares under M. `signal` is √κ̃ times the prior's paths."""
 
     def __init__(self, masks: Array, known: Array, root: Root | None, signal: Array) -> None:
         super().__init__(masks, known, root)
@@ -55,11 +54,14 @@ class RidgePredictor(Predictor):
 
 @dataclass(frozen=True)
 class Prior:
-    """M = S + κ̃ΠΠ', where S is `noise` and Π is `paths`. The `known` factors have free loadings."""
+    """M = S + κ̃ΠΠ', where S is `noise`. The `known` factors have free loadings.
+
+    Here Π stands for all the `paths`: the instruments' slopes, and then the controls' own factors.
+    """
 
     known: Array
     #: None stands for the identity.
-    noise: Array | BandAndPaths | None
+    noise: Array | None
     paths: Array
     kappa: float
 
@@ -83,7 +85,7 @@ class Prior:
     @property
     def matrix(self) -> Array:
         """S."""
-        return self.noise.matrix if isinstance(self.noise, BandAndPaths) else np.asarray(self.noise)
+        return np.asarray(self.noise)
 
     @cached_property
     def predictor(self) -> PredictorCache[RidgePredictor]:
@@ -91,11 +93,7 @@ class Prior:
         signal = np.sqrt(self.kappa) * self.paths
         # The constant has a free loading, so a level in the signal would only cost precision.
         more = signal - signal[0] if self.kappa else signal[:, :0]
-        root: Any = None  # Or whatever has a `Root`'s method `until`.
-        if isinstance(self.noise, BandAndPaths):
-            root = self.noise.plus(more)
-        elif self.noise is not None:
-            root = Root.of(self.noise, more)
+        root = None if self.noise is None else Root.of(self.noise, more)
         return PredictorCache(partial(RidgePredictor, known=self.known, root=root, signal=signal))
 
 
@@ -136,10 +134,6 @@ class RidgePrediction(MaskedFit):
     variogram: Array | None = None
 
     interpolates = True
-    why_no_factors = (
-        "Ridge chooses no factors, so it has neither factors nor loadings. Fit method='qld' or "
-        "'pca' for those, or see period_weights() for how ridge uses the pre-periods."
-    )
 
     def __post_init__(self) -> None:
         state = self.state
@@ -153,7 +147,7 @@ class RidgePrediction(MaskedFit):
         return self.prior.plain
 
     def factors(self, params: Array) -> Array:
-        """No count is chosen, so there are none."""
+        """None has free loadings. See `shown_factors`."""
         return np.zeros((self.controls.design.n_periods, 0))
 
     def held_out(self) -> Self:
@@ -197,9 +191,12 @@ class RidgePrediction(MaskedFit):
         patterns = self.controls.design.patterns(block)
         residuals, instruments, covariates = self.regression(block)
         weights, regressors = prior.predictor(patterns.masks).weights, instruments
-        if prior.kappa:
-            weighted = patterns.apply(weights, residuals)
-            regressors = predicted_loadings(instruments, weighted, prior.paths, prior.kappa)
+        if prior.kappa and instruments.size:
+            weighted, slopes = (
+                patterns.apply(weights, residuals),
+                prior.paths[:, : instruments.shape[1]],
+            )
+            regressors = predicted_loadings(instruments, weighted, slopes, prior.kappa)
         if params is not self.params:
             paths, slopes, periods = self.coordinates.split(params - self.params)
             moved = regressors @ paths.T + periods[block.stratum]
@@ -254,7 +251,7 @@ class RidgePrediction(MaskedFit):
         residuals, operators = self._paths(params, block), self.operators(params, patterns.masks)
         if self.gap is None or block.seen is None or block.never_treated:
             return patterns.apply(operators, residuals)
-        shared, complete = self.state.paths @ self.gap, design.patterns(replace(block, seen=None))
+        shared, complete = self.prior.paths @ self.gap, design.patterns(replace(block, seen=None))
         kept = self.operators(params, complete.masks).on(shared[None])[complete.codes, 0]
         return patterns.apply(operators, residuals - shared) + kept
 
@@ -270,16 +267,17 @@ class RidgePrediction(MaskedFit):
 
         Each of the `histories` is patterns × periods: untreated flags, and treated cells' weights.
         """
-        if not (paths := self.state.paths).size:
+        if not (paths := self.prior.paths).size:
             return {}, (
-                "Without terms after '|' it is a difference-in-differences with efficient weights "
-                "on the pre-periods."
+                "The controls show no factor, so this is a difference-in-differences with "
+                "efficient weights on the pre-periods."
             )
         biases = np.zeros((2, paths.shape[1]))
         for masks, cells in histories:
             errors = (prior.predictor(masks > 0).errors for prior in (self.prior, self.plain))
             biases += [np.einsum("pt,pjt->j", cells, own.on(paths.T)) for own in errors]
-        lean = percent(max(1 - np.linalg.norm(biases[0]) / np.linalg.norm(biases[1]), 0))
+        left, whole = np.linalg.norm(biases, axis=1)
+        lean = percent(max(1 - left / whole, 0) if whole > 0 else 0)
         return {"Leans on factors": lean}, (
             f"Leans on factors: the weights on the pre-periods remove {lean} of the bias that a "
             "gap in loadings would cause, where QLD removes all and a regression on the baseline "

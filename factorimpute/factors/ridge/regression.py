@@ -1,28 +1,31 @@
 """The controls' regression on the instruments, and S, the shrunken covariance of what it leaves."""
 
-from collections import deque
-from collections.abc import Iterator
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from ...exceptions import EstimationError
 from ...panel.blocks import Block
 from ...panel.core import Panel
+from ...panel.design import Design
+from ...panel.partitions import total
 from ...panel.scores import UnitSums
-from ...tools.linalg import ROUNDING, Array, any_by_row, times
+from ...tools.linalg import ROUNDING, Array, times
 from ...tools.messages import count
 from ..masked.control_sample import ControlSample, control_sample, informing
-from ..masked.fit import MaskedFit
 from ..masked.projection import ProjectionFit, State
 from ..masked.solving import linear_sums, step, two_way
-from .noise import NO_NOISE, BandAndPaths, Shrunk, shrinkage_share
+from ..stationary import of_levels
+from .filling import Filled, rounds_needed
+from .noise import NO_NOISE, ControlResiduals, Shrunk, Steps, Target, differenced, shrinkage_share
 from .prediction import Prior, RidgePrediction, has_closed_form
 
-#: The covariance only sets weights, so it need not settle. More rounds change little.
-ROUNDS = 8
+#: A period's slopes on the baseline variables take this many controls each. With fewer, fake laws
+#: on real panels were estimated better without those variables.
+CONTROLS_PER_SLOPE = 8
 #: A variance below this share of another is lost when the two are added.
 _INDISTINCT = 1e-15
 
@@ -33,13 +36,52 @@ class ControlRegression(NamedTuple):
     state: State
     #: The weights of its moments.
     prior: Prior
-    #: Of the residual paths net of the known factors: their covariance, as a sum of squares.
-    squares: UnitSums
-    #: S, and the share by which it was shrunk.
-    noise: Shrunk | BandAndPaths
+    #: Of the residual paths, net of the known factors.
+    covariance: Array
+    #: S, what it was shrunk towards, and by which share.
+    noise: Shrunk
+    target: Target
     share: float
     #: 1 - (L + 1)/n: the share of the controls' degrees of freedom that the regression leaves.
     retained: float
+
+
+class Recipe(NamedTuple):
+    """How the target of S is found, and under EM the rounds and the S that fills the gaps."""
+
+    target: Callable[[ControlResiduals, Design], Target] = Target.of
+    n_rounds: Callable[[Panel, ControlSample], int] = rounds_needed
+    for_filling: Callable[[Filled, Target, float], Array] = Filled.period_by_period
+
+
+def supported_instruments(panel: Panel) -> ControlSample:
+    """The controls, with no more instruments than their thinnest period supports.
+
+    If that is fewer than there are, the instruments are the combinations of the baseline variables
+    that best predict the controls' first differences.
+    """
+    controls = control_sample(panel)
+    n_controls, n_regions = controls.counts.sum(axis=0), np.sum(controls.counts > 0, axis=0)
+    spare = n_controls - (n_regions - 1) - controls.n_further
+    most = max(int(spare[n_controls > 0].min()) // CONTROLS_PER_SLOPE, 0)
+    if most >= controls.baseline_map.shape[1]:
+        return controls
+    combinations = np.zeros((controls.baseline_map.shape[1], 0))
+    if most:
+        cross, pairs = panel.sum(partial(_steps_by_instruments, two_way(panel, with_paths=False)))
+        combinations = np.linalg.svd(cross / np.sqrt(np.where(pairs > 0, pairs, 1)))[0][:, :most]
+    return replace(controls, baseline_map=controls.baseline_map @ combinations)
+
+
+def _steps_by_instruments(fit: ProjectionFit, block: Block) -> tuple[Array, Array] | None:
+    """Σ w Δe', which is instruments × differences, and the weight behind each difference."""
+    design = fit.controls.design
+    if not design.informs(block):
+        return None
+    cells = informing(design, block)
+    pairs = block.weigh(1.0 * (cells[:, 1:] & cells[:, :-1]))
+    steps = np.diff(fit.terms(fit.params, block).residuals)
+    return fit.controls.instruments(block).T @ (steps * pairs), pairs.sum(axis=0)
 
 
 def _retained(controls: ControlSample, n_paths: int) -> float:
@@ -56,34 +98,42 @@ def _retained(controls: ControlSample, n_paths: int) -> float:
     return 1 - used / max(controls.n_units, used + 1)
 
 
-def reduced_form(panel: Panel, with_paths: bool = True) -> ControlRegression:
+def reduced_form(
+    panel: Panel,
+    controls: ControlSample,
+    recipe: Recipe = Recipe(),  # noqa: B008
+) -> ControlRegression:
     """In closed form for complete units without covariates, and otherwise by EM."""
-    solve = _direct if has_closed_form(control_sample(panel)) else _iterated
-    return panel.remember(("reduced form", with_paths), partial(solve, panel, with_paths))
+    solve = _direct if has_closed_form(controls) else _iterated
+    key = "reduced form", controls.baseline_map.shape[1], recipe
+    return panel.remember(key, partial(solve, panel, controls, recipe))
 
 
-def _direct(panel: Panel, with_paths: bool) -> ControlRegression:
-    """Least squares, in two passes."""
-    controls, design, weight = control_sample(panel), panel.design, panel.controls.weight
-    n_paths = controls.baseline_map.shape[1] * with_paths
+def _direct(panel: Panel, controls: ControlSample, recipe: Recipe) -> ControlRegression:
+    """Least squares."""
+    design, weight, n_paths = panel.design, panel.controls.weight, controls.baseline_map.shape[1]
     retained, paths = _retained(controls, n_paths), np.zeros((design.n_periods, n_paths))
     if n_paths:
         paths = design.net_of_known(panel.sum(partial(_with_instruments, controls)).T / weight).T
-    squares, size = panel.sum(partial(_squares, controls, paths, weight * retained))
-    share = shrinkage_share(controls.n_units, design)
-    # Woodbury's identity costs T n² for each cohort, and a root of S costs T³ for all.
-    few = 0 < len(squares.rows) ** 2 * len(design.cohorts) < design.n_periods**2
-    noise: Shrunk | BandAndPaths
+    of_block = partial(_residuals, controls, paths, weight * retained)
+    parts = panel.partitions.map(lambda blocks: [of_block(b) for b in blocks if b.never_treated])
+    parts = parts.keep()
+    squares, size = parts.sum(lambda own: total(part[1:] for part in own))
+    covariance, steps = squares.matrix(), parts.map(lambda own: [part[0] for part in own])
+    sample, n_units = differenced(covariance), controls.n_units
     if _is_exact(squares.trace(), np.sum(paths**2), size):
-        noise = Shrunk.of(size * np.eye(design.n_periods - 1), share, design)
-    elif panel.estimates_only and few and not design.season:
-        noise = BandAndPaths.of(np.diff(squares.rows), share)
+        if not size > 0:
+            raise EstimationError(NO_NOISE)
+        sample = size * np.eye(len(sample))
+        target = Target(sample, sample[:, :0], None)
     else:
-        squares = UnitSums.of_matrix(squares.matrix())
-        noise = Shrunk.of(differenced(squares.gram), share, design)
-    state = replace(State.zero(controls), paths=paths)
+        target = recipe.target(
+            ControlResiduals(steps, sample, None, n_units, n_units * retained), design
+        )
+    share = shrinkage_share(n_units, design)
+    noise, state = Shrunk.of(sample, target, share), replace(State.zero(controls), paths=paths)
     prior = Prior(design.known, noise.levels, paths, 0.0)
-    return ControlRegression(state, prior, squares, noise, share, retained)
+    return ControlRegression(state, prior, covariance, noise, target, share, retained)
 
 
 def _is_exact(unexplained: float, explained: float, size: float) -> bool:
@@ -106,99 +156,55 @@ def _with_instruments(controls: ControlSample, block: Block) -> Array | None:
     return controls.series(block)[0].T @ block.weigh(controls.instruments(block))
 
 
-def _squares(
+def _residuals(
     controls: ControlSample, paths: Array, divisor: float, block: Block
-) -> tuple[UnitSums, float] | None:
-    """Σ ee' and Σ y'y over the `divisor`, for a block of controls' residuals and centred paths."""
-    if not block.never_treated:
-        return None
-    centred, scale = controls.series(block)[0], block.weigh(np.ones((len(block), 1))) / divisor
+) -> tuple[Steps, UnitSums, float]:
+    """A block of controls' residuals e, and Σ ee' and Σ y'y over the `divisor`. y is centred."""
+    centred, weights = controls.series(block)[0], block.weigh(np.ones((len(block), 1))) / divisor
     residuals = controls.design.net_of_known(centred)
     if paths.size:
         residuals -= times(controls.instruments(block), paths.T)
-    residuals *= np.sqrt(scale)
-    return UnitSums(residuals), np.einsum("it,it->i", centred, centred) @ scale[:, 0]
-
-
-def differenced(covariance: Array) -> Array:
-    """The covariance of first differences, from that of the paths."""
-    return np.diff(np.diff(covariance, axis=0), axis=1)
-
-
-def _expected_squares(fit: RidgePrediction, block: Block) -> tuple[Any, ...] | None:
-    """The E step: paths with their gaps predicted from the noise, and the error in that."""
-    design = fit.controls.design
-    if not design.informs(block):
-        return None
-    terms, prior = fit.terms(fit.params, block), fit.prior
-    patterns, predictor = terms.patterns, prior.predictor(terms.patterns.masks)
-    useful = any_by_row(informing(design, block))
-    filled = (terms.residuals - patterns.apply(predictor.errors, terms.residuals)) * useful
-    sizes = patterns.total(block.weigh(useful))[:, 0]
-    unpredicted = predictor.error_covariance().total(sizes[:, None])[0]
-    misfit = np.vdot(block.weigh(filled), patterns.apply(predictor.weights, terms.residuals))
-    return (
-        block.gram([filled]),
-        unpredicted,
-        misfit,
-        sizes @ (patterns.masks.sum(axis=1) - design.n_known),
-    )
+    steps = Steps(np.diff(residuals), weights[:, 0], np.ones(1))
+    residuals *= np.sqrt(weights)
+    return steps, UnitSums(residuals), np.einsum("it,it->i", centred, centred) @ weights[:, 0]
 
 
 def regression_kappa(n_controls: float, masked: bool) -> float:
-    """κ₀ in the covariance S + κ₀ΠΠ' that weights the regression: n, or n^(1/3) if `masked`.
+    """κ₀ in S + κ₀(ΠΠ' + GG'), which weights the regression: n, or n^(1/3) if `masked`.
 
-    Discounting the instruments' directions keeps the loadings from biasing the regression. With
-    gaps it also extrapolates along them, which feeds on its own noise. Any power below a half keeps
-    κ₀ times that noise falling.
+    Discounting the factors' directions keeps the loadings from biasing the regression. With gaps it
+    also extrapolates along them, which feeds on its own noise. Any power below a half keeps κ₀
+    times that noise falling.
     """
     return n_controls ** (1 / 3 if masked else 1)
 
 
-class Round(NamedTuple):
-    """One round of EM: a regression, and then S from what that leaves."""
+def _iterated(panel: Panel, controls: ControlSample, recipe: Recipe) -> ControlRegression:
+    """Each round has a regression, and then S from what that leaves.
 
-    #: The fit whose weights the regression has, and the one that fills the gaps under the last S.
-    weighting: MaskedFit
-    filling: RidgePrediction
-    #: Σ Var(the errors in filling), and its factor: the residuals' mean square under the last S.
-    unpredicted: Array
-    misfit: float
-    n_cells: float
-    result: ControlRegression
-
-
-def rounds(panel: Panel, with_paths: bool) -> Iterator[Round]:
-    """The first has least squares, and white noise for S. The closed form equals that round."""
-    controls, design = control_sample(panel), panel.design
-    weighting: ProjectionFit | RidgePrediction
-    if not has_closed_form(controls):
-        weighting, n_more = two_way(panel, with_paths), ROUNDS
-    else:
-        form = reduced_form(panel, with_paths)
-        weighting, n_more = RidgePrediction(controls, form.state, form.prior, form.prior), 0
-    state, noise = weighting.state, np.eye(design.n_periods)
-    retained = _retained(controls, state.paths.shape[1])
-    discount = regression_kappa(controls.n_units, design.masked)
-    share = shrinkage_share(controls.n_units, design)
-    for iteration in range(n_more + 1):
-        prior = plain = Prior(design.known, noise, state.paths, 0.0)
-        if iteration:
-            prior = plain.with_kappa(discount)
-            weighting = RidgePrediction(controls, state, prior, plain)
-            change = step(weighting, panel, panel.sum(partial(linear_sums, weighting)))
-            paths, slopes, _ = weighting.coordinates.split(weighting.params + change)
-            periods = state.periods + weighting.coordinates.split(change)[2]
-            state = replace(state, paths=paths, slopes=slopes, periods=periods)
-        filling = RidgePrediction(controls, state, plain, plain)
-        squares, unpredicted, misfit, n_cells = panel.sum(partial(_expected_squares, filling))
-        squares += unpredicted * (misfit / n_cells)
-        raw = design.without_known(squares) / (controls.weights.sum() * retained)
-        shrunk = Shrunk.of(differenced(raw), share, design)
-        result = ControlRegression(state, prior, UnitSums.of_matrix(raw), shrunk, share, retained)
-        yield Round(weighting, filling, unpredicted, misfit / n_cells, n_cells, result)
-        noise = shrunk.levels
+    The first has least squares, and fills the gaps as if the noise were white.
+    """
+    design, n_units = panel.design, controls.n_units
+    state, levels = State.zero(controls, controls.baseline_map.shape[1]), np.eye(design.n_periods)
+    retained, share = _retained(controls, state.paths.shape[1]), shrinkage_share(n_units, design)
+    paths, n_rounds = state.paths, recipe.n_rounds(panel, controls)
+    for iteration in range(n_rounds + 1):
+        plain = Prior(design.known, levels, paths, 0.0)
+        prior = plain.with_kappa(regression_kappa(n_units, design.masked))
+        if not iteration:
+            prior = replace(plain, noise=None)
+        state = _weighted_regression(panel, RidgePrediction(controls, state, prior, plain))
+        filled = Filled.of(panel, RidgePrediction(controls, state, plain, plain), retained)
+        target = recipe.target(filled.residuals, design)
+        paths = np.hstack([state.paths, target.paths(design)])
+        if iteration < n_rounds:
+            levels = of_levels(recipe.for_filling(filled, target, share))
+    noise = Shrunk.of(filled.residuals.covariance, target, share)
+    return ControlRegression(state, prior, filled.covariance, noise, target, share, retained)
 
 
-def _iterated(panel: Panel, with_paths: bool) -> ControlRegression:
-    return deque(rounds(panel, with_paths), maxlen=1)[0].result
+def _weighted_regression(panel: Panel, fit: RidgePrediction) -> State:
+    change = step(fit, panel, panel.sum(partial(linear_sums, fit)))
+    paths, slopes, _ = fit.coordinates.split(fit.params + change)
+    periods = fit.state.periods + fit.coordinates.split(change)[2]
+    return replace(fit.state, paths=paths, slopes=slopes, periods=periods)

@@ -1,33 +1,31 @@
 """Ridge QLD, this package's extension of quasi-long differencing."""
 
 from dataclasses import dataclass, replace
-from itertools import compress
+from functools import partial
 
 import numpy as np
 
 from ...exceptions import InputError, Notice
 from ...panel.core import Panel
-from ..base import Derivative, FirstStage, Variants
+from ...tools.messages import count
+from ..base import FirstStage, Variants
 from ..counting.masked_rank import most_factors
 from ..counting.rank import RankTests
 from ..fit import Description, FirstStageFit
-from ..masked.control_sample import control_sample
+from ..masked.control_sample import ControlSample, control_sample
 from ..qld.stage import QLD
 from ..seasons import cycle_notices
-from .derivative import Backwards
-from .penalty import Evidence, cohort_variance, learned_penalty
+from .noise import differenced
+from .penalty import Evidence, GapVariances, cohort_variance, learned_penalty, shared_variance
 from .prediction import Prior
-from .regression import ControlRegression, differenced, reduced_form
-from .treated_gap import (
-    MeanResiduals,
-    Pooled,
-    loading_gap,
-    mean_residuals,
-    pooled,
-    stillness_notices,
-    with_gls_paths,
+from .regression import (
+    CONTROLS_PER_SLOPE,
+    ControlRegression,
+    reduced_form,
+    supported_instruments,
 )
-from .variance import RidgeFit, with_variance
+from .treated_gap import MeanResiduals, Pooled, loading_gap, mean_residuals, pooled, with_gls_paths
+from .variance import RidgeFit, allowance, with_variance
 
 #: The multiples of the learned penalty that `sensitivity` shows. The estimate is flat beyond them.
 _PENALTIES = 0.001, 0.01, 0.1, 1.0, 10.0, 100.0, 1000.0, np.inf
@@ -68,7 +66,8 @@ class Ridge(FirstStage):
 
     def variants(self, panel: Panel, fit: FirstStageFit) -> Variants:
         """From nearly QLD with every direction as a factor, to no factor model."""
-        if not panel.names.baseline:
+        assert isinstance(fit, RidgeFit)
+        if not fit.prior.paths.size:
             return Variants("penalty", {np.inf: self}, np.inf)
         return Variants(
             "penalty", {value: replace(self, penalty=value) for value in _PENALTIES}, self.penalty
@@ -94,61 +93,74 @@ class Ridge(FirstStage):
         if fit.gap is not None:
             means = mean_residuals(panel, early)
             sums = pooled(panel, early, means)
-            early.gap = sums and loading_gap(means, sums, fit.state.paths, fit.prior.kappa)
+            early.gap = sums and loading_gap(means, sums, fit.prior.paths, fit.prior.kappa)
         return early
 
-    def differentiated(self, sample: Panel, fit: FirstStageFit) -> Derivative:
-        """The controls also set S and the penalty."""
-        assert isinstance(fit, RidgeFit)
-        fixed = {
-            "the sizes": sample.design.multiplicative,
-            "the model of the seasons": sample.design.season,
-            "the correlation within clusters": sample.names.cluster is not None and fit.prior.kappa,
-        }
-        steps = Backwards(sample, fit, *self._evidence(sample, fit, reduced_form(sample)))
-        return Derivative(steps.derivative, " and ".join(compress(fixed, fixed.values())))
+    _allowance = staticmethod(allowance)
+
+    def _regression(self, panel: Panel) -> tuple[ControlSample, ControlRegression]:
+        controls = supported_instruments(panel)
+        return controls, reduced_form(panel, controls)
 
     def _pooled(self, panel: Panel, fit: RidgeFit, means: MeanResiduals) -> Pooled | None:
         return pooled(panel, fit, means) if panel.design.masked else None
 
-    def _evidence(
-        self, panel: Panel, fit: RidgeFit, form: ControlRegression
-    ) -> tuple[Pooled | None, Evidence]:
-        """The treated units' sums if they have gaps, and the likelihood of their mean paths."""
-        design, means = panel.design, mean_residuals(panel, fit)
-        sums = self._pooled(panel, fit, means)
-        means = with_gls_paths(means, sums, fit.prior.matrix) if sums else means
-        return sums, Evidence(means, form.noise, form.state.paths, design.known[:, 1:])
-
     def fit(self, panel: Panel) -> FirstStageFit:
         """Regress the controls' paths on the instruments, then learn the penalty and the bias."""
-        design, form = panel.design, reduced_form(panel)
-        paths = form.state.paths
+        design, (controls, form) = panel.design, self._regression(panel)
+        paths = np.hstack([form.state.paths, form.target.paths(design)])
         plain = Prior(design.known, form.noise.levels, paths, 0.0)
-        fit = RidgeFit(control_sample(panel), form.state, plain, plain)
-        sums, evidence = self._evidence(panel, fit, form)
-        by_cohort = cohort_variance(evidence) if paths.size else 0.0
-        kappa = self.kappa if paths.size else 0.0
-        if kappa is None:
-            kappa = learned_penalty(evidence, by_cohort) / self.penalty
+        fit = RidgeFit(controls, form.state, plain, plain)
+
+        means = mean_residuals(panel, fit)
+        if sums := self._pooled(panel, fit, means):
+            means = with_gls_paths(means, sums, plain.matrix)
+        evidence, gaps, kappa = (
+            Evidence(means, form.noise, paths, design.known[:, 1:]),
+            GapVariances(),
+            0.0,
+        )
+        if paths.size:
+            gaps = GapVariances(shared_variance(evidence), cohort_variance(evidence))
+            kappa = (
+                learned_penalty(evidence, gaps) / self.penalty if self.kappa is None else self.kappa
+            )
+
         notices: tuple[Notice, ...] = ()
         if not panel.quiet:
-            steps = differenced(form.squares.matrix())
-            notices = cycle_notices(steps, form.share, design)
-            notices += stillness_notices(steps, evidence.means, panel.names.periods)
+            notices = cycle_notices(differenced(form.covariance), form.share, design)
+        mix, n_slopes = form.target.mix, form.state.paths.shape[1]
         fit = replace(
             fit,
             regression_prior=form.prior,
             prior=plain.with_kappa(kappa),
-            description=Description({"Factors": "no count"}, (_NOTE,), notices),
-            variogram=form.noise.variogram,
+            description=Description({}, (_NOTE, *_fewer_slopes(panel, n_slopes)), notices),
+            mix=mix,
+            n_own=form.target.n_estimated,
+            variogram=mix.variogram if mix and design.season else None,
             # A unit with no cell to spare shows nothing of its own loadings.
-            extra_cells=int(design.masked and paths.size > 0 and most_factors(panel) > 0),
-            gap=loading_gap(evidence.means, sums, paths, kappa) if sums and kappa else None,
+            extra_cells=int(design.masked and n_slopes > 0 and most_factors(panel) > 0),
+            gap=loading_gap(means, sums, paths, kappa) if sums and kappa else None,
             predicts=self.predicts,
         )
-        return fit if panel.estimates_only else with_variance(panel, fit, form, evidence, by_cohort)
+        if panel.estimates_only:
+            return fit
+        return with_variance(panel, fit, form, evidence, partial(self._allowance, evidence, gaps))
 
     def fit_masked(self, panel: Panel) -> FirstStageFit:
         """The same steps."""
         return self.fit(panel)
+
+
+def _fewer_slopes(panel: Panel, n_slopes: int) -> list[str]:
+    """A note if the thinnest period has too few controls for every baseline variable."""
+    controls = control_sample(panel)
+    if n_slopes == controls.baseline_map.shape[1]:
+        return []
+    counts = controls.counts.sum(axis=0)
+    used = f"only the best {count(n_slopes, 'combination')}" if n_slopes else "none"
+    return [
+        f"The fit uses {used} of the baseline variables, since one period has only "
+        f"{count(int(counts[counts > 0].min()), 'control')}, and each slope takes "
+        f"{CONTROLS_PER_SLOPE}."
+    ]

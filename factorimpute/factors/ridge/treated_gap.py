@@ -5,23 +5,19 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
-from ...exceptions import EstimationError, InferenceWarning, Notice
+from ...exceptions import EstimationError
 from ...panel.blocks import Block
 from ...panel.core import Panel
 from ...panel.design import Design
 from ...panel.scores import Scores
 from ...tools.linalg import Array, side_by_side
-from ...tools.messages import listing
 from .prediction import RidgePrediction
 
 #: Below this mean size, clusters hold too few pairs of units to show what those share.
 _GROUPED = 1.001
 #: What stands in for zero in a divisor.
 _ROUNDING = 1e-9
-#: The controls stand still in a step that has under this share of the mean step's variance.
-_STILL = 1e-3
 
 
 class MeanResiduals(NamedTuple):
@@ -60,6 +56,11 @@ class MeanResiduals(NamedTuple):
         """Rows × rows: the weights that average each row with all later ones."""
         later = np.triu(np.broadcast_to(self.weights, self.noise.shape))
         return later / later.sum(axis=1, keepdims=True)
+
+    @property
+    def treated_noise(self) -> float:
+        """1/n₁: the variance of all the treated units' mean, over one unit's."""
+        return float(self.pools[0] @ self.noise @ self.pools[0])
 
     def noise_of(self, mix: Array) -> float:
         """s = 1/n₁ + (1 + |w̄₁|²)/n: the variance of the treated units' mean residual, over S.
@@ -216,26 +217,3 @@ def loading_gap(means: MeanResiduals, sums: Pooled, paths: Array, kappa: float) 
     information, score = (part.sum(axis=0) / means.weights.sum() for part in sums)
     precision = paths.T @ information @ paths + np.eye(paths.shape[1]) / kappa
     return np.linalg.solve(precision, paths.T @ score)
-
-
-def stillness_notices(steps: Array, means: MeanResiduals, periods: pd.Index) -> tuple[Notice, ...]:
-    """Warn of a step before treatment in which the treated units move and the controls do not.
-
-    `steps` is the covariance of the controls' residuals in first differences. A step's weight grows
-    as one over its standard deviation, which is harmless only if the treated units stand still too.
-    """
-    variances = np.diag(steps)
-    least = _STILL * variances.mean()
-    noise = np.array([means.noise_of(row) for row in np.eye(len(means.keys))])
-    early = 1 + np.arange(len(steps)) < means.n_pre[:, None]
-    moves = np.diff(means.paths) ** 2 / noise[:, None]
-    moved = early & (moves > np.maximum(variances / _STILL, least))
-    if not (still := (variances < least) & moved.any(axis=0)).any():
-        return ()
-    finding = (
-        "Ridge's estimate may be far off, since the treated units' outcomes move into "
-        f"{listing(periods[1:][still])} from the period before, while the controls' hardly do. "
-        "It takes such a step to be free of noise, and can give it a huge weight."
-    )
-    advice = "This is common with rare events. Use method='twfe', or pool into longer periods."
-    return (Notice(InferenceWarning, "still controls", finding, advice),)

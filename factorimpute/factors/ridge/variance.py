@@ -10,23 +10,37 @@ There are n controls and L instruments. With weights, n is their total, and each
 is multiplied by its own weight.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import softmax
+from scipy.optimize import brentq
 
 from ...panel.blocks import Block
-from ...panel.core import Panel
+from ...panel.core import Group, Panel
 from ...panel.patterns import Patterns
 from ...panel.scores import Scores
-from ...tools.linalg import Array, root_rows
+from ...tools.linalg import Array, any_by_row, root_rows
 from ..fit import Bias
 from ..masked.coordinates import Coordinates
-from .penalty import LOG_PRIOR, ROOTS, Evidence, geometric_mean
+from ..masked.prediction import Predictor
+from ..stationary import Mix
+from .noise import shrinkage_share
+from .penalty import Evidence, GapVariances
 from .prediction import Prior, RidgePrediction
 from .regression import ControlRegression
+from .shown_factors import above_noise
+from .treated_gap import MeanResiduals
+
+#: The controls' own factors take no leverage above this, as they would for a unit that makes one.
+_MOST_WITH_FACTORS = 0.95
+#: The allowance has this multiple of τ. With τ itself, intervals on large real panels covered 92%
+#: under adoption by a hidden variable, and with twice τ they covered 94%.
+_TAU_MULTIPLE = 2
+#: The fewest degrees of freedom that τ counts for. Student's t on fewer would double the interval.
+_LEAST_DF = 4
 
 
 class Leverage(NamedTuple):
@@ -72,6 +86,72 @@ class RidgeFit(RidgePrediction):
 
     leverage: Leverage = field(default_factory=Leverage)
     allowance: Bias | None = None
+    n_own: int = 0
+    #: The stationary part of the noise, and λ̄, the treated cells' mean loading gap on G.
+    mix: Mix | None = None
+    own_gap: Array | None = None
+    #: The never-treated units' mean residual path, from which that gap is measured.
+    origin: Array | float = 0.0
+
+    @property
+    def own_factors(self) -> Array:
+        """G, periods × factors. It leaves out a linear trend, whose shape no control moves."""
+        return self.prior.paths[:, self.coordinates.n_paths :][:, : self.n_own]
+
+    def own_scores(self, block: Block, residuals: Array) -> Array:
+        """G'S⁻¹e for each unit, on its untreated cells. They act as its baseline variables do."""
+        if not self.own_factors.size:
+            return residuals[:, :0]
+        patterns = self.controls.design.patterns(block)
+        on_periods = self.plain.predictor(patterns.masks).weights.on(self.own_factors.T)
+        return patterns.apply(on_periods, residuals - self.origin)
+
+    def resemblance(self, panel: Panel, group: Group) -> Callable[[Block], Array]:
+        """λ'G'S⁻¹e / n + m e'M⁻¹r, with the target, G and the penalty held fixed.
+
+        r is the group's mean residual path, and λ its loading gap on G. A period with fewer
+        controls has its own n and m, since they alone link it to the earlier ones.
+        """
+        design, controls = panel.design, self.controls
+
+        def sums(block: Block) -> tuple[Array, Array] | None:
+            if (cells := design.spells(block).get(group.mean.group)) is None:
+                return None
+            patterns, inside = design.patterns(block), any_by_row(cells)
+            weights = self.prior.predictor(patterns.masks).weights
+            weighted = patterns.apply(weights, self.regression(block)[0] - self.origin)
+            return block.total(weighted * inside), block.total(inside)
+
+        weighted = np.divide(*panel.sum(sums))
+        gap, counts = self.prior.kappa * weighted @ self.own_factors, controls.counts.sum(axis=0)
+        share = np.maximum(counts, 1) / counts.max()
+        kept = 1 - shrinkage_share(controls.n_units * np.append(share, 1), design)
+        per_weight = self.leverage.per_weight * kept[:-1] / kept[-1]
+
+        def of_block(block: Block) -> Array:
+            residuals = self.regression(block)[0]
+            on_factors = self.own_scores(block, residuals) @ gap / controls.weights.sum()
+            on_noise = np.outer(self.filled(block, residuals) @ weighted, per_weight)
+            return (on_factors[:, None] + on_noise) / share
+
+        return of_block
+
+    def shown_factors(self) -> Array:
+        """The directions of [Π, G] that stand above their noise."""
+        controls, paths = self.controls, self.prior.paths
+        if self.mix is None or not paths.size:
+            return paths[:, :0]
+        factors = above_noise(paths, self.mix, controls.n_units, controls.design)
+        return factors * (controls.counts.sum(axis=0) > 0)[:, None]
+
+    def loadings(self, params: Array, block: Block) -> Array:
+        """By least squares on each unit's untreated cells. NaN where those cannot give them."""
+        factors, design = self.shown_factors(), self.controls.design
+        (residuals, instruments, _), patterns = self.regression(block), design.patterns(block)
+        predictor = Predictor(patterns.masks, np.hstack([factors, design.known]))
+        paths = residuals + instruments @ self.state.paths.T
+        loadings = patterns.apply(predictor.loadings[:, : factors.shape[1]], paths)
+        return np.where(predictor.identified[patterns.codes, None], loadings, np.nan)
 
     def early_squares(self, block: Block, residuals: Array, prior: Prior) -> Array:
         """Each unit's e'M⁻¹e, on its untreated cells among a typical cohort's pre-periods.
@@ -92,19 +172,32 @@ class RidgeFit(RidgePrediction):
         """Times each unit's weight. Only rounding could take it above 1 - 1/n."""
         return np.minimum(block.weigh(leverage[:, None])[:, 0], self._most_leverage)
 
-    def on_noise(self, block: Block, squares: Array) -> Array:
-        """h, each control's leverage on S, from its `early_squares` under M."""
-        return self._weighted_leverage(block, leverage_on_noise(squares, self.leverage.per_weight))
+    def on_noise(self, block: Block, squares: Array, own_scores: Array) -> Array:
+        """h, a control's leverage on S and G, from its `early_squares` under M and its scores."""
+        on_noise = leverage_on_noise(squares, self.leverage.per_weight)
+        on_noise = self._weighted_leverage(block, on_noise)
+        on_factors = leverage_on_slopes(own_scores, self.controls.weights.sum())
+        both = on_noise + self._weighted_leverage(block, on_factors)
+        return np.maximum(on_noise, np.minimum(both, _MOST_WITH_FACTORS))
 
     def scores(self, block: Block) -> Scores | None:
-        """The moments, made as noisy as a new unit's would be."""
+        """The moments, made as noisy as a new unit's would be.
+
+        G is no parameter. A control's part in it adds λ̄'G'S⁻¹e to its weight in the period effects.
+        """
         if not self.controls.design.informs(block):
             return None
-        moments = self.moments_of(block, terms := self.terms(self.params, block))
-        on_noise = self.on_noise(block, self.early_squares(block, terms.residuals, self.prior))
+        columns, rows = self.moments_of(block, terms := self.terms(self.params, block))
+        own_scores = self.own_scores(block, terms.residuals)
+        if self.own_gap is not None:
+            rows[:, columns >= self.coordinates.slopes.stop] *= (
+                1 + own_scores @ self.own_gap[:, None]
+            )
+        squares = self.early_squares(block, terms.residuals, self.prior)
         on_slopes = leverage_on_slopes(terms.instruments, self.controls.weights.sum())
         on_slopes = self._weighted_leverage(block, on_slopes)
-        return moments._replace(rows=leave_one_out_scores(moments.rows, on_noise, on_slopes))
+        on_noise = self.on_noise(block, squares, own_scores)
+        return Scores(columns, leave_one_out_scores(rows, on_noise, on_slopes))
 
     @property
     def score_scale(self) -> float:
@@ -123,15 +216,33 @@ class RidgeFit(RidgePrediction):
 
 
 def with_variance(
-    panel: Panel, fit: RidgeFit, form: ControlRegression, evidence: Evidence, by_cohort: float
+    panel: Panel,
+    fit: RidgeFit,
+    form: ControlRegression,
+    evidence: Evidence,
+    allowed: Callable[["LeaveOneOut"], "Allowance"],
 ) -> RidgeFit:
-    """Add the controls' leverage and the allowance. `by_cohort` is κ for a cohort's own gap."""
+    """Add the controls' leverage, their part in G, and the allowance."""
     per_weight = weight_in_noise(form.share, fit.controls.weights.sum() * form.retained)
     leverage = Leverage(evidence.means.median_n_pre, per_weight)
-    fit = replace(fit, leverage=leverage)
+    fit = replace(fit, leverage=leverage, origin=evidence.means.origin)
     errors = left_out(panel, fit, form)
-    bias = allowance(fit, evidence, errors, by_cohort)
-    return replace(fit, leverage=leverage._replace(mean=errors.leverage), allowance=bias)
+    return replace(
+        fit,
+        leverage=leverage._replace(mean=errors.leverage),
+        own_gap=mean_own_gap(fit, evidence.means) if fit.own_factors.size else None,
+        allowance=as_bias(fit, errors, allowed(errors)),
+    )
+
+
+def mean_own_gap(fit: RidgeFit, means: MeanResiduals) -> Array:
+    """λ̄: the cohorts' loading gaps on G, averaged by their shares of the treated cells."""
+    early = np.arange(len(means.origin)) < means.n_pre[:, None]
+    weighted = [
+        fit.prior.predictor(cells[None]).weights.apply(path[None], slice(None))[0]
+        for cells, path in zip(early, means.paths, strict=True)
+    ]
+    return fit.prior.kappa * means.shares @ weighted @ fit.own_factors
 
 
 class LeaveOneOut(NamedTuple):
@@ -154,7 +265,7 @@ def left_out(panel: Panel, fit: RidgeFit, form: ControlRegression) -> LeaveOneOu
     added, misfit, n_cells, leverage = panel.sum(partial(_sums, fit))
     total = fit.controls.weights.sum()
     return LeaveOneOut(
-        form.squares.matrix() + panel.design.without_known(added) / (total * form.retained),
+        form.covariance + panel.design.without_known(added) / (total * form.retained),
         max(misfit / (n_cells * form.retained), 1) if n_cells else 1,
         leverage / total,
     )
@@ -168,9 +279,10 @@ def _sums(fit: RidgeFit, block: Block) -> tuple | None:
     squares = under_prior = fit.early_squares(block, residuals, fit.plain)
     if fit.prior.kappa:
         under_prior = fit.early_squares(block, residuals, fit.prior)
-    leverage = fit.on_noise(block, under_prior)
+    own_scores = fit.own_scores(block, residuals)
+    leverage = fit.on_noise(block, under_prior, own_scores)
     filled = fit.filled(block, residuals) * np.sqrt((1 - leverage) ** -2 - 1)[:, None]
-    misfit = squares / (1 - leverage)
+    misfit = squares / (1 - fit.on_noise(block, under_prior, own_scores[:, :0]))
     masks, codes = design.patterns(block)
     n_cells = (masks[:, : fit.leverage.n_pre].sum(axis=1) - design.n_known)[codes]
     return (
@@ -181,29 +293,16 @@ def _sums(fit: RidgeFit, block: Block) -> tuple | None:
     )
 
 
-#: τ is at most this multiple of the mean squared gap that is seen. From about five pre-periods on,
-#: the posterior stays below that. With fewer, the prior's long tail would set the interval.
-_MOST_OVER_SEEN = 2
+def unspanned_variance(evidence: Evidence, kappa: float, inflation: float) -> float:
+    """τ, which solves r'(κ(ΠΠ' + SL/2n) + c(s + τ)S)⁻¹r = k, or 0 if no positive one does.
 
-
-def gap_variances(evidence: Evidence, inflation: float) -> tuple[float, float]:
-    """κ and τ, learned together from r ~ N(0, κ(ΠΠ' + SL/2n) + c(s + τ)S), with c the `inflation`.
-
-    Each is exp E[log] under the posterior, on a grid with a row for each κ and a column for each τ.
+    c is the `inflation`. This is Paule and Mandel's estimator of the variance between studies.
     """
-    likelihood = evidence.pooled(ROOTS[:, None] ** 2, ROOTS**2, inflation)
-    posterior = softmax(likelihood + LOG_PRIOR[:, None] + LOG_PRIOR)
-    return geometric_mean(posterior.sum(axis=1)), geometric_mean(posterior.sum(axis=0))
-
-
-def limited_tau(tau: float, squares: float, dimensions: float, treated_noise: float) -> float:
-    """min(τ, 2 r'S⁻¹r / k) × (1 - 1/n₁), from `squares` r'S⁻¹r, `dimensions` k and `treated_noise`.
-
-    The last is 1/n₁. A lone treated unit's gap cannot be told from its own noise, which the rule
-    for thin samples counts.
-    """
-    most = _MOST_OVER_SEEN * squares / max(dimensions, 1)
-    return min(tau, most) * max(1 - treated_noise, 0)
+    misfit, dimensions = partial(evidence.misfit, kappa, inflation), evidence.dimensions
+    if not misfit(0) > dimensions > 0:
+        return 0.0
+    most = 2 * evidence.misfit(0, 1, 1) * (1 + max(evidence.noises)) / dimensions
+    return brentq(lambda tau: misfit(tau) - dimensions, 0, most, xtol=1e-300, rtol=1e-12)
 
 
 def as_period_effects(coordinates: Coordinates, paths: Array) -> Array:
@@ -214,22 +313,38 @@ def as_period_effects(coordinates: Coordinates, paths: Array) -> Array:
     return change
 
 
-def allowance(fit: RidgeFit, evidence: Evidence, left_out: LeaveOneOut, by_cohort: float) -> Bias:
-    """κ|Π'b|² + (τ + κL/2n) mean(ẽ²), and `by_cohort` times |Π'b|² for each cohort's own gap.
+class Allowance(NamedTuple):
+    """κ|Π'b|² + `unspanned` mean(ẽ²), and a term like the first for each cohort's own gap."""
 
-    Each term is b'GG'b for a periods × directions root G. For the first, G is √κ Π. For the second,
-    it is √(τ + κL/2n) times a root of the controls' mean of ee' / (1 - h)². A gap moves the
-    estimate as a change in every region's period effects would, so each root is returned as such a
-    change.
+    gaps: GapVariances
+    unspanned: float
+    #: The degrees of freedom of the second term.
+    df: float
+
+
+def allowance(evidence: Evidence, gaps: GapVariances, left_out: LeaveOneOut) -> Allowance:
+    """κ|Π'b|² + (2τ(1 - 1/n₁) + κL/2n) mean(ẽ²), where Π stands for [Π, G].
+
+    A lone treated unit's gap cannot be told from its own noise, which the rule for thin samples
+    counts, so τ has the factor 1 - 1/n₁.
     """
-    kappa, tau = gap_variances(evidence, left_out.inflation)
-    (squares, dimensions), everyone = evidence.seen(), evidence.means.pools[0]
-    tau = limited_tau(tau, squares, dimensions, everyone @ evidence.means.noise @ everyone)
+    tau = unspanned_variance(evidence, gaps.shared, left_out.inflation)
+    tau *= _TAU_MULTIPLE * max(1 - evidence.means.treated_noise, 0)
+    df = max(evidence.dimensions, _LEAST_DF)
+    return Allowance(gaps, tau + gaps.shared * evidence.slope_noise, df)
+
+
+def as_bias(fit: RidgeFit, left_out: LeaveOneOut, allowed: Allowance) -> Bias:
+    """Each term of the allowance is b'RR'b, for a periods × directions root R.
+
+    A gap moves the estimate as a change in every region's period effects would, so each root is
+    returned as such a change.
+    """
     in_params = partial(as_period_effects, fit.coordinates)
-    paths, noise = in_params(fit.state.paths.T), in_params(root_rows(left_out.covariance))
+    paths, noise = in_params(fit.prior.paths.T), in_params(root_rows(left_out.covariance))
     return Bias(
-        common=np.sqrt(kappa) * paths,
-        own=np.sqrt(by_cohort) * paths,
-        unspanned=np.sqrt(tau + kappa * evidence.slope_noise) * noise,
-        df=max(dimensions, 1),
+        common=np.sqrt(allowed.gaps.shared) * paths,
+        own=np.sqrt(allowed.gaps.by_cohort) * paths,
+        unspanned=np.sqrt(allowed.unspanned) * noise,
+        df=allowed.df,
     )

@@ -13,7 +13,7 @@ from scipy.optimize import nnls
 
 from ...factors.fit import FirstStageFit
 from ...factors.masked.prediction import Predictor, Root
-from ...factors.seasons import of_differences, of_levels
+from ...factors.stationary import of_differences, of_levels
 from ...panel.blocks import Block
 from ...panel.core import Panel
 from ...panel.design import Design
@@ -289,8 +289,6 @@ class WorkingModel:
     df: float
     #: Whether any residual shows the errors' size. If not, white noise stands in for their shape.
     measured: bool
-    #: Flags the periods that repeat the one before, if there are any and the fit can exploit that.
-    repeats: Array | None = None
 
     #: How the noise of rows whose sizes are far from the controls' is learned.
     far_sizes = FarSizes.of
@@ -298,13 +296,6 @@ class WorkingModel:
     @classmethod
     def of(cls, panel: Panel, unit_paths: UnitPaths, width: int) -> Self:
         """Learn it from the untreated cells. A path has `width` entries."""
-        model = cls._learned(panel, unit_paths, width)
-        if unit_paths.fit.optimism == 1:  # Only ridge fits its weights on the periods.
-            return model
-        return replace(model, repeats=repeated_periods(panel, unit_paths.fit))
-
-    @classmethod
-    def _learned(cls, panel: Panel, unit_paths: UnitPaths, width: int) -> Self:
         n_regions = panel.names.n_regions
         if panel.design.changing_weights:
             unit_paths = replace(unit_paths, by_cell=noise_by_cell(panel, unit_paths, n_regions))
@@ -373,8 +364,6 @@ class WorkingModel:
 
     def for_cell_sizes(self, block: Block, weights: Array) -> Array:
         """From units × columns × path weights on the errors to those on the standardised ones."""
-        if self.repeats is not None:
-            weights = on_originals(weights, self.repeats, block.seen_cells)
         if block.size is not None and not block.never_treated:
             weights = weights * self._as_if_one_event(block)[:, None, None]
         if (scales := self.unit_paths.scales(block)) is None:
@@ -400,45 +389,6 @@ class WorkingModel:
         return (
             larger * np.sqrt(by_size(larger * sizes) / by_size(sizes)) if by_size else larger**0.5
         )
-
-
-#: A period is a repeat if the step to it has under this share of a typical step's variance.
-_REPEATED = 1e-3
-#: Among fewer units than this, so small a step can be chance.
-_FEWEST_STEPS = 4
-
-
-def repeated_periods(panel: Panel, fit: FirstStageFit) -> Array | None:
-    """Flag the periods in which no untreated unit's residual moves from the period before."""
-
-    def sums(block: Block) -> Array:
-        untreated = panel.design.untreated(block)
-        both = untreated[:, 1:] & untreated[:, :-1]
-        steps = np.diff(block.outcome - fit.offset(fit.params, block), axis=1)
-        return np.array([both.sum(axis=0), np.sum(steps**2, axis=0, where=both)])
-
-    counts, squares = panel.sum(sums)
-    variances = squares / np.maximum(counts, 1)
-    moving = variances[variances > _REPEATED**2 * variances.max()]
-    if not len(moving):
-        return None
-    repeats = (counts >= _FEWEST_STEPS) & (variances < _REPEATED * np.median(moving))
-    return np.append(False, repeats) if repeats.any() else None
-
-
-def on_originals(weights: Array, repeats: Array, seen: Array) -> Array:
-    """Move units × columns × periods weights from each repeat to the first seen cell of its run.
-
-    Ridge can put huge opposite weights on two periods that are always equal, at no cost. A
-    covariance that did not know them to be equal would count those as noise.
-    """
-    weights, latest = weights.copy(), np.full(len(weights), -1)
-    for t in reversed(range(len(repeats))):
-        units = np.flatnonzero(seen[:, t] & (latest >= 0))
-        weights[units, :, t] += weights[units, :, latest[units]]
-        weights[units, :, latest[units]] = 0
-        latest = np.where(seen[:, t], t, latest) if repeats[t] else np.full(len(weights), -1)
-    return weights
 
 
 def noise_by_cell(panel: Panel, unit_paths: UnitPaths, n_regions: int) -> BySize:
