@@ -67,7 +67,7 @@ def configure(stage: FirstStage, **options: Any) -> FirstStage:
     for option, value in options.items():
         if option == "n_factors" and not isinstance(value, str):
             value = whole_number("n_factors, unless it is 'auto',", value)
-        elif choice(option, value, OPTIONS[option]) == OPTIONS[option][0]:
+        elif option in OPTIONS and choice(option, value, OPTIONS[option]) == OPTIONS[option][0]:
             continue
         owners = [key for key, kind in METHODS.items() if option in kind.__dataclass_fields__]
         if name in owners:

@@ -115,15 +115,41 @@ def test_units_scales_and_fixed_effects_change_nothing(seed, variant):
 
 
 @many_fits
-@pytest.mark.parametrize(("n_never", "used"), [(3, "none"), (12, "only the best 1 combination")])
-def test_a_thin_period_limits_the_baseline_variables(n_never, used):
+@pytest.mark.parametrize("n_never", [3, 12])
+def test_a_handful_of_controls_gives_no_slopes_of_its_own(n_never):
     for seed in range(6):
         data = datasets.simulate_panel(260, never_treated=0.2, cohorts=[5, 7, 9, 10], seed=seed)
         never = data.loc[data["first_treated"].isna(), "id"].unique()
         data = data[~data["id"].isin(never[n_never:])]
         fit = ridge("y ~ treat | w1 + w2", data, control="notyet")
         assert abs(fit.att - data.loc[data["treat"] == 1, "true_effect"].mean()) < 2
-    assert f"The fit uses {used} of the baseline variables" in " ".join(fit.summary().notes)
+    assert "the slopes of the nearest other period" in " ".join(fit.summary().notes)
+
+
+def trend_in_w(n_controls, seed):
+    """The last three of seven periods are treated, and in those the outcome rises with w."""
+    rng, unit = np.random.default_rng(seed), np.arange(n_controls + 60)[:, None]
+    w, late = rng.normal(size=unit.shape) + (unit >= n_controls), np.arange(7) > 3
+    y = 0.3 * rng.normal(size=(len(unit), 7)) + w * late
+    return long_frame(y.shape, {"y": y, "treat": (unit >= n_controls) & late, "w": w + 0 * y})
+
+
+@pytest.mark.parametrize("thin", [0, 6])
+def test_one_thin_period_leaves_the_others_their_slopes(thin):
+    """Without the slopes the bias would be one."""
+    errors = []
+    for data in (trend_in_w(300, seed) for seed in range(6)):
+        period = data["time"] - data["time"].min()
+        kept = (period != thin) | (data["id"] < 7) | (data["treat"] == 1)
+        errors.append(ridge("y ~ treat | w", data[kept], missing="keep").att)
+    assert abs(np.mean(errors)) < 0.25
+
+
+def test_refits_keep_the_slopes_that_one_control_fewer_would_lose():
+    fit = ridge("y ~ treat | w", trend_in_w(8, 0))
+    assert fit.jackknife().att_se < 1.5 * fit.att_se
+    fewer = ridge("y ~ treat | w", trend_in_w(7, 0))
+    assert "uses none of the baseline variables" in " ".join(fewer.summary().notes)
 
 
 @many_fits

@@ -45,6 +45,8 @@ class ControlSample:
     links: Links | None = None
     #: The effects in each period that the controls give to further absorbed terms.
     n_further: int = 0
+    #: For each period, the one whose slopes on the instruments it has. None if each has its own.
+    slopes_from: Array | None = None
 
     def series(self, block: Block) -> list[Array]:
         """The centred outcome and covariates."""

@@ -36,6 +36,10 @@ class Coordinates:
         links, whole = controls.links, np.where(controls.counts.any(axis=0), 0, -1)
         by_region = np.where(controls.counts > 0, 0, -1) if links is None else links.regions
         basis, *regions = (free_paths(pieces, regressors) for pieces in (whole, *by_region))
+        if controls.slopes_from is not None:
+            identity = np.eye(len(whole))
+            ties = identity - identity[:, controls.slopes_from]
+            basis = free_paths(whole, np.hstack([regressors, ties]))
         own = cls(n_paths, len(controls.centre) - 1, basis, regions * controls.design.twoway)
         if links is None or controls.design.strata is None:
             return own

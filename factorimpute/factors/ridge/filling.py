@@ -21,6 +21,9 @@ from .prediction import RidgePrediction
 #: EM runs until this share of its first error is left, within these numbers of rounds. The most
 #: keep a handful of controls from setting G alone.
 _LEFT, _FEWEST_ROUNDS, _MOST_ROUNDS = 0.01, 2, 12
+#: A cohort with more units than this is measured from its own mean, which costs under a tenth of
+#: them. Cohorts select on loadings, and EM would take that for selection on past outcomes.
+_UNITS_TO_CENTRE = 10
 
 
 def horizon(design: Design, block: Block) -> int:
@@ -45,6 +48,7 @@ class HorizonSums(NamedTuple):
     """Weighted sums over the units that share a `horizon`. e is a path with its gaps filled."""
 
     weight: float
+    squared_weight: float
     #: Of e, of ee', and of the covariance of the errors in filling.
     paths: Array
     squares: Array
@@ -52,6 +56,20 @@ class HorizonSums(NamedTuple):
     #: Of e'S⁻¹e on the untreated cells, and of the number of those beyond the known factors.
     misfit: float
     n_cells: float
+
+    @property
+    def centre(self) -> Array:
+        """The mean of e, or zero if the units are too few to spare it."""
+        if not self.weight**2 > _UNITS_TO_CENTRE * self.squared_weight:
+            return np.zeros_like(self.paths)
+        return self.paths / self.weight
+
+    def centred(self) -> Self:
+        """The sums of e less the `centre`."""
+        return self._replace(
+            paths=self.paths - self.weight * self.centre,
+            squares=self.squares - np.outer(self.paths, self.centre),
+        )
 
 
 def _filled(fit: RidgePrediction, divisor: float, block: Block) -> tuple[Steps, dict]:
@@ -63,6 +81,7 @@ def _filled(fit: RidgePrediction, divisor: float, block: Block) -> tuple[Steps, 
     sizes, spare = patterns.total(weights)[:, 0], patterns.masks.sum(axis=1) - design.n_known
     sums = HorizonSums(
         weight=weights.sum(),
+        squared_weight=np.sum(weights**2),
         paths=block.total(filled),
         squares=block.gram([filled]),
         unpredicted=predictor.error_covariance().total(sizes[:, None])[0],
@@ -78,7 +97,7 @@ def _filled_blocks(fit: RidgePrediction, divisor: float, blocks: list[Block]) ->
     steps, sums = [], None
     for block in filter(fit.controls.design.informs, blocks):
         own, more = _filled(fit, divisor, block)
-        steps.append(own)
+        steps.append((horizon(fit.controls.design, block), own))
         sums = total([sums, more])
     return steps, sums or {}
 
@@ -101,12 +120,14 @@ class Filled(NamedTuple):
         divisor = controls.weights.sum() * retained
         parts = panel.partitions.map(partial(_filled_blocks, fit, divisor)).keep()
         by_horizon = parts.sum(lambda part: part[1])
+        centres = {h: np.diff(design.net_of_known(s.centre[None])) for h, s in by_horizon.items()}
+        by_horizon = {h: sums.centred() for h, sums in by_horizon.items()}
         sums = total(by_horizon.values())
         scale = sums.misfit / sums.n_cells
         unpredicted = design.without_known(sums.unpredicted) * (scale / divisor)
         covariance = design.without_known(sums.squares) / divisor + unpredicted
         residuals = ControlResiduals(
-            parts.map(lambda part: part[0]),
+            parts.map(lambda p: [s._replace(values=s.values - centres[h]) for h, s in p[0]]),
             differenced(covariance),
             differenced(unpredicted),
             controls.n_units,

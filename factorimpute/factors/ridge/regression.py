@@ -15,17 +15,14 @@ from ...panel.partitions import total
 from ...panel.scores import UnitSums
 from ...tools.linalg import ROUNDING, Array, times
 from ...tools.messages import count
-from ..masked.control_sample import ControlSample, control_sample, informing
-from ..masked.projection import ProjectionFit, State
-from ..masked.solving import linear_sums, step, two_way
+from ..masked.control_sample import ControlSample
+from ..masked.projection import State
+from ..masked.solving import linear_sums, step
 from ..stationary import of_levels
 from .filling import Filled, rounds_needed
 from .noise import NO_NOISE, ControlResiduals, Shrunk, Steps, Target, differenced, shrinkage_share
 from .prediction import Prior, RidgePrediction, has_closed_form
 
-#: A period's slopes on the baseline variables take this many controls each. With fewer, fake laws
-#: on real panels were estimated better without those variables.
-CONTROLS_PER_SLOPE = 8
 #: A variance below this share of another is lost when the two are added.
 _INDISTINCT = 1e-15
 
@@ -54,36 +51,6 @@ class Recipe(NamedTuple):
     for_filling: Callable[[Filled, Target, float], Array] = Filled.period_by_period
 
 
-def supported_instruments(panel: Panel) -> ControlSample:
-    """The controls, with no more instruments than their thinnest period supports.
-
-    If that is fewer than there are, the instruments are the combinations of the baseline variables
-    that best predict the controls' first differences.
-    """
-    controls = control_sample(panel)
-    n_controls, n_regions = controls.counts.sum(axis=0), np.sum(controls.counts > 0, axis=0)
-    spare = n_controls - (n_regions - 1) - controls.n_further
-    most = max(int(spare[n_controls > 0].min()) // CONTROLS_PER_SLOPE, 0)
-    if most >= controls.baseline_map.shape[1]:
-        return controls
-    combinations = np.zeros((controls.baseline_map.shape[1], 0))
-    if most:
-        cross, pairs = panel.sum(partial(_steps_by_instruments, two_way(panel, with_paths=False)))
-        combinations = np.linalg.svd(cross / np.sqrt(np.where(pairs > 0, pairs, 1)))[0][:, :most]
-    return replace(controls, baseline_map=controls.baseline_map @ combinations)
-
-
-def _steps_by_instruments(fit: ProjectionFit, block: Block) -> tuple[Array, Array] | None:
-    """Σ w Δe', which is instruments × differences, and the weight behind each difference."""
-    design = fit.controls.design
-    if not design.informs(block):
-        return None
-    cells = informing(design, block)
-    pairs = block.weigh(1.0 * (cells[:, 1:] & cells[:, :-1]))
-    steps = np.diff(fit.terms(fit.params, block).residuals)
-    return fit.controls.instruments(block).T @ (steps * pairs), pairs.sum(axis=0)
-
-
 def _retained(controls: ControlSample, n_paths: int) -> float:
     """The share of the controls' degrees of freedom that the regression leaves."""
     fullest = int(controls.counts.sum(axis=0).max())
@@ -105,7 +72,8 @@ def reduced_form(
 ) -> ControlRegression:
     """In closed form for complete units without covariates, and otherwise by EM."""
     solve = _direct if has_closed_form(controls) else _iterated
-    key = "reduced form", controls.baseline_map.shape[1], recipe
+    ties = None if controls.slopes_from is None else controls.slopes_from.tobytes()
+    key = "reduced form", controls.baseline_map.shape[1], ties, recipe
     return panel.remember(key, partial(solve, panel, controls, recipe))
 
 

@@ -7,23 +7,18 @@ import numpy as np
 
 from ...exceptions import InputError, Notice
 from ...panel.core import Panel
-from ...tools.messages import count
 from ..base import FirstStage, Variants
 from ..counting.masked_rank import most_factors
 from ..counting.rank import RankTests
 from ..fit import Description, FirstStageFit
-from ..masked.control_sample import ControlSample, control_sample
+from ..masked.control_sample import ControlSample
 from ..qld.stage import QLD
 from ..seasons import cycle_notices
 from .noise import differenced
 from .penalty import Evidence, GapVariances, cohort_variance, learned_penalty, shared_variance
 from .prediction import Prior
-from .regression import (
-    CONTROLS_PER_SLOPE,
-    ControlRegression,
-    reduced_form,
-    supported_instruments,
-)
+from .regression import ControlRegression, reduced_form
+from .support import Support, support_notices
 from .treated_gap import MeanResiduals, Pooled, loading_gap, mean_residuals, pooled, with_gls_paths
 from .variance import RidgeFit, allowance, with_variance
 
@@ -45,7 +40,10 @@ class Ridge(FirstStage):
     predicts: bool = False
     #: κ̃, for refits that do not learn it again.
     kappa: float | None = None
+    #: The `Support`, for refits that do not find it again.
+    support: tuple[int, float] | None = None
     uses_covariates = uses_baseline = needs_twoway = fits_period_slopes = learns_seasons = True
+    limits_slopes = True
     short_name = "Ridge"
 
     @property
@@ -98,8 +96,11 @@ class Ridge(FirstStage):
 
     _allowance = staticmethod(allowance)
 
+    def _support(self, panel: Panel) -> Support:
+        return Support(*self.support) if self.support else Support.of(panel)
+
     def _regression(self, panel: Panel) -> tuple[ControlSample, ControlRegression]:
-        controls = supported_instruments(panel)
+        controls = self._support(panel).instruments(panel)
         return controls, reduced_form(panel, controls)
 
     def _pooled(self, panel: Panel, fit: RidgeFit, means: MeanResiduals) -> Pooled | None:
@@ -129,12 +130,14 @@ class Ridge(FirstStage):
         notices: tuple[Notice, ...] = ()
         if not panel.quiet:
             notices = cycle_notices(differenced(form.covariance), form.share, design)
+            notices += support_notices(panel, controls)
+        choices = {"support": list(self._support(panel))} if panel.names.baseline else {}
         mix, n_slopes = form.target.mix, form.state.paths.shape[1]
         fit = replace(
             fit,
             regression_prior=form.prior,
             prior=plain.with_kappa(kappa),
-            description=Description({}, (_NOTE, *_fewer_slopes(panel, n_slopes)), notices),
+            description=Description({}, (_NOTE,), notices, choices=choices),
             mix=mix,
             n_own=form.target.n_estimated,
             variogram=mix.variogram if mix and design.season else None,
@@ -150,17 +153,3 @@ class Ridge(FirstStage):
     def fit_masked(self, panel: Panel) -> FirstStageFit:
         """The same steps."""
         return self.fit(panel)
-
-
-def _fewer_slopes(panel: Panel, n_slopes: int) -> list[str]:
-    """A note if the thinnest period has too few controls for every baseline variable."""
-    controls = control_sample(panel)
-    if n_slopes == controls.baseline_map.shape[1]:
-        return []
-    counts = controls.counts.sum(axis=0)
-    used = f"only the best {count(n_slopes, 'combination')}" if n_slopes else "none"
-    return [
-        f"The fit uses {used} of the baseline variables, since one period has only "
-        f"{count(int(counts[counts > 0].min()), 'control')}, and each slope takes "
-        f"{CONTROLS_PER_SLOPE}."
-    ]
