@@ -21,7 +21,7 @@ EXAMPLES = {
 }
 #: The effects and standard errors that a page's text quotes.
 QUOTED = {
-    "tutorial.md": {"res": "0.095 0.043", "qld": "0.101 0.032", "twfe": "0.086 0.034"},
+    "tutorial.md": {"res": "0.097 0.033", "qld": "0.101 0.032", "twfe": "0.086 0.034"},
     "one-state.md": {"res": "0.26 0.14", "weighted": "0.35 0.13"},
 }
 
