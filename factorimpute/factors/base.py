@@ -51,8 +51,8 @@ class FirstStage(ABC):
     learns_seasons: bool = False
     #: Whether each variable after ``|`` gets a slope in every period.
     fits_period_slopes: bool = False
-    #: Whether it then fits no more of those slopes than the controls support.
-    limits_slopes: bool = False
+    #: If it fits no more of those slopes than the controls support, the controls that each takes.
+    controls_per_slope: int = 0
     #: Whether the method is known as one without such variables, as placebo studies then fit it.
     usually_without_baseline: bool = False
     #: Whether it allows treatment to move the covariates, and uses the controls' outcomes at all.

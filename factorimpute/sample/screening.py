@@ -32,8 +32,9 @@ def screen(
         alone = (
             panel.keep(partial(_ends_untreated, panel.design)) if panel.names.baseline else panel
         )
-        alone, notices = screen_baseline(alone)
-        kept = keep_variables(panel, alone.names) if notices else panel
+        if alone.n_units >= stage.controls_per_slope:
+            alone, notices = screen_baseline(alone)
+            kept = keep_variables(panel, alone.names) if notices else panel
     kept, more = screen_baseline(kept)
     notices += more
     if kept.names.covariates:

@@ -72,7 +72,7 @@ def settle_cells(stage: FirstStage, panel: Panel, log: Log) -> tuple[Panel, Log]
     if not panel.has_treated_cells:
         raise EstimationError("No treated unit is seen after its treatment starts.")
     if design.masked:
-        has_slopes = stage.fits_period_slopes and not stage.limits_slopes and design.notyet
+        has_slopes = stage.fits_period_slopes and not stage.controls_per_slope and design.notyet
         n_slopes = len(screen_baseline(panel)[0].names.baseline) if has_slopes else 0
         panel, log = _without_short_histories(*_identified(*_with_controls(panel, log, n_slopes)))
     starts = tuple(dict.fromkeys(group.mean.cohort for group in panel.treated))

@@ -210,7 +210,9 @@ class _BandedRidge(Ridge):
 
     def _regression(self, panel: Panel) -> tuple[ControlSample, ControlRegression]:
         controls = control_sample(panel)
-        return controls, reduced_form(panel, controls, Recipe(_band, _eight_rounds, _plain_em))
+        return controls, reduced_form(
+            panel, controls, Recipe(_band, _eight_rounds, _plain_em, np.inf)
+        )
 
     @staticmethod
     def _allowance(evidence: Evidence, gaps: GapVariances, left_out: LeaveOneOut) -> Allowance:

@@ -111,12 +111,11 @@ def test_a_min_pre_that_no_unit_meets(options, data):
         fimp("y ~ treat | w1", data, min_pre=20, **options)
 
 
-@pytest.mark.parametrize("method", ["ridge", "twfe"])
 @pytest.mark.parametrize("n_never", [1, 2])
-def test_a_few_never_treated_units_cost_periods_and_not_instruments(method, n_never):
+def test_a_few_never_treated_units_cost_periods_and_not_instruments(n_never):
     data = datasets.simulate_panel(400, seed=0)
     never = data.loc[data["first_treated"].isna(), "id"].unique()
-    data, options = data[~data["id"].isin(never[n_never:])], {"method": method, "control": "notyet"}
+    data, options = data[~data["id"].isin(never[n_never:])], {"method": "twfe", "control": "notyet"}
     with pytest.warns(DroppedDataWarning, match="too few controls for 2 baseline variables: 9, 10"):
         fit = fimp("y ~ treat | w1 + w2", data, **options)
     with quiet():

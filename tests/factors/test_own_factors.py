@@ -115,7 +115,7 @@ def test_units_scales_and_fixed_effects_change_nothing(seed, variant):
 
 
 @many_fits
-@pytest.mark.parametrize("n_never", [3, 12])
+@pytest.mark.parametrize("n_never", [2, 3, 12])
 def test_a_handful_of_controls_gives_no_slopes_of_its_own(n_never):
     for seed in range(6):
         data = datasets.simulate_panel(260, never_treated=0.2, cohorts=[5, 7, 9, 10], seed=seed)

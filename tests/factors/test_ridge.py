@@ -246,7 +246,11 @@ def test_a_planted_dip_is_shown_at_its_size(options):
     data["y"] -= 3 * (data["time"] - data["first_treated"] == -1)
     with quiet():
         fit = fimp(FORMULA, data, method="ridge", **options)
-    assert fit.aggregate("event", placebos="held_out").params[-1] == pytest.approx(-3, abs=0.6)
+    # Later adopters carry the dip into the period effects, unless the fit stops before it.
+    kind = (
+        {"placebos": "forecast", "horizon": 1} if "control" in options else {"placebos": "held_out"}
+    )
+    assert fit.aggregate("event", **kind).params[-1] == pytest.approx(-3, abs=0.6)
 
 
 @pytest.mark.parametrize("kind", ["multiplier", "nonparametric"])

@@ -23,7 +23,7 @@ from .prediction import RidgePrediction
 _LEFT, _FEWEST_ROUNDS, _MOST_ROUNDS = 0.01, 2, 12
 #: A cohort with more units than this is measured from its own mean, which costs under a tenth of
 #: them. Cohorts select on loadings, and EM would take that for selection on past outcomes.
-_UNITS_TO_CENTRE = 10
+UNITS_TO_CENTRE = 10
 
 
 def horizon(design: Design, block: Block) -> int:
@@ -57,18 +57,17 @@ class HorizonSums(NamedTuple):
     misfit: float
     n_cells: float
 
-    @property
-    def centre(self) -> Array:
-        """The mean of e, or zero if the units are too few to spare it."""
-        if not self.weight**2 > _UNITS_TO_CENTRE * self.squared_weight:
+    def centre(self, fewest: float) -> Array:
+        """The mean of e, or zero unless there are more effective units than the `fewest`."""
+        if not self.weight**2 / fewest > self.squared_weight:
             return np.zeros_like(self.paths)
         return self.paths / self.weight
 
-    def centred(self) -> Self:
-        """The sums of e less the `centre`."""
+    def less(self, centre: Array) -> Self:
+        """The sums of e less its `centre`."""
         return self._replace(
-            paths=self.paths - self.weight * self.centre,
-            squares=self.squares - np.outer(self.paths, self.centre),
+            paths=self.paths - self.weight * centre,
+            squares=self.squares - np.outer(self.paths, centre),
         )
 
 
@@ -114,14 +113,18 @@ class Filled(NamedTuple):
     scale: float
 
     @classmethod
-    def of(cls, panel: Panel, fit: RidgePrediction, retained: float) -> Self:
-        """`retained` is the share of the controls' degrees of freedom that the regression left."""
+    def of(cls, panel: Panel, fit: RidgePrediction, retained: float, fewest: float) -> Self:
+        """`retained` is the share of the controls' degrees of freedom that the regression left.
+
+        A cohort of more than the `fewest` units is measured from its own mean.
+        """
         design, controls = panel.design, fit.controls
         divisor = controls.weights.sum() * retained
         parts = panel.partitions.map(partial(_filled_blocks, fit, divisor)).keep()
         by_horizon = parts.sum(lambda part: part[1])
-        centres = {h: np.diff(design.net_of_known(s.centre[None])) for h, s in by_horizon.items()}
-        by_horizon = {h: sums.centred() for h, sums in by_horizon.items()}
+        means = {h: sums.centre(fewest) for h, sums in by_horizon.items()}
+        centres = {h: np.diff(design.net_of_known(mean[None])) for h, mean in means.items()}
+        by_horizon = {h: sums.less(means[h]) for h, sums in by_horizon.items()}
         sums = total(by_horizon.values())
         scale = sums.misfit / sums.n_cells
         unpredicted = design.without_known(sums.unpredicted) * (scale / divisor)

@@ -19,7 +19,7 @@ from ..masked.control_sample import ControlSample
 from ..masked.projection import State
 from ..masked.solving import linear_sums, step
 from ..stationary import of_levels
-from .filling import Filled, rounds_needed
+from .filling import UNITS_TO_CENTRE, Filled, rounds_needed
 from .noise import NO_NOISE, ControlResiduals, Shrunk, Steps, Target, differenced, shrinkage_share
 from .prediction import Prior, RidgePrediction, has_closed_form
 
@@ -49,6 +49,7 @@ class Recipe(NamedTuple):
     target: Callable[[ControlResiduals, Design], Target] = Target.of
     n_rounds: Callable[[Panel, ControlSample], int] = rounds_needed
     for_filling: Callable[[Filled, Target, float], Array] = Filled.period_by_period
+    units_to_centre: float = UNITS_TO_CENTRE
 
 
 def _retained(controls: ControlSample, n_paths: int) -> float:
@@ -162,7 +163,8 @@ def _iterated(panel: Panel, controls: ControlSample, recipe: Recipe) -> ControlR
         if not iteration:
             prior = replace(plain, noise=None)
         state = _weighted_regression(panel, RidgePrediction(controls, state, prior, plain))
-        filled = Filled.of(panel, RidgePrediction(controls, state, plain, plain), retained)
+        fit = RidgePrediction(controls, state, plain, plain)
+        filled = Filled.of(panel, fit, retained, recipe.units_to_centre)
         target = recipe.target(filled.residuals, design)
         paths = np.hstack([state.paths, target.paths(design)])
         if iteration < n_rounds:

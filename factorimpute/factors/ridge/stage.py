@@ -18,7 +18,7 @@ from .noise import differenced
 from .penalty import Evidence, GapVariances, cohort_variance, learned_penalty, shared_variance
 from .prediction import Prior
 from .regression import ControlRegression, reduced_form
-from .support import Support, support_notices
+from .support import CONTROLS_PER_SLOPE, SlopeSupport, support_notices
 from .treated_gap import MeanResiduals, Pooled, loading_gap, mean_residuals, pooled, with_gls_paths
 from .variance import RidgeFit, allowance, with_variance
 
@@ -40,10 +40,10 @@ class Ridge(FirstStage):
     predicts: bool = False
     #: κ̃, for refits that do not learn it again.
     kappa: float | None = None
-    #: The `Support`, for refits that do not find it again.
+    #: The `SlopeSupport`, for refits that do not find it again.
     support: tuple[int, float] | None = None
     uses_covariates = uses_baseline = needs_twoway = fits_period_slopes = learns_seasons = True
-    limits_slopes = True
+    controls_per_slope = CONTROLS_PER_SLOPE
     short_name = "Ridge"
 
     @property
@@ -96,8 +96,8 @@ class Ridge(FirstStage):
 
     _allowance = staticmethod(allowance)
 
-    def _support(self, panel: Panel) -> Support:
-        return Support(*self.support) if self.support else Support.of(panel)
+    def _support(self, panel: Panel) -> SlopeSupport:
+        return SlopeSupport(*self.support) if self.support else SlopeSupport.of(panel)
 
     def _regression(self, panel: Panel) -> tuple[ControlSample, ControlRegression]:
         controls = self._support(panel).instruments(panel)

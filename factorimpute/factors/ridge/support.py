@@ -26,7 +26,7 @@ def _spare_controls(controls: ControlSample) -> Array:
     return controls.counts.sum(axis=0) - np.maximum(n_regions - 1, 0) - controls.n_further
 
 
-class Support(NamedTuple):
+class SlopeSupport(NamedTuple):
     """The number of slopes in a period, and the fewest controls with which it has its own."""
 
     n_slopes: int
