@@ -12,11 +12,10 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from factorimpute import fimp
 from factorimpute.diagnostics.placebo_study.fake_policies import Experiment, Method, Rule
 
 from . import peers, real_panels
-from .common import QUICK_DRAWS, covers, parser, percent, show, simulate
+from .common import QUICK_DRAWS, covers, parser, percent, plain_fit, show, simulate
 from .published_designs import Calibrated, journal
 
 BASE = "TWFE imputation"
@@ -88,7 +87,7 @@ def _draw(
 ) -> dict:
     data, scores = design(rng), {}
     for name, (formula, options) in calls.items():
-        effect = fimp(formula, data, **options).aggregate("overall")
+        effect = plain_fit(formula, data, **options).aggregate("overall")
         scores |= {
             (name, "error"): effect.params.iloc[0],
             (name, "covers"): covers(effect, 0).iloc[0],

@@ -6,9 +6,9 @@ from pathlib import Path
 
 import pandas as pd
 
-from factorimpute import FactorImputeWarning, fimp, proxy_event_study
+from factorimpute import FactorImputeWarning, proxy_event_study
 
-from .common import parser, show
+from .common import parser, plain_fit, show
 
 WALMART_INSTRUMENTS = [
     "manufacturing",
@@ -38,12 +38,12 @@ def walmart(args: argparse.Namespace) -> None:
         formula = f"{outcome} ~ treat | {instruments}"
         given = {"unit": "fips", "n_factors": n_factors}
         fits = {
-            "Published recipe": fimp(
+            "Published recipe": plain_fit(
                 formula, data, **given, weighting="published", cov_type="published"
             ),
-            "Default": fimp(formula, data, **given),
-            "Automatic count": fimp(formula, data, unit="fips"),
-            "TWFE imputation": fimp(f"{outcome} ~ treat", data, unit="fips", method="twfe"),
+            "QLD": plain_fit(formula, data, **given),
+            "Automatic count": plain_fit(formula, data, unit="fips"),
+            "TWFE imputation": plain_fit(f"{outcome} ~ treat", data, unit="fips", method="twfe"),
         }
         row = {
             name: f"{_cell(fit.att, fit.att_se)}, p = {fit.n_factors}" for name, fit in fits.items()
@@ -54,12 +54,13 @@ def walmart(args: argparse.Namespace) -> None:
             boot = fit.bootstrap(
                 kind, draws=20 if args.quick else args.draws or 1999, seed=args.seed
             )
+            fifth = [own.aggregate(placebos="fitted").bse[5] for own in (boot, fit)]
             errors.append(
                 {
                     "Outcome": outcome,
                     "Bootstrap": kind,
                     "Overall": f"{boot.att_se / fit.att_se:.2f}",
-                    "Event time 5": f"{boot.aggregate().bse[5] / fit.aggregate().bse[5]:.2f}",
+                    "Event time 5": f"{fifth[0] / fifth[1]:.2f}",
                     "Failed draws": boot.bootstrap_report.n_failed,
                 }
             )
@@ -76,10 +77,10 @@ def trade(args: argparse.Namespace) -> None:
         "unit": "industry",
         "method": "cce",
     }
-    default, published = fimp(**call), fimp(**call, cov_type="published")
+    default, published = plain_fit(**call), plain_fit(**call, cov_type="published")
     paths = {
-        "Total, published errors": published.aggregate(),
-        "Total": default.aggregate(),
+        "Total, published errors": published.aggregate(placebos="fitted"),
+        "Total": default.aggregate(placebos="fitted"),
         "Indirect": default.aggregate(component="indirect"),
     }
     rows = [

@@ -5,9 +5,9 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from factorimpute import datasets, fimp
+from factorimpute import datasets
 
-from .common import covers, parser, percent, show, simulate
+from .common import covers, parser, percent, plain_fit, show, simulate
 
 INSTRUMENTED, FACTOR = "y ~ treat | w1 + w2", {"n_factors": 1}
 #: Each call, and the design on which its model is right.
@@ -49,7 +49,7 @@ def draw(rng: np.random.Generator) -> dict:
     scores = {}
     for name, (formula, options, design) in CALLS.items():
         data = panel(rng, design)
-        sound = fimp(formula, data, **options)
+        sound = plain_fit(formula, data, **options)
         before = {kind: sound.aggregate(placebos=kind).params for kind in KINDS}
         for kind in UNSEEN:
             placebos = sound.aggregate(window=(-12, -1), binned=False, placebos=kind)
@@ -57,7 +57,7 @@ def draw(rng: np.random.Generator) -> dict:
             scores[name, kind, "band"] = covers(placebos, 0, uniform=True).all()
         for shape, planted in PLANTED.items():
             moved = data["y"] + data["ever"] * planted(data["time"] - START)
-            fit = fimp(formula, data.assign(y=moved), **options)
+            fit = plain_fit(formula, data.assign(y=moved), **options)
             for kind in KINDS:
                 change = fit.aggregate(placebos=kind).params - before[kind]
                 scores[name, kind, shape] = (
@@ -74,7 +74,7 @@ def walk(n_treated: int, n_controls: int, drift: float, rng: np.random.Generator
     y = rng.normal(0, 0.3, (n_units, N_PERIODS)).cumsum(axis=1) + drift * ever * time
     index = pd.MultiIndex.from_product([range(n_units), time], names=["id", "time"])
     data = pd.DataFrame({"y": y.ravel(), "treat": (ever & (time >= START)).ravel()}, index)
-    fit = fimp("y ~ treat", data, method="ridge")
+    fit = plain_fit("y ~ treat", data, method="ridge")
     tests = {"Joint": fit.test_pretrends(), "Drift": fit.test_pretrends("drift")}
     for kind, label in UNSEEN.items():
         if n_treated == 1:

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from factorimpute import datasets, fimp, proxy_event_study
+from factorimpute import datasets, proxy_event_study
 
-from .common import bias_and_mse, errors, parser, show, simulate, triple
+from .common import bias_and_mse, errors, parser, plain_fit, show, simulate, triple
 
 #: Their bias and mean squared error at event times 0, 1 and 2. Biases left out are about zero.
 PUBLISHED = {
@@ -27,9 +27,9 @@ PUBLISHED = {
 }
 ESTIMATORS = {
     "TWFE": lambda data: proxy_event_study("y ~ treat", data, window=(-4, 1), hold_policy=True),
-    "TWFE imputation": lambda data: fimp("y ~ treat", data, method="twfe"),
-    "TWFE imputation with w": lambda data: fimp("y ~ treat | w", data, method="twfe"),
-    "Factor imputation": lambda data: fimp("y ~ treat | w", data, n_factors=1),
+    "TWFE imputation": lambda data: plain_fit("y ~ treat", data, method="twfe"),
+    "TWFE imputation with w": lambda data: plain_fit("y ~ treat | w", data, method="twfe"),
+    "Factor imputation": lambda data: plain_fit("y ~ treat | w", data, n_factors=1),
 }
 FIGURE = ("TWFE imputation with w", "Factor imputation")
 LOADING_VARIANCE = 5

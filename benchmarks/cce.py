@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from factorimpute import datasets, fimp, proxy_event_study
+from factorimpute import datasets, proxy_event_study
 
-from .common import bias_and_mse, errors, parser, show, simulate, triple
+from .common import bias_and_mse, errors, parser, plain_fit, show, simulate, triple
 
 #: Their bias and mean squared error in periods 7, 8 and 9, by (table, indirect effect).
 PUBLISHED = {
@@ -40,7 +40,7 @@ def _draw(gap: float, indirect: bool, rng: np.random.Generator) -> dict[Any, flo
     fits = {
         "OLS": event_study("y ~ treat"),
         "OLS with covariates": event_study("y ~ treat + x1 + x2"),
-        "CCE": fimp("y ~ treat + x1 + x2", data, method="cce", effects="none"),
+        "CCE": plain_fit("y ~ treat + x1 + x2", data, method="cce", effects="none"),
     }
     return errors(fits, [data.attrs["att"]] * 3)
 

@@ -13,9 +13,9 @@ import numpy as np
 from distributed import Client, LocalCluster
 from tqdm.auto import trange
 
-from factorimpute import datasets, fimp
+from factorimpute import datasets
 
-from .common import parser, show
+from .common import parser, plain_fit, show
 from .cross_sections import national_survey
 
 N_PERIODS = 12
@@ -58,7 +58,7 @@ def write_files(folder: Path, n_files: int, n_units: int, seed: int, layout: str
 def _fit(folder: Path, options: dict[str, Any]) -> tuple[Any, float]:
     start = time.perf_counter()
     terms = "treat + x1 + x2 + x3 + x4 + x5" if "panel" in options else "cohort(first_treated)"
-    fit = fimp(f"y ~ {terms} | w1 + w2", dd.read_parquet(folder), **options)
+    fit = plain_fit(f"y ~ {terms} | w1 + w2", dd.read_parquet(folder), **options)
     return fit.aggregate("overall"), time.perf_counter() - start
 
 

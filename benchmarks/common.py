@@ -3,6 +3,7 @@
 import argparse
 import warnings
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,18 @@ import pandas as pd
 from joblib import Parallel, delayed
 from tqdm.auto import tqdm
 
-from factorimpute import Effects, FactorImputeWarning
+from factorimpute import Effects, FactorImputeWarning, fimp
+
+#: A study of one estimator leaves nothing for the data to decide, unless it says so.
+PLAIN = {
+    "method": "qld",
+    "missing": "drop",
+    "control": "never",
+    "effects": "twoway",
+    "season": False,
+    "cov_type": "robust",
+}
+plain_fit = partial(fimp, **PLAIN)
 
 QUICK_DRAWS = 2
 _BATCH = 20

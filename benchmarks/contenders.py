@@ -12,6 +12,8 @@ import pandas as pd
 
 from factorimpute import FactorImputationResults, fimp, plan_study, proxy_event_study
 
+from .common import plain_fit
+
 WINDOW = (-3, 2)
 
 
@@ -22,29 +24,42 @@ def _treatment(data: pd.DataFrame) -> str:
 
 def _fit(data: pd.DataFrame, **options: str) -> FactorImputationResults:
     instruments = " + ".join(name for name in data if name.startswith("w"))
-    return fimp(f"y ~ {_treatment(data)} | {instruments}", data, **options)
+    return plain_fit(f"y ~ {_treatment(data)} | {instruments}", data, **options)
 
 
 def ours(data: pd.DataFrame, **options: str) -> object:
-    """A default fit, with the factor count chosen, through to standard errors."""
-    return _fit(data, **options).aggregate("event").bse
+    """A QLD fit, with the factor count chosen, through to standard errors."""
+    return _fit(data, **options).aggregate("event", placebos="fitted").bse
+
+
+def bare(data: pd.DataFrame) -> object:
+    """The call without options, through to the errors of its effects and forecast placebos."""
+    instruments = " + ".join(name for name in data if name.startswith("w"))
+    return fimp(f"y ~ {_treatment(data)} | {instruments}", data).aggregate("event").bse
+
+
+def bare_on_sales(data: pd.DataFrame) -> object:
+    """The call without options, and its summary."""
+    return str(fimp("sales ~ ads", data, unit="city", time="date").summary())
 
 
 def summarised(data: pd.DataFrame) -> object:
-    """A default fit, and its summary."""
+    """A QLD fit, and its summary."""
     return str(_fit(data).summary())
 
 
 def projected(data: pd.DataFrame, **options: str) -> object:
-    """A default fit, and then a regression of its effects on a variable and on event time."""
+    """A QLD fit, and then a regression of its effects on a variable and on event time."""
     fit = _fit(data, **options)
-    return fit.aggregate("event").bse, fit.project("w1 + event_time").bse
+    return fit.aggregate("event", placebos="fitted").bse, fit.project("w1 + event_time").bse
 
 
 def forecast(data: pd.DataFrame, **options: str) -> object:
     """A fit, and then its event study again with forecast placebos."""
     fit = _fit(data, **options)
-    return fit.aggregate("event").bse, fit.aggregate("event", placebos="forecast").bse
+    return fit.aggregate("event", placebos="fitted").bse, fit.aggregate(
+        "event", placebos="forecast"
+    ).bse
 
 
 def control_weights(data: pd.DataFrame) -> object:
@@ -89,7 +104,7 @@ def overall(data: pd.DataFrame, **options: str) -> object:
 
 def two_way(data: pd.DataFrame) -> object:
     """The same, for the same estimator as ImputationDiD."""
-    return fimp(f"y ~ {_treatment(data)}", data, method="twfe", missing="keep").att_se
+    return plain_fit(f"y ~ {_treatment(data)}", data, method="twfe", missing="keep").att_se
 
 
 def feols(data: pd.DataFrame) -> object:
@@ -148,7 +163,9 @@ _TRAITS = "x1 + x2 + x3 + x4 + x5"
 def ours_survey(data: pd.DataFrame, **options: str) -> object:
     """Individuals within states, with five covariates."""
     formula = f"y ~ treat + {_TRAITS}" + " | w1 + w2" * (not options)
-    return fimp(formula, data, panel=False, **options).aggregate("event").bse
+    return (
+        plain_fit(formula, data, panel=False, **options).aggregate("event", placebos="fitted").bse
+    )
 
 
 def did2s_survey(data: pd.DataFrame) -> object:
@@ -162,7 +179,11 @@ def triple_difference(data: pd.DataFrame) -> object:
     """Individuals, with period effects by state, by eligibility and by race."""
     call = {"unit": ["state", "eligible"], "cluster": "state", "method": "twfe", "panel": False}
     absorb = "state:time + eligible:time + race:time"
-    return fimp("y ~ treat", data, absorb=absorb, **call).aggregate("event").bse
+    return (
+        plain_fit("y ~ treat", data, absorb=absorb, **call)
+        .aggregate("event", placebos="fitted")
+        .bse
+    )
 
 
 def did2s_triple(data: pd.DataFrame) -> object:
@@ -183,12 +204,12 @@ _SALES = {"unit": "city", "time": "date", "effects": "multiplicative", "season":
 
 def sales(data: pd.DataFrame) -> object:
     """The fit that a plan is for."""
-    return fimp("sales ~ ads", data, method="ridge", cov_type="conditional", **_SALES).att
+    return plain_fit("sales ~ ads", data, method="ridge", cov_type="conditional", **_SALES).att
 
 
 def daily(data: pd.DataFrame, then: Callable[[Any], object] = id, **options: Any) -> object:
     """Ridge with its overall interval, and `then` one more call."""
-    fit = fimp("sales ~ ads", data, unit="city", time="date", method="ridge", **options)
+    fit = plain_fit("sales ~ ads", data, unit="city", time="date", method="ridge", **options)
     return fit.aggregate("overall").conf_int(), str(then(fit))
 
 

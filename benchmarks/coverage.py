@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from factorimpute import EstimationError, FactorImputeWarning, datasets, fimp
+from factorimpute import EstimationError, FactorImputeWarning, datasets
 
 from .applications import WALMART_INSTRUMENTS, read_walmart
-from .common import covers, parser, percent, show, simulate
+from .common import covers, parser, percent, plain_fit, show, simulate
 
 Rng = np.random.Generator
 PUBLISHED = {"weighting": "published", "cov_type": "published"}
@@ -32,7 +32,7 @@ class WalmartDesign:
 
     def __init__(self, folder: Path) -> None:
         data = read_walmart(folder)
-        fit = fimp(
+        fit = plain_fit(
             f"log_retail_emp ~ treat | {' + '.join(WALMART_INSTRUMENTS)}",
             data,
             unit="fips",
@@ -74,7 +74,7 @@ def _draw(
     formula = f"y ~ treat | {' + '.join(name for name in data if name.startswith('w'))}"
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", FactorImputeWarning)
-        fit = fimp(formula, data, **options)
+        fit = plain_fit(formula, data, **options)
     covered = covers(fit.aggregate("overall"), data.attrs["att"]).all()
     scores = {
         "Default": covered,
@@ -83,10 +83,10 @@ def _draw(
     }
     if "n_factors" not in options:
         scores["Too few factors"] = fit.n_factors < 2
-        more = fimp(formula, data, n_factors=min(fit.n_factors + 1, 4))
+        more = plain_fit(formula, data, n_factors=min(fit.n_factors + 1, 4))
         scores["With one more"] = covers(more.aggregate("overall"), data.attrs["att"]).all()
     try:
-        published = fimp(formula, data, **options, **PUBLISHED)
+        published = plain_fit(formula, data, **options, **PUBLISHED)
         scores["Published"] = covers(published.aggregate("overall"), data.attrs["att"]).all()
     except EstimationError:  # Its weight matrix needs more controls than moments.
         scores["Published"] = np.nan

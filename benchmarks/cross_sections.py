@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from factorimpute import datasets, fimp
+from factorimpute import datasets
 from factorimpute.inference.aggregates.averages import overall
 
-from .common import covers, parser, percent, show, simulate
+from .common import covers, parser, percent, plain_fit, show, simulate
 
 #: The number of groups, and whether each cell draws its size anew or stays near its group's.
 DESIGNS = {
@@ -60,7 +60,7 @@ def _simulated(design: tuple[int, bool], rng: np.random.Generator) -> dict[Any, 
     for method, options in METHODS.items():
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
-            fit = fimp("y ~ treat + age | w1 + w2", data, panel=False, **options)
+            fit = plain_fit("y ~ treat + age | w1 + w2", data, panel=False, **options)
         effect = fit.aggregate("overall")
         row[method, "warns"] = bool(caught)
         row[method, "estimate"] = effect.params.iloc[0]
@@ -75,7 +75,9 @@ def _fake_law(merit: pd.DataFrame, rng: np.random.Generator) -> dict[str, float]
     states = rng.choice(dates.index[dates == 0], (dates > 0).sum(), replace=False)
     data = merit[merit["first_treated"] == 0]
     data = data.assign(start=data["state"].map(pd.Series(dates[dates > 0].to_numpy(), states)))
-    fit = fimp("coll ~ cohort(start)", data, unit="state", time="year", method="twfe", panel=False)
+    fit = plain_fit(
+        "coll ~ cohort(start)", data, unit="state", time="year", method="twfe", panel=False
+    )
     sandwich = fit._fitted.estimates.sandwich(overall(fit._fitted.estimates).gradient).item() ** 0.5
     return {
         "Ours": covers(fit.aggregate("overall"), 0).iloc[0],

@@ -6,9 +6,9 @@ import time
 import warnings
 from pathlib import Path
 
-from factorimpute import FactorImputeWarning, fimp
+from factorimpute import FactorImputeWarning
 
-from .common import show
+from .common import plain_fit, show
 from .real_panels import read
 
 #: Each panel's unit, period, outcome and treatment.
@@ -61,8 +61,10 @@ def race(folder: Path | None, quick: bool) -> None:
                 start = time.perf_counter()
                 with warnings.catch_warnings():
                     warnings.simplefilter("ignore", FactorImputeWarning)
-                    fit = fimp(f"{outcome} ~ {treatment}", data, unit=unit, time=period, **options)
-                    fit.aggregate("event").conf_int()
+                    fit = plain_fit(
+                        f"{outcome} ~ {treatment}", data, unit=unit, time=period, **options
+                    )
+                    fit.aggregate("event", placebos="fitted").conf_int()
                 seconds.append(time.perf_counter() - start)
             path, draws = folder / f"{name}.csv.gz", 5 if quick else DRAWS
             if (run := _r(_SCRIPT, path, *columns, method, n_factors, draws)).returncode:

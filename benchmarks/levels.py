@@ -15,8 +15,6 @@ from factorimpute.datasets.common import long_frame
 from . import peers, real_panels
 from .common import covers, parser, percent, show, simulate
 
-ADVISED = {"method": "ridge", "effects": "multiplicative", "cov_type": "conditional"}
-
 
 def fake_policy(panel: real_panels.Seasonal, n_treated: int, rng: np.random.Generator) -> dict:
     """Each estimator's error in percent of the treated units' total, and our interval."""
@@ -26,11 +24,10 @@ def fake_policy(panel: real_panels.Seasonal, n_treated: int, rng: np.random.Gene
     start = n_periods - rng.choice(panel.lengths)
     treated = (np.arange(n_units) < n_treated)[:, None] & (np.arange(n_periods) >= start)
     data, scale = long_frame(y.shape, {"y": y, "treat": treated}), 100 / y[treated].mean()
-    effect = fimp("y ~ treat", data, season=panel.season, **ADVISED).aggregate("overall")
+    effect = fimp("y ~ treat", data).aggregate("overall")
     gap = partial(peers.synthetic_gap, y[n_treated:], y[:n_treated], start)
     return {
         "ours": scale * effect.params.item(),
-        "plain": scale * fimp("y ~ treat", data, method="ridge").att,
         "did": scale * gap(True) if importlib.util.find_spec("diff_diff") else np.nan,
         "control": scale * gap(False),
         "length": scale * np.ptp(effect.conf_int().to_numpy()),
@@ -49,7 +46,6 @@ def real(folder: Path, args: Namespace) -> None:
                 "Error, %": error["ours"],
                 "Over synthetic DiD": error["ours"] / error["did"],
                 "Over synthetic control": error["ours"] / error["control"],
-                "Over plain ridge": error["ours"] / error["plain"],
                 "Length": draws["length"].mean() / (2 * stats.norm.isf(0.025) * error["ours"]),
                 "Covers": 100 * draws["covers"].mean(),
             }

@@ -15,9 +15,8 @@ from .common import parser
 def texas_outcomes(axes: Axes) -> None:
     """Texas's observed and imputed outcomes."""
     data = texas.load_pandas().data
-    data = data[data.groupby("state")["bmprison"].transform("min") > 0]
     data = data.assign(treat=(data["state"] == "Texas") & (data["year"] >= 1993))
-    fit = fimp("np.log(bmprison) ~ treat", data, unit="state", method="ridge")
+    fit = fimp("np.log(bmprison) ~ treat", data, unit="state")
     fit.plot_outcomes(axes).set_ylabel("Log of Black men in prison, Texas")
 
 
@@ -27,8 +26,8 @@ def castle_event_study(axes: Axes) -> None:
     dummies = data[data["year"] == 2000].set_index("sid").filter(regex="^r2000")
     data["region"] = data["sid"].map(dummies.idxmax(axis=1))
     design = {"unit": "sid", "weights": "popwt", "absorb": "region:time", "anticipation": 1}
-    fit = fimp("l_homicide ~ post | poverty + blackm_15_24", data, method="ridge", **design)
-    fit.aggregate("event", window=(-7, 3), placebos="forecast").plot(ax=axes)
+    fit = fimp("l_homicide ~ post | poverty + blackm_15_24", data, **design)
+    fit.aggregate("event", window=(-7, 3)).plot(ax=axes)
 
 
 def of_page(page: str) -> Figure:

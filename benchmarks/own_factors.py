@@ -7,10 +7,9 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from factorimpute import fimp
 from factorimpute.datasets.common import long_frame
 
-from .common import covers, parser, percent, show, simulate
+from .common import covers, parser, percent, plain_fit, show, simulate
 
 #: Controls, treated units, periods, factors, and the loadings' spread over the noise's.
 PLAIN = [
@@ -74,8 +73,8 @@ def factor_panel(design: tuple, variant: str, rng: np.random.Generator) -> pd.Da
 def against_pca(design: tuple, variant: str, rng: np.random.Generator) -> dict[str, float]:
     """Ridge, and principal components given the true count. The true effect is zero."""
     data, formula = factor_panel(design, variant, rng), "y ~ treat" + " + x" * ("covar" in variant)
-    ridge = fimp(formula, data, method="ridge", **VARIANTS[variant])
-    pca = fimp(formula, data, method="pca", n_factors=design[3], **VARIANTS[variant])
+    ridge = plain_fit(formula, data, method="ridge", **VARIANTS[variant])
+    pca = plain_fit(formula, data, method="pca", n_factors=design[3], **VARIANTS[variant])
     return {
         "ridge": ridge.att,
         "pca": pca.att,
@@ -100,7 +99,7 @@ def short_panel(n_pre: int, formula: str, rng: np.random.Generator) -> dict[str,
     y, w = rng.normal(size=(600, len(time))), rng.normal(size=(2, 600, 1))
     data = long_frame(y.shape, {"y": y, "treat": (unit < 300) & (time >= n_pre)})
     data["w1"], data["w2"] = np.repeat(w, len(time), axis=2).reshape(2, -1)
-    effect = fimp(formula, data, method="ridge").aggregate("overall")
+    effect = plain_fit(formula, data, method="ridge").aggregate("overall")
     length = np.ptp(effect.conf_int().to_numpy())
     return {"error": effect.params.item(), "length": length, "covers": covers(effect, 0).item()}
 

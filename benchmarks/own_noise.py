@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
 
-from factorimpute import FactorImputeWarning, fimp
+from factorimpute import FactorImputeWarning
 
-from .common import covers, parser, percent, show
+from .common import covers, parser, percent, plain_fit, show
 
 METHODS = ["twfe", "ridge", "pca", "cce"]
 THIRDS = ["Quietest third", "Middle third", "Noisiest third"]
@@ -30,7 +30,7 @@ def fake_laws(path: Path, n_laws: int, seed: int) -> list[dict]:
         for method in METHODS:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", FactorImputeWarning)
-                effect = fimp("y ~ treat", law, method=method).aggregate("overall")
+                effect = plain_fit("y ~ treat", law, method=method).aggregate("overall")
             rows.append(
                 {"method": method, "third": third[unit], "covers": covers(effect, 0).item()}
             )

@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
 
-from factorimpute import FactorImputeWarning, fimp
+from factorimpute import FactorImputeWarning
 
-from .common import parser, percent, show
+from .common import parser, percent, plain_fit, show
 from .real_panels import SMALLER, read
 
 STATISTICS = ["effect", "ratio"]
@@ -44,10 +44,10 @@ def fake_laws(wide: pd.DataFrame, method: str, n_laws: int, seed: int) -> pd.Dat
     laws = [data.assign(treat=late & (unit == i)) for i in range(min(n_laws, len(wide)))]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FactorImputeWarning)
-        null = [fimp("y ~ treat", law, method=method) for law in laws]
+        null = [plain_fit("y ~ treat", law, method=method) for law in laws]
         effect = PLANTED * np.sqrt(np.mean([fit.att**2 for fit in null]))
         planted = [
-            fimp("y ~ treat", law.assign(y=law["y"] + effect * law["treat"]), method=method)
+            plain_fit("y ~ treat", law.assign(y=law["y"] + effect * law["treat"]), method=method)
             for law in laws
         ]
         return pd.DataFrame(

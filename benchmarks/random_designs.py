@@ -11,6 +11,8 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
+from .common import PLAIN
+
 METHODS = ["twfe", "qld", "ridge", "pca", "cce"]
 #: The options that need a first stage for any pattern of cells, which CCE is not.
 PATTERNS = ["gaps", "entry", "attrition", "later adopters", "spells", "regions"]
@@ -30,6 +32,9 @@ _SEASON = 3
 TERMS = "several terms"
 #: Outcomes with few values: 0 or 1 with 2% of ones, and a score from 1 to 5 that seldom moves.
 COARSE = ["rare events", "rounded score"]
+#: A call that has only the options which describe the data, so that the fit decides the others.
+BARE = "no options"
+_DESCRIBE_DATA = ("absorb", "anticipation", "weights", "panel", "cluster", "exposure")
 
 
 @dataclass(frozen=True)
@@ -61,7 +66,7 @@ class Design:
         formula = "y ~ " + ("treat" if has("spells") else "cohort(start)")
         formula += " + age" * has("individuals")
         formula += " + x" * has("covariates") + " | w1 + w2 + w3" * self.instrumented
-        options: dict[str, Any] = {"method": self.method, "missing": "keep"}
+        options: dict[str, Any] = {**PLAIN, "method": self.method, "missing": "keep"}
         if self.method in ("qld", "pca"):
             options["n_factors"] = self.n_factors
         for feature, option in {
@@ -81,6 +86,8 @@ class Design:
             options |= option if has(feature) else {}
         if has(TERMS):
             options["absorb"] = "region:time + odd:time" + " + race:time" * has("individuals")
+        if has(BARE):
+            options = {name: value for name, value in options.items() if name in _DESCRIBE_DATA}
         return formula, options
 
     def sample(self, rng: np.random.Generator) -> pd.DataFrame:

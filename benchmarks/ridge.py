@@ -6,9 +6,9 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from factorimpute import datasets, fimp
+from factorimpute import datasets
 
-from .common import covers, parser, percent, show, simulate
+from .common import covers, parser, percent, plain_fit, show, simulate
 
 
 def sized(n_controls: int, noise: float = 1.0) -> Callable[..., pd.DataFrame]:
@@ -38,14 +38,16 @@ def draw(design: Callable[..., pd.DataFrame], rng: np.random.Generator) -> dict[
     """Both estimators on one panel."""
     data = design(seed=rng)
     formula = "y ~ treat | " + (" + ".join(name for name in data if name.startswith("w")) or "1")
-    ridge, truth = fimp(formula, data, method="ridge"), data.attrs
+    ridge, truth = plain_fit(formula, data, method="ridge"), data.attrs
     return {
         "Overall": covers(ridge.aggregate("overall"), truth["att"]).mean(),
-        "Event times": covers(ridge.aggregate("event"), truth["event"]).loc[0:].mean(),
+        "Event times": covers(ridge.aggregate("event", placebos="fitted"), truth["event"])
+        .loc[0:]
+        .mean(),
         "ridge": ridge.att - truth["att"],
         "se": ridge.att_se,
         "length": np.diff(ridge.aggregate("overall").conf_int()).item(),
-        "qld": fimp(formula, data).att - truth["att"] if "w1" in data else np.nan,
+        "qld": plain_fit(formula, data).att - truth["att"] if "w1" in data else np.nan,
     }
 
 

@@ -5,9 +5,9 @@ from functools import partial
 
 import numpy as np
 
-from factorimpute import FactorImputeWarning, datasets, fimp
+from factorimpute import FactorImputeWarning, datasets
 
-from .common import covers, parser, percent, show, simulate
+from .common import covers, parser, percent, plain_fit, show, simulate
 
 #: Each instrument's R² with the loading.
 STRENGTHS = (0.5, 0.03, 0.0)
@@ -18,7 +18,7 @@ def draw(design: dict, rng: np.random.Generator) -> dict[str, bool]:
     data = datasets.simulate_panel(**design, seed=rng)
     with warnings.catch_warnings(record=True) as seen:
         warnings.simplefilter("always", FactorImputeWarning)
-        fit = fimp("y ~ treat | w1 + w2", data)
+        fit = plain_fit("y ~ treat | w1 + w2", data)
     missed = not covers(fit.aggregate("overall"), data.attrs["att"]).all()
     return {"Misses": missed, "Warns": bool(seen), "Misses in silence": missed and not seen}
 

@@ -1,8 +1,8 @@
 """Coverage and length of every kind of interval, over whole designs drawn at random."""
 
-import re
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +17,7 @@ from factorimpute import Effects, EstimationError, FactorImputeWarning, InputErr
 from .common import parser, percent, show
 from .random_designs import (
     ADDED,
+    BARE,
     BY_CELL,
     COARSE,
     FAR,
@@ -43,7 +44,7 @@ KINDS: dict[str, Callable[[Any], Effects]] = {
     "exit": lambda fit: fit.aggregate("exit", window=(0, 0)),
     "subgroups": lambda fit: fit.aggregate("overall", by="odd"),
     "fixed weights": lambda fit: fit.aggregate(
-        "overall", weights=dict.fromkeys(fit.counterfactual()["cohort"], 1)
+        "overall", weights=dict.fromkeys(fit.aggregate("cohort").params.index, 1)
     ),
     "slope on a dose": lambda fit: fit.project("dose").transform(lambda b: b[["dose"]]),
     "slope on a skewed dose": lambda fit: fit.project("skewed").transform(lambda b: b[1:]),
@@ -74,11 +75,10 @@ EVERY = dict.fromkeys([*KINDS, *TESTS], 20) | {
     "nonparametric bootstrap": 100,
 }
 COLUMNS = ["draw", "kind", "row", "estimate", "length", "covers"]
-#: Designs from these numbers on have some of the `ADDED` options, several absorbed terms, or a
-#: `COARSE` outcome.
-FIRST_ADDED, FIRST_TERMS, FIRST_COARSE = 10_000, 20_000, 30_000
+#: Designs from these numbers on have some of the `ADDED` options, several absorbed terms, a
+#: `COARSE` outcome, or a `BARE` call.
+FIRST_ADDED, FIRST_TERMS, FIRST_COARSE, FIRST_BARE = 10_000, 20_000, 30_000, 40_000
 IN_RANGE = "within the outcome's range"
-SUGGESTS = "suggests an option"
 #: The lowest coverage that a design should have, beyond its simulation error.
 FLOOR = 0.88
 
@@ -117,8 +117,6 @@ def run_design(seed: int, number: int, draws: int, kinds: list[str]) -> pd.DataF
                 rows.append((draw, "overall", "refused", np.nan, np.nan, np.nan))
                 continue
             said = " ".join(str(warning.message) for warning in said)
-            suggests = re.search("season=|'multiplicative", said)
-            rows.append((draw, SUGGESTS, "", np.nan, np.nan, float(bool(suggests))))
             in_range = abs(fit.att) <= np.ptp(data["y"].to_numpy())
             rows.append((draw, IN_RANGE, "", np.nan, np.nan, float(in_range)))
             for kind in kinds:
@@ -132,6 +130,11 @@ def run_design(seed: int, number: int, draws: int, kinds: list[str]) -> pd.DataF
 def design_of(seed: int, number: int) -> Design:
     """Each design has its own stream of random numbers. Negative numbers have a far size."""
     rng = np.random.default_rng([seed, number % 2**16, 0])
+    if number >= FIRST_BARE:
+        design = random_design(rng) if number % 3 else with_additions(rng)
+        return replace(
+            design, method="ridge", features=type(design.features)([*design.features, BARE])
+        )
     if number >= FIRST_COARSE:
         return with_coarse_outcome(rng, COARSE[number % 2])
     if number >= FIRST_ADDED:
@@ -187,7 +190,6 @@ def groups_of(design: Design) -> list[str]:
 
 def report(intervals: pd.DataFrame, seed: int) -> None:
     """The tables."""
-    suggested = intervals["covers"][intervals["kind"] == SUGGESTS]
     designs = by_design(intervals)
     overall, kinds = designs.loc["overall"], designs.index.unique("kind")
     member = {number: groups_of(design_of(seed, number)) for number in overall.index}
@@ -223,7 +225,6 @@ def report(intervals: pd.DataFrame, seed: int) -> None:
         covers = own["covers"].groupby("kind").mean()
         rows.append({"Group": group} | {k: percent([covers.get(k)]) for k in SECOND_STAGE})
     show("Coverage of slopes and percentages", rows)
-    print(f"\nFits that suggest a season or multiplicative effects: {percent(suggested)}%")
     inside = intervals["covers"][intervals["kind"] == IN_RANGE]
     print(f"\nEstimates beyond the outcome's range: {(inside == 0).sum()} of {len(inside):,}")
     given = overall[overall["given"] >= 0.5]
@@ -237,7 +238,7 @@ def main(argv: list[str] | None = None) -> None:
     options = parser(__doc__)
     options.add_argument("--designs", type=int, default=300)
     options.add_argument("--kinds", nargs="*", choices=list(EVERY), default=list(EVERY))
-    options.add_argument("--only", choices=["plain", "far", "added", "terms", "coarse"])
+    options.add_argument("--only", choices=["plain", "far", "added", "terms", "coarse", "bare"])
     options.add_argument("--method", choices=METHODS, help="only the designs of one method")
     options.add_argument("--save", type=Path, help="a CSV file for every interval")
     args = options.parse_args(argv)
@@ -250,6 +251,7 @@ def main(argv: list[str] | None = None) -> None:
         "added": (range(FIRST_ADDED, FIRST_ADDED + max(n_designs // 3, 1)), 20),
         "terms": (range(FIRST_TERMS, FIRST_TERMS + max(n_designs // 5, 1)), 20),
         "coarse": (range(FIRST_COARSE, FIRST_COARSE + max(n_designs // 5, 1)), 20),
+        "bare": (range(FIRST_BARE, FIRST_BARE + max(n_designs // 2, 1)), 20),
     }
     for name in [args.only] if args.only else sets:
         numbers, draws = sets[name][0], 1 if args.quick else args.draws or sets[name][1]

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from factorimpute import Effects, IdentificationWarning, datasets, fimp
+from factorimpute import Effects, IdentificationWarning, datasets
 
-from .common import covers, parser, percent, show, simulate
+from .common import covers, parser, percent, plain_fit, show, simulate
 
 Rng = np.random.Generator
 panel = datasets.simulate_panel
@@ -33,12 +33,14 @@ def _design(
     make: Callable[..., pd.DataFrame], formula: str, options: dict[str, Any], rng: Rng
 ) -> dict[Any, Any]:
     data = make(seed=rng)
-    fit = fimp(formula, data, **options)
+    fit = plain_fit(formula, data, **options)
     scores = _score("overall", fit.aggregate("overall"), data.attrs["att"])
     if "event" in data.attrs:
         path = fit.aggregate("event", window=(0, 99), binned=False)
         scores |= _score("event times", path, data.attrs["event"])
-        band = covers(fit.aggregate("event"), data.attrs["event"], uniform=True).all()
+        band = covers(
+            fit.aggregate("event", placebos="fitted"), data.attrs["event"], uniform=True
+        ).all()
         scores |= {("uniform band", "error"): np.nan, ("uniform band", "covered"): band}
     if "+ x" in formula:
         scores |= _score("slopes", fit.slopes, 1.0)
@@ -153,26 +155,28 @@ def _rejections(false: bool, rng: Rng) -> dict[str, bool]:
     """Every test, with its null true or false."""
     size, given = 0.3 * false, {"n_factors": 1}
     base = panel(selection=size, seed=rng)
-    parallel = fimp(ONE, base, **given)
-    early = fimp(ONE, _early(panel(seed=rng), size), **given)
+    parallel = plain_fit(ONE, base, **given)
+    early = plain_fit(ONE, _early(panel(seed=rng), size), **given)
     with_x = panel(slope=1, seed=rng)
     cohort_slopes = _sloped(with_x, size / 2)
-    clustered = fimp(
+    clustered = plain_fit(
         ONE,
         _early(panel(n_clusters=50, selection=2 * size, seed=rng), 2 * size),
         cluster="cluster",
         **given,
     )
-    pca = fimp("y ~ treat", _early(WHITE(selection=size, seed=rng), size), method="pca", **given)
+    pca = plain_fit(
+        "y ~ treat", _early(WHITE(selection=size, seed=rng), size), method="pca", **given
+    )
     cce = _sloped(_early(_with_indirect_effect(rng, size), 3 * size), size)
-    cce = fimp("y ~ treat + x", cce, method="cce", slopes="cohort")
-    spare = fimp("y ~ treat + x1 + x2", datasets.simulate_cce(1000, seed=rng), method="cce")
-    twfe = fimp("y ~ treat", _early(panel(n_factors=0, seed=rng), size), method="twfe")
+    cce = plain_fit("y ~ treat + x", cce, method="cce", slopes="cohort")
+    spare = plain_fit("y ~ treat + x1 + x2", datasets.simulate_cce(1000, seed=rng), method="cce")
+    twfe = plain_fit("y ~ treat", _early(panel(n_factors=0, seed=rng), size), method="twfe")
     odd = base.assign(odd=base["id"] % 2, y=base["y"] + size * base["treat"] * (base["id"] % 2))
     extra = panel(n_factors=1 + false, n_instruments=3, slope=1, seed=rng)
     tests = {
         "test_twfe": parallel.test_twfe(),
-        "test_twfe, no factors fitted": fimp(
+        "test_twfe, no factors fitted": plain_fit(
             ONE, panel(n_factors=int(false), seed=rng), n_factors=0
         ).test_twfe(),
         "test_twfe, 50 clusters": clustered.test_twfe(),
@@ -190,23 +194,23 @@ def _rejections(false: bool, rng: Rng) -> dict[str, bool]:
         "test_anticipation, PCA": pca.test_anticipation(),
         "test_anticipation, CCE": cce.test_anticipation(),
         "test_anticipation, TWFE": twfe.test_anticipation(),
-        "jtest": fimp(TWO, extra.assign(y=extra["y"] - extra["x"]), **given).jtest(),
-        "jtest, covariate": fimp(f"{WITH_X} + w3", extra, **given).jtest(),
-        "jtest, Bartlett": fimp(
+        "jtest": plain_fit(TWO, extra.assign(y=extra["y"] - extra["x"]), **given).jtest(),
+        "jtest, covariate": plain_fit(f"{WITH_X} + w3", extra, **given).jtest(),
+        "jtest, Bartlett": plain_fit(
             TWO, panel(110, n_factors=1 + false, n_instruments=3, seed=rng), **given
         ).jtest(),
-        "test_common_factors": fimp(ONE, _bent(base, size / 2), **given).test_common_factors(),
-        "test_common_factors, covariate": fimp(
+        "test_common_factors": plain_fit(ONE, _bent(base, size / 2), **given).test_common_factors(),
+        "test_common_factors, covariate": plain_fit(
             WITH_X, _bent(with_x, size / 2), **given
         ).test_common_factors(),
-        "test_common_factors, 50 clusters": fimp(
+        "test_common_factors, 50 clusters": plain_fit(
             ONE, _bent(panel(n_clusters=50, seed=rng), size / 2), cluster="cluster", **given
         ).test_common_factors(),
-        "test_equal_slopes": fimp(
+        "test_equal_slopes": plain_fit(
             WITH_X, cohort_slopes, slopes="cohort", **given
         ).test_equal_slopes(),
         "test_equal_slopes, CCE": cce.test_equal_slopes(),
-        "test_equal, subgroups": fimp(ONE, odd, **given)
+        "test_equal, subgroups": plain_fit(ONE, odd, **given)
         .aggregate("overall", by="odd")
         .test_equal(),
     }
@@ -230,7 +234,7 @@ def _warns(noise: float, rng: Rng) -> dict[str, bool]:
     data = panel(250, instrument_noise=noise, seed=rng)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", IdentificationWarning)
-        fit = fimp(ONE, data, n_factors=1)
+        fit = plain_fit(ONE, data, n_factors=1)
     return {
         "warned": any("Weak instruments" in str(warning.message) for warning in caught),
         "covered": covers(fit.aggregate("overall"), data.attrs["att"]).all(),

@@ -6,4 +6,3 @@ if __name__ == "__main__":
     data = datasets.simulate_panel(seed=0)
     print(fimp("y ~ treat | w1 + w2", data).summary())
     print(f"\nThe true overall effect is {data.attrs['att']:.2f}.")
-    print(f"Two-way fixed effects give {fimp('y ~ treat', data, method='twfe').att:.2f}.")

@@ -3,7 +3,7 @@
 from typing import Any
 
 from .factors.base import FirstStage
-from .model import FactorImputation, FactorImputationResults
+from .model import FactorImputation, FactorImputationResults, read_model
 
 
 def fimp(
@@ -12,17 +12,17 @@ def fimp(
     *,
     unit: Any = None,
     time: Any = None,
-    method: str | FirstStage = "qld",
-    n_factors: int | str = "auto",
-    effects: str = "twoway",
+    method: str | FirstStage | None = None,
+    n_factors: int | str | None = None,
+    effects: str | None = None,
     observed_factors: Any = None,
     anticipation: int = 0,
-    weighting: str = "auto",
-    cov_type: str = "robust",
+    weighting: str | None = None,
+    cov_type: str | None = None,
     cluster: Any = None,
     weights: Any = None,
-    missing: str = "drop",
-    control: str = "never",
+    missing: str | None = None,
+    control: str | None = None,
     slopes: str = "pooled",
     averages: str = "all",
     carryover: int | None = None,
@@ -30,17 +30,16 @@ def fimp(
     min_pre: int = 0,
     panel: bool = True,
     exposure: Any = None,
-    season: int | None = None,
+    season: int | bool | None = None,
 ) -> FactorImputationResults:
     """Estimate treatment effects by factor imputation.
 
-    The factors are estimated on never-treated units. Each treated unit's loadings come from its
-    periods before treatment, and give its outcomes without treatment afterwards.
+    The factors are estimated on untreated units. Each treated unit's loadings come from its periods
+    before treatment, and give its outcomes without treatment afterwards.
 
-    Report ``method="ridge"``, with ``method="twfe"`` beside it. Ridge is the most accurate on real
-    panels, but is this package's own extension, with no published proof. If you have baseline
-    variables, show the default too, which is Brown and Butts's estimator. For sales and counts add
-    ``effects="multiplicative"``, and for a survey ``panel=False``.
+    The call needs no option but those that describe the data, such as ``panel=False`` for a survey.
+    The fit decides each option that is None from the design and the untreated cells alone. The
+    summary says what it chose, and ``res.options`` records it.
 
     Parameters
     ----------
@@ -55,43 +54,47 @@ def fimp(
     unit, time : str, optional
         Column or index-level names. By default a two-level index, or else the one column with a
         usual name, such as id and year. `unit` may be a list, and each combination is a unit.
-    method : {"qld", "ridge", "cce", "pca", "twfe"} or FirstStage
-        The first stage: quasi-long differencing, its ridge version, common correlated effects,
-        principal components, two-way fixed effects, or your own.
-    n_factors : "auto" or int
-        The number of factors to estimate, under "qld" and "pca".
-    effects : {"twoway", "multiplicative", "none"}
+    method : {"ridge", "qld", "cce", "pca", "twfe"} or FirstStage, optional
+        The first stage: Brown and Butts's quasi-long differencing ("qld") or this package's ridge
+        version of it, common correlated effects, principal components, two-way fixed effects, or
+        your own. By default ridge, or "qld" if the call has an option that only it honours.
+    n_factors : "auto" or int, optional
+        The number of factors to estimate, under "qld" and "pca". By default the data choose it.
+    effects : {"twoway", "multiplicative", "none"}, optional
         Whether the model has unit and period effects beside the factors. "multiplicative" ones act
-        in proportion, as suits sales and counts. Results stay in the outcome's units.
+        in proportion, and results stay in the outcome's units. They are the default with an
+        `exposure`, and under ridge where noise grows with a unit's size.
     observed_factors : "trend" or DataFrame, optional
         Known factors, indexed by period. "trend" gives each unit its own linear trend.
     anticipation : int
         The number of periods before treatment in which units may already respond.
-    weighting : {"auto", "efficient", "onestep", "published"}
+    weighting : {"auto", "efficient", "onestep", "published"}, optional
         The GMM weights under "qld". "auto" is efficient unless there are too few controls.
         "published" follows Brown and Butts, and depends on the instruments' units.
-    cov_type : {"robust", "conditional", "published", "naive"}
+    cov_type : {"robust", "conditional", "published", "naive"}, optional
         "robust" is for the mean effect among units like the treated ones. "conditional" is for
-        these treated units' own effects, so that differences between them are no noise.
-        "published" follows the papers, and "naive" counts the treated units alone; both are too
-        small.
+        these treated units' own effects, so that differences between them are no noise. It is
+        the default with under ten treated clusters. "published" follows the papers, and "naive"
+        counts the treated units alone; both are too small.
     cluster : str, optional
         A column that is constant within unit. By default, units are independent.
     weights : str, optional
         A column of weights, which may change over time. Averages weight each treated cell by its
         own.
-    missing : {"drop", "keep", "raise"}
-        Whether incomplete units are dropped with a warning, used where they are seen, or refused.
-    control : {"never", "notyet", "last"}
-        "notyet" adds the treated units' untreated periods to the first stage. "last" adds the
-        last cohort to the controls, and ends the sample before it is treated.
+    missing : {"keep", "drop", "raise"}, optional
+        Whether incomplete units are used where they are seen, dropped with a warning, or refused.
+        By default they are kept, if the method can.
+    control : {"never", "notyet", "last"}, optional
+        "notyet" adds the treated units' untreated periods to the first stage. It is the default
+        if no unit is never treated, and under ridge if under 30 are. "last" adds the last cohort to
+        the controls, and ends the sample before it is treated.
     slopes : {"pooled", "cohort"}
         Whether each cohort has its own covariate slopes, under "qld" and "cce".
     averages : {"all", "covariates"}
         Whether "cce" averages the outcome as well as the covariates.
     carryover : int, optional
-        Allows treatment to switch off. This many periods after an exit count as neither treated
-        nor untreated.
+        Where treatment switches off, the periods for which its effect lasts. Later ones count as
+        untreated again. By default none does.
     absorb : str or list of str, optional
         Period effects for each level of a unit characteristic, as in ``"region:time"``. Join
         several terms with "+". With ``panel=False``, a term may vary among individuals.
@@ -105,9 +108,10 @@ def fimp(
     exposure : str, optional
         Under multiplicative effects, a column such as the population, to which the outcome is
         proportional.
-    season : int, optional
+    season : int or False, optional
         The number of periods in a cycle, such as 7 for days. Ridge then learns how the noise
-        repeats. Other methods give each unit an effect for each place in the cycle.
+        repeats, and by default takes the calendar's cycle or the one that the controls show. Other
+        methods give each unit an effect for each place in the cycle.
 
     Returns
     -------
@@ -132,31 +136,8 @@ def fimp(
     --------
     >>> from factorimpute import datasets, fimp
     >>> data = datasets.simulate_panel(seed=0)
-    >>> res = fimp("y ~ treat | w1 + w2", data, method="ridge")
+    >>> res = fimp("y ~ treat | w1 + w2", data)
     >>> print(f"{res.att:.1f} ({res.att_se:.1f})")
     1.6 (0.1)
     """
-    model = FactorImputation.from_formula(
-        formula,
-        data,
-        unit=unit,
-        time=time,
-        method=method,
-        n_factors=n_factors,
-        effects=effects,
-        observed_factors=observed_factors,
-        anticipation=anticipation,
-        cluster=cluster,
-        weights=weights,
-        missing=missing,
-        control=control,
-        slopes=slopes,
-        averages=averages,
-        carryover=carryover,
-        absorb=absorb,
-        min_pre=min_pre,
-        panel=panel,
-        exposure=exposure,
-        season=season,
-    )
-    return model.fit(weighting=weighting, cov_type=cov_type)
+    return read_model(FactorImputation, locals()).fit(weighting=weighting, cov_type=cov_type)

@@ -247,6 +247,7 @@ class Effects:
             placebos=~gradient[:, effects].any(axis=1) & (not effects.all()),
             bins=self.context.bins if alike else (None, None),
             subgroups=self.context.subgroups and alike,
+            as_fitted=None,
             units=self.context.units if result.index.equals(self._index) else None,
         )
         return Effects(result.index, result.to_numpy(), covariance, df, context)
@@ -416,7 +417,7 @@ class Effects:
         """The smoothest polynomial in time that the data do not reject.
 
         If a confound could plausibly follow this path, the event study is consistent with no
-        effect at all.
+        effect at all. Forecast placebos start again at each origin, so it uses fitted ones.
 
         Parameters
         ----------
@@ -428,6 +429,8 @@ class Effects:
                 "The smoothest path needs aggregate('event'), with every standard error."
             )
         if self.context.shown_placebos.kind == "forecast":
+            if self.context.as_fitted is not None:
+                return self.context.as_fitted().smoothest_path(alpha)
             raise InputError(
                 "Forecast placebos start again at each origin, so no smooth path runs through "
                 "them. Use placebos='fitted'."
@@ -458,14 +461,20 @@ class Effects:
         pretrend : bool or (int, int)
             For an event study, extend a line fitted to the placebos, or to these event times.
         smoothest : bool
-            For an event study, draw `smoothest_path`.
+            For an event study, draw `smoothest_path`, among the fitted placebos that it uses.
         """
+        placebos = self.context.shown_placebos
+        needs_fitted = flag("smoothest", smoothest) or (pretrend is True and placebos.horizon < 2)
+        if needs_fitted and placebos.kind == "forecast" and self.context.as_fitted is not None:
+            return self.context.as_fitted().plot(
+                ax, alpha=alpha, uniform=uniform, pretrend=pretrend, smoothest=smoothest
+            )
         band = (
             self.conf_int(alpha, uniform=True)
             if flag("uniform", uniform) and len(self) > 1
             else None
         )
-        path = self.smoothest_path(alpha) if flag("smoothest", smoothest) else None
+        path = self.smoothest_path(alpha) if smoothest else None
         frame = self.to_frame(alpha)
         return effect_plots.estimates(
             frame if self._units is None else frame.assign(units=self._units),

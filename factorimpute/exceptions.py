@@ -1,5 +1,6 @@
 """The package's errors and warnings."""
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 
@@ -53,6 +54,22 @@ class Notice(NamedTuple):
 def left_out(code: str, finding: str, advice: str = "") -> Notice:
     """A warning for something that `dropped` lists."""
     return Notice(DroppedDataWarning, code, finding, f"{advice} See res.dropped.".strip())
+
+
+def in_one_warning(notices: Iterable[Notice]) -> list[Notice]:
+    """The notices, with all that say what was left out joined into the first."""
+    notices = list(dict.fromkeys(notices))
+    dropped = [notice for notice in notices if notice.category is DroppedDataWarning]
+    if not dropped:
+        return notices
+    findings = " ".join(notice.finding for notice in dropped)
+    pointer = "See res.dropped."
+    advice = [notice.advice.removesuffix(pointer).strip() for notice in dropped]
+    advice += [pointer for notice in dropped if notice.advice.endswith(pointer)]
+    joined = dropped[0]._replace(
+        finding=findings, advice=" ".join(filter(None, dict.fromkeys(advice)))
+    )
+    return [joined, *(notice for notice in notices if notice not in dropped)]
 
 
 class Unavailable(InputError, AttributeError):

@@ -4,19 +4,18 @@ import inspect
 from collections.abc import Mapping
 from functools import cached_property, partial
 from types import SimpleNamespace
-from typing import Any, NoReturn, Self
+from typing import Any, NamedTuple, NoReturn, Self, TypeVar
 
 import numpy as np
 import pandas as pd
 from statsmodels.sandbox.regression.gmm import GMM
 
 from .diagnostics.cautions import cautions
-from .exceptions import EstimationError, IdentificationWarning, InputError, Notice
+from .exceptions import EstimationError, IdentificationWarning, InputError, Notice, in_one_warning
 from .factors.base import FirstStage
-from .factors.registry import configure, make_stage
-from .imputation.masked import imputable
+from .factors.registry import configure
 from .imputation.moments import StackedMoments
-from .imputation.solution import Solution, solve_settled
+from .imputation.solution import Solution, solve_settled, with_trimmed_units
 from .inference.estimates import ANALYTIC
 from .inference.fitted import Fitted
 from .matching.columns import UserColumns
@@ -28,12 +27,15 @@ from .reading.reader import read_panel
 from .reading.terms.formula import Formula, with_treatment
 from .results.answers import Answers
 from .results.core import Estimation
-from .sample.settle import TOO_FEW_CELLS, Adjust, noting_dropped, settle
+from .sample import defaults
+from .sample.settle import Adjust
 from .storage import archive, fits, older_formats
 from .tools.caller import caller_namespace, issue
 from .tools.checks import choice, flag, whole_number
 from .tools.linalg import Array, inverse, sum_by
-from .tools.messages import count, quoted
+from .tools.messages import quoted
+
+Model = TypeVar("Model", bound="FactorImputation")
 
 
 class FactorImputationResults(Estimation):
@@ -66,7 +68,7 @@ class FactorImputationResults(Estimation):
         --------
         >>> from factorimpute import datasets, fimp
         >>> data = datasets.simulate_panel(seed=0)
-        >>> res = fimp("y ~ treat | w1 + w2", data, method="ridge")
+        >>> res = fimp("y ~ treat | w1 + w2", data)
         >>> res.save("fit.zip")
         >>> again = type(res).load("fit.zip")
         """
@@ -124,11 +126,17 @@ class FactorImputation(GMM):
         log: Log,
         table: Table | None = None,
         solution: Solution | None = None,
+        read: "Read | None" = None,
     ) -> None:
         # GMM.__init__ would copy the data into dense arrays, which a panel of blocks never needs.
         self._sample, self._stage, self._log, self._table = panel, stage, log, table
         self._panel, self._given = panel if solution is None else solution.panel, solution
+        self._read = read
         self.formula, self.nobs = panel.names.formula, self._panel.n_units
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A pickle leaves out the sample before settling, which can hold a survey's rows."""
+        return vars(self) | {"_read": None}
 
     @classmethod
     def from_formula(
@@ -138,15 +146,15 @@ class FactorImputation(GMM):
         *,
         unit: Any = None,
         time: Any = None,
-        method: str | FirstStage = "qld",
-        n_factors: int | str = "auto",
-        effects: str = "twoway",
+        method: str | FirstStage | None = None,
+        n_factors: int | str | None = None,
+        effects: str | None = None,
         observed_factors: Any = None,
         anticipation: int = 0,
         cluster: Any = None,
         weights: Any = None,
-        missing: str = "drop",
-        control: str = "never",
+        missing: str | None = None,
+        control: str | None = None,
         slopes: str = "pooled",
         averages: str = "all",
         carryover: int | None = None,
@@ -154,7 +162,7 @@ class FactorImputation(GMM):
         min_pre: int = 0,
         panel: bool = True,
         exposure: Any = None,
-        season: int | None = None,
+        season: int | bool | None = None,
     ) -> Self:
         """Read and check the data.
 
@@ -165,13 +173,10 @@ class FactorImputation(GMM):
         data : table
             As in `fimp`.
         """
-        stage, sample, log, adjust, table = read_call(formula, data, locals())
-        sample, log = settle(stage, sample, log, adjust)
-        issue(log.notices)
-        return cls(sample, stage, log, table)
+        return read_model(cls, locals() | {"weighting": None, "cov_type": None})
 
     def fit(
-        self, *, weighting: str = "auto", cov_type: str = "robust", **options: Any
+        self, *, weighting: str | None = None, cov_type: str | None = None, **options: Any
     ) -> FactorImputationResults:
         """Estimate the effects by `fitgmm`, and then their covariance. See `fimp` for the rest.
 
@@ -189,19 +194,22 @@ class FactorImputation(GMM):
                 f"{name}= does not apply, since no general optimiser runs. Choose the GMM weights "
                 "with weighting=."
             )
-        if isinstance(cov_type, str) and cov_type.lower().startswith(("cluster", "hc")):
-            raise InputError(
-                f"cov_type={cov_type!r} is not needed: the default is robust and clustered by "
-                "unit. For other clusters, pass cluster='column' with the formula."
-            )
-        choice("cov_type", cov_type, ANALYTIC)
-        stage = configure(self._stage, weighting=weighting)
+        _check_cov_type(cov_type)
+        if self._read is not None:  # These two options can change the method, or what it can take.
+            given = {**self._read.given, "weighting": weighting, "cov_type": cov_type}
+            if _before_reading(given) != _before_reading(self._read.given):
+                other = _settled(type(self), self._read._replace(given=given), self._log.notices)
+                return other.fit(weighting=weighting, cov_type=cov_type)
+        stage = self._stage
+        if weighting is not None and weighting != getattr(stage, "weighting", None):
+            stage = configure(stage, weighting=weighting)
         solution = self._solution if stage is self._stage else solve_settled(stage, self._sample)
-        log = self._log if self._given else _with_trimmed_units(self._log, solution)
+        log = self._log if self._given else with_trimmed_units(self._log, solution)
         issue(log.notices[len(self._log.notices) :])
         unchanged = stage is self._stage and solution.panel.n_units == self._panel.n_units
         model = self if unchanged else type(self)(self._sample, stage, log, self._table, solution)
         cells = StackedMoments(solution.panel, solution.fit).cells(model.fitgmm(None))
+        cov_type = cov_type or defaults.covariance_type(solution.panel)
         fitted = Fitted.of(solution, log, stage, cov_type, cells)
         issue(cautions(fitted))
         return FactorImputationResults(Answers(fitted, UserColumns(self._table)), model)
@@ -391,6 +399,45 @@ class FactorImputation(GMM):
         )
 
 
+class Read(NamedTuple):
+    """A call's options, and its data as they were read."""
+
+    given: Mapping[str, Any]
+    panel: Panel
+    log: Log
+    adjust: Adjust | None
+    table: Table
+
+
+def read_model(kind: type[Model], call: Mapping[str, Any]) -> Model:
+    """From all the arguments of `fimp`, by name."""
+    _check_cov_type(call["cov_type"])
+    given = {name: value for name, value in call.items() if name != "data"}
+    return _settled(kind, Read(given, *read_call(call["formula"], call["data"], given)[1:]), ())
+
+
+def _settled(kind: type[Model], read: Read, said: tuple[Notice, ...]) -> Model:
+    stage = defaults.first_stage(read.given)
+    sample, log = defaults.settle_with_defaults(stage, *read[1:4], read.given)
+    issue(in_one_warning(notice for notice in log.notices if notice not in said))
+    return kind(sample, stage, log, read.table, read=read)
+
+
+def _before_reading(call: Mapping[str, Any]) -> tuple[type, bool]:
+    stage = defaults.first_stage(call)
+    return type(stage), defaults.takes_any_pattern(stage, call)
+
+
+def _check_cov_type(cov_type: Any) -> None:
+    if isinstance(cov_type, str) and cov_type.lower().startswith(("cluster", "hc")):
+        raise InputError(
+            f"cov_type={cov_type!r} is not needed: the default is robust and clustered by "
+            "unit. For other clusters, pass cluster='column' with the formula."
+        )
+    if cov_type is not None:
+        choice("cov_type", cov_type, ANALYTIC)
+
+
 def read_call(
     formula: str, data: Any, given: Mapping[str, Any], history: bool = False
 ) -> tuple[FirstStage, Panel, Log, Adjust | None, Table]:
@@ -398,41 +445,38 @@ def read_call(
 
     A `history` has no treatment, in its formula or in its data.
     """
-    stage = make_stage(
-        given["method"], **{k: given[k] for k in ("n_factors", "slopes", "averages")}
-    )
+
+    def chosen(name: str, values: tuple[str, ...], otherwise: Any) -> Any:
+        return otherwise if given[name] is None else choice(name, given[name], values)
+
+    stage = defaults.first_stage(given)
+    flexible = defaults.takes_any_pattern(stage, given)
     table = Table(data, formula)
     parsed = table.parse(with_treatment(formula) if history else formula)
-    effects = choice("effects", given["effects"], ("twoway", "multiplicative", "none"))
+    usual = "twoway" if given["exposure"] is None else "multiplicative"
+    effects = chosen("effects", ("twoway", "multiplicative", "none"), usual)
+    control = chosen("control", ("never", "last", "notyet"), None if flexible else "never")
     carryover, season = given["carryover"], given["season"]
+    as_given = ("unit", "time", "cluster", "weights", "absorb", "exposure", "observed_factors")
     request = Options(
-        **{k: given[k] for k in ("unit", "time", "cluster", "weights", "absorb", "exposure")},
-        missing=choice("missing", given["missing"], ("drop", "raise", "keep")),
-        control=choice("control", given["control"], ("never", "last", "notyet")),
+        **{name: given[name] for name in as_given},
+        missing=chosen("missing", ("drop", "raise", "keep"), "keep" if flexible else "drop"),
+        keeps_unasked=given["missing"] is None,
+        control=control,
         anticipation=whole_number("anticipation", given["anticipation"]),
         carryover=None if carryover is None else whole_number("carryover", carryover),
+        may_end=flexible and control != "last",
         individuals=not flag("panel", given["panel"]),
         min_pre=whole_number("min_pre", given["min_pre"]),
-        other_method="" if stage.takes_gaps else " under another method",
+        other_method="" if flexible else " under another method",
         twoway=effects != "none",
         multiplicative=effects == "multiplicative",
-        season=0 if season is None else whole_number("season", season, 2),
+        season=0 if season is None or season is False else whole_number("season", season, 2),
         history=history,
     )
     _check_fit_for_stage(stage, parsed, request, given["slopes"])
-    observed = given["observed_factors"]
-    sample, log, adjust = read_panel(parsed, table, request, observed, caller_namespace())
+    sample, log, adjust = read_panel(parsed, table, request, caller_namespace())
     return stage, sample, log, adjust and partial(_adjusted, stage, given["slopes"], adjust), table
-
-
-def _with_trimmed_units(log: Log, solution: Solution) -> Log:
-    """Report the treated units that cannot be imputed, which depends on the factor count."""
-    sample, fit, panel = solution
-    if panel is sample:
-        return log
-    n_factors = fit.factors(fit.params).shape[1]
-    factors = count(n_factors, "factor") if n_factors else "the loadings"
-    return noting_dropped(sample, log, imputable(fit), TOO_FEW_CELLS, f" for {factors}")
 
 
 def _check_covariates(stage: FirstStage, covariates: tuple[Any, ...]) -> None:

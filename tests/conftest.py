@@ -7,8 +7,11 @@ import pandas as pd
 import pytest
 from hypothesis import HealthCheck, settings
 
-from factorimpute import datasets, fimp
+from factorimpute import datasets
 from factorimpute.factors.ridge.noise import Target
+from factorimpute.results.answers import Answers
+
+from .plain import fimp
 
 matplotlib.use("Agg")
 settings.register_profile(
@@ -64,6 +67,15 @@ def _no_cautions(monkeypatch):
 @pytest.fixture
 def _no_own_factors(monkeypatch):
     monkeypatch.setattr(Target, "paths", lambda _, design: design.known[:, :0])
+
+
+@pytest.fixture(autouse=True)
+def _fitted_placebos(request):
+    """Calculations by hand give the fit's own residuals, and forecasts would cost many refits."""
+    with pytest.MonkeyPatch.context() as patch:
+        if not request.node.get_closest_marker("defaults"):
+            patch.setattr(Answers, "placebos", "fitted")
+        yield
 
 
 @pytest.fixture(autouse=True)

@@ -7,9 +7,10 @@ import pandas as pd
 import polars as pl
 import pyarrow as pa
 
-from factorimpute import datasets, fimp
+from factorimpute import datasets
 
 from .helpers import quiet
+from .plain import fimp
 
 FORMULA = "y ~ treat | w1 + w2"
 DATED = "y ~ cohort(first_treated) | w1 + w2"

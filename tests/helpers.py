@@ -8,9 +8,11 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from factorimpute import FactorImputeWarning, datasets, fimp
+from factorimpute import FactorImputeWarning, datasets
 from factorimpute.inference.estimates import Sandwich
 from factorimpute.results.answers import Answers
+
+from .plain import fimp
 
 #: One call for each first stage and each of its variants.
 MODELS = {

@@ -5,9 +5,10 @@ import inspect
 
 import numpy as np
 
-from factorimpute import FirstStage, FirstStageFit, datasets, fimp, proxy_event_study
+from factorimpute import FirstStage, FirstStageFit, datasets, proxy_event_study
 
 from .helpers import quiet
+from .plain import fimp
 
 
 def resolve(name):
@@ -84,7 +85,8 @@ def numbers(name):
         found["first stage"] = fit.bse.iloc[-3:]
         found["subgroups"] = fit.aggregate("overall", by="odd").bse
         found["band"] = fit.aggregate("event", window=(-2, 1)).conf_int(uniform=True)
-        tests = fit.test_twfe(), fit.test_pretrends(), fit.test_pretrends("cohort"), fit.jtest()
+        tests = fit.test_twfe(), fit.test_pretrends(window=(-11, -1))
+        tests += fit.test_pretrends("cohort"), fit.jtest()
         found["tests"] = [
             [*t] for t in (*tests, fit.test_anticipation(), fit.test_common_factors())
         ]

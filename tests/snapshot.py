@@ -8,9 +8,10 @@ from pathlib import Path
 
 import numpy as np
 
-from factorimpute import datasets, fimp
+from factorimpute import datasets
 
 from .helpers import counts, daily, quiet
+from .plain import fimp
 from .released import BOTH
 
 SNAPSHOT = Path(__file__).parent / "fixtures" / "snapshot.json"
@@ -64,7 +65,7 @@ def numbers(name):
         fit = fimp(formula, sample(kind), **options)
         effects = {
             "overall": fit.aggregate("overall"),
-            "event": fit.aggregate("event"),
+            "event": fit.aggregate("event", placebos="fitted"),
             "held out": fit.aggregate("event", placebos="held_out"),
             "forecast": fit.aggregate("event", placebos="forecast"),
             "percent": fit.aggregate("overall", scale="percent"),
@@ -77,7 +78,10 @@ def numbers(name):
             found["period weights"] = fit.period_weights()
         if kind == "one treated":
             found["control weights"] = fit.control_weights()
-            found["permutation"] = [[*fit.test_permutation(s)] for s in ("effect", "ratio")]
+            found["permutation"] = [
+                [*fit.test_permutation()],
+                [*fit.test_permutation("ratio", placebos="forecast")],
+            ]
         if kind == "few":
             found["jackknife"] = fit.jackknife(progress=False).att_se
     return {key: np.ravel(value).tolist() for key, value in found.items()}

@@ -13,6 +13,8 @@ import factorimpute
 
 from .helpers import quiet
 
+pytestmark = pytest.mark.defaults
+
 ROOT = Path(__file__).parent.parent
 EXAMPLES = {
     page.name: blocks
@@ -21,8 +23,8 @@ EXAMPLES = {
 }
 #: The effects and standard errors that a page's text quotes.
 QUOTED = {
-    "tutorial.md": {"res": "0.097 0.033", "qld": "0.101 0.032", "twfe": "0.086 0.034"},
-    "one-state.md": {"res": "0.26 0.14", "weighted": "0.35 0.13"},
+    "tutorial.md": {"res": "0.110 0.035", "qld": "0.101 0.032", "twfe": "0.086 0.034"},
+    "one-state.md": {"res": "0.27 0.14", "weighted": "0.35 0.13"},
 }
 
 

@@ -13,9 +13,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from factorimpute import EstimationError, FactorImputeWarning, InputError, compare, datasets, fimp
+from factorimpute import EstimationError, FactorImputeWarning, InputError, compare, datasets
 
 from .helpers import reopened
+from .plain import fimp
+
+pytestmark = pytest.mark.defaults
 
 FEATURES = ["gaps", "attrition", "notyet", "spells", "regions", "weights", "clusters", "uneven"]
 FEATURES += ["anticipation", "covariate", "few", "changing weights", "individuals"]
@@ -156,7 +159,7 @@ def check_aggregates(fit, data, options):
         assert_means(balanced, whole, whole["event"].astype(int))
     off = rows[(rows["treat"] == 0) & (rows["since"] == 0)]
     if len(off):
-        assert_means(fit.aggregate("exit"), off, off["since"].astype(int))
+        assert_means(fit.aggregate("exit", placebos="fitted"), off, off["since"].astype(int))
     cells = fit.counterfactual().query("event_time >= 0")
     assert list(cells.index) == list(zip(on["id"], on["time"], strict=True))
     assert_allclose(cells[["observed", "effect", "event_time"]], on[["y", "effect", "event"]])

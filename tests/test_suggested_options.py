@@ -12,11 +12,12 @@ import pandas as pd
 import pytest
 
 import factorimpute
-from factorimpute import EstimationError, InputError, datasets, fimp, proxy_event_study
+from factorimpute import EstimationError, InputError, datasets, proxy_event_study
 from factorimpute.exceptions import Notice
 from factorimpute.factors.masked import solving
 
 from .helpers import counts, daily, quiet, states
+from .plain import fimp
 
 DATA = datasets.simulate_panel(200, slope=0.5, seed=0)
 UNIT, TIME, SINCE = DATA["id"], DATA["time"], DATA["time"] - DATA["first_treated"]
@@ -30,7 +31,6 @@ PEOPLE = pd.concat([DATA, DATA.assign(x=DATA["w1"])])
 FEW = DATA[UNIT <= 30]
 PAIRS = FEW.assign(pair=UNIT // 2, half=UNIT > 15, treat=UNIT % 2 * (TIME > 6))
 EXACT = DATA.assign(y=2.0 * DATA["treat"])
-RARE = DATA.assign(y=DATA["y"].mask(TIME.isin([2, 3]), 1.0 * (SINCE == -4)))
 POLICY = datasets.simulate_proxy(100, seed=0)
 ADOPTION = POLICY.assign(policy=1 * (POLICY["time"] >= 5 + POLICY["id"] % 20))
 COUNTS, DAILY, IN_PROPORTION = counts(), daily().drop(columns="day"), {"effects": "multiplicative"}
@@ -40,6 +40,10 @@ RIDGE, CCE, KEEP = {"method": "ridge"}, {"method": "cce"}, {"missing": "keep"}
 
 def fit(formula=INSTRUMENTED, data=DATA, then=lambda res: res.summary(), **options):
     return then(fimp(formula, data, **options))
+
+
+def bare(data, **options):
+    return factorimpute.fimp(PLAIN, data, **options)
 
 
 def proxy(formula="y ~ policy", data=POLICY, then=lambda res: res.summary(), **options):
@@ -73,11 +77,10 @@ def in_two_rounds(**options):
 #: The function, a call, words of its message, and the changes that each piece of advice makes.
 #: A change to None leaves an argument out.
 CASES = [
-    (fit, {"formula": PLAIN, "data": RARE} | RIDGE, "with rare events", [{"method": "twfe"}]),
+    (fit, {"data": SPELLS, "control": "last"}, "Leave out control='last'", [{"control": None}]),
+    (fit, {"formula": PLAIN, "data": SPELLS, **CCE}, "Use method='ridge' without", [RIDGE]),
+    (bare, {"data": counts(mean=2).query("y > 0")}, "rows in which 'y' was zero", [KEEP]),
     (plan, {"include": [1]}, "so pass choose='best'", [{"choose": "best"}]),
-    (fit, {"formula": PLAIN, "data": COUNTS, **RIDGE}, "grows with a unit's size", [IN_PROPORTION]),
-    (fit, {"formula": PLAIN, "data": DAILY, **RIDGE}, "Pass season=7", [{"season": 7}]),
-    (fit, {}, "pass cov_type='conditional'", [{"cov_type": "conditional"}]),
     (fit, {"data": COUNTS, "exposure": "population"}, "part of a cell's size", [IN_PROPORTION]),
     (
         fit,
@@ -118,9 +121,6 @@ CASES = [
         "is no total of",
         [{"formula": PLAIN} | IN_PROPORTION],
     ),
-    (fit, {"cov_type": "conditional", **member("jackknife")}, "resamples the treated", []),
-    (fit, {"data": GAPPY}, "missing='keep' uses", [KEEP]),
-    (fit, {"formula": PLAIN, "data": GAPPY, **CCE}, "'keep' under another method", [KEEP | RIDGE]),
     (fit, {"data": GAPPY, "missing": "raise"}, "pass missing='drop'", [{"missing": "drop"}, KEEP]),
     (fit, {"data": PEOPLE}, "pass panel=False", [{"panel": False}]),
     (
@@ -148,19 +148,6 @@ CASES = [
         "leave those rows out",
         [{"missing": "drop"}],
     ),
-    (fit, {"data": SPELLS}, "Pass carryover=k if", [{"carryover": 1}]),
-    (
-        fit,
-        {"data": SPELLS, "control": "last"},
-        "k and control='notyet'",
-        [{"carryover": 1, "control": "notyet"}],
-    ),
-    (
-        fit,
-        {"formula": PLAIN, "data": SPELLS, **CCE},
-        "k under another method",
-        [{"carryover": 1} | RIDGE],
-    ),
     (fit, {"data": ADOPTERS}, "or control='last'", [{"control": "notyet"}, {"control": "last"}]),
     (
         fit,
@@ -173,12 +160,6 @@ CASES = [
         {"formula": PLAIN, "data": GAPPY, **KEEP, **CCE},
         "use method='qld'",
         [{"method": "qld", "formula": INSTRUMENTED}, RIDGE, {"method": "pca"}, {"method": "twfe"}],
-    ),
-    (
-        fit,
-        {"data": DATA[DATA["first_treated"].notna() | (UNIT <= 20)], "n_factors": 1},
-        "The controls are few",
-        [{"control": "notyet"}],
     ),
     (fit, {"data": EARLY}, "min_pre=2", [{"min_pre": 2}, {"n_factors": 1}]),
     (fit, {"formula": PLAIN, "data": EARLY}, "Pass method='ridge'", [RIDGE]),
@@ -287,11 +268,14 @@ CASES = [
         "weighting='efficient'",
         [{"then": lambda res: res.model.fit(weighting="efficient")}],
     ),
-    (fit, {}, "See placebos='forecast'", [member("summary", placebos="forecast")]),
     (fit, member("test_pretrends"), "see by='drift'", [member("test_pretrends", "drift")]),
     (
         fit,
-        {"then": lambda res: res.aggregate(placebos="forecast").smoothest_path()},
+        {
+            "then": lambda res: (
+                res.aggregate(placebos="forecast").transform(lambda b: b).smoothest_path()
+            )
+        },
         "Use placebos='fitted'",
         [{"then": lambda res: res.aggregate().smoothest_path()}],
     ),
@@ -300,12 +284,6 @@ CASES = [
         member("aggregate", placebos="forecast", horizon=8),
         "Pass a shorter horizon=",
         [member("aggregate", placebos="forecast", horizon=2)],
-    ),
-    (
-        fit,
-        {"formula": PLAIN, "data": states(1, 8), **RIDGE} | member("test_permutation", "ratio"),
-        "pass placebos='forecast'",
-        [member("test_permutation", "ratio", placebos="forecast")],
     ),
     (
         fit,
@@ -350,12 +328,6 @@ CASES = [
         {"formula": PLAIN, "method": "twfe"} | member("test_twfe"),
         "fit method='qld'",
         [member("test_pretrends"), {"method": "qld", "formula": INSTRUMENTED}],
-    ),
-    (
-        fit,
-        {"data": SPELLS, "carryover": 0} | member("test_carryover"),
-        "Try carryover=1",
-        [{"carryover": 1}],
     ),
     (
         fit,

@@ -10,7 +10,7 @@ from ..inference.fitted import Fitted
 from ..inference.thin.rule import ThinRule
 from ..tools.messages import count, listing, text
 from .leverage import extrapolation_notices
-from .proportions import proportion_notices
+from .proportions import negative_imputations
 from .selection import placebo_notices, selection_notices
 from .variance_shares import variance_notices
 
@@ -18,14 +18,6 @@ from .variance_shares import variance_notices
 _ONE_OR_TWO = 1 / 2.5
 #: With factors from ten controls, tests held their level on real panels. With five they did not.
 _FEW_FOR_FACTORS = 10
-#: The codes of the warnings that more controls would answer.
-_ON_CONTROLS = (
-    "lone controls",
-    "noisy factors",
-    "count untested",
-    "count too low",
-    "count unstable",
-)
 
 
 def cautions(fitted: Fitted) -> list[Notice]:
@@ -39,11 +31,7 @@ def _cautions(fitted: Fitted) -> list[Notice]:
     notices = [*fitted.description.notices, *_thin(fitted)]
     notices += [*placebo_notices(fitted), *selection_notices(fitted), *variance_notices(fitted)]
     notices += extrapolation_notices(fitted)
-    if notices and _later_adopters_would_help(fitted):
-        at = int(np.argmax([notice.code in _ON_CONTROLS for notice in notices]))  # Or the first.
-        more = "The controls are few: pass control='notyet' to add the units not yet treated."
-        notices[at] = notices[at]._replace(advice=f"{notices[at].advice} {more}".strip())
-    return notices + proportion_notices(fitted) + resampling_notices(fitted)
+    return notices + negative_imputations(fitted) + resampling_notices(fitted)
 
 
 def _effective_controls(fitted: Fitted) -> float:
@@ -51,21 +39,6 @@ def _effective_controls(fitted: Fitted) -> float:
     controls = fitted.thin_rule.controls
     concentration = controls.concentration[: len(controls.n_units)]
     return np.sum(1 / np.where(concentration > 0, concentration, np.inf), axis=0).max()
-
-
-def _later_adopters_would_help(fitted: Fitted) -> bool:
-    """Whether the fit could take them as controls, and they would double its few on average."""
-    stage, design, estimates = fitted.stage, fitted.panel.design, fitted.estimates
-    if design.pooled or stage.uses_treated or not stage.takes_gaps:
-        return False
-    if stage.refused_with_gaps or estimates.cov_type == "published":
-        return False
-    cells = estimates.cell_weights
-    waiting = (estimates.event_time < -design.anticipation) & (cells > 0)
-    later = waiting.T @ (1 / estimates.support.treated)
-    treated = np.sum(cells * (estimates.event_time >= 0), axis=0)
-    few = _effective_controls(fitted)
-    return bool(few < FEW_CLUSTERS and later @ treated >= few * treated.sum())
 
 
 def resampling_notices(fitted: Fitted) -> list[Notice]:
@@ -191,8 +164,7 @@ def few_unit_notes(fitted: Fitted) -> list[str]:
     if fitted.estimates.cov_type == "conditional":
         return [
             f"The intervals are for these treated {noun}s' own effects, and not for a population's "
-            "mean effect. Their noise is learned from the untreated cells, so it leaves out any "
-            "that begins with treatment."
+            "mean. They take their noise from the untreated cells."
         ]
     if not (isinstance(rule, ThinRule) and rule.has_thin_cells(fitted.estimates)):
         return []

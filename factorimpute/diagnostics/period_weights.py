@@ -13,7 +13,7 @@ from ..panel.patterns import Patterns
 from ..tools.linalg import Array
 
 
-def histories(fitted: Fitted) -> dict[int, tuple[Array, Array]]:
+def _histories(fitted: Fitted) -> dict[int, tuple[Array, Array]]:
     """By cohort: patterns × periods untreated flags or weights, and the treated cells' weights.
 
     Where treatment lasts and weights do not change, a complete unit stands for its cohort.
@@ -50,7 +50,7 @@ def _own_histories(design: Design, block: Block) -> dict[int, list[tuple[Array, 
 def period_weights(fitted: Fitted) -> pd.DataFrame:
     """Cohorts × periods: each untreated period's weight in the mean imputed outcome, -R'a."""
     periods, rows = fitted.panel.names.periods, {}
-    for cohort, (masks, cells) in histories(fitted).items():
+    for cohort, (masks, cells) in _histories(fitted).items():
         if not _differ(fitted):
             cells = periods_used(fitted.sample) & (np.arange(len(periods)) >= cohort)[None]
         on_errors = fitted.imputer.error_weights(cohort, masks, cells / cells.sum())

@@ -152,12 +152,12 @@ def placebo_notices(fitted: Fitted) -> list[Notice]:
         return notice(
             "placebos reject", f"{finding}, so the estimates may be biased. {meaning}", advice
         )
-    if fitted.fit.interpolates and (drift := pretrends(fitted, "drift")).pvalue <= _DRIFT_LEVEL:
+    if (drift := pretrends(fitted, "drift")).pvalue <= _DRIFT_LEVEL:
         return notice(
             "placebos drift",
             f"The placebos drift before treatment ({_p_value(drift.pvalue)}), and a drift that "
             "goes on would pass for an effect.",
-            "See res.aggregate('event', placebos='forecast').",
+            "See res.plot().",
         )
     if no_factor and test.reason:
         return notice(

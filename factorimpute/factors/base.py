@@ -49,6 +49,8 @@ class FirstStage(ABC):
     averages_controls: bool = False
     #: Whether it learns how noise repeats. Otherwise each unit has an effect for each season.
     learns_seasons: bool = False
+    #: Whether the fit chooses its controls, its effects and its season where a call does not.
+    adapts: bool = False
     #: Whether each variable after ``|`` gets a slope in every period.
     fits_period_slopes: bool = False
     #: If it fits no more of those slopes than the controls support, the controls that each takes.

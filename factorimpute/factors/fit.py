@@ -1,7 +1,7 @@
 """The first-stage protocol: what a solved stage supplies."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Self
 
@@ -246,10 +246,6 @@ class FirstStageFit(ABC):
     def bias(self) -> Bias | None:
         """What the intervals should allow for beside the sampling noise."""
         return None
-
-    def reliance(self, histories: Iterable[tuple[Array, Array]]) -> tuple[dict[str, str], str]:
-        """For a fit with a `bias`: lines for the summary on how it uses the factors, and a note."""
-        return {}, ""
 
     def names(self, panel: Panel) -> list[str]:
         """A name for each parameter."""

@@ -34,14 +34,19 @@ def method_name(stage: FirstStage) -> str | None:
     return next((name for name, kind in METHODS.items() if type(stage) is kind), None)
 
 
-def parallel_trends() -> FirstStage:
-    """The yardstick for checks on whether any factor is needed."""
-    return TWFE()
+def stage_options(stage: FirstStage, chosen: dict[str, Any]) -> dict[str, Any]:
+    """The method and its keywords, with those that were `chosen` from the data."""
+    if (method := method_name(stage)) is None:
+        return {"method": stage}
+    usual = {"n_factors": None, "weighting": None, "slopes": "pooled", "averages": "all"}
+    own = {name: getattr(stage, name) for name in OPTIONS if name in vars(stage)}
+    return {"method": method} | usual | own | {k: v for k, v in chosen.items() if k in OPTIONS}
 
 
-def brown_and_butts() -> FirstStage:
-    """The paper's estimator, whose tests serve the methods that impose no factor count."""
-    return QLD()
+def other_methods(stage: FirstStage, has_baseline: bool) -> list[str]:
+    """Those of ridge, QLD and TWFE that are not this stage. QLD needs baseline variables."""
+    methods = ["ridge", "qld", "twfe"] if has_baseline else ["ridge", "twfe"]
+    return [method for method in methods if method != method_name(stage)]
 
 
 def without_instruments() -> FirstStage:

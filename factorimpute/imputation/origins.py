@@ -64,6 +64,8 @@ def _n_imputable(design: Design, needed: int, block: Block) -> int:
 def longest_horizon(panel: Panel, needed: int, share: float, cohort: int | None) -> int:
     """The longest that leaves a `share` of the treated units' weight the periods that they need."""
     weights = panel.sum(partial(_by_spare_periods, panel.design, needed, cohort))
+    if weights is None:
+        return 1
     afford = np.cumsum(weights[::-1])[::-1]
     return int(np.flatnonzero(afford >= (share - 1e-9) * afford[0]).max())
 
@@ -71,11 +73,14 @@ def longest_horizon(panel: Panel, needed: int, share: float, cohort: int | None)
 def _by_spare_periods(
     design: Design, needed: int, cohort: int | None, block: Block
 ) -> Array | None:
+    """The units' weight, by the longest lead that leaves them enough untreated cells."""
     if block.never_treated or cohort not in (None, block.cohort):
         return None
-    enough = np.cumsum(design.untreated(block), axis=1) >= needed
-    spare = enough[:, : max(design.pre_periods(block.cohort), 0)].sum(axis=1) - 1
-    return np.bincount(np.maximum(spare, 0), block.weights, design.n_periods)
+    ahead, n_periods = design.periods_ahead(block), design.n_periods
+    before_a_spell = ahead + design.anticipation + np.arange(n_periods) < n_periods
+    ahead = np.where(before_a_spell, ahead, n_periods) * design.untreated(block)
+    spare = np.sort(ahead, axis=1)[:, -min(needed, n_periods)] - 1
+    return np.bincount(np.maximum(spare, 0), block.weights, n_periods)
 
 
 def with_forecasts(stage: FirstStage, solution: Solution, leads: range) -> Solution:

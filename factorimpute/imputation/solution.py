@@ -1,7 +1,7 @@
 """From a sample to a solved first stage. The user's fit and every refit take these same steps."""
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,9 +11,10 @@ from ..factors.fit import FirstStageFit
 from ..factors.masked.control_sample import control_sample
 from ..factors.registry import fit_stage
 from ..panel.core import Panel
-from ..sample.settle import settle
+from ..reading.log import Log
+from ..sample.settle import TOO_FEW_CELLS, noting_dropped, settle
 from ..tools.linalg import Array
-from ..tools.messages import listing
+from ..tools.messages import count, listing
 from .masked import imputable
 
 #: What `solve` raises for a sample that cannot be fitted.
@@ -33,14 +34,13 @@ class Solution(NamedTuple):
 def solve(stage: FirstStage, sample: Panel) -> Solution:
     """Settle the sample and solve the first stage on it, as `fimp` would on the same data."""
     design = sample.design
-    grouping: dict[str, Any] = {"exits": design.exits, "window": design.window}
     if design.regrouped:
-        sample = replace(sample, design=replace(design, exits=False, window=None))
+        sample = replace(sample, design=design.grouped_as(None))
     settled = settle(stage, sample)[0]
     if sample.names.baseline and not (settled.names.baseline or stage.short_name):
         raise EstimationError(f"No term after '|' varies among the controls, for {stage.name}.")
     if design.regrouped:
-        settled = replace(settled, design=replace(settled.design, **grouping))
+        settled = replace(settled, design=settled.design.grouped_as(design))
     return solve_settled(stage, settled)
 
 
@@ -64,6 +64,16 @@ def solve_settled(stage: FirstStage, sample: Panel) -> Solution:
     return Solution(sample, fit, _trimmed(sample, fit))
 
 
+def with_trimmed_units(log: Log, solution: Solution) -> Log:
+    """Report the treated units that cannot be imputed, which depends on the factor count."""
+    sample, fit, panel = solution
+    if panel is sample:
+        return log
+    n_factors = fit.factors(fit.params).shape[1]
+    factors = count(n_factors, "factor") if n_factors else "the loadings"
+    return noting_dropped(sample, log, imputable(fit), TOO_FEW_CELLS, f" for {factors}")
+
+
 def _absorbed_periods(sample: Panel) -> Array:
     """Flag the periods that have several controls, but no more than they have absorbed effects."""
     if sample.names.regions is None:
@@ -77,7 +87,7 @@ def in_whole_cohorts(sample: Panel) -> Panel:
     """A first stage must not depend on how the effects will be grouped."""
     if not (sample.design.regrouped or any(subgroup for _, subgroup in sample.groups)):
         return sample
-    design = replace(sample.design, exits=False, window=None)
+    design = sample.design.grouped_as(None)
     return sample.map(lambda block: [replace(block, subgroup=0)], design=design).recounted()
 
 

@@ -1,6 +1,7 @@
 """The record of one fit, which inference, diagnostics, reports and storage all take."""
 
 import math
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
@@ -14,18 +15,23 @@ from ..factors.fit import Description, FirstStageFit
 from ..factors.registry import configure
 from ..imputation.masked import AnyImputer, imputable, imputer_for
 from ..imputation.origins import longest_horizon, periods_needed, with_forecasts
-from ..imputation.solution import Solution, solve
+from ..imputation.solution import FAILURES, Solution, solve
 from ..panel import limits
 from ..panel.blocks import Block
 from ..panel.core import Panel
 from ..reading.individuals.within import Slopes
 from ..reading.log import Log
 from ..tools.checks import whole_number
+from ..tools.linalg import Array
 from .aggregates.averages import Averages, overall
 from .bootstrap import Bootstrap
 from .estimates import ANALYTIC, COMPLETE, Estimates
 from .estimation import estimate
 from .thin.rule import ThinRule
+
+#: Each forecast costs a fit. So a panel of more periods than this has only the nearest few, or as
+#: many as cover the nearest periods.
+LONG_PANEL, _NEAR_FORECASTS, _NEAR_PERIODS = 60, 2, 12
 
 
 def _estimate(
@@ -92,12 +98,14 @@ class Fitted:
         last: float = np.inf,
         cohort: int | None = None,
         share: float = 0.5,
+        near: float | None = 0,
     ) -> range:
         """How far before the start each origin lies, to forecast the event times `first` to `last`.
 
         By default the horizon is the number of treated event times among those, but at most half
         of the longest history, and short enough for a `share` of the treated units to be forecast.
-        Given a `cohort`, only its units count.
+        Given a `cohort`, only its units count. On a long panel only the nearest forecasts are made,
+        and those back to the event time `near`, unless that is None.
         """
         estimates, onset = self.estimates, -self.panel.design.anticipation
         own = True if cohort is None else (estimates.cohorts == cohort)[:, None]
@@ -105,17 +113,27 @@ class Fitted:
         history = onset - int(event.min())
         if horizon is None:
             bounds = [min(event.max(), last if last >= 0 else np.inf) + 1, history // 2]
-            if not self.switches_off:  # Otherwise a unit may have its untreated periods later.
-                bounds.append(longest_horizon(self.panel, self.periods_needed, share, cohort))
+            bounds.append(longest_horizon(self.panel, self.periods_needed, share, cohort))
             horizon = int(max(min(bounds), 1))
         horizon = whole_number("horizon", horizon, 1)
+        if near is not None and self.panel.design.n_periods > LONG_PANEL:
+            first = max(first, min(near, onset - max(_NEAR_FORECASTS * horizon, _NEAR_PERIODS)))
         nearest, farthest = max(onset - last, 1), min(onset - first, history)
         return range(math.ceil(nearest / horizon) * horizon, int(farthest) + horizon, horizon)
 
     def forecasts(self, leads: range) -> Self:
         """The same fit with forecast placebos."""
-        _, fit, panel = with_forecasts(self.stage, self.solution, leads)
-        return replace(self, fit=fit, forecast_of=self).on(panel)
+        if self.memo.get("leads") != (leads, leads.step):  # Only the latest are kept.
+            _, fit, panel = with_forecasts(self.stage, self.solution, leads)
+            self.memo["forecasts"] = replace(self, fit=fit, forecast_of=self._detached()).on(panel)
+            self.memo["leads"] = leads, leads.step
+        return self.memo["forecasts"]
+
+    def _detached(self) -> Self:
+        """This fit without its memo, for the memo to hold with no cycle of references."""
+        twin = replace(self)
+        vars(twin)["thin_rule"] = self.thin_rule
+        return twin
 
     def taking_the_model_as_true(self) -> Self:
         """Without the allowance for a gap that the model rules out, for a check on such gaps."""
@@ -128,14 +146,15 @@ class Fitted:
         flags = imputable(self.fit)
         return self.sample.keep(lambda block: ~flags(block)).blocks()
 
-    def require_resampling(self, what: str) -> None:
-        """Refuse a bootstrap or a jackknife that cannot be run, or would change the question."""
+    def for_resampling(self, what: str) -> Self:
+        """The fit that a bootstrap or a jackknife starts from.
+
+        Those resample the treated units, so their interval is for a population's mean effect.
+        """
         self.panel.require_in_memory(what)
-        if self.estimates.cov_type == "conditional":
-            raise InputError(
-                f"{what} resamples the treated units, so its interval is for a population's mean "
-                "effect, and not for these units' own. For that, fit with cov_type='robust' first."
-            )
+        if self.estimates.cov_type != "conditional":
+            return self
+        return replace(self, estimates=_estimate(self.panel, self.fit, "robust", self.thin_rule))
 
     def grouped_sample(self) -> Panel:
         """The sample in the groups of `panel`, for resampling."""
@@ -222,13 +241,46 @@ class Fitted:
         later = self.estimates.cell_weights * (self.estimates.event_time >= 0)
         return int(later[self.estimates.cohorts > 0].any())
 
+    def with_lasting_effects(self) -> Self:
+        """The fit with no cell after an exit, or this one if it cannot do without those."""
+        design = self.sample.design
+        if design.lasting or not self.switches_off:
+            return self
+        design = replace(design, carryover=design.n_periods, min_pre=0)
+        with suppress(*FAILURES):
+            return self.refit(replace(self.sample, design=design), **self.description.choices)
+        return self
+
+    def dated(self) -> Self:
+        """The same fit without the spells whose start a gap hides, if it `leaves_out_undated`."""
+        if self.panel.design.dated or not self.leaves_out_undated:
+            return self
+        return self.on(replace(self.panel, design=replace(self.panel.design, dated=True)))
+
+    @cached_property
+    def leaves_out_undated(self) -> bool:
+        """Not if those spells are all there are, nor under a given carryover.
+
+        That takes each unit's status to run on through a gap, as R's fect does.
+        """
+        design = self.panel.design
+        if not self.n_undated or (self.switches_off and not design.lasting):
+            return False
+        panel = replace(self.panel, design=replace(design, dated=True))
+        return bool(panel.treated and panel.has_treated_cells)
+
+    @cached_property
+    def n_undated(self) -> int:
+        """The number of units in which a gap hides a start of treatment."""
+        return self.panel.sum(
+            lambda b: 0 if b.undated is None else int(b.undated.any(axis=1).sum())
+        )
+
     def by_exit(self) -> Self:
         """The same fit, with the cells after each spell grouped by the period in which it ends."""
         panel = replace(self.panel, design=replace(self.panel.design, exits=True))
         if not (self.switches_off and panel.treated):
-            raise InputError(
-                "Effects after exit need a treatment that switches off, with carryover=."
-            )
+            raise InputError("Effects after exit need a treatment that switches off.")
         limits.check_spells(len({g for g, _ in panel.groups}) - 1, panel.design.n_periods, "end")
         return self.on(panel)
 
@@ -237,19 +289,31 @@ class Fitted:
         design = replace(self.panel.design, with_outcome=True)
         return self.on(replace(self.panel, design=design).with_groups(self.panel.groups))
 
+    def _without_forecasts(self) -> Panel:
+        """The same groups, with the cells that have no forecast too."""
+        if self.forecast_of is None:
+            return self.panel
+        return replace(self.forecast_of.panel, design=self.panel.design)
+
+    def seen_cells(self) -> Array:
+        """Groups × periods flags of the cells that are seen, with a placebo or without."""
+        groups = self._without_forecasts().groups
+        return np.array([groups[g.mean.group].cell_weights > 0 for g in self.panel.treated])
+
     def balanced(self, window: tuple[int, int]) -> Self:
         """The same fit, with only the treated units' spells that are seen over a whole window."""
-        estimates, (first, last) = self.estimates, window
-        inside = (estimates.event_time >= first) & (estimates.event_time <= last)
-        n_seen = np.array([group.cell_units for group in self.panel.treated]) * inside
+        (first, last), groups = window, self._without_forecasts().treated
+        event = np.arange(self.panel.design.n_periods) - [[group.mean.cohort] for group in groups]
+        inside = (event >= first) & (event <= last)
+        n_seen = np.array([group.cell_units for group in groups]) * inside
         spans = np.count_nonzero(n_seen, axis=1) > last - first
-        if not (inside & (n_seen < estimates.n_units[:, None]))[spans].any():
+        if not (inside & (n_seen < [[g.n_units] for g in groups]))[spans].any():
             return self
         panel = replace(self.panel, design=replace(self.panel.design, window=(first, last)))
         if not panel.treated:
             raise InputError(
-                f"No treated unit is seen at every event time from {first} to {last}. Shorten the "
-                "window, or leave out balanced=True."
+                f"No treated unit is seen at every event time from {first} to {last}, so shorten "
+                "the window, or leave out balanced=True."
             )
         return self.on(panel)
 

@@ -1,5 +1,6 @@
 """What a fit says about single units: their loadings and their imputed outcomes."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -7,9 +8,10 @@ import numpy as np
 import pandas as pd
 
 from ..factors.as_if import periods_used
-from ..imputation.masked import AnyImputer
+from ..imputation.forecasts import ForecastImputer
+from ..imputation.origins import with_forecasts
 from ..panel.blocks import Block
-from ..panel.core import Names, Panel
+from ..panel.core import Names
 from ..panel.design import Design
 from ..reading.columns import cells
 from ..reading.columns.cells import label_order
@@ -65,11 +67,23 @@ def treated_units(fitted: Fitted) -> pd.Index:
     return first.append(rest)
 
 
-def counterfactual(panel: Panel, imputer: AnyImputer) -> Any:
-    """A frame indexed by unit and period, or a lazy Dask frame with those as columns."""
-    frame = panel.partitions.frame(partial(_partition, panel.names, panel.design, imputer))
+def counterfactual(fitted: Fitted, leads: range | None) -> Any:
+    """A frame indexed by unit and period, or a lazy Dask frame with those as columns.
+
+    Before treatment it has the forecasts from some `leads`, or else the fit's own predictions.
+    """
+    panel, effects = fitted.panel, fitted.imputer.outcome_effects
+    if leads is not None:
+        stacked = with_forecasts(fitted.stage, fitted.solution, leads).fit
+        effects = partial(_forecast_errors, ForecastImputer(stacked, stacked.params))
+    frame = panel.partitions.frame(partial(_partition, panel.names, panel.design, effects))
     keys = list(frame.columns[: 1 + max(len(panel.names.unit_parts), 1)])
     return frame.set_index(keys) if panel.partitions.in_memory else frame
+
+
+def _forecast_errors(imputer: ForecastImputer, block: Block) -> Array:
+    errors = imputer.values(block)[:, : block.outcome.shape[1]]
+    return np.where(imputer.imputed(block), errors, np.nan)
 
 
 def _starts(design: Design, block: Block) -> Array:
@@ -81,7 +95,7 @@ def _starts(design: Design, block: Block) -> Array:
 
 
 def _partition(
-    names: Names, design: Design, imputer: AnyImputer, blocks: list[Block]
+    names: Names, design: Design, effects: Callable[[Block], Array], blocks: list[Block]
 ) -> pd.DataFrame:
     if not (treated := [block for block in blocks if not block.never_treated]):
         return pd.DataFrame()
@@ -92,7 +106,7 @@ def _partition(
     observed = np.vstack([block.in_levels(block.observed) for block in treated])[
         order[unit], period
     ]
-    effect = np.vstack([b.in_levels(imputer.outcome_effects(b)) for b in treated])
+    effect = np.vstack([b.in_levels(effects(b)) for b in treated])
     effect = effect[order[unit], period]
     values = {
         "cohort": names.periods[start[cells]],

@@ -63,8 +63,8 @@ def _reads_other_periods(codes: list[str]) -> InputError:
     )
 
 
-def chosen_cells(treated: TreatedCells, weights: Array | None, window: Any, start: int) -> Array:
-    """Flag the cells in the window that have a positive weight, in spells from `start` on."""
+def chosen_cells(treated: TreatedCells, weights: Array | None, window: Any, among: Any) -> Array:
+    """Flag the cells in the window that have a positive weight, `among` some flagged ones."""
     event = treated.period - treated.start
     first, last = (0, event.max()) if window is None else event_window(window)
     if first < 0:
@@ -72,7 +72,7 @@ def chosen_cells(treated: TreatedCells, weights: Array | None, window: Any, star
             f"window={window!r} starts before treatment, but the regression is on the treated "
             "cells. Start it at 0 or later."
         )
-    chosen = (event >= first) & (event <= last) & (treated.start >= start)
+    chosen = (event >= first) & (event <= last) & among
     if weights is not None:
         if (bad := chosen & ~(np.isfinite(weights) & (weights >= 0))).any():
             raise InputError(
@@ -304,8 +304,8 @@ def read_projection(
         in_cells = columns.weights_in_cells(fitted.panel, treated, weights)
         weights = cells.numbers(in_cells, "weights")
     own_clock = "event_time" in used and known.count("event_time") == 1  # And not the data's.
-    start = fitted.first_dated if own_clock or window is not None else 0
-    chosen = chosen_cells(treated, weights, window, start)
+    among = treated.dated(fitted) if own_clock or window is not None else True
+    chosen = chosen_cells(treated, weights, window, among)
     at = np.flatnonzero(chosen)
     frame = frame if chosen.all() else frame.iloc[at].reset_index(drop=True)
     evaluated = EffectTerms(

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ..exceptions import InputError, Unavailable
+from ..inference.fitted import Fitted
 from ..panel.blocks import Block
 from ..panel.core import Names, Panel
 from ..panel.design import Design
@@ -63,6 +64,20 @@ class TreatedCells:
             return [cells] * (not block.never_treated)
 
         return np.vstack(panel.sum(own))[self.flags]
+
+    def _undated(self, panel: Panel) -> Array:
+        """Flag the cells in spells whose start a gap hides."""
+
+        def own(block: Block) -> list[Array]:
+            flags = np.zeros(block.outcome.shape, bool) if block.undated is None else block.undated
+            return [flags] * (not block.never_treated)
+
+        return np.vstack(panel.sum(own))[self.unit, self.start]
+
+    def dated(self, fitted: Fitted) -> Array:
+        """Flag the cells that count by event time."""
+        dated = self.start >= fitted.first_dated
+        return dated & ~self._undated(fitted.panel) if fitted.leaves_out_undated else dated
 
     def named(self, at: Array) -> str:
         """Count some cells, and name the first few."""

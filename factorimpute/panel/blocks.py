@@ -13,6 +13,7 @@ from ..tools.linalg import Array, side_by_side
 _BY_CELL = (
     "seen",
     "status",
+    "undated",
     "relative_weights",
     "n_rows",
     "adjustment",
@@ -54,6 +55,8 @@ class Block:
     seen: Array | None = None
     #: Units × periods flags of treatment, if it switches off. `cohort` is then the first start.
     status: Array | None = None
+    #: Units × periods flags of the starts of treatment that follow a gap, and so may be too late.
+    undated: Array | None = None
     #: The level of the characteristic that has its own period effects.
     region: int = 0
     #: If there are several such characteristics, the combination of their levels.

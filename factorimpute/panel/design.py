@@ -62,6 +62,8 @@ class Design:
     past_exits: bool = False
     #: If given, only the spells that are seen at all these event times count in their groups.
     window: tuple[int, int] | None = None
+    #: Whether only the spells whose start no gap hides count in their groups.
+    dated: bool = False
     #: Whether a unit's weight may change over time.
     changing_weights: bool = False
     #: What is estimated in place of the cohorts' mean effects: a regression on the blocks' terms,
@@ -87,7 +89,18 @@ class Design:
     @property
     def regrouped(self) -> bool:
         """Whether the cells are grouped for one aggregate, and not as they were for the fit."""
-        return self.exits or self.window is not None
+        return self.exits or self.dated or self.window is not None
+
+    def grouped_as(self, other: "Design | None") -> "Design":
+        """The same design with another's grouping of the cells, or with the fit's."""
+        if other is None:
+            return replace(self, exits=False, dated=False, window=None)
+        return replace(self, exits=other.exits, dated=other.dated, window=other.window)
+
+    @property
+    def lasting(self) -> bool:
+        """Whether no cell after an exit counts as untreated."""
+        return self.carryover >= self.n_periods - 1 > 0
 
     def with_twoway(self) -> "Design":
         """The same design with unit and period effects."""
@@ -144,17 +157,20 @@ class Design:
         A treated cell belongs to its spell's start, and a placebo to the next start.
         """
         spells = self._every_spell(block)
-        if block.imputed is not None:
-            spells = {key: counted & block.imputed for key, counted in spells.items()}
-            spells = {key: counted for key, counted in spells.items() if counted.any()}
-        if self.window is None or block.never_treated:
+        if block.never_treated:
             return spells
-        (first, last), whole = self.window, {}
-        for (start, subgroup), counted in spells.items():
-            inside = counted[:, max(start + first, 0) : max(start + last + 1, 0)]
-            if (complete := inside.sum(axis=1) > last - first).any():
-                whole[start, subgroup] = counted & complete[:, None]
-        return whole
+        if self.dated and block.undated is not None:
+            spells = {key: cells & ~block.undated[:, key[:1]] for key, cells in spells.items()}
+        if self.window is not None:
+            first, last = self.window
+            for key, cells in spells.items():
+                inside = cells[:, max(key[0] + first, 0) : max(key[0] + last + 1, 0)]
+                spells[key] = cells & (inside.sum(axis=1, keepdims=True) > last - first)
+        if block.imputed is not None:
+            spells = {key: cells & block.imputed for key, cells in spells.items()}
+        if block.imputed is None and not self.regrouped:
+            return spells
+        return {key: cells for key, cells in spells.items() if cells.any()}
 
     def spell_weights(self, block: Block) -> dict[tuple[int, int], Array]:
         """Like `spells`, with each cell's weight relative to its unit's in place of its flag."""
@@ -208,6 +224,12 @@ class Design:
     def pre_periods(self, cohort: int) -> int:
         """The number of periods before a cohort responds; all of them for the never-treated."""
         return cohort if cohort == self.n_periods else cohort - self.anticipation
+
+    def untreated_until(self, block: Block) -> int:
+        """The number of first periods beyond which none of a block's units is untreated."""
+        if block.status is not None and not self.lasting:
+            return self.n_periods
+        return max(self.pre_periods(block.cohort), 0)
 
     @cached_property
     def free(self) -> FreePaths:

@@ -10,11 +10,13 @@ import pandas as pd
 from ..api import fimp
 from ..diagnostics.placebo_study.fake_policies import Method
 from ..exceptions import EstimationError, InputError
-from ..factors.registry import configure
+from ..factors.registry import stage_options
 from ..imputation.solution import FAILURES
 from ..inference.estimates import COMPLETE
 from ..model import read_call
 from ..reading.terms.formula import with_treatment
+from ..results.call import sample_options
+from ..sample import defaults
 from ..tools import parallel
 from ..tools.caller import issue
 from ..tools.checks import choice, level, whole_number
@@ -38,7 +40,6 @@ from .search import Candidates, Constraints, SetErrors, best_set
 #: has few of both, since it pays for each window twice. 180 sets fix the effect to about 2%.
 _WINDOWS = {"random": 12, "given": 24, "best": 8}
 _RANDOM_SETS = {"random": 180, "given": 36, "best": 14}
-_DEFAULTS = ("method", "ridge"), ("cov_type", "conditional")
 _FEWEST_FITS, _MOST_FITS = 3, 84
 #: One fit tries as many random sets as take up this share of the units, but no more than so many.
 #: The others are then a little fewer than the real study's controls.
@@ -91,8 +92,8 @@ def plan_study(
     progress : bool
         Whether to show a progress bar.
     **options
-        As in `fimp`, but with ``method="ridge"`` and ``cov_type="conditional"`` as the defaults.
-        Effects are in percent under ``effects="multiplicative"``.
+        As in `fimp`, but with ``cov_type="conditional"`` as the default. Effects are in percent
+        if you pass ``effects="multiplicative"``, and otherwise in the outcome's units.
 
     Returns
     -------
@@ -103,7 +104,7 @@ def plan_study(
     >>> from factorimpute import datasets, plan_study
     >>> history = datasets.simulate_sales(20, 42, lift=0)
     >>> plan = plan_study("sales", history, treated=[1, 2], periods=7, unit="city", time="date",
-    ...                   effects="multiplicative", season=7, progress=False)
+    ...                   effects="multiplicative", progress=False)
     >>> plan.to_frame().shape
     (1, 8)
     """
@@ -115,8 +116,7 @@ def plan_study(
     )
     if not (isinstance(power, float) and alpha < power < 1):
         raise InputError(f"power must lie between alpha and 1, as 0.8 does, not {power!r}.")
-    options = dict(_DEFAULTS) | options
-    history = _read(formula, data, options)
+    history, options = _read(formula, data, options)
     paths, given = Candidates.of(history), positions(history, "treated", treated)
     if how == "given" and not len(given):
         raise InputError("treated is empty. Name at least one unit.")
@@ -152,7 +152,7 @@ def plan_study(
     units = {key: history.labels[own].tolist() for key, own in chosen.items()}
     typical = paths.shares()[np.union1d(constraints.included, constraints.free)].mean()
     call = with_treatment(formula, "treat"), options
-    question = Question(how, alpha, power, seed, history.panel.names, call)
+    question = Question(how, alpha, power, seed, history.panel.names, call, history.in_percent)
     return Plan(question, backtests, units, shares, typical)
 
 
@@ -168,18 +168,25 @@ def _way_of_choosing(choose: str, n_treated: Any, treated: Any, *constraints: An
     return choose if treated is None else "given"
 
 
-def _read(formula: str, data: Any, options: dict[str, Any]) -> Past:
+def _read(formula: str, data: Any, options: dict[str, Any]) -> tuple[Past, dict[str, Any]]:
+    """The history, and the `options` with those that it decides for the study."""
     call = inspect.signature(fimp).bind(formula, data, **options)
     call.apply_defaults()
-    if call.kwargs["control"] == "last":
+    given = call.kwargs
+    if given["control"] == "last":
         raise InputError("A plan has a single cohort, so control='last' does not apply.")
-    stage, panel, log, adjust, _ = read_call(formula, data, call.kwargs, history=True)
+    stage, panel, log, adjust, _ = read_call(formula, data, given, history=True)
     panel.require_in_memory("A plan")
     panel, log = (panel, log) if adjust is None else adjust(panel, log)
     issue([*log.notices, *require_untreated(panel, log)])
-    stage = configure(stage, weighting=call.kwargs["weighting"])
-    cov_type = choice("cov_type", options["cov_type"], COMPLETE)
-    return Past.of(panel, Method(stage, True, panel.design.notyet, cov_type))
+    panel = defaults.for_a_plan(stage, panel, log, given)
+    cov_type = choice("cov_type", given["cov_type"] or "conditional", COMPLETE)
+    decided = {"method": stage_options(stage, {})["method"], "cov_type": cov_type}
+    if stage.adapts:
+        settled = sample_options(panel, log.options)
+        decided |= {name: settled[name] for name in ("effects", "season")}
+    method = Method(stage, True, panel.design.notyet, cov_type)
+    return Past.of(panel, method, given["effects"] == "multiplicative"), options | decided
 
 
 def _n_sets(pool: Array, size: int) -> int:

@@ -42,9 +42,10 @@ class Past:
     panel: Panel
     labels: pd.Index
     method: Method
+    in_percent: bool
 
     @classmethod
-    def of(cls, panel: Panel, method: Method) -> Self:
+    def of(cls, panel: Panel, method: Method, in_percent: bool) -> Self:
         """Number the clusters."""
         by_number = numbered(panel)[0]
         pairs = zip(by_number.blocks(), panel.blocks(), strict=True)
@@ -53,6 +54,7 @@ class Past:
             by_number,
             pd.Index([as_given(labels[k]) for k in sorted(labels)], tupleize_cols=False),
             method,
+            in_percent,
         )
 
     def fitted(self, backtest: Backtest) -> Fitted:
@@ -61,7 +63,7 @@ class Past:
         panel = self.panel.until(start + backtest.length)
         member[backtest.sets] = np.arange(len(backtest.sets))[:, None]
         design = replace(panel.design, cohorts=(start,))
-        design = replace(design, with_outcome=design.multiplicative)
+        design = replace(design, with_outcome=self.in_percent)
         assign = partial(_assign, member, start, panel.names.cluster is not None)
         return self.method.fitted(panel.map(assign, design=design, quiet=True))
 
@@ -95,7 +97,7 @@ def _assign(member: Array, start: int, clustered: bool, block: Block) -> list[Bl
 
 
 def _intervals(fitted: Fitted, alpha: float) -> Array:
-    """Sets × (estimate, lower, upper), in percent of the outcome under multiplicative effects.
+    """Sets × (estimate, lower, upper), in percent if the fit has the outcome's means too.
 
     A lift of δ would add δȳ to the estimate τ. The study finds it if τ + δȳ is significant, so
     if -δ lies outside Fieller's interval for τ / ȳ. Likewise for an added δ and τ's own interval.
@@ -105,7 +107,7 @@ def _intervals(fitted: Fitted, alpha: float) -> Array:
     row = np.where(used, np.cumsum(used.any(axis=1))[:, None] - 1, -1)
     effects = average(estimates, row, series(estimates))
     critical = stats.t.isf(alpha / 2, reference_df(effects.df))
-    if not fitted.panel.design.multiplicative:
+    if not fitted.panel.design.with_outcome:
         reach = critical * np.sqrt(np.diag(effects.covariance))
         return np.column_stack([effects.values, effects.values - reach, effects.values + reach])
     outcomes, n_sets = average(estimates, row, series(estimates, -1)), len(effects.values)

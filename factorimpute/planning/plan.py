@@ -40,11 +40,8 @@ class Question(NamedTuple):
     names: Names
     #: The formula and the options of the study's own fit.
     call: tuple[str, dict[str, Any]]
-
-    @property
-    def in_percent(self) -> bool:
-        """Whether effects are percentages."""
-        return self.call[1].get("effects") == "multiplicative"
+    #: Whether effects are percentages.
+    in_percent: bool
 
 
 class Plan(Summary):
@@ -148,7 +145,7 @@ class Plan(Summary):
         return TextTable(title, header, rows, "r" * len(header))
 
     def _notes(self) -> list[str]:
-        how, alpha, power, _, _, (formula, options) = self._question
+        how, alpha, power, _, _, (formula, options), _ = self._question
         shown = {
             k: repr(v) if np.isscalar(v) or isinstance(v, list) else k for k, v in options.items()
         }
@@ -229,7 +226,7 @@ class Plan(Summary):
             places.append(x)
         effects, lower, upper = frame[["mde", "mde_lower", "mde_upper"]].to_numpy(float).T
         typical = effects[np.isfinite(effects)].max(initial=0) / 2
-        canvas.informative(ax, np.concatenate(places), effects, lower, upper, typical=typical)
+        canvas.informative(ax, np.concatenate(places), effects, lower, upper, False, typical)
         if not np.isinf(effects).all():  # Every effect is in view, however wide its range.
             canvas.span(ax, "y", 0, max(ax.get_ylim()[1], 2.4 * typical))
         canvas.ticks(ax, np.arange(len(lengths)), [str(length) for length in lengths])

@@ -61,7 +61,7 @@ def positions(history: Past, name: str, labels: Any) -> Array:
             f"{name} names {quoted(unknown)}, which is not among the usable values of "
             f"{names.unit if names.cluster is None else names.cluster!r}. "
             f"{suggestion(unknown[0], history.labels)} Give them in a flat list such as {like}. If "
-            "a unit was dropped for its gaps, pass missing='keep'."
+            "a unit was dropped, a warning has said why."
         )
     return np.unique([known[label] for label in labels]).astype(int)
 

@@ -45,6 +45,8 @@ class Log(NamedTuple):
     gaps: Mapping[int, int] = {}
     #: The position of the latest period at which a baseline variable is read.
     latest_baseline: int = 0
+    #: The periods in the calendar's cycle, or 0. None if the periods lie on no even grid.
+    calendar_cycle: int | None = None
 
     @property
     def n_gaps(self) -> int:
@@ -104,6 +106,25 @@ def period_and_row_records(
     return records, [Notice(DroppedDataWarning, "rows left out", message) for message in messages]
 
 
+def gap_notices(formula: Formula, counts: UnitCounts, options: Options) -> list[Notice]:
+    """Gaps that depend on the outcome bias the effect. Unless asked to keep them, refuse."""
+    if options.missing != "keep":
+        return []
+    notices, outcome = [], formula.outcome.name
+    if counts.infinite:
+        finding = (
+            f"Left out {count(counts.infinite, 'cell')} in which {outcome} is infinite. If those "
+            "are logarithms of zero, the effect leaves out any change in how often zeros occur."
+        )
+        notices.append(Notice(DroppedDataWarning, "infinite outcome", finding))
+    if not options.individuals and (finding := counts.absent.finding(outcome)):
+        advice = "Add those rows, with zeros."
+        if options.keeps_unasked:
+            raise InputError(f"{finding} {advice} If they really are unknown, pass missing='keep'.")
+        notices.append(Notice(IdentificationWarning, "absent zeros", finding, advice))
+    return notices
+
+
 def cautions(formula: Formula, long: Long, counts: UnitCounts, options: Options) -> list[Notice]:
     """Warnings about timing that the data leave open, and about terms that treatment moves."""
     timing = [Notice(InputWarning, *parts) for parts in _timing_messages(counts, options)]
@@ -126,24 +147,12 @@ def _timing_messages(counts: UnitCounts, options: Options) -> Iterator[tuple[str
             f"{count(counts.exposed, 'cell')} count as neither treated nor untreated, since they "
             f"are within the {reach} of treatment in a period that is left out.",
         )
-    if counts.hidden and counts.reversing:
+    if counts.hidden:
         yield (
             "hidden dates",
-            f"Missing rows hide when a spell starts or ends in {count(counts.hidden, 'unit')}, so "
-            "event time and the time since an exit count from the first period that shows it.",
-        )
-    elif counts.hidden:
-        yield (
-            "hidden dates",
-            f"Missing rows hide the adoption date of {count(counts.hidden, 'unit')}, so event time "
-            "counts from the first period in which each is seen treated.",
+            f"A period that is left out hides the adoption date of {count(counts.hidden, 'unit')}, "
+            "so event time counts from the first period in which each is seen treated.",
             "If you know the dates, give them to cohort().",
-        )
-    if counts.joined and counts.reversing:
-        yield (
-            "joined spells",
-            f"A gap lies between two treated periods of {count(counts.joined, 'unit')}. Each is "
-            "taken as one spell, so event time runs on through the gap.",
         )
 
 
@@ -193,11 +202,17 @@ def notes(counts: UnitCounts, options: Options, periods: pd.Index) -> tuple[str,
     if counts.reweighted and not options.individuals:
         notes.append("The weights change over time, and each treated cell counts by its own.")
     if counts.reversing:
-        notes.append(
-            f"Treatment switches off in {count(counts.reversing, 'unit')}, and is taken to have no "
-            f"effect more than {count(options.carryover or 0, 'period')} later. Event time counts "
-            "from the start of each spell."
+        after = (
+            f"is taken to have no effect more than {count(options.carryover or 0, 'period')} later"
         )
+        if (options.carryover or 0) >= len(periods) - 1:
+            after = "no cell after an exit counts as untreated"
+        notes.append(
+            f"Treatment switches off in {count(counts.reversing, 'unit')}, and {after}. Event time "
+            "counts from the start of each spell."
+        )
+    if counts.reversing and (counts.hidden_exits or counts.joined):
+        notes.append("A spell is taken to run on through a gap, until the unit is seen untreated.")
     if options.control == "last":
         notes.append(
             f"The last cohort serves as controls, so the sample ends in {text(periods[-1])}."

@@ -19,11 +19,17 @@ class Options:
     cluster: Any = None
     weights: Any = None
     missing: str = "drop"
-    control: str = "never"
+    #: None takes the later adopters if no unit is never treated.
+    control: str | None = "never"
     anticipation: int = 0
     twoway: bool = True
     carryover: int | None = None
+    #: Whether a treatment may switch off without `carryover`. Its effects are then taken to last.
+    may_end: bool = False
+    #: Whether gaps are kept by default, and not because the call asks for that.
+    keeps_unasked: bool = False
     absorb: Any = None
+    observed_factors: Any = None
     #: Whether the rows are individuals, and the units are their groups.
     individuals: bool = False
     min_pre: int = 0
@@ -47,7 +53,7 @@ def check_options(formula: Formula, options: Options) -> None:
     if options.absorb is not None and not options.twoway:
         raise InputError("absorb= refines the period effects, so leave out effects='none'.")
     if options.exposure is not None and not options.multiplicative:
-        raise InputError("exposure= is part of a cell's size, so pass effects='multiplicative'.")
+        raise InputError("exposure= is part of a cell's size, so leave out effects=.")
     if options.exposure is not None and options.individuals:
         raise InputError(
             "exposure= does not apply to individuals. Add up their outcomes and exposures for each "
@@ -74,9 +80,12 @@ def check_roles(formula: Formula, keys: tuple[Any, Any]) -> None:
 
 
 def reversal_advice(options: Options) -> str:
-    """How this call could take a treatment that switches off."""
-    control = " and control='notyet'" * (options.control == "last")
-    return f"Pass carryover=k{control}{options.other_method}"
+    """How this call could take a treatment that switches off, or nothing if it does."""
+    if options.may_end:
+        return ""
+    if options.control == "last":
+        return f"Leave out control='last'{options.other_method}"
+    return "Use method='ridge' without the options of other methods"
 
 
 def check_groups(
@@ -109,12 +118,12 @@ def check_groups(
             f"There are no treated units{after} Check {name!r}: some units must be first treated "
             f"within the sample, after at least {count(1 + options.anticipation, 'period')}."
         )
-    if options.control != "notyet" and not any(
-        cohort >= chosen.first_control for cohort in complete
-    ):
+    if any(cohort >= chosen.first_control for cohort in complete) or options.control == "notyet":
+        return
+    if options.control is not None or (len(cohorts) < 2 and not counts.reversing):
         usable = len(cohorts) > 1 and cohorts[0] < cohorts[-1] - options.anticipation
         not_yet = f"control='notyet'{options.other_method} to use every untreated period"
-        if options.carryover is not None and (usable or counts.reversing):
+        if counts.reversing or (options.carryover is not None and usable):
             way_out = f"Pass {not_yet}."
         elif usable:
             way_out = f"Pass {not_yet}, or control='last' for the last cohort's alone."

@@ -19,7 +19,7 @@ from .individuals.absorbed import personal_terms
 from .individuals.collapse import collapse
 from .individuals.finish import finish, require_complete
 from .individuals.people import Personal, RowSettings
-from .log import Log, cautions, notes, period_and_row_records
+from .log import Log, cautions, gap_notices, notes, period_and_row_records
 from .options import (
     Options,
     check_groups,
@@ -34,22 +34,22 @@ from .terms.levels import require_reference
 from .units import selection, timing
 from .units.regions import Regions, absorb_advice, absorbed_terms, by_period
 from .units.settings import WideSettings
-from .units.weights import require_proportions
+from .units.weights import require_exposures, require_not_negative
 from .units.wide import UnitCounts, widen, without_late_baselines
 
 
 def read_panel(
-    formula: Formula, table: Table, options: Options, observed: Any, namespace: Mapping[str, Any]
+    formula: Formula, table: Table, options: Options, namespace: Mapping[str, Any]
 ) -> tuple[Panel, Log, Callable[[Panel, Log], tuple[Panel, Log]] | None]:
     """Check the data and cut them into blocks, whatever the first stage will be.
 
-    `observed` holds the observed factors. For individuals, the last result adjusts the cells for
-    their covariates, which must wait until the cells are settled.
+    For individuals, the last result adjusts the cells for their covariates, which
+    must wait until the cells are settled.
     """
     keys = table.keys(options.unit, options.time)
     check_roles(formula, keys)
     check_options(formula, options)
-    observed_factors.require_not_by_row(observed, table.index)
+    observed_factors.require_not_by_row(options.observed_factors, table.index)
     terms = absorbed_terms(options.absorb, table, keys[1])
     absorbed = list(dict.fromkeys(name for term in terms for name in term if name != keys[1]))
     named = {"cluster": options.cluster, "weights": options.weights, "exposure": options.exposure}
@@ -65,8 +65,8 @@ def read_panel(
         needs_status=needs_status,
         individuals=options.individuals,
     )
-    if options.multiplicative:
-        require_proportions(formula, long, options.exposure)
+    if options.exposure is not None:
+        require_exposures(long, options.exposure)
     if not options.twoway:
         require_reference(formula, long.levels)
     width = regressors.width(formula.covariates + formula.baseline, long.levels)
@@ -76,7 +76,7 @@ def read_panel(
     if options.individuals:
         terms, personal = personal_terms(terms, long, table.parts.get(keys[0], ()))
     by_unit = by_period(terms, keys[1])
-    build = partial(_build, formula, table, options, observed, by_unit)
+    build = partial(_build, formula, table, options, by_unit)
     if not options.individuals:
         return *build(formula, long, options.weights), None
     of_units = dict.fromkeys([options.cluster, *(name for term in by_unit for name in term)])
@@ -93,7 +93,6 @@ def _build(
     given: Formula,
     table: Table,
     options: Options,
-    observed: Any,
     absorbed: list[tuple[Any, ...]],
     formula: Formula,
     long: Long,
@@ -135,6 +134,10 @@ def _build(
         # With no other control in sight, the null of a term such as I(event_time >= 0) means never.
         settings = replace(settings, null_means_never=True)
         wide, counts = _counted(rows.map(partial(widen, settings)))
+    if counts.reversing and options.carryover is None:
+        options = replace(options, carryover=len(long.calendar))
+        settings = replace(settings, carryover=options.carryover)
+        wide, counts = _counted(rows.map(partial(widen, settings)))
     if delayed := [variable for variable, past in counts.baseline.items() if past.dropped]:
         wide, counts = _counted(wide.map(partial(without_late_baselines, delayed)))
     ((covariates, baseline),) = counts.names
@@ -161,7 +164,9 @@ def _build(
     check_groups(chosen, counts, cohorts, options, reasons, formula, calendar.labels)
 
     calendar = calendar.select(np.arange(chosen.n_periods))
-    factors, factor_names = observed_factors.known_factors(observed, options.twoway, calendar)
+    factors, factor_names = observed_factors.known_factors(
+        options.observed_factors, options.twoway, calendar
+    )
     panel = Panel(
         partitions=wide.map(partial(chosen.blocks, reversals, strata)).keep(),
         design=Design(
@@ -195,7 +200,10 @@ def _build(
             exposure=options.exposure,
         ),
     )
+    if options.multiplicative:
+        require_not_negative(panel)
     notices += [
+        *gap_notices(formula, counts, options),
         *long.notices,
         *calendar.notices,
         *calendar.spacing_notices(),
@@ -208,7 +216,8 @@ def _build(
     )
     latest = int(np.searchsorted(long.usable, max(settings.read_at.values(), default=0)))
     records: tuple[Partitions[Any], ...] = Partitions([other_records]), left_out
-    return panel, Log(records, n_dropped, remarks, tuple(notices), None, options, gaps, latest)
+    log = Log(records, n_dropped, remarks, tuple(notices), None, options, gaps, latest)
+    return panel, log._replace(calendar_cycle=calendar.cycle())
 
 
 def _require_panel(counts: UnitCounts, unit: Any, options: Options) -> None:

@@ -27,16 +27,25 @@ _STRIP = "unit counts"
 _EARLIER: WeakKeyDictionary[Any, Any] = WeakKeyDictionary()
 
 
+def _subplots(**options: Any) -> Any:
+    try:
+        import matplotlib.pyplot as plt
+    except ImportError as error:
+        raise ImportError(
+            "Plots need matplotlib, which is optional. Install it with: pip install matplotlib"
+        ) from error
+    return plt.subplots(layout="constrained", **options)[1]
+
+
+def two_panels() -> Any:
+    """New axes, one above the other."""
+    return _subplots(nrows=2, sharex=True, figsize=(7, 7))
+
+
 def axes(ax: Any) -> Any:
     """The axes to draw on."""
     if ax is None:
-        try:
-            import matplotlib.pyplot as plt
-        except ImportError as error:
-            raise ImportError(
-                "Plots need matplotlib, which is optional. Install it with: pip install matplotlib"
-            ) from error
-        ax = plt.subplots(figsize=(7, 4.2), layout="constrained")[1]
+        ax = _subplots(figsize=(7, 4.2))
     elif not hasattr(ax, "spines"):
         raise InputError(
             f"A plot's first argument is the matplotlib axes, not {ax!r}. Give any other by name, "
@@ -177,14 +186,15 @@ def informative(
     estimates: Any,
     lower: Any,
     upper: Any,
-    always: Any = False,
+    effects: Any = True,
     typical: float | None = None,
     pointwise: Any = None,
 ) -> None:
     """Fit the axis to the estimates that say something, and mark the intervals that run off it.
 
-    A uniform band over very many estimates would flatten them, so there the `pointwise` lower and
-    upper ends set the axis.
+    Every estimate among the `effects` is in view, and their intervals say what is long. A uniform
+    band over very many estimates would flatten them, so there the `pointwise` lower and upper
+    ends set the axis.
     """
     x, estimates, lower, upper = (
         np.asarray(part, dtype=float) for part in (x, estimates, lower, upper)
@@ -192,10 +202,11 @@ def informative(
     low, high = pointwise if pointwise is not None and len(x) > _MOST_MARKERS else (lower, upper)
     lengths = high - low
     if typical is None:
-        bounded = lengths[(lengths > 0) & np.isfinite(lengths)]
-        typical = np.quantile(bounded, 0.7) if len(bounded) else np.inf
-    kept = ~(lengths > _UNINFORMATIVE * typical) | always
-    ends = np.concatenate([[0], estimates[kept], low[kept], high[kept]])
+        bounded = (lengths > 0) & np.isfinite(lengths)
+        bounded &= effects if np.any(bounded & effects) else True
+        typical = np.quantile(lengths[bounded], 0.7) if bounded.any() else np.inf
+    kept = ~(lengths > _UNINFORMATIVE * typical)
+    ends = np.concatenate([[0], estimates[kept | effects], low[kept], high[kept]])
     span(ax, "y", ends[np.isfinite(ends)].min(), ends[np.isfinite(ends)].max(), tight=False)
     bottom, top = sorted(ax.get_ylim())
     if (lower < bottom).any() or (upper > top).any():
@@ -318,6 +329,19 @@ def band(ax: Any, x: Any, lower: Any, upper: Any, coverage: str) -> None:
         return
     for bar in ax.bar(x, upper - lower, 0.45 if len(x) > 8 else 0.2, lower, **look):
         bar.sticky_edges.y.clear()  # Its foot is no baseline, so it needs a margin.
+
+
+def around(ax: Any, x: Any, line: Any, half_widths: Any) -> None:
+    """Shade a 95% interval around a line. A few very long ones do not set the axis."""
+    if not (known := np.isfinite(line + half_widths)).any():
+        return
+    longest = _UNINFORMATIVE * np.quantile(half_widths[known], 0.7)
+    reach = np.where(half_widths <= longest, half_widths, 0)
+    drawn = ax.dataLim.intervaly.copy()
+    look = {"color": ACCENT, "alpha": 0.18, "linewidth": 0, "label": "95% interval"}
+    ax.fill_between(x, line - half_widths, line + half_widths, **look)
+    ends = np.concatenate([drawn, line - reach, line + reach])
+    span(ax, "y", np.nanmin(ends), np.nanmax(ends), tight=False)
 
 
 def dots(n_points: int) -> dict[str, Any]:

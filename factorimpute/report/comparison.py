@@ -22,7 +22,7 @@ from .tables import Summary, TextTable
 _FOR_THE_OVERALL_EFFECT = ("component", "covariate", "weights", "scale")
 #: Fewer degrees of freedom than this are shown, since the usual 1.96 would then mislead.
 _FEW_DF = 30
-_BEFORE_THE_OUTCOME = "(?:^|(?<=noise in )|(?<=of the mean imputed ))"
+_BEFORE_THE_OUTCOME = "(?:^|(?<=of the mean imputed ))"
 _LAST_ROWS = ["Clusters", "Units", "Treated units", "Observations", "Mean untreated outcome"]
 
 

@@ -67,7 +67,7 @@ def estimates(
     for line, label, dash in ((trend, "Pre-trend", "--"), (smoothest, "Smoothest path", "-.")):
         if line is not None:
             ax.plot(line.index, line, color=canvas.ACCENT, linestyle=dash, label=label)
-    _fit_axis(ax, x, frame)
+    _fit_axis(ax, x, frame, context)
     if is_event:
         forecast_starts(ax, context.shown_placebos.starts, x[0] + (context.bins[0] is not None))
     if "units" in frame and len(x) > 1:
@@ -91,12 +91,13 @@ def forecast_starts(ax: Any, starts: Any, first_shown: float) -> None:
         )
 
 
-def _fit_axis(ax: Any, x: Array, frame: pd.DataFrame) -> None:
+def _fit_axis(ax: Any, x: Array, frame: pd.DataFrame, context: Context) -> None:
     ends = ["band_lower", "band_upper"] if "band_lower" in frame else ["lower", "upper"]
     estimate, lower, upper, *pointwise = (
         frame.reindex(columns=["estimate", *ends, "lower", "upper"]).to_numpy().T
     )
-    canvas.informative(ax, x, estimate, lower, upper, pointwise=pointwise)
+    effects = frame.index >= context.onset if frame.index.names == ["event_time"] else True
+    canvas.informative(ax, x, estimate, lower, upper, effects, pointwise=pointwise)
 
 
 def _named(label: str, context: Context) -> str:
@@ -131,7 +132,7 @@ def overlay(series: Mapping[str, pd.DataFrame], context: Context, ax: Any) -> An
             ends = canvas.drawable(frame["lower"], frame["upper"])
             ax.vlines(at, *ends, color=style["color"], **canvas.strokes(len(x), 1))
         ax.plot(at, frame["estimate"], **style, label=canvas.literal(name))
-    _fit_axis(ax, np.concatenate(places), pd.concat(series.values()))
+    _fit_axis(ax, np.concatenate(places), pd.concat(series.values()), context)
     if index.names == ["event_time"]:
         forecast_starts(ax, context.shown_placebos.starts, x[0] + (context.bins[0] is not None))
     if len(frames := [frame for frame in series.values() if "units" in frame]) == len(series):

@@ -59,6 +59,8 @@ class Context:
     notes: tuple[str, ...] = ()
     #: Gives each event time's place in calendar time, where periods may be unevenly spaced.
     clock: Callable[[], pd.Series] | None = None
+    #: Gives the same event study with fitted placebos, for a line or a curve through them.
+    as_fitted: Callable[[], Any] | None = None
 
     def elapsed(self, event_times: pd.Index) -> Array:
         """Where a line or a polynomial in time has some event times."""
@@ -106,11 +108,11 @@ def number(value: float, digits: int = 4) -> str:
     return f"{value:.{digits}f}" if abs(value) < 1e6 and digits <= 7 else f"{value:.3e}"
 
 
-def decimals(errors: Any) -> int:
-    """Enough decimals to show two digits of a typical standard error, and at least four."""
+def decimals(errors: Any, least: int = 4) -> int:
+    """Enough decimals to show two digits of a typical standard error, and at `least` so many."""
     errors = np.asarray(errors, dtype=float)
     errors = errors[errors > 0]
     if not len(errors):
-        return 4
+        return least
     typical = float(np.median(errors))
-    return 2 if typical > 100 else max(4, 1 - int(np.floor(np.log10(typical))))
+    return 2 if typical > 100 else max(least, 1 - int(np.floor(np.log10(typical))))

@@ -8,8 +8,8 @@ import numpy as np
 
 from ..factors.masked.control_sample import control_sample
 from ..inference.aggregates.kinds import units_behind
-from ..inference.aggregates.placebos import MeanGaps
-from ..inference.fitted import Fitted
+from ..inference.aggregates.placebos import MeanGaps, mean_gaps
+from ..inference.fitted import LONG_PANEL, Fitted
 from ..inference.unit_level import treated_units
 from ..panel.blocks import Block
 from ..panel.core import Panel
@@ -53,7 +53,21 @@ def _past_exits(fitted: Fitted, gaps: MeanGaps) -> tuple[Fitted, MeanGaps]:
     before &= np.isin(estimates.cohorts, fitted.estimates.cohorts)[:, None]
     placebo = fitted.estimates.event_time < 0
     values[before], weights[before] = gaps.gaps[placebo], gaps.weights[placebo]
-    return longer, MeanGaps(values, weights, gaps.placebos)
+    later = mean_gaps(longer, longer, "fitted").half_widths
+
+    def half_widths(row: Array, alpha: float) -> Array:
+        """Where a row has both kinds of cell, the later ones' interval is the longer."""
+        early = np.full(placebo.shape, -1)
+        early[placebo] = row[before]
+        widths = gaps.half_widths(early, alpha)
+        after = later(np.where(estimates.event_time >= 0, row, -1), alpha)
+        size = row.max() + 1
+        after, widths = (
+            np.pad(w, (0, size - len(w)), constant_values=np.nan) for w in (after, widths)
+        )
+        return np.where(np.isnan(after), widths, after)
+
+    return longer, MeanGaps(values, weights, gaps.placebos, half_widths)
 
 
 def _plot(
@@ -68,6 +82,10 @@ def _plot(
     """`shown` flags the cohorts, and `start` is the first one's period, or None for event time."""
     panel, estimates = fitted.panel, fitted.estimates
     used = (estimates.cell_weights > 0) & shown[:, None]
+    if gaps.placebos.starts and panel.design.n_periods > LONG_PANEL:  # Show what is forecast.
+        first = min(gaps.placebos.starts)
+        every = np.arange(panel.design.n_periods)
+        used &= estimates.event_time >= first if start is None else every >= start + first
     position = estimates.event_time[used] if start is None else np.nonzero(used)[1]
     x, row = np.unique(position, return_inverse=True)
 
@@ -88,9 +106,12 @@ def _plot(
     imputed = np.where(known, observed - mean(values, estimates.cell_weights), np.nan)
     ax, onset = canvas.axes(ax), (start or 0) - panel.design.anticipation
     season = panel.design.season * (len(x) > max(_MOST_PERIODS, _MANY_CYCLES * panel.design.season))
-    at, *lines = _by_cycle(x, onset, season, observed, imputed)
+    point, rows = _cycles(x, onset, season), np.full(used.shape, -1)
+    at, *lines = (np.bincount(point, own) / np.bincount(point) for own in (x, observed, imputed))
     for j, (line, label) in enumerate(zip(lines, _LINES, strict=True)):
         ax.plot(at, line, **canvas.style(j, len(at)), label=label)
+    rows[used] = point[row]
+    canvas.around(ax, at, lines[1], gaps.half_widths(rows, 0.05))
     if start is None or shown.sum() == 1:  # Otherwise each cohort's forecasts start elsewhere.
         starts = np.add(gaps.placebos.starts, start or 0)
         forecast_starts(ax, starts, x[known.argmax()])
@@ -102,7 +123,6 @@ def _plot(
     if len(treated := treated_units(fitted)) == 1:
         ylabel += f"\n({panel.names.unit}: {text(treated[0])})"
     else:
-        rows = np.full(used.shape, -1)
         rows[used] = row
         canvas.unit_counts(ax, x, units_behind(panel, rows))
     periods = "period" if panel.names.regions is None else f"{panel.names.regions.name}:period"
@@ -114,22 +134,22 @@ def _plot(
         if (last := x[row[on[used] > 0]].max(initial=-1)) in x[:-1]:
             ax.axvline(last + 0.5, color=canvas.RULE, linewidth=0.8, linestyle=":", zorder=1)
         wait = f" and {count(panel.design.carryover, 'period')} more" * bool(panel.design.carryover)
-        xlabel += f"\nAfter an exit{wait}, outcomes are part of the fit"
+        if not panel.design.lasting:
+            xlabel += f"\nAfter an exit{wait}, outcomes are part of the fit"
     begins = "Anticipation" if panel.design.anticipation else "Treatment"
     ax.axvline(onset - 0.5, color=canvas.RULE, linewidth=1, zorder=1, label=f"{begins} starts")
     return canvas.finish(ax, xlabel, ylabel, zero=False)
 
 
-def _by_cycle(x: Array, onset: int, season: int, *lines: Array) -> list[Array]:
-    """The positions and some lines as means over whole cycles, counted from the `onset`.
+def _cycles(x: Array, onset: int, season: int) -> Array:
+    """Number the positions by whole cycles, counted from the `onset`, or else one by one.
 
     A part of a cycle at either end joins its neighbour, unless that lies across the onset.
     """
     if not season:
-        return [x, *lines]
+        return np.arange(len(x))
     first, last = min(-((onset - x[0]) // season), -1), max((x[-1] + 1 - onset) // season - 1, 0)
-    cycle = np.unique(np.clip((x - onset) // season, first, last), return_inverse=True)[1]
-    return [np.bincount(cycle, values) / np.bincount(cycle) for values in (x, *lines)]
+    return np.unique(np.clip((x - onset) // season, first, last), return_inverse=True)[1]
 
 
 def _demeaned(panel: Panel) -> Array:

@@ -1,14 +1,16 @@
 """The summary of a factor-imputation fit."""
 
 import re
-from collections.abc import Iterable, Sequence
+import textwrap
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
+from ..diagnostics.alternatives import alternative
 from ..diagnostics.cautions import cautions, few_unit_notes
-from ..diagnostics.period_weights import histories
 from ..diagnostics.specification import verdicts
-from ..exceptions import Notice
+from ..exceptions import Notice, in_one_warning
 from ..factors.as_if import periods_used
 from ..inference.fitted import Fitted
 from ..inference.hypotheses import HypothesisTest
@@ -16,99 +18,88 @@ from ..panel.blocks import Block
 from ..panel.core import Panel
 from ..reading.terms.levels import term_of
 from ..tools.linalg import Array
-from ..tools.messages import count, listing, percent, text
-from .tables import Summary, TextTable, fact_table, verdict_table
+from ..tools.messages import count, listing, text
+from .labels import decimals, number
+from .tables import WIDTH, Summary, TextTable, verdict_table
 
-#: Longer event studies are binned to this window, to keep the summary on a screen or two.
-WINDOW = (-8, 11)
+#: Longer event studies are binned to this window, to keep the summary on one screen.
+WINDOW = (-4, 5)
+IN_PERCENT = "The same in percent"
 _MOST_STRENGTH_COLUMNS = 8
 ZERO_FACTORS_DIFFER = (
     "Zero factors under QLD, PCA and TWFE are three different estimates. On complete units with "
     "never-treated controls, QLD measures from the periods before the first cohort, and PCA from "
     "each cohort's own; TWFE also fits the period effects on units not yet treated."
 )
-_POPULATION = (
-    "The intervals are for the mean effect among units like the treated ones. For these units' own "
-    "effects, pass cov_type='conditional'."
-)
-_MULTIPLICATIVE = "Unit and period effects are multiplicative."
-_SHARES = " A slope is the change in the logarithm of the expected outcome."
+_SHARES = "A slope is the change in the logarithm of the expected outcome."
 _NONE_FOUND = (
     "The instruments revealed no factor, so the estimates rest on parallel trends. Weak "
     "instruments give this count too, whatever the truth."
 )
 
 
-def summarize(
-    fitted: Fitted,
-    effects: Sequence[Summary],
-    notices: Iterable[Notice],
-    title: str | None,
-    outcome: str | None,
-) -> Summary:
-    """The sample, instrument strength, the effects, the tests, and notes on all of them."""
+def overall_table(
+    rows: Mapping[str, Any], alpha: float, title: str | None, outcome: str | None
+) -> TextTable:
+    """One row for each of some overall `Effects`, of which the first is the fit's own."""
+    own = next(iter(rows.values()))
+    lines, digits = [], decimals(own.bse)
+    for name, effect in rows.items():
+        estimate, error, _, pvalue, lower, upper = effect.to_frame(alpha).to_numpy()[0]
+        places = decimals([error], least=2) if name == IN_PERCENT else digits
+        cells = [number(value, places) for value in (estimate, error, lower, upper)]
+        lines.append([name, *cells[:2], number(pvalue, 3), *cells[2:]])
+    header = ["", "coef", "std err", "P>|t|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+    title = title or "Overall effect"
+    return TextTable(f"{title} on {outcome or own.context.outcome}", header, lines, "lrrrrr")
+
+
+def summarize(fitted: Fitted, overall: TextTable, effects: Sequence[Summary]) -> Summary:
+    """The overall effect, the fit and its sample, further effects, the tests, and notes on all."""
+    parts = [overall, _facts(fitted), *(part for table in effects for part in table.parts)]
+    parts += [*_strength(fitted), verdict_table(_tests(fitted))]
+    notices = [*in_one_warning(fitted.log.notices), *cautions(fitted)]
+    notes = [notice._replace(see_also="").message for notice in notices]
+    notes += dict.fromkeys(notice.see_also for notice in notices)  # One pointer will do for all.
+    notes += [note for table in effects for note in table.notes]
+    notes += [*fitted.log.remarks(), *fitted.description.notes, *_method_notes(fitted)]
+    notes += [fitted.rank_tests.note] if fitted.counts_factors and fitted.rank_tests else []
+    if reason := verdicts.pretrends(fitted, "event").reason:
+        notes.append(f"Pre-trends are not tested: {reason}")
+    return Summary(parts, notes)
+
+
+def _tests(fitted: Fitted) -> dict[str, HypothesisTest]:
+    """By the null hypothesis, in brief."""
     tests: dict[str, HypothesisTest] = {}
-    pretrends = verdicts.pretrends(fitted, "event")
     if fitted.n_factors or not fitted.counts_factors:
         two_way = verdicts.twfe(fitted)
         if fitted.n_factors or not two_way.reason:
-            tests[two_way.name.replace("Test that two", "Two")] = two_way
+            tests["Two-way fixed effects suffice"] = two_way
+    pretrends = verdicts.pretrends(fitted, "event")
     tests[pretrends.name.replace("Test of", "No")] = pretrends
-    if "," in pretrends.name and not (five := verdicts.pretrends(fitted, "event", (-5, -1))).reason:
-        tests["No pre-trends, -5 to -1"] = five
     if not (drift := verdicts.pretrends(fitted, "drift")).reason:
         tests["No drift"] = drift
     tests["No anticipation"] = verdicts.anticipation(fitted, 1, "event")
     if fitted.counts_factors and fitted.rank_tests:
-        name, test = (
-            ("No further factor", verdicts.overidentification)
-            if fitted.n_factors
-            else ("Instruments see no factor", verdicts.twfe)
-        )
-        tests[name] = test(fitted)
-    if fitted.switches_off:
+        if fitted.n_factors:
+            tests["No further factor"] = verdicts.overidentification(fitted)
+        else:
+            tests["Instruments see no factor"] = verdicts.twfe(fitted)
+    elif fitted.rank_tests and not isinstance(paper := alternative(fitted, "qld"), str):
+        name = f"No more than {count(paper.n_factors, 'factor')}, under QLD"
+        tests[name] = verdicts.overidentification(fitted)
+    if fitted.switches_off and not fitted.panel.design.lasting:
         tests["No carryover"] = verdicts.carryover(fitted, 1)
     if any(cohort is not None for cohort, _ in fitted.fit.slopes):
         tests["Equal slopes"] = verdicts.equal_slopes(fitted)
-    details, leaning = _reliance(fitted)
-    parts = [
-        _facts(fitted, details, title, outcome),
-        *_strength(fitted),
-        *(p for e in effects for p in e.parts),
-    ]
-    notes = [note for part in effects for note in part.notes]
-    notes += [*fitted.log.remarks(), *fitted.description.notes, *leaning, *_method_notes(fitted)]
-    notes += [_POPULATION] * (fitted.estimates.cov_type != "conditional")
-    notes += [fitted.rank_tests.note] if fitted.counts_factors and fitted.rank_tests else []
-    notes += [f"Pre-trends are not tested: {pretrends.reason}"] * bool(pretrends.reason)
-    notices = [*fitted.log.notices, *notices]
-    notes += [notice._replace(see_also="").message for notice in notices]
-    notes += dict.fromkeys(notice.see_also for notice in notices)  # One pointer will do for all.
-    return Summary([*parts, verdict_table(tests)], notes)
-
-
-def _reliance(fitted: Fitted) -> tuple[dict[str, str], list[str]]:
-    """Lines for the top of the summary on a penalty and an allowance for bias, and their note."""
-    if fitted.fit.bias() is None:
-        return {}, []
-    details, note = fitted.fit.reliance(histories(fitted).values())
-    effect = fitted.overall
-    allowed, variance = fitted.estimates.allowed(effect.gradient).item(), effect.covariance[0, 0]
-    if allowed > 0 and variance > 0:
-        share = percent(1 - np.sqrt(max(1 - allowed / variance, 0)))
-        details["Bias allowance"] = f"{share} of std err"
-        note += (
-            f" The allowance for the bias that may remain is {share} of the overall standard "
-            "error. It grows with the treated units' gap from the controls before treatment."
-        )
-    return details, [note]
+    return tests
 
 
 def _method_notes(fitted: Fitted) -> list[str]:
     notes = [_NONE_FOUND] * fitted.found_no_factor
     notes += [ZERO_FACTORS_DIFFER] * (fitted.counts_factors and not fitted.n_factors)
-    if fitted.panel.design.multiplicative:
-        notes.append(_MULTIPLICATIVE + _SHARES * fitted.has_slopes)
+    notes += [_SHARES] * (fitted.panel.design.multiplicative and fitted.has_slopes)
     notes += [fitted.resampling.note()] if fitted.resampling else []
     return notes + few_unit_notes(fitted)
 
@@ -136,7 +127,7 @@ def footer(fitted: Fitted) -> dict[str, object]:
         "Controls": _controls(fitted),
         "Units with gaps": _gaps(fitted),
         "Anticipation": panel.design.anticipation or "",
-        "Carryover": panel.design.carryover if fitted.switches_off else "",
+        "Carryover": _carryover(fitted),
         "Units": f"{panel.n_units:,}",
         "Covariance": fitted.estimates.cov_type,
         "Clustered by": names.unit if names.cluster is None else names.cluster,
@@ -195,53 +186,64 @@ def _gaps(fitted: Fitted) -> str:
     return "dropped" if any(n.code == "incomplete units" for n in fitted.log.notices) else "none"
 
 
-def _facts(
-    fitted: Fitted, details: dict[str, str], title: str | None, outcome: str | None
-) -> TextTable:
+def _carryover(fitted: Fitted) -> str:
+    design = fitted.panel.design
+    if not fitted.switches_off:
+        return ""
+    return "lasting" if design.lasting else str(design.carryover)
+
+
+def _facts(fitted: Fitted) -> TextTable:
+    """A sentence on the fit, with all that it chose, and one on its sample."""
+    lines = []
+    for name, facts in (("Fit:", _choices(fitted)), ("Sample:", _sample(fitted))):
+        wrapped = textwrap.wrap("; ".join(filter(None, facts)) + ".", WIDTH - len("Sample:  "))
+        lines += [[name if not row else "", line] for row, line in enumerate(wrapped)]
+    return TextTable("", [], lines, "ll")
+
+
+def _choices(fitted: Fitted) -> list[str]:
     panel, names, design = fitted.panel, fitted.panel.names, fitted.panel.design
-    left = {
-        "Dep. Variable": outcome or names.outcome,
-        "Method": fitted.stage.name,
-        **({"Factors": fitted.n_shown_factors} | dict(fitted.description.details) | details),
-        "Fixed effects": _fixed_effects(panel),
-        "Controls": "all untreated cells" if design.pooled else "",
-        "Known factors": listing(names.observed_factors, most=3),
-        "Season": f"{design.season} periods" if design.season else "",
-        "Baseline terms": len(names.baseline) or "",
-        "Covariance Type": fitted.estimates.cov_type,
-        "Exposure": "" if names.exposure is None else names.exposure,
-        "Weights": "" if names.weights is None else names.weights,
-    }
-    right = {
-        "Groups" if names.individuals else "Units": f"{panel.n_units:,}",
-        "Never treated": f"{panel.n_never_treated:,}",
-        "Groups dropped" if names.individuals else "Units dropped": f"{fitted.log.n_dropped:,}",
-        "Cohorts": len(design.cohorts),
-        "Periods": periods_used(fitted.sample).sum(),
-        "Sample": f"{text(names.periods[0])} to {text(names.periods[-1])}",
-        "Pre-periods": "" if design.masked else design.common_pre_periods,
-        **_counts(panel),
-        "Carryover": design.carryover if fitted.switches_off else "",
-        "Anticipation": design.anticipation or "",
-        "Clusters": "" if names.cluster is None else f"{panel.n_clusters[0]:,} ({names.cluster})",
-    }
-    left, right = ({k: v for k, v in side.items() if v != ""} for side in (left, right))
-    return fact_table(title or "Factor Imputation Results", left, right)
+    kind = "multiplicative" if design.multiplicative else "additive"
+    has_factors = fitted.stage.n_factors != 0 or fitted.counts_factors
+    return [
+        fitted.stage.name + f", {count(fitted.n_shown_factors, 'factor')}" * has_factors,
+        *(f"{name.lower()} {value}" for name, value in fitted.description.details.items()),
+        f"{kind} effects" if design.twoway else "no fixed effects",
+        f"fixed effects {_fixed_effects(panel)}" * bool(names.absorbed or names.individual_terms),
+        f"known factors {listing(names.observed_factors, most=3)}" * bool(names.observed_factors),
+        f"season of {design.season}" * bool(design.season),
+        f"exposure {names.exposure}" * (names.exposure is not None),
+        f"weights {names.weights}" * (names.weights is not None),
+        f"controls {_controls(fitted)}",
+        f"units with gaps {_gaps(fitted)}" * (_gaps(fitted) != "none"),
+        f"anticipation {design.anticipation}" * bool(design.anticipation),
+        f"carryover {_carryover(fitted)}" * fitted.switches_off,
+        f"{fitted.estimates.cov_type} intervals",
+    ]
 
 
-def _counts(panel: Panel) -> dict[str, str]:
-    if not panel.names.individuals:
-        return {"Observations": f"{panel.n_cells:,}" if panel.design.masked else ""}
-    return {
-        "Rows": f"{panel.n_rows:,}",
-        "Cells": f"{panel.n_cells:,}",
-        "Smallest cell": count(int(panel.cell_sizes.min()), "row"),
-    }
+def _sample(fitted: Fitted) -> list[str]:
+    panel, names = fitted.panel, fitted.panel.names
+    units = count(panel.n_units, "group" if names.individuals else "unit")
+    dropped = f", and {fitted.log.n_dropped:,} dropped" * bool(fitted.log.n_dropped)
+    periods = count(int(periods_used(fitted.sample).sum()), "period")
+    facts = [
+        f"{units}, {panel.n_never_treated:,} never treated{dropped}",
+        count(len(panel.design.cohorts), "cohort"),
+        f"{periods} from {text(names.periods[0])} to {text(names.periods[-1])}",
+        count(panel.n_cells, "cell") * panel.design.masked,
+    ]
+    if names.individuals:
+        facts.append(f"{count(panel.n_rows, 'row')}, at least {int(panel.cell_sizes.min())} a cell")
+    if names.cluster is not None:
+        facts.append(f"{count(panel.n_clusters[0], 'cluster')} ({names.cluster})")
+    return facts
 
 
 def _strength(fitted: Fitted) -> list[TextTable]:
     tests = fitted.rank_tests
-    if tests is None or not tests.available:
+    if tests is None or not (tests.available and fitted.counts_factors):
         return []
     shown = max(_MOST_STRENGTH_COLUMNS, fitted.n_factors)
     correlations, noise = (values[:shown] for values in tests.strength(fitted.n_factors))

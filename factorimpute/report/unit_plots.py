@@ -113,6 +113,7 @@ def fitted_curve(curve: Any, values: Array, labels: tuple[str, str], alpha: floa
 def placebo_gaps(gaps: PlaceboGaps, outcome: str, ax: Any) -> Any:
     """The treated gap as a dark line among the controls' grey ones."""
     ax, x, controls = canvas.axes(ax), np.arange(len(gaps.treated)), gaps.controls
+    first = int(gaps.treated.notna().argmax())
     # Among very many, an even spread from the lowest to the highest stands for all.
     order = np.argsort(controls.iloc[gaps.cohort :].mean().to_numpy())
     shown = controls.to_numpy()[:, order[:: -(-len(order) // _MOST_LINES)]]
@@ -133,8 +134,8 @@ def placebo_gaps(gaps: PlaceboGaps, outcome: str, ax: Any) -> Any:
         linewidth=2.2,
         label=f"Treated from {text(periods[gaps.cohort])}",
     )
-    forecast_starts(ax, np.add(gaps.placebos.starts, gaps.cohort), gaps.treated.notna().argmax())
-    canvas.ticks(ax, x, row_labels(periods))
+    forecast_starts(ax, np.add(gaps.placebos.starts, gaps.cohort), first)
+    canvas.ticks(ax, x[first:], row_labels(periods[first:]))
     xlabel = str(periods.name) + placebo_caption(gaps.placebos)
     return canvas.finish(ax, xlabel, f"{outcome}, observed less imputed", gaps.cohort)
 

@@ -3,6 +3,8 @@
 The results hand every such question to an `Answers`. Those of a saved file come from the file.
 """
 
+import warnings
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple
@@ -10,7 +12,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..diagnostics.cautions import cautions, resampling_notices
+from ..diagnostics.alternatives import alternatives
+from ..diagnostics.cautions import resampling_notices
 from ..diagnostics.leverage import leverage_notices
 from ..effects import Effects
 from ..exceptions import InferenceWarning, InputError, Notice, Unavailable
@@ -32,15 +35,25 @@ from ..matching.columns import UserColumns, split
 from ..matching.effect_terms import EffectRegression, read_projection, units_behind_terms
 from ..matching.treated_cells import TreatedCells
 from ..panel.core import Names
+from ..panel.design import Design
 from ..percentages import OfImputed, OfLogarithm, in_percent, what_of
 from ..reading.terms.logarithms import logarithm
 from ..report.labels import Context, row_labels
-from ..report.summary import WINDOW, footer, remarks, sample_facts, summarize
+from ..report.summary import (
+    IN_PERCENT,
+    WINDOW,
+    footer,
+    overall_table,
+    remarks,
+    sample_facts,
+    summarize,
+)
 from ..report.tables import Summary
 from ..tools.caller import issue
 from ..tools.checks import choice
 from ..tools.linalg import Array, diagonal_blocks
-from ..tools.messages import listing
+from ..tools.messages import count, listing
+from .call import settled_options
 
 _TITLES = {
     "overall": "Overall effect",
@@ -58,16 +71,20 @@ _UNDER_WAY = (
 )
 
 
-def _exit_notes(fitted: Fitted) -> tuple[str, ...]:
-    if not fitted.panel.design.carryover:
-        return (
-            "These periods are part of the fit, which pulls them towards zero. See "
-            "test_carryover().",
-        )
-    return (
-        f"From {fitted.panel.design.carryover} on, the periods are part of the fit, which pulls "
-        "them towards zero.",
-    )
+def _exit_notes(design: Design) -> tuple[str, ...]:
+    if design.lasting:
+        return ("These are imputed from the periods before treatment alone.",)
+    which = f"From {design.carryover} on, the" if design.carryover else "These"
+    return (f"{which} periods are part of the fit, which pulls them towards zero.",)
+
+
+def _undated_notes(fitted: Fitted) -> tuple[str, ...]:
+    if not fitted.n_undated:
+        return ()
+    what = "Event time counts from the first period that shows it."
+    if fitted.panel.design.dated:
+        what = "Those spells count in the overall effect, but not by event time."
+    return (f"A gap hides when treatment starts in {count(fitted.n_undated, 'unit')}. {what}",)
 
 
 def _check_scale(scale: str, outcome: str, plain: bool, weights: Any) -> tuple[float, str] | None:
@@ -139,7 +156,7 @@ class SummaryRequest(NamedTuple):
 
     alpha: float = 0.05
     window: Any = WINDOW
-    placebos: str = "fitted"
+    placebos: str | None = None
     horizon: int | None = None
     title: str | None = None
     yname: str | None = None
@@ -161,6 +178,9 @@ class Overview(NamedTuple):
 class Answers:
     """Those of a fit that is at hand. `columns` holds the user's further columns."""
 
+    #: The kind of placebo where a call names none. A saved file keeps that of its release.
+    placebos = "forecast"
+
     def __init__(self, fitted: Fitted, columns: UserColumns) -> None:
         self.fitted, self.columns = fitted, columns
 
@@ -179,6 +199,17 @@ class Answers:
     def refit(self) -> "Answers":
         """Those of a fit that the first stage gives today, as resampling must start from."""
         return self
+
+    @property
+    def options(self) -> dict[str, Any]:
+        """Every keyword of `fimp`, as it was settled."""
+        return settled_options(self.fitted)
+
+    def kind_of(self, placebos: str | None, horizon: int | None) -> str:
+        """The placebos that a call asks for."""
+        if placebos is None:
+            placebos = self.placebos if horizon is None else "forecast"
+        return check_placebos(placebos, horizon)
 
     def dropped(self) -> pd.DataFrame:
         """What was left out."""
@@ -241,29 +272,40 @@ class Answers:
         request, names = Aggregate(kind, window, binned, balanced, weights), self.fitted.panel.names
         plain = component == "total" and covariate is None
         percent, logged = scale == "percent", _check_scale(scale, names.outcome, plain, weights)
+        lasting = kind == "exit" and placebos == "forecast" and horizon is None
+        placebos, leads = "fitted" if lasting else placebos, None
         if check_placebos(placebos, horizon) != "fitted" and not request.has_placebos:
             raise InputError(
                 "placebos= applies to aggregate('event') and aggregate('cohort_time')."
             )
-        leads = (
-            self.fitted.forecast_leads(horizon, *request.span) if placebos == "forecast" else None
-        )
+        if placebos == "forecast":
+            near = 0 if window is None else window[0] - 1
+            leads = self.fitted.forecast_leads(
+                horizon, *request.span, None, 1 if balanced else 0.5, near
+            )
+        by_event_time = kind == "event" or (window is not None and kind != "exit")
         fitted, subgroups = self.regrouped(
             by=by,
             by_exit=kind == "exit",
+            lasting=lasting,
             placebos=placebos,
             leads=leads,
+            dated=by_event_time and weights is None,
             balanced_over=window if balanced else None,
             with_outcome=percent and not logged,
         )
         estimates = fitted.estimates
         effect = component_of(estimates, names, component, covariate)
         effect, present = placebo_component(fitted, effect, placebos)
-        notes = _exit_notes(fitted) if kind == "exit" else ()
+        if balanced:
+            seen = present if leads is None else fitted.seen_cells()
+            present = present & request.spanning(estimates.event_time, seen)
+        notes = _exit_notes(fitted.panel.design) if kind == "exit" else ()
+        notes += _undated_notes(fitted) if by_event_time else ()
         if (kind == "event" or window is not None) and estimates.cohorts[0] == 0:
             first = self.fitted.first_dated if weights is None else 0  # Weights name their cohorts.
             present = present & (estimates.cohorts >= first)[:, None]
-            notes = (_UNDER_WAY[first],)
+            notes += (_UNDER_WAY[first],)
         index, row, fixed = request.assign(estimates, names.periods, subgroups, present)
         notices = [what_of(names.outcome)]
         if percent and not logged:
@@ -287,6 +329,7 @@ class Answers:
             notes=notes,
             subgroups=by is not None,
             clock=partial(event_clock, estimates, names.periods),
+            as_fitted=partial(self.aggregate, asked._replace(placebos="fitted", horizon=None)),
         )
         if scale == "total":
             index = pd.Index(["Total"]) if index.equals(pd.Index(["ATT"])) else index
@@ -354,16 +397,21 @@ class Answers:
         leads: range | None,
         by: Any = None,
         by_exit: bool = False,
+        lasting: bool = False,
+        dated: bool = False,
         balanced_over: Any = None,
         with_outcome: bool = False,
     ) -> tuple[Fitted, pd.Index | None]:
         """The fit with other groups of cells or other placebos, and the same kind of covariance."""
         fitted, subgroups = self.fitted, None
+        if lasting and fitted.switches_off and not fitted.panel.design.lasting:
+            fitted = self.refit.fitted.with_lasting_effects()
         if by is not None:
-            panel, subgroups = split(self.fitted.panel, self.columns.get(self.fitted.panel, by))
+            panel, subgroups = split(fitted.panel, self.columns.get(fitted.panel, by))
             fitted = fitted.on(panel)
         fitted = fitted.by_exit() if by_exit else fitted
         fitted = with_placebos(fitted, placebos, leads)
+        fitted = fitted.dated() if dated else fitted
         fitted = fitted if balanced_over is None else fitted.balanced(balanced_over)
         fitted = fitted.with_outcome() if with_outcome else fitted
         return self._as_resampled(fitted), subgroups
@@ -372,23 +420,44 @@ class Answers:
         """Other estimates from the same sample, with this fit's bootstrap or jackknife."""
         if (report := self.fitted.resampling) is None or fitted is self.fitted:
             return fitted
-        fitted = resampled(fitted, report)
-        issue(resampling_notices(fitted))
-        return fitted
+        if "resampled" not in fitted.memo:
+            fitted.memo["resampled"] = resampled(fitted, report)
+        issue(resampling_notices(fitted.memo["resampled"]))
+        return fitted.memo["resampled"]
+
+    def _in_percent(self) -> Effects | None:
+        """The overall effect, if the outcome is known to be an amount or the logarithm of one.
+
+        Any other column may hold a logarithm or an index, whose percentage would mislead.
+        """
+        names, design = self.fitted.panel.names, self.fitted.panel.design
+        if design.multiplicative or logarithm(names.outcome):
+            with warnings.catch_warnings(), suppress(InputError, InferenceWarning):
+                warnings.simplefilter("error", InferenceWarning)  # It is unbounded, or in doubt.
+                percent = self.aggregate(Request("overall", scale="percent"))
+                return percent if np.isfinite(percent.conf_int().to_numpy()).all() else None
+        return None
 
     def summary(self, layout: SummaryRequest) -> Summary:
-        """The sample, the effects and the tests."""
+        """The overall effect beside other methods', then the event study and the tests."""
         fitted, overall = self.fitted, Request("overall")
-        asked = [overall]
-        if fitted.estimates.cells.shape[1] > 1:
-            asked += [overall._replace(component=part) for part in ("direct", "indirect")]
-        asked.append(
-            Request("event", layout.window, placebos=layout.placebos, horizon=layout.horizon)
-        )
-        shown = [*map(self.aggregate, asked)]
-        shown += [self.slopes()] if fitted.has_slopes else []
+        rows = {fitted.stage.name: self.aggregate(overall)}
+        if (percent := self._in_percent()) is not None:
+            rows[IN_PERCENT] = percent
+        for part in ("direct", "indirect") if fitted.estimates.cells.shape[1] > 1 else ():
+            rows[f"Its {part} part"] = self.aggregate(overall._replace(component=part))
+        for other in alternatives(fitted):
+            if not isinstance(other, str):
+                name = other.stage.short_name
+                if other.counts_factors:
+                    name = f"Brown and Butts, {count(other.n_factors, 'factor')}"
+                rows[name] = Answers(other, self.columns).aggregate(overall)
+        placebos = self.kind_of(layout.placebos, layout.horizon)
+        event = Request("event", layout.window, placebos=placebos, horizon=layout.horizon)
+        shown = [self.aggregate(event), *([self.slopes()] if fitted.has_slopes else [])]
         tables = [effects.summary(layout.alpha) for effects in shown]
-        return summarize(fitted, tables, cautions(fitted), layout.title, layout.yname)
+        head = overall_table(rows, layout.alpha, layout.title, layout.yname)
+        return summarize(fitted, head, tables)
 
 
 def resampled(fitted: Fitted, plan: Bootstrap) -> Fitted:

@@ -13,7 +13,6 @@ from ..diagnostics.permutation.test import permutation_test
 from ..diagnostics.placebo_study.study import study
 from ..diagnostics.specification import verdicts
 from ..diagnostics.specification.placebos import equivalence
-from ..inference.aggregates.placebos import check_placebos
 from ..inference.hypotheses import HypothesisTest
 from ..report.bounds import Bounds
 from ..report.fit_plots import find_cohort
@@ -35,8 +34,8 @@ class Checks(OfFit):
         """Test that the placebos in `window` are zero, pooled by "event" time or by "cohort".
 
         ``by="drift"`` tests only their slope over time, which finds a steady drift far more often.
-        Without a `window`, a sample too small to test every event time tests up to five of the
-        nearest, and the note says which.
+        Without a `window`, the test by event time takes the five nearest, or fewer in a small
+        sample.
 
         Parameters
         ----------
@@ -49,7 +48,7 @@ class Checks(OfFit):
         --------
         >>> from factorimpute import datasets, fimp
         >>> data = datasets.simulate_panel(seed=0)
-        >>> res = fimp("y ~ treat | w1 + w2", data, method="ridge")
+        >>> res = fimp("y ~ treat | w1 + w2", data)
         >>> print(res.test_pretrends("drift").pvalue > 0.05)
         True
         """
@@ -90,13 +89,11 @@ class Checks(OfFit):
         self,
         margin: float,
         window: tuple[int, int] | None = None,
-        placebos: str = "fitted",
+        placebos: str | None = None,
         *,
         horizon: int | None = None,
     ) -> HypothesisTest:
         """Test for evidence that every placebo in `window` is smaller than `margin`.
-
-        Only "forecast" placebos are as large as the bias that a drift would give the effects.
 
         Parameters
         ----------
@@ -109,10 +106,11 @@ class Checks(OfFit):
         horizon : int, optional
             The length of each forecast, as in `aggregate`.
         """
-        leads = None
-        if check_placebos(placebos, horizon) == "forecast":
+        placebos, leads = self._answers.kind_of(placebos, horizon), None
+        if placebos == "forecast":
             first, last = (-np.inf, -1) if window is None else event_window(window)
-            leads = self._fitted.forecast_leads(horizon, first, min(last, -1))
+            near = 0 if window is None else first
+            leads = self._fitted.forecast_leads(horizon, first, min(last, -1), near=near)
         fitted = self._answers.regrouped(placebos=placebos, leads=leads)[0]
         return equivalence(fitted, margin, window, placebos)
 
@@ -144,8 +142,7 @@ class Checks(OfFit):
         alternative : {"two-sided", "greater", "less"}
             Whether the effect may have either sign, is positive, or is negative.
         placebos : {"forecast", "fitted", "held_out"}, optional
-            The ratio's gaps before treatment, as in `aggregate`. By default they are those of
-            `counterfactual`, which a drift hardly widens, so that it can pass for an effect.
+            The ratio's gaps before treatment, as in `aggregate`.
         horizon : int, optional
             The length of each forecast.
 
@@ -153,6 +150,8 @@ class Checks(OfFit):
         -------
         HypothesisTest
         """
+        if statistic == "ratio":
+            placebos = self._answers.kind_of(placebos, horizon)
         return permutation_test(self._refit, statistic, alternative, placebos, horizon)
 
     def control_weights(self, cohort: Any = None, *, progress: bool = True) -> pd.Series:
@@ -221,7 +220,7 @@ class Checks(OfFit):
         --------
         >>> from factorimpute import datasets, fimp
         >>> data = datasets.simulate_panel(seed=0)
-        >>> res = fimp("y ~ treat | w1 + w2", data, method="ridge")
+        >>> res = fimp("y ~ treat | w1 + w2", data)
         >>> intervals = res.bounds([0, 0.05], "smoothness").to_frame()
         """
         path = held_out_path(self._refit, periods)
@@ -264,7 +263,7 @@ class Checks(OfFit):
         --------
         >>> from factorimpute import datasets, fimp
         >>> data = datasets.simulate_panel(seed=0)
-        >>> res = fimp("y ~ treat | w1 + w2", data, method="ridge")
+        >>> res = fimp("y ~ treat | w1 + w2", data)
         >>> study = res.placebo_study(["twfe", "ridge"], draws=4, progress=False)
         >>> errors_and_coverage = study.to_frame()
         """

@@ -6,9 +6,10 @@ from typing import Any, Self
 import pandas as pd
 
 from ..diagnostics import selection
+from ..diagnostics.alternatives import alternatives
 from ..diagnostics.cautions import resampling_notices
 from ..effects import Effects
-from ..exceptions import InputError
+from ..exceptions import InferenceWarning, InputError, Notice
 from ..inference import unit_level
 from ..inference.bootstrap import Bootstrap
 from ..inference.fitted import Fitted
@@ -18,6 +19,7 @@ from ..inference.resampling.jackknife import jackknife
 from ..inference.unit_level import counterfactual
 from ..matching.effect_terms import read_projection
 from ..matching.row_values import by_row
+from ..report.named_fits import NamedFits
 from ..report.summary import WINDOW, ZERO_FACTORS_DIFFER
 from ..report.tables import Summary
 from ..tools.caller import issue
@@ -61,6 +63,11 @@ class Estimation(Checks, Plots, GMMMembers):
     def att_se(self) -> float:
         """The standard error of `att`."""
         return float(self._overall.bse.iloc[0])
+
+    @property
+    def options(self) -> dict[str, Any]:
+        """Every keyword of `fimp` as it was settled, so ``**res.options`` gives this fit again."""
+        return self._answers.options
 
     @property
     def n_factors(self) -> int:
@@ -132,7 +139,7 @@ class Estimation(Checks, Plots, GMMMembers):
         weights: Any = None,
         component: str = "total",
         covariate: str | None = None,
-        placebos: str = "fitted",
+        placebos: str | None = None,
         horizon: int | None = None,
         scale: str = "level",
     ) -> Effects:
@@ -161,11 +168,13 @@ class Estimation(Checks, Plots, GMMMembers):
             Under CCE, the effect net of the covariates, or the effect through them.
         covariate : str, optional
             Under CCE, give the effect on this covariate.
-        placebos : {"fitted", "forecast", "held_out"}
-            "fitted" placebos are the fit's own residuals, which are pulled towards zero. Report
-            "forecast" ones: each run of `horizon` periods is imputed as if treatment had started
-            just before it, so a drift shows as it does in the effects. "held_out" ones are each
-            predicted without their own period, which shows a dip but can hide a drift.
+        placebos : {"forecast", "fitted", "held_out"}, optional
+            By default they are forecasts: each run of `horizon` periods is imputed as if treatment
+            had started just before it, so a drift shows as it does in the effects. A panel of over
+            60 periods has only the nearest, and those in the `window`. "fitted" ones are the fit's
+            own residuals, which are pulled towards zero. "held_out" ones are each predicted
+            without their own period, which shows a dip but can hide a drift. Effects after an
+            "exit" are imputed from the periods before treatment, unless this is "fitted".
         horizon : int, optional
             The length of each forecast. By default it is the number of treated event times shown,
             at most half of the longest history, and no more than most treated units can afford.
@@ -181,10 +190,14 @@ class Estimation(Checks, Plots, GMMMembers):
         Examples
         --------
         >>> from factorimpute import datasets, fimp
-        >>> res = fimp("y ~ treat | w1 + w2", datasets.simulate_panel(seed=0), method="ridge")
-        >>> res.aggregate("event", window=(-2, 1), placebos="forecast").params.index.tolist()
+        >>> res = fimp("y ~ treat | w1 + w2", datasets.simulate_panel(seed=0))
+        >>> res.aggregate("event", window=(-2, 1)).params.index.tolist()
         [-3, -2, -1, 0, 1, 2]
         """
+        has_placebos = isinstance(kind, str) and kind in ("event", "cohort_time", "exit")
+        if has_placebos or horizon is not None:
+            placebos = self._answers.kind_of(placebos, horizon)
+        placebos = "fitted" if placebos is None else placebos
         averaged = kind, window, binned, balanced, by, weights
         return self._answers.aggregate(
             Request(*averaged, component, covariate, placebos, horizon, scale)
@@ -215,7 +228,7 @@ class Estimation(Checks, Plots, GMMMembers):
         --------
         >>> from factorimpute import datasets, fimp
         >>> data = datasets.simulate_panel(seed=0)
-        >>> res = fimp("y ~ treat | w1 + w2", data, method="ridge")
+        >>> res = fimp("y ~ treat | w1 + w2", data)
         >>> res.project("event_time").params.index.tolist()
         ['Intercept', 'event_time']
         """
@@ -226,14 +239,47 @@ class Estimation(Checks, Plots, GMMMembers):
         issue(resampling_notices(fitted))
         return type(self)(Answers(fitted, self._answers.refit.columns), self._model)
 
-    def counterfactual(self) -> Any:
+    def counterfactual(self, *, placebos: str | None = None, horizon: int | None = None) -> Any:
         """Observed and imputed outcomes of the treated units, indexed by unit and period.
 
-        The columns are cohort, event_time, observed, imputed and effect. For Dask input the
-        frame is lazy, and has the unit and the period as columns. Ridge predicts each untreated
-        period from the unit's others, which hides a drift: judge the fit by `plot_outcomes`.
+        The columns are cohort, event_time, observed, imputed and effect. The earliest periods have
+        no forecast, so their last two are NaN. For Dask input the frame is lazy, and has the unit
+        and the period as columns.
+
+        Parameters
+        ----------
+        placebos : {"forecast", "fitted"}, optional
+            How the periods before treatment are imputed. "fitted" gives `fittedvalues`.
+        horizon : int, optional
+            The length of each forecast, as in `aggregate`.
         """
-        return counterfactual(self._fitted.panel, self._fitted.imputer)
+        fitted, kind = self._fitted, self._answers.kind_of(placebos, horizon)
+        if choice("placebos", kind, ("forecast", "fitted")) == "fitted":
+            return counterfactual(fitted, None)
+        return counterfactual(fitted, fitted.forecast_leads(horizon, near=None))
+
+    def alternatives(self) -> NamedFits:
+        """This fit, and those of ridge, QLD and TWFE that the same sample allows.
+
+        They have this fit's cells and kind of effects, and analytic standard errors. QLD needs
+        baseline variables, and TWFE does without them.
+
+        Examples
+        --------
+        >>> from factorimpute import compare, datasets, fimp
+        >>> res = fimp("y ~ treat | w1 + w2", datasets.simulate_panel(seed=0))
+        >>> list(res.alternatives())
+        ['Ridge', 'QLD', 'TWFE']
+        >>> table = compare(res.alternatives())
+        """
+        fitted = self._refit
+        fits = NamedFits({fitted.stage.short_name or fitted.stage.name: self})
+        for other in alternatives(fitted):
+            if isinstance(other, str):
+                issue([Notice(InferenceWarning, "no refit", other)])
+            else:
+                fits[other.stage.short_name] = type(self)(Answers(other, self._columns))
+        return fits
 
     def sensitivity(self, alpha: float = 0.05) -> pd.DataFrame:
         """The overall effect for each factor count up to 8, or along ridge's penalty.
@@ -290,7 +336,7 @@ class Estimation(Checks, Plots, GMMMembers):
         --------
         >>> from factorimpute import datasets, fimp
         >>> data = datasets.simulate_panel(seed=0)
-        >>> res = fimp("y ~ treat | w1 + w2", data, method="ridge")
+        >>> res = fimp("y ~ treat | w1 + w2", data)
         >>> boot = res.bootstrap(draws=19, progress=False)
         >>> bands = boot.aggregate("event").conf_int(uniform=True)
         """
@@ -319,13 +365,13 @@ class Estimation(Checks, Plots, GMMMembers):
         alpha: float = 0.05,
         *,
         window: tuple[int, int] = WINDOW,
-        placebos: str = "fitted",
+        placebos: str | None = None,
         horizon: int | None = None,
         title: str | None = None,
         yname: str | None = None,
         xname: None = None,
     ) -> Summary:
-        """The sample, instrument strength, effects and tests, as text, HTML or LaTeX.
+        """The effect beside other methods', the event study and tests, as text, HTML or LaTeX.
 
         Parameters
         ----------
@@ -348,8 +394,8 @@ class Estimation(Checks, Plots, GMMMembers):
         --------
         >>> from factorimpute import datasets, fimp
         >>> data = datasets.simulate_panel(seed=0)
-        >>> res = fimp("y ~ treat | w1 + w2", data, method="ridge")
-        >>> text = res.summary(window=(-4, 3), placebos="forecast").as_text()
+        >>> res = fimp("y ~ treat | w1 + w2", data)
+        >>> text = res.summary(window=(-4, 3)).as_text()
         """
         if xname is not None:
             raise InputError(

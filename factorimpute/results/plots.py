@@ -10,14 +10,15 @@ from ..diagnostics.permutation.placebo_gaps import placebo_gaps, well_fitted
 from ..effects import Effects
 from ..exceptions import InputError
 from ..inference import unit_level
-from ..inference.aggregates.placebos import MeanGaps, mean_gaps, own_kind
+from ..inference.aggregates.placebos import MeanGaps, mean_gaps
+from ..inference.fitted import Fitted
 from ..matching.effect_terms import read_projection
 from ..matching.treated_cells import TreatedCells
 from ..reading.columns import cells
-from ..report import fit_plots, outcome_plots, unit_plots
+from ..report import canvas, fit_plots, outcome_plots, unit_plots
 from ..tools.checks import flag, level, positive, whole_number
 from ..tools.messages import listing
-from .answers import OfFit
+from .answers import OfFit, Request
 
 #: Enough for a spline to look smooth.
 _CURVE_POINTS = 50
@@ -38,6 +39,33 @@ class Plots(OfFit, ABC):
     def control_weights(self, cohort: Any = None) -> pd.Series:
         """Each control's weight."""
 
+    def plot(self, *, placebos: str | None = None, horizon: int | None = None) -> Any:
+        """The figure to report: observed and imputed outcomes, above the effects and placebos.
+
+        Both are by event time. With several cohorts the outcomes are net of unit and period means,
+        as in `plot_counterfactual`. It returns the matplotlib figure.
+
+        Parameters
+        ----------
+        placebos : {"forecast", "fitted", "held_out"}, optional
+            How the periods before treatment are imputed, as in `aggregate`.
+        horizon : int, optional
+            The length of each forecast, as in `aggregate`.
+
+        Examples
+        --------
+        >>> from factorimpute import datasets, fimp
+        >>> res = fimp("y ~ treat | w1 + w2", datasets.simulate_panel(seed=0))
+        >>> res.plot().savefig("effects.pdf")
+        """
+        kind = self._answers.kind_of(placebos, horizon)
+        effects = self._answers.aggregate(Request("event", placebos=kind, horizon=horizon))
+        above, below = canvas.two_panels()
+        demean = len(self._fitted.estimates.cohorts) > 1
+        self.plot_counterfactual(above, demean=demean, placebos=kind, horizon=horizon)
+        above.set_xlabel("")
+        return effects.plot(below).figure
+
     def plot_outcomes(
         self,
         ax: Any = None,
@@ -49,9 +77,8 @@ class Plots(OfFit, ABC):
         """Plot the treated units' mean outcome, observed and imputed, by calendar period.
 
         It is in the outcome's own units. Where treatment switches off, it runs on after each exit,
-        and a second rule marks the last. `placebos` and `horizon` say how the periods before
-        treatment are imputed, as in `aggregate`. The default is "forecast" under ridge, and
-        "fitted" otherwise.
+        and a second rule marks the last. The band around the imputed line is the 95% interval for
+        the gap between the two.
 
         Parameters
         ----------
@@ -68,11 +95,11 @@ class Plots(OfFit, ABC):
         --------
         >>> from factorimpute import datasets, fimp
         >>> data = datasets.simulate_panel(seed=0)
-        >>> res = fimp("y ~ treat | w1 + w2", data, method="ridge")
+        >>> res = fimp("y ~ treat | w1 + w2", data)
         >>> res.plot_outcomes(cohort=6).figure.savefig("outcomes.pdf")
         """
         gaps = self._mean_gaps(placebos, horizon, cohort)
-        return outcome_plots.by_period(self._fitted, gaps, cohort, False, ax)
+        return outcome_plots.by_period(*gaps, cohort, False, ax)
 
     def plot_counterfactual(
         self,
@@ -101,16 +128,22 @@ class Plots(OfFit, ABC):
         horizon : int, optional
             The length of each forecast, as in `aggregate`.
         """
-        gaps, demean = self._mean_gaps(placebos, horizon, cohort), flag("demean", demean)
+        gaps, demean = self._mean_gaps(placebos, horizon, cohort, True), flag("demean", demean)
         if cohort is None:
-            return outcome_plots.by_event_time(self._fitted, gaps, demean, ax)
-        return outcome_plots.by_period(self._fitted, gaps, cohort, demean, ax)
+            return outcome_plots.by_event_time(*gaps, demean, ax)
+        return outcome_plots.by_period(*gaps, cohort, demean, ax)
 
-    def _mean_gaps(self, placebos: str | None, horizon: int | None, cohort: Any) -> MeanGaps:
-        fitted, kind = self._fitted, own_kind(self._fitted, placebos, horizon, "forecast")
+    def _mean_gaps(
+        self, placebos: str | None, horizon: int | None, cohort: Any, by_event_time: bool = False
+    ) -> tuple[Fitted, MeanGaps]:
+        fitted, kind = self._fitted, self._answers.kind_of(placebos, horizon)
+        dated = by_event_time and cohort is None
         if cohort is not None:
             cohort = int(fitted.estimates.cohorts[fit_plots.find_cohort(fitted, cohort)])
-        return mean_gaps(fitted, kind, horizon, cohort)
+        leads = fitted.forecast_leads(horizon, cohort=cohort) if kind == "forecast" else None
+        own = self._answers.regrouped(placebos=kind, leads=leads, dated=dated)[0]
+        fitted = fitted.dated() if own.panel.design.dated else fitted
+        return fitted, mean_gaps(fitted, own, kind, cohort)
 
     def plot_control_weights(self, ax: Any = None, *, cohort: Any = None, top: int = 15) -> Any:
         """Plot the `top` largest of `control_weights`, by absolute value.
@@ -232,7 +265,7 @@ class Plots(OfFit, ABC):
             and by == "event_time"
             and self._columns.names(treated).count(by) == 1
         ):
-            dated = treated.start >= fitted.first_dated
+            dated = treated.dated(fitted)
             if not dated.all():  # A window leaves out the spells that have no event time.
                 values, window = values.where(dated), (0, fitted.panel.design.n_periods)
         if values.nunique() < 2:
@@ -292,6 +325,6 @@ class Plots(OfFit, ABC):
                 fitted.estimates.cohorts[fitted.estimates.weights.argmax()]
             ]
         group = 0 if cohort is None else fit_plots.find_cohort(fitted, cohort)
-        gaps = placebo_gaps(fitted, group, own_kind(fitted, placebos, horizon, "forecast"), horizon)
+        gaps = placebo_gaps(fitted, group, self._answers.kind_of(placebos, horizon), horizon)
         gaps = gaps if limit is None else well_fitted(fitted, gaps, limit)
         return unit_plots.placebo_gaps(gaps, fitted.panel.names.outcome, ax)

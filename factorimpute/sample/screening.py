@@ -7,14 +7,14 @@ from itertools import compress
 
 import numpy as np
 
-from ..exceptions import DroppedDataWarning, Notice
+from ..exceptions import DroppedDataWarning, InputError, Notice
 from ..factors.base import FirstStage
 from ..factors.masked.control_sample import control_sample
 from ..factors.masked.solving import covariate_spread
 from ..panel.blocks import Block
 from ..panel.core import Names, Panel
 from ..panel.design import Design
-from ..reading.terms.levels import require_known_levels
+from ..reading.terms.levels import term_of, with_unknown_levels
 from ..tools.linalg import COLLINEAR, ROUNDING, Array, independent
 from ..tools.messages import quoted
 
@@ -40,8 +40,33 @@ def screen(
     if kept.names.covariates:
         kept, more = screen_covariates(kept, *stage.covariate_variation(kept))
         notices += more
-    require_known_levels(panel, kept.names, adjusted_for, stage.fits_period_slopes)
+    unknown = with_unknown_levels(panel, (*kept.names.covariates, *adjusted_for), baseline=False)
+    if stage.fits_period_slopes and not unknown:
+        unknown = with_unknown_levels(panel, kept.names.baseline, baseline=True)
+        if unknown and stage.controls_per_slope:
+            return _without_terms(stage, panel, adjusted_for, unknown)
+    if unknown:
+        raise InputError(
+            f"{quoted(unknown)} has a level that the treated units have, but whose "
+            "effect the controls cannot show, so the estimate would depend on which level "
+            "comes first. Merge that level with another, or leave out its rows or the term."
+        )
     return kept, notices
+
+
+def _without_terms(
+    stage: FirstStage, panel: Panel, adjusted_for: tuple[str, ...], terms: list[str]
+) -> tuple[Panel, list[Notice]]:
+    """A stage that finds factors in the controls' own paths can do without a baseline term."""
+    baseline = tuple(name for name in panel.names.baseline if term_of(name) not in terms)
+    fewer = keep_variables(panel, replace(panel.names, baseline=baseline))
+    kept, notices = screen(stage, fewer, adjusted_for)
+    finding = (
+        f"Left out {quoted(terms)} from the baseline variables: some treated units have a level "
+        "whose effect the controls cannot show."
+    )
+    advice = "To keep it, merge that level with another."
+    return kept, [Notice(DroppedDataWarning, "baseline left out", finding, advice), *notices]
 
 
 def _ends_untreated(design: Design, block: Block) -> Array:

@@ -15,7 +15,7 @@ import pandas as pd
 
 from ..effects import Effects
 from ..exceptions import FactorImputeWarning, InferenceWarning, InputError, Notice, Unavailable
-from ..factors.registry import configure
+from ..factors.registry import configure, stage_options
 from ..imputation.solution import FAILURES, solve
 from ..inference.bootstrap import Bootstrap
 from ..inference.fitted import Fitted
@@ -26,15 +26,15 @@ from ..matching.columns import UserColumns
 from ..matching.treated_cells import TreatedCells
 from ..report.tables import Summary
 from ..results.answers import Answers, Overview, Request, SummaryRequest, resampled, same_arguments
+from ..results.call import sample_options
 from ..tools.caller import issue
 from . import samples, tables
 from .codec import Unopened
 from .samples import Plain
 
 KIND = "FactorImputationResults"
-#: Other placebos than the fitted ones cost a fit for every few periods, so only panels of at most
-#: this many periods save them.
-_MOST_PERIODS_FOR_PLACEBOS = 60
+#: Held-out placebos are slow on a long panel, and forecasts by cohort fill a file with many cells.
+_MOST_PERIODS_HELD_OUT, _MOST_CELLS_FORECAST = 60, 500
 #: A refit agrees with the file if its numbers are within this share of the largest saved one.
 _AGREEMENT = 1e-6
 #: The errors of a longer table are not compared, since they cost many fits.
@@ -89,21 +89,27 @@ def _plain_resampling(report: Bootstrap, fitted: Fitted) -> Plain:
     }
 
 
-def _standard_requests(fitted: Fitted) -> Iterator[Request]:
-    """The aggregates that every file holds. Resampling would run again for the last three."""
+def _standard_requests(answers: Answers) -> Iterator[Request]:
+    """The aggregates that every file holds, but for those that would run many refits again."""
+    fitted = answers.fitted
     design, estimates = fitted.panel.design, fitted.estimates
+    short = design.n_periods <= _MOST_PERIODS_HELD_OUT
     yield from map(Request, ("overall", "event", "cohort", "time", "cohort_time"))
-    if estimates.cells.shape[1] > 1:
-        for part in ("direct", "indirect"):
-            yield from (Request(kind, component=part) for kind in ("overall", "event"))
+    parts = ("direct", "indirect") if estimates.cells.shape[1] > 1 else ()
+    for part in parts:
+        yield from (Request(kind, component=part) for kind in ("overall", "event"))
     if design.multiplicative:
         yield Request("overall", scale="total")
+    if answers.placebos == "forecast" or (fitted.resampling is None and short):
+        yield from (Request("event", component=c, placebos="forecast") for c in ("total", *parts))
+    if answers.placebos == "forecast" and estimates.cell_weights.size <= _MOST_CELLS_FORECAST:
+        yield Request("cohort_time", placebos="forecast")
     if fitted.resampling is not None:
         return
     if design.multiplicative:
         yield Request("overall", scale="percent")
-    if design.n_periods <= _MOST_PERIODS_FOR_PLACEBOS:
-        yield from (Request("event", placebos=kind) for kind in ("forecast", "held_out"))
+    if short:
+        yield Request("event", placebos="held_out")
 
 
 def _answers(answers: Answers) -> Plain:
@@ -122,8 +128,9 @@ def _answers(answers: Answers) -> Plain:
         arguments = ("kind", "component", "placebos", "scale")
         return content | {"call": {name: getattr(request, name) for name in arguments}}
 
-    aggregates = (_attempt(partial(aggregate, asked)) for asked in _standard_requests(fitted))
+    aggregates = (_attempt(partial(aggregate, asked)) for asked in _standard_requests(answers))
     return {
+        "usual placebos": answers.placebos,
         "params": parameters,
         "slopes": _attempt(lambda: tables.plain_effects(answers.slopes())),
         "aggregates": [*filter(None, aggregates)],
@@ -214,6 +221,7 @@ class Reopened(FromFile):
 
     def __init__(self, content: Plain) -> None:
         self.content, self._saved = content, content["answers"]
+        self.placebos = self._saved.get("usual placebos", "fitted")
         self.unopened = content["method"] if isinstance(content["method"], Unopened) else None
         report = content["resampling"]
         settings = ("kind", "draws", "seed", "reselect", "failures", "factor_counts")
@@ -248,6 +256,16 @@ class Reopened(FromFile):
         """As saved."""
         return self._overview
 
+    @property
+    def options(self) -> Plain:
+        """As saved."""
+        self.require_stage()
+        content = self.content
+        stage, chosen = samples.restored_stage(content), content["chosen from the data"]
+        sample, given = samples.restored_sample(content), samples.restored_log(content).options
+        options = stage_options(stage, chosen) | sample_options(sample, given)
+        return options | {"cov_type": content["options"]["cov_type"]}
+
     def dropped(self) -> pd.DataFrame:
         """As saved."""
         return samples.restored_log(self.content).dropped()
@@ -281,7 +299,8 @@ class Reopened(FromFile):
         if (saved := self._saved["summary"]) is None or not same_arguments(
             layout, SummaryRequest()
         ):
-            return self.refit.summary(layout)
+            placebos = self.kind_of(layout.placebos, layout.horizon)
+            return self.refit.summary(layout._replace(placebos=placebos))
         return tables.restored_summary(saved)
 
     def joint_test(self, restrictions: Any) -> tuple[Any, Any]:

@@ -134,6 +134,8 @@ def _decoded(document: Plain, decoder: Decoder) -> Plain:
 class Migrated(fits.FromFile):
     """The answers of a fit that has been put together again."""
 
+    placebos = "fitted"
+
     def __init__(self, fitted: Fitted, columns: UserColumns, unopened: Unopened | None) -> None:
         super().__init__(fitted, columns)
         self.unopened = unopened

@@ -24,6 +24,7 @@ from ..reading.individuals.within import Individuals, Slopes
 from ..reading.log import Log
 from ..reading.options import Options
 from ..reading.units.selection import record
+from ..results.call import sample_options
 from ..sample.poisson import InLevels
 from ..tools.linalg import Array
 
@@ -35,6 +36,7 @@ _ARRAYS = {
     "clusters": "clusters",
     "observed cells": "seen",
     "treated cells": "status",
+    "starts after a gap": "undated",
     "cell weights over the unit's": "relative_weights",
     "individuals in each cell": "n_rows",
     "adjustment for individuals": "adjustment",
@@ -49,24 +51,10 @@ _SAMPLE_OPTIONS = {
 
 def plain_call(fitted: Fitted) -> Plain:
     """The formula, the method and the options. A first stage of the user's own stays an object."""
-    names, design, given = fitted.sample.names, fitted.sample.design, fitted.log.options
-    additive = "twoway" if design.twoway else "none"
-    options = {
-        "unit": list(names.unit_parts) or names.unit,
-        "time": names.periods.name,
-        "cluster": names.cluster,
-        "weights": names.weights,
-        "exposure": names.exposure,
-        "absorb": given.absorb,
-        "panel": not names.individuals,
-        "missing": given.missing,
-        "control": "notyet" if design.notyet else given.control,
-        "effects": "multiplicative" if design.multiplicative else additive,
+    names, design = fitted.sample.names, fitted.sample.design
+    options = sample_options(fitted.sample, fitted.log.options) | {
         "observed_factors": list(names.observed_factors),
         "season": design.season or None,
-        "anticipation": design.anticipation,
-        "carryover": design.carryover if fitted.switches_off else given.carryover,
-        "min_pre": design.min_pre,
         "cov_type": fitted.analytic_cov_type,
     }
     if method := method_name(fitted.stage):
@@ -146,6 +134,8 @@ def _filled(block: Block, field: str) -> Array:
     if field == "status":
         treated = np.arange(block.outcome.shape[1]) >= block.cohort
         return np.broadcast_to(treated, block.outcome.shape)
+    if field == "undated":
+        return np.zeros(block.outcome.shape, dtype=bool)
     return block.seen_cells if field == "seen" else np.ones(block.outcome.shape)
 
 
@@ -263,10 +253,21 @@ def restored_log(content: Plain) -> Log:
         notes=tuple(log["notes"]),
         notices=tuple(map(restored_notice, log["warnings"])),
         individuals=individuals,
-        options=Options(**{k: options[k] for k in ("missing", "control", "absorb", "carryover")}),
+        options=Options(
+            **{k: options[k] for k in ("missing", "control", "absorb", "carryover")},
+            observed_factors=_observed_factors(content),
+        ),
         gaps=log["missing cells by cohort"],
         latest_baseline=log["latest period of a baseline variable"],
     )
+
+
+def _observed_factors(content: Plain) -> pd.DataFrame | None:
+    """By period. They are on another scale than the user's, which no estimate depends on."""
+    if not (names := content["options"]["observed_factors"]):
+        return None
+    sample = content["sample"]
+    return pd.DataFrame(sample["known factors"][:, -len(names) :], sample["periods"], names)
 
 
 def plain_notice(notice: Notice) -> list[Any]:

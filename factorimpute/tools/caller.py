@@ -37,4 +37,5 @@ def issue(notices: Iterable[Notice]) -> None:
     """Issue warnings that point at the first line outside this package."""
     level = outside_frame()[1] + 1
     for notice in dict.fromkeys(notices):
-        warnings.warn(notice.message, notice.category, stacklevel=level)
+        if notice.category is not None:
+            warnings.warn(notice.message, notice.category, stacklevel=level)

@@ -7,10 +7,11 @@ import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from factorimpute import InputError, datasets, fimp, proxy_event_study
+from factorimpute import InputError, datasets, proxy_event_study
 from factorimpute.diagnostics.bounds.robust_intervals import Path, relative, smooth
 
 from ..helpers import MODELS, fit_model, quiet
+from ..plain import fimp
 
 FORMULA = "y ~ treat | w1 + w2"
 

@@ -4,9 +4,10 @@ import warnings
 
 import pytest
 
-from factorimpute import IdentificationWarning, datasets, fimp
+from factorimpute import IdentificationWarning, datasets
 
 from ..helpers import quiet
+from ..plain import fimp
 
 
 def test_useless_instruments():
@@ -79,27 +80,6 @@ def few_never_treated(n_never=8, **design):
     data = datasets.simulate_panel(400, seed=0, **design)
     never = data.loc[data["first_treated"].isna(), "id"].unique()
     return data[~data["id"].isin(never[n_never:])]
-
-
-@pytest.mark.parametrize(
-    ("options", "named"),
-    [
-        ({"n_factors": 1}, True),
-        ({"method": "pca", "n_factors": 1}, True),
-        ({"n_factors": 1, "control": "notyet"}, False),
-        ({"n_factors": 1, "cov_type": "published"}, False),
-        ({"n_factors": 2, "weighting": "efficient"}, False),
-        ({"method": "twfe"}, False),
-    ],
-)
-def test_later_adopters_are_suggested_where_the_fit_can_use_them(options, named):
-    said = warned("y ~ treat | w1 + w2", few_never_treated(), **options)
-    assert said.count("control='notyet'") == named
-
-
-def test_ridge_suggests_later_adopters_beside_its_warning_on_controls():
-    said = warned("y ~ treat", few_never_treated(2), method="ridge")
-    assert "how large those are. The controls are few: pass control='notyet'" in said
 
 
 def test_one_cohort_has_no_later_adopters():

@@ -7,10 +7,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from factorimpute import InferenceWarning, InputError, datasets, fimp
+from factorimpute import InferenceWarning, InputError, datasets
 from factorimpute.diagnostics import control_weights
 
 from ..helpers import fit_model, many_fits, quiet, reopened, states
+from ..plain import fimp
 
 DESIGNS = {
     "complete": {"weights": "size"},

@@ -8,12 +8,13 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from factorimpute import DroppedDataWarning, InputError, compare, datasets, fimp, proxy_event_study
+from factorimpute import DroppedDataWarning, InputError, compare, datasets, proxy_event_study
 from factorimpute.imputation.solution import solve
 from factorimpute.report.summary import footer
 from factorimpute.storage.older_formats import upgraded_notices
 
 from ..helpers import no_own_factors, quiet, reopened
+from ..plain import fimp
 
 GRID = pd.DataFrame([(i, t) for i in range(120) for t in range(12)], columns=["id", "time"])
 UNIT, TIME = GRID["id"], GRID["time"]
@@ -54,7 +55,7 @@ def test_a_balanced_event_study_is_that_of_the_units_that_stay(kind):
 
 def test_no_unit_spans_the_window():
     data = leaving(1).query("id >= 80 or time != 2 + id % 2 + 3 * (id >= 40)")
-    with pytest.raises(InputError, match="seen at every event time from -2 to 0"):
+    with pytest.raises(InputError, match="shorten the window"):
         run("y ~ treat", data, method="twfe", missing="keep").aggregate(
             window=(-2, 0), balanced=True
         )
@@ -233,7 +234,7 @@ def test_a_period_without_controls_has_no_factor_and_no_weight():
     assert fit.factors.loc[[3, 9]].isna().all(axis=None)
     assert_allclose(fit.factors.dropna(), plain.factors, atol=1e-6)
     assert_allclose(fit.period_weights(), plain.period_weights(), atol=1e-6)
-    assert re.search(r"Periods: +8\n", str(fit.summary()))
+    assert re.search("8 periods", str(fit.summary()))
 
 
 def test_a_unit_with_two_spells_counts_once_in_the_plot():

@@ -7,11 +7,11 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from factorimpute import fimp
 from factorimpute.diagnostics.placebo_study.assignments import Adoption
 from factorimpute.report.placebo_study import mean_and_error, quantile
 
 from ..helpers import fit_model, quiet, states
+from ..plain import fimp
 
 
 def test_each_control_is_treated_once():

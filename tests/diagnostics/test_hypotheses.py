@@ -5,10 +5,11 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from factorimpute import InputError, datasets, fimp
+from factorimpute import InputError, datasets
 from factorimpute.diagnostics.specification import placebos
 
 from ..helpers import daily, every_model, fit_model, many_fits, quiet, starts, wide
+from ..plain import fimp
 
 TESTS = [
     "test_twfe",

@@ -4,9 +4,10 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from factorimpute import InputError, fimp
+from factorimpute import InputError
 
 from ..helpers import fit_model, many_fits, quiet, states
+from ..plain import fimp
 
 
 def placebo_effects(model, data):
@@ -75,9 +76,13 @@ def ratio(gaps, alternative="two-sided"):
 def test_the_ratio_by_hand(model):
     data = states(1, 12)
     fit, gaps = fit_model(model, data), [gaps_by_hand(model, data, [j]) for j in range(1, 14)]
+    kind = "held_out" if "ridge" in model else "fitted"
     for alternative in PARTS:
         ratios = np.array([ratio(own, alternative) for own in gaps])
-        test, rank = fit.test_permutation("ratio", alternative), np.sum(ratios >= ratios[0])
+        test, rank = (
+            fit.test_permutation("ratio", alternative, placebos=kind),
+            np.sum(ratios >= ratios[0]),
+        )
         assert (test.statistic, test.pvalue) == pytest.approx((ratios[0], rank / 13))
         assert f"ranks {rank} of 13" in " ".join(str(test).split())
 

@@ -7,9 +7,10 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from factorimpute import DroppedDataWarning, InferenceWarning, InputError, compare, datasets, fimp
+from factorimpute import DroppedDataWarning, InferenceWarning, InputError, compare, datasets
 
 from ..helpers import MODELS, assert_same, every_model, quiet
+from ..plain import fimp
 
 PHRASE = "Most of the overall effect's variance"
 

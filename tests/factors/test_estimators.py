@@ -7,9 +7,10 @@ import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 from scipy.linalg import null_space
 
-from factorimpute import EstimationError, IdentificationWarning, InputError, datasets, fimp
+from factorimpute import EstimationError, IdentificationWarning, InputError, datasets
 
 from ..helpers import assert_same, by_cohort, fit_model, impute, quiet, starts, wide
+from ..plain import fimp
 
 
 def cells(fit, **options):

@@ -7,9 +7,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from factorimpute import datasets, fimp
+from factorimpute import datasets
 
 from ..helpers import MODELS, assert_same, every_model, fit_model
+from ..plain import fimp
 
 DATA = datasets.simulate_panel(200, 8, slope=0.5, seed=3)
 seeds = st.integers(0, 2**32 - 1).map(np.random.default_rng)

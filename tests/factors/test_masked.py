@@ -8,16 +8,10 @@ import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 from statsmodels.tools.numdiff import approx_fprime
 
-from factorimpute import (
-    DroppedDataWarning,
-    EstimationError,
-    InputError,
-    InputWarning,
-    datasets,
-    fimp,
-)
+from factorimpute import DroppedDataWarning, EstimationError, InputError, datasets
 
 from ..helpers import assert_same, every_model, fit_model, quiet, reopened
+from ..plain import fimp
 
 BASE = datasets.simulate_panel(240, 8, slope=0.5, seed=2)
 BASE = BASE.assign(region=BASE["id"] % 3, size=1 + BASE["id"] % 4, state=BASE["id"] % 120)
@@ -188,9 +182,9 @@ def test_what_cannot_be_estimated_is_reported():
             absorb="region:time",
         )
     assert set(fit.dropped["unit"]) == set(BASE["id"][BASE["first_treated"] == 5])
-    with pytest.warns(InputWarning, match=r"hide the adoption date.*cohort\(\)"):
-        fimp("y ~ treat", GAPS, method="twfe", missing="keep")
-    with pytest.warns(DroppedDataWarning, match=r"% of all.*missing='keep'"):
+    undated = fimp("y ~ treat", GAPS, method="twfe", missing="keep")
+    assert "A gap hides when treatment starts" in str(undated.aggregate())
+    with pytest.warns(DroppedDataWarning, match="% of all"):
         fimp("y ~ treat", GAPS, method="twfe")
     with pytest.raises(InputError, match="links the periods 1, 2, 3, 4 to the periods 5, 6, 7, 8"):
         fimp(

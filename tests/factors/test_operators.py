@@ -8,12 +8,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from factorimpute import InputError, datasets, fimp
+from factorimpute import InputError, datasets
 from factorimpute.factors.masked.prediction import Predictor, Root
 from factorimpute.panel.free_paths import FreePaths
 from factorimpute.tools.linalg import complement
 
 from ..helpers import many_fits, quiet
+from ..plain import fimp
 
 
 def plain(mask, regressors, covariance):
@@ -131,6 +132,7 @@ def test_ridge_with_gaps_ignores_huge_unit_effects():
     assert_allclose([shifted.att, shifted.att_se], [plain.att, plain.att_se], rtol=1e-7)
 
 
+@many_fits
 def test_ridge_with_gaps_keeps_few_predictors():
     data = datasets.simulate_panel(200, 120, cohorts=[60, 80, 100], seed=0)
     data = data[(data["time"] > data["id"] % 50) & (data["id"] % 120 != data["time"])]

@@ -8,10 +8,11 @@ from numpy.testing import assert_allclose
 from scipy.linalg import subspace_angles
 
 from benchmarks.own_factors import VARIANTS, factor_panel
-from factorimpute import datasets, fimp
+from factorimpute import datasets
 from factorimpute.datasets.common import long_frame
 
 from ..helpers import many_fits, quiet
+from ..plain import fimp
 
 
 def ridge(formula, data, **options):

@@ -5,9 +5,10 @@ import io
 import numpy as np
 import pytest
 
-from factorimpute import EstimationError, FirstStage, InputError, datasets, fimp
+from factorimpute import EstimationError, FirstStage, InputError, datasets
 
 from ..helpers import assert_same, fit_model, quiet, states
+from ..plain import fimp
 from ..released import OwnFit
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from factorimpute import fimp
+from ..plain import fimp
 
 pytestmark = pytest.mark.filterwarnings("ignore::factorimpute.FactorImputeWarning")
 TWFE, PCA = {"method": "twfe"}, {"method": "pca"}

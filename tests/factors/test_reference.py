@@ -7,9 +7,10 @@ import pytest
 from numpy.testing import assert_allclose
 
 from benchmarks.applications import WALMART_INSTRUMENTS
-from factorimpute import DroppedDataWarning, IdentificationWarning, InputError, fimp
+from factorimpute import DroppedDataWarning, IdentificationWarning, InputError
 
 from ..helpers import plain_sandwich, quiet
+from ..plain import fimp
 
 SHARES = " + ".join(WALMART_INSTRUMENTS)
 FACTORS = {"log_retail_emp": 2, "log_wholesale_emp": 1}
@@ -95,7 +96,7 @@ def test_trade(reference):
             method="cce",
             cov_type="naive",
         )
-    assert len(caught) == 2  # The empty year, and the incomplete industries.
+    assert len(caught) == 1  # For both the empty year and the incomplete industries.
     assert (fit.n_units, fit.dropped["period"][0]) == (147, 1997)
     total = [0.005297, -0.009575, 0.003556, 0.000721, -0.028059, -0.187345, -0.079376, -0.074862]
     errors = [0.005939, 0.010736, 0.003987, 0.000809, 0.015569, 0.145892, 0.018199, 0.022908]
@@ -152,13 +153,3 @@ def test_following_the_advice_on_mpdta_leads_to_a_fit(reference):
     advice = re.search(r"as in '(.*)'", str(refusal.value))[1]
     with pytest.warns(IdentificationWarning, match="Cohort 2004"):
         assert fimp(advice, data, unit="countyreal").n_units == 500
-
-
-def test_reversals_are_refused(reference):
-    with pytest.raises(InputError, match="switches off.*proxy_event_study"):
-        fimp(
-            "general_sharetotal_A_all ~ cand_A_all",
-            reference("reversals"),
-            unit="district_final",
-            time="cycle",
-        )

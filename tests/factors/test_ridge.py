@@ -13,9 +13,10 @@ from scipy.linalg import sqrtm, toeplitz
 from scipy.optimize import brentq, minimize
 from scipy.special import expit
 
-from factorimpute import EstimationError, InputError, datasets, fimp
+from factorimpute import EstimationError, InputError, datasets
 
 from ..helpers import by_cohort, many_fits, quiet, reopened, results_of, starts, wide
+from ..plain import fimp
 
 FORMULA = "y ~ treat | w1 + w2"
 
@@ -295,9 +296,7 @@ def test_summary_tests_and_refusals(data):
     with quiet():
         fit = fimp(FORMULA, data, method="ridge")
     text = " ".join(str(fit.summary()).split())
-    assert all(
-        part in text for part in ("Leans on factors", "Bias allowance", "no published proof")
-    )
+    assert all(part in text for part in ("Brown and Butts, 1 factor", "TWFE", "no published proof"))
     assert (
         fit.test_twfe().pvalue
         < 0.01

@@ -9,11 +9,12 @@ from numpy.testing import assert_allclose
 from scipy.linalg import toeplitz
 from scipy.optimize import minimize
 
-from factorimpute import InputError, InputWarning, fimp
+from factorimpute import InputError, InputWarning
 from factorimpute.factors import stationary
 from factorimpute.panel.design import Design
 
 from ..helpers import assert_same, daily, quiet, reopened
+from ..plain import fimp
 
 
 def fit(data, method="ridge", **options):

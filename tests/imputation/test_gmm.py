@@ -6,10 +6,11 @@ from numpy.testing import assert_allclose
 from statsmodels.sandbox.regression.gmm import GMM, GMMResults
 from statsmodels.tools.numdiff import approx_fprime
 
-from factorimpute import FactorImputation, InputError, datasets, fimp
+from factorimpute import FactorImputation, InputError, datasets
 from factorimpute.inference.aggregates.averages import parameters
 
 from ..helpers import MODELS, assert_same, every_model, fit_model, plain_sandwich
+from ..plain import fimp
 
 
 def test_fimp_is_from_formula_then_fit(data):

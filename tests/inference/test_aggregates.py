@@ -4,9 +4,10 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from factorimpute import InferenceWarning, InputError, datasets, fimp
+from factorimpute import InferenceWarning, InputError, datasets
 
 from ..helpers import every_method, fit_model, many_fits, plain_sandwich
+from ..plain import fimp
 
 KEYS = {
     "event": ["event_time"],

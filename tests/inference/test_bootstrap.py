@@ -1,9 +1,10 @@
 import pytest
 from numpy.testing import assert_allclose
 
-from factorimpute import InferenceWarning, InputError, datasets, fimp
+from factorimpute import InferenceWarning, InputError, datasets
 
 from ..helpers import assert_same, every_method, fit_model, quiet
+from ..plain import fimp
 
 both_kinds = pytest.mark.parametrize("kind", ["multiplier", "nonparametric"])
 

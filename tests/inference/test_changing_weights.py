@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from factorimpute import InputError, datasets, fimp
+from factorimpute import InputError, datasets
 from factorimpute.inference.aggregates.averages import overall
 
 from ..helpers import (
@@ -19,6 +19,7 @@ from ..helpers import (
     reopened,
     states,
 )
+from ..plain import fimp
 
 
 @pytest.fixture
@@ -42,7 +43,7 @@ def test_twfe_is_a_weighted_dummy_regression(data, gaps):
     options = {"missing": "keep", "absorb": "region:time"} if gaps else {}
     data = data.drop(index=[5, 14, 100, 303] * gaps)
     data["cell"] = data["time"] + 100 * data["region"] * gaps
-    fit = fimp("y ~ treat + x", data, method="twfe", weights="size", **options)
+    fit = fimp("y ~ cohort(first_treated) + x", data, method="twfe", weights="size", **options)
     errors = dummy_regression(data, ["id", "cell", "x"], data["treat"] == 0)
     assert_allclose(fit.resid, errors, atol=1e-8)
     treated = data["treat"] == 1

@@ -4,9 +4,10 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from factorimpute import InputError, datasets, fimp
+from factorimpute import datasets
 
 from ..helpers import assert_same, counts, every_method, fit_model, quiet, reopened
+from ..plain import fimp
 
 CONDITIONAL = {"cov_type": "conditional"}
 
@@ -67,6 +68,10 @@ def test_saved_results_keep_their_errors(data):
 
 
 @pytest.mark.parametrize("resample", ["bootstrap", "jackknife"])
-def test_resampling_would_answer_the_other_question(resample, data):
-    with pytest.raises(InputError, match="resamples the treated units"):
-        getattr(fit_model("twfe", data, **CONDITIONAL), resample)()
+def test_resampling_gives_the_populations_interval(resample, data):
+    data, draws = data[data["id"] < 40], {"draws": 9} if resample == "bootstrap" else {}
+    own, population = (
+        getattr(fit_model("twfe", data, cov_type=kind), resample)(progress=False, **draws)
+        for kind in ("conditional", "robust")
+    )
+    assert own.att_se == pytest.approx(population.att_se)

@@ -10,14 +10,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from factorimpute import (
-    IdentificationWarning,
-    InferenceWarning,
-    InputError,
-    compare,
-    datasets,
-    fimp,
-)
+from factorimpute import IdentificationWarning, InferenceWarning, InputError, compare, datasets
 
 from ..helpers import (
     MODELS,
@@ -30,6 +23,7 @@ from ..helpers import (
     states,
     wide,
 )
+from ..plain import fimp
 
 #: Ridge learns another penalty from fewer periods, so with instruments it is tested by itself.
 EXACT = [name for name in MODELS if name not in ("ridge", "ridge everything", "qld auto")]
@@ -80,7 +74,7 @@ def assert_as_earlier_fits(model, data, options, blocks=(1, 2), errors=1e-6, **s
     for block in blocks:
         earlier = fit_model(model, data, **options | {"anticipation": onset + 3 * block})
         # Placebos test for the gap that ridge's effects allow for.
-        earlier = results_of(earlier._fitted.taking_the_model_as_true(), fit)
+        earlier = results_of(earlier._fitted.dated().taking_the_model_as_true(), fit)
         last = -1 - onset - 3 * (block - 1)
         pairs.append((block_of(ours, last, 3), block_of(earlier.aggregate(**shown), last, 3)))
     for one, other in pairs:
@@ -266,13 +260,13 @@ def test_a_window_changes_no_forecast():
 def test_refusals_and_warnings():
     fit = fit_model("qld", panel())
     with pytest.raises(InputError, match="needs placebos='forecast'"):
-        fit.aggregate(horizon=3)
+        fit.aggregate(placebos="fitted", horizon=3)
     with pytest.raises(InputError, match="horizon must be an integer of 1 or more"):
         fit.aggregate(placebos="forecast", horizon=0)
     with pytest.raises(InputError, match="applies to aggregate"):
         fit.aggregate("overall", placebos="forecast")
     with pytest.raises(InputError, match="no smooth path"):
-        fit.aggregate(placebos="forecast").smoothest_path()
+        fit.aggregate(placebos="forecast").transform(lambda b: b).smoothest_path()
     with pytest.warns(InferenceWarning, match="no forecast placebos.*shorter horizon"):
         assert fit.aggregate(placebos="forecast", horizon=10).params.index[0] == 0
 
@@ -285,6 +279,7 @@ def drifting(n_treated=200, n_controls=200, drift=0.1):
     return pd.DataFrame({"y": y.ravel(), "treat": (ever & (time >= 18)).ravel()}, index)
 
 
+@pytest.mark.defaults
 def test_a_drift_shows_in_forecasts_and_ridges_plots():
     with quiet():
         fit = fimp("y ~ treat", drifting(), method="ridge")
@@ -313,7 +308,9 @@ def test_the_other_checks_see_a_drift_or_say_that_they_cannot():
     )
     assert flattered.pvalue < 0.05 < fair.pvalue
     assert "does not rule out a drift" in flattered.verdict
-    flattered, fair = (one.test_permutation("ratio", placebos=kind) for kind in (None, "forecast"))
+    flattered, fair = (
+        one.test_permutation("ratio", placebos=kind) for kind in ("held_out", "forecast")
+    )
     assert flattered.pvalue < 0.05 < fair.pvalue
     assert "a drift can pass for an effect" in flattered.note
     with pytest.raises(InputError, match="denominator"):
@@ -339,6 +336,7 @@ def test_a_late_cohort_does_not_hide_the_others_drift():
     assert "nothing of 200 treated units" in test.verdict
 
 
+@pytest.mark.defaults
 def test_units_without_a_forecast_are_counted_and_not_drawn():
     fit = staggered(20, 100)
     assert "nothing of 20 treated units" in " ".join(
@@ -386,10 +384,10 @@ def test_the_test_of_no_drift_by_hand():
     )
 
 
-def test_ridge_warns_of_a_drift_that_the_joint_test_misses():
-    with pytest.warns(IdentificationWarning, match="placebos drift.*placebos='forecast'"):
-        fit = fimp("y ~ treat", drifting(15, 15, 0.2), method="ridge")
-    assert not fit.test_pretrends().pvalue < 0.05
+@pytest.mark.parametrize("method", ["ridge", "twfe"])
+def test_every_method_warns_of_a_drift(method):
+    with pytest.warns(IdentificationWarning, match="placebos (drift|reject)"):
+        fit = fimp("y ~ treat", drifting(15, 15, 0.2), method=method)
     assert "No drift" in str(fit.summary())
 
 

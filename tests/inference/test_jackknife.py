@@ -3,9 +3,10 @@
 import numpy as np
 import pytest
 
-from factorimpute import EstimationError, InferenceWarning, datasets, fimp
+from factorimpute import EstimationError, InferenceWarning, datasets
 
 from ..helpers import every_method, fit_model, many_fits, quiet, reopened, states
+from ..plain import fimp
 
 
 @many_fits

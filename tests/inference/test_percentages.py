@@ -8,9 +8,10 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from factorimpute import InferenceWarning, InputError, compare, fimp
+from factorimpute import InferenceWarning, InputError, compare
 
 from ..helpers import every_method, fit_model, quiet
+from ..plain import fimp
 from .test_second_stage import DATA, panel
 
 

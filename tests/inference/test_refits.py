@@ -4,9 +4,10 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from factorimpute import datasets, fimp
+from factorimpute import datasets
 
 from ..helpers import many_fits, quiet, reopened
+from ..plain import fimp
 
 
 @pytest.fixture(params=["ridge", "qld"])

@@ -10,9 +10,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from factorimpute import InferenceWarning, InputError, compare, datasets, fimp
+from factorimpute import InferenceWarning, InputError, compare, datasets
 
 from ..helpers import every_method, fit_model, many_fits, quiet, reopened
+from ..plain import fimp
 
 
 def panel(n_units=150):

@@ -6,9 +6,10 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from factorimpute import FactorImputationResults, datasets, fimp
+from factorimpute import FactorImputationResults, datasets
 
 from ..helpers import fit_model, quiet, reopened
+from ..plain import fimp
 
 
 def spells(later=True):

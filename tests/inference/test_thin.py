@@ -17,7 +17,6 @@ from factorimpute import (
     InferenceWarning,
     InputError,
     datasets,
-    fimp,
 )
 from factorimpute.inference.aggregates.averages import overall
 
@@ -31,6 +30,7 @@ from ..helpers import (
     reopened,
     states,
 )
+from ..plain import fimp
 
 
 def noise(rng, starts, n_periods=16, scale=1.0):
@@ -264,9 +264,9 @@ def test_a_long_panel_tests_its_nearest_placebos():
     data = datasets.simulate_panel(n_periods=30, cohorts=[25], n_clusters=16, seed=0)
     fit = fit_model("qld onestep", data, cluster="cluster")
     assert [*fit.test_pretrends()] == [*fit.test_pretrends(window=(-2, -1))]
-    assert "this tests -2 to -1" in fit.test_pretrends().note
+    assert "the nearest, -2 to -1" in fit.test_pretrends().note
     summary = str(fit.summary())
-    assert all(f"No pre-trends, {first} to -1" in summary for first in (-2, -5))
+    assert "No pre-trends, -2 to -1" in summary
     assert "window=" in fit.test_pretrends(window=(-20, -1)).reason
     assert fit.test_pretrends(window=(-3, -1)).df == 3
 

@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from factorimpute import fimp
 from factorimpute.inference.aggregates.averages import overall
 
 from ..helpers import many_fits, quiet
+from ..plain import fimp
 
 N_UNITS, N_PERIODS = 12, 5
 OPTIONS = {

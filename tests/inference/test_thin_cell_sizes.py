@@ -5,10 +5,10 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from factorimpute import fimp
 from factorimpute.inference.thin.paths import on_standardised, rotated
 
 from ..helpers import fit_model, many_fits, quiet
+from ..plain import fimp
 
 UNIT, TIME = np.divmod(np.arange(400), 10)
 ONE_CONTROL = np.where(UNIT, 5 + 2 * (UNIT % 2), 10) <= TIME

@@ -5,9 +5,10 @@ import pandas as pd
 import pytest
 
 from benchmarks.sweep import design_of
-from factorimpute import FactorImputeWarning, fimp
+from factorimpute import FactorImputeWarning
 
 from ..helpers import many_fits, quiet, reopened
+from ..plain import fimp
 
 
 def lone_unit(rng, size, sampling, peer):

@@ -6,10 +6,11 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from factorimpute import DroppedDataWarning, InputError, datasets, fimp, proxy_event_study
+from factorimpute import DroppedDataWarning, InputError, datasets, proxy_event_study
 
 from ..forms import CLEAN, DATED, EXPECTED, run
 from ..helpers import assert_same
+from ..plain import fimp
 
 
 def test_a_status_that_is_blank_before_adoption():

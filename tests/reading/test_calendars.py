@@ -4,10 +4,11 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from factorimpute import DroppedDataWarning, InputError, InputWarning, fimp, proxy_event_study
+from factorimpute import DroppedDataWarning, InputError, InputWarning, proxy_event_study
 
 from ..forms import CLEAN, DATED, EXPECTED, PERIODS, relabel, run
 from ..helpers import assert_same, quiet
+from ..plain import fimp
 
 
 def with_labels(periods, dates=None):

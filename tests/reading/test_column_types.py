@@ -12,7 +12,9 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 import pytest
 
-from factorimpute import InputError, datasets, fimp, proxy_event_study
+from factorimpute import InputError, datasets, proxy_event_study
+
+from ..plain import fimp
 
 pytestmark = pytest.mark.filterwarnings("ignore::factorimpute.FactorImputeWarning")
 

@@ -19,12 +19,12 @@ from factorimpute import (
     InferenceWarning,
     InputError,
     datasets,
-    fimp,
     proxy_event_study,
 )
 from factorimpute.reading.columns import rows
 
 from ..helpers import assert_same, every_model, fit_model, plain_sandwich, quiet, reopened
+from ..plain import fimp
 
 
 def survey(cells, seed=0):
@@ -70,7 +70,7 @@ def test_merit(reference):
     assert fit.att == pytest.approx(0.0406428, abs=1e-7)
     assert_allclose(fit.slopes.params, [-0.0743167, -0.1537591, 0.1649278], atol=1e-7)
     summary = " ".join(str(fit.summary()).split())
-    for fact in ("Groups: 51", "Rows: 42,161", "Cells: 612", "Smallest cell: 15 rows"):
+    for fact in ("51 groups", "42,161 rows, at least 15 a cell"):
         assert fact in summary
 
 

@@ -9,9 +9,10 @@ import pytest
 from distributed import Client, LocalCluster
 from numpy.testing import assert_allclose
 
-from factorimpute import DroppedDataWarning, FactorImputation, InputError, fimp, proxy_event_study
+from factorimpute import DroppedDataWarning, FactorImputation, InputError, proxy_event_study
 
 from ..helpers import assert_same, every_method, fit_model, quiet
+from ..plain import fimp
 
 FORMULA = "y ~ treat | w1 + w2"
 

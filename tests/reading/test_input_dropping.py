@@ -10,11 +10,11 @@ from factorimpute import (
     InferenceWarning,
     InputError,
     InputWarning,
-    fimp,
 )
 
 from ..forms import CLEAN, DATED, EXPECTED, FORMULA, relabel, run
 from ..helpers import assert_same, quiet
+from ..plain import fimp
 
 
 def warned(category, match, frame, formula=FORMULA, **options):

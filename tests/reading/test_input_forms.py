@@ -9,7 +9,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from factorimpute import FactorImputeWarning, InputError, fimp
+from factorimpute import FactorImputeWarning, InputError
 
 from ..forms import (
     CLEAN,
@@ -27,6 +27,7 @@ from ..forms import (
     run,
 )
 from ..helpers import assert_same, reopened
+from ..plain import fimp
 
 pytestmark = pytest.mark.filterwarnings("error::factorimpute.FactorImputeWarning")
 both_formulas = pytest.mark.parametrize("formula", [FORMULA, DATED])

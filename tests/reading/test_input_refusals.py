@@ -7,19 +7,16 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from factorimpute import InputError, datasets, fimp
+from factorimpute import InputError, datasets
 
 from ..forms import CLEAN, DATED, FORMULA, relabel, run
+from ..plain import fimp
 
 NEVER, ROW = CLEAN["first_treated"].isna(), CLEAN.index == 13
 FRAMES = {
     "ever-treated flag": (
         CLEAN.assign(treat=~NEVER),
         r"constant within every unit.*cohort\(first_treated\)",
-    ),
-    "switches off": (
-        CLEAN.assign(treat=CLEAN["treat"] * (CLEAN["time"] < 10)),
-        "switches off.*proxy_event_study",
     ),
     "dose": (CLEAN.assign(treat=CLEAN["treat"] * 0.5), "binary.*0.5.*proxy_event_study"),
     "unknown word": (CLEAN.assign(treat=CLEAN["treat"].map({0: "no", 1: "maybe"})), "'maybe'"),
@@ -178,7 +175,8 @@ def test_an_unknown_keyword():
 
 CAPPED = """
 import resource, numpy as np, pandas as pd
-from factorimpute import InputError, datasets, fimp
+from factorimpute import InputError, datasets
+from ..plain import fimp
 
 def panel(n_units, n_periods):
     unit, time = np.divmod(np.arange(n_units * n_periods), n_periods)

@@ -11,9 +11,10 @@ import pyarrow as pa
 import pytest
 from numpy.testing import assert_allclose
 
-from factorimpute import InputError, InputWarning, datasets, fimp
+from factorimpute import InputError, InputWarning, datasets
 
 from ..helpers import assert_same, quiet
+from ..plain import fimp
 
 DATA = datasets.simulate_panel(300, slope=0.5, seed=0)
 FORMULA = "y ~ treat | w1 + w2"

@@ -4,9 +4,10 @@ import dask.dataframe as dd
 import numpy as np
 import pytest
 
-from factorimpute import DroppedDataWarning, InputError, InputWarning, fimp, proxy_event_study
+from factorimpute import DroppedDataWarning, InputError, InputWarning, proxy_event_study
 
 from ..helpers import assert_same, quiet
+from ..plain import fimp
 
 pytestmark = pytest.mark.filterwarnings("ignore::factorimpute.IdentificationWarning")
 

@@ -9,9 +9,10 @@ import polars as pl
 import pytest
 from numpy.testing import assert_allclose
 
-from factorimpute import InputError, InputWarning, datasets, fimp, proxy_event_study
+from factorimpute import InputError, InputWarning, datasets, proxy_event_study
 
 from ..helpers import quiet, reopened
+from ..plain import fimp
 
 pytestmark = pytest.mark.filterwarnings("ignore::factorimpute.FactorImputeWarning")
 

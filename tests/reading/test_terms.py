@@ -9,9 +9,10 @@ import polars as pl
 import pytest
 from numpy.testing import assert_allclose
 
-from factorimpute import InputError, InputWarning, datasets, fimp, proxy_event_study
+from factorimpute import InputError, InputWarning, datasets, proxy_event_study
 
 from ..helpers import reopened
+from ..plain import fimp
 
 pytestmark = pytest.mark.filterwarnings("ignore::factorimpute.FactorImputeWarning")
 
@@ -200,9 +201,11 @@ def test_a_level_that_only_the_treated_have(method, label):
 def test_a_baseline_level_that_only_the_treated_have(label):
     region = pd.Series(np.array(["north", "south"])[DATA["id"] % 2])
     data = DATA.assign(region=region.mask(ADOPTS & (DATA["id"] % 3 == 0), label))
-    for method in ("twfe", "ridge"):
-        with pytest.raises(InputError, match="'region' has a level"):
-            run(data, "1 | region + w1", method=method)
+    with pytest.raises(InputError, match="'region' has a level"):
+        run(data, "1 | region + w1", method="twfe")
+    without = run(data, "1 | region + w1", method="ridge")
+    assert without.att == pytest.approx(run(data, "1 | w1", method="ridge").att)
+    assert "Left out 'region' from the baseline" in without.summary().notes[0]
     with pytest.raises(InputError, match="'region:time' has a level"):
         run(data, "region:time | w1", method="qld", n_factors=1)
     fit, expected = (

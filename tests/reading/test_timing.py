@@ -10,12 +10,11 @@ from factorimpute import (
     DroppedDataWarning,
     IdentificationWarning,
     InputError,
-    InputWarning,
     datasets,
-    fimp,
 )
 
 from ..helpers import assert_same, quiet
+from ..plain import fimp
 
 GRID = pd.DataFrame([(i, t) for i in range(90) for t in range(12)], columns=["id", "time"])
 RNG = np.random.default_rng(0)
@@ -86,7 +85,7 @@ def test_a_reversal_out_of_a_period_that_is_left_out_is_refused():
     data = spells(range(7, 12))
     data.loc[(data["id"] == 80) & (TIME == 0), "treat"] = True
     with pytest.raises(InputError, match=r"switches off again in 1 unit \(80\)"):
-        fimp("y ~ treat + lag(x)", data, method="twfe")
+        fimp("y ~ treat + lag(x)", data, method="cce")
 
 
 @pytest.mark.parametrize("filling", [0, -9, np.nan])
@@ -116,27 +115,17 @@ def test_a_lagged_treatment_costs_only_the_first_period(term):
 
 @pytest.mark.parametrize(
     ("gap", "phrase"),
-    [
-        ([8], "hide when a spell starts or ends in 20 units"),
-        ([5], "hide when a spell starts or ends in 20 units"),
-        ([0, 1, 2, 3], "hide when a spell starts or ends in 20 units"),
-        ([5, 6, 7], "between two treated periods of 20 units"),
-    ],
+    [([8], "hides when treatment starts in 20 units"), ([5], "run on through a gap")],
 )
 def test_a_gap_that_hides_part_of_a_spell_is_named(gap, phrase):
     data = spells([3, 4, 8, 9, 10])[~(TIME.isin(gap) & (GRID["id"] < 20))]
-    with pytest.warns(InputWarning, match=phrase):
-        fimp("y ~ treat", data, method="twfe", missing="keep", carryover=0)
+    fit = fimp("y ~ treat", data, method="twfe", missing="keep", carryover=0)
+    assert phrase in " ".join(fit.summary().notes)
 
 
 def test_a_gap_that_hides_nothing_is_not_named():
     data = spells([3, 4, 8, 9, 10])[~((TIME == 1) & (GRID["id"] < 20))]
     assert "spell" not in messages("y ~ treat", data, method="twfe", missing="keep", carryover=0)[1]
-
-
-def test_an_exit_in_a_period_that_is_left_out_is_named():
-    data = without_outcomes(spells([3, 4, 6, 7]), 5)
-    assert "two treated periods of 45" in messages("y ~ treat", data, method="twfe", carryover=0)[1]
 
 
 def reported_late(values):
@@ -192,4 +181,4 @@ def test_a_covariate_may_be_the_outcome_s_denominator():
 def test_a_period_without_any_status_may_hide_a_start():
     data = spells(range(5, 12)).astype({"treat": float})
     data.loc[TIME == 5, "treat"] = np.nan
-    assert "hide the adoption date of 45 units" in messages("y ~ treat", data, method="twfe")[1]
+    assert "hides the adoption date of 45 units" in messages("y ~ treat", data, method="twfe")[1]

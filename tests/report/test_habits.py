@@ -8,9 +8,10 @@ import pytest
 from numpy.testing import assert_allclose
 from statsmodels.iolib.summary2 import summary_col
 
-from factorimpute import EstimationError, InputError, compare, datasets, fimp, proxy_event_study
+from factorimpute import EstimationError, InputError, compare, datasets, proxy_event_study
 
 from ..helpers import every_method, fit_model, impute, quiet, reopened, wide
+from ..plain import fimp
 
 
 def arguments(fit, tmp_path):

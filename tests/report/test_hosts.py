@@ -10,8 +10,10 @@ import pytest
 from matplotlib.figure import Figure
 from statsmodels.iolib.table import SimpleTable
 
-from factorimpute import InputError, compare, datasets, fimp, proxy_event_study
+from factorimpute import InputError, compare, datasets, proxy_event_study
 from factorimpute.report import canvas
+
+from ..plain import fimp
 
 pytestmark = pytest.mark.filterwarnings("ignore::factorimpute.FactorImputeWarning")
 
@@ -56,7 +58,7 @@ def test_csv_keeps_labels_as_text_and_numbers_as_numbers(small):
             assert float(cells["'" * (place[0] in "=+-@") + place]) == pytest.approx(
                 estimate, abs=1e-4
             )
-    assert any("1,000" in row and len(row) == 4 for row in rows(small.summary()))
+    assert any(len(row) == 2 and "1,000 units" in row[1] for row in rows(small.summary()))
 
 
 def test_csv_of_a_comparison_has_a_column_for_each_fit(small):

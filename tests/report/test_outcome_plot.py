@@ -4,9 +4,10 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from factorimpute import InputError, fimp
+from factorimpute import InputError
 
 from ..helpers import daily, fit_model, quiet, states
+from ..plain import fimp
 
 
 def lines(ax):

@@ -5,9 +5,10 @@ import re
 import numpy as np
 import pytest
 
-from factorimpute import InputError, InputWarning, compare, datasets, fimp
+from factorimpute import InputError, InputWarning, compare, datasets
 
 from ..helpers import counts, quiet, reopened
+from ..plain import fimp
 
 DATA = datasets.simulate_panel(60, slope=0.5, seed=0).drop(index=5)
 DATA = DATA.assign(size=1 + DATA["id"] % 3 + DATA["time"], id="St. " + DATA["id"].astype(str))
@@ -92,11 +93,11 @@ def test_the_mean_over_units_counts_each_unit_once(fits):
         fits[0].aggregate("event", weights="units")
 
 
-def test_a_note_keeps_both_of_its_findings(reference):
+def test_a_note_keeps_its_finding(reference):
     with quiet():
         fit = fimp("murder ~ shalll", reference("right_to_carry"), unit="state", method="ridge")
     text = compare(fit, kind="overall").as_latex()
-    assert re.search(r"imputed so in \d+ of the 393 treated cells, and the noise in murder", text)
+    assert re.search(r"imputed so in \d+ of the 393 treated cells", text)
     with pytest.warns(InputWarning, match="keeps a float on one page"):
         compare(fit).as_latex(caption="All years")
 
@@ -112,7 +113,6 @@ def test_labels_reach_the_notes_but_leave_plain_words(outcome, label):
             fimp(f"{outcome} ~ treat + {x}", data, method="twfe") for x in ("x + twice", "twice")
         ]
     text = compare(fits, kind="overall", labels={outcome: label, "twice": "Prices"}).as_latex()
-    assert f"noise in {label} grows with a unit's size" in text
     percent = compare(fits, kind="overall", scale="percent", labels={outcome: label})
     assert f"of the mean imputed {label}," in percent.as_latex()
     assert "Left out Prices from the covariates" in text

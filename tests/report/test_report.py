@@ -9,9 +9,10 @@ from maketables import ETable
 from numpy.testing import assert_allclose
 from statsmodels.iolib.summary2 import summary_col
 
-from factorimpute import InputError, compare, datasets, fimp, proxy_event_study
+from factorimpute import InputError, compare, datasets, proxy_event_study
 
 from ..helpers import every_method, fit_model
+from ..plain import fimp
 
 ODD = r"_a<b> & 5% $\x_{1}$ #[~^]"
 
@@ -39,7 +40,7 @@ def odd_tables(odd):
 def test_summary_shows_the_fit(fit):
     text = str(fit.summary())
     for part in (
-        "Never treated:",
+        "never treated",
         "1 (given)",
         "Instrument strength",
         "Event study",

@@ -7,9 +7,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from factorimpute import DroppedDataWarning, EstimationError, InputError, compare, datasets, fimp
+from factorimpute import DroppedDataWarning, EstimationError, InputError, compare, datasets
 
 from ..helpers import assert_same, quiet, reopened
+from ..plain import fimp
 
 pytestmark = pytest.mark.filterwarnings("ignore::factorimpute.FactorImputeWarning")
 TWFE = {"method": "twfe", "missing": "keep"}
@@ -71,7 +72,7 @@ def test_a_factor_method_ignores_the_absorbed_shocks_and_the_labels(method):
     shocked = shocked.assign(w1=data["w1"] + data["c"], a=-data["a"], b=(data["b"] + 1) % 3)
     assert_same(fimp("y ~ treat | w1 + w2", shocked, **call), fit, tolerance=1e-6)
     assert_same(reopened(fit), fit)
-    assert "unit, a:period, b:period and c:period" in str(fit.summary())
+    assert "unit, a:period, b:period and c:period" in " ".join(str(fit.summary()).split())
 
 
 def test_a_region_whose_periods_are_not_linked_loses_only_its_own_cells():

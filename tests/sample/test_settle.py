@@ -8,10 +8,11 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from benchmarks.sweep import design_of
-from factorimpute import EstimationError, InputError, datasets, fimp
+from factorimpute import EstimationError, InputError, datasets
 from factorimpute.inference.resampling.refits import Refit
 
 from ..helpers import many_fits, quiet
+from ..plain import fimp
 
 
 def refitted(fit, units):

@@ -10,9 +10,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from factorimpute import EstimationError, InputError, fimp
+from factorimpute import EstimationError, InputError
 
 from ..helpers import assert_same, counts, many_fits, quiet, reopened
+from ..plain import fimp
 
 METHODS = {
     "twfe": ("y ~ treat", {"method": "twfe"}),
@@ -260,7 +261,7 @@ def test_saved_results_and_dask_and_individuals_agree():
         ({"population": 0}, {"exposure": "population"}, r"zero or negative in 1 cell \(1 in 3\)"),
         ({}, {"exposure": "people"}, "exposure"),
         ({}, {"exposure": "population", "panel": False}, "does not apply to individuals"),
-        ({}, {"exposure": "population", "effects": "twoway"}, "pass effects='multiplicative'"),
+        ({}, {"exposure": "population", "effects": "twoway"}, "leave out effects="),
     ],
 )
 def test_refusals(change, options, message):

@@ -2,9 +2,8 @@
 
 import numpy as np
 
-from factorimpute import fimp
-
 from ..helpers import quiet
+from ..plain import fimp
 from . import thin_fits
 
 NAMES = ["weights", "survey", "survey-twfe"]

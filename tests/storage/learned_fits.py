@@ -2,9 +2,8 @@
 
 import numpy as np
 
-from factorimpute import fimp
-
 from ..helpers import daily, quiet
+from ..plain import fimp
 from . import thin_fits
 
 NAMES = ["efficient", "gaps", "ridge-gaps", "repeated", "large", "last"]

@@ -13,11 +13,12 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from factorimpute import FactorImputationResults, InferenceWarning, InputError, compare, fimp
+from factorimpute import FactorImputationResults, InferenceWarning, InputError, compare
 from factorimpute.factors.registry import METHODS
 from factorimpute.inference.thin.working_model import WorkingModel
 
 from ..helpers import counts, fit_model, quiet, reopened
+from ..plain import fimp
 from ..released import OwnStage
 from . import cell_fits, learned_fits, thin_fits
 
@@ -51,6 +52,7 @@ def saved_answers(fit):
 
 
 @pytest.mark.parametrize("name", FITS)
+@pytest.mark.defaults
 def test_saved_answers_need_no_fit_and_the_refit_agrees(name):
     fit = FITS[name](name)
     with quiet():

@@ -14,12 +14,12 @@ from factorimpute import (
     ProxyResults,
     compare,
     datasets,
-    fimp,
     proxy_event_study,
 )
 
 from ..forms import CLEAN, PERIODS, UNITS, relabel, run
 from ..helpers import every_model, fit_model, quiet, reopened
+from ..plain import fimp
 from . import cell_fits, learned_fits, thin_fits
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
@@ -180,7 +180,10 @@ def test_format_2_still_opens(name):
     loaded = kind.load(FIXTURES / f"format2-{name}.zip", allow_pickle=False)
     assert_allclose(loaded.aggregate().params, expected["params"], rtol=1e-9, atol=1e-12)
     assert_allclose(loaded.aggregate().bse, expected["bse"], rtol=1e-7)
-    assert loaded.test_pretrends().statistic == pytest.approx(expected["test_pretrends"])
+    every = {} if name == "proxy" else {"window": (-99, -1)}
+    if name != "gaps":  # With its exits, the test took some placebos for zero by construction.
+        statistic = loaded.test_pretrends(**every).statistic
+        assert statistic == pytest.approx(expected["test_pretrends"])
     assert "Event study" in str(loaded.summary())
 
 
@@ -190,7 +193,10 @@ def test_thin_fits_keep_their_errors(version, name):
     """These files were written once, from simulated data. Never write them again."""
     expected = json.loads((FIXTURES / f"format{version}-thin.json").read_text())[name]
     loaded = FactorImputationResults.load(FIXTURES / f"format{version}-thin-{name}.zip")
-    assert_pinned(thin_fits.pinned(loaded), expected, 1e-7)
+    pinned = thin_fits.pinned(loaded)
+    if name == "spell":  # Its test took one placebo for zero by construction, which it is not.
+        del pinned["pretrends"]
+    assert_pinned(pinned, expected, 1e-7)
     assert_pinned(thin_fits.standard(reopened(loaded)), expected, 1e-7)
 
 

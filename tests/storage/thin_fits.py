@@ -2,9 +2,10 @@
 
 import numpy as np
 
-from factorimpute import datasets, fimp
+from factorimpute import datasets
 
 from ..helpers import quiet
+from ..plain import fimp
 
 
 def panel(n_units, n_periods=8, **options):

@@ -15,7 +15,6 @@ from ...imputation.forecasts import ForecastImputer
 from ...imputation.masked import AnyImputer, imputable, imputer_for
 from ...imputation.origins import with_forecasts
 from ...imputation.solution import FAILURES, Solution, solve
-from ...inference.aggregates.placebos import own_kind
 from ...inference.fitted import Fitted
 from ...inference.thin.controls import Controls
 from ...inference.thin.paths import BySize
@@ -65,7 +64,8 @@ def control_errors(
 ) -> Errors | None:
     """Each fold of controls is imputed by a refit without it. None if no refit succeeds."""
     stage, parts = configure(fitted.stage, **fitted.description.choices), []
-    misfit = _imputing(stage, fitted.solution, own_kind(fitted, None, None, "held_out"), None)
+    own_kind = "held_out" if fitted.fit.interpolates else "fitted"
+    misfit = _imputing(stage, fitted.solution, own_kind, None)
     n_folds = _ONE_BY_ONE if fitted.sample.n_clusters[1] <= _ONE_BY_ONE else _FOLDS
     for others, fold in folds(fitted.sample, misfit, timings[0], n_folds):
         fold = fold.map(lambda block: block.keep(_has_size(fitted.sample.design, block)))

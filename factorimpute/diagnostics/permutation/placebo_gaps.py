@@ -7,7 +7,7 @@ import pandas as pd
 
 from ...exceptions import InputError
 from ...factors.as_if import Timing
-from ...inference.aggregates.placebos import Placebos, mean_gaps
+from ...inference.aggregates.placebos import Placebos, mean_gaps, with_placebos
 from ...inference.fitted import Fitted
 from .placebo_errors import control_errors, is_rounding
 
@@ -42,7 +42,9 @@ def placebo_gaps(fitted: Fitted, group: int, kind: str, horizon: int | None) -> 
     scale = np.sqrt(variance / by_size(errors.sizes))
     gaps = errors.errors[:, 0] * scale[:, None] * fitted.panel.treated[group].mean_sizes
     shown = np.isfinite(gaps[:, cohort:]).any(axis=1)
-    effects, weights, placebos = mean_gaps(fitted, kind, horizon, cohort)
+    effects, weights, placebos, _ = mean_gaps(
+        fitted, with_placebos(fitted, kind, leads), kind, cohort
+    )
     return PlaceboGaps(
         cohort,
         pd.Series(np.where(weights[group] > 0, effects[group], np.nan), periods),

@@ -8,7 +8,6 @@ import numpy as np
 from ...exceptions import InputError
 from ...imputation.origins import longest_horizon
 from ...imputation.solution import FAILURES
-from ...inference.aggregates.placebos import own_kind
 from ...inference.fitted import Fitted
 from ...inference.hypotheses import LEVEL, HypothesisTest
 from ...sample.sizes import shows_noise
@@ -48,9 +47,7 @@ def permutation_test(
     change = _ALTERNATIVES[choice("alternative", alternative, list(_ALTERNATIVES))]
     if statistic != "ratio" and (kind, horizon) != (None, None):
         raise InputError("placebos= and horizon= set the denominator of statistic='ratio'.")
-    kind = own_kind(fitted, kind, horizon, "held_out")
-    if statistic == "effect" and fitted.fit.interpolates:
-        kind = "fitted"  # It uses only which placebos there are, and these cost far less.
+    kind = kind or "fitted"  # The effect uses only which placebos there are.
     leads = fitted.forecast_leads(horizon, share=1) if kind == "forecast" else None
     noun = "unit" if fitted.panel.names.cluster is None else "cluster"
     test = HypothesisTest(
@@ -115,10 +112,7 @@ def _denominator(fitted: Fitted, kind: str, leads: range | None) -> str:
     how = (
         "interpolated from the periods on both sides" if kind == "held_out" else "fitted residuals"
     )
-    return (
-        f"The gaps before treatment are {how}, so a drift can pass for an effect. To allow for "
-        "one, pass placebos='forecast'."
-    )
+    return f"The gaps before treatment are {how}, so a drift can pass for an effect."
 
 
 def _unsuitable(fitted: Fitted, noun: str) -> str:

@@ -11,7 +11,7 @@ from scipy import stats
 
 from ...exceptions import InputError
 from ...factors.base import FirstStage
-from ...factors.registry import OPTIONS, make_stage
+from ...factors.registry import OPTIONS
 from ...imputation.solution import FAILURES, solve
 from ...inference.estimates import ANALYTIC, reference_df
 from ...inference.fitted import Fitted
@@ -20,6 +20,7 @@ from ...panel.blocks import Block
 from ...panel.core import Panel
 from ...reading.log import Log
 from ...reading.units.timing import first_true
+from ...sample.defaults import first_stage
 from ...sample.screening import keep_variables
 from ...tools import parallel
 from ...tools.checks import choice, flag
@@ -77,9 +78,9 @@ class Method:
         allowed = ["method", "baseline", "control", "cov_type", *OPTIONS]
         for key in options:
             choice("An option of a placebo study's method", key, allowed)
-        method, control = options.pop("method", "qld"), options.pop("control", None)
-        baseline, cov_type = options.pop("baseline", None), options.pop("cov_type", cov_type)
-        stage = make_stage(method, **options)
+        options = dict.fromkeys(allowed) | {"cov_type": cov_type} | options
+        baseline, control, cov_type = options["baseline"], options["control"], options["cov_type"]
+        stage = first_stage(options)
         if baseline is None:
             baseline = stage.uses_baseline and not stage.usually_without_baseline
         if flag("baseline", baseline) and not stage.uses_baseline:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -17,7 +17,9 @@ from ...inference.fitted import Fitted
 from ...inference.hypotheses import HypothesisTest
 from ...inference.thin.rule import ThinRule
 from ...panel import limits
+from ...panel.blocks import Block
 from ...panel.core import Panel
+from ...panel.design import Design
 from ...tools.checks import event_window
 from ...tools.linalg import Array
 from ...tools.messages import listing
@@ -30,6 +32,17 @@ def by_event_time(
     row = np.full(chosen.shape, -1)
     row[chosen] = np.unique(estimates.event_time[chosen], return_inverse=True)[1]
     return average(estimates, row, component or series(estimates))
+
+
+def _left_by_the_fit(fitted: Fitted, cohort: int, rows: Array) -> Array:
+    """Combinations of a cohort's placebos, times R. Cells after an exit leave them all free."""
+    if fitted.switches_off and fitted.panel.sum(partial(_n_after_exit, fitted.panel.design)):
+        return rows
+    return fitted.imputer.times_operator(cohort, rows)
+
+
+def _n_after_exit(design: Design, block: Block) -> int:
+    return int(np.sum(design.untreated(block)[:, block.cohort :]))
 
 
 def zero_effects(test: HypothesisTest, fitted: Fitted, chosen: Array, by: str) -> HypothesisTest:
@@ -49,7 +62,7 @@ def zero_effects(test: HypothesisTest, fitted: Fitted, chosen: Array, by: str) -
     @cache
     def rows_of(g: Any) -> Array:
         picked = 1.0 * (np.flatnonzero(chosen[g])[:, None] == np.arange(chosen.shape[1]))
-        return fitted.imputer.times_operator(estimates.cohorts[g], picked)
+        return _left_by_the_fit(fitted, estimates.cohorts[g], picked)
 
     def rank(g: int) -> int:
         # A cohort's rows of R have singular values near 1 or exactly 0, so their rank is known.
@@ -118,7 +131,7 @@ def no_drift(test: HypothesisTest, fitted: Fitted, chosen: Array) -> HypothesisT
     centre = (weights * estimates.event_time).sum(axis=1, keepdims=True) / np.where(sizes, sizes, 1)
     times = (estimates.event_time - centre) * (weights > 0)
     longest = int(np.count_nonzero(weights, axis=1).argmax())
-    left = fitted.imputer.times_operator(estimates.cohorts[longest], times[[longest]])
+    left = _left_by_the_fit(fitted, estimates.cohorts[longest], times[[longest]])
     if not np.linalg.norm(left) > 1e-8 * np.linalg.norm(times[longest]):
         return test.undefined("the fit leaves the placebos no room for a slope.")
     slope = average(estimates, np.where(weights > 0, 0, -1), series(estimates).times(times.ravel()))

@@ -10,17 +10,15 @@ import pandas as pd
 from ...exceptions import EstimationError, InputError
 from ...factors.masked.fit import MaskedFit
 from ...factors.masked.projection import ProjectionFit
-from ...factors.registry import brown_and_butts, parallel_trends
 from ...imputation.operators import Imputer
 from ...imputation.origins import earlier_start
-from ...imputation.solution import FAILURES
 from ...inference.estimation import estimate
 from ...inference.fitted import Fitted
 from ...inference.hypotheses import HypothesisTest, NotedFrame
-from ...sample.screening import keep_variables
 from ...tools.checks import choice, event_window, whole_number
 from ...tools.linalg import Array
 from ...tools.messages import count, listing
+from ..alternatives import alternative
 from .factor_tests import common_factors, equal_loadings, masked_common_factors
 from .placebos import by_event_time, cluster_df, large_enough, no_drift, zero_effects
 
@@ -29,8 +27,8 @@ _UNSEEN = (
     "Inconclusive: the instruments reveal no factor, but weak ones would not either. This is no "
     "evidence that trends are parallel; see test_pretrends()."
 )
-#: Where the placebos are too many, at most these are tested, with so many degrees of freedom for
-#: each. As many as the sample allows would leave the test no power.
+#: At most the nearest so many placebos are tested, with so many degrees of freedom for each.
+#: Distant ones say little of the effects' bias, and would leave the test no power.
 _NEAREST, _DF_EACH = 5, 5
 
 
@@ -51,24 +49,11 @@ def factor_counts(fitted: Fitted) -> NotedFrame:
     return frame
 
 
-def papers_fit(fitted: Fitted) -> Fitted | str:
-    """Brown and Butts's estimator on the same sample, with the count that its test chooses.
-
-    If that cannot be fitted, this gives the reason.
-    """
-    if "paper" not in fitted.memo:
-        try:
-            fitted.memo["paper"] = replace(fitted, stage=brown_and_butts()).refit(fitted.sample)
-        except FAILURES as error:
-            fitted.memo["paper"] = f"Brown and Butts's estimator cannot be fitted. {error}"
-    return fitted.memo["paper"]
-
-
 def _by_the_paper(
     run: Callable[[Fitted], HypothesisTest], test: HypothesisTest, fitted: Fitted
 ) -> HypothesisTest:
     """A method that imposes no factor count takes the paper's test, at the paper's count."""
-    if isinstance(paper := papers_fit(fitted), str):
+    if isinstance(paper := alternative(fitted, "qld"), str):
         return test.undefined(paper)
     factors = count(paper.n_factors, "factor")
     return run(paper).noting(f"It is for QLD on the same sample, whose test chooses {factors}.")
@@ -133,60 +118,53 @@ def _two_way_placebos(test: HypothesisTest, fitted: Fitted) -> HypothesisTest:
     """Where cohorts have no mean loadings to compare, equal ones still imply zero placebos."""
     if fitted.stage.n_factors == 0:
         return test.undefined("the fit has no estimated factors. Use test_pretrends().")
-    panel = keep_variables(fitted.sample, replace(fitted.sample.names, baseline=()))
-    panel = replace(
-        panel, design=replace(panel.design.with_twoway(), notyet=panel.design.notyet or None)
-    )
-    try:
-        plain = replace(fitted, stage=parallel_trends()).refit(panel)
-    except (EstimationError, InputError) as error:
-        return test.undefined(f"two-way fixed effects cannot be fitted. {error}")
-    placebos = plain.estimates.event_time < -panel.design.anticipation
-    return _all_or_nearest(test, plain, placebos).noting(
+    if isinstance(plain := alternative(fitted, "twfe"), str):
+        return test.undefined(plain)
+    placebos = plain.estimates.event_time < -plain.panel.design.anticipation
+    return _nearest(test, plain, placebos).noting(
         "It tests the placebos of TWFE imputation on the same sample."
     )
 
 
-def _all_or_nearest(test: HypothesisTest, fitted: Fitted, placebos: Array) -> HypothesisTest:
-    """Test the placebos by event time, or only the last few if the sample cannot support all."""
-    tested, event = zero_effects(test, fitted, placebos, "event"), fitted.estimates.event_time
-    if "too few independent" not in tested.reason:
-        return tested
-    placebos = placebos & (fitted.estimates.cell_weights > 0)
-    times = np.unique(event[placebos])
+def _nearest(test: HypothesisTest, fitted: Fitted, placebos: Array) -> HypothesisTest:
+    """Test the placebos at the last few event times, or at fewer if the sample is small."""
+    event, placebos = fitted.estimates.event_time, placebos & (fitted.estimates.cell_weights > 0)
+    if not len(times := np.unique(event[placebos])):
+        return zero_effects(test, fitted, placebos, "event")
     df = by_event_time(fitted.estimates, placebos & (event >= times[-_NEAREST:][0])).df
     most = int(np.clip(np.median(np.nan_to_num(df, posinf=1e6)) / _DF_EACH, 2, _NEAREST))
-    for first in times[1:][-most:]:
-        if not (fewer := zero_effects(test, fitted, placebos & (event >= first), "event")).reason:
-            span = f"{first} to {times[-1]}" if first < times[-1] else f"{first} only"
-            note = f"The sample is too small to test every event time, so this tests {span}."
-            return replace(fewer, name=f"{test.name}, {span}").noting(note)
-    return tested
+    for first in times[-most:]:
+        tested = zero_effects(test, fitted, placebos & (event >= first), "event")
+        if not tested.reason:
+            break
+    if tested.reason or first == times[0]:
+        return tested
+    span = f"{first} to {times[-1]}" if first < times[-1] else f"{first} only"
+    return replace(tested, name=f"{test.name}, {span}").noting(f"It tests the nearest, {span}.")
 
 
 def carryover(fitted: Fitted, periods: int) -> HypothesisTest:
     """Whether effects last longer after an exit than the fit allows."""
     periods, design = whole_number("periods", periods, 1), fitted.sample.design
+    allowed = 0 if design.lasting else design.carryover
     test = HypothesisTest(
         "Test of no carryover",
         f"There is no effect in the {count(periods, 'period')} after "
-        + (f"the {design.carryover} that the fit allows." if design.carryover else "an exit."),
-        "effects outlast treatment, or the model misfits. Try "
-        f"carryover={design.carryover + periods}.",
+        + (f"the {allowed} that the fit allows." if allowed else "an exit."),
+        "effects outlast treatment, or the model misfits.",
     )
     if not fitted.switches_off:
         return test.undefined("treatment never switches off.")
     design = replace(design, carryover=design.carryover + periods, min_pre=0)  # The same units.
-    panel = replace(fitted.sample, design=design)
     try:
-        refitted = fitted.refit(panel, **fitted.same_count)
+        refitted = fitted.refit(replace(fitted.sample, design=design), **fitted.same_count)
     except (EstimationError, InputError) as error:
         return test.undefined(f"the model cannot be fitted without those periods. {error}")
     try:
         estimates = refitted.by_exit().estimates
     except InputError as error:
         return test.undefined(f"it needs the effects after exit. {error}")
-    since = estimates.event_time - fitted.sample.design.carryover
+    since = estimates.event_time - allowed
     if not (chosen := (since >= 0) & (since < periods) & (estimates.cell_weights > 0)).any():
         return test.undefined("no unit is seen that long after an exit.")
     after_exit = by_event_time(estimates, chosen)
@@ -219,7 +197,7 @@ def _pretrends(fitted: Fitted, by: str, window: Any) -> HypothesisTest:
         test = replace(test, name="Test of no drift", if_rejected=drift)
         return no_drift(replace(test, null="The placebos have no slope."), fitted, placebos)
     if by == "event" and window is None:
-        tested = _all_or_nearest(test, fitted, placebos)
+        tested = _nearest(test, fitted, placebos)
     else:
         tested = zero_effects(test, fitted, placebos, by)
     if by == "event" and tested.df > 1:

@@ -26,18 +26,13 @@ _LEFT, _FEWEST_ROUNDS, _MOST_ROUNDS = 0.01, 2, 12
 UNITS_TO_CENTRE = 10
 
 
-def horizon(design: Design, block: Block) -> int:
-    """The number of first periods beyond which none of a block's units is untreated."""
-    return design.n_periods if block.status is not None else design.pre_periods(block.cohort)
-
-
 def rounds_needed(panel: Panel, controls: ControlSample) -> int:
     """Each round leaves of a period's error the share of its information that is filled in.
 
     That is the units which lack it before their horizon, and the target's part of all that lack it.
     """
     design, period = panel.design, np.arange(panel.design.n_periods)
-    within = panel.sum(lambda b: len(b) * design.informs(b) * (period < horizon(design, b)))
+    within = panel.sum(lambda b: len(b) * design.informs(b) * (period < design.untreated_until(b)))
     seen, prior = controls.counts.sum(axis=0), SHRINKAGE * design.n_periods
     filled = (within - seen + prior * (1 - seen / within.max())) / (within + prior)
     rounds = np.log(_LEFT) / np.log(max(filled[seen > 0].max(), _LEFT))
@@ -45,7 +40,10 @@ def rounds_needed(panel: Panel, controls: ControlSample) -> int:
 
 
 class HorizonSums(NamedTuple):
-    """Weighted sums over the units that share a `horizon`. e is a path with its gaps filled."""
+    """Weighted sums over the units that share a horizon, from which on none of them is untreated.
+
+    e is a path with its gaps filled.
+    """
 
     weight: float
     squared_weight: float
@@ -89,14 +87,14 @@ def _filled(fit: RidgePrediction, divisor: float, block: Block) -> tuple[Steps, 
     )
     at, shown = useful[:, 0] > 0, spare[patterns.codes] / (design.n_periods - design.n_known)
     steps = Steps(np.diff(design.net_of_known(filled[at])), weights[at, 0] / divisor, shown[at])
-    return steps, {horizon(design, block): sums}
+    return steps, {design.untreated_until(block): sums}
 
 
 def _filled_blocks(fit: RidgePrediction, divisor: float, blocks: list[Block]) -> tuple[list, dict]:
     steps, sums = [], None
     for block in filter(fit.controls.design.informs, blocks):
         own, more = _filled(fit, divisor, block)
-        steps.append((horizon(fit.controls.design, block), own))
+        steps.append((fit.controls.design.untreated_until(block), own))
         sums = total([sums, more])
     return steps, sums or {}
 

@@ -3,7 +3,6 @@
 See "Ridge QLD" in docs/maths.md.
 """
 
-from collections.abc import Iterable
 from copy import copy
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
@@ -16,7 +15,6 @@ from ...panel.core import Panel
 from ...panel.design import Design
 from ...panel.operators import Operators, Product
 from ...tools.linalg import Array, side_by_side, times
-from ...tools.messages import percent
 from ..complete.second_moments import residual
 from ..fit import Description
 from ..masked.control_sample import ControlSample
@@ -261,25 +259,3 @@ class RidgePrediction(MaskedFit):
         masks, codes = design.patterns(block)
         enough = masks.sum(axis=1) >= design.n_known + self.extra_cells
         return (enough & Predictor(masks, design.known).identified)[codes]
-
-    def reliance(self, histories: Iterable[tuple[Array, Array]]) -> tuple[dict[str, str], str]:
-        """1 - |Π'b| / |Π'b₀|, where b₀ is the overall effect's b without the factor model.
-
-        Each of the `histories` is patterns × periods: untreated flags, and treated cells' weights.
-        """
-        if not (paths := self.prior.paths).size:
-            return {}, (
-                "The controls show no factor, so this is a difference-in-differences with "
-                "efficient weights on the pre-periods."
-            )
-        biases = np.zeros((2, paths.shape[1]))
-        for masks, cells in histories:
-            errors = (prior.predictor(masks > 0).errors for prior in (self.prior, self.plain))
-            biases += [np.einsum("pt,pjt->j", cells, own.on(paths.T)) for own in errors]
-        left, whole = np.linalg.norm(biases, axis=1)
-        lean = percent(max(1 - left / whole, 0) if whole > 0 else 0)
-        return {"Leans on factors": lean}, (
-            f"Leans on factors: the weights on the pre-periods remove {lean} of the bias that a "
-            "gap in loadings would cause, where QLD removes all and a regression on the baseline "
-            "variables none."
-        )

@@ -14,7 +14,6 @@ from ..fit import Description, FirstStageFit
 from ..masked.control_sample import ControlSample
 from ..qld.stage import QLD
 from ..seasons import cycle_notices
-from .noise import differenced
 from .penalty import Evidence, GapVariances, cohort_variance, learned_penalty, shared_variance
 from .prediction import Prior
 from .regression import ControlRegression, reduced_form
@@ -43,6 +42,7 @@ class Ridge(FirstStage):
     #: The `SlopeSupport`, for refits that do not find it again.
     support: tuple[int, float] | None = None
     uses_covariates = uses_baseline = needs_twoway = fits_period_slopes = learns_seasons = True
+    adapts = True
     controls_per_slope = CONTROLS_PER_SLOPE
     short_name = "Ridge"
 
@@ -129,7 +129,7 @@ class Ridge(FirstStage):
 
         notices: tuple[Notice, ...] = ()
         if not panel.quiet:
-            notices = cycle_notices(differenced(form.covariance), form.share, design)
+            notices = cycle_notices(design)
             notices += support_notices(panel, controls)
         choices = {"support": list(self._support(panel))} if panel.names.baseline else {}
         mix, n_slopes = form.target.mix, form.state.paths.shape[1]

@@ -72,10 +72,11 @@ class MeanResiduals(NamedTuple):
 
 
 def row_key(design: Design, block: Block) -> int:
-    """A treated block's number of pre-periods, or -1 for controls. Spells share one row."""
-    if block.never_treated:
-        return -1
-    return max(design.pre_periods(block.cohort), 0) if block.status is None else design.n_periods
+    """A treated block's number of pre-periods, or -1 for controls.
+
+    Units whose cells after an exit count as untreated share one row.
+    """
+    return -1 if block.never_treated else design.untreated_until(block)
 
 
 def _row_sums(fit: RidgePrediction, block: Block) -> dict[int, tuple]:
@@ -83,12 +84,12 @@ def _row_sums(fit: RidgePrediction, block: Block) -> dict[int, tuple]:
     key, untreated = row_key(design, block), design.untreated(block).sum(axis=1)
     span = design.n_periods if key < 0 else key
     weights = block.weigh(np.ones((len(block), 1)))[:, 0] * (untreated > 0)
-    seen = design.n_periods if block.seen is None else block.seen.sum(axis=1)
+    n_treated = design.treated(block).sum(axis=1)
     # A unit with gaps says as much as a part of a complete one.
     squares = weights**2 @ (max(span - 1, 1) / np.maximum(untreated - 1, 1))
     residuals, instruments, _ = fit.regression(block)
     sums = weights @ fit.filled(block, residuals), weights @ instruments
-    return {key: (weights.sum(), weights @ (seen - untreated), squares, *sums)}
+    return {key: (weights.sum(), weights @ n_treated, squares, *sums)}
 
 
 def mean_residuals(panel: Panel, fit: RidgePrediction) -> MeanResiduals:

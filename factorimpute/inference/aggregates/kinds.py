@@ -134,13 +134,15 @@ class Aggregate:
         index = parts[0] if len(parts) == 1 else pd.MultiIndex.from_arrays(parts)
         return index, row, fixed
 
+    def spanning(self, event: Array, seen: Array) -> Array:
+        """Groups × 1 flags of those that are `seen` over the whole window."""
+        inside = seen & (event >= self.window[0]) & (event <= self.window[1])
+        return inside.sum(axis=1, keepdims=True) > self.window[1] - self.window[0]
+
     def _used(self, event: Array, present: Array) -> Array:
         used = present & (self.has_placebos | (event >= 0))
         if self.window is not None and not self._bins:
             used &= (event >= self.window[0]) & (event <= self.window[1])
-        if self.balanced:
-            inside = present & (event >= self.window[0]) & (event <= self.window[1])
-            used &= inside.sum(axis=1, keepdims=True) > self.window[1] - self.window[0]
         return used
 
 

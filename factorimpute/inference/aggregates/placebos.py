@@ -1,17 +1,16 @@
 """The three kinds of placebo: fitted, held out and forecast. See "Placebos" in docs/maths.md."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import sparse
+from scipy import sparse, stats
 
 from ...exceptions import IdentificationWarning, InferenceWarning, InputError, Notice
 from ...factors.fit import FirstStageFit, count_moments
 from ...imputation.forecasts import StackedFit
 from ...imputation.linearised import moment_response
-from ...imputation.masked import effects_for
-from ...imputation.origins import with_forecasts
 from ...panel.blocks import Block
 from ...panel.core import Panel
 from ...panel.design import Design
@@ -19,8 +18,9 @@ from ...tools.caller import issue
 from ...tools.checks import choice
 from ...tools.linalg import Array
 from ...tools.messages import count, percent
+from ..estimates import reference_df
 from ..fitted import Fitted
-from .averages import Component, series
+from .averages import Component, average, series
 
 PLACEBOS = ["fitted", "held_out", "forecast"]
 _NOTES = {
@@ -31,8 +31,7 @@ _NOTES = {
         "period, but can hide a drift."
     ),
     "forecast": (
-        "Placebos are forecasts up to {} ahead, each imputed as the effects are from an earlier "
-        "start. A drift would bias them as it does the effects, afresh from each start."
+        "Placebos are forecasts up to {} ahead, each made as if treatment had started then."
     ),
 }
 Key = tuple[tuple[int, int], int]
@@ -83,8 +82,7 @@ class Placebos(NamedTuple):
     def note(self) -> Notice:
         """What they are, for a table."""
         finding = _NOTES.get(self.kind, "").format(count(self.horizon, "period"))
-        advice = "See placebos='forecast'." * (self.kind not in ("", "forecast"))
-        return Notice(None, "kind of placebo", f"{finding} {self.lacking}".strip(), advice)
+        return Notice(None, "kind of placebo", f"{finding} {self.lacking}".strip())
 
 
 def _lacking(design: Design, cohort: int | None, block: Block) -> Array | None:
@@ -110,14 +108,6 @@ def check_placebos(kind: str, horizon: int | None) -> str:
     return kind
 
 
-def own_kind(fitted: Fitted, kind: str | None, horizon: int | None, interpolating: str) -> str:
-    """The placebos asked for. By default the fitted ones, or for ridge the `interpolating` kind."""
-    default = interpolating if fitted.fit.interpolates else "fitted"
-    if kind is None:
-        kind = default if horizon is None else "forecast"
-    return check_placebos(kind, horizon)
-
-
 def forecast_notices(fitted: Fitted, fit: StackedFit, placebos: Placebos) -> list[Notice]:
     """Warn of the forecasts that could not be made, or that have seen their own periods."""
     design, leads, notices = fitted.panel.design, fit.leads, []
@@ -126,10 +116,9 @@ def forecast_notices(fitted: Fitted, fit: StackedFit, placebos: Placebos) -> lis
         finding = f"There is no forecast for the event times {first} to {first + leads.step - 1}."
         notices.append(Notice(InferenceWarning, "no forecast", finding, reason))
     # The nearest forecast is the one that most units should afford.
-    if leads and leads[0] == leads.step and placebos.share_lacking > 0.5 + 1e-9:
+    if leads and leads[0] == leads.step > 1 and placebos.share_lacking > 0.5 + 1e-9:
         finding = f"Most treated units have no forecast placebos. {placebos.lacking}"
-        advice = "Pass a shorter horizon=." * (leads.step > 1)
-        notices.append(Notice(InferenceWarning, "no forecast", finding, advice))
+        notices.append(Notice(InferenceWarning, "no forecast", finding, "Pass a shorter horizon=."))
     earliest = [
         min(origin.design.cohorts) - origin.design.anticipation for origin in fit.origins[1:]
     ]
@@ -166,24 +155,30 @@ class MeanGaps(NamedTuple):
     gaps: Array
     weights: Array
     placebos: Placebos
+    #: From each cell's row, or -1, to half the length of the interval for each row's mean gap.
+    half_widths: Callable[[Array, float], Array]
 
 
-def mean_gaps(fitted: Fitted, kind: str, horizon: int | None, cohort: int | None) -> MeanGaps:
-    """The effects and one kind of placebo, without the covariance that forecasts would cost."""
-    if kind != "forecast":
-        own, weights = with_placebos(fitted, kind, None), fitted.estimates.cell_weights
-        gaps, present = placebo_component(own, series(own.estimates), kind)
-        return MeanGaps(gaps.values.reshape(weights.shape), weights * present, Placebos(kind))
-    leads = fitted.forecast_leads(horizon, cohort=cohort)
-    _, fit, panel = with_forecasts(fitted.stage, fitted.solution, leads)
-    assert isinstance(fit, StackedFit)
-    placebos = Placebos.of(kind, fit, panel, cohort)
-    issue(forecast_notices(fitted, fit, placebos))
+def mean_gaps(fitted: Fitted, own: Fitted, kind: str, cohort: int | None = None) -> MeanGaps:
+    """In the groups of `fitted`, from its `own` version with one `kind` of placebo."""
+    component, present = placebo_component(own, series(own.estimates), kind)
+    kept = [
+        g for g, group in enumerate(fitted.panel.treated) if group.mean.group in own.panel.groups
+    ]
     gaps, weights = np.zeros((2, *fitted.estimates.cell_weights.shape))
-    kept = [g for g, group in enumerate(fitted.panel.treated) if group.mean.group in panel.groups]
-    gaps[kept] = effects_for(fit, panel.design).means(panel, panel.treated)[:, : gaps.shape[1]]
-    weights[kept] = [group.cell_weights for group in panel.treated]
-    return MeanGaps(gaps, weights, placebos)
+    gaps[kept] = component.values.reshape(present.shape)
+    weights[kept] = own.estimates.cell_weights * present
+
+    def half_widths(row: Array, alpha: float) -> Array:
+        widths, row = np.full(row.max() + 1, np.nan), np.where(present, row[kept], -1)
+        rows, row[row >= 0] = np.unique(row[row >= 0], return_inverse=True)
+        if len(rows):
+            means = average(own.estimates, row, component)
+            errors = np.sqrt(np.maximum(np.diag(means.covariance), 0))
+            widths[rows] = stats.t.isf(alpha / 2, reference_df(means.df)) * errors
+        return widths
+
+    return MeanGaps(gaps, weights, Placebos.of(kind, own.fit, own.panel, cohort), half_widths)
 
 
 def held_out_placebos(fitted: Fitted, component: Component) -> tuple[Component, Array]:

@@ -25,10 +25,11 @@ from .refits import Refit, from_refits, numbered
 
 def bootstrap(fitted: Fitted, plan: Bootstrap, n_jobs: int = 1, progress: bool = False) -> Fitted:
     """The same fit with a bootstrap covariance."""
-    fitted.require_resampling("The bootstrap")
-    if plan.reselect and not (fitted.automatic and plan.kind == "nonparametric"):
+    fitted = fitted.for_resampling("The bootstrap")
+    chooses = fitted.automatic or fitted.stage.adapts
+    if plan.reselect and not (chooses and plan.kind == "nonparametric"):
         raise InputError(
-            "reselect=True needs the nonparametric bootstrap of a fit with n_factors='auto'."
+            "reselect=True needs the nonparametric bootstrap, under ridge or n_factors='auto'."
         )
     method = multiplier if plan.kind == "multiplier" else nonparametric
     return with_bootstrap(fitted, *method(fitted, plan, n_jobs, progress))

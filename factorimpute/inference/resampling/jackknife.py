@@ -19,7 +19,7 @@ from .refits import Refit, from_refits, nuisance, numbered
 
 def jackknife(fitted: Fitted, n_jobs: int = 1, progress: bool = False) -> Fitted:
     """The same fit with the covariance of refits that each leave out one cluster."""
-    fitted.require_resampling("The jackknife")
+    fitted = fitted.for_resampling("The jackknife")
     panel, n_clusters = numbered(fitted.grouped_sample())
     refit = Refit.of(fitted)._replace(exact=True)
     batch = partial(_deleted, panel, refit)

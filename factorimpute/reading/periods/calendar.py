@@ -15,6 +15,9 @@ from ...tools.messages import listing, quoted, text
 from ..columns.cells import is_missing
 from . import clocks, dates
 
+#: Periods that fill less than one step in this many are no regular series with some absent.
+_SPARSEST = 10
+
 
 def marks_never(value: Any) -> bool:
     """Whether an adoption date is missing or infinite."""
@@ -144,6 +147,17 @@ class Calendar:
         if len(self) < 2:
             return np.zeros(len(self))
         return clocks.elapsed(self.spans.kind, self.spans.start)
+
+    def cycle(self) -> int | None:
+        """The periods in the calendar's own cycle, or 0. None if they lie on no even grid."""
+        if not self.is_regular():
+            return None
+        return clocks.calendar_cycle(self.spans.kind, self.spans.start, self.steps()[-1])
+
+    def is_regular(self) -> bool:
+        """Whether the periods are an even series, of which some may be absent."""
+        steps = self.steps()
+        return bool((steps == steps.round()).all() and steps[-1] <= _SPARSEST * len(steps))
 
     def grid(self) -> Array:
         """Each period's place on an even grid with room for absent ones, if they fit one."""

@@ -38,6 +38,28 @@ def elapsed(kind: str, start: Array, dates: Array | None = None) -> Array:
     return steps[before] + (clock(dates) - clock(start)[before]) / step
 
 
+def calendar_cycle(kind: str, start: Array, n_steps: float) -> int:
+    """The periods in a day, a week or a year, whichever is the shortest cycle. 0 if unknown.
+
+    `n_steps` is the distance of the last period from the first.
+    """
+    if kind == "number":
+        for scale, base, parts in (*_YEAR_AND_PART, (1, 100, 53)):
+            if is_coded(start, base, parts, scale):
+                return min(parts, 52) if len(np.unique(start * scale // base)) > 1 else 0
+        if (abs(start - 2e7) < 1e7).all():
+            kind, start = "date", _days("%Y%m%d", start)
+    if kind != "date" or not n_steps or not np.isfinite(start).all():
+        return 0
+    days = (start[-1] - start[0]) / n_steps
+    if 1 < days < 2 and np.is_busday(_stamps(start)).all():
+        return 5
+    for length in (1, 7, 365.25):
+        if (n_periods := length / days) > 1.5:
+            return round(n_periods) if abs(n_periods / round(n_periods) - 1) < 0.02 else 0
+    return 0
+
+
 def _clocks(kind: str, start: Array) -> Iterator[Clock]:
     if kind == "date":
         yield from _date_clocks(start)

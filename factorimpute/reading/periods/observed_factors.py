@@ -13,9 +13,6 @@ from ...tools.messages import listing
 from ..columns import cells
 from .calendar import Calendar
 
-#: Periods that fill less than one step in this many are no regular series with some absent.
-_SPARSEST = 10
-
 
 def require_not_by_row(observed: Any, rows: pd.Index | None) -> None:
     """Refuse a column of the data, whose row numbers could pass for periods."""
@@ -72,7 +69,7 @@ def _align(frame: pd.DataFrame, calendar: Calendar) -> Array:
 def even_grid(calendar: Calendar, required: bool) -> Array | None:
     """If some periods of an even grid are absent, each period's distance from the first."""
     steps = calendar.steps()
-    if (steps == steps.round()).all() and steps[-1] <= _SPARSEST * len(steps):
+    if calendar.is_regular():
         return steps.astype(int) if steps[-1] >= len(steps) else None
     if required:
         raise InputError(

@@ -117,6 +117,11 @@ def with_treatment(text: Any, treatment: str | None = None) -> str:
     return f"{outcome} ~ {' + '.join(filter(None, terms))} {text[cut:]}".strip()
 
 
+def without_baseline(text: str) -> str:
+    """A formula up to its bar."""
+    return text[: next(_top_level_bars(text), len(text))].strip()
+
+
 def _top_level_bars(text: str) -> Iterator[int]:
     depth = 0
     for token in re.finditer(r"""'[^']*'|"[^"]*"|[][(){}|]""", text):

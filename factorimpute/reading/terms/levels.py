@@ -9,9 +9,8 @@ import numpy as np
 
 from ...exceptions import InputError
 from ...panel.blocks import Block
-from ...panel.core import Names, Panel
+from ...panel.core import Panel
 from ...tools.linalg import Array, independent
-from ...tools.messages import quoted
 from .formula import Formula, called, syntax_tree
 from .regressors import Levels
 
@@ -36,32 +35,23 @@ def require_reference(formula: Formula, levels: Levels) -> None:
             )
 
 
-def require_known_levels(
-    panel: Panel, kept: Names, adjusted_for: tuple[str, ...], baseline_paths: bool
-) -> None:
-    """Leaving out a level's column merges it with the reference level, the first in the alphabet.
+def with_unknown_levels(panel: Panel, used: tuple[str, ...], baseline: bool) -> list[str]:
+    """The covariates' terms, or the `baseline` ones, with a level that the controls cannot show.
 
+    Leaving out a level's column merges it with the reference level, the first in the alphabet.
     That is harmless only if the column is redundant in every cell, and not just in those that
-    estimate the slopes. `kept` names the variables that screening has left.
+    estimate the slopes. `used` names the columns that screening has left.
     """
-    roles: list[tuple[tuple[str, ...], tuple[str, ...], Callable[[Block], Array]]]
-    roles = [(panel.names.covariates, (*kept.covariates, *adjusted_for), _covariates)]
-    roles += [(panel.names.baseline, kept.baseline, _baseline)] * baseline_paths
-    for names, used, columns in roles:
-        terms = {term_of(name) for name in used if term_of(name) != name}
-        doubtful = [name not in used and term_of(name) in terms for name in names]
-        if not any(doubtful):
-            continue
-        order = np.argsort(doubtful, kind="stable")
-        demean = panel.design.twoway and columns is _covariates
-        gram, squares = _net_of_effects(panel, columns, demean)
-        varies = independent(gram[np.ix_(order, order)], _ABSORBED * squares[order])
-        if unknown := {term_of(names[j]) for j in order[varies] if doubtful[j]}:
-            raise InputError(
-                f"{quoted(sorted(unknown))} has a level that the treated units have, but whose "
-                "effect the controls cannot show, so the estimate would depend on which level "
-                "comes first. Merge that level with another, or leave out its rows or the term."
-            )
+    names = panel.names.baseline if baseline else panel.names.covariates
+    terms = {term_of(name) for name in used if term_of(name) != name}
+    doubtful = [name not in used and term_of(name) in terms for name in names]
+    if not any(doubtful):
+        return []
+    order = np.argsort(doubtful, kind="stable")
+    demean = panel.design.twoway and not baseline
+    gram, squares = _net_of_effects(panel, _baseline if baseline else _covariates, demean)
+    varies = independent(gram[np.ix_(order, order)], _ABSORBED * squares[order])
+    return sorted({term_of(names[j]) for j in order[varies] if doubtful[j]})
 
 
 def term_of(column: str) -> str:

@@ -10,7 +10,7 @@ import pandas as pd
 from ...exceptions import InputError, Notice, left_out
 from ...panel.blocks import Block, block_size, take_rows
 from ...tools.linalg import Array
-from ...tools.messages import count, listing, percent, quoted
+from ...tools.messages import count, listing, percent
 from . import timing
 from .weights import ZERO_WEIGHT, mean_and_relative
 from .wide import TOO_LATE, UnitCounts, Wide
@@ -99,7 +99,6 @@ class UnitChoice:
             [np.array(wide.faults.reasons)[wide.faults.code[out]], ALWAYS_TREATED],
             TOO_LATE,
         )
-        _refuse_split_units(wide.units[out[incomplete]])
         return record(wide.units[out], periods[np.where(incomplete, fault, cohort)], reason)
 
 
@@ -122,6 +121,7 @@ def _block(
     weights, relative = None if wide.weights is None else wide.weights[rows], None
     if weights is not None and weights.ndim == 2:
         weights, relative = mean_and_relative(weights[:, :n_periods], faulty)
+    undated = None if wide.undated is None else wide.undated[rows, :n_periods]
     return Block(
         cohort=cohort,
         outcome=outcome,
@@ -135,6 +135,7 @@ def _block(
         status=wide.status[rows]
         if reversals and wide.status is not None and cohort < n_periods
         else None,
+        undated=undated if undated is not None and undated.any() else None,
         region=region,
         exposure=None if wide.exposure is None else wide.exposure[rows, :n_periods],
     )
@@ -146,24 +147,9 @@ def _in_region(strata: Array, block: Block) -> Block:
     return replace(block, region=int(strata[block.region, 0]), combination=combination)
 
 
-def _refuse_split_units(incomplete: pd.Index) -> None:
-    """One unit under two spellings would otherwise pass as two incomplete units."""
-    if incomplete.dtype.kind in "biufmM":
-        return
-    plain = pd.Index(
-        ["".join(str(unit).lower().split()).lstrip("0").removesuffix(".0") for unit in incomplete]
-    )
-    twins = incomplete[plain.duplicated(keep=False)]
-    if len(twins):
-        shown = quoted(twins[plain[plain.duplicated(keep=False)].argsort()], most=4)
-        raise InputError(
-            f"The incomplete units {shown} "
-            "look like one unit spelled in several ways. Make the ids consistent, for example "
-            "with .astype(str).str.strip()."
-        )
-
-
-def choose(counts: UnitCounts, n_periods: int, control: str, anticipation: int) -> UnitChoice:
+def choose(
+    counts: UnitCounts, n_periods: int, control: str | None, anticipation: int
+) -> UnitChoice:
     """Decide which periods to use, and which cohorts are controls."""
     if control != "last":  # A unit that starts treated may have its untreated periods later.
         return UnitChoice(n_periods, 0 if counts.reversing else 1, n_periods)
@@ -226,9 +212,8 @@ def unit_notices(
                 "missing='drop' to leave those units out, or "
                 f"missing='keep'{other_method} to use their other cells."
             )
-        keeping = f" missing='keep'{other_method} uses every cell that they have."
         gaps = counts.lacking.any()  # Otherwise they lack only a value of the whole unit.
-        advice = sparse(counts, periods) + keeping if gaps and missing != "keep" else ""
+        advice = sparse(counts, periods) if gaps and missing != "keep" else ""
         finding = f"Dropped {n_units}, {share} of all ({describe(incomplete)})."
         code = "incomplete units" if gaps else "units without a value"
         notices.append(left_out(code, finding, advice.strip()))

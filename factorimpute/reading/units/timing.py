@@ -36,13 +36,12 @@ def unknown_cells(status: Array, n_on: int, name: str, units: pd.Index) -> Array
 
 
 def refuse_reversals(name: str, units: pd.Index, advice: str) -> None:
-    """Refuse any units whose treatment switches off, for a call that does not allow it."""
-    if len(units):
+    """Refuse any units whose treatment switches off, if there is `advice` on how to allow that."""
+    if len(units) and advice:
         raise InputError(
             f"The treatment {name!r} switches off again in {count(len(units), 'unit')} "
-            f"({listing(units)}). {advice} if its effect ends within k "
-            "periods of an exit, or leave those units out if they are errors. For a "
-            "continuous policy, or effects that last, use proxy_event_study."
+            f"({listing(units)}), which this call cannot allow for. {advice}, or leave those units "
+            "out if they are errors."
         )
 
 

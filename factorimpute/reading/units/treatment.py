@@ -30,6 +30,8 @@ class Treatment(NamedTuple):
     #: The cells that anticipate, or carry over from, treatment in a period that is left out, and
     #: would otherwise pass as untreated. None if there are none.
     exposed: Array | None = None
+    #: The cells that are the first of a spell to be seen treated, where a gap hides its start.
+    undated: Array | None = None
 
 
 def read_treatment(
@@ -45,28 +47,24 @@ def _in_kept_periods(settings: WideSettings, status: Array, units: pd.Index) -> 
     n_on, n_periods = int(np.count_nonzero(on)), status.shape[1]
     unknown = timing.unknown_cells(status, n_on, name, units)
     cohort = timing.first_true(on)
-    reverses = hidden = np.zeros(0, dtype=bool)
+    reverses = np.zeros(0, dtype=bool)
     if n_on < status.size - cohort.sum():
         reverses = ((status == 0) & (np.arange(n_periods) > cohort[:, None])).any(axis=1)
         if not settings.reversible:
             timing.refuse_reversals(name, units[reverses], settings.reversal_advice)
     late = (cohort > 0) & (cohort < n_periods)
     switches = late.any() if unknown is None else (status[late] == 0).any()
-    if unknown is not None and settings.reversible:
+    counts = {"switches": int(switches or reverses.any()), "reversing": int(reverses.sum())}
+    undated = None
+    if unknown is not None:
         on = timing.carried(on, unknown)
-        changes = on[:, 1:] != on[:, :-1]
-        hidden = (unknown[:, :-1] & changes).any(axis=1)
-    elif unknown is not None:
-        at = np.flatnonzero(late)
-        earlier = (status[at] == 0) & (np.arange(n_periods) < cohort[at, None])
-        hidden = unknown[at, cohort[at] - 1] & earlier.any(axis=1)
-    counts = {
-        "switches": int(switches or reverses.any()),
-        "reversing": int(reverses.sum()),
-        "hidden": int(hidden.sum()) * settings.keep,
-    }
+        undated = np.pad(unknown[:, :-1] & (on[:, 1:] > on[:, :-1]), ((0, 0), (1, 0)))
+        hidden_exits = unknown[:, :-1] & (on[:, 1:] < on[:, :-1])
+        counts["hidden_exits"] = int(hidden_exits.any(axis=1).sum()) * settings.keep
     onset = _onset(settings, cohort)
-    return Treatment(cohort, onset, counts, unknown, on if settings.reversible else None)
+    return Treatment(
+        cohort, onset, counts, unknown, on if settings.reversible else None, None, undated
+    )
 
 
 def _from_status(
@@ -92,8 +90,9 @@ def _from_status(
     else:
         off_again = (status == 0) & (settings.kept > first[:, None])
         timing.refuse_reversals(name, layout.units[off_again.any(axis=1)], settings.reversal_advice)
+        kept.counts["reversing"] = int(off_again.any(axis=1).sum())
     kept.counts["blanks"] = int((on.any(axis=1) & unknown.any(axis=1)).sum())
-    kept.counts["hidden"] = max(kept.counts["hidden"], _hidden(settings, first, unknown))
+    kept.counts["hidden"] = _hidden(settings, first, unknown)
     return kept._replace(onset=_onset(settings, first), exposed=_exposed(settings, on, kept))
 
 

@@ -9,12 +9,12 @@ import pandas as pd
 
 from ...exceptions import InputError
 from ...panel.blocks import Block
+from ...panel.core import Panel
 from ...tools.linalg import Array
 from ...tools.messages import count, listing, text
 from ..columns import cells
 from ..columns.layout import Layout, changes_within_rows
 from ..columns.rows import Long, Rows
-from ..terms.formula import Formula
 from .settings import Faults, WideSettings
 
 ZERO_WEIGHT = "zero weight"
@@ -67,15 +67,9 @@ def read_exposure(
     return means[:, None] * relative
 
 
-def require_proportions(formula: Formula, long: Long, exposure: Any) -> None:
-    """Refuse the outcomes and exposures that multiplicative effects cannot take."""
-    negative, empty = long.rows.sum(partial(_out_of_range, long.unit, long.calendar.name, exposure))
-    if negative[-1]:
-        raise InputError(
-            f"The outcome {formula.outcome.name!r} is negative in {named_cells(*negative)}, and "
-            "effects='multiplicative' needs zero or more. Fit it in levels, without a logarithm or "
-            "a difference. If it is a net amount, fit its parts, or leave out that option."
-        )
+def require_exposures(long: Long, exposure: Any) -> None:
+    """Refuse exposures that are not above zero."""
+    empty = long.rows.sum(partial(_not_exposed, long.unit, long.calendar.name, exposure))
     if empty[-1]:
         raise InputError(
             f"The exposure {exposure!r} is zero or negative in {named_cells(*empty)}. Give it in "
@@ -83,13 +77,25 @@ def require_proportions(formula: Formula, long: Long, exposure: Any) -> None:
         )
 
 
-def _out_of_range(unit: Any, time: Any, exposure: Any, rows: Rows) -> tuple:
-    known = np.isfinite(rows.outcome)
-    empty = exposure is not None and cells.numbers(rows.frame[exposure], exposure) <= 0
-    faulty = (np.flatnonzero(known & flags) for flags in (rows.outcome < 0, empty))
-    return tuple(
-        (*(list(rows.frame[k].iloc[at[:5]]) for k in (unit, time)), len(at)) for at in faulty
-    )
+def _not_exposed(unit: Any, time: Any, exposure: Any, rows: Rows) -> tuple:
+    empty = cells.numbers(rows.frame[exposure], exposure) <= 0
+    at = np.flatnonzero(np.isfinite(rows.outcome) & empty)
+    return *(list(rows.frame[key].iloc[at[:5]]) for key in (unit, time)), len(at)
+
+
+def require_not_negative(panel: Panel) -> None:
+    """Refuse untreated outcomes below zero, from which no size can be learned."""
+
+    def negative(block: Block) -> tuple:
+        unit, period = np.nonzero((block.outcome < 0) & panel.design.untreated(block))
+        return list(block.units[unit[:5]]), list(panel.names.periods[period[:5]]), len(unit)
+
+    if (found := panel.sum(negative))[-1]:
+        raise InputError(
+            f"The outcome {panel.names.outcome!r} is negative in {named_cells(*found)}, and "
+            "multiplicative effects need zero or more. Fit it in levels, without a logarithm or "
+            "a difference. If it is a net amount, fit its parts, or leave out that option."
+        )
 
 
 def named_cells(units: Any, periods: Any, n_cells: int | None = None) -> str:

@@ -7,13 +7,16 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from ...exceptions import InputError
 from ...tools.linalg import Array
+from ...tools.messages import quoted
 from ..columns import cells
 from ..columns.layout import Layout
 from ..columns.rows import Rows
 from ..terms import regressors
 from ..terms.formula import Variable
 from . import timing
+from .absent_zeros import AbsentRows
 from .baseline import History, read_baseline
 from .regions import Regions
 from .settings import Faults, WideSettings
@@ -41,12 +44,17 @@ class UnitCounts(NamedTuple):
     names: set[tuple[tuple[str, ...], tuple[str, ...]]]
     #: The units that have a row in only one period.
     singles: int
+    absent: AbsentRows
+    #: The cells whose outcome is infinite, as the logarithm of zero is.
+    infinite: int
     #: Positive if any unit is seen both untreated and treated.
     switches: int = 0
     #: The number of treated units whose status is missing somewhere.
     blanks: int = 0
-    #: The units in which treatment switches off, and those in which a gap hides when it changes.
+    #: The units in which treatment switches off, and those in which a gap hides when it does.
     reversing: int = 0
+    hidden_exits: int = 0
+    #: The units whose start follows a period that is left out, and has no status.
     hidden: int = 0
     #: The units whose status is a comparison, and null in every row.
     undated: int = 0
@@ -71,6 +79,7 @@ class Wide:
     clusters: Array | None
     #: Units × periods flags of treatment, if it may switch off.
     status: Array | None
+    undated: Array | None
     regions: Array | None
     faults: Faults
     #: Units × periods flags of the cells that are not used though their units are, if any.
@@ -115,6 +124,8 @@ def widen(settings: WideSettings, rows: Rows) -> Wide | None:
         faults.record_missing(values, name)
     clusters = None if settings.cluster is None else _clusters(settings, rows, layout, faults)
     regions = None if settings.regions is None else _regions(settings.regions, rows, layout, faults)
+    if faults.cells is not None:
+        _refuse_split_units(layout, np.asarray(faults.cells.any(axis=1)))
     if settings.keep and faults.cells is not None:
         faults.record(faults.cells.all(axis=1), "no complete row")
     unseen, exposed = faults.cells if settings.keep else None, treatment.exposed
@@ -129,6 +140,7 @@ def widen(settings: WideSettings, rows: Rows) -> Wide | None:
     if len(unplaced):
         n_empty = int(rows.frame.iloc[unplaced].map(cells.is_missing).all(axis=1).sum())
     lacking = np.zeros(layout.n_periods, int) if faults.cells is None else faults.cells.sum(axis=0)
+    has_row = None if layout.balanced else np.asarray(layout.rows) >= 0
     counts = UnitCounts(
         units=faults.tally(treatment.cohort),
         lacking=lacking,
@@ -140,6 +152,8 @@ def widen(settings: WideSettings, rows: Rows) -> Wide | None:
         lagged_outcomes={name for name, x in covariates.items() if _is_lag(x, outcome)},
         names={(tuple(covariates), tuple(baseline))},
         singles=0 if full.balanced else int(np.sum(np.sum(full.rows >= 0, axis=1) == 1)),  # type: ignore[operator]
+        absent=AbsentRows.of(outcome, has_row, treatment.onset, formula.outcome.name),
+        infinite=0 if rows.observed is None else int(np.isinf(outcome).sum()),
         **treatment.counts,
     )
     return Wide(
@@ -152,6 +166,7 @@ def widen(settings: WideSettings, rows: Rows) -> Wide | None:
         exposure=exposure,
         clusters=clusters,
         status=treatment.status,
+        undated=treatment.undated,
         regions=regions,
         faults=faults,
         unseen=unseen,
@@ -170,6 +185,26 @@ def without_late_baselines(variables: list[Variable], wide: Wide | None) -> Wide
     return replace(
         wide, faults=faults, counts=wide.counts._replace(units=faults.tally(wide.cohort))
     )
+
+
+def _refuse_split_units(layout: Layout, incomplete: Array) -> None:
+    """One unit under two spellings would otherwise pass as two units with gaps."""
+    if layout.units.dtype.kind in "biufmM" or layout.rows is None:
+        return
+    units, has_row = layout.units[incomplete], pd.DataFrame(layout.rows[incomplete] >= 0)
+    plain = pd.Index(
+        ["".join(str(unit).casefold().split()).lstrip("0").removesuffix(".0") for unit in units]
+    )
+    alike = plain.duplicated(keep=False)
+    n_labels = has_row[alike].groupby(plain[alike]).transform("sum").to_numpy()
+    # Labels that have rows in many of the same periods belong to different units.
+    apart = np.sum(n_labels > 1, axis=1) < np.sum(n_labels > 0, axis=1) / 3
+    if apart.any():
+        twins = units[alike][apart][plain[alike][apart].argsort()]
+        raise InputError(
+            f"The incomplete units {quoted(twins, most=4)} look like one unit spelled in several "
+            "ways. Make the ids consistent, for example with .astype(str).str.strip()."
+        )
 
 
 def _is_lag(covariate: Array, outcome: Array) -> bool:
