@@ -244,6 +244,7 @@ STAGGERED = {
     "with project": projected,
     "with forecasts": forecast,
     "ridge": partial(ours, method="ridge"),
+    "no options": bare,
     "pivot": pivot,
     "CallawaySantAnna": callaway_santanna,
     "ImputationDiD": imputation_did,
@@ -272,5 +273,6 @@ DAILY = {
     "with permutation": partial(daily, then=lambda fit: fit.test_permutation()),
     "with project": partial(daily, then=lambda fit: fit.project("event_time").bse),
     "with gaps": daily_with_gaps,
+    "no options, with summary": bare_on_sales,
     "SyntheticDiD": synthetic_did,
 }

@@ -14,7 +14,8 @@ from factorimpute import FactorImputeWarning
 from .common import parser, percent, plain_fit, show
 from .real_panels import SMALLER, read
 
-STATISTICS = ["effect", "ratio"]
+#: Forecasts would cost each of the ratio's refits several more.
+STATISTICS = {"effect": {}, "ratio": {"placebos": "held_out"}}
 N_UNITS, N_PERIODS = 50, 24
 #: The planted effect, in root mean squared errors of the estimate on that panel.
 PLANTED = 2
@@ -52,9 +53,11 @@ def fake_laws(wide: pd.DataFrame, method: str, n_laws: int, seed: int) -> pd.Dat
         ]
         return pd.DataFrame(
             {
-                f"{kind}, {statistic}": [f.test_permutation(statistic).pvalue <= 0.05 for f in fits]
+                f"{kind}, {statistic}": [
+                    f.test_permutation(statistic, **options).pvalue <= 0.05 for f in fits
+                ]
                 for kind, fits in {"Size": null, "Power": planted}.items()
-                for statistic in STATISTICS
+                for statistic, options in STATISTICS.items()
             }
         )
 

@@ -182,6 +182,7 @@ def main(argv: list[str] | None = None) -> None:
         "with project",
         "with forecasts",
         "ridge",
+        "no options",
         "pivot",
         "proxy_event_study",
     }
