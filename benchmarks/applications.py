@@ -49,7 +49,7 @@ def walmart(args: argparse.Namespace) -> None:
             name: f"{_cell(fit.att, fit.att_se)}, p = {fit.n_factors}" for name, fit in fits.items()
         }
         effects.append({"Outcome": outcome, **row})
-        fit = fits["Default"]
+        fit = fits["QLD"]
         for kind in ("multiplier", "nonparametric"):
             boot = fit.bootstrap(
                 kind, draws=20 if args.quick else args.draws or 1999, seed=args.seed

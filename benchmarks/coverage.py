@@ -77,9 +77,9 @@ def _draw(
         fit = plain_fit(formula, data, **options)
     covered = covers(fit.aggregate("overall"), data.attrs["att"]).all()
     scores = {
-        "Default": covered,
+        "QLD": covered,
         "Warned": bool(caught),
-        "Default, unwarned": np.nan if caught else covered,
+        "QLD, unwarned": np.nan if caught else covered,
     }
     if "n_factors" not in options:
         scores["Too few factors"] = fit.n_factors < 2

@@ -38,7 +38,7 @@ def untreated(data: pd.DataFrame, unit: str, time: str, outcome: str, baseline: 
     formula = table.parse(f"{outcome} ~ fake | {' + '.join(baseline) or 1}")
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FactorImputeWarning)
-        panel = read_panel(formula, table, Options("unit_", time), None, {})[0]
+        panel = read_panel(formula, table, Options("unit_", time), {})[0]
         return panel.map(lambda b: [b] * b.never_treated)
 
 

@@ -35,7 +35,7 @@ def main(argv: list[str] | None = None) -> None:
     for (name, r2), design in designs.items():
         draws = simulate(name, partial(draw, design), 500, args)
         rows.append({"Design": name, "R²": r2} | {key: percent(draws[key]) for key in draws})
-    show("Default fits, in percent", rows)
+    show("QLD fits, in percent", rows)
 
 
 if __name__ == "__main__":

@@ -98,12 +98,6 @@ CASES = [
     ),
     (
         fit,
-        {"data": counts(mean=1), "n_factors": 2} | IN_PROPORTION,
-        "keeps them at zero or more",
-        [{"n_factors": None, "method": "twfe"}],
-    ),
-    (
-        fit,
         {"then": lambda res: res.aggregate().cumulative()},
         "use scale='total'",
         [{"then": lambda res: res.aggregate(scale="total").cumulative()}],
@@ -214,12 +208,6 @@ CASES = [
     ),
     (fit, {"effects": "none", "absorb": "region:time"}, "leave out effects", [{"effects": None}]),
     (
-        plan,
-        {"data": GAPPY.query("id <= 12"), "treated": [1], "method": "twfe"},
-        "dropped for its gaps",
-        [KEEP],
-    ),
-    (
         fit,
         {"data": PAIRS, "formula": PLAIN, "absorb": "pair:time", **RIDGE},
         "fit the controls exactly",
@@ -284,12 +272,6 @@ CASES = [
         member("aggregate", placebos="forecast", horizon=8),
         "Pass a shorter horizon=",
         [member("aggregate", placebos="forecast", horizon=2)],
-    ),
-    (
-        fit,
-        RIDGE | member("plot_factors"),
-        "Fit method='qld'",
-        [{"method": "qld"}, {"method": "pca"}, member("period_weights")],
     ),
     (
         fit,

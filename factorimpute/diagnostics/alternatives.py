@@ -13,7 +13,7 @@ from ..sample.screening import keep_variables
 from ..sample.settle import settle
 
 #: Brown and Butts's own controls are the never-treated. Where those are few and ridge adds later
-#: adopters, their estimator keeps to its own, as long as there are so many.
+#: adopters, their estimator keeps to its own, as long as there are so many. TWFE uses all anyway.
 _FEWEST_NEVER_TREATED = 10
 
 
@@ -41,7 +41,7 @@ def _fit(fitted: Fitted, stage: FirstStage) -> Fitted:
         sample = keep_variables(sample, names)
     design = replace(design, masked=False, pooled=False)
     enough = sample.n_never_treated >= _FEWEST_NEVER_TREATED
-    if fitted.stage.adapts and not stage.uses_treated and enough and has_few_never_treated(sample):
+    if fitted.stage.adapts and enough and has_few_never_treated(sample):
         design = replace(design, notyet=None)
     if not stage.learns_seasons and design.common_pre_periods <= design.season:
         # An effect for each place in the cycle would cost the units that have seen no whole one.

@@ -49,9 +49,9 @@ def overall_table(
         places = decimals([error], least=2) if name == IN_PERCENT else digits
         cells = [number(value, places) for value in (estimate, error, lower, upper)]
         lines.append([name, *cells[:2], number(pvalue, 3), *cells[2:]])
-    header = ["", "coef", "std err", "P>|t|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
-    title = title or "Overall effect"
-    return TextTable(f"{title} on {outcome or own.context.outcome}", header, lines, "lrrrrr")
+    header = [f"Overall effect on {outcome or own.context.outcome}", "coef", "std err", "P>|t|"]
+    header += [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+    return TextTable(title or "Factor Imputation Results", header, lines, "lrrrrr")
 
 
 def summarize(fitted: Fitted, overall: TextTable, effects: Sequence[Summary]) -> Summary:

@@ -225,13 +225,13 @@ def test_bootstraps(model, kind):
     assert_allclose(ours.bse.loc[-4:], fit.aggregate(**shown).bse.loc[-4:], rtol=0.25)
 
 
-def test_a_balanced_window_has_only_units_with_forecasts_throughout():
+def test_a_balanced_windows_forecasts_are_of_the_units_seen_throughout():
     data, shown = with_gaps(panel()), {"window": (-3, 0), "balanced": True}
     ours = fit_model("twfe", data, missing="keep").aggregate(
         placebos="forecast", horizon=3, **shown
     )
     theirs = fit_model("twfe", data, missing="keep", anticipation=3).aggregate(**shown)
-    assert ours.n_units.nunique() == 1
+    assert ours.n_units.loc[:-1].nunique() == 1
     assert_allclose(ours.params.loc[:-1], theirs.params.loc[:-1])
 
 

@@ -176,7 +176,7 @@ def test_an_unknown_keyword():
 CAPPED = """
 import resource, numpy as np, pandas as pd
 from factorimpute import InputError, datasets
-from ..plain import fimp
+from tests.plain import fimp
 
 def panel(n_units, n_periods):
     unit, time = np.divmod(np.arange(n_units * n_periods), n_periods)
