@@ -1,33 +1,27 @@
-"""The record of how a sample came about: what was left out, and what the reader should know."""
+"""The record of how a sample came about, and the step that leaves units or cells out of it."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from ..exceptions import (
-    DroppedDataWarning,
-    IdentificationWarning,
-    InputError,
-    InputWarning,
-    Notice,
-    left_out,
-)
+from ..exceptions import Notice, left_out
 from ..panel.blocks import Block
 from ..panel.core import Panel
+from ..panel.design import Design
 from ..panel.partitions import Partitions
 from ..tools.labels import as_given
 from ..tools.linalg import Array
-from ..tools.messages import count, listing, quoted, text
-from .columns.rows import Long
+from ..tools.messages import count, listing, percent
 from .individuals.within import Individuals
 from .options import Options
-from .terms.formula import Formula, variables_of
-from .units import selection
 from .units.weights import named_cells, with_mean_weights
-from .units.wide import UnitCounts
+
+#: A rule for a sample: it flags those of a block's units, or of its cells, that stay.
+Keeps = Callable[[Block], Array]
 
 
 class Log(NamedTuple):
@@ -57,188 +51,97 @@ class Log(NamedTuple):
         """The log with further warnings."""
         return self._replace(notices=(*self.notices, *notices))
 
+    def with_records(self, records: Partitions[Any], n_units: int = 0) -> "Log":
+        """The log with further frames of `record`, which stand for so many whole units."""
+        return self._replace(left_out=(*self.left_out, records), n_dropped=self.n_dropped + n_units)
+
+    def leaving_out(self, code: str, finding: str, periods: Any, reasons: list[str]) -> "Log":
+        """The log with a warning, and its records of what belongs to no one unit."""
+        records = record([None] * len(reasons), periods, reasons)
+        return self.with_records(Partitions([records])).adding(left_out(code, finding))
+
     def remarks(self) -> list[str]:
         """What the summary says that needs no warning."""
         gaps = f"The units that are kept lack a row or a value in {count(self.n_gaps, 'cell')}."
-        return [gaps] * bool(self.n_gaps) + [*self.notes]
+        return [gaps, *self.notes] if self.n_gaps else [*self.notes]
 
     def dropped(self) -> pd.DataFrame:
         """Everything that was left out, and why."""
         frames = [frame for part in self.left_out for frame in part.sum(lambda f: [f])]
         frames = [frame for frame in frames if frame is not None and len(frame)]
-        frame = pd.concat(frames, ignore_index=True) if frames else selection.record([], [], [])
+        frame = pd.concat(frames, ignore_index=True) if frames else record([], [], [])
         return frame.assign(unit=pd.Series([*map(as_given, frame["unit"])], dtype=object))
 
 
-def period_and_row_records(
-    long: Long, counts: UnitCounts, chosen: selection.UnitChoice, missing: str
-) -> tuple[pd.DataFrame | None, list[Notice]]:
-    """Report the periods and the stray rows that are left out."""
-    labels = long.calendar.labels
-    entries: list[tuple[Any, str]] = []
-    messages = []
-    left = np.arange(len(labels))
-    for position, (name, periods) in enumerate(long.seen.items()):
-        empty, left = labels[np.setdiff1d(left, periods)], np.intersect1d(left, periods)
-        what = name if position else "outcome"
-        entries += [(period, f"no {what} for any unit") for period in empty]
-        if len(empty):
-            messages.append(
-                f"Left out {count(len(empty), 'period')} with no {what}: {listing(empty)}."
-            )
-    late = labels[long.usable[chosen.n_periods :]]
-    entries += [(period, "the control cohort is treated or anticipating") for period in late]
-    if counts.unlabelled_rows and missing == "raise":
-        raise InputError(
-            f"The data have {count(counts.unlabelled_rows, 'row')} without {long.unit!r} or "
-            f"{labels.name!r}. Fill them in, or pass missing='drop' to leave those rows out."
-        )
-    for n_rows, what in (
-        (counts.empty_rows, "with every cell empty"),
-        (counts.unlabelled_rows, f"without {long.unit!r} or {labels.name!r}"),
-    ):
-        if n_rows:
-            entries.append((None, f"{count(n_rows, 'row')} {what}"))
-            messages.append(f"Left out {entries[-1][1]}.")
-    records = (
-        selection.record([None] * len(entries), *zip(*entries, strict=True)) if entries else None
-    )
-    return records, [Notice(DroppedDataWarning, "rows left out", message) for message in messages]
+def record(units: Any, periods: Any, reasons: Any) -> pd.DataFrame:
+    """Rows of the `dropped` frame."""
+    columns = {"unit": units, "period": periods, "reason": reasons}
+    return pd.DataFrame({name: pd.Series(list(v), dtype=object) for name, v in columns.items()})
 
 
-def gap_notices(formula: Formula, counts: UnitCounts, options: Options) -> list[Notice]:
-    """Gaps that depend on the outcome bias the effect. Unless asked to keep them, refuse."""
-    if options.missing != "keep":
-        return []
-    notices, outcome = [], formula.outcome.name
-    if counts.infinite:
-        finding = (
-            f"Left out {count(counts.infinite, 'cell')} in which {outcome} is infinite. If those "
-            "are logarithms of zero, the effect leaves out any change in how often zeros occur."
-        )
-        notices.append(Notice(DroppedDataWarning, "infinite outcome", finding))
-    if not options.individuals and (finding := counts.absent.finding(outcome)):
-        advice = "Add those rows, with zeros."
-        if options.keeps_unasked:
-            raise InputError(f"{finding} {advice} If they really are unknown, pass missing='keep'.")
-        notices.append(Notice(IdentificationWarning, "absent zeros", finding, advice))
-    return notices
-
-
-def cautions(formula: Formula, long: Long, counts: UnitCounts, options: Options) -> list[Notice]:
-    """Warnings about timing that the data leave open, and about terms that treatment moves."""
-    timing = [Notice(InputWarning, *parts) for parts in _timing_messages(counts, options)]
-    terms = _endogenous_terms(formula, long, counts)
-    return timing + [Notice(IdentificationWarning, *parts) for parts in terms]
-
-
-def _timing_messages(counts: UnitCounts, options: Options) -> Iterator[tuple[str, ...]]:
-    if counts.anticipating:
-        yield (
-            "controls anticipate",
-            f"{count(counts.anticipating, 'control unit')} adopt just after the last period, so "
-            "with anticipation they respond within the sample.",
-            "Leave out those units or periods.",
-        )
-    if counts.exposed:
-        reach = "anticipation" if options.carryover is None else "carryover or anticipation"
-        yield (
-            "exposed cells",
-            f"{count(counts.exposed, 'cell')} count as neither treated nor untreated, since they "
-            f"are within the {reach} of treatment in a period that is left out.",
-        )
-    if counts.hidden:
-        yield (
-            "hidden dates",
-            f"A period that is left out hides the adoption date of {count(counts.hidden, 'unit')}, "
-            "so event time counts from the first period in which each is seen treated.",
-            "If you know the dates, give them to cohort().",
-        )
-
-
-def _endogenous_terms(
-    formula: Formula, long: Long, counts: UnitCounts
-) -> Iterator[tuple[str, ...]]:
-    if own := [v.name for v in variables_of(formula.baseline) if v.code == formula.outcome.code]:
-        yield (
-            "outcome as instrument",
-            f"{quoted(own)} is the outcome itself. If it is from a period in the sample, it shares "
-            "that period's error and is not a valid instrument.",
-        )
-    outcome = long.sources[formula.outcome]
-    made_of = {v.name for v in variables_of(formula.covariates) if outcome <= long.sources[v]}
-    if lagged := sorted(made_of | counts.lagged_outcomes):
-        yield (
-            "outcome as covariate",
-            f"The covariate {quoted(lagged)} is made from the outcome, so it carries treated "
-            "outcomes into the imputed ones, and the effects are biased.",
-            "Leave it out.",
-        )
-    for variable, past in counts.baseline.items():
-        if past.doubtful:
-            yield (
-                "late baseline",
-                f"{variable.name!r} is read when {count(past.doubtful, 'unit')} already respond to "
-                "treatment, which may have moved it.",
-                "Use a value from before any treatment.",
-            )
-
-
-def notes(counts: UnitCounts, options: Options, periods: pd.Index) -> tuple[str, ...]:
-    """Remarks for the summary that need no warning."""
-    notes = []
-    varying = {
-        v.name: past for v, past in counts.baseline.items() if past.varying and v.period is None
+def tally(records: pd.DataFrame | None) -> dict[str, tuple[int, list[Any], list[Any]]]:
+    """For each reason, the number of records, and the units and periods of the first few."""
+    if records is None:
+        return {}
+    return {
+        str(reason): (len(own), own["unit"].head(5).tolist(), own["period"].head(5).tolist())
+        for reason, own in records.groupby("reason")
     }
-    if varying:
-        names = listing(sorted(varying), most=10)
-        delayed = any(past.delayed for past in varying.values())
-        when = (
-            "each unit's first value"
-            if delayed
-            else f"the first period's value ({text(periods[0])})"
-        )
-        notes.append(f"Varying over time, so entered at {when}: {names}.")
-    if counts.reweighted and not options.individuals:
-        notes.append("The weights change over time, and each treated cell counts by its own.")
-    if counts.reversing:
-        after = (
-            f"is taken to have no effect more than {count(options.carryover or 0, 'period')} later"
-        )
-        if (options.carryover or 0) >= len(periods) - 1:
-            after = "no cell after an exit counts as untreated"
-        notes.append(
-            f"Treatment switches off in {count(counts.reversing, 'unit')}, and {after}. Event time "
-            "counts from the start of each spell."
-        )
-    if counts.reversing and (counts.hidden_exits or counts.joined):
-        notes.append("A spell is taken to run on through a gap, until the unit is seen untreated.")
-    if options.control == "last":
-        notes.append(
-            f"The last cohort serves as controls, so the sample ends in {text(periods[-1])}."
-        )
-    return tuple(notes)
 
 
-def drop_cells(
-    panel: Panel, log: Log, flags: Callable[[Block], Array], reason: str
-) -> tuple[Panel, Log]:
-    """Keep the flagged cells, and report the others. If that is all of them, this very panel."""
+def drop(panel: Panel, log: Log, keeps: Keeps, reason: str, detail: str = "") -> tuple[Panel, Log]:
+    """Leave out the units or cells that a rule does not keep, and say why.
 
-    def lost(block: Block) -> list[tuple[Any, Any, bool]]:
-        unit, period = np.nonzero(gone := block.seen_cells & ~flags(block))
-        labels = block.units[unit], panel.names.periods[period], panel.design.treated(block)[gone]
-        return list(zip(*labels, strict=True))
-
-    if not (cells := panel.sum(lost)):
+    If it keeps them all, the panel is this very one. `detail` follows the reason in the warning.
+    """
+    n_units, n_cells, n_treated = panel.sum(partial(_count_lost, panel.design, keeps))
+    if not n_units and not n_cells:
         return panel, log
-    units, periods, treated = zip(*cells, strict=True)
-    named = named_cells(units, periods)
-    finding = f"Left out {named}, {sum(treated):,} of them treated. For each, {reason}."
-    records: Partitions[Any] = Partitions([selection.record(units, periods, [reason] * len(cells))])
-    log = log._replace(left_out=(*log.left_out, records))
-    kept = panel.map(lambda block: [with_cells(flags(block), block)]).held()
-    return kept, log.adding(left_out("not identified", finding))
+    kept = panel.map(partial(_kept, keeps)).held().recounted()
+    if panel.quiet:  # Nobody reads a resample's log.
+        return kept, log
+    records = panel.partitions.map(partial(_lost, panel.names.periods, keeps, reason)).keep()
+    _, units, periods = records.sum(tally)[reason]
+    if n_cells:
+        finding = (
+            f"Left out {named_cells(units, periods, n_cells)}, {n_treated:,} of them treated. For "
+            f"each, {reason}."
+        )
+        return kept, log.with_records(records).adding(left_out("not identified", finding))
+    finding = (
+        f"Dropped {count(n_units, 'unit')}, {percent(n_units / panel.sum(len))} of those left "
+        f"({listing(units, total=n_units)}): {reason}{detail}."
+    )
+    return kept, log.with_records(records, n_units).adding(left_out(reason, finding))
+
+
+def _count_lost(design: Design, keeps: Keeps, block: Block) -> tuple[int, int, int]:
+    """The whole units, the single cells, and the treated ones among those cells."""
+    lost = ~keeps(block)
+    if lost.ndim == 1:
+        return int(lost.sum()), 0, 0
+    return 0, int((lost & block.seen_cells).sum()), int((lost & design.treated(block)).sum())
+
+
+def _kept(keeps: Keeps, block: Block) -> list[Block]:
+    flags = keeps(block)
+    return block.keep(flags) if flags.ndim == 1 else [with_cells(flags, block)]
+
+
+def _lost(periods: pd.Index, keeps: Keeps, reason: str, blocks: list[Block]) -> pd.DataFrame:
+    """A whole unit is recorded with its first treated period."""
+    units: list[Any] = []
+    dates: list[Any] = []
+    for block in blocks:
+        lost = ~keeps(block)
+        if lost.ndim == 1:
+            unit = np.flatnonzero(lost)
+            dates += [None if block.never_treated else periods[block.cohort]] * len(unit)
+        else:
+            unit, period = np.nonzero(lost & block.seen_cells)
+            dates += list(periods[period])
+        units += list(block.units[unit])
+    return record(units, dates, [reason] * len(units))
 
 
 def with_cells(flags: Array, block: Block) -> Block:

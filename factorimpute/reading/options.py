@@ -1,13 +1,10 @@
-"""What a call asks of the sample, and the refusals when the data cannot supply it."""
+"""What a call asks of the sample, and the refusals of options that contradict each other."""
 
 from dataclasses import dataclass
 from typing import Any
 
 from ..exceptions import InputError
-from ..tools.messages import count
 from .terms.formula import Formula, variables_of
-from .units import selection
-from .units.wide import UnitCounts
 
 
 @dataclass(frozen=True)
@@ -41,6 +38,16 @@ class Options:
     season: int = 0
     #: Whether the data are a history for a plan, in which nothing is treated.
     history: bool = False
+
+    @property
+    def keeps_gaps(self) -> bool:
+        """Whether a faulty cell costs only itself, and not its unit."""
+        return self.missing == "keep"
+
+    @property
+    def reversible(self) -> bool:
+        """Whether treatment may switch off."""
+        return self.carryover is not None
 
 
 def check_options(formula: Formula, options: Options) -> None:
@@ -77,57 +84,3 @@ def check_roles(formula: Formula, keys: tuple[Any, Any]) -> None:
                 f"{variable.name!r} follows '|', where instruments go, not fixed effects. Unit and "
                 "period effects are already in the model, so remove it."
             )
-
-
-def reversal_advice(options: Options) -> str:
-    """How this call could take a treatment that switches off, or nothing if it does."""
-    if options.may_end:
-        return ""
-    if options.control == "last":
-        return f"Leave out control='last'{options.other_method}"
-    return "Use method='ridge' without the options of other methods"
-
-
-def check_groups(
-    chosen: selection.UnitChoice,
-    counts: UnitCounts,
-    cohorts: list[int],
-    options: Options,
-    reasons: dict[str, tuple[int, list[Any]]],
-    formula: Formula,
-    periods: Any,
-) -> None:
-    """Refuse a sample that, after dropping, lacks treated or control units."""
-    complete, name = chosen.cohorts(counts), formula.treatment.name
-    after = f" after dropping ({selection.describe(reasons)})" if reasons else ""
-    after += f".{selection.sparse(counts, periods)}"
-    if not complete:
-        stray = counts.unlabelled_rows
-        hint = f" Also, {count(stray, 'row')} have no unit or period." if stray else ""
-        if options.missing == "keep":
-            raise InputError(
-                f"No unit is left{after}{hint} Leave out the variables that they lack."
-            )
-        raise InputError(
-            f"No complete unit is left{after}{hint} Every unit needs a value in every period: "
-            f"pass missing='keep'{options.other_method}, keep fewer periods or variables, or read "
-            "a baseline variable with at(x, period)."
-        )
-    if not (cohorts or options.history):
-        raise InputError(
-            f"There are no treated units{after} Check {name!r}: some units must be first treated "
-            f"within the sample, after at least {count(1 + options.anticipation, 'period')}."
-        )
-    if any(cohort >= chosen.first_control for cohort in complete) or options.control == "notyet":
-        return
-    if options.control is not None or (len(cohorts) < 2 and not counts.reversing):
-        usable = len(cohorts) > 1 and cohorts[0] < cohorts[-1] - options.anticipation
-        not_yet = f"control='notyet'{options.other_method} to use every untreated period"
-        if counts.reversing or (options.carryover is not None and usable):
-            way_out = f"Pass {not_yet}."
-        elif usable:
-            way_out = f"Pass {not_yet}, or control='last' for the last cohort's alone."
-        else:
-            way_out = "Add untreated units, or use proxy_event_study, which needs none."
-        codes = " In cohort(), mark them with NaN, 0 or inf." if formula.dated else ""
-        raise InputError(f"There are no never-treated units{after}{codes} {way_out}")

@@ -9,33 +9,29 @@ import numpy as np
 
 from ..exceptions import InputError
 from ..panel import limits
+from ..panel.blocks import Block
 from ..panel.core import Names, Panel
 from ..panel.design import Design
 from ..panel.partitions import Partitions
 from ..tools.messages import quoted, text
 from .columns.frames import Table
-from .columns.rows import Long, read_long
+from .columns.rows import Long, Rows, read_long
 from .individuals.absorbed import personal_terms
 from .individuals.collapse import collapse
-from .individuals.finish import finish, require_complete
+from .individuals.finish import finish, without_rows
 from .individuals.people import Personal, RowSettings
-from .log import Log, cautions, gap_notices, notes, period_and_row_records
-from .options import (
-    Options,
-    check_groups,
-    check_options,
-    check_roles,
-    reversal_advice,
-)
+from .log import Log
+from .options import Options, check_options, check_roles
 from .periods import observed_factors
 from .terms import regressors
 from .terms.formula import Formula, Variable, variables_of
 from .terms.levels import require_reference
-from .units import selection, timing
+from .units import findings, selection, timing
+from .units.findings import UnitCounts
 from .units.regions import Regions, absorb_advice, absorbed_terms, by_period
 from .units.settings import WideSettings
 from .units.weights import require_exposures, require_not_negative
-from .units.wide import UnitCounts, widen, without_late_baselines
+from .units.wide import widen
 
 
 def read_panel(
@@ -55,7 +51,7 @@ def read_panel(
     named = {"cluster": options.cluster, "weights": options.weights, "exposure": options.exposure}
     others = [table.require(option, name) for option, name in named.items() if name is not None]
     # Under missing="keep" a period without any status costs no unit, so it need not go first.
-    needs_status = not (formula.dated or options.missing == "keep")
+    needs_status = not (formula.dated or options.keeps_gaps)
     long = read_long(
         formula,
         table,
@@ -76,24 +72,23 @@ def read_panel(
     if options.individuals:
         terms, personal = personal_terms(terms, long, table.parts.get(keys[0], ()))
     by_unit = by_period(terms, keys[1])
-    build = partial(_build, formula, table, options, by_unit)
+    build = partial(_build, formula, table, by_unit)
+    log = Log(options=options)
     if not options.individuals:
-        return *build(formula, long, options.weights), None
+        return *build(log, formula, long, options.weights), None
     of_units = dict.fromkeys([options.cluster, *(name for term in by_unit for name in term)])
     traits = tuple(name for name in of_units if name not in (None, keys[0]))
     settings = RowSettings(formula, long.calendar, long.levels, options.weights, traits, personal)
     cells = collapse(settings, long)
-    if options.missing == "raise":
-        require_complete(cells)
-    panel, log = build(cells.formula, cells.long, cells.weights)
+    panel, log = build(without_rows(log, cells), cells.formula, cells.long, cells.weights)
     return panel, log, partial(finish, cells, settings, long)
 
 
 def _build(
     given: Formula,
     table: Table,
-    options: Options,
     absorbed: list[tuple[Any, ...]],
+    log: Log,
     formula: Formula,
     long: Long,
     weights: Any,
@@ -109,37 +104,12 @@ def _build(
         what = f"levels of {quoted(own.name for own in levels)}"
         limits.check_width(len(calendar), sum(map(len, levels)), what)
 
+    read_at = {v: _baseline_period(v, long) for v in variables_of(formula.baseline)}
     settings = WideSettings(
-        formula=formula,
-        calendar=long.calendar,
-        kept=long.usable,
-        levels=long.levels,
-        read_at={v: _baseline_period(v, long) for v in variables_of(formula.baseline)},
-        cluster=options.cluster,
-        weights=weights,
-        collapsed=options.individuals,
-        anticipation=options.anticipation,
-        keep=options.missing == "keep",
-        carryover=options.carryover,
-        reversal_advice=reversal_advice(options),
-        regions=regions,
-        exposure=options.exposure,
+        formula, log.options, long.calendar, long.usable, long.levels, read_at, weights, regions
     )
-    rows = long.rows.with_whole_units()
-    wide, counts = _counted(rows.map(partial(widen, settings)))
-    if counts.reweighted:
-        settings = replace(settings, changing_weights=True)
-        wide, counts = _counted(rows.map(partial(widen, settings)))
-    if counts.undated and not any(g == fault == len(calendar) for g, fault in counts.units):
-        # With no other control in sight, the null of a term such as I(event_time >= 0) means never.
-        settings = replace(settings, null_means_never=True)
-        wide, counts = _counted(rows.map(partial(widen, settings)))
-    if counts.reversing and options.carryover is None:
-        options = replace(options, carryover=len(long.calendar))
-        settings = replace(settings, carryover=options.carryover)
-        wide, counts = _counted(rows.map(partial(widen, settings)))
-    if delayed := [variable for variable, past in counts.baseline.items() if past.dropped]:
-        wide, counts = _counted(wide.map(partial(without_late_baselines, delayed)))
+    settings, wide, counts = _widened(settings, long.rows.with_whole_units())
+    options = settings.options
     ((covariates, baseline),) = counts.names
     limits.check_width(len(calendar), len(covariates) * (not options.individuals) + len(baseline))
     _require_panel(counts, long.unit, options)
@@ -147,21 +117,11 @@ def _build(
         raise timing.flag_error(formula.text, formula.treatment.name, table.names, counts.blanks)
 
     chosen = selection.choose(counts, len(calendar), options.control, options.anticipation)
-    cohorts = [
-        g for g in sorted(chosen.cohorts(counts)) if chosen.first_cohort <= g < chosen.n_periods
-    ]
-    reversals = bool(counts.reversing)
+    cohorts, reversals = chosen.treated(counts), bool(counts.reversing)
     limits.check_cells(len(cohorts), chosen.n_periods)
-    if reversals:
-        limits.check_spells(len(wide.sum(chosen.spell_starts)), chosen.n_periods, "start")
-
-    left_out = wide.map(partial(selection.UnitChoice.dropped, chosen, calendar.labels)).keep()
-    reasons = left_out.sum(selection.tally)
-    other_records, notices = period_and_row_records(long, counts, chosen, options.missing)
-    notices += selection.unit_notices(
-        reasons, options.missing, counts, calendar.labels, options.other_method
-    )
-    check_groups(chosen, counts, cohorts, options, reasons, formula, calendar.labels)
+    log = selection.without_periods(log, long, counts, chosen)
+    log, after_dropping = selection.without_units(log, wide, counts, chosen, calendar.labels)
+    selection.check_groups(chosen, counts, options, formula, after_dropping)
 
     calendar = calendar.select(np.arange(chosen.n_periods))
     factors, factor_names = observed_factors.known_factors(
@@ -172,7 +132,7 @@ def _build(
         design=Design(
             factors,
             options.twoway,
-            tuple(cohorts),
+            cohorts,
             options.anticipation,
             notyet=options.control == "notyet" or None,
             min_pre=options.min_pre,
@@ -200,31 +160,32 @@ def _build(
             exposure=options.exposure,
         ),
     )
+    if reversals:
+        limits.check_spells(len(panel.sum(_spell_starts)), chosen.n_periods, "start")
     if options.multiplicative:
         require_not_negative(panel)
-    notices += [
-        *gap_notices(formula, counts, options),
+    log = log._replace(
+        options=options,
+        notes=findings.notes(counts, options, panel.design, calendar.labels),
+        gaps=wide.sum(chosen.gaps) if options.keeps_gaps else {},
+        latest_baseline=int(np.searchsorted(long.usable, max(read_at.values(), default=0))),
+        calendar_cycle=calendar.cycle(),
+    )
+    return panel, log.adding(
+        *findings.gap_notices(formula, counts, options),
         *long.notices,
         *calendar.notices,
         *calendar.spacing_notices(),
-        *cautions(given, long, counts, options),
-    ]
-    n_dropped = sum(n_units for n_units, _ in reasons.values())
-    remarks, gaps = (
-        notes(counts, options, calendar.labels),
-        wide.sum(chosen.gaps) if settings.keep else {},
+        *findings.timing_notices(counts, options),
+        *findings.term_notices(given, long, counts),
     )
-    latest = int(np.searchsorted(long.usable, max(settings.read_at.values(), default=0)))
-    records: tuple[Partitions[Any], ...] = Partitions([other_records]), left_out
-    log = Log(records, n_dropped, remarks, tuple(notices), None, options, gaps, latest)
-    return panel, log._replace(calendar_cycle=calendar.cycle())
 
 
 def _require_panel(counts: UnitCounts, unit: Any, options: Options) -> None:
     """Refuse data whose units are not followed over time, before their gaps get the blame."""
-    n_units = sum(counts.units.values())
+    n_units = counts.n_units
     complete = any(fault >= len(counts.lacking) for _, fault in counts.units)
-    hopeless = not counts.switches or not (complete or options.missing == "keep")
+    hopeless = not counts.switches or not (complete or options.keeps_gaps)
     if counts.unlabelled_rows >= n_units:  # As from merged cells, which have their own advice.
         return
     if counts.singles == n_units or (counts.singles > n_units / 2 and hopeless):
@@ -236,10 +197,34 @@ def _require_panel(counts: UnitCounts, unit: Any, options: Options) -> None:
         )
 
 
-def _counted(wide: Partitions[Any]) -> tuple[Partitions[Any], UnitCounts]:
-    """The units, held for the passes to come, and their counts."""
-    wide = wide.keep()
-    return wide, wide.sum(lambda part: part and part.counts)
+def _widened(
+    settings: WideSettings, rows: Partitions[Rows]
+) -> tuple[WideSettings, Partitions[Any], UnitCounts]:
+    """The units, held for the passes to come, and their counts.
+
+    What some partition shows can change how all of them must be read, and then they are read again.
+    """
+    while True:
+        wide = rows.map(partial(widen, settings)).keep()
+        counts: UnitCounts = wide.sum(lambda part: part and part.counts)
+        has_controls = (len(settings.kept),) * 2 in counts.units
+        moving = tuple(variable for variable, past in counts.baseline.items() if past.dropped)
+        if counts.reweighted and not settings.changing_weights:
+            settings = replace(settings, changing_weights=True)
+        elif counts.undated and not has_controls and not settings.null_means_never:
+            # With no other control in sight, the null of a term like I(event_time >= 0) is never.
+            settings = replace(settings, null_means_never=True)
+        elif counts.reversing and not settings.options.reversible:
+            lasting = replace(settings.options, carryover=len(settings.calendar))
+            settings = replace(settings, options=lasting)
+        elif moving and not settings.needed_early:
+            settings = replace(settings, needed_early=moving)
+        else:
+            return settings, wide, counts
+
+
+def _spell_starts(block: Block) -> set[int]:
+    return set() if block.status is None else timing.spell_starts(block.status)
 
 
 def _baseline_period(variable: Variable, long: Long) -> int:

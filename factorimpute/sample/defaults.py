@@ -19,10 +19,10 @@ from ..factors.seasons import FEWEST_CYCLES, cycle_of_controls
 from ..panel.blocks import Block
 from ..panel.core import Panel
 from ..panel.design import Design
-from ..reading.log import Log
+from ..reading.log import Log, drop
 from ..reading.terms.logarithms import logarithm
 from ..tools.linalg import Array
-from .settle import Adjust, drop_units, settle
+from .settle import Adjust, settle
 
 #: With fewer effective never-treated units than this, later adopters made ridge more accurate on
 #: real panels.
@@ -68,7 +68,7 @@ def settle_with_defaults(
     ):
         # The data were read before `fit` got an option that needs complete units.
         log = log._replace(options=replace(log.options, missing="drop"), gaps={})
-        panel, log = drop_units(panel, log, _is_complete, "a missing row or value", "")
+        panel, log = drop(panel, log, _is_complete, "a missing row or value")
         panel = panel.map(lambda block: [replace(block, seen=None, undated=None)])
     if given["control"] is None and _needs_later_adopters(stage, panel):
         panel = replace(panel, design=replace(panel.design, notyet=True))

@@ -6,9 +6,8 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from ..exceptions import EstimationError, InferenceWarning, InputError, Notice, left_out
+from ..exceptions import EstimationError, InferenceWarning, InputError, Notice
 from ..factors.as_if import covered_cells
 from ..factors.base import FirstStage
 from ..factors.masked.links import Links
@@ -16,12 +15,10 @@ from ..panel import limits
 from ..panel.blocks import Block
 from ..panel.core import Panel
 from ..panel.design import Design, near
-from ..panel.partitions import Partitions
-from ..reading.log import Log, drop_cells, with_cells
+from ..reading.log import Keeps, Log, drop, with_cells
 from ..reading.periods.observed_factors import require_identified
-from ..reading.units.selection import record, tally
 from ..tools.linalg import Array
-from ..tools.messages import count, listing, percent, text
+from ..tools.messages import count, listing, text
 from .screening import screen, screen_baseline, selecting
 from .sizes import sized, with_sizes
 
@@ -125,14 +122,13 @@ def _without_early_cohorts(
             f"first treated after at least {count(needed + design.anticipation, 'period')}.",
         )
     if min(cohorts) < earliest:
-        log = noting_dropped(
-            panel, log, lambda b: np.full(len(b), b.cohort >= earliest), TOO_EARLY, why, False
+        panel, log = drop(
+            panel, log, lambda b: np.full(len(b), b.cohort >= earliest), TOO_EARLY, why
         )
         log = log._replace(gaps={g: n for g, n in log.gaps.items() if g >= earliest})
-        panel = panel.map(lambda block: [block] * (block.cohort >= earliest))
-    return panel if kept == design.cohorts else replace(
-        panel, design=replace(design, cohorts=kept)
-    ), log
+    if kept != panel.design.cohorts:
+        panel = replace(panel, design=replace(design, cohorts=kept))
+    return panel, log
 
 
 def _with_patterns(stage: FirstStage, panel: Panel) -> Panel:
@@ -163,13 +159,9 @@ def _with_controls(panel: Panel, log: Log, n_slopes: int) -> tuple[Panel, Log]:
     """
     covered, periods, regions = _covered(panel), panel.names.periods, panel.names.regions
     if regions is not None and (bare := np.logical_not(covered.any(axis=1))).any():
-        reason, which = (
-            f"no controls in its level of {regions.name}",
-            f" ({listing(regions[bare])})",
-        )
-        panel, log = drop_units(
-            panel, log, lambda b: np.full(len(b), not bare[b.region]), reason, which
-        )
+        reason = f"no controls in its level of {regions.name}"
+        which = f" ({listing(regions[bare])})"
+        panel, log = drop(panel, log, lambda b: np.full(len(b), not bare[b.region]), reason, which)
     empty = np.logical_not(covered.any(axis=0))
     thin, exact = (flags & ~empty for flags in _too_few_controls(panel, n_slopes))
     if (exact := exact & ~thin).any():
@@ -183,37 +175,34 @@ def _with_controls(panel: Panel, log: Log, n_slopes: int) -> tuple[Panel, Log]:
     if (covered := covered & ~thin).all():
         return panel, log
 
-    entries, findings = [], []
     too_few = f"too few controls for {count(n_slopes, 'baseline variable')}"
-    for flags, lack in ((empty, "no controls"), (thin, too_few)):
-        entries += [(period, f"{lack} in the period") for period in periods[flags]]
-        if flags.any():
-            n_periods = count(int(flags.sum()), "period")
-            findings.append(f"Left out {n_periods} with {lack}: {listing(periods[flags])}.")
+    for gone, lack in ((periods[empty], "no controls"), (periods[thin], too_few)):
+        if len(gone):
+            finding = f"Left out {count(len(gone), 'period')} with {lack}: {listing(gone)}."
+            log = log.leaving_out(
+                "no controls", finding, gone, [f"{lack} in the period"] * len(gone)
+            )
     lost = panel.sum(partial(_lost_cells, ~covered)) or {}
     if regions is not None and (own := sorted((r, t) for r, t in lost if covered[:, t].any())):
-        entries += [
-            (periods[t], f"no controls in {regions.name} {regions[r]}: {count(lost[r, t], 'cell')}")
-            for r, t in own
-        ]
         places = listing(f"{regions[r]} in {text(periods[t])}" for r, t in own)
-        findings.append(
+        finding = (
             f"Left out {count(sum(lost[cell] for cell in own), 'cell')} with no controls in the "
             f"same {regions.name} and period ({places})."
         )
-    end, design = int(np.flatnonzero(covered.any(axis=0))[-1]) + 1, panel.design
+        reasons = [
+            f"no controls in {regions.name} {regions[r]}: {count(lost[r, t], 'cell')}"
+            for r, t in own
+        ]
+        log = log.leaving_out("no controls", finding, [periods[t] for _, t in own], reasons)
+    design = panel.design
+    end = int(np.flatnonzero(covered.any(axis=0))[-1]) + 1
     if lost or end < design.n_periods:
         panel = panel.map(
             lambda block: [_restrict(design, covered[:, :end], block)],
             design=replace(design, known=design.known[:end]),
             names=replace(panel.names, periods=periods[:end]),
         ).held()
-    if entries:
-        records: Partitions[Any] = Partitions(
-            [record([None] * len(entries), *zip(*entries, strict=True))]
-        )
-        log = log._replace(left_out=(*log.left_out, records))
-    return panel, log.adding(*(left_out("no controls", finding) for finding in findings))
+    return panel, log
 
 
 def _without_short_histories(panel: Panel, log: Log) -> tuple[Panel, Log]:
@@ -227,9 +216,7 @@ def _without_short_histories(panel: Panel, log: Log) -> tuple[Panel, Log]:
             "wider grouping that holds both treated units and controls."
         )
     needed, why = _periods_needed(design, design.n_known)
-    kept, log = drop_units(
-        panel, log, partial(has_untreated_cells, design, needed), TOO_FEW_CELLS, why
-    )
+    kept, log = drop(panel, log, partial(has_untreated_cells, design, needed), TOO_FEW_CELLS, why)
     if kept.has_treated_cells:
         return kept, log
     raise _nobody_left(
@@ -280,7 +267,7 @@ def _identified(panel: Panel, log: Log) -> tuple[Panel, Log]:
     reason = (
         f"the untreated cells do not identify its period effects by {panel.names.absorbed_text}"
     )
-    return drop_cells(panel, log, partial(_comparable, panel.design, links.classes()), reason)
+    return drop(panel, log, partial(_comparable, panel.design, links.classes()), reason)
 
 
 def _comparable(design: Design, classes: Array, block: Block) -> Array:
@@ -342,38 +329,6 @@ def has_untreated_cells(design: Design, needed: int, block: Block) -> Array:
     return design.untreated(block).sum(axis=1) >= (1 if block.never_treated else needed)
 
 
-def _records(
-    periods: pd.Index, flags: Callable[[Block], Array], reason: str, blocks: list[Block]
-) -> pd.DataFrame | None:
-    starts = [*periods, None]
-    lost = [(unit, starts[b.cohort], reason) for b in blocks for unit in b.units[~flags(b)]]
-    return record(*zip(*lost, strict=True)) if lost else None
-
-
-def drop_units(
-    panel: Panel, log: Log, flags: Callable[[Block], Array], reason: str, detail: str
-) -> tuple[Panel, Log]:
-    """Keep the flagged units, and report the others."""
-    if (kept := panel.keep(flags)) is panel:
-        return panel, log
-    return kept.held(), noting_dropped(panel, log, flags, reason, detail)
-
-
-def noting_dropped(
-    panel: Panel,
-    log: Log,
-    flags: Callable[[Block], Array],
-    reason: str,
-    detail: str,
-    with_share: bool = True,
-) -> Log:
-    """The log with the units that are not flagged. Nobody reads a resample's."""
-    if panel.quiet:
-        return log
-    records = panel.partitions.map(partial(_records, panel.names.periods, flags, reason)).keep()
-    n_units, units = records.sum(tally)[reason]
-    share = f", {percent(n_units / panel.sum(len))} of those left" if with_share else ""
-    which = listing(units, total=n_units)
-    finding = f"Dropped {count(n_units, 'unit')}{share} ({which}): {reason}{detail}."
-    log = log._replace(left_out=(*log.left_out, records), n_dropped=log.n_dropped + n_units)
-    return log.adding(left_out(reason, finding))
+def noting_dropped(panel: Panel, log: Log, keeps: Keeps, reason: str, detail: str) -> Log:
+    """The log of `drop`, for a caller that has dropped the units already."""
+    return drop(panel, log, keeps, reason, detail)[1]

@@ -117,7 +117,7 @@ def test_units_treated_too_early_are_not_controls(date, reason):
     frame = CLEAN.assign(first_treated=CLEAN["first_treated"].mask(CLEAN["id"] <= 4, date))
     frame["treat"] = frame["time"] >= frame["first_treated"]
     for formula in (FORMULA, DATED):
-        fit = warned(DroppedDataWarning, f"4 units.*{reason}", frame, formula)
+        fit = warned(DroppedDataWarning, f"4 units.*{reason}.*See res.dropped", frame, formula)
         assert_same(fit, run(CLEAN[CLEAN["id"] > 4]))
         assert list(fit.dropped["unit"]) == [1, 2, 3, 4]
 

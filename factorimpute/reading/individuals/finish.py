@@ -7,17 +7,15 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from ...exceptions import InferenceWarning, InputError, Notice, left_out
+from ...exceptions import InferenceWarning, InputError, Notice
 from ...panel import limits
 from ...panel.blocks import Block
 from ...panel.core import Panel
-from ...panel.partitions import Partitions
 from ...tools.linalg import Array
 from ...tools.messages import count, listing, quoted
 from ..columns.layout import Layout
 from ..columns.rows import Long
-from ..log import Log, drop_cells
-from ..units import selection
+from ..log import Log, drop
 from ..units.weights import ZERO_WEIGHT
 from .absorbed import Dummies, identified_cells
 from .collapse import Collapsed
@@ -29,13 +27,20 @@ from .within import Cells, Individuals, adjusted
 _MOST_SLOPE_NOISE = 0.05
 
 
-def require_complete(collapsed: Collapsed) -> None:
-    """For missing='raise'."""
-    if faulty := sorted((k, n) for k, n in collapsed.dropped.items() if k != ZERO_WEIGHT):
+def without_rows(log: Log, collapsed: Collapsed) -> Log:
+    """Report the individuals that are left out, or refuse them under missing='raise'."""
+    counts = sorted(collapsed.dropped.items())
+    faulty = [(reason, n) for reason, n in counts if reason != ZERO_WEIGHT]
+    if faulty and log.options.missing == "raise":
         raise InputError(
             f"Some rows are incomplete ({rows_by_reason(faulty)}). Fill them in, or pass "
             "missing='drop' to leave those rows out."
         )
+    if not counts:
+        return log
+    finding = f"Dropped {count(sum(n for _, n in counts), 'row')} ({rows_by_reason(counts)})."
+    reasons = [rows_by_reason([pair]) for pair in counts]
+    return log.leaving_out("rows dropped", finding, [None] * len(counts), reasons)
 
 
 def finish(
@@ -66,9 +71,8 @@ def finish(
             f"that have a value, when they are read: {listing(sorted(collapsed.averaged), 10)}."
         )
     individuals = Individuals(slopes, settings.traits, collapsed.n_read, settings.personal, effects)
-    notices = (*log.notices, *_noisy_slopes(panel, within))
-    log = log._replace(notes=tuple(notes), notices=notices, individuals=individuals)
-    return panel, _with_dropped_rows(log, collapsed.dropped)
+    log = log._replace(notes=tuple(notes), individuals=individuals)
+    return panel, log.adding(*_noisy_slopes(panel, within))
 
 
 def _identified(
@@ -82,9 +86,7 @@ def _identified(
     kept[:, periods] = identified_cells(panel, dummies, table.shares_in(periods))
     terms = " or ".join(term.name for term in settings.personal)
     reason = f"it holds a level of {terms} that no untreated cell compares with the others"
-    panel, log = drop_cells(
-        panel, log, lambda b: kept[units.get_indexer(b.units)][:, periods], reason
-    )
+    panel, log = drop(panel, log, lambda b: kept[units.get_indexer(b.units)][:, periods], reason)
     return panel, log, table._replace(used=table.used & kept)
 
 
@@ -121,15 +123,3 @@ def _with_counts(layout: Layout, n_rows: Array, block: Block) -> list[Block]:
 def rows_by_reason(counts: Iterable[tuple[str, int]]) -> str:
     """Pairs of a reason and a number of rows, in words."""
     return "; ".join(f"{reason}: {count(n, 'row')}" for reason, n in counts)
-
-
-def _with_dropped_rows(log: Log, dropped: dict[str, int]) -> Log:
-    if not dropped:
-        return log
-    counts, nothing = sorted(dropped.items()), [None] * len(dropped)
-    records = selection.record(nothing, nothing, [rows_by_reason([pair]) for pair in counts])
-    message = f"Dropped {count(sum(dropped.values()), 'row')} ({rows_by_reason(counts)})."
-    return log._replace(
-        left_out=(Partitions([records]), *log.left_out),
-        notices=(left_out("rows dropped", message), *log.notices),
-    )

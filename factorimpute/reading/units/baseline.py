@@ -1,7 +1,6 @@
 """Each unit's value of the terms after '|', and whether it is known before treatment."""
 
 from collections.abc import Mapping
-from typing import NamedTuple
 
 import numpy as np
 
@@ -10,41 +9,8 @@ from ..columns.layout import Layout, changes_within_rows
 from ..terms import regressors
 from ..terms.formula import Variable, variables_of
 from ..terms.regressors import Coded, Values
-from .settings import WideSettings
-
-
-class History(NamedTuple):
-    """Addable counts of units, for one baseline variable."""
-
-    #: Those in which it varies over time, and those that have it in several periods.
-    varying: int
-    repeated: int
-    #: Those that lack it in the first period, and have it later.
-    delayed: int
-    #: Those that already respond to treatment when it is read, and those of them that were seen
-    #: untreated without it.
-    late: int
-    too_late: int
-
-    @property
-    def dropped(self) -> int:
-        """The units to leave out: the variable moves, and they lack its value before treatment."""
-        return self.too_late if self.varying else 0
-
-    @property
-    def doubtful(self) -> int:
-        """The other units whose value treatment may have moved. A fixed trait has none."""
-        return 0 if self.repeated and not self.varying else self.late - self.dropped
-
-
-class Baseline(NamedTuple):
-    """The baseline variables of one partition."""
-
-    #: One value for each unit, by the name of the model's column.
-    columns: dict[str, Array]
-    histories: dict[Variable, History]
-    #: Flags of the units that are seen without a variable until they respond to treatment.
-    too_late: dict[Variable, Array]
+from .findings import History
+from .settings import Mask, WideSettings
 
 
 def read_baseline(
@@ -53,25 +19,35 @@ def read_baseline(
     full: Layout,
     layout: Layout,
     onset: Array,
-) -> Baseline:
-    """`onset` is each unit's first period of response to treatment, among all periods."""
-    picked, histories, too_late = {}, {}, {}
+    mask: Mask,
+) -> tuple[dict[str, Array], dict[Variable, History]]:
+    """One value for each unit, by the name of the model's column, and each variable's history.
+
+    `onset` is each unit's first period of response to treatment, among all periods.
+    """
+    picked, histories = {}, {}
     entry = settings.kept[0 if layout.rows is None else (layout.rows >= 0).argmax(axis=1)]
+    seen_untreated = entry < onset
     # Without carryover=, a unit that responds from its first row on is left out in any case.
-    stays = settings.reversible | (entry < onset)
+    stays = settings.options.reversible | seen_untreated
+    too_late = {}
     for variable in variables_of(settings.formula.baseline):
         column, first = values[variable], settings.read_at[variable]
         wide = (layout if variable.period is None else full).wide(_as_numbers(column))
         period: int | Array = first
-        if settings.keep and variable.period is None:  # Each unit's first row with a value.
-            period = settings.kept[np.isfinite(wide).argmax(axis=1)]
+        if settings.options.keeps_gaps and variable.period is None:
+            period = settings.kept[np.isfinite(wide).argmax(axis=1)]  # Each unit's first value.
         picked[variable] = _pick(column, full, period)
         late = stays & (period >= onset) & regressors.present(picked[variable])
-        too_late[variable] = late & (period > first) & (entry < onset)
+        too_late[variable] = late & (period > first) & seen_untreated
         counts = map(np.count_nonzero, (period > first, late, too_late[variable]))
         histories[variable] = History(*_changes(wide), *map(int, counts))
     columns = regressors.expand(settings.formula.baseline, picked, settings.levels)
-    return Baseline(columns, histories, too_late)
+    for name, numbers in columns.items():
+        mask.mark_missing(numbers, name)
+    for variable in settings.needed_early:
+        mask.mark_units(too_late[variable], f"no {variable.name} before treatment")
+    return columns, histories
 
 
 def _as_numbers(values: Values) -> Array:

@@ -1,19 +1,24 @@
 """Choosing the sample: which periods and units stay, and the record of those that do not."""
 
-from collections import Counter
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ...exceptions import InputError, Notice, left_out
+from ...exceptions import InputError, left_out
 from ...panel.blocks import Block, block_size, take_rows
+from ...panel.partitions import Partitions
 from ...tools.linalg import Array
 from ...tools.messages import count, listing, percent
-from . import timing
+from ..columns.rows import Long
+from ..log import Log, record, tally
+from ..options import Options
+from ..terms.formula import Formula
+from .findings import UnitCounts
 from .weights import ZERO_WEIGHT, mean_and_relative
-from .wide import TOO_LATE, UnitCounts, Wide
+from .wide import TOO_LATE, Wide
 
 ALWAYS_TREATED = "treated in or before the first period"
 _RULES = (ALWAYS_TREATED, TOO_LATE, ZERO_WEIGHT)
@@ -30,32 +35,26 @@ class UnitChoice:
     #: Cohorts from this one on are controls.
     first_control: int
 
-    def cohorts(self, counts: UnitCounts) -> Counter[int]:
-        """The number of complete units in each cohort, kept or not."""
-        sizes: Counter[int] = Counter()
-        for (cohort, fault), n_units in counts.units.items():
-            if fault >= self.n_periods:
-                sizes[cohort] += n_units
-        return sizes
+    def complete(self, counts: UnitCounts) -> set[int]:
+        """The cohorts that have a complete unit, kept or not."""
+        return {cohort for cohort, fault in counts.units if fault >= self.n_periods}
+
+    def treated(self, counts: UnitCounts) -> tuple[int, ...]:
+        """The treated cohorts that are kept, in order."""
+        return tuple(
+            g for g in sorted(self.complete(counts)) if self.first_cohort <= g < self.n_periods
+        )
 
     def _left_out(self, wide: Wide) -> Array:
         outside = (wide.cohort < self.first_cohort) | (wide.cohort >= self.n_periods)
-        return (wide.faults.period < self.n_periods) | (
-            outside & (wide.cohort < self.first_control)
-        )
+        return (wide.mask.period < self.n_periods) | (outside & (wide.cohort < self.first_control))
 
     def gaps(self, wide: Wide | None) -> dict[int, int]:
         """By cohort, the number of faulty cells in a partition's kept units."""
-        if wide is None or wide.faults.cells is None or not wide.faults.keep:
+        if wide is None or wide.mask.cells is None:
             return {}
-        by_unit = wide.faults.cells[:, : self.n_periods].sum(axis=1) * ~self._left_out(wide)
+        by_unit = wide.mask.cells[:, : self.n_periods].sum(axis=1) * ~self._left_out(wide)
         return {g: int(n) for g, n in enumerate(np.bincount(wide.cohort, by_unit)) if n}
-
-    def spell_starts(self, wide: Wide | None) -> set[int]:
-        """The periods in which a spell starts for any of a partition's kept units."""
-        if wide is None or wide.status is None:
-            return set()
-        return timing.spell_starts(wide.status[~self._left_out(wide), : self.n_periods])
 
     def blocks(self, reversals: bool, strata: Array | None, wide: Wide | None) -> list[Block]:
         """Cut a partition's kept units into blocks of one cohort and one stratum each."""
@@ -92,20 +91,14 @@ class UnitChoice:
         out = np.zeros(0, int) if wide is None else np.flatnonzero(self._left_out(wide))
         if wide is None or not len(out):
             return None
-        cohort, fault = wide.cohort[out], wide.faults.period[out]
+        cohort, fault = wide.cohort[out], wide.mask.period[out]
         incomplete = fault < self.n_periods
         reason = np.select(
             [incomplete, cohort == 0],
-            [np.array(wide.faults.reasons)[wide.faults.code[out]], ALWAYS_TREATED],
+            [np.array(wide.mask.reasons)[wide.mask.code[out]], ALWAYS_TREATED],
             TOO_LATE,
         )
         return record(wide.units[out], periods[np.where(incomplete, fault, cohort)], reason)
-
-
-def record(units: Any, periods: Any, reasons: Any) -> pd.DataFrame:
-    """Rows of the `dropped` frame."""
-    columns = {"unit": units, "period": periods, "reason": reasons}
-    return pd.DataFrame({name: pd.Series(list(v), dtype=object) for name, v in columns.items()})
 
 
 def _block(
@@ -164,62 +157,119 @@ def choose(
     return UnitChoice(max(usable) - anticipation, 1, max(usable))
 
 
-def tally(dropped: pd.DataFrame | None) -> dict[str, tuple[int, list[Any]]]:
-    """For each reason, the number of units left out and a few of them."""
-    if dropped is None:
-        return {}
-    return {
-        str(reason): (len(units), units.head(5).tolist())
-        for reason, units in dropped.groupby("reason")["unit"]
-    }
+def without_periods(log: Log, long: Long, counts: UnitCounts, chosen: UnitChoice) -> Log:
+    """Report the periods and the stray rows that are left out."""
+    labels = long.calendar.labels
+    left = np.arange(len(labels))
+    for position, (name, periods) in enumerate(long.seen.items()):
+        empty = labels[np.setdiff1d(left, periods)]
+        left = np.intersect1d(left, periods)
+        what = name if position else "outcome"
+        if len(empty):
+            finding = f"Left out {count(len(empty), 'period')} with no {what}: {listing(empty)}."
+            log = log.leaving_out(
+                "rows left out", finding, empty, [f"no {what} for any unit"] * len(empty)
+            )
+    if len(late := labels[long.usable[chosen.n_periods :]]):
+        reasons = ["the control cohort is treated or anticipating"] * len(late)
+        log = log.with_records(Partitions([record([None] * len(late), late, reasons)]))
+    unlabelled = f"without {long.unit!r} or {labels.name!r}"
+    if counts.unlabelled_rows and log.options.missing == "raise":
+        raise InputError(
+            f"The data have {count(counts.unlabelled_rows, 'row')} {unlabelled}. Fill them in, or "
+            "pass missing='drop' to leave those rows out."
+        )
+    stray = {"with every cell empty": counts.empty_rows, unlabelled: counts.unlabelled_rows}
+    for what, n_rows in stray.items():
+        if n_rows:
+            rows = f"{count(n_rows, 'row')} {what}"
+            log = log.leaving_out("rows left out", f"Left out {rows}.", [None], [rows])
+    return log
 
 
-def describe(reasons: dict[str, tuple[int, list[Any]]]) -> str:
-    """The tally in words."""
+def without_units(
+    log: Log, wide: Partitions[Any], counts: UnitCounts, chosen: UnitChoice, periods: pd.Index
+) -> tuple[Log, str]:
+    """Report the units that are left out: the incomplete ones together, and the others by rule.
+
+    The second result says that in a few words, for an error that follows from it.
+    """
+    options = log.options
+    records = wide.map(partial(chosen.dropped, periods)).keep()
+    reasons = records.sum(tally)
+    log = log.with_records(records, sum(n for n, _, _ in reasons.values()))
+    if incomplete := {reason: own for reason, own in reasons.items() if reason not in _RULES}:
+        number = sum(n for n, _, _ in incomplete.values())
+        n_units = count(number, "incomplete unit")
+        if options.missing == "raise":
+            raise InputError(
+                f"The data have {n_units} ({_describe(incomplete)}). Fill the gaps, or pass "
+                "missing='drop' to leave those units out, or "
+                f"missing='keep'{options.other_method} to use their other cells."
+            )
+        gaps = counts.lacking.any()  # Otherwise they lack only a value of the whole unit.
+        advice = "" if options.keeps_gaps else _sparse_periods(counts, periods)
+        share = percent(number / counts.n_units)
+        finding = f"Dropped {n_units}, {share} of all ({_describe(incomplete)})."
+        code = "incomplete units" if gaps else "units without a value"
+        log = log.adding(left_out(code, finding, advice))
+    for reason in _RULES:
+        if reason in reasons:
+            n, units, _ = reasons[reason]
+            finding = f"Dropped {count(n, 'unit')} ({listing(units, total=n)}): {reason}."
+            log = log.adding(left_out(reason, finding))
+    after = f" after dropping ({_describe(reasons)})" if reasons else ""
+    return log, f"{after}. {_sparse_periods(counts, periods)}".rstrip()
+
+
+def _describe(reasons: dict[str, tuple[int, list[Any], list[Any]]]) -> str:
     return "; ".join(
         f"{reason}: {count(n, 'unit')} ({listing(units, most=3, total=n)})"
-        for reason, (n, units) in sorted(reasons.items())
+        for reason, (n, units, _) in sorted(reasons.items())
     )
 
 
-def sparse(counts: UnitCounts, periods: pd.Index) -> str:
+def _sparse_periods(counts: UnitCounts, periods: pd.Index) -> str:
     """Name the periods that most units lack, since leaving those out would keep the units."""
-    lacked = counts.lacking > sum(counts.units.values()) / 2
+    lacked = counts.lacking > counts.n_units / 2
     if lacked.all() or not lacked.any():
         return ""
-    return f" Most units lack {listing(periods[lacked])}: consider leaving out those periods."
+    return f"Most units lack {listing(periods[lacked])}: consider leaving out those periods."
 
 
-def unit_notices(
-    reasons: dict[str, tuple[int, list[Any]]],
-    missing: str,
-    counts: UnitCounts,
-    periods: pd.Index,
-    other_method: str,
-) -> list[Notice]:
-    """One warning for incomplete units, and one for each rule that removed others."""
-    incomplete = {reason: tally for reason, tally in reasons.items() if reason not in _RULES}
-    notices = []
-    if incomplete:
-        number = sum(n for n, _ in incomplete.values())
-        n_units, share = (
-            count(number, "incomplete unit"),
-            percent(number / sum(counts.units.values())),
-        )
-        if missing == "raise":
+def check_groups(
+    chosen: UnitChoice, counts: UnitCounts, options: Options, formula: Formula, after: str
+) -> None:
+    """Refuse a sample that lacks treated or control units, `after` dropping some."""
+    complete, cohorts = chosen.complete(counts), chosen.treated(counts)
+    name = formula.treatment.name
+    if not complete:
+        stray = counts.unlabelled_rows
+        hint = f" Also, {count(stray, 'row')} have no unit or period." if stray else ""
+        if options.keeps_gaps:
             raise InputError(
-                f"The data have {n_units} ({describe(incomplete)}). Fill the gaps, or pass "
-                "missing='drop' to leave those units out, or "
-                f"missing='keep'{other_method} to use their other cells."
+                f"No unit is left{after}{hint} Leave out the variables that they lack."
             )
-        gaps = counts.lacking.any()  # Otherwise they lack only a value of the whole unit.
-        advice = sparse(counts, periods) if gaps and missing != "keep" else ""
-        finding = f"Dropped {n_units}, {share} of all ({describe(incomplete)})."
-        code = "incomplete units" if gaps else "units without a value"
-        notices.append(left_out(code, finding, advice.strip()))
-    for reason in _RULES:
-        if reason in reasons:
-            n, units = reasons[reason]
-            finding = f"Dropped {count(n, 'unit')} ({listing(units, total=n)}): {reason}."
-            notices.append(left_out(reason, finding))
-    return notices
+        raise InputError(
+            f"No complete unit is left{after}{hint} Every unit needs a value in every period: "
+            f"pass missing='keep'{options.other_method}, keep fewer periods or variables, or read "
+            "a baseline variable with at(x, period)."
+        )
+    if not (cohorts or options.history):
+        raise InputError(
+            f"There are no treated units{after} Check {name!r}: some units must be first treated "
+            f"within the sample, after at least {count(1 + options.anticipation, 'period')}."
+        )
+    if any(cohort >= chosen.first_control for cohort in complete) or options.control == "notyet":
+        return
+    if options.control is not None or (len(cohorts) < 2 and not counts.reversing):
+        usable = len(cohorts) > 1 and cohorts[0] < cohorts[-1] - options.anticipation
+        not_yet = f"control='notyet'{options.other_method} to use every untreated period"
+        if counts.reversing or (options.carryover is not None and usable):
+            way_out = f"Pass {not_yet}."
+        elif usable:
+            way_out = f"Pass {not_yet}, or control='last' for the last cohort's alone."
+        else:
+            way_out = "Add untreated units, or use proxy_event_study, which needs none."
+        codes = " In cohort(), mark them with NaN, 0 or inf." if formula.dated else ""
+        raise InputError(f"There are no never-treated units{after}{codes} {way_out}")

@@ -1,4 +1,4 @@
-"""What each partition needs to widen its rows, and its record of the cells that are faulty."""
+"""What each partition needs to widen its rows, and its mask of what cannot be used."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from ...tools.linalg import Array
+from ..options import Options
 from ..periods.calendar import Calendar
 from ..terms import regressors
 from ..terms.formula import Formula, Variable
@@ -18,70 +19,64 @@ class WideSettings:
     """What every partition needs to know to widen its rows in the same way."""
 
     formula: Formula
+    options: Options
     calendar: Calendar
     #: The periods of `calendar` that have outcomes.
     kept: Array
     levels: regressors.Levels
     #: The period of `calendar` at which each baseline variable is read.
     read_at: dict[Variable, int]
-    cluster: Any
+    #: The column of weights, which for individuals holds each cell's total.
     weights: Any
-    anticipation: int
-    carryover: int | None
-    reversal_advice: str
-    #: Whether a faulty cell costs only itself.
-    keep: bool
     regions: Regions | None
     #: Whether a unit whose treatment is a comparison with nulls throughout is never treated.
     null_means_never: bool = False
     #: Whether each cell has its own weight.
     changing_weights: bool = False
-    #: Whether each row holds the means of a cell's individuals.
-    collapsed: bool = False
-    exposure: Any = None
-
-    @property
-    def reversible(self) -> bool:
-        """Whether treatment may switch off."""
-        return self.carryover is not None
+    #: The baseline variables that move, so that a unit needs their values before its treatment.
+    needed_early: tuple[Variable, ...] = ()
 
 
-class Faults:
-    """The first period in which each unit cannot be used, and why."""
+class Mask:
+    """The units and the cells that cannot be used, and why. Marking them drops nothing."""
 
-    def __init__(self, n_units: int, n_periods: int, keep: bool) -> None:
-        self.keep = keep
+    def __init__(self, n_units: int, n_periods: int, keeps_gaps: bool) -> None:
+        self._keeps_gaps = keeps_gaps
+        #: The first period from which each unit is of no use, or the number of periods.
         self.period = np.full(n_units, n_periods, dtype=np.int16)
+        #: The reason for that, as a position among the `reasons`.
         self.code = np.zeros(n_units, dtype=np.int16)
         self.reasons = [""]
         #: Units × periods flags of the faulty cells, if there are any.
         self.cells: Array | None = None
 
-    def record(self, bad: Any, reason: str) -> None:
-        """Note units × periods flags, or unit flags, which count against the first period."""
-        if bad is None or not bad.any():
+    def mark_units(self, flags: Any, reason: str, start: Array | int = 0) -> None:
+        """From some period on. A unit keeps the reason for its earliest fault."""
+        if flags.any():
+            earlier = flags & (start < self.period)
+            np.copyto(self.period, start, where=earlier, casting="unsafe")
+            self.code[earlier] = len(self.reasons)
+            self.reasons.append(reason)
+
+    def mark_cells(self, flags: Array | None, reason: str) -> None:
+        """Unless gaps are kept, a faulty cell costs its unit."""
+        if flags is None or not flags.any():
             return
-        if bad.ndim == 2:
-            self.cells = bad if self.cells is None else self.cells | bad
-            if self.keep:
-                return
-        self.record_from(
-            first_true(bad) if bad.ndim == 2 else np.where(bad, 0, self.period), reason
-        )
+        self.cells = flags if self.cells is None else self.cells | flags
+        if not self._keeps_gaps:
+            self.mark_units(flags.any(axis=1), reason, first_true(flags))
 
-    def record_from(self, first: Array, reason: str) -> None:
-        """Note each unit's first period with a fault, which is the number of periods for none."""
-        earlier = first < self.period
-        self.period[earlier], self.code[earlier] = first[earlier], len(self.reasons)
-        self.reasons.append(reason)
+    def mark_trait(self, missing: Array, reason: str) -> None:
+        """The missing cells of a unit's fixed value. If gaps are kept, one cell of it is enough."""
+        if self._keeps_gaps:
+            self.mark_units(missing.all(axis=1), reason)
+        else:
+            self.mark_cells(missing, reason)
 
-    def record_for_unit(self, bad: Array, reason: str) -> None:
-        """Note the missing cells of a column for which one value a unit is enough, under `keep`."""
-        self.record(bad.all(axis=1) if self.keep else bad, reason)
-
-    def record_missing(self, values: Array, name: Any) -> None:
-        """Note the cells that are not finite."""
-        self.record(~np.isfinite(values), f"missing or infinite {name}")
+    def mark_missing(self, values: Array, name: Any) -> None:
+        """The units, or the units × periods cells, whose values are not finite."""
+        mark = self.mark_units if values.ndim == 1 else self.mark_cells
+        mark(~np.isfinite(values), f"missing or infinite {name}")
 
     def tally(self, cohort: Array) -> dict[tuple[int, int], int]:
         """The number of units by (cohort, first faulty period)."""

@@ -10,6 +10,7 @@ from ...tools.linalg import Array
 from ...tools.messages import count, listing, quoted
 from ..columns import cells
 from ..columns.layout import changes_within_rows
+from ..options import Options
 
 
 def first_true(flags: Array) -> Array:
@@ -35,14 +36,18 @@ def unknown_cells(status: Array, n_on: int, name: str, units: pd.Index) -> Array
     return unknown
 
 
-def refuse_reversals(name: str, units: pd.Index, advice: str) -> None:
-    """Refuse any units whose treatment switches off, if there is `advice` on how to allow that."""
-    if len(units) and advice:
-        raise InputError(
-            f"The treatment {name!r} switches off again in {count(len(units), 'unit')} "
-            f"({listing(units)}), which this call cannot allow for. {advice}, or leave those units "
-            "out if they are errors."
-        )
+def refuse_reversals(name: str, units: pd.Index, options: Options) -> None:
+    """Refuse any units whose treatment switches off, unless the call can allow for that."""
+    if not len(units) or options.may_end:
+        return
+    advice = "Use method='ridge' without the options of other methods"
+    if options.control == "last":
+        advice = f"Leave out control='last'{options.other_method}"
+    raise InputError(
+        f"The treatment {name!r} switches off again in {count(len(units), 'unit')} "
+        f"({listing(units)}), which this call cannot allow for. {advice}, or leave those units "
+        "out if they are errors."
+    )
 
 
 def carried(values: Array, unknown: Array) -> Array:

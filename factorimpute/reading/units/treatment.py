@@ -50,8 +50,8 @@ def _in_kept_periods(settings: WideSettings, status: Array, units: pd.Index) -> 
     reverses = np.zeros(0, dtype=bool)
     if n_on < status.size - cohort.sum():
         reverses = ((status == 0) & (np.arange(n_periods) > cohort[:, None])).any(axis=1)
-        if not settings.reversible:
-            timing.refuse_reversals(name, units[reverses], settings.reversal_advice)
+        if not settings.options.reversible:
+            timing.refuse_reversals(name, units[reverses], settings.options)
     late = (cohort > 0) & (cohort < n_periods)
     switches = late.any() if unknown is None else (status[late] == 0).any()
     counts = {"switches": int(switches or reverses.any()), "reversing": int(reverses.sum())}
@@ -60,10 +60,11 @@ def _in_kept_periods(settings: WideSettings, status: Array, units: pd.Index) -> 
         on = timing.carried(on, unknown)
         undated = np.pad(unknown[:, :-1] & (on[:, 1:] > on[:, :-1]), ((0, 0), (1, 0)))
         hidden_exits = unknown[:, :-1] & (on[:, 1:] < on[:, :-1])
-        counts["hidden_exits"] = int(hidden_exits.any(axis=1).sum()) * settings.keep
+        if settings.options.keeps_gaps:
+            counts["hidden_exits"] = int(hidden_exits.any(axis=1).sum())
     onset = _onset(settings, cohort)
     return Treatment(
-        cohort, onset, counts, unknown, on if settings.reversible else None, None, undated
+        cohort, onset, counts, unknown, on if settings.options.reversible else None, None, undated
     )
 
 
@@ -85,11 +86,11 @@ def _from_status(
     every = full.wide(values)
     on, unknown = every == 1, np.isnan(every)
     first = timing.first_true(on)
-    if settings.reversible:
+    if settings.options.reversible:
         kept.counts["joined"] = _joined(settings, on, unknown)
     else:
         off_again = (status == 0) & (settings.kept > first[:, None])
-        timing.refuse_reversals(name, layout.units[off_again.any(axis=1)], settings.reversal_advice)
+        timing.refuse_reversals(name, layout.units[off_again.any(axis=1)], settings.options)
         kept.counts["reversing"] = int(off_again.any(axis=1).sum())
     kept.counts["blanks"] = int((on.any(axis=1) & unknown.any(axis=1)).sum())
     kept.counts["hidden"] = _hidden(settings, first, unknown)
@@ -106,7 +107,7 @@ def _from_dates(
     starts = shown.first_treated(known, name)
     cohort = timing.from_dates(codes, starts, name, layout.units, len(shown))
     kept = Treatment(cohort, cohort, {"switches": 1})
-    if full is layout and not settings.anticipation:
+    if full is layout and not settings.options.anticipation:
         return kept
     # Whether 0 is a period or means never is judged by the periods that are kept.
     known = [
@@ -115,7 +116,7 @@ def _from_dates(
     own = np.maximum(codes.max(axis=1), -1)
     first = cells.spread(calendar.first_treated(known, name), own, len(calendar))
     n_trailing = len(calendar) - 1 - int(settings.kept[-1])  # The periods left out at the end.
-    soon = calendar.just_after(known, name, settings.anticipation - n_trailing)
+    soon = calendar.just_after(known, name, settings.options.anticipation - n_trailing)
     kept.counts["anticipating"] = int(cells.spread(soon, own, False).sum())
     on = np.arange(len(calendar)) >= first[:, None]
     return kept._replace(onset=_onset(settings, first), exposed=_exposed(settings, on, kept))
@@ -123,14 +124,14 @@ def _from_dates(
 
 def _onset(settings: WideSettings, first: Array) -> Array:
     """The first treated period less the anticipation, of which the never-treated have none."""
-    return first - settings.anticipation * (first < len(settings.calendar))
+    return first - settings.options.anticipation * (first < len(settings.calendar))
 
 
 def _exposed(settings: WideSettings, on: Array, kept: Treatment) -> Array | None:
     """`on` flags treatment in all periods."""
     if len(settings.kept) == on.shape[1]:
         return None
-    reach = settings.anticipation, settings.carryover or 0
+    reach = settings.options.anticipation, settings.options.carryover or 0
     lasting = np.arange(len(settings.kept)) >= kept.cohort[:, None]
     allowed_for = near(lasting if kept.status is None else kept.status, *reach)
     exposed = near(on, *reach)[:, settings.kept] & ~allowed_for
@@ -145,5 +146,5 @@ def _hidden(settings: WideSettings, first: Array, unknown: Array) -> int:
 
 def _joined(settings: WideSettings, on: Array, unknown: Array) -> int:
     left_out = ~np.isin(np.arange(on.shape[1]), settings.kept)
-    stays = settings.keep | ~unknown[:, settings.kept].any(axis=1)
+    stays = settings.options.keeps_gaps | ~unknown[:, settings.kept].any(axis=1)
     return int((timing.joins_spells(on, unknown | (left_out & ~on)) & stays).sum())

@@ -15,13 +15,13 @@ from ...tools.messages import count, listing, text
 from ..columns import cells
 from ..columns.layout import Layout, changes_within_rows
 from ..columns.rows import Long, Rows
-from .settings import Faults, WideSettings
+from .settings import Mask, WideSettings
 
 ZERO_WEIGHT = "zero weight"
 
 
 def read_weights(
-    settings: WideSettings, frame: pd.DataFrame, layout: Layout, faults: Faults
+    settings: WideSettings, frame: pd.DataFrame, layout: Layout, mask: Mask
 ) -> tuple[Array | None, int]:
     """The weights, and the number of units in which they change."""
     if settings.weights is None:
@@ -35,15 +35,15 @@ def read_weights(
     if changes_within_rows(wide):
         largest = np.fmax.reduce(wide, axis=1)
         n_changing = int((largest > np.fmin.reduce(wide, axis=1)).sum())
-    faults.record(largest == 0, ZERO_WEIGHT)
+    mask.mark_units(largest == 0, ZERO_WEIGHT)
     present = True if layout.rows is None else layout.rows >= 0
-    missing = ~np.isfinite(wide) & (present | settings.keep)
+    missing = ~np.isfinite(wide) & (present | settings.options.keeps_gaps)
     reason = f"missing or infinite {settings.weights}"
     if not settings.changing_weights:
-        faults.record_for_unit(missing, reason)
+        mask.mark_trait(missing, reason)
         return largest, n_changing
-    faults.record(missing, reason)
-    faults.record(wide == 0, "zero weight in the period")
+    mask.mark_cells(missing, reason)
+    mask.mark_cells(wide == 0, "zero weight in the period")
     return wide, n_changing
 
 
@@ -56,13 +56,13 @@ def negative_weights(name: object, units: pd.Index, periods: pd.Index) -> InputE
 
 
 def read_exposure(
-    settings: WideSettings, frame: pd.DataFrame, layout: Layout, faults: Faults
+    settings: WideSettings, frame: pd.DataFrame, layout: Layout, mask: Mask
 ) -> Array | None:
     """Units × periods. A cell without one is not used, and holds its unit's mean."""
-    if settings.exposure is None:
+    if settings.options.exposure is None:
         return None
-    wide = layout.wide(cells.numbers(frame[settings.exposure], settings.exposure))
-    faults.record_missing(wide, settings.exposure)
+    wide = layout.wide(cells.numbers(frame[settings.options.exposure], settings.options.exposure))
+    mask.mark_missing(wide, settings.options.exposure)
     means, relative = mean_and_relative(wide, ~(np.isfinite(wide) & (wide > 0)))
     return means[:, None] * relative
 

@@ -1,8 +1,6 @@
-"""One partition of long rows as unit-level arrays, with each unit's first fault."""
+"""One partition of long rows as unit-level arrays, with a mask of what cannot be used."""
 
-from copy import deepcopy
-from dataclasses import dataclass, replace
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -14,54 +12,13 @@ from ..columns import cells
 from ..columns.layout import Layout
 from ..columns.rows import Rows
 from ..terms import regressors
-from ..terms.formula import Variable
 from . import timing
-from .absent_zeros import AbsentRows
-from .baseline import History, read_baseline
+from .baseline import read_baseline
+from .findings import AbsentRows, UnitCounts
 from .regions import Regions
-from .settings import Faults, WideSettings
+from .settings import Mask, WideSettings
 from .treatment import read_treatment
 from .weights import read_exposure, read_weights
-
-
-class UnitCounts(NamedTuple):
-    """Addable facts about the units, from which the sample is chosen."""
-
-    #: The number of units by (cohort, first faulty period).
-    units: dict[tuple[int, int], int]
-    #: For each period, the number of units that lack a row or a value in it.
-    lacking: Array
-    #: The number of cells that respond to treatment in a period that is left out.
-    exposed: int
-    #: The units whose weight changes over time.
-    reweighted: int
-    empty_rows: int
-    unlabelled_rows: int
-    baseline: dict[Variable, History]
-    #: The covariates that are the outcome of an earlier period.
-    lagged_outcomes: set[str]
-    #: The names of the covariate and baseline columns.
-    names: set[tuple[tuple[str, ...], tuple[str, ...]]]
-    #: The units that have a row in only one period.
-    singles: int
-    absent: AbsentRows
-    #: The cells whose outcome is infinite, as the logarithm of zero is.
-    infinite: int
-    #: Positive if any unit is seen both untreated and treated.
-    switches: int = 0
-    #: The number of treated units whose status is missing somewhere.
-    blanks: int = 0
-    #: The units in which treatment switches off, and those in which a gap hides when it does.
-    reversing: int = 0
-    hidden_exits: int = 0
-    #: The units whose start follows a period that is left out, and has no status.
-    hidden: int = 0
-    #: The units whose status is a comparison, and null in every row.
-    undated: int = 0
-    #: The units in which cells that are not used may hide the end of a spell.
-    joined: int = 0
-    #: Never-treated units that adopt so soon after the sample that they anticipate within it.
-    anticipating: int = 0
 
 
 @dataclass(frozen=True)
@@ -81,11 +38,9 @@ class Wide:
     status: Array | None
     undated: Array | None
     regions: Array | None
-    faults: Faults
+    mask: Mask
     #: Units × periods flags of the cells that are not used though their units are, if any.
     unseen: Array | None
-    #: For each baseline variable, flags of the units that have it only once they are treated.
-    too_late: dict[Variable, Array]
     counts: UnitCounts
 
 
@@ -97,52 +52,52 @@ TOO_LATE = "first treated after the last period used, but anticipating within it
 
 
 def widen(settings: WideSettings, rows: Rows) -> Wide | None:
-    """Reshape one partition, and find each unit's cohort and faults."""
+    """Reshape one partition, and find each unit's cohort and what it lacks."""
     if not len(rows.frame):
         return None
-    formula, full = settings.formula, rows.keys.layout(settings.calendar)
+    formula, options = settings.formula, settings.options
+    full = rows.keys.layout(settings.calendar)
     layout = _restrict(full, settings.kept)
-    faults = Faults(len(layout.units), layout.n_periods, settings.keep)
-    if settings.collapsed and rows.observed is not None:
-        faults.record(layout.wide(~rows.observed, False), "no complete row in the period")
-    weights, reweighted = read_weights(settings, rows.frame, layout, faults)
+    mask = Mask(len(layout.units), layout.n_periods, options.keeps_gaps)
+    if options.individuals and rows.observed is not None:
+        mask.mark_cells(layout.wide(~rows.observed, False), "no complete row in the period")
+    weights, reweighted = read_weights(settings, rows.frame, layout, mask)
     if not layout.balanced and layout.rows is not None:
-        faults.record(layout.rows < 0, "no row for the period")
+        mask.mark_cells(layout.rows < 0, "no row for the period")
     outcome = layout.wide(rows.outcome)
     if rows.observed is not None:
-        faults.record_missing(outcome, formula.outcome.name)
-    exposure = read_exposure(settings, rows.frame, layout, faults)
+        mask.mark_missing(outcome, formula.outcome.name)
+    exposure = read_exposure(settings, rows.frame, layout, mask)
     treatment = read_treatment(settings, rows.treatment, full, layout)
-    faults.record(treatment.unknown, f"missing {formula.treatment.name}")
+    mask.mark_cells(treatment.unknown, f"missing {formula.treatment.name}")
 
     covariates = regressors.expand(formula.covariates, rows.values, settings.levels)
     covariates = {name: layout.wide(column) for name, column in covariates.items()}
-    baseline, histories, too_late = read_baseline(
-        settings, rows.values, full, layout, treatment.onset
-    )
-    for name, values in [*covariates.items(), *baseline.items()]:
-        faults.record_missing(values, name)
-    clusters = None if settings.cluster is None else _clusters(settings, rows, layout, faults)
-    regions = None if settings.regions is None else _regions(settings.regions, rows, layout, faults)
-    if faults.cells is not None:
-        _refuse_split_units(layout, np.asarray(faults.cells.any(axis=1)))
-    if settings.keep and faults.cells is not None:
-        faults.record(faults.cells.all(axis=1), "no complete row")
-    unseen, exposed = faults.cells if settings.keep else None, treatment.exposed
-    if exposed is not None and (settings.keep or settings.reversible):
+    for name, values in covariates.items():
+        mask.mark_missing(values, name)
+    baseline, histories = read_baseline(settings, rows.values, full, layout, treatment.onset, mask)
+    clusters = None if options.cluster is None else _clusters(settings, rows, layout, mask)
+    regions = None if settings.regions is None else _regions(settings.regions, rows, layout, mask)
+    if mask.cells is not None:
+        _refuse_split_units(layout, np.asarray(mask.cells.any(axis=1)))
+    if options.keeps_gaps and mask.cells is not None:
+        mask.mark_units(mask.cells.all(axis=1), "no complete row")
+    unseen = mask.cells if options.keeps_gaps else None
+    exposed = treatment.exposed
+    if exposed is not None and (options.keeps_gaps or options.reversible):
         unseen = exposed if unseen is None else unseen | exposed
     elif exposed is not None:  # The other units have every cell, and so must these.
-        faults.record_from(timing.first_true(exposed), TOO_LATE)
+        mask.mark_units(exposed.any(axis=1), TOO_LATE, timing.first_true(exposed))
         exposed = None
 
     unplaced = rows.keys.unplaced(settings.calendar)
     n_empty = 0
     if len(unplaced):
         n_empty = int(rows.frame.iloc[unplaced].map(cells.is_missing).all(axis=1).sum())
-    lacking = np.zeros(layout.n_periods, int) if faults.cells is None else faults.cells.sum(axis=0)
+    lacking = np.zeros(layout.n_periods, int) if mask.cells is None else mask.cells.sum(axis=0)
     has_row = None if layout.balanced else np.asarray(layout.rows) >= 0
     counts = UnitCounts(
-        units=faults.tally(treatment.cohort),
+        units=mask.tally(treatment.cohort),
         lacking=lacking,
         exposed=0 if exposed is None else int(exposed.sum()),
         reweighted=reweighted,
@@ -168,22 +123,9 @@ def widen(settings: WideSettings, rows: Rows) -> Wide | None:
         status=treatment.status,
         undated=treatment.undated,
         regions=regions,
-        faults=faults,
+        mask=mask,
         unseen=unseen,
-        too_late=too_late,
         counts=counts,
-    )
-
-
-def without_late_baselines(variables: list[Variable], wide: Wide | None) -> Wide | None:
-    """Mark the units that have some of these variables only once they respond to treatment."""
-    if wide is None:
-        return None
-    faults = deepcopy(wide.faults)
-    for variable in variables:
-        faults.record(wide.too_late[variable], f"no {variable.name} before treatment")
-    return replace(
-        wide, faults=faults, counts=wide.counts._replace(units=faults.tally(wide.cohort))
     )
 
 
@@ -228,17 +170,17 @@ def _restrict(layout: Layout, kept: Array) -> Layout:
     return Layout(layout.units, len(kept), rows, bool((rows >= 0).all()))
 
 
-def _clusters(settings: WideSettings, rows: Rows, layout: Layout, faults: Faults) -> Array:
-    codes, labels = cells.labels(rows.frame[settings.cluster])
+def _clusters(settings: WideSettings, rows: Rows, layout: Layout, mask: Mask) -> Array:
+    codes, labels = cells.labels(rows.frame[settings.options.cluster])
     wide = layout.wide(codes, -1)
     advice = "Cluster on a grouping that units never leave."
-    code = timing.per_unit(wide, layout.units, f"The cluster {settings.cluster!r}", advice)
-    faults.record_for_unit(wide < 0, f"missing {settings.cluster}")
+    code = timing.per_unit(wide, layout.units, f"The cluster {settings.options.cluster!r}", advice)
+    mask.mark_trait(wide < 0, f"missing {settings.options.cluster}")
     return labels.to_numpy()[code] if len(labels) else code
 
 
-def _regions(regions: Regions, rows: Rows, layout: Layout, faults: Faults) -> Array:
+def _regions(regions: Regions, rows: Rows, layout: Layout, mask: Mask) -> Array:
     wide, name = layout.wide(regions.codes(rows.frame), -1), regions.labels.name
     advice = "absorb= takes a characteristic that units never change."
-    faults.record_for_unit(wide < 0, f"missing {name}")
+    mask.mark_trait(wide < 0, f"missing {name}")
     return timing.per_unit(wide, layout.units, repr(name), advice)
