@@ -1,10 +1,14 @@
-"""What a call asks of the sample, and the refusals of options that contradict each other."""
+"""What a call asks of the sample, and the settings under which its rows are then read."""
 
 from dataclasses import dataclass
 from typing import Any
 
 from ..exceptions import InputError
-from .terms.formula import Formula, variables_of
+from ..tools.linalg import Array
+from .periods.calendar import Calendar
+from .terms import regressors
+from .terms.formula import Formula, Variable, variables_of
+from .units.regions import Regions
 
 
 @dataclass(frozen=True)
@@ -84,3 +88,26 @@ def check_roles(formula: Formula, keys: tuple[Any, Any]) -> None:
                 f"{variable.name!r} follows '|', where instruments go, not fixed effects. Unit and "
                 "period effects are already in the model, so remove it."
             )
+
+
+@dataclass(frozen=True)
+class WideSettings:
+    """What every partition needs to know to widen its rows in the same way."""
+
+    formula: Formula
+    options: Options
+    calendar: Calendar
+    #: The periods of `calendar` that have outcomes.
+    kept: Array
+    levels: regressors.Levels
+    #: The period of `calendar` at which each baseline variable is read.
+    read_at: dict[Variable, int]
+    #: The column of weights, which for individuals holds each cell's total.
+    weights: Any
+    regions: Regions | None
+    #: Whether a unit whose treatment is a comparison with nulls throughout is never treated.
+    null_means_never: bool = False
+    #: Whether each cell has its own weight.
+    changing_weights: bool = False
+    #: The baseline variables that move, so that a unit needs their values before its treatment.
+    needed_early: tuple[Variable, ...] = ()

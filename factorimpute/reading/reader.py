@@ -16,12 +16,10 @@ from ..panel.partitions import Partitions
 from ..tools.messages import quoted, text
 from .columns.frames import Table
 from .columns.rows import Long, Rows, read_long
-from .individuals.absorbed import personal_terms
-from .individuals.collapse import collapse
-from .individuals.finish import finish, without_rows
-from .individuals.people import Personal, RowSettings
+from .individuals.collapse import collapse, finish, without_rows
+from .individuals.people import Personal, RowSettings, personal_terms
 from .log import Log
-from .options import Options, check_options, check_roles
+from .options import Options, WideSettings, check_options, check_roles
 from .periods import observed_factors
 from .terms import regressors
 from .terms.formula import Formula, Variable, variables_of
@@ -29,7 +27,6 @@ from .terms.levels import require_reference
 from .units import findings, selection, timing
 from .units.findings import UnitCounts
 from .units.regions import Regions, absorb_advice, absorbed_terms, by_period
-from .units.settings import WideSettings
 from .units.weights import require_exposures, require_not_negative
 from .units.wide import widen
 

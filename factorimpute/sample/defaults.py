@@ -15,7 +15,7 @@ import numpy as np
 from ..exceptions import EstimationError, InputError
 from ..factors.base import FirstStage
 from ..factors.registry import make_stage
-from ..factors.seasons import FEWEST_CYCLES, cycle_of_controls
+from ..factors.stationary import FEWEST_CYCLES, cycle_of_controls
 from ..panel.blocks import Block
 from ..panel.core import Panel
 from ..panel.design import Design

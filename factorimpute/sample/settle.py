@@ -10,7 +10,7 @@ import numpy as np
 from ..exceptions import EstimationError, InferenceWarning, InputError, Notice
 from ..factors.as_if import covered_cells
 from ..factors.base import FirstStage
-from ..factors.masked.links import Links
+from ..factors.masked.control_sample import Links
 from ..panel import limits
 from ..panel.blocks import Block
 from ..panel.core import Panel

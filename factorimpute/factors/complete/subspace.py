@@ -1,10 +1,11 @@
 """A factor space estimated on the never-treated units, with covariate slopes beside it.
 
-Quasi-long differencing and principal components share this. `normalisation` defines Θ, the factors
-Φ and the moments.
+Quasi-long differencing and principal components share this. The space is written as Φ = BΘ - A, so
+that the moments are linear in Θ. There are K coordinates, p factors and L instruments. See
+"Quasi-long differencing" in docs/maths.md.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from itertools import product
 from typing import NamedTuple, Self
@@ -12,14 +13,81 @@ from typing import NamedTuple, Self
 import numpy as np
 from scipy.linalg import block_diag
 
+from ...exceptions import EstimationError
 from ...panel.blocks import Block
 from ...panel.core import Panel
-from ...tools.linalg import Array, kron, side_by_side, solve, times
+from ...tools.linalg import Array, complement, fix_signs, kron, row_kron, side_by_side, solve, times
 from ...tools.messages import text
 from ..fit import Description, FirstStageFit
-from .normalisation import Normalisation
-from .second_moments import SecondMoments, means_of, residual, second_moments
-from .slopes import fit_slopes, slope_derivatives, slope_moments
+from .second_moments import (
+    SecondMoments,
+    fit_slopes,
+    means_of,
+    residual,
+    residual_maker,
+    second_moments,
+    slope_derivatives,
+    slope_moments,
+)
+
+#: Rounds cost only small matrices, so there is room for slow convergence.
+_MOST_ROUNDS = 5000
+
+
+@dataclass(frozen=True)
+class Normalisation:
+    """The p-dimensional subspaces near the span of A. Θ is (K - p) × p."""
+
+    #: A, which is K × p.
+    anchor: Array
+    #: B, which is K × (K - p) and orthonormal.
+    free: Array
+    #: C, which is p × K, with CA = I and CB = 0. It is A', except in the published recipe.
+    pivot: Array
+
+    @classmethod
+    def around(cls, directions: Array) -> Self:
+        """The one in which Θ = 0 gives these K × p orthonormal directions."""
+        anchor = fix_signs(directions)
+        return cls(anchor, complement(anchor), anchor.T)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The shape of Θ."""
+        return self.free.shape[1], self.anchor.shape[1]
+
+    def factors(self, theta: Array) -> Array:
+        """Φ = BΘ - A, which is K × p."""
+        return self.free @ theta - self.anchor
+
+    def annihilator(self, theta: Array) -> Array:
+        """H' = B' + ΘC, which is (K - p) × K. It removes the factors, since H'Φ = 0."""
+        return self.free.T + theta @ self.pivot
+
+    def moments(self, theta: Array, paths: Array, instruments: Array) -> Array:
+        """m = (B'z + ΘCz) ⊗ w for each unit, which is units × (K - p)L.
+
+        `paths` is z, units × K, and `instruments` is w, units × L. `times` is the matrix product,
+        and `row_kron` the Kronecker product row by row.
+        """
+        differenced = times(paths, self.annihilator(theta).T)
+        return row_kron(differenced, instruments)
+
+    def jacobian(self, cross: Array) -> Array:
+        """D = I ⊗ (CΠ)', the mean moments' derivative in Θ, with both flattened by rows.
+
+        `cross` is Π, the K × L mean of zw'.
+        """
+        return kron(np.eye(self.shape[0]), (self.pivot @ cross).T)
+
+    def gmm_step(self, cross: Array, weights: Array) -> Array:
+        """vec Θ = -(D'WD)⁻¹ D'W m(0), which minimises m'Wm for the mean moments m = m(0) + D vec Θ.
+
+        `cross` is the K × L matrix Π, so m(0) = vec(B'Π). `weights` is W.
+        """
+        jacobian, at_zero = self.jacobian(cross), (self.free.T @ cross).ravel()
+        weighted = jacobian.T @ weights
+        return -solve(weighted @ jacobian, weighted @ at_zero).reshape(self.shape)
 
 
 class Space(NamedTuple):
@@ -197,3 +265,62 @@ class SubspaceFit(FirstStageFit):
             self._covariates(block), (-1, self._never)
         ).T
         return slope
+
+
+def leading_directions(space: Space, slopes: Array, n_factors: int) -> Array:
+    """A, which is K × p: the first p left singular vectors of Π, the K × L mean of zw'.
+
+    z is a control's path less the covariates times `slopes`, and w its whitened instruments.
+    Without instruments, the mean of zz' takes the place of Π, which gives principal components.
+    """
+    covariance = space.moments.residual_covariance(slopes)
+    target = space.moments.residual_cross(slopes) if space.instrumented else covariance
+    vectors, values, _ = np.linalg.svd(target, full_matrices=False)
+    size = np.trace(covariance) ** (0.5 if space.instrumented else 1)
+    rank = int((values > 1e-12 * size).sum())
+    if rank < n_factors:
+        raise EstimationError(
+            f"The never-treated outcomes have room for at most {rank} factors, not {n_factors}. "
+            "Ask for fewer, or add control units."
+        )
+    return vectors[:, :n_factors]
+
+
+def alternate(
+    moments: SecondMoments, factors_given: Callable[[Array], Array], slopes: Array
+) -> Array:
+    """Update the factors and the slopes in turn until the slopes stop moving."""
+    if not len(slopes):
+        return slopes
+    gram, move = np.einsum("aibi->ab", moments.series), np.inf
+    for _ in range(_MOST_ROUNDS):
+        previous, slopes = slopes, fit_slopes(moments, factors_given(slopes))
+        # The move in the fitted values, since collinear covariates' own slopes never settle.
+        step = slopes - previous
+        last, move = move, np.sqrt(abs(step @ gram[1:, 1:] @ step) / gram[0, 0])
+        if move <= 1e-13 or last <= move <= 1e-7:  # In the second case, only rounding is left.
+            return slopes
+    raise EstimationError(
+        f"The slopes and the factors did not converge in {_MOST_ROUNDS} rounds: the covariates are "
+        "too close to the factors to tell apart. Use fewer factors or covariates."
+    )
+
+
+def one_step(space: Space, n_factors: int) -> SubspaceFit:
+    """The singular-vector solution, which weights all moments alike."""
+    moments = space.moments
+    slopes = np.zeros(len(moments.series) - 1)
+
+    def directions(at: Array) -> Array:
+        return leading_directions(space, at, n_factors)
+
+    def misfit(at: Array) -> float:
+        return float(np.sum(residual_maker(directions(at))[0] * moments.residual_covariance(at)))
+
+    if len(slopes):
+        # The alternation has local solutions. One start ignores the factors, the other the
+        # covariates, and the better fit wins.
+        starts = fit_slopes(moments, moments.projection.T[:, :0]), slopes
+        slopes = min((alternate(moments, directions, start) for start in starts), key=misfit)
+    normalisation = Normalisation.around(directions(slopes))
+    return SubspaceFit(space, normalisation, np.zeros(normalisation.shape), slopes)

@@ -1,1 +1,1 @@
-"""Choosing the number of factors. It starts at `stage.py`."""
+"""Choosing the number of factors."""

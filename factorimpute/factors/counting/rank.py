@@ -1,22 +1,33 @@
-"""How many factors the instruments reveal. See "The factor count" in docs/maths.md.
+"""Choosing the number of factors. See "The factor count" in docs/maths.md.
 
 There are n controls, whose paths have K coordinates, and L instruments.
 """
 
+from abc import abstractmethod
+from dataclasses import replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from scipy import stats
 
-from ...exceptions import IdentificationWarning, InputError, Notice
+from ...exceptions import EstimationError, IdentificationWarning, InputError, Notice
+from ...panel import limits
 from ...panel.blocks import Block
 from ...panel.core import Panel
 from ...panel.scores import Scores
-from ...tools.linalg import Array, inverse, row_kron, times, whitener
-from ...tools.messages import count
-from ..complete.one_step import one_step
+from ...tools.linalg import Array, complement, inverse, row_kron, times, whitener
+from ...tools.messages import count, text
+from ..base import FirstStage, Variants
 from ..complete.second_moments import residual
-from ..complete.subspace import Space, SubspaceFit
+from ..complete.subspace import Space, SubspaceFit, one_step
+from ..fit import FirstStageFit
+from ..masked.control_sample import control_sample
+from ..masked.projection import ProjectionFit, cells_needed
+from ..masked.solving import further_moments, with_factors
+
+#: An automatic count must leave at least this share of the treated cells to be imputed.
+LEAST_KEPT = 0.5
 
 
 def rank_statistic(total: Array, covariance: Array) -> float | None:
@@ -270,3 +281,166 @@ class RankTests:
         )
         advice = "Use fewer factors, or instruments that predict the loadings better."
         return [Notice(IdentificationWarning, "weak instruments", message, advice, TRY_RIDGE)]
+
+
+def most_factors(panel: Panel) -> int:
+    """The most factors that the thinnest period, and most of the treated cells, can afford."""
+
+    def by_cells(block: Block) -> Array | None:
+        if block.never_treated:
+            return None
+        untreated = panel.design.untreated(block).sum(axis=1)
+        seen = panel.design.n_periods if block.seen is None else block.seen.sum(axis=1)
+        return np.bincount(untreated, seen - untreated, panel.design.n_periods + 1)
+
+    cells, counts = panel.sum(by_cells), control_sample(panel).counts.sum(axis=0)
+    kept = np.cumsum(cells[::-1])[::-1] >= LEAST_KEPT * cells.sum()
+    by_treated = np.flatnonzero(kept).max() - (cells_needed(panel.design.n_known, 1) - 1)
+    return int(max(min(by_treated, counts[counts > 0].min() - 2), 0))
+
+
+class MaskedRankTests(RankTests):
+    """Whether the instruments that a fit leaves unused are related to its residuals."""
+
+    def __init__(self, panel: Panel) -> None:
+        self._controls = controls = control_sample(panel)
+        n_free = int((controls.counts.sum(axis=0) > 0).sum()) - panel.design.n_known
+        n_clusters = panel.n_clusters[not panel.design.pooled]
+        n_instruments = controls.baseline_map.shape[1]
+        self._begin(panel, n_free, n_instruments, controls.n_units, n_clusters, most_factors(panel))
+
+    def fitted(self, n_factors: int) -> ProjectionFit:
+        """The fit with one count, which the test and the estimate share."""
+        return with_factors(self.panel, n_factors, instrumented=True)
+
+    def _correlations(self, fit: ProjectionFit, directions: Array) -> Array:
+        """Canonical correlations of a fit's residuals with some combinations of the instruments."""
+
+        def gram(block: Block) -> Array | None:
+            if not self.panel.design.informs(block):
+                return None
+            terms = fit.terms(fit.params, block)
+            left = terms.patterns.apply(terms.operators, terms.residuals)
+            left = fit.coordinates.basis.coordinates(left)
+            return block.gram([left, self._controls.instruments(block) @ directions])
+
+        products, cut = self.panel.sum(gram), fit.coordinates.basis.size
+        cross = (
+            whitener(products[:cut, :cut]).T @ products[:cut, cut:] @ whitener(products[cut:, cut:])
+        )
+        return np.minimum(np.linalg.svd(cross, compute_uv=False), 1)
+
+    @cached_property
+    def _two_way_correlations(self) -> Array:
+        return self._correlations(self.fitted(0), np.eye(self.n_instruments))
+
+    def correlations(self, n_factors: int) -> Array:
+        """Those of the two-way residuals, which gaps weaken a little."""
+        return self._two_way_correlations
+
+    def test(self, n_factors: int) -> RankTest | None:
+        """A count that leaves nothing to test may still fail to be fitted."""
+        try:
+            self.fitted(n_factors)
+        except EstimationError as error:
+            self.failures[n_factors] = str(error)
+            return None
+        return super().test(n_factors)
+
+    def _compute(self, n_factors: int) -> RankTest | None:
+        fit = self.fitted(n_factors)
+        mix = fit.state.mix if n_factors else None
+        unused = np.eye(self.n_instruments) if mix is None else complement(mix)
+        df = fit.coordinates.basis.size * unused.shape[1]
+
+        def instruments(block: Block) -> Array | None:
+            informs = self.panel.design.informs(block)
+            return self._controls.instruments(block) @ unused if informs else None
+
+        if self._robust:
+            total, covariance = further_moments(
+                self.panel, fit, fit.coordinates.basis.dense, instruments, self._clustered
+            )
+            if (statistic := rank_statistic(total, covariance)) is not None:
+                return RankTest.of(statistic, df)
+        return self._bartlett(self._correlations(fit, unused), df)
+
+
+class CountedStage(FirstStage):
+    """A first stage that takes its factor count from the user or from the data."""
+
+    uses_covariates = uses_baseline = True
+
+    def needs_instruments(self, has_baseline: bool) -> bool:
+        """If the formula has any."""
+        return has_baseline
+
+    @abstractmethod
+    def space(self, panel: Panel) -> Space:
+        """The never-treated moments in this method's coordinates."""
+
+    def most_factors(self, panel: Panel) -> int:
+        """The most factors that the pre-treatment periods and any instruments allow."""
+        design, n_instruments = panel.design, len(panel.names.baseline)
+        most = most_factors(panel) if design.masked else design.common_pre_periods - design.n_known
+        return min(most, n_instruments) if self.needs_instruments(bool(n_instruments)) else most
+
+    def variants(self, panel: Panel, fit: FirstStageFit) -> Variants:
+        """Each factor count that the sample allows, up to 8."""
+        fitted = fit.description.choices["n_factors"]
+        counts = range(max(min(self.most_factors(panel), 8), fitted) + 1)
+        return Variants("n_factors", {p: replace(self, n_factors=p) for p in counts}, fitted)  # type: ignore[type-var]
+
+    def retimed(self, fit: FirstStageFit, panel: Panel) -> FirstStageFit | None:
+        """A masked fit on the never-treated has seen no other unit's cells."""
+        if not isinstance(fit, ProjectionFit) or panel.design.pooled:
+            return None
+        return ProjectionFit(replace(fit.controls, design=panel.design), fit.state)
+
+    def rank_tests(self, panel: Panel) -> RankTests | None:
+        """The tests of the factor count, which need instruments."""
+        if not panel.names.baseline:
+            return None
+        if panel.design.masked:
+            return panel.remember("masked rank tests", lambda: MaskedRankTests(panel))
+        return panel.remember(
+            ("rank tests", self.name), lambda: RankTests(panel, self.space(panel))
+        )
+
+
+def check_count(panel: Panel, n_factors: int, instrumented: bool) -> None:
+    """Refuse more factors than the instruments or the size limits allow."""
+    n_instruments = len(panel.names.baseline)
+    if instrumented and n_factors > n_instruments:
+        raise InputError(
+            f"n_factors={n_factors} needs as many usable instruments after '|', and there "
+            f"{'is' if n_instruments == 1 else 'are'} {n_instruments}. At most {n_instruments} can "
+            "be fitted; add instruments, or use method='pca' without any."
+        )
+    limits.check_width(panel.design.n_periods, n_factors, "factors")
+
+
+def early_cohort_notices(panel: Panel, lacks_instruments: bool = False) -> list[Notice]:
+    """A warning if the first cohort leaves no pre-treatment period to fit a loading."""
+    design = panel.design
+    no_factor = (
+        "the automatic count could consider no factor and the estimates rest on parallel trends"
+    )
+    if design.masked:
+        cause = "Most treated units have too few untreated periods, or some period too few controls"
+        notice = Notice(IdentificationWarning, "count limited", f"{cause}, so {no_factor}.")
+        return [] if most_factors(panel) else [notice]
+    if design.common_pre_periods > design.n_known:
+        return []
+    roomy = any(design.pre_periods(cohort) > design.n_known for cohort in design.cohorts)
+    if not roomy:
+        way_out = "Add earlier periods."
+    elif lacks_instruments:
+        way_out = "This method also needs instruments. Pass method='ridge', which needs none."
+    else:
+        way_out = f"Leave that cohort out with min_pre={design.n_known + 1}, or pass n_factors=1."
+    message = (
+        f"Cohort {text(panel.names.periods[design.cohorts[0]])} has only "
+        f"{count(design.common_pre_periods, 'pre-treatment period')}, so {no_factor}."
+    )
+    return [Notice(IdentificationWarning, "count limited", message, way_out)]

@@ -7,8 +7,7 @@ import numpy as np
 
 from ...panel.free_paths import FreePaths
 from ...tools.linalg import Array
-from .control_sample import ControlSample
-from .links import free_paths
+from .control_sample import ControlSample, free_paths
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,9 @@
-"""Solving masked first stages: TWFE in one step, and factors by iteration."""
+"""Solving masked first stages: TWFE in one step, and factors by iteration.
 
+Their tests rest on the `further_moments`, which the solution did not use.
+"""
+
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
@@ -9,11 +13,11 @@ from scipy.linalg import polar
 from ...exceptions import EstimationError
 from ...panel.blocks import Block
 from ...panel.core import Panel
-from ...tools.linalg import Array, fix_signs, solve_covariance, whitener
+from ...panel.scores import Scores
+from ...tools.linalg import Array, fix_signs, row_kron, solve_covariance, whitener
 from ...tools.messages import count, listing
-from .control_sample import control_sample
+from .control_sample import additive_fit, control_sample
 from .fit import MaskedFit, moment_sums, normal_equations
-from .links import additive_fit
 from .projection import ProjectionFit, State
 
 MOST_ROUNDS = 300
@@ -223,3 +227,45 @@ def covariate_spread(panel: Panel) -> tuple[Array, Array]:
         return normal[:cut, :cut] - absorbed, panel.sum(squares) / controls.weights.sum()
 
     return panel.remember("covariate spread", compute)
+
+
+def further_moments(
+    panel: Panel,
+    fit: ProjectionFit,
+    basis: Array,
+    instruments: Callable[[Block], Array | None],
+    clustered: bool = True,
+) -> tuple[Array, Array]:
+    """The sum of the residuals in some directions times further instruments, and its covariance.
+
+    The covariance allows for the first stage's having been fitted.
+    """
+
+    def rows(block: Block) -> Array | None:
+        if (further := instruments(block)) is None:
+            return None
+        terms = fit.terms(fit.params, block)
+        return row_kron(further, terms.patterns.apply(terms.operators, terms.residuals) @ basis)
+
+    def sums(block: Block) -> tuple[Array, Array] | None:
+        if (further := instruments(block)) is None or (own := rows(block)) is None:
+            return None
+        terms = fit.terms(fit.params, block)
+        regressors = fit.controls.with_constant(terms.regressors)
+        local = normal_equations(block, terms, further, regressors)[: further.shape[1] * len(basis)]
+        slope = fit.coordinates.in_params(block.stratum, local)
+        slope = basis.T @ slope.reshape(further.shape[1], len(basis), len(fit.params))
+        return block.total(own), -slope.reshape(own.shape[1], len(fit.params))
+
+    total, slope = panel.sum(sums)
+    through = fit.influence_map(panel) @ slope.T
+
+    def scores(block: Block) -> Scores:
+        own, stage = rows(block), fit.local_moments(fit.params, block)
+        direct = np.zeros((len(block), len(total))) if own is None else own
+        return Scores(
+            np.arange(len(total)),
+            direct if stage is None else direct + stage.rows @ through[stage.columns],
+        )
+
+    return total, panel.covariance(scores, len(total), clustered).dense()

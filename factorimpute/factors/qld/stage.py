@@ -1,26 +1,49 @@
 """Quasi-long differencing: factors identified by baseline instruments."""
 
 from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
 
 from ...exceptions import EstimationError, InputError, Notice
+from ...panel.blocks import Block
 from ...panel.core import Panel
+from ...tools.linalg import Array, complement, inverse, times
 from ...tools.messages import count
-from ..complete.one_step import one_step
-from ..complete.second_moments import control_moments
-from ..complete.subspace import Space
-from ..counting.held_out import by_prediction
-from ..counting.rank import RankTests
-from ..counting.stage import CountedStage, check_count, early_cohort_notices
+from ..as_if import Impute, as_if_errors, covered_cells, folds, median_timing
+from ..complete.second_moments import control_moments, residual
+from ..complete.subspace import Normalisation, Space, SubspaceFit, alternate, one_step
+from ..counting.rank import CountedStage, RankTest, RankTests, check_count, early_cohort_notices
 from ..fit import Description, FirstStageFit
 from ..masked.projection import ProjectionFit
 from ..masked.solving import with_factors
-from . import published
-from .fit import QLDFit, efficient_step
+
+#: Each fold costs a fit for every count, and more folds change the errors little.
+_FOLDS = 20
+
+
+@dataclass(eq=False)
+class QLDFit(SubspaceFit):
+    """A subspace fit whose unit effects come from the periods before the first cohort."""
+
+    published_weights: bool = False
+    uncentred: bool = False
+    common_known = True
+
+    def as_published(self) -> tuple[FirstStageFit, bool]:
+        """The paper has no finite-sample factor, and its recipe leaves instruments uncentred."""
+        return replace(self, theta_scale=1.0, uncentred=self.published_weights), False
+
+    def instruments(self, block: Block) -> Array:
+        """Centred, except in the paper's weight matrix and its standard errors."""
+        if self.uncentred:
+            return times(block.baseline, self.space.moments.baseline_map)
+        return super().instruments(block)
 
 
 @dataclass(frozen=True)
 class QLD(CountedStage):
-    """The default first stage (Brown and Butts)."""
+    """Brown and Butts's estimator."""
 
     n_factors: int | str = "auto"
     weighting: str = "auto"
@@ -46,7 +69,7 @@ class QLD(CountedStage):
     def rank_tests(self, panel: Panel) -> RankTests | None:
         """The rank tests, or the published J tests under the published recipe."""
         if self.weighting == "published" and panel.names.baseline and not panel.design.masked:
-            return panel.remember("J tests", lambda: published.JTests(panel, self.space(panel)))
+            return panel.remember("J tests", lambda: JTests(panel, self.space(panel)))
         return super().rank_tests(panel)
 
     def fit(self, panel: Panel) -> FirstStageFit:
@@ -112,7 +135,7 @@ class QLD(CountedStage):
 
     def _weighted(self, panel: Panel, space: Space, n_factors: int) -> tuple[QLDFit, str]:
         if self.weighting == "published" and n_factors:
-            return published.two_steps(panel, space, n_factors)[0], "published"
+            return published_steps(panel, space, n_factors)[0], "published"
         start = one_step(space, n_factors)
         first = QLDFit(space, start.normalisation, start.theta, start.control_slopes)
         _, n_free, n_instruments = space.moments.cross.shape
@@ -138,3 +161,137 @@ class QLD(CountedStage):
             )
         note = "The moments' covariance is singular, so the estimate is one-step."
         return replace(first, description=Description(notes=(note,))), "onestep"
+
+
+def efficient_step(panel: Panel, first: QLDFit) -> QLDFit | None:
+    """Weight by the inverse covariance of the one-step moments; None if that is singular."""
+    moments, normalisation = first.space.moments, first.normalisation
+    covariance, n_controls = moment_covariance(panel, first), panel.controls.n_units
+    size = np.trace(moments.residual_covariance(first.control_slopes))
+    weights = None if np.trace(covariance) < 1e-18 * size else inverse(covariance)
+    if weights is None or len(weights) >= n_controls - 1:
+        return None
+
+    def theta_at(slopes: Array) -> Array:
+        return normalisation.gmm_step(moments.residual_cross(slopes), weights)
+
+    slopes = alternate(
+        moments, lambda at: normalisation.factors(theta_at(at)), first.control_slopes
+    )
+    theta = theta_at(slopes)
+    mean = (normalisation.annihilator(theta) @ moments.residual_cross(slopes)).ravel()
+    scale = estimated_weights_factor(mean, weights, theta.size, n_controls)
+    return replace(
+        first, theta=theta, control_slopes=slopes, factor_weights=weights, theta_scale=scale
+    )
+
+
+def moment_covariance(panel: Panel, first: QLDFit) -> Array:
+    """The controls' mean of m m', for their moments m at the one-step estimate."""
+    moments = first.space.moments
+
+    def products(block: Block) -> Array | None:
+        if not block.never_treated:
+            return None
+        paths = residual(moments.coordinates(block), first.control_slopes)
+        return block.gram([first.factor_moments(first.theta, paths, block)])
+
+    return panel.sum(products) / panel.controls.weight
+
+
+def estimated_weights_factor(mean: Array, weights: Array, n_params: int, n_controls: int) -> float:
+    """√(n / (n - q) / (1 - m'Wm)), by which the influence of Θ allows for estimated weights.
+
+    `mean` is the vector m of mean moments at the estimate, and `weights` is W. There are q more
+    moments than parameters, and n controls.
+    """
+    n_overidentifying, criterion = len(mean) - n_params, mean @ weights @ mean
+    return float(np.sqrt(n_controls / (n_controls - n_overidentifying) / (1 - criterion)))
+
+
+def published_steps(panel: Panel, space: Space, n_factors: int) -> tuple[QLDFit, float]:
+    """Two-step GMM with the published normalisation and weights, and its J statistic.
+
+    Brown and Butts normalise the factors to minus the identity in the last p periods and use
+    pseudo-inverses, because the within transformation leaves their moments linearly dependent.
+    Working in the dimensions that remain gives the same numbers with ordinary inverses.
+    """
+    if panel.names.covariates:
+        raise InputError("The published recipe has no covariates. Use weighting='auto' with them.")
+    pivot = space.basis[len(space.basis) - n_factors :]
+    normalisation = Normalisation(np.linalg.pinv(pivot), complement(pivot.T), pivot)
+    cross, no_slopes = space.moments.cross[0], np.zeros(0)
+    # Step one weights the instruments equally in the units in which they were given.
+    unwhiten = np.linalg.inv(space.moments.baseline_map)
+    first = normalisation.gmm_step(
+        cross, np.kron(np.eye(normalisation.shape[0]), unwhiten @ unwhiten.T)
+    )
+    start = QLDFit(space, normalisation, first, no_slopes, uncentred=True)
+    weights = inverse(moment_covariance(panel, start))
+    if weights is None:
+        raise EstimationError(
+            "The published recipe's weight matrix is singular: it needs more never-treated units "
+            "than periods × instruments. Use weighting='auto'."
+        )
+    theta = normalisation.gmm_step(cross, weights)
+    solved = QLDFit(
+        space, normalisation, theta, no_slopes, factor_weights=weights, published_weights=True
+    )
+    mean = (normalisation.annihilator(theta) @ cross).ravel()
+    return solved, panel.controls.effective_units * float(mean @ weights @ mean)
+
+
+class JTests(RankTests):
+    """The published J tests, with the published degrees of freedom."""
+
+    @property
+    def name(self) -> str:
+        """The statistic in use."""
+        return "published J test"
+
+    @property
+    def note(self) -> str:
+        """What the reader should know about the statistic."""
+        if not self.available:
+            return super().note
+        return (
+            "The published J test takes units as independent, and counts degrees of freedom that "
+            "the within transformation removes."
+        )
+
+    def _compute(self, n_factors: int) -> RankTest:
+        df = (self.panel.design.n_periods - n_factors) * (self.n_instruments - n_factors)
+        return RankTest.of(published_steps(self.panel, self.space, n_factors)[1], df)
+
+
+def by_prediction(panel: Panel, most: int) -> int:
+    """The factor count that best predicts controls which the fit has not seen.
+
+    Each fold of controls is imputed as if it were treated with the median cohort. This serves
+    when the controls are too few for a rank test, so they are brought together.
+    """
+    if panel.n_never_treated < 4:
+        return 0
+    timing, informs = median_timing(panel), panel.design.informs
+    # Folds hold units, so that clustering leaves the count as it is.
+    blocks = panel.sum(lambda block: [replace(block, clusters=None)] * informs(block))
+    controls = panel.holding(blocks)
+    losses = np.zeros(min(most, panel.n_never_treated - 3) + 1)
+    for rest, fold in folds(controls, _imputing(panel, 0), timing, _FOLDS):
+        for n_factors in np.flatnonzero(np.isfinite(losses)):
+            try:
+                impute = _imputing(rest, int(n_factors))
+            except EstimationError:
+                losses[n_factors] = np.inf
+                continue
+            for block in fold.blocks():
+                errors = as_if_errors(impute, covered_cells(rest), timing, block)
+                losses[n_factors] += block.total(
+                    np.nan_to_num(errors[:, timing.cohort :]) ** 2
+                ).sum()
+    return int(losses.argmin())
+
+
+def _imputing(panel: Panel, n_factors: int) -> Impute:
+    fit = with_factors(panel, n_factors, instrumented=True)
+    return partial(fit.effects, fit.params)

@@ -8,17 +8,32 @@ import numpy as np
 from ...exceptions import InputError, Notice
 from ...panel.core import Panel
 from ..base import FirstStage, Variants
-from ..counting.masked_rank import most_factors
-from ..counting.rank import RankTests
+from ..counting.rank import RankTests, most_factors
 from ..fit import Description, FirstStageFit
 from ..masked.control_sample import ControlSample
 from ..qld.stage import QLD
-from ..seasons import cycle_notices
-from .penalty import Evidence, GapVariances, cohort_variance, learned_penalty, shared_variance
+from ..stationary import cycle_notices
+from .penalty import (
+    Evidence,
+    GapVariances,
+    MeanResiduals,
+    Pooled,
+    cohort_variance,
+    learned_penalty,
+    loading_gap,
+    mean_residuals,
+    pooled,
+    shared_variance,
+    with_gls_paths,
+)
 from .prediction import Prior
-from .regression import ControlRegression, reduced_form
-from .support import CONTROLS_PER_SLOPE, SlopeSupport, support_notices
-from .treated_gap import MeanResiduals, Pooled, loading_gap, mean_residuals, pooled, with_gls_paths
+from .regression import (
+    CONTROLS_PER_SLOPE,
+    ControlRegression,
+    SlopeSupport,
+    reduced_form,
+    support_notices,
+)
 from .variance import RidgeFit, allowance, with_variance
 
 #: The multiples of the learned penalty that `sensitivity` shows. The estimate is flat beyond them.

@@ -27,12 +27,10 @@ from ..fit import Bias
 from ..masked.coordinates import Coordinates
 from ..masked.prediction import Predictor
 from ..stationary import Mix
-from .noise import shrinkage_share
-from .penalty import Evidence, GapVariances
+from .noise import above_noise, shrinkage_share
+from .penalty import Evidence, GapVariances, MeanResiduals
 from .prediction import Prior, RidgePrediction
 from .regression import ControlRegression
-from .shown_factors import above_noise
-from .treated_gap import MeanResiduals
 
 #: The controls' own factors take no leverage above this, as they would for a unit that makes one.
 _MOST_WITH_FACTORS = 0.95

@@ -1,15 +1,22 @@
-"""One batch of individuals: each row's cell, weight and covariates, and whether it can be used."""
+"""One batch of individuals: each row's cell, weight and regressors, and whether it can be used.
+
+The effects of absorbed terms that vary among individuals are slopes on sparse dummies.
+"""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 
+from ...panel import limits
 from ...tools.linalg import Array
 from ..columns import cells
-from ..columns.rows import Rows
+from ..columns.rows import Long, Rows
 from ..periods.calendar import Calendar
 from ..terms import regressors
 from ..terms.expressions import compared
@@ -102,27 +109,6 @@ class People:
         return faults | {f"missing {name}": codes < 0 for name, (codes, _) in self.traits.items()}
 
 
-class Means(NamedTuple):
-    """One variable's mean in each cell, or NaN, and the weight behind it."""
-
-    values: Array
-    weights: Array
-
-
-def cell_means(cell: Array, n_cells: int, values: Array, weights: Array) -> Means:
-    """Over the rows that have a value and a positive weight.
-
-    It is measured from one of the cell's own values, so that a constant comes out exactly.
-    """
-    if not (usable := np.isfinite(values) & (weights > 0)).all():
-        cell, values, weights = cell[usable], values[usable], weights[usable]
-    origin = np.full(n_cells, np.nan)
-    origin[cell] = values
-    totals = np.bincount(cell, weights, n_cells)
-    deviations = np.bincount(cell, weights * (values - origin[cell]), n_cells)
-    return Means(origin + deviations / np.where(totals > 0, totals, 1), totals)
-
-
 def distinct_rows(cell: Array, codes: Array) -> Array:
     """For each cell, a row with each of its distinct codes, up to two. A code of -1 is skipped."""
     rows = np.flatnonzero(codes >= 0)
@@ -130,3 +116,76 @@ def distinct_rows(cell: Array, codes: Array) -> Array:
     one[cell[rows]] = rows
     others = rows[codes[rows] != codes[one[cell[rows]]]]
     return np.append(one[one >= 0], others[~pd.Index(cell[others]).duplicated()])
+
+
+def personal_terms(
+    terms: list[tuple[Any, ...]], long: Long, unit_parts: tuple[Any, ...]
+) -> tuple[list[tuple[Any, ...]], tuple[Personal, ...]]:
+    """The terms that describe whole units, and the others.
+
+    A term such as race by state by period holds the period effects of each state, so it adds those.
+    """
+    time, of_units, personal = long.calendar.name, [], []
+    unknown = {name for term in terms for name in term} - {time, long.unit, *unit_parts}
+    seen = long.rows.sum(partial(_labels_by_unit, unknown)) if unknown else {}
+    varying = {name for name, pairs in (seen or {}).items() if len(dict(pairs)) < len(pairs)}
+    for term in terms:
+        columns = [name for name in term if name != time]
+        if not varying & {*columns}:
+            of_units.append(term)
+            continue
+        whole = [name for name in columns if name not in varying]
+        of_units += [(*whole, time)] * (bool(whole) and time in term)
+        levels, name = Regions.read(columns, long), ":".join(map(str, term))
+        limits.check_width(
+            len(long.calendar) ** (time in term), len(levels.labels), f"levels of {name!r}"
+        )
+        personal.append(Personal(name, columns, list(levels.position), time in term))
+    return of_units, tuple(personal)
+
+
+def _labels_by_unit(names: set[Any], rows: Rows) -> dict[Any, set[tuple[Any, Any]]] | None:
+    """For each column, pairs of a unit and up to two of its labels."""
+    if not len(rows.frame):
+        return None
+    unit, units = cells.distinct(rows.keys.unit)
+    pairs = {}
+    for name in names:
+        codes, labels = cells.labels(rows.frame[name])
+        at = distinct_rows(unit + 1, np.where(unit >= 0, codes, -1))
+        pairs[name] = set(zip(units[unit[at]], labels[codes[at]], strict=True))
+    return pairs
+
+
+class Dummies(NamedTuple):
+    """One column for each term's level, and for each period if the term has the time."""
+
+    terms: tuple[Personal, ...]
+    n_periods: int
+
+    @property
+    def sizes(self) -> list[int]:
+        """The number of each term's columns."""
+        return [len(term.levels) * self.n_periods**term.by_period for term in self.terms]
+
+    def of(self, people: People, at: Array) -> sparse.csr_array:
+        """Some complete rows × columns."""
+        starts, columns = np.cumsum([0, *self.sizes]), np.zeros((len(at), len(self.terms)), int)
+        for j, (term, codes) in enumerate(zip(self.terms, people.personal, strict=True)):
+            columns[:, j] = (
+                starts[j] + codes[at] + term.by_period * len(term.levels) * people.period[at]
+            )
+        rows = np.arange(len(at) + 1) * len(self.terms)
+        return sparse.csr_array(
+            (np.ones(columns.size), columns.ravel(), rows), (len(at), starts[-1])
+        )
+
+    def pieces(self, shares: sparse.csr_array) -> Array:
+        """For each column, a number. Two of a term's levels have the same if cells link them.
+
+        `shares` is untreated cells × columns. Individuals show effects only within a piece.
+        """
+        starts = np.cumsum([0, *self.sizes])
+        terms = (shares[:, start:stop] for start, stop in pairwise(starts))
+        found = (connected_components(own.T @ own)[1] for own in terms)
+        return np.concatenate([starts[:0], *map(np.add, found, starts)])

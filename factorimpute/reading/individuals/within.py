@@ -5,12 +5,14 @@ See "Repeated cross-sections" in docs/maths.md.
 
 from dataclasses import replace
 from functools import partial
-from itertools import compress
+from itertools import compress, pairwise
+from operator import attrgetter
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
+from scipy.sparse.linalg import lsqr
 
 from ...exceptions import InputError
 from ...panel.blocks import Block
@@ -19,8 +21,8 @@ from ...panel.partitions import Partitions
 from ...tools.linalg import COLLINEAR, ROUNDING, Array, independent, solve, sum_by, whitener
 from ...tools.messages import quoted
 from ..columns.rows import Rows
-from .absorbed import Dummies, centred, is_absorbed
-from .people import People, Personal, RowSettings
+from ..units.weights import named_cells
+from .people import Dummies, People, Personal, RowSettings
 
 
 class Slopes(NamedTuple):
@@ -266,3 +268,74 @@ def adjust_cells(units: Any, others: Array, moves: Array, block: Block) -> list[
             adjustment_noise=moves[:, :, len(others) :],
         )
     ]
+
+
+def centred(effects: Array, weights: Array, pieces: Array) -> Array:
+    """Columns × k effects, less their mean under some `weights` within each piece."""
+    totals = np.bincount(pieces, weights)
+    shares = weights / np.where(totals > 0, totals, 1)[pieces]
+    return effects - sum_by(pieces, len(totals), shares[:, None] * effects)[pieces]
+
+
+def is_absorbed(panel: Panel, added: Array, cells: Array) -> bool:
+    """Whether units × periods values are unit effects plus period effects, in the flagged cells."""
+    blocks, design, (unit, period) = panel.blocks(), panel.design, np.nonzero(cells)
+    levels = [design.levels(block) for block in blocks]
+    by_unit = np.repeat(levels, [*map(len, blocks)], axis=0)
+    columns = np.column_stack(
+        [unit, len(cells) + by_unit[unit] * design.n_periods + period[:, None]]
+    )
+    rows, values = np.repeat(np.arange(len(unit)), columns.shape[1]), added[cells]
+    effects = sparse.csr_array((np.ones(columns.size), (rows, columns.ravel())))
+    return np.allclose(
+        effects @ lsqr(effects, values, atol=1e-12, btol=1e-12)[0], values, atol=1e-6
+    )
+
+
+def identified_cells(panel: Panel, dummies: Dummies, shares: sparse.csr_array) -> Array:
+    """Flag the units × periods cells whose individuals' effects the untreated cells give.
+
+    `shares` is all those cells × dummies. A piece's common level must be one that the unit and
+    period effects absorb. Failing that, a piece of a single cell only fits that cell, which goes.
+    """
+    seen, untreated = (
+        np.vstack([flags(block) for block in panel.blocks()])
+        for flags in (attrgetter("seen_cells"), panel.design.untreated)
+    )
+    pieces = dummies.pieces(own := shares[np.flatnonzero(untreated)])
+    n_cells = np.bincount(pieces, own.sum(axis=0)).round()[pieces]
+    added = shares @ np.random.default_rng(0).normal(size=len(pieces))[pieces]
+    for least in (1, 2):
+        kept = seen & (shares @ (n_cells < least) == 0).reshape(seen.shape)
+        if kept.any() and is_absorbed(panel, added.reshape(seen.shape), kept):
+            break
+    else:
+        raise _unlinked(panel, dummies, shares)
+    if not (kept & np.vstack([*map(panel.design.treated, panel.blocks())])).any():
+        raise InputError(
+            f"Every treated cell holds a level of {quoted(term.name for term in dummies.terms)} "
+            "that no untreated cell shows. Merge such levels with others, or drop the term."
+        )
+    return kept
+
+
+def _unlinked(panel: Panel, dummies: Dummies, shares: sparse.csr_array) -> InputError:
+    """The error names the term that differs within the fewest cells."""
+    starts, periods = np.cumsum([0, *dummies.sizes]), panel.names.periods
+    mixed = [np.diff(shares[:, start:stop].indptr) > 1 for start, stop in pairwise(starts)]
+    name, cells = min(
+        zip((term.name for term in dummies.terms), mixed, strict=True), key=lambda p: p[1].sum()
+    )
+    if not cells.any():
+        return InputError(
+            f"{name!r} changes within units, but never among the individuals of one cell. absorb= "
+            "takes a characteristic of individuals, or one that units never change. Put this one "
+            "in the formula instead."
+        )
+    unit, period = np.divmod(np.flatnonzero(cells), len(periods))
+    units = np.concatenate([block.units for block in panel.blocks()])
+    return InputError(
+        f"{name!r} differs among the individuals in {named_cells(units[unit], periods[period])}, "
+        "but those do not compare all its levels. If it describes whole groups, correct those "
+        "cells. If its levels lie within groups, absorb the groups' period effects too."
+    )

@@ -1,4 +1,4 @@
-"""Reading the weights, which may change over time, and the exposures."""
+"""Weights, which may change over time, and the refusals of cells that cannot be weighted."""
 
 from dataclasses import replace
 from functools import partial
@@ -13,38 +13,9 @@ from ...panel.core import Panel
 from ...tools.linalg import Array
 from ...tools.messages import count, listing, text
 from ..columns import cells
-from ..columns.layout import Layout, changes_within_rows
 from ..columns.rows import Long, Rows
-from .settings import Mask, WideSettings
 
 ZERO_WEIGHT = "zero weight"
-
-
-def read_weights(
-    settings: WideSettings, frame: pd.DataFrame, layout: Layout, mask: Mask
-) -> tuple[Array | None, int]:
-    """The weights, and the number of units in which they change."""
-    if settings.weights is None:
-        return None, 0
-    wide = layout.wide(cells.numbers(frame[settings.weights], settings.weights))
-    if (wide < 0).any():
-        unit, period = np.nonzero(wide < 0)
-        periods = settings.calendar.labels[settings.kept]
-        raise negative_weights(settings.weights, layout.units[unit], periods[period])
-    largest, n_changing = wide[:, 0], 0
-    if changes_within_rows(wide):
-        largest = np.fmax.reduce(wide, axis=1)
-        n_changing = int((largest > np.fmin.reduce(wide, axis=1)).sum())
-    mask.mark_units(largest == 0, ZERO_WEIGHT)
-    present = True if layout.rows is None else layout.rows >= 0
-    missing = ~np.isfinite(wide) & (present | settings.options.keeps_gaps)
-    reason = f"missing or infinite {settings.weights}"
-    if not settings.changing_weights:
-        mask.mark_trait(missing, reason)
-        return largest, n_changing
-    mask.mark_cells(missing, reason)
-    mask.mark_cells(wide == 0, "zero weight in the period")
-    return wide, n_changing
 
 
 def negative_weights(name: object, units: pd.Index, periods: pd.Index) -> InputError:
@@ -53,18 +24,6 @@ def negative_weights(name: object, units: pd.Index, periods: pd.Index) -> InputE
         f"The weights {name!r} are negative in {named_cells(units, periods)}. Weights must be zero "
         "or more."
     )
-
-
-def read_exposure(
-    settings: WideSettings, frame: pd.DataFrame, layout: Layout, mask: Mask
-) -> Array | None:
-    """Units × periods. A cell without one is not used, and holds its unit's mean."""
-    if settings.options.exposure is None:
-        return None
-    wide = layout.wide(cells.numbers(frame[settings.options.exposure], settings.options.exposure))
-    mask.mark_missing(wide, settings.options.exposure)
-    means, relative = mean_and_relative(wide, ~(np.isfinite(wide) & (wide > 0)))
-    return means[:, None] * relative
 
 
 def require_exposures(long: Long, exposure: Any) -> None:

@@ -1,6 +1,8 @@
 """One partition of long rows as unit-level arrays, with a mask of what cannot be used."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,16 +11,70 @@ from ...exceptions import InputError
 from ...tools.linalg import Array
 from ...tools.messages import quoted
 from ..columns import cells
-from ..columns.layout import Layout
+from ..columns.layout import Layout, changes_within_rows
 from ..columns.rows import Rows
+from ..options import WideSettings
 from ..terms import regressors
-from . import timing
-from .baseline import read_baseline
-from .findings import AbsentRows, UnitCounts
+from ..terms.formula import Variable, variables_of
+from ..terms.regressors import Coded, Values
+from .findings import AbsentRows, History, UnitCounts
 from .regions import Regions
-from .settings import Mask, WideSettings
-from .treatment import read_treatment
-from .weights import read_exposure, read_weights
+from .timing import first_true, per_unit, read_treatment
+from .weights import ZERO_WEIGHT, mean_and_relative, negative_weights
+
+#: So many units show whether two columns are the same, at no cost to a large panel.
+_GLANCE = 200
+#: A year of monthly data.
+_LONGEST_LAG = 12
+TOO_LATE = "first treated after the last period used, but anticipating within it"
+
+
+class Mask:
+    """The units and the cells that cannot be used, and why. Marking them drops nothing."""
+
+    def __init__(self, n_units: int, n_periods: int, keeps_gaps: bool) -> None:
+        self._keeps_gaps = keeps_gaps
+        #: The first period from which each unit is of no use, or the number of periods.
+        self.period = np.full(n_units, n_periods, dtype=np.int16)
+        #: The reason for that, as a position among the `reasons`.
+        self.code = np.zeros(n_units, dtype=np.int16)
+        self.reasons = [""]
+        #: Units × periods flags of the faulty cells, if there are any.
+        self.cells: Array | None = None
+
+    def mark_units(self, flags: Any, reason: str, start: Array | int = 0) -> None:
+        """From some period on. A unit keeps the reason for its earliest fault."""
+        if flags.any():
+            earlier = flags & (start < self.period)
+            np.copyto(self.period, start, where=earlier, casting="unsafe")
+            self.code[earlier] = len(self.reasons)
+            self.reasons.append(reason)
+
+    def mark_cells(self, flags: Array | None, reason: str) -> None:
+        """Unless gaps are kept, a faulty cell costs its unit."""
+        if flags is None or not flags.any():
+            return
+        self.cells = flags if self.cells is None else self.cells | flags
+        if not self._keeps_gaps:
+            self.mark_units(flags.any(axis=1), reason, first_true(flags))
+
+    def mark_trait(self, missing: Array, reason: str) -> None:
+        """The missing cells of a unit's fixed value. If gaps are kept, one cell of it is enough."""
+        if self._keeps_gaps:
+            self.mark_units(missing.all(axis=1), reason)
+        else:
+            self.mark_cells(missing, reason)
+
+    def mark_missing(self, values: Array, name: Any) -> None:
+        """The units, or the units × periods cells, whose values are not finite."""
+        mark = self.mark_units if values.ndim == 1 else self.mark_cells
+        mark(~np.isfinite(values), f"missing or infinite {name}")
+
+    def tally(self, cohort: Array) -> dict[tuple[int, int], int]:
+        """The number of units by (cohort, first faulty period)."""
+        side = int(self.period.max(initial=0)) + 1
+        counts = np.bincount(cohort.astype(np.intp) * side + self.period)
+        return {divmod(int(cell), side): int(counts[cell]) for cell in np.flatnonzero(counts)}
 
 
 @dataclass(frozen=True)
@@ -44,13 +100,6 @@ class Wide:
     counts: UnitCounts
 
 
-#: So many units show whether two columns are the same, at no cost to a large panel.
-_GLANCE = 200
-#: A year of monthly data.
-_LONGEST_LAG = 12
-TOO_LATE = "first treated after the last period used, but anticipating within it"
-
-
 def widen(settings: WideSettings, rows: Rows) -> Wide | None:
     """Reshape one partition, and find each unit's cohort and what it lacks."""
     if not len(rows.frame):
@@ -61,13 +110,13 @@ def widen(settings: WideSettings, rows: Rows) -> Wide | None:
     mask = Mask(len(layout.units), layout.n_periods, options.keeps_gaps)
     if options.individuals and rows.observed is not None:
         mask.mark_cells(layout.wide(~rows.observed, False), "no complete row in the period")
-    weights, reweighted = read_weights(settings, rows.frame, layout, mask)
+    weights, reweighted = _weights(settings, rows.frame, layout, mask)
     if not layout.balanced and layout.rows is not None:
         mask.mark_cells(layout.rows < 0, "no row for the period")
     outcome = layout.wide(rows.outcome)
     if rows.observed is not None:
         mask.mark_missing(outcome, formula.outcome.name)
-    exposure = read_exposure(settings, rows.frame, layout, mask)
+    exposure = _exposure(settings, rows.frame, layout, mask)
     treatment = read_treatment(settings, rows.treatment, full, layout)
     mask.mark_cells(treatment.unknown, f"missing {formula.treatment.name}")
 
@@ -75,7 +124,7 @@ def widen(settings: WideSettings, rows: Rows) -> Wide | None:
     covariates = {name: layout.wide(column) for name, column in covariates.items()}
     for name, values in covariates.items():
         mask.mark_missing(values, name)
-    baseline, histories = read_baseline(settings, rows.values, full, layout, treatment.onset, mask)
+    baseline, histories = _baseline(settings, rows.values, full, layout, treatment.onset, mask)
     clusters = None if options.cluster is None else _clusters(settings, rows, layout, mask)
     regions = None if settings.regions is None else _regions(settings.regions, rows, layout, mask)
     if mask.cells is not None:
@@ -87,7 +136,7 @@ def widen(settings: WideSettings, rows: Rows) -> Wide | None:
     if exposed is not None and (options.keeps_gaps or options.reversible):
         unseen = exposed if unseen is None else unseen | exposed
     elif exposed is not None:  # The other units have every cell, and so must these.
-        mask.mark_units(exposed.any(axis=1), TOO_LATE, timing.first_true(exposed))
+        mask.mark_units(exposed.any(axis=1), TOO_LATE, first_true(exposed))
         exposed = None
 
     unplaced = rows.keys.unplaced(settings.calendar)
@@ -174,7 +223,7 @@ def _clusters(settings: WideSettings, rows: Rows, layout: Layout, mask: Mask) ->
     codes, labels = cells.labels(rows.frame[settings.options.cluster])
     wide = layout.wide(codes, -1)
     advice = "Cluster on a grouping that units never leave."
-    code = timing.per_unit(wide, layout.units, f"The cluster {settings.options.cluster!r}", advice)
+    code = per_unit(wide, layout.units, f"The cluster {settings.options.cluster!r}", advice)
     mask.mark_trait(wide < 0, f"missing {settings.options.cluster}")
     return labels.to_numpy()[code] if len(labels) else code
 
@@ -183,4 +232,101 @@ def _regions(regions: Regions, rows: Rows, layout: Layout, mask: Mask) -> Array:
     wide, name = layout.wide(regions.codes(rows.frame), -1), regions.labels.name
     advice = "absorb= takes a characteristic that units never change."
     mask.mark_trait(wide < 0, f"missing {name}")
-    return timing.per_unit(wide, layout.units, repr(name), advice)
+    return per_unit(wide, layout.units, repr(name), advice)
+
+
+def _weights(
+    settings: WideSettings, frame: pd.DataFrame, layout: Layout, mask: Mask
+) -> tuple[Array | None, int]:
+    """The weights, and the number of units in which they change."""
+    if settings.weights is None:
+        return None, 0
+    wide = layout.wide(cells.numbers(frame[settings.weights], settings.weights))
+    if (wide < 0).any():
+        unit, period = np.nonzero(wide < 0)
+        periods = settings.calendar.labels[settings.kept]
+        raise negative_weights(settings.weights, layout.units[unit], periods[period])
+    largest, n_changing = wide[:, 0], 0
+    if changes_within_rows(wide):
+        largest = np.fmax.reduce(wide, axis=1)
+        n_changing = int((largest > np.fmin.reduce(wide, axis=1)).sum())
+    mask.mark_units(largest == 0, ZERO_WEIGHT)
+    present = True if layout.rows is None else layout.rows >= 0
+    missing = ~np.isfinite(wide) & (present | settings.options.keeps_gaps)
+    reason = f"missing or infinite {settings.weights}"
+    if not settings.changing_weights:
+        mask.mark_trait(missing, reason)
+        return largest, n_changing
+    mask.mark_cells(missing, reason)
+    mask.mark_cells(wide == 0, "zero weight in the period")
+    return wide, n_changing
+
+
+def _exposure(
+    settings: WideSettings, frame: pd.DataFrame, layout: Layout, mask: Mask
+) -> Array | None:
+    """Units × periods. A cell without one is not used, and holds its unit's mean."""
+    if settings.options.exposure is None:
+        return None
+    wide = layout.wide(cells.numbers(frame[settings.options.exposure], settings.options.exposure))
+    mask.mark_missing(wide, settings.options.exposure)
+    means, relative = mean_and_relative(wide, ~(np.isfinite(wide) & (wide > 0)))
+    return means[:, None] * relative
+
+
+def _baseline(
+    settings: WideSettings,
+    values: Mapping[Variable, Values],
+    full: Layout,
+    layout: Layout,
+    onset: Array,
+    mask: Mask,
+) -> tuple[dict[str, Array], dict[Variable, History]]:
+    """One value for each unit, by the name of the model's column, and each variable's history.
+
+    `onset` is each unit's first period of response to treatment, among all periods.
+    """
+    picked, histories = {}, {}
+    entry = settings.kept[0 if layout.rows is None else (layout.rows >= 0).argmax(axis=1)]
+    seen_untreated = entry < onset
+    # Without carryover=, a unit that responds from its first row on is left out in any case.
+    stays = settings.options.reversible | seen_untreated
+    too_late = {}
+    for variable in variables_of(settings.formula.baseline):
+        column, first = values[variable], settings.read_at[variable]
+        wide = (layout if variable.period is None else full).wide(_as_numbers(column))
+        period: int | Array = first
+        if settings.options.keeps_gaps and variable.period is None:
+            period = settings.kept[np.isfinite(wide).argmax(axis=1)]  # Each unit's first value.
+        picked[variable] = _pick(column, full, period)
+        late = stays & (period >= onset) & regressors.present(picked[variable])
+        too_late[variable] = late & (period > first) & seen_untreated
+        counts = map(np.count_nonzero, (period > first, late, too_late[variable]))
+        histories[variable] = History(*_changes(wide), *map(int, counts))
+    columns = regressors.expand(settings.formula.baseline, picked, settings.levels)
+    for name, numbers in columns.items():
+        mask.mark_missing(numbers, name)
+    for variable in settings.needed_early:
+        mask.mark_units(too_late[variable], f"no {variable.name} before treatment")
+    return columns, histories
+
+
+def _as_numbers(values: Values) -> Array:
+    """One number for each row, which changes when the variable does."""
+    if isinstance(values, Coded):
+        return np.where(values.codes < 0, np.nan, values.codes)
+    return values if values.ndim == 1 else values.sum(axis=1)
+
+
+def _pick(values: Values, layout: Layout, period: int | Array) -> Values:
+    if isinstance(values, Coded):
+        return values._replace(codes=layout.at(values.codes, period, -1))
+    return layout.at(values, period)
+
+
+def _changes(wide: Array) -> tuple[int, int]:
+    """The number of units that have different values, and of those that have several."""
+    if not changes_within_rows(wide):
+        return 0, len(wide) * (wide.shape[1] > 1)
+    varying = np.fmax.reduce(wide, axis=1) > np.fmin.reduce(wide, axis=1)
+    return int(varying.sum()), int((np.isfinite(wide).sum(axis=1) > 1).sum())
