@@ -4,7 +4,7 @@ Ridge shrinks towards it. See "Ridge QLD: the noise" and "Seasons" in docs/maths
 """
 
 from contextlib import suppress
-from functools import lru_cache, partial
+from functools import lru_cache
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -13,13 +13,10 @@ from scipy.linalg import lapack, toeplitz
 from scipy.optimize import nnls
 
 from ..exceptions import EstimationError, InputWarning, Notice
-from ..panel.blocks import Block
 from ..panel.core import Panel
 from ..panel.design import Design
 from ..tools.linalg import Array
-from .masked.control_sample import informing
-from .masked.projection import ProjectionFit
-from .masked.solving import two_way
+from .masked.solving import products_with_steps
 
 #: Each part is an AR(1) with this correlation, in levels or in first differences. They run from
 #: white noise and a random walk to a linear trend, and a short panel gets only the first few.
@@ -97,7 +94,8 @@ class Mix(NamedTuple):
     def of(cls, sample: Array, design: Design) -> Self:
         """The mix with the highest Gaussian likelihood, for a covariance of first differences."""
         times, size = design.times, np.diag(sample).mean()
-        shape = design.n_periods, int(times[-1]) + 1, design.season * shows_cycle(design)
+        season = design.season if shows_cycle(design, design.season) else 0
+        shape = design.n_periods, int(times[-1]) + 1, season
         n_runs = max(len(sample) // max(_RUN_PERIODS, _RUN_CYCLES * design.season), 1)
         length = len(sample) // n_runs
         alike: dict[bytes, list[Array]] = {}  # Runs with the same spacing share their Σ.
@@ -145,14 +143,14 @@ def _non_negative(gram: Array, cross: Array) -> Array:
     return nnls(root.T, np.linalg.solve(root, cross / scale), maxiter=1000)[0] / scale
 
 
-def shows_cycle(design: Design) -> bool:
-    """Whether the panel is long enough for the seasonal parts."""
-    return bool(0 < FEWEST_CYCLES * design.season <= design.times[-1] + 1)
+def shows_cycle(design: Design, season: int) -> bool:
+    """Whether the panel is long enough to show a cycle of so many periods."""
+    return bool(0 < FEWEST_CYCLES * season <= design.times[-1] + 1)
 
 
 def cycle_notices(design: Design) -> tuple[Notice, ...]:
     """Warn of a cycle that ridge is told of, but cannot see."""
-    if not design.season or shows_cycle(design):
+    if not design.season or shows_cycle(design, design.season):
         return ()
     finding = (
         f"The panel is shorter than {FEWEST_CYCLES} cycles of {design.season} periods, so "
@@ -170,21 +168,10 @@ def cycle_of_controls(panel: Panel) -> int:
     if not _FEWEST_PERIODS <= design.n_periods > panel.n_never_treated / _CONTROLS_EACH:
         return 0
     with suppress(EstimationError):  # The fit itself will say why the controls do not suffice.
-        products, weights = panel.sum(partial(_steps, two_way(panel, with_paths=False)))
+        products, weights = products_with_steps(panel, lambda _, steps: steps)
         scale = np.sqrt(np.where(weights > 0, weights, 1))
         return clearest_cycle(products / np.outer(scale, scale), design.times[1:])
     return 0
-
-
-def _steps(fit: ProjectionFit, block: Block) -> tuple[Array, Array] | None:
-    """Σ w Δe Δe' over some controls, and the weight behind each difference."""
-    design = fit.controls.design
-    if not design.informs(block):
-        return None
-    cells = informing(design, block)
-    pairs = 1.0 * (cells[:, 1:] & cells[:, :-1])
-    steps = np.diff(fit.terms(fit.params, block).residuals) * pairs
-    return block.gram([steps]), block.total(pairs)
 
 
 def clearest_cycle(sample: Array, times: Array) -> int:

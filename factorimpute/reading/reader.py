@@ -108,7 +108,9 @@ def _build(
     settings, wide, counts = _widened(settings, long.rows.with_whole_units())
     options = settings.options
     ((covariates, baseline),) = counts.names
-    limits.check_width(len(calendar), len(covariates) * (not options.individuals) + len(baseline))
+    limits.check_width(
+        len(calendar), len(baseline if options.individuals else covariates + baseline)
+    )
     _require_panel(counts, long.unit, options)
     if not counts.switches and any(cohort < len(calendar) for cohort, _ in counts.units):
         raise timing.flag_error(formula.text, formula.treatment.name, table.names, counts.blanks)
@@ -169,7 +171,7 @@ def _build(
         calendar_cycle=calendar.cycle(),
     )
     return panel, log.adding(
-        *findings.gap_notices(formula, counts, options),
+        *findings.gap_notices(formula.outcome.name, wide, counts, options),
         *long.notices,
         *calendar.notices,
         *calendar.spacing_notices(),
@@ -186,11 +188,11 @@ def _require_panel(counts: UnitCounts, unit: Any, options: Options) -> None:
     if counts.unlabelled_rows >= n_units:  # As from merged cells, which have their own advice.
         return
     if counts.singles == n_units or (counts.singles > n_units / 2 and hopeless):
+        also = "" if options.individuals else "pass panel=False and "
         raise InputError(
             f"{counts.singles:,} of the {n_units:,} values of {unit!r} are seen in only one "
-            "period, so they are not followed over time. If the rows are individuals, "
-            + "pass panel=False and " * (not options.individuals)
-            + "give unit= the column of their group, such as the state."
+            f"period, so they are not followed over time. If the rows are individuals, {also}give "
+            "unit= the column of their group, such as the state."
         )
 
 

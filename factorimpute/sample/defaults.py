@@ -15,12 +15,13 @@ import numpy as np
 from ..exceptions import EstimationError, InputError
 from ..factors.base import FirstStage
 from ..factors.registry import make_stage
-from ..factors.stationary import FEWEST_CYCLES, cycle_of_controls
+from ..factors.stationary import cycle_of_controls, shows_cycle
 from ..panel.blocks import Block
 from ..panel.core import Panel
 from ..panel.design import Design
 from ..reading.log import Log, drop
 from ..reading.terms.logarithms import logarithm
+from ..reading.units.weights import negative_cells
 from ..tools.linalg import Array
 from .settle import Adjust, settle
 
@@ -61,11 +62,7 @@ def settle_with_defaults(
     stage: FirstStage, panel: Panel, log: Log, adjust: Adjust | None, given: Mapping[str, Any]
 ) -> tuple[Panel, Log]:
     """`settle`, with the controls, the effects and the season that are not `given`."""
-    if (
-        given["missing"] is None
-        and log.options.missing == "keep"
-        and not takes_any_pattern(stage, given)
-    ):
+    if given["missing"] is None and log.options.keeps_gaps and not takes_any_pattern(stage, given):
         # The data were read before `fit` got an option that needs complete units.
         log = log._replace(options=replace(log.options, missing="drop"), gaps={})
         panel, log = drop(panel, log, _is_complete, "a missing row or value")
@@ -135,7 +132,7 @@ def noise_grows_with_size(panel: Panel) -> bool:
     design, names = panel.design, panel.names
     if design.multiplicative or names.individuals or logarithm(names.outcome):
         return False
-    if panel.sum(partial(n_negative, design)):
+    if has_negative_outcomes(panel):
         return False
     gram, n_not_binary = panel.sum(partial(_noise_and_size, design))
     if (n_units := gram[0, 0]) < 5 or not n_not_binary:
@@ -148,9 +145,14 @@ def noise_grows_with_size(panel: Panel) -> bool:
     return bool(np.exp(2 * slope * np.sqrt(size)) >= _NOISIER)
 
 
+def has_negative_outcomes(panel: Panel) -> bool:
+    """Whether any untreated cell is below zero."""
+    return panel.remember("negative", lambda: panel.sum(partial(n_negative, panel.design)) > 0)
+
+
 def n_negative(design: Design, block: Block) -> int:
-    """The untreated cells whose outcome is below zero."""
-    return int(np.count_nonzero((block.in_levels(block.observed) < 0) & design.untreated(block)))
+    """The number of `negative_cells`."""
+    return int(np.count_nonzero(negative_cells(design, block)))
 
 
 def _noise_and_size(design: Design, block: Block) -> tuple[Array, int]:
@@ -171,7 +173,7 @@ def cycle(panel: Panel, log: Log) -> int:
     """The calendar's cycle if the panel is long enough to show it, or else the controls' own."""
     if log.calendar_cycle is None:
         return 0
-    if 0 < FEWEST_CYCLES * log.calendar_cycle <= panel.design.times[-1] + 1:
+    if shows_cycle(panel.design, log.calendar_cycle):
         return log.calendar_cycle
     return cycle_of_controls(panel)
 

@@ -36,8 +36,10 @@ def settle(
     """
     panel, log = settle_cells(stage, panel, log or Log())
     if adjust is not None:
-        n_cells, (panel, log) = _n_seen(panel), adjust(panel, log)
-        panel, log = (panel, log) if _n_seen(panel) == n_cells else settle_cells(stage, panel, log)
+        n_cells = _n_seen(panel)
+        panel, log = adjust(panel, log)
+        if _n_seen(panel) < n_cells:
+            panel, log = settle_cells(stage, panel, log)
     within = log.individuals and log.individuals.slopes
     panel, notices = screen(stage, panel, within.names if within else ())
     return with_sizes(stage, panel), log.adding(*notices)
@@ -71,7 +73,9 @@ def settle_cells(stage: FirstStage, panel: Panel, log: Log) -> tuple[Panel, Log]
     if design.masked:
         has_slopes = stage.fits_period_slopes and not stage.controls_per_slope and design.notyet
         n_slopes = len(screen_baseline(panel)[0].names.baseline) if has_slopes else 0
-        panel, log = _without_short_histories(*_identified(*_with_controls(panel, log, n_slopes)))
+        panel, log = _with_controls(panel, log, n_slopes)
+        panel, log = _identified(panel, log)
+        panel, log = _without_short_histories(panel, log)
     starts = tuple(dict.fromkeys(group.mean.cohort for group in panel.treated))
     return panel if starts == panel.design.cohorts else panel.recounted(), log
 
@@ -96,14 +100,14 @@ def _periods_needed(design: Design, by_model: int) -> tuple[int, str]:
     """The untreated periods that a treated unit must have, and the reason in words."""
     if design.min_pre > max(by_model, 1):
         return design.min_pre, f" (at least {design.min_pre} were asked for)"
-    cycle = f", for a cycle of {design.season}" * bool(design.n_places)
+    cycle = f", for a cycle of {design.season}" if design.n_places else ""
     return max(by_model, 1), f" (the model needs {max(by_model, 1)}{cycle})"
 
 
 def _nobody_left(design: Design, needed: int, otherwise: str) -> InputError:
     if needed > design.min_pre:
         cycle = " Each place in the cycle takes one: leave out season=, or use method='ridge'."
-        return InputError(otherwise + cycle * bool(design.n_places))
+        return InputError(otherwise + cycle if design.n_places else otherwise)
     periods = count(needed, "untreated period")
     return InputError(f"No treated unit is left with {periods}. Lower min_pre.")
 

@@ -3,7 +3,7 @@
 There are n controls, whose paths have K coordinates, and L instruments.
 """
 
-from abc import abstractmethod
+from abc import ABC, abstractmethod
 from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
@@ -28,6 +28,12 @@ from ..masked.solving import further_moments, with_factors
 
 #: An automatic count must leave at least this share of the treated cells to be imputed.
 LEAST_KEPT = 0.5
+#: The level of each test in choosing the count. Too few factors cost more than too many.
+SELECTION_LEVEL = 0.10
+TRY_RIDGE = (
+    "method='ridge' needs no factor count, and widens its intervals when instruments are weak. It "
+    "is this package's extension, with evidence from simulation and no published proof."
+)
 
 
 def rank_statistic(total: Array, covariance: Array) -> float | None:
@@ -57,12 +63,22 @@ def noise_correlations(n_values: int, n_units: float, n_free: int, n_instruments
     return np.minimum(noise, 1)
 
 
-#: The level of each test in choosing the count. Too few factors cost more than too many.
-SELECTION_LEVEL = 0.10
-TRY_RIDGE = (
-    "method='ridge' needs no factor count, and widens its intervals when instruments are weak. It "
-    "is this package's extension, with evidence from simulation and no published proof."
-)
+def most_factors(panel: Panel) -> int:
+    """The most factors that the thinnest period, and most of the treated cells, can afford."""
+    if not panel.design.masked:
+        return panel.design.common_pre_periods - panel.design.n_known
+
+    def by_cells(block: Block) -> Array | None:
+        if block.never_treated:
+            return None
+        untreated = panel.design.untreated(block).sum(axis=1)
+        seen = panel.design.n_periods if block.seen is None else block.seen.sum(axis=1)
+        return np.bincount(untreated, seen - untreated, panel.design.n_periods + 1)
+
+    cells, counts = panel.sum(by_cells), control_sample(panel).counts.sum(axis=0)
+    kept = np.cumsum(cells[::-1])[::-1] >= LEAST_KEPT * cells.sum()
+    by_treated = np.flatnonzero(kept).max() - (cells_needed(panel.design.n_known, 1) - 1)
+    return int(max(min(by_treated, counts[counts > 0].min() - 2), 0))
 
 
 class RankTest(NamedTuple):
@@ -86,35 +102,18 @@ class Canonical(NamedTuple):
     instrument_vectors: Array
 
 
-class RankTests:
+class RankTests(ABC):
     """Tests of each factor count, computed when first asked for."""
 
-    def __init__(self, panel: Panel, space: Space) -> None:
-        self.space, (_, n_free, n_instruments) = space, space.moments.cross.shape
-        self._fits: dict[int, tuple[SubspaceFit, Canonical]] = {}
-        room = panel.design.common_pre_periods - panel.design.n_known
-        self._begin(panel, n_free, n_instruments, panel.controls.effective_units, None, room)
-
-    def _begin(
-        self,
-        panel: Panel,
-        n_free: int,
-        n_instruments: int,
-        n_units: float,
-        n_clusters: int | None,
-        room: int,
-    ) -> None:
-        self.panel, self.n_free, self.n_instruments = panel.detached(), n_free, n_instruments
-        self.n_units, self._n_clusters, self._needed = (
-            n_units,
-            n_clusters,
-            2 * n_free * n_instruments,
-        )
+    def __init__(self, panel: Panel, n_free: int, n_instruments: int, n_units: float) -> None:
+        self.panel = panel.detached()
+        self.n_free, self.n_instruments, self.n_units = n_free, n_instruments, n_units
+        self._needed = 2 * n_free * n_instruments
         self._tests: dict[int, RankTest | None] = {}
         #: Why a count could not be fitted, if any could not.
         self.failures: dict[int, str] = {}
         #: The most factors that the instruments and the pre-treatment periods allow.
-        self.most = min(n_instruments, room)
+        self.most = min(n_instruments, most_factors(panel))
 
     @property
     def available(self) -> bool:
@@ -127,7 +126,10 @@ class RankTests:
 
     @property
     def _clustered(self) -> bool:
-        return self._robust and (self._n_clusters or self.panel.n_clusters[1]) >= self._needed
+        if not self._robust:
+            return False
+        everyone, never_treated = self.panel.n_clusters
+        return (everyone if self.panel.design.pooled else never_treated) >= self._needed
 
     @property
     def name(self) -> str:
@@ -141,7 +143,8 @@ class RankTests:
     @property
     def counted(self) -> str:
         """What `n_units` is the number of."""
-        return "effective " * self.panel.names.weighted + f"{self._side} units"
+        units = f"{self._side} units"
+        return f"effective {units}" if self.panel.names.weighted else units
 
     @property
     def note(self) -> str:
@@ -166,20 +169,9 @@ class RankTests:
             )
         return " ".join(notes)
 
-    def _fit(self, n_factors: int) -> tuple[SubspaceFit, Canonical]:
-        moments = self.space.moments
-        key = n_factors if len(moments.series) > 1 else 0  # Only the slopes depend on the count.
-        if key not in self._fits:
-            fit = one_step(self.space, key)
-            slopes = fit.control_slopes
-            root = whitener(moments.residual_covariance(slopes))
-            left, values, right = np.linalg.svd(root.T @ moments.residual_cross(slopes))
-            self._fits[key] = fit, Canonical(np.minimum(values, 1), root @ left, right.T)
-        return self._fits[key]
-
+    @abstractmethod
     def correlations(self, n_factors: int) -> Array:
-        """The canonical correlations, at the slopes that go with a count."""
-        return self._fit(n_factors)[1].correlations
+        """The canonical correlations between the controls' residuals and the instruments."""
 
     def strength(self, n_factors: int) -> tuple[Array, Array]:
         """The canonical correlations, and the level that pure noise would give each."""
@@ -194,45 +186,12 @@ class RankTests:
             self._tests[n_factors] = self._compute(n_factors) if testable else None
         return self._tests[n_factors]
 
-    def _compute(self, n_factors: int) -> RankTest | None:
-        fit, canonical = self._fit(n_factors)
-        left = canonical.outcome_vectors[:, n_factors:]
-        right = canonical.instrument_vectors[:, n_factors:]
-        df = left.shape[1] * right.shape[1]
-        if not df:
-            return None
-        if self._robust:
-            statistic = self._robust_statistic(fit, left, right)
-            if statistic is not None:
-                return RankTest.of(statistic, df)
-        return self._bartlett(canonical.correlations[n_factors:], df)
+    @abstractmethod
+    def _compute(self, n_factors: int) -> RankTest | None: ...
 
     def _bartlett(self, correlations: Array, df: int) -> RankTest:
         sizes = self.n_units, self.n_free, self.n_instruments
         return RankTest.of(bartlett_statistic(correlations, *sizes), df)
-
-    def _robust_statistic(self, fit: SubspaceFit, left: Array, right: Array) -> float | None:
-        moments, weight = self.space.moments, self.panel.controls.weight
-        slopes = fit.control_slopes
-        mean = (left.T @ moments.residual_cross(slopes) @ right).ravel()
-        rotated = moments.rotate(left)
-        # The slopes are estimated, which moves the moments by this much for each unit.
-        through_slopes = np.zeros((0, len(mean)))
-        if len(slopes):
-            in_slopes = -(rotated.cross[1:] @ right).reshape(len(slopes), -1)
-            through_slopes = weight * fit.influence_map(self.panel)[:, -len(slopes) :] @ in_slopes
-
-        def scores(block: Block) -> Scores | None:
-            if not block.never_treated:
-                return None
-            residuals = residual(rotated.coordinates(block), slopes)
-            rows = row_kron(residuals, times(moments.instruments(block), right))
-            if len(slopes):
-                rows = rows + np.asarray(fit.moments(fit.params, block)) @ through_slopes
-            return Scores(np.arange(len(mean)), rows)
-
-        covariance = self.panel.covariance(scores, len(mean), self._clustered).dense()
-        return rank_statistic(weight * mean, covariance)
 
     def select(self) -> tuple[int, list[Notice]]:
         """The smallest count not rejected at 10%, or else the most that is possible."""
@@ -283,20 +242,65 @@ class RankTests:
         return [Notice(IdentificationWarning, "weak instruments", message, advice, TRY_RIDGE)]
 
 
-def most_factors(panel: Panel) -> int:
-    """The most factors that the thinnest period, and most of the treated cells, can afford."""
+class CompleteRankTests(RankTests):
+    """In closed form, for complete units."""
 
-    def by_cells(block: Block) -> Array | None:
-        if block.never_treated:
+    def __init__(self, panel: Panel, space: Space) -> None:
+        _, n_free, n_instruments = space.moments.cross.shape
+        super().__init__(panel, n_free, n_instruments, panel.controls.effective_units)
+        self.space = space
+        self._fits: dict[int, tuple[SubspaceFit, Canonical]] = {}
+
+    def _fit(self, n_factors: int) -> tuple[SubspaceFit, Canonical]:
+        moments = self.space.moments
+        key = n_factors if len(moments.series) > 1 else 0  # Only the slopes depend on the count.
+        if key not in self._fits:
+            fit = one_step(self.space, key)
+            slopes = fit.control_slopes
+            root = whitener(moments.residual_covariance(slopes))
+            left, values, right = np.linalg.svd(root.T @ moments.residual_cross(slopes))
+            self._fits[key] = fit, Canonical(np.minimum(values, 1), root @ left, right.T)
+        return self._fits[key]
+
+    def correlations(self, n_factors: int) -> Array:
+        """The canonical correlations, at the slopes that go with a count."""
+        return self._fit(n_factors)[1].correlations
+
+    def _compute(self, n_factors: int) -> RankTest | None:
+        fit, canonical = self._fit(n_factors)
+        left = canonical.outcome_vectors[:, n_factors:]
+        right = canonical.instrument_vectors[:, n_factors:]
+        df = left.shape[1] * right.shape[1]
+        if not df:
             return None
-        untreated = panel.design.untreated(block).sum(axis=1)
-        seen = panel.design.n_periods if block.seen is None else block.seen.sum(axis=1)
-        return np.bincount(untreated, seen - untreated, panel.design.n_periods + 1)
+        if self._robust:
+            statistic = self._robust_statistic(fit, left, right)
+            if statistic is not None:
+                return RankTest.of(statistic, df)
+        return self._bartlett(canonical.correlations[n_factors:], df)
 
-    cells, counts = panel.sum(by_cells), control_sample(panel).counts.sum(axis=0)
-    kept = np.cumsum(cells[::-1])[::-1] >= LEAST_KEPT * cells.sum()
-    by_treated = np.flatnonzero(kept).max() - (cells_needed(panel.design.n_known, 1) - 1)
-    return int(max(min(by_treated, counts[counts > 0].min() - 2), 0))
+    def _robust_statistic(self, fit: SubspaceFit, left: Array, right: Array) -> float | None:
+        moments, weight = self.space.moments, self.panel.controls.weight
+        slopes = fit.control_slopes
+        mean = (left.T @ moments.residual_cross(slopes) @ right).ravel()
+        rotated = moments.rotate(left)
+        # The slopes are estimated, which moves the moments by this much for each unit.
+        through_slopes = np.zeros((0, len(mean)))
+        if len(slopes):
+            in_slopes = -(rotated.cross[1:] @ right).reshape(len(slopes), -1)
+            through_slopes = weight * fit.influence_map(self.panel)[:, -len(slopes) :] @ in_slopes
+
+        def scores(block: Block) -> Scores | None:
+            if not block.never_treated:
+                return None
+            residuals = residual(rotated.coordinates(block), slopes)
+            rows = row_kron(residuals, times(moments.instruments(block), right))
+            if len(slopes):
+                rows = rows + np.asarray(fit.moments(fit.params, block)) @ through_slopes
+            return Scores(np.arange(len(mean)), rows)
+
+        covariance = self.panel.covariance(scores, len(mean), self._clustered).dense()
+        return rank_statistic(weight * mean, covariance)
 
 
 class MaskedRankTests(RankTests):
@@ -305,9 +309,7 @@ class MaskedRankTests(RankTests):
     def __init__(self, panel: Panel) -> None:
         self._controls = controls = control_sample(panel)
         n_free = int((controls.counts.sum(axis=0) > 0).sum()) - panel.design.n_known
-        n_clusters = panel.n_clusters[not panel.design.pooled]
-        n_instruments = controls.baseline_map.shape[1]
-        self._begin(panel, n_free, n_instruments, controls.n_units, n_clusters, most_factors(panel))
+        super().__init__(panel, n_free, controls.baseline_map.shape[1], controls.n_units)
 
     def fitted(self, n_factors: int) -> ProjectionFit:
         """The fit with one count, which the test and the estimate share."""
@@ -381,8 +383,7 @@ class CountedStage(FirstStage):
 
     def most_factors(self, panel: Panel) -> int:
         """The most factors that the pre-treatment periods and any instruments allow."""
-        design, n_instruments = panel.design, len(panel.names.baseline)
-        most = most_factors(panel) if design.masked else design.common_pre_periods - design.n_known
+        most, n_instruments = most_factors(panel), len(panel.names.baseline)
         return min(most, n_instruments) if self.needs_instruments(bool(n_instruments)) else most
 
     def variants(self, panel: Panel, fit: FirstStageFit) -> Variants:
@@ -403,9 +404,8 @@ class CountedStage(FirstStage):
             return None
         if panel.design.masked:
             return panel.remember("masked rank tests", lambda: MaskedRankTests(panel))
-        return panel.remember(
-            ("rank tests", self.name), lambda: RankTests(panel, self.space(panel))
-        )
+        key = "rank tests", self.name
+        return panel.remember(key, lambda: CompleteRankTests(panel, self.space(panel)))
 
 
 def check_count(panel: Panel, n_factors: int, instrumented: bool) -> None:
@@ -422,16 +422,15 @@ def check_count(panel: Panel, n_factors: int, instrumented: bool) -> None:
 
 def early_cohort_notices(panel: Panel, lacks_instruments: bool = False) -> list[Notice]:
     """A warning if the first cohort leaves no pre-treatment period to fit a loading."""
+    if most_factors(panel) > 0:
+        return []
     design = panel.design
     no_factor = (
         "the automatic count could consider no factor and the estimates rest on parallel trends"
     )
     if design.masked:
         cause = "Most treated units have too few untreated periods, or some period too few controls"
-        notice = Notice(IdentificationWarning, "count limited", f"{cause}, so {no_factor}.")
-        return [] if most_factors(panel) else [notice]
-    if design.common_pre_periods > design.n_known:
-        return []
+        return [Notice(IdentificationWarning, "count limited", f"{cause}, so {no_factor}.")]
     roomy = any(design.pre_periods(cohort) > design.n_known for cohort in design.cohorts)
     if not roomy:
         way_out = "Add earlier periods."

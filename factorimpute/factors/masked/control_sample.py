@@ -83,10 +83,8 @@ class Links(NamedTuple):
         def compute() -> Any:
             design, n_regions = panel.design, panel.names.n_regions
             levels = np.arange(n_regions)[:, None] if design.strata is None else design.strata
-            links, none = (
-                panel.sum(partial(_links, design)) or {},
-                np.zeros((design.n_periods,) * 2),
-            )
+            links = panel.sum(partial(_links, design)) or {}
+            none = np.zeros((design.n_periods,) * 2)
             strata = np.array([_pieces(links.get(s, none)) for s in range(len(levels))])
             if design.strata is None:
                 return cls(strata, strata, levels)

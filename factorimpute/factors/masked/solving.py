@@ -16,7 +16,7 @@ from ...panel.core import Panel
 from ...panel.scores import Scores
 from ...tools.linalg import Array, fix_signs, row_kron, solve_covariance, whitener
 from ...tools.messages import count, listing
-from .control_sample import additive_fit, control_sample
+from .control_sample import additive_fit, control_sample, informing
 from .fit import MaskedFit, moment_sums, normal_equations
 from .projection import ProjectionFit, State
 
@@ -72,13 +72,30 @@ def two_way(panel: Panel, with_paths: bool, rough: bool = False) -> ProjectionFi
 
     def solve() -> ProjectionFit:
         controls = control_sample(panel)
-        start = ProjectionFit(
-            controls, State.zero(controls, controls.baseline_map.shape[1] * with_paths)
-        )
+        n_paths = controls.baseline_map.shape[1] if with_paths else 0
+        start = ProjectionFit(controls, State.zero(controls, n_paths))
         change = step(start, panel, panel.sum(partial(linear_sums, start)), rough=rough)
         return ProjectionFit(controls, start.at(start.params + change))
 
     return panel.remember(("two-way", with_paths, rough and with_paths), solve)
+
+
+def products_with_steps(panel: Panel, left: Callable[[Block, Array], Array]) -> tuple[Array, Array]:
+    """Σ w z Δe' over the controls' two-way residuals e, and the weight behind each difference.
+
+    `left` gives z from a block and its Δe, which is zero wherever a unit lacks either cell.
+    """
+    fit = two_way(panel, with_paths=False)
+
+    def sums(block: Block) -> tuple[Array, Array] | None:
+        if not fit.controls.design.informs(block):
+            return None
+        cells = informing(fit.controls.design, block)
+        pairs = 1.0 * (cells[:, 1:] & cells[:, :-1])
+        steps = np.diff(fit.terms(fit.params, block).residuals) * pairs
+        return block.weigh(left(block, steps)).T @ steps, block.total(pairs)
+
+    return panel.sum(sums)
 
 
 def with_factors(panel: Panel, n_factors: int, instrumented: bool) -> ProjectionFit:
@@ -187,8 +204,7 @@ def _iterate(panel: Panel, n_factors: int, instrumented: bool) -> ProjectionFit:
         elif iteration > halved_at + _PATIENCE:
             break
         if length > last:
-            kept = int(length < 2 * last)
-            points, moves = points[-1:] * kept, moves[-1:] * kept
+            points, moves = (points[-1:], moves[-1:]) if length < 2 * last else ([], [])
         points, moves, last = [*points[-_MEMORY:], flat(new)], [*moves[-_MEMORY:], move], length
         point = _extrapolated(points, moves)
         factors, slopes, periods = np.split(

@@ -13,7 +13,14 @@ from ...tools.messages import count
 from ..as_if import Impute, as_if_errors, covered_cells, folds, median_timing
 from ..complete.second_moments import control_moments, residual
 from ..complete.subspace import Normalisation, Space, SubspaceFit, alternate, one_step
-from ..counting.rank import CountedStage, RankTest, RankTests, check_count, early_cohort_notices
+from ..counting.rank import (
+    CompleteRankTests,
+    CountedStage,
+    RankTest,
+    RankTests,
+    check_count,
+    early_cohort_notices,
+)
 from ..fit import Description, FirstStageFit
 from ..masked.projection import ProjectionFit
 from ..masked.solving import with_factors
@@ -76,18 +83,13 @@ class QLD(CountedStage):
         """Choose the factor count, then solve each GMM step in closed form."""
         tests = self.rank_tests(panel)
         n_factors, chosen, notices = self._count(panel, tests)
-        space = self.space(panel) if tests is None else tests.space
-        fit, weighting = self._weighted(panel, space, n_factors)
+        space = tests.space if isinstance(tests, CompleteRankTests) else self.space(panel)
+        fit, weighting, notes = self._weighted(panel, space, n_factors)
         if self.slopes == "cohort" and panel.names.covariates:
             fit = fit.with_cohort_slopes(panel)
-        description = Description(
-            details={"Factors": f"{n_factors} ({chosen})"}
-            | ({"Weighting": weighting} if n_factors else {}),
-            notes=fit.description.notes,
-            notices=(*notices, *(tests.weak_notices(n_factors) if tests else ())),
-            choices={"n_factors": n_factors, "weighting": weighting},
-        )
-        return replace(fit, description=description)
+        description = _described(tests, n_factors, chosen, notices, weighting)
+        choices = {"n_factors": n_factors, "weighting": weighting}
+        return replace(fit, description=replace(description, notes=notes, choices=choices))
 
     @property
     def refused_with_gaps(self) -> dict[str, str]:
@@ -105,12 +107,7 @@ class QLD(CountedStage):
         tests = self.rank_tests(panel)
         n_factors, chosen, notices = self._count(panel, tests)
         fit = with_factors(panel, n_factors, instrumented=True)
-        description = Description(
-            details={"Factors": f"{n_factors} ({chosen})"}
-            | ({"Weighting": "onestep"} if n_factors else {}),
-            notices=(*notices, *(tests.weak_notices(n_factors) if tests else ())),
-            choices={"n_factors": n_factors},
-        )
+        description = _described(tests, n_factors, chosen, notices, "onestep")
         return ProjectionFit(fit.controls, fit.state, description)
 
     def _count(self, panel: Panel, tests: RankTests | None) -> tuple[int, str, list[Notice]]:
@@ -133,26 +130,29 @@ class QLD(CountedStage):
         n_factors, notices = tests.select()
         return n_factors, f"by {tests.name}", notices
 
-    def _weighted(self, panel: Panel, space: Space, n_factors: int) -> tuple[QLDFit, str]:
+    def _weighted(
+        self, panel: Panel, space: Space, n_factors: int
+    ) -> tuple[QLDFit, str, tuple[str, ...]]:
+        """The fit, the weighting that it has, and a note if that is not the best."""
         if self.weighting == "published" and n_factors:
-            return published_steps(panel, space, n_factors)[0], "published"
+            return published_steps(panel, space, n_factors)[0], "published", ()
         start = one_step(space, n_factors)
         first = QLDFit(space, start.normalisation, start.theta, start.control_slopes)
         _, n_free, n_instruments = space.moments.cross.shape
         n_controls, needed = panel.controls.n_units, 2 * n_free * n_instruments
         if self.weighting == "onestep" or not n_factors:
-            return first, "onestep" if self.weighting == "auto" else self.weighting
+            return first, "onestep" if self.weighting == "auto" else self.weighting, ()
         if n_factors == n_instruments:  # Exactly identified: every weighting agrees.
-            return first, "efficient" if self.weighting == "auto" else self.weighting
+            return first, "efficient" if self.weighting == "auto" else self.weighting, ()
         if self.weighting == "auto" and n_controls < needed:
             note = (
                 f"With fewer than {needed} never-treated units the efficient weight matrix is too "
                 "noisy, so the estimate is one-step."
             )
-            return replace(first, description=Description(notes=(note,))), "onestep"
+            return first, "onestep", (note,)
         efficient = efficient_step(panel, first)
         if efficient is not None:
-            return efficient, "efficient"
+            return efficient, "efficient", ()
         if self.weighting == "efficient":
             raise EstimationError(
                 "The moments' covariance is singular with "
@@ -160,7 +160,17 @@ class QLD(CountedStage):
                 "matrix. Use weighting='auto' or 'onestep'."
             )
         note = "The moments' covariance is singular, so the estimate is one-step."
-        return replace(first, description=Description(notes=(note,))), "onestep"
+        return first, "onestep", (note,)
+
+
+def _described(
+    tests: RankTests | None, n_factors: int, chosen: str, notices: list[Notice], weighting: str
+) -> Description:
+    details = {"Factors": f"{n_factors} ({chosen})"}
+    if n_factors:
+        details["Weighting"] = weighting
+    weak = tests.weak_notices(n_factors) if tests else []
+    return Description(details, notices=(*notices, *weak), choices={"n_factors": n_factors})
 
 
 def efficient_step(panel: Panel, first: QLDFit) -> QLDFit | None:
@@ -241,7 +251,7 @@ def published_steps(panel: Panel, space: Space, n_factors: int) -> tuple[QLDFit,
     return solved, panel.controls.effective_units * float(mean @ weights @ mean)
 
 
-class JTests(RankTests):
+class JTests(CompleteRankTests):
     """The published J tests, with the published degrees of freedom."""
 
     @property
@@ -274,7 +284,7 @@ def by_prediction(panel: Panel, most: int) -> int:
         return 0
     timing, informs = median_timing(panel), panel.design.informs
     # Folds hold units, so that clustering leaves the count as it is.
-    blocks = panel.sum(lambda block: [replace(block, clusters=None)] * informs(block))
+    blocks = panel.sum(lambda block: [replace(block, clusters=None)] if informs(block) else [])
     controls = panel.holding(blocks)
     losses = np.zeros(min(most, panel.n_never_treated - 3) + 1)
     for rest, fold in folds(controls, _imputing(panel, 0), timing, _FOLDS):

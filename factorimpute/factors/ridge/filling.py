@@ -32,7 +32,9 @@ def rounds_needed(panel: Panel, controls: ControlSample) -> int:
     That is the units which lack it before their horizon, and the target's part of all that lack it.
     """
     design, period = panel.design, np.arange(panel.design.n_periods)
-    within = panel.sum(lambda b: len(b) * design.informs(b) * (period < design.untreated_until(b)))
+    within = panel.sum(
+        lambda b: len(b) * (period < design.untreated_until(b)) if design.informs(b) else 0
+    )
     seen, prior = controls.counts.sum(axis=0), SHRINKAGE * design.n_periods
     filled = (within - seen + prior * (1 - seen / within.max())) / (within + prior)
     rounds = np.log(_LEFT) / np.log(max(filled[seen > 0].max(), _LEFT))

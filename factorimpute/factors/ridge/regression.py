@@ -18,9 +18,9 @@ from ...panel.partitions import total
 from ...panel.scores import UnitSums
 from ...tools.linalg import ROUNDING, Array, times
 from ...tools.messages import count, listing
-from ..masked.control_sample import ControlSample, control_sample, informing
-from ..masked.projection import ProjectionFit, State
-from ..masked.solving import linear_sums, step, two_way
+from ..masked.control_sample import ControlSample, control_sample
+from ..masked.projection import State
+from ..masked.solving import linear_sums, products_with_steps, step
 from ..stationary import of_levels
 from .filling import UNITS_TO_CENTRE, Filled, rounds_needed
 from .noise import NO_NOISE, ControlResiduals, Shrunk, Steps, Target, differenced, shrinkage_share
@@ -71,8 +71,8 @@ class SlopeSupport(NamedTuple):
         if not self.n_slopes:
             return replace(controls, baseline_map=controls.baseline_map[:, :0])
         if self.n_slopes < controls.baseline_map.shape[1]:
-            fit = two_way(panel, with_paths=False)
-            cross, pairs = panel.sum(partial(_steps_by_instruments, fit))
+            whole = controls
+            cross, pairs = products_with_steps(panel, lambda block, _: whole.instruments(block))
             best = np.linalg.svd(cross / np.sqrt(np.where(pairs > 0, pairs, 1)))[0]
             controls = replace(
                 controls, baseline_map=controls.baseline_map @ best[:, : self.n_slopes]
@@ -84,17 +84,6 @@ class SlopeSupport(NamedTuple):
         periods, full = np.arange(len(thin)), np.flatnonzero(seen & ~thin)
         nearest = full[abs(periods[:, None] - full).argmin(axis=1)]
         return replace(controls, slopes_from=np.where(thin, nearest, periods))
-
-
-def _steps_by_instruments(fit: ProjectionFit, block: Block) -> tuple[Array, Array] | None:
-    """Σ w Δe', which is instruments × differences, and the weight behind each difference."""
-    design = fit.controls.design
-    if not design.informs(block):
-        return None
-    cells = informing(design, block)
-    pairs = block.weigh(1.0 * (cells[:, 1:] & cells[:, :-1]))
-    steps = np.diff(fit.terms(fit.params, block).residuals)
-    return fit.controls.instruments(block).T @ (steps * pairs), pairs.sum(axis=0)
 
 
 def support_notices(panel: Panel, used: ControlSample) -> tuple[Notice, ...]:

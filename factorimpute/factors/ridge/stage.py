@@ -112,7 +112,9 @@ class Ridge(FirstStage):
     _allowance = staticmethod(allowance)
 
     def _support(self, panel: Panel) -> SlopeSupport:
-        return SlopeSupport(*self.support) if self.support else SlopeSupport.of(panel)
+        if self.support:
+            return SlopeSupport(*self.support)
+        return panel.remember("slope support", partial(SlopeSupport.of, panel))
 
     def _regression(self, panel: Panel) -> tuple[ControlSample, ControlRegression]:
         controls = self._support(panel).instruments(panel)
@@ -131,11 +133,8 @@ class Ridge(FirstStage):
         means = mean_residuals(panel, fit)
         if sums := self._pooled(panel, fit, means):
             means = with_gls_paths(means, sums, plain.matrix)
-        evidence, gaps, kappa = (
-            Evidence(means, form.noise, paths, design.known[:, 1:]),
-            GapVariances(),
-            0.0,
-        )
+        evidence = Evidence(means, form.noise, paths, design.known[:, 1:])
+        gaps, kappa = GapVariances(), 0.0
         if paths.size:
             gaps = GapVariances(shared_variance(evidence), cohort_variance(evidence))
             kappa = (

@@ -159,7 +159,8 @@ class Table:
         name = ":".join(map(str, parts))
         while name in self.names and name not in self.parts:
             name += "_"
-        self.names += [name] * (name not in self.parts)
+        if name not in self.parts:
+            self.names.append(name)
         self.parts = {name: parts}
         return name
 

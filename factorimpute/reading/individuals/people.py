@@ -135,11 +135,11 @@ def personal_terms(
             of_units.append(term)
             continue
         whole = [name for name in columns if name not in varying]
-        of_units += [(*whole, time)] * (bool(whole) and time in term)
+        if whole and time in term:
+            of_units.append((*whole, time))
         levels, name = Regions.read(columns, long), ":".join(map(str, term))
-        limits.check_width(
-            len(long.calendar) ** (time in term), len(levels.labels), f"levels of {name!r}"
-        )
+        n_periods = len(long.calendar) if time in term else 1
+        limits.check_width(n_periods, len(levels.labels), f"levels of {name!r}")
         personal.append(Personal(name, columns, list(levels.position), time in term))
     return of_units, tuple(personal)
 
@@ -166,15 +166,15 @@ class Dummies(NamedTuple):
     @property
     def sizes(self) -> list[int]:
         """The number of each term's columns."""
-        return [len(term.levels) * self.n_periods**term.by_period for term in self.terms]
+        return [len(t.levels) * (self.n_periods if t.by_period else 1) for t in self.terms]
 
     def of(self, people: People, at: Array) -> sparse.csr_array:
         """Some complete rows × columns."""
         starts, columns = np.cumsum([0, *self.sizes]), np.zeros((len(at), len(self.terms)), int)
         for j, (term, codes) in enumerate(zip(self.terms, people.personal, strict=True)):
-            columns[:, j] = (
-                starts[j] + codes[at] + term.by_period * len(term.levels) * people.period[at]
-            )
+            columns[:, j] = starts[j] + codes[at]
+            if term.by_period:
+                columns[:, j] += len(term.levels) * people.period[at]
         rows = np.arange(len(at) + 1) * len(self.terms)
         return sparse.csr_array(
             (np.ones(columns.size), columns.ravel(), rows), (len(at), starts[-1])

@@ -82,7 +82,8 @@ def even_grid(calendar: Calendar, required: bool) -> Array | None:
 def require_identified(design: Design, names: tuple[str, ...]) -> None:
     """Refuse observed factors whose loadings the pre-periods cannot tell apart."""
     pre = design.known[: None if design.masked else design.common_pre_periods]
-    names += ("the seasons",) * bool(design.n_places)
+    if design.n_places:
+        names += ("the seasons",)
     if names and np.linalg.matrix_rank(pre, tol=1e-9) < design.n_known:
         raise InputError(
             f"The observed factors ({listing(names)}) are constant or collinear in the "

@@ -1,7 +1,7 @@
 """What reading finds out about the units, and what the user is told of it."""
 
 from collections.abc import Iterator
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -14,6 +14,7 @@ from ...exceptions import (
     Notice,
 )
 from ...panel.design import Design
+from ...panel.partitions import Partitions
 from ...tools.linalg import Array
 from ...tools.messages import count, listing, quoted, text
 from ..columns.rows import Long
@@ -147,7 +148,6 @@ class UnitCounts(NamedTuple):
     names: set[tuple[tuple[str, ...], tuple[str, ...]]]
     #: The units that have a row in only one period.
     singles: int
-    absent: AbsentRows
     #: The cells whose outcome is infinite, as the logarithm of zero is.
     infinite: int
     #: Positive if any unit is seen both untreated and treated.
@@ -172,23 +172,26 @@ class UnitCounts(NamedTuple):
         return sum(self.units.values())
 
 
-def gap_notices(formula: Formula, counts: UnitCounts, options: Options) -> list[Notice]:
+def gap_notices(
+    outcome: str, wide: Partitions[Any], counts: UnitCounts, options: Options
+) -> Iterator[Notice]:
     """Gaps that depend on the outcome bias the effect. Unless asked to keep them, refuse."""
-    if not options.keeps_gaps:
-        return []
-    notices, outcome = [], formula.outcome.name
+    if not (options.keeps_gaps and counts.lacking.any()):
+        return
     if counts.infinite:
         finding = (
             f"Left out {count(counts.infinite, 'cell')} in which {outcome} is infinite. If those "
             "are logarithms of zero, the effect leaves out any change in how often zeros occur."
         )
-        notices.append(Notice(DroppedDataWarning, "infinite outcome", finding))
-    if not options.individuals and (finding := counts.absent.finding(outcome)):
+        yield Notice(DroppedDataWarning, "infinite outcome", finding)
+    if options.individuals:
+        return
+    absent = wide.sum(lambda w: w and AbsentRows.of(w.outcome, w.has_row, w.onset, outcome))
+    if finding := absent.finding(outcome):
         advice = "Add those rows, with zeros."
         if options.keeps_unasked:
             raise InputError(f"{finding} {advice} If they really are unknown, pass missing='keep'.")
-        notices.append(Notice(IdentificationWarning, "absent zeros", finding, advice))
-    return notices
+        yield Notice(IdentificationWarning, "absent zeros", finding, advice)
 
 
 def timing_notices(counts: UnitCounts, options: Options) -> Iterator[Notice]:

@@ -10,6 +10,7 @@ import pandas as pd
 from ...exceptions import InputError
 from ...panel.blocks import Block
 from ...panel.core import Panel
+from ...panel.design import Design
 from ...tools.linalg import Array
 from ...tools.messages import count, listing, text
 from ..columns import cells
@@ -42,11 +43,16 @@ def _not_exposed(unit: Any, time: Any, exposure: Any, rows: Rows) -> tuple:
     return *(list(rows.frame[key].iloc[at[:5]]) for key in (unit, time)), len(at)
 
 
+def negative_cells(design: Design, block: Block) -> Array:
+    """Flag the untreated cells whose outcome is below zero."""
+    return (block.in_levels(block.observed) < 0) & design.untreated(block)
+
+
 def require_not_negative(panel: Panel) -> None:
     """Refuse untreated outcomes below zero, from which no size can be learned."""
 
     def negative(block: Block) -> tuple:
-        unit, period = np.nonzero((block.outcome < 0) & panel.design.untreated(block))
+        unit, period = np.nonzero(negative_cells(panel.design, block))
         return list(block.units[unit[:5]]), list(panel.names.periods[period[:5]]), len(unit)
 
     if (found := panel.sum(negative))[-1]:

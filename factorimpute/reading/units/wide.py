@@ -17,7 +17,7 @@ from ..options import WideSettings
 from ..terms import regressors
 from ..terms.formula import Variable, variables_of
 from ..terms.regressors import Coded, Values
-from .findings import AbsentRows, History, UnitCounts
+from .findings import History, UnitCounts
 from .regions import Regions
 from .timing import first_true, per_unit, read_treatment
 from .weights import ZERO_WEIGHT, mean_and_relative, negative_weights
@@ -82,7 +82,11 @@ class Wide:
     """The units of one partition, complete or not."""
 
     units: pd.Index
+    #: As in `Treatment`.
     cohort: Array
+    onset: Array
+    #: Units × periods flags, unless every cell has a row.
+    has_row: Array | None
     outcome: Array
     covariates: list[Array]
     baseline: list[Array]
@@ -144,7 +148,6 @@ def widen(settings: WideSettings, rows: Rows) -> Wide | None:
     if len(unplaced):
         n_empty = int(rows.frame.iloc[unplaced].map(cells.is_missing).all(axis=1).sum())
     lacking = np.zeros(layout.n_periods, int) if mask.cells is None else mask.cells.sum(axis=0)
-    has_row = None if layout.balanced else np.asarray(layout.rows) >= 0
     counts = UnitCounts(
         units=mask.tally(treatment.cohort),
         lacking=lacking,
@@ -156,13 +159,14 @@ def widen(settings: WideSettings, rows: Rows) -> Wide | None:
         lagged_outcomes={name for name, x in covariates.items() if _is_lag(x, outcome)},
         names={(tuple(covariates), tuple(baseline))},
         singles=0 if full.balanced else int(np.sum(np.sum(full.rows >= 0, axis=1) == 1)),  # type: ignore[operator]
-        absent=AbsentRows.of(outcome, has_row, treatment.onset, formula.outcome.name),
         infinite=0 if rows.observed is None else int(np.isinf(outcome).sum()),
         **treatment.counts,
     )
     return Wide(
         units=layout.units,
         cohort=treatment.cohort.astype(np.int16),
+        onset=treatment.onset,
+        has_row=None if layout.balanced else np.asarray(layout.rows) >= 0,
         outcome=outcome,
         covariates=list(covariates.values()),
         baseline=list(baseline.values()),
@@ -327,6 +331,6 @@ def _pick(values: Values, layout: Layout, period: int | Array) -> Values:
 def _changes(wide: Array) -> tuple[int, int]:
     """The number of units that have different values, and of those that have several."""
     if not changes_within_rows(wide):
-        return 0, len(wide) * (wide.shape[1] > 1)
+        return 0, len(wide) if wide.shape[1] > 1 else 0
     varying = np.fmax.reduce(wide, axis=1) > np.fmin.reduce(wide, axis=1)
     return int(varying.sum()), int((np.isfinite(wide).sum(axis=1) > 1).sum())
