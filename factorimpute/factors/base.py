@@ -4,12 +4,9 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from ..exceptions import InputError
 from ..panel.core import Panel
 from ..tools.linalg import Array
-from .complete.second_moments import control_moments
 from .fit import FirstStageFit
 from .masked.solving import covariate_spread
 
@@ -126,7 +123,5 @@ class FirstStage(ABC):
 
     def covariate_variation(self, panel: Panel) -> tuple[Array, str]:
         """The covariates' mean cross-products beyond the fixed effects, and where they are from."""
-        if panel.design.masked:
-            return covariate_spread(panel)[0], "in the untreated cells"
-        gram = np.einsum("aibi->ab", control_moments(panel).series)[1:, 1:]
-        return gram, "among the never-treated units"
+        cells = "in the untreated cells" if panel.design.masked else "among the never-treated units"
+        return covariate_spread(panel)[0], cells

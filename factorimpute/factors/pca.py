@@ -48,7 +48,7 @@ class PCA(CountedStage):
     def fit(self, panel: Panel) -> FirstStageFit:
         """Take the leading eigenvectors."""
         n_factors, description = self._count(panel)
-        return replace(one_step(self.space(panel), n_factors), description=description)
+        return replace(one_step(self.shared_space(panel), n_factors), description=description)
 
     def fit_masked(self, panel: Panel) -> FirstStageFit:
         """Least squares on the untreated cells, which is the interactive fixed effects fit."""
@@ -66,7 +66,7 @@ class PCA(CountedStage):
         elif tests is not None and tests.available:
             (n_factors, notices), chosen = tests.select(), f"by {tests.name}"
         else:
-            n_factors, notices = by_eigenvalues(panel, self.space, self.most_factors(panel))
+            n_factors, notices = by_eigenvalues(panel, self.shared_space, self.most_factors(panel))
             chosen = "by eigenvalue gap"
         check_count(panel, n_factors, bool(panel.names.baseline))
         if tests is not None:

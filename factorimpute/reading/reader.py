@@ -6,6 +6,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from ..exceptions import InputError
 from ..panel import limits
@@ -29,6 +30,13 @@ from .units.findings import UnitCounts
 from .units.regions import Regions, absorb_advice, absorbed_terms, by_period
 from .units.weights import require_exposures, require_not_negative
 from .units.wide import widen
+
+#: So many covariates fit on a panel of any length. More are nearly always some factor's dummies.
+_FEW_COVARIATES = 50
+#: The most regions × periods, which is 50 states over 40 years of months.
+_MOST_REGION_EFFECTS = 25_000
+#: Each of those effects has a sum with each period of each path. So many of them take about 2 GB.
+_MOST_REGION_SUMS = 50_000_000
 
 
 def read_panel(
@@ -62,9 +70,11 @@ def read_panel(
         require_exposures(long, options.exposure)
     if not options.twoway:
         require_reference(formula, long.levels)
-    width = regressors.width(formula.covariates + formula.baseline, long.levels)
+    widths = [
+        regressors.width(part, long.levels) for part in (formula.covariates, formula.baseline)
+    ]
     n_periods = 1 if options.individuals else len(long.usable)
-    limits.check_width(n_periods, width, advice=absorb_advice(formula, keys[1]))
+    _check_variables(n_periods, widths[0], widths[1], advice=absorb_advice(formula, keys[1]))
     personal: tuple[Personal, ...] = ()
     if options.individuals:
         terms, personal = personal_terms(terms, long, table.parts.get(keys[0], ()))
@@ -97,9 +107,6 @@ def _build(
     columns = list(dict.fromkeys(name for term in absorbed for name in term))
     regions = Regions.read(columns, long) if absorbed else None
     levels, strata = regions.strata(absorbed) if regions else ([], None)
-    if levels:
-        what = f"levels of {quoted(own.name for own in levels)}"
-        limits.check_width(len(calendar), sum(map(len, levels)), what)
 
     read_at = {v: _baseline_period(v, long) for v in variables_of(formula.baseline)}
     settings = WideSettings(
@@ -108,9 +115,8 @@ def _build(
     settings, wide, counts = _widened(settings, long.rows.with_whole_units())
     options = settings.options
     ((covariates, baseline),) = counts.names
-    limits.check_width(
-        len(calendar), len(baseline if options.individuals else covariates + baseline)
-    )
+    _check_variables(len(calendar), 0 if options.individuals else len(covariates), len(baseline))
+    _check_absorbed(len(calendar), levels, len(baseline))
     _require_panel(counts, long.unit, options)
     if not counts.switches and any(cohort < len(calendar) for cohort, _ in counts.units):
         raise timing.flag_error(formula.text, formula.treatment.name, table.names, counts.blanks)
@@ -178,6 +184,22 @@ def _build(
         *findings.timing_notices(counts, options),
         *findings.term_notices(given, long, counts),
     )
+
+
+def _check_variables(n_periods: int, n_covariates: int, n_baseline: int, advice: str = "") -> None:
+    """A baseline variable has a slope in every period. A few covariates cost only their columns."""
+    n_variables = n_baseline if n_covariates <= _FEW_COVARIATES else n_baseline + n_covariates
+    limits.check_width(n_periods, n_variables, advice=advice)
+
+
+def _check_absorbed(n_periods: int, levels: list[pd.Index], n_baseline: int) -> None:
+    """One term's effects are solved region by region, and those of several terms together."""
+    what = f"levels of {quoted(own.name for own in levels)}"
+    if len(levels) > 1:
+        limits.check_width(n_periods, sum(map(len, levels)), what)
+    elif levels:
+        most = min(_MOST_REGION_EFFECTS, _MOST_REGION_SUMS // (n_periods * (1 + n_baseline)))
+        limits.check_cells(len(levels[0]), n_periods, what, most)
 
 
 def _require_panel(counts: UnitCounts, unit: Any, options: Options) -> None:

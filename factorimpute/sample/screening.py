@@ -95,8 +95,7 @@ def screen_baseline(panel: Panel) -> tuple[Panel, list[Notice]]:
 def screen_covariates(panel: Panel, gram: Array, where: str) -> tuple[Panel, list[Notice]]:
     """Drop covariates with no variation left in `gram`, their mean cross-products by unit."""
     levels = np.array([values.mean() for values in panel.controls.mean.covariates])
-    masked = panel.design.masked
-    spread = covariate_spread(panel)[1] if masked else panel.control_mean(partial(_squares, levels))
+    spread = covariate_spread(panel)[1]
     keep = independent(gram, COLLINEAR * spread + ROUNDING * panel.design.n_periods * levels**2)
     if keep.all():
         return panel, []
@@ -107,11 +106,6 @@ def screen_covariates(panel: Panel, gram: Array, where: str) -> tuple[Panel, lis
     names = replace(panel.names, covariates=tuple(compress(panel.names.covariates, keep)))
     notice = Notice(DroppedDataWarning, "covariates left out", message)
     return keep_variables(panel, names), [notice]
-
-
-def _squares(levels: Array, block: Block) -> Array:
-    pairs = zip(block.covariates, levels, strict=True)
-    return np.column_stack([((values - level) ** 2).sum(axis=1) for values, level in pairs])
 
 
 def keep_variables(panel: Panel, names: Names) -> Panel:

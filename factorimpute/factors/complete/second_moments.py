@@ -11,6 +11,7 @@ from typing import Self
 import numpy as np
 
 from ...exceptions import EstimationError
+from ...panel import limits
 from ...panel.blocks import Block
 from ...panel.core import Panel
 from ...tools.linalg import COLLINEAR, Array, independent, solve, times, whitener
@@ -101,6 +102,9 @@ def means_of(block: Block) -> tuple[Array, Array]:
 
 def second_moments(panel: Panel, projection: Array, centres: Centres) -> dict[int, SecondMoments]:
     """The moments of each cohort that `centres` lists."""
+    n_variables = len(panel.names.covariates) + len(panel.names.baseline)
+    advice = "Use fewer of them or coarser periods, or method='ridge' or 'twfe'."
+    limits.check_width(panel.design.n_periods, n_variables, advice=advice)
     n_series, n_free = 1 + len(panel.names.covariates), projection.shape[1]
     cut = n_series * n_free
     by_cohort = {}

@@ -4,6 +4,7 @@ There are n controls, whose paths have K coordinates, and L instruments.
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
@@ -245,11 +246,18 @@ class RankTests(ABC):
 class CompleteRankTests(RankTests):
     """In closed form, for complete units."""
 
-    def __init__(self, panel: Panel, space: Space) -> None:
-        _, n_free, n_instruments = space.moments.cross.shape
-        super().__init__(panel, n_free, n_instruments, panel.controls.effective_units)
-        self.space = space
+    def __init__(self, panel: Panel, space_of: Callable[[Panel], Space]) -> None:
+        n_instruments = control_sample(panel).baseline_map.shape[1]
+        super().__init__(
+            panel, panel.design.free.size, n_instruments, panel.controls.effective_units
+        )
+        self._space_of = space_of
         self._fits: dict[int, tuple[SubspaceFit, Canonical]] = {}
+
+    @cached_property
+    def space(self) -> Space:
+        """It can be large, and ridge seldom needs it."""
+        return self._space_of(self.panel)
 
     def _fit(self, n_factors: int) -> tuple[SubspaceFit, Canonical]:
         moments = self.space.moments
@@ -404,8 +412,14 @@ class CountedStage(FirstStage):
             return None
         if panel.design.masked:
             return panel.remember("masked rank tests", lambda: MaskedRankTests(panel))
-        key = "rank tests", self.name
-        return panel.remember(key, lambda: CompleteRankTests(panel, self.space(panel)))
+        return panel.remember(
+            ("rank tests", self.name), lambda: CompleteRankTests(panel, self.space)
+        )
+
+    def shared_space(self, panel: Panel) -> Space:
+        """`space`, which any tests have found already."""
+        tests = self.rank_tests(panel)
+        return tests.space if isinstance(tests, CompleteRankTests) else self.space(panel)
 
 
 def check_count(panel: Panel, n_factors: int, instrumented: bool) -> None:

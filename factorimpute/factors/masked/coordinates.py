@@ -1,13 +1,68 @@
-"""Where a masked first stage's parameters lie."""
+"""Where a masked first stage's parameters lie, and square matrices in them."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import block_diag
 
+from ...panel import limits
 from ...panel.free_paths import FreePaths
-from ...tools.linalg import Array
+from ...panel.partitions import total
+from ...tools.linalg import Array, side_by_side
 from .control_sample import ControlSample, free_paths
+
+
+class SquareSums(NamedTuple):
+    """Square sums over blocks. Only their part for the period effects is held for each stratum."""
+
+    whole: Array
+    #: The rows of a stratum's period effects, and their columns transposed.
+    borders: dict[int, tuple[Array, Array]]
+
+
+class Bordered(NamedTuple):
+    """[[A, B], [C, D]], where D has one block for each region's period effects.
+
+    A is for the parameters that all regions share. So the cost is in proportion to the regions.
+    """
+
+    #: Flags the parameters of A, among all of them.
+    shared: Array
+    corner: Array
+    top: Array
+    side: Array
+    diagonal: list[Array]
+
+    def dense(self) -> Array:
+        """Written out, in the parameters' order."""
+        limits.check_dense(len(self.shared))
+        blocks = block_diag(np.zeros((0, 0)), *self.diagonal)
+        order = np.argsort(np.argsort(~self.shared, kind="stable"))
+        return np.block([[self.corner, self.top], [self.side, blocks]])[np.ix_(order, order)]
+
+    def eliminated(self, invert: Callable[[Array], Array]) -> "Bordered":
+        """With D⁻¹ in place of D, and the Schur complement A - BD⁻¹C in place of A."""
+        inverted = self._replace(diagonal=[invert(block) for block in self.diagonal])
+        return inverted._replace(corner=self.corner - self.top @ inverted.by_region(self.side))
+
+    def by_region(self, columns: Array) -> Array:
+        """D times some columns."""
+        ends = np.cumsum([len(block) for block in self.diagonal], dtype=int)
+        parts = map(np.matmul, self.diagonal, np.split(columns, ends))
+        return np.concatenate([columns[:0], *parts])
+
+    def solution(self, right: Array) -> Array:
+        """From one that holds D⁻¹ and S⁻¹, for the Schur complement S, and the right side (u, v).
+
+        That is x = S⁻¹(u - BD⁻¹v), and then D⁻¹(v - Cx).
+        """
+        shared, solved = self.shared, np.empty(len(right))
+        solved[shared] = self.corner @ (right[shared] - self.top @ self.by_region(right[~shared]))
+        solved[~shared] = self.by_region(right[~shared] - self.side @ solved[shared])
+        return solved
 
 
 @dataclass(frozen=True)
@@ -39,7 +94,9 @@ class Coordinates:
             identity = np.eye(len(whole))
             ties = identity - identity[:, controls.slopes_from]
             basis = free_paths(whole, np.hstack([regressors, ties]))
-        own = cls(n_paths, len(controls.centre) - 1, basis, regions * controls.design.twoway)
+        own = cls(
+            n_paths, len(controls.centre) - 1, basis, regions if controls.design.twoway else []
+        )
         if links is None or controls.design.strata is None:
             return own
         further = links.further(links.further_basis(regressors))
@@ -79,20 +136,23 @@ class Coordinates:
         """Those of the paths, of the region's and any further period effects, and of the slopes."""
         region = self._region(stratum)
         periods = [slice(*self.starts[region : region + 2])] if self.region_bases else []
-        periods += [slice(self.starts[-1], self.size)] * (self.further is not None)
+        if self.further is not None:
+            periods.append(slice(self.starts[-1], self.size))
         return [slice(0, self.slopes.start), *periods, self.slopes]
 
-    def _by_run(self, stratum: int, sums: Array, mix: Array | None) -> list[Array]:
-        """From a stratum's sums, on the last axis, to their entries in each of `_runs`."""
+    def _in_common(self, sums: Array, mix: Array | None) -> Array:
+        """From sums, on the last axis, to those for the paths and the slopes."""
         n_periods, rows = self.basis.n_periods, sums.shape[:-1]
         n_own = self.n_paths if mix is None else len(mix)
-        paths, periods, slopes = np.split(
-            sums, [n_own * n_periods, sums.shape[-1] - self.n_slopes], axis=-1
-        )
-        paths = paths.reshape(*rows, n_own, n_periods)
+        paths = sums[..., : n_own * n_periods].reshape(*rows, n_own, n_periods)
         paths = self.basis.coordinates(paths if mix is None else mix.T @ paths)
-        paths = paths.reshape(*rows, self.slopes.start)
-        return [paths, *self.in_period_effects(stratum, periods), slopes]
+        slopes = sums[..., sums.shape[-1] - self.n_slopes :]
+        return np.concatenate([paths.reshape(*rows, self.slopes.start), slopes], axis=-1)
+
+    def _periods(self, sums: Array) -> slice:
+        """Where sums hold the period effects."""
+        end = sums.shape[-1] - self.n_slopes
+        return slice(end - self.basis.n_periods, end)
 
     def in_params(self, stratum: int, sums: Array, mix: Array | None = None) -> Array:
         """From a stratum's sums, on the last axis, to an entry for each parameter.
@@ -100,21 +160,47 @@ class Coordinates:
         `mix` gives each path as a combination of the sums' own.
         """
         entries = np.zeros((*sums.shape[:-1], self.size))
-        for run, part in zip(self._runs(stratum), self._by_run(stratum, sums, mix), strict=True):
+        entries[..., : self.slopes.stop] = self._in_common(sums, mix)
+        periods = self.in_period_effects(stratum, sums[..., self._periods(sums)])
+        for run, part in zip(self._runs(stratum)[1:-1], periods, strict=True):
             entries[..., run] = part
         return entries
 
-    def assemble(self, sums: dict[int, Array], mix: Array | None = None) -> Array:
-        """A vector or a square matrix in the parameters, from each stratum's sums."""
-        if next(iter(sums.values())).ndim == 1:
-            return np.sum([self.in_params(s, own, mix) for s, own in sums.items()], axis=0)
-        matrix = np.zeros((self.size, self.size))
-        for stratum, own in sums.items():
-            runs = self._runs(stratum)
-            for columns, half in zip(runs, self._by_run(stratum, own, mix), strict=True):
-                for rows, part in zip(runs, self._by_run(stratum, half.T, mix), strict=True):
-                    matrix[rows, columns] += part.T
-        return matrix
+    def square_sums(self, stratum: int, sums: Array) -> SquareSums:
+        """A block's square sums, in a form that can be added to any other's."""
+        at = self._periods(sums)
+        borders = {stratum: (sums[at].copy(), sums[:, at].T.copy())} if self.region_bases else {}
+        return SquareSums(sums, borders)
+
+    def bordered(self, sums: SquareSums, mix: Array | None = None) -> Bordered:
+        """Square sums as a matrix in the parameters."""
+        n_common, starts = self.slopes.stop, self.starts - self.slopes.stop
+        shared = np.ones(self.size, dtype=bool)
+        shared[n_common : self.starts[-1]] = False
+        corner = np.zeros((self.size - starts[-1],) * 2)
+        corner[:n_common, :n_common] = self._in_common(self._in_common(sums.whole, mix).T, mix).T
+        side, top = np.zeros((2, starts[-1], len(corner)))
+        diagonal = [np.zeros((basis.size,) * 2) for basis in self.region_bases]
+        for stratum, borders in sums.borders.items():
+            region = self._region(stratum)
+            size = len(diagonal[region])
+            rows, columns = (self._border(stratum, border, mix) for border in borders)
+            diagonal[region] += rows[:size, :size]
+            side[starts[region] : starts[region + 1]] += rows[:size, size:]
+            top[starts[region] : starts[region + 1]] += columns[:size, size:]
+            corner[n_common:] += rows[size:, size:]
+            corner[:n_common, n_common:] += columns[size:, size : size + n_common].T
+        return Bordered(shared, corner, top.T, side, diagonal)
+
+    def _border(self, stratum: int, rows: Array, mix: Array | None) -> Array:
+        """A stratum's period effects × (its region's, and then the shared parameters)."""
+        rows = side_by_side(self.in_period_effects(stratum, rows.T)).T
+        own, *further = self.in_period_effects(stratum, rows[:, self._periods(rows)])
+        return np.hstack([own, self._in_common(rows, mix), *further])
+
+    def assemble(self, sums: dict[int, Array]) -> Array:
+        """A square matrix in the parameters, from each stratum's sums."""
+        return self.bordered(total(map(self.square_sums, sums, sums.values()))).dense()
 
     def design_matrices(self, stratum: int, multipliers: Array, covariates: list[Array]) -> Array:
         """Units × periods × `columns`, for units × paths multipliers of the paths."""

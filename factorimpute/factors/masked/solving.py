@@ -6,6 +6,7 @@ Their tests rest on the `further_moments`, which the solution did not use.
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import polar
@@ -14,10 +15,18 @@ from ...exceptions import EstimationError
 from ...panel.blocks import Block
 from ...panel.core import Panel
 from ...panel.scores import Scores
-from ...tools.linalg import Array, fix_signs, row_kron, solve_covariance, whitener
+from ...tools.linalg import (
+    COLLINEAR,
+    Array,
+    fix_signs,
+    inverse,
+    row_kron,
+    whitener,
+)
 from ...tools.messages import count, listing
 from .control_sample import additive_fit, control_sample, informing
-from .fit import MaskedFit, moment_sums, normal_equations
+from .coordinates import Bordered, SquareSums
+from .fit import BlockTerms, MaskedFit, moment_sums, normal_equations
 from .projection import ProjectionFit, State
 
 MOST_ROUNDS = 300
@@ -27,41 +36,74 @@ _MEMORY, _TOLERANCE = 6, 1e-10
 _PATIENCE = 40
 
 
-def linear_sums(fit: MaskedFit, block: Block) -> dict[int, tuple[Array, ...]] | None:
+class NormalSums(NamedTuple):
+    """The normal equations' two sides, the second by stratum."""
+
+    left: SquareSums
+    right: dict[int, Array]
+
+    @classmethod
+    def of(cls, fit: MaskedFit, block: Block, terms: BlockTerms, regressors: Array) -> "NormalSums":
+        """A block's, where the `regressors` are their own instruments."""
+        left = normal_equations(block, terms, regressors, regressors)
+        right = moment_sums(block, terms, regressors)
+        return cls(fit.coordinates.square_sums(block.stratum, left), {block.stratum: right})
+
+
+def linear_sums(fit: MaskedFit, block: Block) -> NormalSums | None:
     """A block's normal equations, with its instruments as the regressors."""
     if not fit.controls.design.informs(block):
         return None
     terms = fit.terms(fit.params, block)
-    both = fit.controls.with_constant(terms.instruments)
-    return {
-        block.stratum: (normal_equations(block, terms, both, both), moment_sums(block, terms, both))
-    }
+    return NormalSums.of(fit, block, terms, fit.controls.with_constant(terms.instruments))
 
 
 def step(
     fit: MaskedFit,
     panel: Panel,
-    sums: dict[int, tuple],
+    sums: NormalSums,
     mix: Array | None = None,
     rough: bool = False,
 ) -> Array:
     """The change in the parameters that solves the strata's summed normal equations."""
-    normal, right = (
-        fit.coordinates.assemble({stratum: parts[j] for stratum, parts in sums.items()}, mix)
-        for j in (0, 1)
-    )
-    if (change := solve_covariance(normal, right)) is None and rough:
-        root = whitener(normal)
-        change = root @ (root.T @ right)
-    if change is None:
+    normal = fit.coordinates.bordered(sums.left, mix)
+    right = np.sum([fit.coordinates.in_params(*own, mix) for own in sums.right.items()], axis=0)
+    try:
+        return _definite_inverse(normal).solution(right)
+    except np.linalg.LinAlgError:
+        if rough:
+            return _any_inverse(normal.dense()) @ right
         counts = fit.controls.counts.sum(axis=0)
         fewest = counts[counts > 0].min()
         raise EstimationError(
             "The untreated cells do not identify the first stage. The fewest are in "
             f"{listing(panel.names.periods[counts == fewest])}, with {count(fewest, 'unit')}. Use "
             "fewer factors, instruments or covariates, or leave out thin periods and regions."
-        )
-    return change
+        ) from None
+
+
+def _definite_inverse(normal: Bordered) -> Bordered:
+    """It raises LinAlgError if any parameter is collinear with the others."""
+
+    def invert(gram: Array) -> Array:
+        if (inverted := inverse(gram)) is None:
+            raise np.linalg.LinAlgError
+        return inverted
+
+    parts = normal.eliminated(invert)
+    corner = invert(parts.corner)
+    # What the regions leave of a shared parameter may be nothing but rounding.
+    if (COLLINEAR / 10 * np.diag(corner) * np.diag(normal.corner) > 1).any():
+        raise np.linalg.LinAlgError
+    return parts._replace(corner=corner)
+
+
+def _any_inverse(gram: Array) -> Array:
+    """A pseudo-inverse, if there is no other."""
+    if (inverted := inverse(gram)) is not None:
+        return inverted
+    root = whitener(gram)
+    return root @ root.T
 
 
 def two_way(panel: Panel, with_paths: bool, rough: bool = False) -> ProjectionFit:
@@ -129,40 +171,40 @@ def _start(panel: Panel, n_factors: int, instrumented: bool) -> tuple[State, flo
     return replace(fit.state, factors=factors, paths=factors[:, :0], mix=mix), size
 
 
-def _factor_sums(fit: ProjectionFit, block: Block) -> dict[int, tuple[Array, ...]] | None:
+def _factor_sums(fit: ProjectionFit, block: Block) -> tuple[NormalSums, dict[int, tuple]] | None:
     """The normal equations for all instruments, and the regression of the loadings on them."""
     if not fit.controls.design.informs(block):
         return None
-    (terms, predictor), p = fit.predicted(fit.params, block), fit.n_factors
+    terms, predictor = fit.predicted(fit.params, block)
+    p = fit.n_factors
     own = terms.regressors if fit.state.mix is None else fit.controls.instruments(block)
     both = fit.controls.with_constant(own)
     # Poorly determined loadings count for less. A complete unit has weight 1.
     noise = np.einsum("pkk->p", predictor.precision[:, :p, :p])
     useful = predictor.identified & (predictor.dimensions > 0)
     weighted = block.weigh(both * (useful * p / np.maximum(noise, p))[terms.patterns.codes, None])
-    normal, right = normal_equations(block, terms, both, both), moment_sums(block, terms, both)
-    return {block.stratum: (normal, right, weighted.T @ both, weighted.T @ terms.regressors)}
+    regression = weighted.T @ both, weighted.T @ terms.regressors
+    return NormalSums.of(fit, block, terms, both), {block.stratum: regression}
 
 
 def _improve(panel: Panel, fit: ProjectionFit) -> State:
     """Regress the residuals on the fitted loadings, in the directions that the factors leave."""
-    sums, state = panel.sum(partial(_factor_sums, fit)), fit.state
+    normal, sums = panel.sum(partial(_factor_sums, fit))
+    state = fit.state
     twoway, p = fit.controls.design.twoway, fit.n_factors
-    cut = len(next(iter(sums.values()))[2]) - twoway
-    gram, cross = (np.sum([parts[j][:cut] for parts in sums.values()], axis=0) for j in (2, 3))
+    cut = len(next(iter(sums.values()))[0]) - twoway
+    gram, cross = (np.sum([parts[j][:cut] for parts in sums.values()], axis=0) for j in (0, 1))
     gram, weights = gram[:, :cut], np.zeros(len(state.periods))
     means = np.zeros((len(weights), cut + p))
-    for stratum, (_, _, own, with_loadings) in sums.items() if twoway else ():
+    for stratum, (own, with_loadings) in sums.items() if twoway else ():
         if own[-1, -1] > 0:
             weights[stratum] = own[-1, -1]
             means[stratum] = np.append(own[-1, :cut], with_loadings[-1]) / own[-1, -1]
     instruments, loadings = np.split(additive_fit(panel.design, weights, means)[0], [cut], axis=1)
-    gram, cross = (
-        gram - instruments.T * weights @ instruments,
-        cross - instruments.T * weights @ loadings,
-    )
+    gram = gram - instruments.T * weights @ instruments
+    cross = cross - instruments.T * weights @ loadings
     mix = np.linalg.lstsq(gram, cross, rcond=None)[0]
-    rotation, slopes, periods = fit.coordinates.split(step(fit, panel, sums, mix))
+    rotation, slopes, periods = fit.coordinates.split(step(fit, panel, normal, mix))
     # Keep the mean loading at zero.
     periods += state.periods + loadings @ state.factors.T + instruments @ mix @ rotation.T
     factors = polar(state.factors + rotation)[0]
@@ -228,19 +270,18 @@ def covariate_spread(panel: Panel) -> tuple[Array, Array]:
     def compute() -> tuple[Array, Array]:
         controls = control_sample(panel)
         fit = ProjectionFit(controls, State.zero(controls))
-        sums = panel.sum(partial(linear_sums, fit))
-        normal = fit.coordinates.assemble({stratum: parts[0] for stratum, parts in sums.items()})
-        normal, cut = normal / controls.weights.sum(), fit.coordinates.n_slopes
-        absorbed = (
-            normal[:cut, cut:]
-            @ np.linalg.lstsq(normal[cut:, cut:], normal[cut:, :cut], rcond=None)[0]
-        )
+        normal = fit.coordinates.bordered(panel.sum(partial(linear_sums, fit)).left)
+        left = normal.eliminated(_any_inverse).corner / controls.weights.sum()
+        cut = fit.coordinates.n_slopes  # Any further absorbed effects follow the slopes.
+        further = np.linalg.lstsq(left[cut:, cut:], left[cut:, :cut], rcond=None)[0]
 
         def squares(block: Block) -> Array:
             cells = panel.design.untreated(block)
             return np.array([block.total(x**2 * cells).sum() for x in controls.series(block)[1:]])
 
-        return normal[:cut, :cut] - absorbed, panel.sum(squares) / controls.weights.sum()
+        return left[:cut, :cut] - left[:cut, cut:] @ further, panel.sum(
+            squares
+        ) / controls.weights.sum()
 
     return panel.remember("covariate spread", compute)
 

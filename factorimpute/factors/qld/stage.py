@@ -76,15 +76,14 @@ class QLD(CountedStage):
     def rank_tests(self, panel: Panel) -> RankTests | None:
         """The rank tests, or the published J tests under the published recipe."""
         if self.weighting == "published" and panel.names.baseline and not panel.design.masked:
-            return panel.remember("J tests", lambda: JTests(panel, self.space(panel)))
+            return panel.remember("J tests", lambda: JTests(panel, self.space))
         return super().rank_tests(panel)
 
     def fit(self, panel: Panel) -> FirstStageFit:
         """Choose the factor count, then solve each GMM step in closed form."""
         tests = self.rank_tests(panel)
         n_factors, chosen, notices = self._count(panel, tests)
-        space = tests.space if isinstance(tests, CompleteRankTests) else self.space(panel)
-        fit, weighting, notes = self._weighted(panel, space, n_factors)
+        fit, weighting, notes = self._weighted(panel, self.shared_space(panel), n_factors)
         if self.slopes == "cohort" and panel.names.covariates:
             fit = fit.with_cohort_slopes(panel)
         description = _described(tests, n_factors, chosen, notices, weighting)
