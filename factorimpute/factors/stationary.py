@@ -9,7 +9,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 from scipy import stats
-from scipy.linalg import lapack, toeplitz
+from scipy.linalg import blas, lapack, toeplitz
 from scipy.optimize import nnls
 
 from ..exceptions import EstimationError, InputWarning, Notice
@@ -132,8 +132,15 @@ def scoring_sums(parts: Array, sample: Array, mix: Array) -> tuple[Array, Array]
     """
     covariance = (mix @ parts.reshape(len(parts), -1)).reshape(sample.shape)
     whiten = lapack.dtrtri(np.linalg.cholesky(covariance), lower=True)[0]
-    regressors = (whiten @ parts @ whiten.T).reshape(len(parts), -1)
-    return regressors @ regressors.T, regressors @ (whiten @ sample @ whiten.T).ravel()
+
+    def whitened(matrices: Array) -> Array:
+        """L⁻¹ML'⁻¹ as a row for each symmetric M. A triangular product costs half of a full one."""
+        half = blas.dtrmm(1, whiten, matrices.reshape(-1, len(whiten)).T, lower=True).T
+        half = half.reshape(matrices.shape).swapaxes(1, 2).reshape(half.shape)
+        return blas.dtrmm(1, whiten, half.T, lower=True).T.reshape(len(matrices), -1)
+
+    regressors = whitened(parts)
+    return regressors @ regressors.T, regressors @ whitened(sample[None])[0]
 
 
 def _non_negative(gram: Array, cross: Array) -> Array:

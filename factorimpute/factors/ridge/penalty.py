@@ -192,11 +192,20 @@ class Pooled(NamedTuple):
 
 def pooled(panel: Panel, fit: RidgePrediction, means: MeanResiduals) -> Pooled | None:
     """None if no treated unit lacks an untreated cell."""
+
+    def n_lacking(block: Block) -> int:
+        if (
+            block.never_treated
+            or block.seen is None
+            or row_key(panel.design, block) not in means.keys
+        ):
+            return 0
+        return int(np.sum(panel.design.untreated(replace(block, seen=None)) & ~block.seen))
+
+    if not panel.sum(n_lacking):
+        return None
     sums = panel.sum(partial(_pooled_sums, fit))
-    information, score, lacking = map(
-        np.array, zip(*(sums[key] for key in means.keys), strict=True)
-    )
-    return Pooled(information, score) if lacking.any() else None
+    return Pooled(*map(np.array, zip(*(sums[key] for key in means.keys), strict=True)))
 
 
 def _pooled_sums(fit: RidgePrediction, block: Block) -> dict[int, tuple] | None:
@@ -206,8 +215,7 @@ def _pooled_sums(fit: RidgePrediction, block: Block) -> dict[int, tuple] | None:
     weights = fit.plain.predictor(patterns.masks).weights
     sizes = patterns.total(block.weigh(np.ones((len(block), 1))))
     score = block.total(patterns.apply(weights, fit.regression(block)[0]))
-    lacking = design.untreated(replace(block, seen=None)) & ~design.untreated(block)
-    return {row_key(design, block): (weights.total(sizes)[0], score, lacking.sum())}
+    return {row_key(design, block): (weights.total(sizes)[0], score)}
 
 
 def with_gls_paths(means: MeanResiduals, sums: Pooled, noise: Array) -> MeanResiduals:

@@ -82,10 +82,15 @@ class Keys:
         return run if regular else 0
 
     @cached_property
+    def _first_times(self) -> tuple[Array, pd.Index]:
+        """The codes and the labels of the periods in the first run."""
+        return cells.distinct(self.time.iloc[: self._run])
+
+    @cached_property
     def _time_codes(self) -> tuple[Array, pd.Index]:
         if not self._run:
             return cells.distinct(self.time)
-        codes, labels = cells.distinct(self.time.iloc[: self._run])
+        codes, labels = self._first_times
         return np.tile(codes, len(self.time) // self._run), labels
 
     @cached_property
@@ -101,7 +106,7 @@ class Keys:
     def times(self, where: Array | None = None) -> pd.Index:
         """The distinct cells of the time column, in all rows or in the flagged ones."""
         if where is None and self._run:
-            return cells.distinct(self.time.iloc[: self._run])[1]
+            return self._first_times[1]
         codes, labels = self._time_codes
         if where is None:
             return labels
@@ -141,7 +146,8 @@ class Keys:
         return units if (ascending or units.is_unique) and not _blank(units).any() else None
 
     def _ordered_units(self, calendar: Calendar) -> pd.Index | None:
-        periods = calendar.periods_of(self.time.iloc[: self._run])
+        codes, labels = self._first_times
+        periods = cells.spread(calendar.periods_of(labels), codes, -1)
         return self._heads if np.array_equal(periods, np.arange(len(calendar))) else None
 
     def layout(self, calendar: Calendar) -> Layout:

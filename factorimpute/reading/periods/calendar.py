@@ -384,7 +384,8 @@ def _clocks(kind: str, start: Array) -> Iterator[Clock]:
 def _is_coded(start: Array, base: int, parts: int, scale: int = 1) -> bool:
     """Whether numbers are all a year followed by one of its `parts`."""
     year, part = np.divmod(np.round(start * scale, 2), base)
-    return bool(np.isin(part, np.arange(1, parts + 1)).all() and (abs(year - 2000) < 999).all())
+    is_part = (part == part.round()) & (part >= 1) & (part <= parts)
+    return bool((is_part & (abs(year - 2000) < 999)).all())
 
 
 def _year_and_part(scale: int, base: int, parts: int, values: Array) -> Array:
