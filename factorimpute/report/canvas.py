@@ -4,10 +4,9 @@ No plot sets a limit. It says what must be in view and leaves the rest to matplo
 whether the user has shared, scaled or fixed the axis.
 """
 
-import re
 from collections.abc import Sequence
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -22,7 +21,10 @@ _MARKERS = ("o", "s", "^", "D", "v", "X", "P")
 _DASHES = ("-", "--", ":", "-.")
 #: At the default width, more markers than this touch and hide their line.
 _MOST_MARKERS = 80
+_BINNED = ("≤", "≥")
 _STRIP = "unit counts"
+#: The axis grows by this share of its length, which with its margin leaves room for the strip.
+_ROOM_FOR_STRIP = 0.1
 #: The extent of what each axes held before the plot that is being drawn on it.
 _EARLIER: WeakKeyDictionary[Any, Any] = WeakKeyDictionary()
 
@@ -103,59 +105,50 @@ def style(position: int, n_points: int = 0) -> dict[str, Any]:
 
 
 def ticks(ax: Any, positions: Any, labels: Sequence[str]) -> None:
-    """Label as many evenly spaced positions as fit without touching."""
-    positions, labels = _name_positions(ax, "x", positions, labels)
-    inches = _inches(ax)
-    room = max(int(inches * 11.5 / (max(map(len, labels)) + 2)), 2)
-    if len(months := _month_starts(labels, room)) > 1:
-        _place_ticks(ax.xaxis, positions[months])
-        return
-    needed = -(-len(labels) // room)
-    step = next((s for s in (1, 2, 3, 4, 5, 10, 20, 50, 100) if s >= needed), needed)
-    anchor = labels.index("0") if "0" in labels else 0
-    shown = {i for i in range(len(labels)) if (i - anchor) % step == 0}
-    for end in (0, len(labels) - 1):
-        if labels[end][:1] in "≤≥":  # A binned end is always named.
-            shown = {i for i in shown if abs(i - end) >= step} | {end}
-    _place_ticks(ax.xaxis, positions[sorted(shown)])
+    """Label as many round positions as fit without touching."""
+    from matplotlib.ticker import FixedLocator, MaxNLocator
 
-
-def _month_starts(labels: Sequence[str], room: int) -> list[int]:
-    """Among days or weeks over several months, the first of every so many months."""
-    if not all(re.fullmatch(r"\d{4}-\d\d-\d\d", label) for label in labels):
-        return []
-    months = np.array([12 * int(label[:4]) + int(label[5:7]) - 1 for label in labels])
-    firsts = np.flatnonzero(np.diff(months, prepend=months[0] - labels[0].endswith("-01")))
-    if not 3 <= len(firsts) < len(labels) / 2:
-        return []
-    spaced = (firsts[months[firsts] % step == 0] for step in (1, 2, 3, 4, 6, 12, 24, 60))
-    return next((list(shown) for shown in spaced if len(shown) <= room), [])
+    named = _name_positions(ax, "x", positions, labels)
+    at, n_characters = np.array(list(named)), max(map(len, named.values()))
+    room = max(int(_inches(ax) * 11.5 / (n_characters + 2)), 2)
+    if len(at) > room:
+        locator = MaxNLocator(room, steps=[1, 2, 3, 4, 5, 10], integer=True)
+        rounded = locator.tick_values(at[0], at[-1])
+        bins = [x for x in at if named[x].startswith(_BINNED)]  # They are always named.
+        clear = (np.abs(at[:, None] - bins) >= rounded[1] - rounded[0]).all(axis=1)
+        at = at[(np.isin(at, rounded) & clear) | np.isin(at, bins)]
+    ax.xaxis.set_major_locator(FixedLocator(at))  # set_ticks would widen fixed limits.
 
 
 def row_ticks(ax: Any, labels: Sequence[str], most: int = 20) -> None:
     """Label rows from the top down, at `most` so many of them and always the last."""
+    from matplotlib.ticker import FixedLocator
+
     span(ax, "y", -0.5, len(labels) - 0.5)
-    positions, _ = _name_positions(ax, "y", np.arange(len(labels)), labels)
-    _place_ticks(ax.yaxis, positions[:: len(positions) // -most])
+    at = list(_name_positions(ax, "y", np.arange(len(labels)), labels))
+    ax.yaxis.set_major_locator(FixedLocator(at[:: len(at) // -most]))
     ax.yaxis.set_inverted(True)
 
 
-def _place_ticks(axis: Any, positions: Any) -> None:
-    from matplotlib.ticker import FixedLocator
+class _TickLabels(NamedTuple):
+    """The function of matplotlib's FuncFormatter. It names positions that have no tick yet too."""
 
-    axis.set_major_locator(FixedLocator(positions))  # set_ticks would widen fixed limits.
+    by_position: dict[float, str]
+    #: The axes whose plots gave the labels.
+    panels: list[Any]
+
+    def __call__(self, x: float, _: Any) -> str:
+        return self.by_position.get(x, "")
 
 
-def _name_positions(ax: Any, name: str, at: Any, labels: Sequence[str]) -> tuple[Any, list[str]]:
+def _name_positions(ax: Any, name: str, at: Any, labels: Sequence[str]) -> dict[float, str]:
     """Add to the labels that earlier plots gave an axis, and return them all in order."""
     from matplotlib.axis import Ticker
 
-    from .tickers import Labels
-
     axis = getattr(ax, f"{name}axis")
     own = dict(zip(np.asarray(at).tolist(), map(literal, labels), strict=True))
-    known = axis.get_major_formatter()
-    earlier, panels = (known.by_position, known.panels) if isinstance(known, Labels) else ({}, [])
+    known = getattr(axis.get_major_formatter(), "func", None)
+    earlier, panels = known if isinstance(known, _TickLabels) else ({}, [])
     clashes = [(earlier[p], own[p]) for p in own if earlier.get(p, own[p]) != own[p]]
     if clashes and any(other in panels for other in _overlaid(ax)):
         for before, now in clashes:
@@ -164,15 +157,15 @@ def _name_positions(ax: Any, name: str, at: Any, labels: Sequence[str]) -> tuple
                     f"These axes already show {before!r} where this plot has {now!r}. Draw it on "
                     "other axes, or overlay fits with compare(...).plot()."
                 )
-        own |= {p: label for p, label in earlier.items() if label.startswith(("≤", "≥"))}
+        own |= {p: label for p, label in earlier.items() if label.startswith(_BINNED)}
     elif clashes:  # Panels that share an axis keep its limits, but each needs its own labels.
         axis.major, earlier, panels = Ticker(), {}, []
         side = "labelbottom" if name == "x" else "labelleft"
         for panel in getattr(ax, f"get_shared_{name}_axes")().get_siblings(ax):
             panel.tick_params(axis=name, **{side: True})
     merged = dict(sorted((earlier | own).items()))
-    axis.set_major_formatter(Labels(merged, [*panels, ax]))
-    return np.array(list(merged)), list(merged.values())
+    axis.set_major_formatter(_TickLabels(merged, [*panels, ax]))
+    return merged
 
 
 def signs(labels: Sequence[str]) -> list[str]:
@@ -213,53 +206,27 @@ def informative(
         look = {"color": ACCENT, "markersize": 5 if len(x) <= _MOST_MARKERS else 2, "zorder": 4}
         look |= {"linestyle": "", "clip_on": False, "transform": ax.get_xaxis_transform()}
         marks = [ax.plot([], [], marker=marker, in_layout=False, **look)[0] for marker in "v^"]
-        marks[not (lower < bottom).any()].set_label("Runs off the axis")
-        _follow_limits(ax, partial(_mark_overruns, marks, x, lower, upper))
-
-
-def _follow_limits(ax: Any, update: Any) -> None:
-    from .tickers import BeforeDrawing
-
-    update(ax)
-    ax.callbacks.connect("ylim_changed", update)
-    ax.add_artist(BeforeDrawing(update))  # A change of scale calls no callback.
-
-
-def _keep_above_strip(box: Any, ax: Any) -> None:
-    box.set_points(np.array([[0, _strip_height(ax)], [1, 1]]))
-
-
-def _strip_height(ax: Any) -> float:
-    """The share of the axes that is kept for the strip: none, once the user has set the limits."""
-    locator = ax.yaxis.get_major_locator()
-    return locator.reserved() if hasattr(locator, "reserved") else 0.0
+        _mark_overruns(marks, x, lower, upper, ax)
+        ax.callbacks.connect("ylim_changed", partial(_mark_overruns, marks, x, lower, upper))
 
 
 def _mark_overruns(marks: list[Any], x: Any, lower: Any, upper: Any, ax: Any) -> None:
-    floor, (bottom, top) = _strip_height(ax), ax.get_ylim()
-    if floor:
-        bottom = ax.yaxis.get_major_locator().floor
+    bottom, top = ax.get_ylim()
     overruns = (lower < bottom, upper > top) if bottom < top else (upper > bottom, lower < top)
-    for mark, off, edge in zip(marks, overruns, (floor, 1), strict=True):
+    for edge, (mark, off) in enumerate(zip(marks, overruns, strict=True)):
         mark.set_data(x[off], np.full(off.sum(), edge))
+        mark.set_label("Runs off the axis" if off.any() else "_")
 
 
 def unit_counts(ax: Any, x: Any, units: Any, width: float = 0.6) -> None:
     """A strip of bars under the plot, with the number of treated units at each tick."""
-    from matplotlib.transforms import Bbox, TransformedBbox
-
-    from .tickers import AboveStrip
-
     x, units = np.asarray(x), np.asarray(units)
     width = np.diff(x).min() if len(x) > _MOST_MARKERS else width
-    if not isinstance(locator := ax.yaxis.get_major_locator(), AboveStrip):
-        ax.yaxis.set_major_locator(AboveStrip(locator))
+    scale = ax.yaxis.get_transform()  # It may be logarithmic.
+    bottom, top = scale.transform(ax.get_ylim())
+    (foot,) = scale.inverted().transform([bottom - _ROOM_FOR_STRIP * (top - bottom)])
+    ax.update_datalim([(0, foot)], updatex=False)
     ax.autoscale_view(scalex=False)
-    above = Bbox.unit()
-    for artist in (*ax.collections, *ax.patches, *ax.lines):  # Nothing may run into the strip.
-        if artist.get_clip_on() and not str(artist.get_gid()).startswith(_STRIP):
-            artist.set_clip_box(TransformedBbox(above, ax.transAxes))
-    _follow_limits(ax, partial(_keep_above_strip, above))
 
     name = f"{_STRIP} {hash((*x.tolist(), *units.tolist()))}"
     drawn = [artist for other in _overlaid(ax) for artist in other.get_children()]
@@ -274,17 +241,11 @@ def unit_counts(ax: Any, x: Any, units: Any, width: float = 0.6) -> None:
     extent = ax.dataLim.intervaly.copy()
     ax.fill_between(edges, heights, color="0.8", linewidth=0, zorder=0.5, **across)
     ax.dataLim.intervaly = extent
-    beside = {"transform": ax.transAxes, "gid": name}
-    ax.text(-0.01, 0.05, "Treated\nunits", ha="right", va="center", **beside, **font)
+    ax.text(1.01, 0.05, "Treated\nunits", va="center", transform=ax.transAxes, gid=name, **font)
     ticked = np.isin(x, ax.get_xticks()) | (len(units) <= 12)
     for at, number in zip(x[ticked], units[ticked], strict=True):
-        ax.text(
-            at, 0.078, _compact(number), ha="center", va="bottom", clip_on=True, **across, **font
-        )
-
-
-def _compact(number: int) -> str:
-    return str(number) if number < 10_000 else f"{number / 1000:.0f}k"
+        shown = str(number) if number < 10_000 else f"{number / 1000:.0f}k"
+        ax.text(at, 0.078, shown, ha="center", va="bottom", clip_on=True, **across, **font)
 
 
 def finish(ax: Any, xlabel: str, ylabel: str, onset: float | None = None, zero: bool = True) -> Any:

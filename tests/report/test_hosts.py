@@ -189,6 +189,20 @@ def test_a_band_over_many_periods_does_not_set_the_axis():
     assert "Runs off the axis" in ax.get_legend_handles_labels()[1]
 
 
+def test_the_marks_follow_later_limits(large):
+    ax = Figure().subplots()
+    ax.set_ylim(0, 4)
+    large.aggregate().plot(ax).set_ylim(-100, 100)
+    assert not overruns(ax)
+
+
+def test_ticks_name_zero_and_the_bins_without_crowding():
+    ax, x = Figure().subplots(), np.arange(-41, 38)
+    canvas.ticks(ax, x, ["≤−41", *map(str, x[1:-1]), "≥37"])
+    assert {"≤−41", "0", "≥37"} < set(labels(ax).values())
+    assert np.diff(ax.get_xticks()).min() >= 10
+
+
 def test_a_long_line_has_no_markers():
     assert canvas.style(1, 730)["marker"] == ""
     assert canvas.style(1, 12) == canvas.style(1)

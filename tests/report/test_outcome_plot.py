@@ -71,11 +71,10 @@ def test_the_periods_after_an_exit_are_shown(model, cohort):
     assert "After an exit and 1 period more" in ax.get_xlabel()
 
 
-def test_a_long_daily_panel_shows_weekly_means_and_the_first_days_of_months():
+def test_a_long_daily_panel_shows_weekly_means():
     data = daily(10, 220, after=14)
     with quiet():
         ax = fimp("y ~ treat", data, time="time", method="twfe", season=7).plot_outcomes()
     observed = ax.lines[0].get_ydata()
     assert len(observed) == 31
     assert observed[-1] == pytest.approx(data.query("treat == 1 and day >= 213")["y"].mean())
-    assert {label.get_text()[-3:] for label in ax.get_xticklabels()} == {"-01"}
