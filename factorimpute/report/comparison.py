@@ -15,7 +15,7 @@ from ..tools.checks import flag, whole_number
 from ..tools.messages import quoted, suggestion
 from . import effect_plots
 from .labels import Context, decimals, heading, number, row_labels
-from .latex import latex, latex_document, one_sentence, paper_table
+from .latex import latex, latex_document, one_sentence
 from .members import ParameterMembers
 from .tables import Summary, TextTable
 
@@ -96,12 +96,9 @@ class Comparison(Summary):
         own, shown = self._own_notes, self.notes
         if shown[: len(own)] == own:  # Or else the user has rewritten them.
             shown = [self._key, *self._short_notes, *shown[len(own) :]]
-        paragraph = [
-            r"\emph{Notes:} "
-            + re.sub(r" p \\textless\{\} ([\d.]*\d)", r"~$p<\1$", latex(" ".join(shown)))
-        ] * bool(shown)
-        tables = [paper_table(_without_empty_rows(part)) for part in self.parts]
-        return latex_document(tables, paragraph, caption, label, notes)
+        text = re.sub(r" p \\textless\{\} ([\d.]*\d)", r"~$p<\1$", latex(" ".join(shown)))
+        paragraph = [rf"\emph{{Notes:}} {text}"] if shown else []
+        return latex_document([*map(_for_a_paper, self.parts)], paragraph, caption, label, notes)
 
     def to_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """Every fit's `Effects.to_frame`, stacked under the fit's name.
@@ -135,14 +132,17 @@ class Comparison(Summary):
         return effect_plots.overlay(frames, context, ax)
 
 
-def _without_empty_rows(table: TextTable) -> TextTable:
-    cut, usual = len(table.rows) - table.n_footer, {"Factors": "0", "Covariance": "robust"}
+def _for_a_paper(table: TextTable) -> TextTable:
+    """With centred columns, and without the footer's rows that say nothing."""
+    cut = len(table.rows) - table.n_footer
+    usual = {"Factors": "0", "Covariance": "robust"}
     footer = [
         row
         for row in table.rows[cut:]
         if {*row[1:]} - {"none", "", usual.get(row[0])} and row[1:] != table.header[1:]
     ]
-    return table._replace(rows=[*table.rows[:cut], *footer], n_footer=len(footer))
+    align = "l".ljust(len(table.align), "c")
+    return table._replace(rows=[*table.rows[:cut], *footer], align=align, n_footer=len(footer))
 
 
 def _relabelled(

@@ -2,7 +2,7 @@
 
 import re
 import textwrap
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 from ..exceptions import InputError, InputWarning, Notice
 from ..tools.caller import issue
@@ -47,10 +47,21 @@ def one_sentence(note: str) -> str:
     return re.split(r"(?<=\.) (?=[A-Z])", note)[0]
 
 
-def latex_table(
-    table: TextTable, cell: Callable[[str], str] = latex, stub: Callable[[str], str] = latex
-) -> str:
-    """A tabular, in which `stub` writes the first column and `cell` the others."""
+def latex_table(table: TextTable) -> str:
+    """A tabular with raised stars. In a centred column, a long cell takes several lines."""
+
+    def stub(text: str) -> str:
+        text = latex(text.replace("<=", "≤ ").replace(">=", "≥ "))
+        return re.sub(r"(?<= )-\{\}(?=\d)", "$-$", text)
+
+    def cell(text: str) -> str:
+        if stars := re.fullmatch(r"([-\d.,e+]+)(\*+)", text):
+            return rf"{latex(stars[1])}\rlap{{$^{{{stars[2]}}}$}}"
+        width = _ACROSS // table.align.count("c") if "c" in table.align else len(text)
+        lines = textwrap.wrap(text, max(width, 1), break_long_words=False, break_on_hyphens=False)
+        if len(lines) < 2:
+            return latex(text)
+        return r"\begin{tabular}[t]{@{}c@{}}" + r"\\".join(map(latex, lines)) + r"\end{tabular}"
 
     def row(cells: Sequence[str]) -> str:
         return " & ".join([stub(cells[0]), *map(cell, cells[1:])]) + r" \\"
@@ -65,29 +76,8 @@ def latex_table(
     return "\n".join([*opening, *head, *body, r"\bottomrule", r"\end{tabular}"])
 
 
-def paper_table(table: TextTable) -> str:
-    """Like `latex_table`, with centred columns, raised stars and long cells in several lines."""
-    n_fits = len(table.align) - 1
-
-    def cell(text: str) -> str:
-        if stars := re.fullmatch(r"([-\d.,e+]+)(\*+)", text):
-            return rf"{latex(stars[1])}\rlap{{$^{{{stars[2]}}}$}}"
-        lines = textwrap.wrap(
-            text, _ACROSS // n_fits, break_long_words=False, break_on_hyphens=False
-        )
-        if len(lines) < 2:
-            return latex(text)
-        return r"\begin{tabular}[t]{@{}c@{}}" + r"\\".join(map(latex, lines)) + r"\end{tabular}"
-
-    def stub(text: str) -> str:
-        text = latex(text.replace("<=", "≤ ").replace(">=", "≥ "))
-        return re.sub(r"(?<= )-\{\}(?=\d)", "$-$", text)
-
-    return latex_table(table._replace(align="l" + "c" * n_fits), cell, stub)
-
-
 def latex_document(
-    tables: list[str],
+    tables: list[TextTable],
     own_notes: list[str],
     caption: str | None,
     label: str | None,
@@ -106,19 +96,16 @@ def latex_document(
         )
         if mark := re.search(r"(?<!\\)[%&#_]", outside):
             raise InputError(f"{name} is LaTeX, so write {mark[0]} as \\{mark[0]}.")
-    if caption and (n_lines := sum(table.count("\n") for table in tables)) > _DOWN:
+    tabulars = [latex_table(table) for table in tables]
+    if caption and (n_lines := sum(table.count("\n") for table in tabulars)) > _DOWN:
         finding = f"The table has about {n_lines} lines, and LaTeX keeps a float on one page."
         issue([Notice(InputWarning, "long table", finding, "Show fewer event times.")])
-    shown = [notes] if isinstance(notes, str) else own_notes * notes
-    below = [rf"\noindent{{\footnotesize {note}\par}}" for note in shown]
-    lines = [
-        line for table in tables for line in (r"\begin{center}", table, r"\end{center}")
-    ] + below
+    lines = [f"\\begin{{center}}\n{table}\n\\end{{center}}" for table in tabulars]
+    if notes is not False:
+        shown = own_notes if notes is True else [notes]
+        lines += [rf"\noindent{{\footnotesize {note}\par}}" for note in shown]
     if caption:
-        top = [
-            r"\begin{table}[htbp]",
-            rf"\caption{{{caption}}}",
-            *[rf"\label{{{label}}}"] * bool(label),
-        ]
+        top = [r"\begin{table}[htbp]", rf"\caption{{{caption}}}"]
+        top += [rf"\label{{{label}}}"] if label else []
         lines = [*top, r"\small\setlength{\tabcolsep}{4pt}", *lines, r"\end{table}"]
     return "\n".join(lines) + "\n"

@@ -18,9 +18,10 @@ from ..inference.estimates import reference_df
 from ..inference.hypotheses import LEVEL, HypothesisTest
 from ..tools.linalg import Array
 from .labels import NEGATIVE, Context, TextTable, decimals, heading, number, row_labels
-from .latex import latex, latex_document, latex_table, one_sentence
+from .latex import latex, latex_document, one_sentence
 
 WIDTH = 78
+_SIDES = ("l", "left"), ("r", "right")
 
 
 class _TextTable(SimpleTable):
@@ -31,13 +32,15 @@ class _TextTable(SimpleTable):
         self.align, self.n_footer = part.align, part.n_footer
 
     def as_csv(self, **options: Any) -> str:
-        return super().as_csv(**options) if options else _csv([_part(self)])
+        return super().as_csv(**options) if options else _csv(_part(self))
 
     def as_html(self, **options: Any) -> str:
         part = _part(self)
         header, *rows = ([*map(html.escape, row)] for row in (part.header, *part.rows))
-        escaped = _TextTable(TextTable(html.escape(part.title), header, rows, part.align))
-        return SimpleTable.as_html(escaped, **options)
+        style = {side: f'style="text-align:{name};padding:0.15em 0.6em"' for side, name in _SIDES}
+        cells = [f"<td {style[side]}>%s</td>" for side in part.align]
+        escaped = SimpleTable(rows, header, title=html.escape(part.title), data_fmts=cells)
+        return escaped.as_html(**{"header": f"<th {style['r']}>%s</th>", "colwidths": 0} | options)
 
 
 def _part(table: SimpleTable) -> TextTable:
@@ -126,12 +129,16 @@ class Summary(statsmodels_summary.Summary):
     def as_html(self) -> str:
         """HTML, in which MathJax leaves dollar signs alone."""
         notes = "".join(f"<li>{html.escape(note)}</li>" for note in self.notes)
-        body = "\n".join(map(_html, self.parts)) + (f"\n<ol>{notes}</ol>" if notes else "")
+        tables = [_TextTable(part).as_html() for part in self.parts]
+        body = "\n".join([*tables, f"<ol>{notes}</ol>"])
         return f'<div class="tex2jax_ignore mathjax_ignore">\n{body}\n</div>'
 
     def as_csv(self) -> str:
         """CSV. An apostrophe precedes text that a spreadsheet would run as a formula."""
-        return _csv(self.parts, self.notes)
+        parts = self.parts
+        align = parts[-1].align if parts else "l"
+        notes = TextTable("", [], [[note] for note in self.notes], align)
+        return "\n".join(map(_csv, [*parts, notes]))
 
     def as_summary2(self) -> summary2.Summary:
         """statsmodels' other class of summary."""
@@ -160,8 +167,7 @@ class Summary(statsmodels_summary.Summary):
             False leaves the notes out. Text, which is LaTeX too, takes their place.
         """
         shown = [one_sentence(n) if caption and n in self._own_notes else n for n in self.notes]
-        own = [*map(latex, shown)]
-        return latex_document([*map(latex_table, self.parts)], own, caption, label, notes)
+        return latex_document(self.parts, [*map(latex, shown)], caption, label, notes)
 
 
 def _widths(table: TextTable) -> list[int]:
@@ -187,37 +193,18 @@ def _text(table: TextTable, width: int) -> list[str]:
     return ["=" * width, *title, *head, "-" * width, *body]
 
 
-def _csv(tables: Sequence[TextTable], notes: Sequence[str] = ()) -> str:
+def _csv(table: TextTable) -> str:
     def text(cell: str) -> str:
+        cell = cell.replace("\r", "\n")  # The writer would not quote it.
         formula = cell.lstrip().startswith(("=", "+", "-", "@"))
         return "'" + cell if formula and not NEGATIVE.fullmatch(cell) else cell
 
-    def line(row: Sequence[str], width: int) -> str:
-        file = io.StringIO()  # The writer quotes a lone \r only under its own line ending.
-        csv.writer(file).writerow([*map(text, row), *[""] * (width - len(row))])
-        return file.getvalue().removesuffix("\r\n")
-
-    lines, width = [], 1
-    for table in tables:
-        width = len(table.align)
-        rows = [[table.title] if table.title else [], table.header, *table.rows]
-        lines += [line(row, width) for row in rows if row]
-    return "\n".join(lines + [""] * bool(notes) + [line([note], width) for note in notes])
-
-
-def _html(table: TextTable) -> str:
-    def row(cells: Sequence[str], tag: str) -> str:
-        sides = ("left" if side == "l" else "right" for side in table.align)
-        parts = [
-            f'<{tag} style="text-align:{side};padding:0.15em 0.6em">{html.escape(cell)}</{tag}>'
-            for cell, side in zip(cells, sides, strict=True)
-        ]
-        return f"<tr>{''.join(parts)}</tr>"
-
-    lines = [f"<caption>{html.escape(table.title)}</caption>"] if table.title else []
-    lines += [row(table.header, "th")] if table.header else []
-    lines += [row(cells, "td") for cells in table.rows]
-    return "\n".join(['<table class="simpletable">', *lines, "</table>"])
+    file = io.StringIO()
+    for row in ([table.title], table.header, *table.rows):
+        if any(row):
+            blanks = [""] * (len(table.align) - len(row))
+            csv.writer(file, lineterminator="\n").writerow([*map(text, row), *blanks])
+    return file.getvalue()
 
 
 def coefficient_table(

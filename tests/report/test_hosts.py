@@ -68,6 +68,10 @@ def test_csv_of_a_comparison_has_a_column_for_each_fit(small):
     assert {len(row) for row in table if row} == {3}
 
 
+def test_a_carriage_return_starts_no_row_of_csv(small):
+    assert rows(compare(small, names=["a\r=b"]))[0] == ["", "a\n=b"]
+
+
 def test_html_of_one_table_and_of_summary2_keeps_labels_as_text(small):
     summary = small.aggregate("overall", by="place").summary()
     summary.add_extra_txt(["<b> 5%"])
