@@ -74,7 +74,7 @@ class UserColumns:
             return values.swaplevel()
         columns = keys if table is None else table.names
         for level, key in zip(values.index.names, keys, strict=False):
-            if level != key and level in columns and not self._is_unit(panel, level):
+            if level != key and level in columns:
                 raise InputError(
                     f"The Series {values.name!r} is indexed by {level!r}, and not by {key!r}. Add "
                     "it to the data as a column, and give that column's name."
@@ -92,12 +92,6 @@ class UserColumns:
             )
             issue([Notice(InputWarning, "default index", finding, advice)])
         return values
-
-    def _is_unit(self, panel: Panel, name: Any) -> bool:
-        if self.table is None:
-            return False
-        values = _by_unit(self.table, panel, name)
-        return values.tolist() == values.index.tolist()
 
     def _numbers_rows(self, panel: Panel, values: pd.Series) -> bool:
         """Whether an index of integers, which is not named as the unit, may count rows."""

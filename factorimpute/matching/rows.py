@@ -66,41 +66,35 @@ def _positions(keys: Keys, units: Any, periods: pd.Index) -> tuple[Array, Array]
 
 
 def require_same_labels(table: Table, names: Names, keys: tuple[Any, ...]) -> None:
-    """Refuse a frame that has lost a key, or that holds the fit's outcomes under other labels."""
+    """Refuse a frame that has lost a key, or that holds the fit's outcomes under other labels.
+
+    Once the keys have changed, the outcomes alone can show that each row has kept its labels.
+    """
     table.refresh()
     if lost := [key for key in keys if key not in table.names]:
         raise Unavailable(f"The frame has lost its column {lost[0]!r} since the fit.")
-    if table.original is None or table.index is None:
+    if table.original is None:
         return
     before = table.as_given()
 
     def both(columns: list[Any]) -> list[pd.DataFrame]:
-        return [t.read(columns, names.unit).items[0][columns] for t in (before, table)]
+        return [t.read(columns, names.unit).items[0] for t in (before, table)]
 
-    def unchanged(name: Any) -> bool:
-        old, new = both([name])
-        return old.equals(new) or old.astype(object).equals(new.astype(object))
-
-    def as_before(columns: list[Any]) -> bool:
-        old, new = (pd.MultiIndex.from_frame(frame.dropna()) for frame in both(columns))
-        return bool(new.isin(old).all() or old.isin(new).all())  # Rows may be dropped or added.
-
-    if not (changed := [key for key in keys if key in before.names and not unchanged(key)]):
+    known = [key for key in keys if key in before.names]
+    if not (changed := [key for key in known if not pd.DataFrame.equals(*both([key]))]):
         return
     outcome = bind(parse(names.formula).outcome.code, before.names, table.outside_names).columns
-    if not all(name in table.names for name in outcome):
-        return
-    # The outcomes must be the same ones. Unless they are mostly distinct, only their counts tell.
-    old, new = (frame.value_counts() for frame in both([*outcome]))
-    distinct = 2 * len(old) > old.sum()
-    if not (as_before([*outcome]) if distinct else old.sort_index().equals(new.sort_index())):
-        return
-    known = [key for key in keys if key in before.names]
-    if not as_before([*dict.fromkeys([*known, *outcome])]):
-        moved = [key for key in changed if not as_before([*dict.fromkeys([key, *outcome])])]
+    outcome = tuple(name for name in outcome if name in table.names)
+
+    def as_before(labels: list[Any]) -> bool:
+        old, new = (pd.MultiIndex.from_frame(rows.dropna()) for rows in both([*labels, *outcome]))
+        return bool(new.isin(old).all() or old.isin(new).all())  # Rows may be dropped or added.
+
+    if not as_before(known):
+        moved = next((key for key in changed if not as_before([key])), changed[0])
         raise Unavailable(
-            f"The frame's {(moved or changed)[0]!r} has other labels than at the fit, so its rows "
-            "cannot be matched. Fit it again."
+            f"The frame's {moved!r} has other labels than at the fit, or its outcome has other "
+            "values, so its rows cannot be matched. Fit it again."
         )
 
 

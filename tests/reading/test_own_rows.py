@@ -237,11 +237,14 @@ def test_statistics_in_a_second_stage_say_whose_they_are():
     assert "treated cells alone" in " ".join(str(fit.project("I(dose > dose.median())")).split())
 
 
-def test_an_edited_binary_outcome_is_no_relabelling():
-    data = _zero_based()[0].assign(y=lambda frame: 1 * (frame["y"] > 2))
+@pytest.mark.parametrize("binary", [False, True])
+def test_an_edited_outcome_does_not_hide_new_labels(binary):
+    data = _zero_based()[0].assign(y=lambda frame: 1 * (frame["y"] > 2) if binary else frame["y"])
     with quiet():
         fit = fimp("y ~ treat", data, method="twfe")
     before = fit.fittedvalues
-    data.drop(data.index[:30], inplace=True)
     data.loc[500, "y"] = 1 - data.loc[500, "y"]
-    assert_allclose(fit.fittedvalues, before[30:])
+    assert_allclose(fit.fittedvalues, before)
+    data["id"] = 59 - data["id"]
+    with pytest.raises(InputError, match="'id' has other labels"):
+        fit.project("dose")
