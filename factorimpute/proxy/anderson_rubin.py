@@ -8,7 +8,7 @@ from scipy import linalg, optimize, stats
 
 from ..exceptions import EstimationError
 from ..tools.linalg import Array
-from .reduced_form import ReducedForm
+from .estimation import ReducedForm
 
 Interval = tuple[float, float]
 

@@ -12,10 +12,9 @@ from ..reading.terms.formula import Formula
 from ..tools.caller import caller_namespace, issue
 from ..tools.checks import choice, flag, whole_number
 from ..tools.messages import count, listing
-from .estimation import net_of_trend, solve_iv
-from .grid import IMPUTATIONS, Grid, ProxyOptions, read_grid, widest_window
+from .estimation import ReducedForm, net_of_trend, reduced_form, solve_iv
+from .grid import Grid, ProxyOptions, read_grid, widest_window
 from .record import Record
-from .reduced_form import ReducedForm, reduced_form
 from .regression import Regression
 from .results import ProxyResults
 from .sample import build
@@ -152,7 +151,7 @@ def proxy_event_study(
         ),
         subset=subset,
         instruments=_names(instruments, "instruments must be a column name, or a list of them."),
-        impute=impute and choice("impute", impute, IMPUTATIONS),
+        impute=impute and choice("impute", impute, ("nuchange", "stag", "instag")),
         individuals=not flag("panel", panel),
         effects=choice("effects", effects, ("twoway", "unit", "time", "none")),
         difference=flag("difference", difference),

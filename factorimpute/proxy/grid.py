@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -11,9 +11,10 @@ from ..exceptions import InputError, InputWarning, Notice
 from ..panel import limits
 from ..reading.columns import cells
 from ..reading.columns.frames import Table
-from ..reading.columns.layout import Layout
+from ..reading.columns.layout import Keys, Layout
 from ..reading.columns.rows import Rows, read_long
 from ..reading.individuals.collapse import mixed_treatment, split_group, treatment_codes
+from ..reading.individuals.people import distinct_rows
 from ..reading.periods import dates
 from ..reading.periods.calendar import Calendar
 from ..reading.terms import regressors
@@ -21,10 +22,10 @@ from ..reading.terms.expressions import bind
 from ..reading.terms.formula import Formula, variables_of
 from ..reading.terms.shifts import Timeline, evaluate
 from ..reading.units import timing
-from ..reading.units.weights import negative_weights
+from ..reading.units.weights import named_cells, negative_weights
 from ..tools.linalg import Array
 from ..tools.messages import count
-from .row_positions import RowPositions
+from .terms import held
 
 #: Nothing here grows with the square of the periods, so long daily panels are fine.
 MOST_PERIODS = 100_000
@@ -32,6 +33,47 @@ _FILLED = (
     "subset keeps or leaves out rows in which {!r} is missing, as a comparison with a missing "
     "number is false."
 )
+
+
+class RowPositions(NamedTuple):
+    """Each array has an entry for each row that has a unit and a period."""
+
+    rows: Array
+    unit: Array
+    period: Array
+    units: pd.Index
+    periods: pd.Index
+
+    @classmethod
+    def of(cls, keys: Keys, calendar: Calendar, periods: pd.Index) -> Self:
+        """The grid's `periods` include those that no unit has."""
+        (unit, units, period), steps = keys.positions(calendar), calendar.grid()
+        limits.check_density(len(units), len(periods), len(unit), keys.unit.name, keys.time.name)
+        rows = np.flatnonzero((unit >= 0) & (period >= 0))
+        return cls(rows, unit[rows], steps[period[rows]], units, periods)
+
+    @property
+    def cell(self) -> Array:
+        """Each row's position on the flattened grid."""
+        return self.unit * len(self.periods) + self.period
+
+    def one_in_each(self, codes: Array, used: Array) -> tuple[Layout, str]:
+        """A layout of one row for each cell, and words for any cells whose codes differ.
+
+        `codes` and `used` have an entry for each of the frame's rows. A row that is not used counts
+        only in a cell that has no other, and one with the code -1 is the last resort.
+        """
+        cell, codes, n_periods = self.cell, codes[self.rows], len(self.periods)
+        used = used[self.rows] & (codes >= 0)
+        counts = used | (np.bincount(cell, used) == 0)[cell]
+        shown = distinct_rows(cell, np.where(counts, codes, -1))
+        layout = np.full(len(self.units) * n_periods, -1)
+        layout[cell] = self.rows
+        layout[cell[shown]] = self.rows[shown]
+        mixed = np.sort(cell[shown][pd.Index(cell[shown]).duplicated()])
+        unit, period = np.divmod(mixed, n_periods)
+        grid = Layout(self.units, n_periods, layout.reshape(-1, n_periods), False)
+        return grid, named_cells(self.units[unit], self.periods[period]) if len(mixed) else ""
 
 
 @dataclass(frozen=True)
@@ -194,11 +236,13 @@ def read_grid(
         policy = 1.0 * (np.arange(layout.n_periods) >= adoption[:, None])
     else:
         policy = layout.wide(cells.status(rows.treatment, name).astype(float))
+    if options.impute in ("stag", "instag"):
+        _require_staggered(policy, f"impute={options.impute!r}")
     grid = Grid(
         units=layout.units.rename(keys[0]),
         periods=periods,
         wanted=wanted,
-        policy=imputed(policy, options.impute) if options.impute else policy,
+        policy=held(policy, options.impute) if options.impute else policy,
         adoption=adoption,
         instruments={
             name: place(cells.numbers(rows.frame[name], name)) for name in options.instruments
@@ -241,7 +285,7 @@ def _layout(rows: Rows, calendar: Calendar) -> Layout:
 
 def widest_window(grid: Grid, kind: str) -> tuple[int, int]:
     """The event times that any adopter has ("max") or that all have, less one for each end bin."""
-    require_staggered(grid.policy, f"window={kind!r}")
+    _require_staggered(grid.policy, f"window={kind!r}")
     starts = np.diff(grid.policy, axis=1, prepend=np.nan) == 1
     present = grid.wanted & np.isfinite(
         [*grid.outcome.values(), *grid.controls.values(), *grid.proxies.values()]
@@ -303,10 +347,7 @@ def _subset(chosen: Any, n_rows: int) -> Array:
     return flags == 1
 
 
-IMPUTATIONS = ("nuchange", "stag", "instag")
-
-
-def require_staggered(policy: Array, option: str) -> None:
+def _require_staggered(policy: Array, option: str) -> None:
     """Refuse units × periods values unless they are binary and never fall."""
     binary = np.isin(policy[np.isfinite(policy)], (0, 1)).all()
     if not binary or (policy < np.fmax.accumulate(policy, axis=1)).any():
@@ -314,14 +355,3 @@ def require_staggered(policy: Array, option: str) -> None:
             f"{option} needs a 0/1 policy that stays on. For any other, use impute='nuchange' and "
             "a window of your own."
         )
-
-
-def imputed(policy: Array, rule: str) -> Array:
-    """Held flat at both ends and, under "instag", through gaps in which it does not change."""
-    if rule != "nuchange":
-        require_staggered(policy, f"impute={rule!r}")
-    unknown = ~np.isfinite(policy)
-    earlier = timing.carried(policy, unknown)
-    later = timing.carried(policy[:, ::-1], unknown[:, ::-1])[:, ::-1]
-    known = np.isnan(earlier) | np.isnan(later) | ((earlier == later) & (rule == "instag"))
-    return np.where(known, np.fmax(earlier, later), policy)

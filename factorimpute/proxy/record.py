@@ -1,18 +1,16 @@
-"""The numbers behind a proxy event study's results, and how they are saved."""
+"""The numbers behind a proxy event study's results, and the tables that describe them."""
 
 from dataclasses import dataclass
-from typing import Any
 
 from ..exceptions import Notice
-from ..storage.records import rebuilt
-from .estimation import Coefficients
-from .reduced_form import ReducedForm
+from ..inference.hypotheses import HypothesisTest
+from ..reading.individuals.finish import rows_by_reason
+from ..report.labels import number
+from ..report.tables import Summary, TextTable, fact_table, verdict_table
+from ..tools.messages import listing
+from .estimation import Coefficients, ReducedForm
 from .sample import UnusedRows
 from .terms import PolicyTerms
-
-KIND = "ProxyResults"
-#: Their covariance alone would take 20 GB.
-_MOST_TERMS = 50_000
 
 
 @dataclass(frozen=True)
@@ -33,11 +31,47 @@ class Record:
     notices: tuple[Notice, ...]
 
 
-def from_file(content: dict[str, Any]) -> Record:
-    """The record that a file holds."""
-    record = rebuilt(Record, content)
-    terms = record.terms
-    # Ranges of these lengths are built before any shape is compared.
-    if max(len(terms.event_times), abs(terms.anticipation), abs(terms.trend)) > _MOST_TERMS:
-        raise ValueError("More event times than any fit has.")
-    return record
+def footer(record: Record) -> dict[str, object]:
+    """What `compare` says under a fit's column."""
+    form = record.form
+    facts: dict[str, object] = {"Outcome": form.responses[0], "Method": record.estimator}
+    if form.n_proxies:
+        facts["First-stage F"] = number(form.first_stage_f().min(), 1)
+    facts |= {name: record.facts.get(name, "none") for name in ("Fixed effects", "Weights")}
+    facts |= {
+        "Units": f"{record.n_units:,}",
+        "Observations": f"{record.nobs:,}",
+        "Covariance": record.cov_type,
+    }
+    if record.cov_type == "cluster":
+        unit = record.left_out[0].units.name or "unit"
+        facts["Clustered by"] = record.facts.get("Clustered by", unit)
+        facts["Clusters"] = f"{form.df + 1:,}"
+    return facts
+
+
+def summarize(
+    record: Record,
+    tables: list[TextTable],
+    tests: dict[str, HypothesisTest],
+    title: str | None,
+) -> Summary:
+    """The sample, the estimates in `tables`, and the tests that apply."""
+    form = record.form
+    left = {"Dep. Variable": form.responses[0], "Estimator": record.estimator, **record.facts}
+    right = {
+        "Observations": f"{record.nobs:,}",
+        "Units": f"{record.n_units:,}",
+        "Covariance Type": record.cov_type,
+    }
+    if record.cov_type == "cluster":
+        right["Clusters"] = f"{form.df + 1:,}"
+    if form.n_proxies:
+        strength = number(form.first_stage_f().min(), 2)
+        right |= {"Leads": listing(record.terms.leads) or "none", "First-stage F": strength}
+    if applicable := {name: test for name, test in tests.items() if not test.reason}:
+        tables = [*tables, verdict_table(applicable)]
+    counts = [part.counts() for part in record.left_out]
+    notes = [f"Rows not used: {rows_by_reason(own.items())}." for own in counts if own]
+    notes += [notice.message for notice in record.notices]
+    return Summary([fact_table(title or "Proxy Event Study Results", left, right), *tables], notes)

@@ -1,5 +1,6 @@
 """The results of a proxy event study."""
 
+import itertools
 from functools import partial
 from numbers import Integral
 from typing import Any
@@ -9,24 +10,27 @@ import pandas as pd
 from scipy import stats
 from scipy.linalg import orth
 
+from ..diagnostics.bounds.sensitivity import EventPath, is_fixed
 from ..effects import Effects
-from ..exceptions import InputError, Unavailable
+from ..exceptions import EstimationError, InputError, Unavailable
 from ..inference.hypotheses import HypothesisTest
 from ..report import effect_plots
 from ..report.bounds import Bounds
 from ..report.labels import Context
 from ..report.members import ParameterMembers
-from ..report.tables import Summary
+from ..report.tables import Summary, TextTable
 from ..storage import archive
 from ..storage.older_formats import migrated_proxy
-from ..storage.records import plain
+from ..storage.records import plain, rebuilt
 from ..tools.checks import choice, flag, level, whole_number
 from ..tools.linalg import Array
 from ..tools.messages import listing
 from .anderson_rubin import ConfidenceSet, confidence_set
-from .event_path import bounded_times, event_path
-from .record import KIND, Record, from_file
-from .summary import footer, summarize
+from .record import Record, footer, summarize
+
+KIND = "ProxyResults"
+#: Their covariance alone would take 20 GB.
+_MOST_TERMS = 50_000
 
 
 class ProxyResults(ParameterMembers):
@@ -254,9 +258,44 @@ class ProxyResults(ParameterMembers):
             One minus the intervals' coverage.
         """
         self._require_dynamic()
-        index = pd.Index(bounded_times(self._terms, periods), name="event_time")
-        path = event_path(self._terms, self._effects(index, self._pick(index), ""))
+        path = self._event_path(periods)
         return Bounds(path, m, restriction, event_time, alpha, self._form.responses[0])
+
+    def _event_path(self, periods: int) -> EventPath:
+        """From `periods` before the onset to the window's end. One change before it must be free.
+
+        The overall effect is the plain mean from event time 0 on.
+        """
+        terms = self._terms
+        onset, times = -terms.anticipation, terms.event_times[1:-1]
+        # The event times before the onset that are normalised, or that a trend is fitted on.
+        before = range(terms.event_times[0], onset)
+        tied = frozenset(t for t in before if t in terms.fixed or t >= onset - terms.trend)
+        first = onset - whole_number("periods", periods, 2)
+        free = next(t for t in itertools.count(onset - 2, -1) if not is_fixed(t + 1, tied))
+        if (start := min(first, free)) < times[0]:
+            message = f"periods={onset - start} needs a window that starts at {start} or earlier."
+            if free < first:
+                message += " With fewer periods, the model fixes every change before the event."
+            raise InputError(message)
+        if free < first:
+            raise InputError(
+                f"The model fixes the last {onset - free - 1} coefficients before the event, so "
+                f"they show nothing of the bias. Pass periods={onset - free}."
+            )
+        index = pd.Index(range(first, times[-1] + 1), name="event_time")
+        event = self._effects(index, self._pick(index), "")
+        fixed = [t for t in index[1:] if is_fixed(t, tied)]
+        note = f"The model fixes the change into event time {listing(fixed)}, so that is not used."
+        return EventPath(
+            event.params,
+            event.cov_params().to_numpy(),
+            event.df.to_numpy(),
+            onset,
+            pd.Series(1 / (times[-1] + 1), range(times[-1] + 1)),
+            notes=(note,) if fixed else (),
+            tied=tied,
+        )
 
     def test_leveling_off(self, periods: int = 2) -> HypothesisTest:
         """Test that the last `periods` coefficients, the end bin among them, are equal.
@@ -341,12 +380,23 @@ class ProxyResults(ParameterMembers):
         tables = [
             part for effects in shown if len(effects) for part in effects.summary(alpha).parts
         ]
+        tables += [self._robust_sets(alpha)] if self._form.n_proxies else []
         tests = {
             "No pre-trends": self.test_pretrends(),
             "Effect levels off": self.test_leveling_off(),
             "Leads agree": self.jtest(),
         }
-        return summarize(self._record, tables, tests, self.anderson_rubin, alpha, title)
+        return summarize(self._record, tables, tests, title)
+
+    def _robust_sets(self, alpha: float) -> TextTable:
+        rows = []
+        for label, term in [("Effect", "overall"), *((x, x) for x in self._form.responses[1:])]:
+            try:
+                rows.append([label, repr(self.anderson_rubin(term, alpha))])
+            except EstimationError:
+                rows.append([label, "too few clusters"])
+        title = f"{100 * (1 - alpha):g}% Anderson-Rubin sets, valid with weak instruments"
+        return TextTable(title, [], rows, "lr")
 
     def save(self, fname: Any) -> None:
         """Write the results, without the data, to a path or a binary file.
@@ -372,8 +422,12 @@ class ProxyResults(ParameterMembers):
         """
 
         def build(content: dict[str, Any]) -> "ProxyResults":
-            # Making the results is what shows that the parts of the file agree.
-            return cls(from_file(content))
+            record = rebuilt(Record, content)
+            terms = record.terms
+            # Ranges of these lengths are built before any shape is compared.
+            if max(len(terms.event_times), abs(terms.anticipation), abs(terms.trend)) > _MOST_TERMS:
+                raise ValueError("More event times than any fit has.")
+            return cls(record)  # Making the results shows that the parts of the file agree.
 
         return archive.read(
             fname, KIND, allow_pickle, build, lambda *file: build(migrated_proxy(*file))

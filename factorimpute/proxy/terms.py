@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..exceptions import InputError
+from ..reading.units.timing import carried
 from ..tools.checks import choice, event_window, whole_number
 from ..tools.linalg import Array
 from ..tools.messages import count, listing
@@ -153,6 +154,20 @@ def require_enough(terms: PolicyTerms, n_proxies: int) -> None:
         )
 
 
+def held(policy: Array, rule: bool | str) -> Array:
+    """Units × periods values, held flat before the first that is known and after the last.
+
+    The rule "gaps" carries them through every gap, and "instag" through those without a change.
+    """
+    unknown = ~np.isfinite(policy)
+    earlier = carried(policy, unknown)
+    later = carried(policy[:, ::-1], unknown[:, ::-1])[:, ::-1]
+    if rule == "gaps":
+        return np.where(np.isnan(earlier), later, earlier)
+    known = np.isnan(earlier) | np.isnan(later) | ((earlier == later) & (rule == "instag"))
+    return np.where(known, np.fmax(earlier, later), policy)
+
+
 class PolicyPath:
     """Units × periods values of the policy, at any lead or lag."""
 
@@ -162,12 +177,7 @@ class PolicyPath:
         if adoption is not None:
             self._padded = 1.0 * (np.arange(-reach, self._width + reach) >= adoption[:, None])
         elif hold:
-            seen, position = np.isfinite(self._padded), np.arange(self._padded.shape[1])
-            first = seen.argmax(axis=1)[:, None]
-            latest = np.maximum(np.maximum.accumulate(seen * position, axis=1), first)
-            held = np.take_along_axis(self._padded, latest, axis=1)
-            outside = (position < first) | (position > latest[:, -1:])
-            self._padded = held if hold == "gaps" else np.where(outside, held, self._padded)
+            self._padded = held(self._padded, hold)
 
     def _lag(self, j: int) -> Array:
         return self._padded[:, self._reach - j : self._reach - j + self._width]
