@@ -1,6 +1,7 @@
 """Planning a study: how many units to treat, for how long, and which ones."""
 
 import inspect
+from collections.abc import Hashable, Iterable
 from functools import partial
 from typing import Any
 
@@ -8,12 +9,15 @@ import numpy as np
 import pandas as pd
 
 from ..api import fimp
-from ..diagnostics.placebo_study.fake_policies import Method
-from ..exceptions import EstimationError, InputError
+from ..diagnostics.placebo_study.fake_policies import LEAST_CONTROLS, Method
+from ..exceptions import EstimationError, InputError, InputWarning, Notice
 from ..factors.registry import stage_options
 from ..imputation.solution import FAILURES
 from ..inference.estimates import COMPLETE
 from ..model import read_call
+from ..panel.blocks import Block
+from ..panel.core import Panel
+from ..reading.log import Log
 from ..reading.terms.formula import with_treatment
 from ..results.call import sample_options
 from ..sample import defaults
@@ -21,19 +25,10 @@ from ..tools import parallel
 from ..tools.caller import issue
 from ..tools.checks import choice, level, whole_number
 from ..tools.linalg import Array
-from ..tools.messages import percent
+from ..tools.messages import count, listing, percent, quoted, suggestion, text
 from .backtests import RESULTS, Backtest, Past
 from .plan import Plan, Question
 from .power import history_factors
-from .request import (
-    constraints_of,
-    positions,
-    require_feasible,
-    require_untreated,
-    starts_of,
-    still_reporting,
-    whole_numbers,
-)
 from .search import Candidates, Constraints, SetErrors, best_set
 
 #: For each way of choosing: the most windows, and the number of random sets to try. A search
@@ -44,6 +39,8 @@ _FEWEST_FITS, _MOST_FITS = 3, 84
 #: One fit tries as many random sets as take up this share of the units, but no more than so many.
 #: The others are then a little fewer than the real study's controls.
 _TRIED_AT_ONCE, _MOST_SETS = 0.2, 12
+#: A history needs twice a study's length and this many periods more, to give three windows.
+_SPARE_PERIODS = 3
 
 
 def plan_study(
@@ -112,25 +109,25 @@ def plan_study(
     alpha, seed, lengths = (
         level(alpha),
         whole_number("seed", seed),
-        whole_numbers("periods", periods),
+        _whole_numbers("periods", periods),
     )
     if not (isinstance(power, float) and alpha < power < 1):
         raise InputError(f"power must lie between alpha and 1, as 0.8 does, not {power!r}.")
     history, options = _read(formula, data, options)
-    paths, given = Candidates.of(history), positions(history, "treated", treated)
+    paths, given = Candidates.of(history), _positions(history, "treated", treated)
     if how == "given" and not len(given):
         raise InputError("treated is empty. Name at least one unit.")
-    constraints = constraints_of(history, include, exclude, share)
-    constraints = still_reporting(history, constraints, given, paths.stopped(lengths[-1]))
-    sizes = whole_numbers("n_treated", len(given) if how == "given" else n_treated)
+    constraints = _constraints_of(history, include, exclude, share)
+    constraints = _still_reporting(history, constraints, given, paths.stopped(lengths[-1]))
+    sizes = _whole_numbers("n_treated", len(given) if how == "given" else n_treated)
     for size in sizes:
-        require_feasible(history, constraints, paths.shares(), size)
-    starts_of(history, lengths[-1], 1)
+        _require_feasible(history, constraints, paths.shares(), size)
+    _starts_of(history, lengths[-1], 1)
 
     jobs: list[tuple[str, Backtest]] = []
     chosen: dict[tuple[int, int], Array] = {}
     for length in lengths:
-        starts = starts_of(history, length, _WINDOWS[how])
+        starts = _starts_of(history, length, _WINDOWS[how])
         search = _searcher(history, paths, constraints, length, seed) if how == "best" else None
         for size in sizes:
             rng = np.random.default_rng([seed, size, length])
@@ -178,7 +175,7 @@ def _read(formula: str, data: Any, options: dict[str, Any]) -> tuple[Past, dict[
     stage, panel, log, adjust, _ = read_call(formula, data, given, history=True)
     panel.require_in_memory("A plan")
     panel, log = (panel, log) if adjust is None else adjust(panel, log)
-    issue([*log.notices, *require_untreated(panel, log)])
+    issue([*log.notices, *_require_untreated(panel, log)])
     panel = defaults.for_a_plan(stage, panel, log, given)
     cov_type = choice("cov_type", given["cov_type"] or "conditional", COMPLETE)
     decided = {"method": stage_options(stage, {})["method"], "cov_type": cov_type}
@@ -262,3 +259,135 @@ def _for_whole_history(backtests: pd.DataFrame, history: Past, paths: Candidates
                 own["start"]
             ]
     return backtests
+
+
+def _whole_numbers(name: str, values: Any) -> list[int]:
+    """One positive integer or several, in order."""
+    values = (
+        list(values) if isinstance(values, Iterable) and not isinstance(values, str) else [values]
+    )
+    if not values:
+        raise InputError(f"{name} is empty. Give a number, or a list of them.")
+    return sorted({whole_number(name, value, 1) for value in values})
+
+
+def _starts_of(history: Past, length: int, most: int) -> Array:
+    """The first periods of at most so many windows, spread over the second half of the history."""
+    n_periods = history.panel.design.n_periods
+    if n_periods < 2 * length + _SPARE_PERIODS:
+        longest = (n_periods - _SPARE_PERIODS) // 2
+        shorter = f", or a study of at most {count(longest, 'period')}" * (longest > 0)
+        raise InputError(
+            f"The history has {count(n_periods, 'period')}, too few to try a study of {length}. "
+            f"That takes a history of at least {2 * length + _SPARE_PERIODS}{shorter}."
+        )
+    return np.unique(np.linspace(n_periods // 2, n_periods - length, most).round().astype(int))
+
+
+def _positions(history: Past, name: str, labels: Any) -> Array:
+    """Where some units stand among the history's."""
+    if labels is None:
+        return np.zeros(0, dtype=int)
+    several = isinstance(labels, Iterable) and not isinstance(labels, str)
+    known = {label: at for at, label in enumerate(history.labels)}
+    labels = (
+        list(labels)
+        if several and not (isinstance(labels, tuple) and labels in known)
+        else [labels]
+    )
+    if unknown := [v for v in labels if not (isinstance(v, Hashable) and v in known)]:
+        names, like = history.panel.names, history.labels[:1].tolist()
+        raise InputError(
+            f"{name} names {quoted(unknown)}, which is not among the usable values of "
+            f"{names.unit if names.cluster is None else names.cluster!r}. "
+            f"{suggestion(unknown[0], history.labels)} Give them in a flat list such as {like}. If "
+            "a unit was dropped, a warning has said why."
+        )
+    return np.unique([known[label] for label in labels]).astype(int)
+
+
+def _constraints_of(history: Past, include: Any, exclude: Any, share: Any) -> Constraints:
+    """From the user's labels and limits."""
+    included, excluded = (
+        _positions(history, "include", include),
+        _positions(history, "exclude", exclude),
+    )
+    if len(both := np.intersect1d(included, excluded)):
+        raise InputError(f"{listing(history.labels[both])} is in both include and exclude.")
+    if share is not None:
+        try:
+            low, high = share = tuple(map(float, share))
+        except (TypeError, ValueError):
+            low = high = np.nan
+        if not 0 <= low < high <= 1:
+            raise InputError(
+                f"share must be a lower and an upper limit such as (0.05, 0.2), not {share!r}."
+            )
+    free = np.setdiff1d(np.arange(len(history.labels)), np.append(included, excluded))
+    return Constraints(included, free, share)
+
+
+def _still_reporting(
+    history: Past, constraints: Constraints, given: Array, stopped: Array
+) -> Constraints:
+    """Keep the units that have `stopped` out of the choice, and refuse any that were named."""
+    named, free = np.append(constraints.included, given), constraints.free
+    finding = "The last periods of the history, as many as the study has, have no row for"
+    if stopped[named].any():
+        lost = listing(history.labels[named[stopped[named]]])
+        raise InputError(f"{finding} {lost}, which a study could not measure. Name other units.")
+    if stopped[free].any() and not len(given):
+        lost = listing(history.labels[free[stopped[free]]])
+        issue(
+            [Notice(InputWarning, "stopped", f"{finding} {lost}, which the plan does not treat.")]
+        )
+    return constraints._replace(free=free[~stopped[free]])
+
+
+def _require_untreated(panel: Panel, log: Log) -> list[Notice]:
+    """Refuse a baseline variable from the backtests' future, and warn of a likely treatment."""
+    periods = panel.names.periods
+    if log.latest_baseline >= (first := len(periods) // 2) > 0:
+        raise InputError(
+            f"at() reads a period after the first backtest starts, in {text(periods[first])}, so "
+            "the backtests would know their own outcomes. Name an earlier period."
+        )
+
+    def unlike_a_status(block: Block) -> Array:
+        seen = block.seen_cells
+        fell = (np.maximum.accumulate(x * seen, axis=1) != x for x in block.covariates)
+        pairs = zip(block.covariates, fell, strict=True)
+        return np.array([np.sum(seen & (falls | (x != 0) & (x != 1))) for x, falls in pairs])
+
+    like = np.array(panel.names.covariates)[panel.sum(unlike_a_status) == 0]
+    finding = f"{quoted(like)} is read as a covariate, but it looks like a treatment."
+    advice = (
+        "If it is the study's own, leave it out of the formula, and its periods out of the data."
+    )
+    return [Notice(InputWarning, "treatment in a history", finding, advice)] * bool(len(like))
+
+
+def _require_feasible(history: Past, constraints: Constraints, shares: Array, size: int) -> None:
+    """Refuse a number of units that no set can have, or none within the limits on the share."""
+    included, free, limits = constraints
+    most = min(len(history.labels) - LEAST_CONTROLS, len(included) + len(free))
+    if not len(included) <= size <= most:
+        works = f"From {max(len(included), 1)} to {most} would work."
+        raise InputError(
+            f"No set of {size} can be treated: {len(included)} must be, {len(free)} more may be, "
+            f"and at least {LEAST_CONTROLS} of the {len(history.labels)} must stay as controls. "
+            + (works if max(len(included), 1) <= most else "Add units, or relax the constraints.")
+        )
+    if limits is None:
+        return
+    if np.isnan(shares).any():
+        raise InputError("share needs an outcome that is never negative, such as sales.")
+    ranked, n_free = np.sort(shares[free]), size - len(included)
+    lowest, highest = (
+        shares[included].sum() + part[:n_free].sum() for part in (ranked, ranked[::-1])
+    )
+    if highest < limits[0] or lowest > limits[1]:
+        raise InputError(
+            f"No set of {size} meets share={limits}: such sets hold from {percent(lowest)} to "
+            f"{percent(highest)} of the outcome. Change the limits, or the number of units."
+        )

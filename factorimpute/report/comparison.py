@@ -15,9 +15,8 @@ from ..tools.checks import flag, whole_number
 from ..tools.messages import quoted, suggestion
 from . import effect_plots
 from .labels import Context, decimals, heading, number, row_labels
-from .latex import latex, latex_document, one_sentence
 from .members import ParameterMembers
-from .tables import Summary, TextTable
+from .tables import Summary, TextTable, latex, latex_document, one_sentence
 
 _FOR_THE_OVERALL_EFFECT = ("component", "covariate", "weights", "scale")
 #: Fewer degrees of freedom than this are shown, since the usual 1.96 would then mislead.

@@ -1,5 +1,6 @@
-"""Plots of a fit: its factors, its timing and its factor count."""
+"""Plots of a fit: its factors, timing and factor count, its units, and how their effects vary."""
 
+from contextlib import suppress
 from functools import partial
 from itertools import pairwise
 from typing import Any
@@ -7,15 +8,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..diagnostics.permutation.placebo_gaps import PlaceboGaps
 from ..exceptions import InputError
 from ..inference.fitted import Fitted
 from ..panel.blocks import Block
 from ..panel.core import Panel
 from ..panel.design import Design
 from ..tools.linalg import Array
-from ..tools.messages import listing, text
+from ..tools.messages import count, listing, text
 from . import canvas
-from .labels import row_labels
+from .effect_plots import forecast_starts
+from .labels import placebo_caption, row_labels
+
+_MOST_LINES = 200
 
 
 def find_cohort(fitted: Fitted, cohort: Any) -> int:
@@ -87,3 +92,146 @@ def sensitivity(frame: pd.DataFrame, fitted: float, outcome: str, alpha: float, 
         else "Penalty over the learned one (∞ is no factor model)"
     )
     return canvas.finish(ax, xlabel, f"Overall effect on {outcome}")
+
+
+def loadings(frame: pd.DataFrame, treated: Array, factors: Any, ax: Any) -> Any:
+    """Two factors' loadings against each other, or the distribution of one's."""
+    if not frame.shape[1]:
+        raise InputError("The fit has no estimated factors, so no loadings to plot.")
+    chosen = np.arange(1, min(frame.shape[1], 2) + 1) if factors is None else np.atleast_1d(factors)
+    if len(chosen) not in (1, 2) or not np.isin(chosen, np.arange(1, frame.shape[1] + 1)).all():
+        raise InputError(
+            f"factors must be one or two numbers from 1 to {frame.shape[1]}, not {factors!r}."
+        )
+    frame = frame.iloc[:, chosen.astype(int) - 1]
+    frame, treated = frame.dropna(), treated[frame.notna().all(axis=1)]
+    ax, sides = (
+        canvas.axes(ax),
+        {"Controls": frame[~treated].to_numpy(), "Treated": frame[treated].to_numpy()},
+    )
+    sides = {name: values for name, values in sides.items() if len(values)}
+    # Loadings from a few periods have long tails, which must not squeeze the rest.
+    low, high = np.quantile(frame, [0.005, 0.995] if len(frame) > 200 else [0, 1], axis=0)
+    low, high = low - 0.1 * (high - low), high + 0.1 * (high - low)
+    for position, (name, values) in enumerate(sides.items()):
+        colour, outside = (
+            ("0.55", canvas.ACCENT)[name == "Treated"],
+            ((values < low) | (values > high)).any(axis=1).sum(),
+        )
+        label = f"{name} ({len(values):,}" + f", {outside:,} off the axes" * bool(outside) + ")"
+        if len(chosen) == 2:
+            size = np.clip(1500 / len(values), 4, 30)
+            ax.scatter(
+                *values.T,
+                s=size,
+                color=colour,
+                marker="o^"[position],
+                alpha=0.7,
+                linewidths=0,
+                label=label,
+            )
+        elif len(values) < 15:
+            ax.plot(
+                values[:, 0],
+                np.full(len(values), 0.03),
+                "o^"[position],
+                color=colour,
+                transform=ax.get_xaxis_transform(),
+                label=label,
+            )
+        else:
+            edges = np.linspace(low[0], high[0], int(np.clip(np.sqrt(len(frame)) * 1.5, 8, 50)))
+            shares = np.histogram(values, edges)[0] / len(values)
+            ax.stairs(
+                shares,
+                edges,
+                fill=name == "Controls",
+                color="0.8" if name == "Controls" else colour,
+                linewidth=1.5,
+                label=label,
+            )
+    canvas.span(ax, "x", low[0], high[0])
+    if len(chosen) == 2:
+        canvas.span(ax, "y", low[1], high[1])
+    labels = [f"Loading on {name}" for name in frame.columns] + ["Share of the group"]
+    return canvas.finish(ax, labels[0], labels[1], zero=False)
+
+
+def heterogeneity(effects: Any, medians: pd.Series, alpha: float, ax: Any) -> Any:
+    """Each bin's effect, at the median of the characteristic."""
+    ax, frame, x = canvas.axes(ax), effects.to_frame(alpha), medians.to_numpy()
+    if frame["lower"].notna().any():
+        canvas.intervals(ax, x, frame, f"{100 * (1 - alpha):g}%")
+    ax.plot(x, frame["estimate"], **canvas.style(0) | {"linestyle": ":"}, label="Estimate")
+    canvas.informative(ax, x, frame["estimate"], frame["lower"], frame["upper"])
+    canvas.unit_counts(ax, x, effects.n_units, width=0.02 * np.ptp(x))
+    return canvas.finish(
+        ax, f"{medians.name or 'Characteristic'} (median in each bin)", effects.context.axis
+    )
+
+
+def fitted_curve(curve: Any, values: Array, labels: tuple[str, str], alpha: float, ax: Any) -> Any:
+    """The fitted effect with its bands, over a rug that shows where the treated cells lie."""
+    ax, x, coverage = canvas.axes(ax), curve.params.index.to_numpy(), f"{100 * (1 - alpha):g}%"
+    for uniform, name, opacity in ((True, "uniform band", 0.45), (False, "interval", 1)):
+        ends = curve.conf_int(alpha, uniform).to_numpy().T
+        style = {"color": canvas.BAND, "alpha": opacity, "linewidth": 0}
+        ax.fill_between(x, *ends, label=f"{coverage} {name}", **style)
+    ax.plot(x, curve.params, color=canvas.INK, linewidth=1.6, label="Estimate")
+    rug = np.quantile(values, np.linspace(0, 1, 101), method="nearest")
+    style = {"color": "0.45", "transform": ax.get_xaxis_transform(), "label": "Treated cells"}
+    ax.plot(rug, np.full(len(rug), 0.02), "|", **style)
+    if (values == values.round()).all():
+        with suppress(TypeError):  # A log scale, or the user's own ticks.
+            ax.xaxis.get_major_locator().set_params(integer=True)
+    return canvas.finish(ax, *labels)
+
+
+def placebo_gaps(gaps: PlaceboGaps, outcome: str, ax: Any) -> Any:
+    """The treated gap as a dark line among the controls' grey ones."""
+    ax, x, controls = canvas.axes(ax), np.arange(len(gaps.treated)), gaps.controls
+    first = int(gaps.treated.notna().argmax())
+    # Among very many, an even spread from the lowest to the highest stands for all.
+    order = np.argsort(controls.iloc[gaps.cohort :].mean().to_numpy())
+    shown = controls.to_numpy()[:, order[:: -(-len(order) // _MOST_LINES)]]
+    lines = ax.plot(x, shown, color="0.7", linewidth=0.7, alpha=0.8 if shown.shape[1] < 60 else 0.3)
+    some = "" if shown.shape[1] == len(order) else f"{shown.shape[1]} of "
+    label = f"Controls ({some}{len(order):,})" + ", scaled to the cohort's size" * gaps.scaled
+    if gaps.mspe_limit is not None:
+        label += (
+            f"\n{gaps.n_left_out:,} left out: pre-treatment MSPE over {gaps.mspe_limit:g} times "
+            "the treated line's"
+        )
+    lines[0].set_label(label)
+    periods = gaps.treated.index
+    ax.plot(
+        x,
+        gaps.treated,
+        color=canvas.INK,
+        linewidth=2.2,
+        label=f"Treated from {text(periods[gaps.cohort])}",
+    )
+    forecast_starts(ax, np.add(gaps.placebos.starts, gaps.cohort), first)
+    canvas.ticks(ax, x[first:], row_labels(periods[first:]))
+    xlabel = str(periods.name) + placebo_caption(gaps.placebos)
+    return canvas.finish(ax, xlabel, f"{outcome}, observed less imputed", gaps.cohort)
+
+
+def control_weights(weights: pd.Series, top: int, ax: Any) -> Any:
+    """A bar for each of the largest weights, beside a rule at what equal weights would be."""
+    ax, order = canvas.axes(ax), np.argsort(-weights.abs().round(9).to_numpy(), kind="stable")
+    shown, rest = weights.iloc[order[:top]], weights.iloc[order[top:]]
+    shown = shown.iloc[np.argsort(-shown.round(9).to_numpy(), kind="stable")]
+    colours = np.where(shown < 0, canvas.ACCENT, canvas.INK)
+    ax.barh(np.arange(len(shown)), shown, height=0.7, color=colours)
+    ax.axvline(0, color=canvas.RULE, linewidth=0.8)
+    ax.axvline(1 / len(weights), color="0.6", linewidth=1, linestyle="--")
+    canvas.row_ticks(ax, [text(label) for label in shown.index], most=len(shown))
+    xlabel = f"Weight in the imputation (dashed: equal weights, 1/{len(weights):,})"
+    if round(total := weights.sum(), 1) != 1:
+        xlabel += f"\nThe weights sum to {total:.2f}, so the imputation is no mean of the controls"
+    if len(rest):
+        xlabel += (
+            f"\nNot shown: {count(len(rest), 'smaller weight')}, with a sum of {rest.sum():.2f}"
+        )
+    return canvas.finish(ax, xlabel, "", zero=False)

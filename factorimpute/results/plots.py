@@ -15,7 +15,7 @@ from ..inference.fitted import Fitted
 from ..matching.effect_terms import read_projection
 from ..matching.treated_cells import TreatedCells
 from ..reading.columns import cells
-from ..report import canvas, fit_plots, outcome_plots, unit_plots
+from ..report import canvas, fit_plots, outcome_plots
 from ..tools.checks import flag, level, positive, whole_number
 from ..tools.messages import listing
 from .answers import OfFit, Request
@@ -158,7 +158,7 @@ class Plots(OfFit, ABC):
             The number of controls to show.
         """
         top = whole_number("top", top, 1)
-        return unit_plots.control_weights(self.control_weights(cohort), top, ax)
+        return fit_plots.control_weights(self.control_weights(cohort), top, ax)
 
     def plot_factors(self, ax: Any = None) -> Any:
         """Plot the estimated factors.
@@ -212,7 +212,7 @@ class Plots(OfFit, ABC):
         treated = loadings.index.isin(
             self._fitted.panel.names.index(unit_level.treated_units(self._fitted))
         )
-        return unit_plots.loadings(loadings, treated, factors, ax)
+        return fit_plots.loadings(loadings, treated, factors, ax)
 
     def plot_heterogeneity(
         self, by: Any, ax: Any = None, *, bins: int = 5, alpha: float = 0.05, terms: Any = None
@@ -251,7 +251,7 @@ class Plots(OfFit, ABC):
         rows = projection.terms.at(by, grid, projection.cell_weights())
         effects = self._answers.projected(projection)
         curve = effects.transform(lambda b: pd.Series(rows @ b.to_numpy(), grid))
-        return unit_plots.fitted_curve(curve, values, (by, effects.context.axis), alpha, ax)
+        return fit_plots.fitted_curve(curve, values, (by, effects.context.axis), alpha, ax)
 
     def _plot_bins(self, by: Any, bins: int, alpha: float, ax: Any) -> Any:
         fitted = self._fitted
@@ -287,7 +287,7 @@ class Plots(OfFit, ABC):
             effects = self._answers.projected(dummies)
         shown = np.unique(treated.looked_up(groups).dropna())
         medians = values.groupby(groups).median().loc[shown]
-        return unit_plots.heterogeneity(effects, medians, alpha, ax)
+        return fit_plots.heterogeneity(effects, medians, alpha, ax)
 
     def plot_placebo_gaps(
         self,
@@ -327,4 +327,4 @@ class Plots(OfFit, ABC):
         group = 0 if cohort is None else fit_plots.find_cohort(fitted, cohort)
         gaps = placebo_gaps(fitted, group, self._answers.kind_of(placebos, horizon), horizon)
         gaps = gaps if limit is None else well_fitted(fitted, gaps, limit)
-        return unit_plots.placebo_gaps(gaps, fitted.panel.names.outcome, ax)
+        return fit_plots.placebo_gaps(gaps, fitted.panel.names.outcome, ax)
