@@ -207,7 +207,8 @@ def simulate_brown_butts(
     # keep the effect on the treated at 1, 2 and 3 under selection too.
     effect = treat * (time - 5 + rng.normal(size=(n_units, 1)))
     y = level[:, None] + autoregress(rng.normal(size=8), 0.75, stationary=False) + effect
-    y += (design != "A") * np.outer(loading, time) + autoregress(rng.normal(size=shape), 0.75)
+    trends = 0 if design == "A" else np.outer(loading, time)
+    y += trends + autoregress(rng.normal(size=shape), 0.75)
     w = loading + instrument_noise * rng.normal(size=n_units)
     frame = long_frame(shape, {"y": y, "treat": treat.astype(int), "w": w, "true_effect": effect})
     frame.attrs = {"att": 2.0, "event": {e: float(max(e + 1, 0)) for e in range(-5, 3)}}
@@ -245,7 +246,8 @@ def simulate_cce(
     treat = treated[:, None] & (factors[1] >= 7)
     x_loadings = np.eye(2)[:, None] + rng.normal(size=(2, n_units, 2))
     x = x_loadings @ factors + rng.normal(size=(2, *shape))
-    x[1] += flag("indirect", indirect) * treat
+    if flag("indirect", indirect):
+        x[1] += treat
     loadings = np.column_stack([x_loadings[0, :, 0], x_loadings[1, :, 1] + loading_gap * treated])
     loadings += rng.normal(size=(n_units, 2))
     errors = autoregress(rng.normal(size=shape), 0.75, stationary=False)

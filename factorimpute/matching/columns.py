@@ -64,7 +64,7 @@ class UserColumns:
         try:
             return self.table.require(option, name)
         except InputError as error:
-            raise InputError(f"{error} {_ADDED * isinstance(name, str)}".strip()) from None
+            raise InputError(f"{error} {_ADDED}" if isinstance(name, str) else str(error)) from None
 
     def by_label(self, panel: Panel, values: pd.Series) -> pd.Series:
         """A Series indexed by unit, or by unit and period. Other labels could pass for those."""

@@ -59,7 +59,8 @@ def _by_individual(fitted: Fitted, parts: list[Matched], column: str) -> Array:
     adjusted, effects = (
         gathered(fitted, _WHAT, partial(_cells, fitted, name))[1] for name in ("adjusted", "effect")
     )
-    values, n_rows, gap, size = [], *np.zeros((3, effects.size))
+    values = []
+    n_rows, gap, size = np.zeros((3, effects.size))
     for rows in parts:
         assert rows.people is not None
         outcome = rows.people.rows.outcome

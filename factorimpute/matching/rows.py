@@ -45,7 +45,9 @@ def match_rows(
     if individuals is None:
         return table.read([*keys, *more], names.unit).map(matched)
     personal = [name for term in individuals.personal for name in term.columns]
-    others = [*individuals.traits, *personal, *more] + [names.weights] * (names.weights is not None)
+    others = [*individuals.traits, *personal, *more]
+    if names.weights is not None:
+        others.append(names.weights)
     try:
         formula = table.parse(names.formula)
         long = read_long(formula, table, keys, others, table.outside_names, individuals=True)

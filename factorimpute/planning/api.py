@@ -153,9 +153,11 @@ def plan_study(
     return Plan(question, backtests, units, shares, typical)
 
 
-def _way_of_choosing(choose: str, n_treated: Any, treated: Any, *constraints: Any) -> str:
+def _way_of_choosing(
+    choose: str, n_treated: Any, treated: Any, include: Any, exclude: Any, share: Any
+) -> str:
     choice("choose", choose, ("random", "best"))
-    (include, _, share), constrained = constraints, any(c is not None for c in constraints)
+    constrained = any(given is not None for given in (include, exclude, share))
     if (n_treated is None) == (treated is None):
         raise InputError("Give either n_treated, the number of units, or treated, a list of them.")
     if treated is not None and (choose == "best" or constrained):
@@ -276,7 +278,7 @@ def _starts_of(history: Past, length: int, most: int) -> Array:
     n_periods = history.panel.design.n_periods
     if n_periods < 2 * length + _SPARE_PERIODS:
         longest = (n_periods - _SPARE_PERIODS) // 2
-        shorter = f", or a study of at most {count(longest, 'period')}" * (longest > 0)
+        shorter = f", or a study of at most {count(longest, 'period')}" if longest > 0 else ""
         raise InputError(
             f"The history has {count(n_periods, 'period')}, too few to try a study of {length}. "
             f"That takes a history of at least {2 * length + _SPARE_PERIODS}{shorter}."
@@ -364,7 +366,7 @@ def _require_untreated(panel: Panel, log: Log) -> list[Notice]:
     advice = (
         "If it is the study's own, leave it out of the formula, and its periods out of the data."
     )
-    return [Notice(InputWarning, "treatment in a history", finding, advice)] * bool(len(like))
+    return [Notice(InputWarning, "treatment in a history", finding, advice)] if len(like) else []
 
 
 def _require_feasible(history: Past, constraints: Constraints, shares: Array, size: int) -> None:

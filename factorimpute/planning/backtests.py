@@ -75,7 +75,7 @@ class Past:
             rows[fitted.estimates.subgroups[seen]] = _intervals(fitted, alpha)
         except FAILURES as error:
             return [(np.nan, np.nan, np.nan, str(error))] * len(backtest.sets)
-        return [(*row, "The set has no interval." * bool(np.isnan(row).any())) for row in rows]
+        return [(*row, "The set has no interval." if np.isnan(row).any() else "") for row in rows]
 
     def weights_on_past(self, backtest: Backtest) -> Array:
         """b: the weight that the imputation puts on each earlier period, the latest first."""

@@ -123,29 +123,27 @@ class Plan(Summary):
         return f"{value:z.1f}%" if self._question.in_percent else f"{value:z,.{digits}f}"
 
     def _table(self) -> TextTable:
-        header = [
-            self._noun.capitalize() + "s",
-            "Periods",
-            "Detects",
-            "Likely range",
-            "Error",
-            "Bias",
-            "False alarms",
-        ]
-        beside, rows = self._question.how != "random", []
+        header = [self._noun.capitalize() + "s", "Periods", "Detects", "Likely range"]
+        header += ["Error", "Bias", "False alarms", "Share"]
+        beside_random = self._question.how != "random"
+        if beside_random:
+            header += ["Random: detects", "error"]
+        rows = []
         for (size, length), own in self._frame.iterrows():
             effect, lower, upper, *errors = (self._effect(own[name]) for name in own.index[1:6])
             share = "" if np.isnan(own["share"]) else percent(own["share"])
             likely = "too few windows" if length in self._few else f"{lower} to {upper}"
             row = [str(size), str(length), effect, likely, *errors]
-            random = [self._effect(self.random.loc[(size, length), k]) for k in ("mde", "rmse")]
-            rows.append([*row, percent(own["false_positives"]), share, *random * beside])
-        header += ["Share", *["Random: detects", "error"] * beside]
+            row += [percent(own["false_positives"]), share]
+            if beside_random:
+                row += [self._effect(self.random.loc[(size, length), k]) for k in ("mde", "rmse")]
+            rows.append(row)
         title = f"Plan for a study of {self._question.names.outcome}"
         return TextTable(title, header, rows, "r" * len(header))
 
     def _notes(self) -> list[str]:
-        how, alpha, power, _, _, (formula, options), _ = self._question
+        how, alpha, power = self._question.how, self._question.alpha, self._question.power
+        formula, options = self._question.call
         shown = {
             k: repr(v) if np.isscalar(v) or isinstance(v, list) else k for k, v in options.items()
         }
@@ -173,7 +171,7 @@ class Plan(Summary):
         ]
 
     def _notices(self) -> list[Notice]:
-        alpha, few, alarming = self._question.alpha, self._few, []
+        alpha, alarming = self._question.alpha, []
         for (size, length), own in self._by_study(self._question.how):
             n_windows = independent_windows(own["start"], length)
             rate = self._frame.loc[(size, length), "false_positives"]
@@ -182,29 +180,31 @@ class Plan(Summary):
                 alarming.append(
                     f"{percent(rate)} with {count(size, self._noun)} for {count(length, 'period')}"
                 )
-        on_windows = (
-            f"The backtests of {listing(few)} periods span only {min(few.values(), default=0):.1f} "
-            "independent windows, so these figures can be far off."
-        )
-        on_alarms = (
-            f"The backtests found an effect where there was none in {listing(alarming)}, against "
-            f"{100 * alpha:g}% by design. The study's interval may be too short."
-        )
+        notices = []
         most = highest_power(self._by_study(self._question.how).size().min())
-        on_power = f"So few backtests cannot show a power above {percent(most)}."
-        return [
-            *[Notice(InferenceWarning, "high power", on_power, "The effect needed may be larger.")]
-            * bool(self._question.power > most),
-            *[Notice(InferenceWarning, "few windows", on_windows, "Add earlier periods.")]
-            * bool(few),
-            *[Notice(InferenceWarning, "false alarms", on_alarms, "Try other units or options.")]
-            * bool(alarming),
-        ]
+        if self._question.power > most:
+            finding = f"So few backtests cannot show a power above {percent(most)}."
+            advice = "The effect needed may be larger."
+            notices.append(Notice(InferenceWarning, "high power", finding, advice))
+        if self._few:
+            finding = (
+                f"The backtests of {listing(self._few)} periods span only "
+                f"{min(self._few.values()):.1f} independent windows, so these figures can be far "
+                "off."
+            )
+            notices.append(Notice(InferenceWarning, "few windows", finding, "Add earlier periods."))
+        if alarming:
+            finding = (
+                f"The backtests found an effect where there was none in {listing(alarming)}, "
+                f"against {100 * alpha:g}% by design. The study's interval may be too short."
+            )
+            advice = "Try other units or options."
+            notices.append(Notice(InferenceWarning, "false alarms", finding, advice))
+        return notices
 
     def _axis(self, what: str) -> str:
-        return (
-            f"{what} on {self._question.names.outcome}" + ", in percent" * self._question.in_percent
-        )
+        label = f"{what} on {self._question.names.outcome}"
+        return f"{label}, in percent" if self._question.in_percent else label
 
     def plot(self, ax: Any = None) -> Any:
         """Plot the detectable effect and its likely range by length, for each number of units.
@@ -231,7 +231,9 @@ class Plan(Summary):
             canvas.span(ax, "y", 0, max(ax.get_ylim()[1], 2.4 * typical))
         canvas.ticks(ax, np.arange(len(lengths)), [str(length) for length in lengths])
         canvas.span(ax, "x", -0.5, len(lengths) - 0.5)
-        xlabel = "Periods of treatment" + f" ({count(size, self._noun)})" * (len(by_size) == 1)
+        xlabel = "Periods of treatment"
+        if len(by_size) == 1:
+            xlabel += f" ({count(size, self._noun)})"
         return canvas.finish(ax, xlabel, self._axis("Detectable effect"))
 
     def plot_backtests(
@@ -263,7 +265,7 @@ class Plan(Summary):
         x = windows.ngroup() + 0.7 * (
             (windows.cumcount() + 0.5) / windows["start"].transform("size") - 0.5
         )
-        canvas.intervals(ax, x, own, f"{100 * (1 - self._question.alpha):g}%")
+        canvas.intervals(ax, x, own, self._question.alpha)
         ax.plot(x, own["error"], **canvas.dots(len(x)), label="Estimate")
         if np.isfinite(effect := self._frame.loc[keys[-1], "mde"]):
             look = {"color": canvas.ACCENT, "linestyle": "--", "linewidth": 1}

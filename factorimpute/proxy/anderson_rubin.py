@@ -40,7 +40,9 @@ class ConfidenceSet:
             f"{'(' if np.isinf(low) else '['}{low:.4g}, {high:.4g}{')' if np.isinf(high) else ']'}"
             for low, high in self.intervals
         ]
-        kinds = ["unbounded"] * (not self.bounded) + ["disjoint"] * (len(pieces) > 1)
+        kinds = [] if self.bounded else ["unbounded"]
+        if len(pieces) > 1:
+            kinds.append("disjoint")
         return " U ".join(pieces) + (f" ({', '.join(kinds)})" if kinds else "")
 
 

@@ -139,6 +139,8 @@ def proxy_event_study(
     absorbed = _names(
         absorb, "absorb must be column names, with ':' for interactions, as in ['state:year']."
     )
+    if hold_policy != "gaps":
+        hold_policy = flag("hold_policy, unless it is 'gaps',", hold_policy)
     options = ProxyOptions(
         unit=unit,
         time=time,
@@ -155,9 +157,7 @@ def proxy_event_study(
         individuals=not flag("panel", panel),
         effects=choice("effects", effects, ("twoway", "unit", "time", "none")),
         difference=flag("difference", difference),
-        hold_policy=hold_policy
-        if hold_policy == "gaps"
-        else flag("hold_policy, unless it is 'gaps',", hold_policy) or impute is not None,
+        hold_policy=hold_policy or impute is not None,
         cov_type=choice("cov_type", cov_type, ("cluster", "robust", "classical")),
         missing=choice("missing", missing, ("drop", "raise")),
     )
@@ -262,10 +262,9 @@ def _facts(options: ProxyOptions, by_bic: bool) -> dict[str, str]:
         "Leads chosen by": by_bic and "BIC",
         "Policy imputed": options.impute,
         "Instruments": listing(options.instruments),
-        "Policy held flat": options.hold_policy
-        and not options.impute
-        and ("ends and gaps" if options.hold_policy == "gaps" else "ends"),
     }
+    if options.hold_policy and not options.impute:
+        facts["Policy held flat"] = "ends and gaps" if options.hold_policy == "gaps" else "ends"
     return {name: str(value) for name, value in facts.items() if value}
 
 

@@ -99,8 +99,8 @@ class ProxyOptions:
     @property
     def own_effects(self) -> list[str]:
         """Which of "unit" and "period" have fixed effects. Differencing removes the units'."""
-        unit = self.effects in ("twoway", "unit") and not self.difference
-        return ["unit"] * unit + ["period"] * (self.effects in ("twoway", "time"))
+        in_levels = {"twoway": ["unit", "period"], "unit": ["unit"], "time": ["period"], "none": []}
+        return [name for name in in_levels[self.effects] if name == "period" or not self.difference]
 
 
 @dataclass(frozen=True)
@@ -319,7 +319,7 @@ def _adoption(name: str, column: pd.Series, layout: Layout, calendar: Calendar) 
     first, steps = calendar.first_step(list(found), name), calendar.steps()
     if (calendar.grid() != steps).any():  # Within the sample, event time counts observed periods.
         inside = calendar.first_treated(list(found), name)
-        after = np.maximum(np.floor(first - steps[-1]) - 1, 0) * (inside == len(steps))
+        after = np.where(inside == len(steps), np.maximum(np.floor(first - steps[-1]) - 1, 0), 0)
         first = np.where(first < 0, first, inside + after)
     starts, order = np.unique(np.append(first, np.inf), return_inverse=True)
     wide = layout.wide(codes, -2)

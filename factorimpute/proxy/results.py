@@ -209,7 +209,7 @@ class ProxyResults(ParameterMembers):
         terms = self._terms
         # Fitting a trend to the estimates ties one of them to the others.
         tied = -terms.anticipation - 2 if terms.trend_method == "gmm" and not cumulative else None
-        shown = terms.event_times[bool(terms.trend) :]
+        shown = terms.event_times[1:] if terms.trend else terms.event_times
         rows = self._pick([j for j in shown if j < -terms.anticipation and j != tied])
         if terms.window is not None and not rows.any():
             return test.undefined(

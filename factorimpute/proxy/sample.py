@@ -203,4 +203,5 @@ def _notices(unused: UnusedRows, used: Array, missing: str, gaps: Notice | None)
             f"Some rows are incomplete ({reasons}). Fill the gaps, or pass missing='drop'."
         )
     message = f"Dropped {count(sum(faulty.values()), 'row')} ({reasons})."
-    return [left_out("rows dropped", message)] * bool(faulty) + ([gaps] if gaps else [])
+    notices = [left_out("rows dropped", message)] if faulty else []
+    return [*notices, gaps] if gaps else notices

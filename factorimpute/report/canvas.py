@@ -281,9 +281,9 @@ def drawable(lower: Any, upper: Any) -> Any:
     return np.clip(ends, -far, far)
 
 
-def band(ax: Any, x: Any, lower: Any, upper: Any, coverage: str) -> None:
+def band(ax: Any, x: Any, lower: Any, upper: Any, alpha: float) -> None:
     """Draw a uniform band, as bars unless they would be thinner than a line."""
-    look = {"color": BAND, "label": f"{coverage} uniform band"}
+    look = {"color": BAND, "label": f"{100 * (1 - alpha):g}% uniform band"}
     lower, upper = drawable(lower, upper)
     if len(x) > _MOST_MARKERS:
         ax.fill_between(x, lower, upper, step="mid", alpha=0.45, linewidth=0, **look)
@@ -312,11 +312,12 @@ def dots(n_points: int) -> dict[str, Any]:
     return style(0) | {"linestyle": "", "markersize": size} | edge
 
 
-def intervals(ax: Any, x: Any, frame: Any, coverage: str) -> None:
-    """Draw the pointwise intervals of one series."""
-    label = f"{coverage} interval"
-    ends = drawable(frame["lower"], frame["upper"])
-    ax.vlines(x, *ends, color=INK, label=label, **strokes(len(x), 1.3))
+def intervals(ax: Any, x: Any, frame: Any, alpha: float) -> None:
+    """Draw the pointwise intervals of one series, if it has any."""
+    if frame["lower"].notna().any():
+        label = f"{100 * (1 - alpha):g}% interval"
+        ends = drawable(frame["lower"], frame["upper"])
+        ax.vlines(x, *ends, color=INK, label=label, **strokes(len(x), 1.3))
 
 
 def strokes(n_points: int, width: float) -> dict[str, Any]:

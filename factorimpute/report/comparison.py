@@ -37,16 +37,15 @@ class Comparison(Summary):
         stars: bool,
         labels: Mapping[Any, str | None] | None = None,
     ) -> None:
-        rows = []
         self._effects = {
             name: fit if kind is None else fit.aggregate(kind, **options)
             for name, fit in fits.items()
         }
+        overall, rows = [], []
         if kind not in (None, "overall") and "by" not in options:
             shared = {k: v for k, v in options.items() if k in _FOR_THE_OVERALL_EFFECT}
-            rows += _estimate_rows(
-                [fit.aggregate("overall", **shared) for fit in fits.values()], "", digits, stars
-            )
+            overall = [fit.aggregate("overall", **shared) for fit in fits.values()]
+            rows = _estimate_rows(overall, "", digits, stars)
         effects = list(self._effects.values())
         if kind is None and len({tuple(e.params.index.names) for e in effects}) > 1:
             raise InputError("These Effects are different kinds of estimate, so share no rows.")
@@ -59,14 +58,14 @@ class Comparison(Summary):
             if (values != "").any()
         ]
         footer.sort(key=lambda row: _LAST_ROWS.index(row[0]) if row[0] in _LAST_ROWS else -1)
-        has_df = any(cell.endswith("]") for row in rows for cell in row[1:])
+        has_df = any(((e.bse > 0) & (e.df < _FEW_DF)).any() for e in overall + effects)
         row_names = {row[0] for row in rows + footer}
         rows, footer = _relabelled(rows, footer, labels or {})
         variables = {k: v for k, v in (labels or {}).items() if v and k not in row_names}
         table = TextTable("", ["", *fits], rows + footer, "l" + "r" * len(fits), len(footer))
         self._key = "Standard errors are in parentheses"
         self._key += f", and degrees of freedom under {_FEW_DF} in brackets." if has_df else "."
-        self._key += " * p < 0.1, ** p < 0.05, *** p < 0.01." * stars
+        self._key += " * p < 0.1, ** p < 0.05, *** p < 0.01." if stars else ""
         whole, short = {}, {}
         for label, part in self._effects.items():
             notices = part.context.shown_placebos.note, *part.context.remarks()
@@ -189,9 +188,12 @@ def _in_own_words(note: str, labels: Mapping[str, str], outcome: str) -> str:
     """
     patterns = []
     for name in sorted(labels, key=len, reverse=True):
-        where = "" if not name.isalpha() else _BEFORE_THE_OUTCOME if name == outcome else None
-        patterns += [re.escape(f"'{name}'")]
-        patterns += [rf"{where}(?<![\w.]){re.escape(name)}(?!\w)"] * (where is not None)
+        patterns.append(re.escape(f"'{name}'"))
+        word = rf"(?<![\w.]){re.escape(name)}(?!\w)"
+        if not name.isalpha():
+            patterns.append(word)
+        elif name == outcome:
+            patterns.append(_BEFORE_THE_OUTCOME + word)
     if not patterns:
         return note
     return re.sub("|".join(patterns), lambda m: labels.get(m[0]) or labels[m[0][1:-1]], note)
@@ -222,25 +224,25 @@ def _estimate_rows(
     values = pd.concat([e.params for e in effects], axis=1, sort=False)
     if values.index.names == ["event_time"]:
         values = values.sort_index()
-    errors = np.column_stack([e.bse.reindex(values.index) for e in effects])
-    pvalues = np.column_stack([e.pvalues.reindex(values.index) for e in effects])
-    marks = stars * (pvalues[..., None] < [0.1, 0.05, 0.01]).sum(axis=2)
-    digits, rows = decimals(errors) if digits is None else digits, []
+    errors, pvalues, dfs = (
+        np.column_stack([getattr(e, name).reindex(values.index) for e in effects])
+        for name in ("bse", "pvalues", "df")
+    )
+    digits = decimals(errors) if digits is None else digits
+
+    def cells(value: float, error: float, pvalue: float, df: float) -> tuple[str, str]:
+        """An estimate, and what stands under it."""
+        if np.isnan(value):
+            return "", ""
+        marks = "".join("*" for level in (0.1, 0.05, 0.01) if stars and pvalue < level)
+        few = f" [{df:.1f}]" if error > 0 and df < _FEW_DF else ""
+        return number(value, digits) + marks, f"({number(error, digits)}){few}" if error else ""
+
+    rows = []
     labels = row_labels(values.index, _bins([e.context for e in effects]))
-    dfs = np.column_stack([e.df.reindex(values.index) for e in effects])
-    for label, row, spread, own, df in zip(
-        labels, values.to_numpy(), errors, marks, dfs, strict=True
-    ):
-        cells = (
-            "" if np.isnan(v) else number(v, digits) + "*" * n
-            for v, n in zip(row, own, strict=True)
-        )
-        rows.append([prefix + label, *cells])
-        below = [
-            f"({number(s, digits)})" + f" [{d:.1f}]" * bool(s > 0 and d < _FEW_DF)
-            for s, d in zip(spread, df, strict=True)
-        ]
-        rows.append(["", *np.where(np.isnan(row) | (spread == 0), "", below).tolist()])
+    for label, *by_fit in zip(labels, values.to_numpy(), errors, pvalues, dfs, strict=True):
+        above, below = zip(*map(cells, *by_fit), strict=True)
+        rows += [[prefix + label, *above], ["", *below]]
     return rows
 
 

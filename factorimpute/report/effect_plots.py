@@ -32,8 +32,7 @@ def estimates(
     smoothest: pd.Series | None,
 ) -> Any:
     """One set of estimates, or one series for each subgroup or cohort."""
-    is_event = frame.index.names == ["event_time"]
-    if pretrend is not False and not is_event:
+    if pretrend is not False and frame.index.names != ["event_time"]:
         raise InputError("pretrend= applies to aggregate('event') without subgroups.")
     if band is not None:
         frame = frame.assign(band_lower=band[0], band_upper=band[1])
@@ -47,48 +46,42 @@ def estimates(
         }
         return overlay(series, context, ax)
     trend = None if pretrend is False else _pretrend(frame["estimate"], context, pretrend)
-    ax, coverage = canvas.axes(ax), f"{100 * (1 - alpha):g}%"
+    ax = canvas.axes(ax)
     x = _positions(ax, frame.index, context)
-    known = frame["lower"].notna().any()
-    if band is not None and known:
-        canvas.band(ax, x, band[0], band[1], coverage)
-    if known:
-        canvas.intervals(ax, x, frame, coverage)
+    if band is not None and frame["lower"].notna().any():
+        canvas.band(ax, x, band[0], band[1], alpha)
+    canvas.intervals(ax, x, frame, alpha)
     dots, kind = canvas.dots(len(x)), context.shown_placebos.kind
     early = np.broadcast_to(context.placebos, len(x)) & bool(kind)
     ax.plot(x, frame["estimate"], **dots, label="_" if early.all() else "Estimate")
     if kind:
-        ax.plot(
-            x[early],
-            frame["estimate"][early],
-            **dots | {"markerfacecolor": "white"},
-            label=_PLACEBOS[kind],
-        )
+        hollow = dots | {"markerfacecolor": "white"}
+        ax.plot(x[early], frame["estimate"][early], **hollow, label=_PLACEBOS[kind])
     for line, label, dash in ((trend, "Pre-trend", "--"), (smoothest, "Smoothest path", "-.")):
         if line is not None:
             ax.plot(line.index, line, color=canvas.ACCENT, linestyle=dash, label=label)
     _fit_axis(ax, x, frame, context)
-    if is_event:
-        forecast_starts(ax, context.shown_placebos.starts, x[0] + (context.bins[0] is not None))
     if "units" in frame and len(x) > 1:
         canvas.unit_counts(ax, x, frame["units"])
-    return canvas.finish(
-        ax, heading(frame.index), context.axis, context.onset if is_event else None
-    )
+    return _finish(ax, frame.index, heading(frame.index), context)
+
+
+def _finish(ax: Any, index: pd.Index, xlabel: str, context: Context) -> Any:
+    """In event time, rules mark where the forecasts and the treatment start."""
+    if index.names != ["event_time"]:
+        return canvas.finish(ax, xlabel, context.axis)
+    first_unbinned = index[0] if context.bins[0] is None else index[0] + 1
+    forecast_starts(ax, context.shown_placebos.starts, first_unbinned)
+    return canvas.finish(ax, xlabel, context.axis, context.onset)
 
 
 def forecast_starts(ax: Any, starts: Any, first_shown: float) -> None:
     """A faint rule before the first period of each forecast, or a mark at the top among many."""
     if len(shown := [start - 0.5 for start in starts if start >= first_shown]):
         style = {"color": "0.7", "linewidth": 0.7, "linestyle": (0, (4, 3)), "zorder": 0.5}
-        ax.vlines(
-            shown,
-            0.96 * (len(shown) > _MOST_RULES),
-            1,
-            transform=ax.get_xaxis_transform(),
-            label="A forecast starts",
-            **style,
-        )
+        foot = 0.96 if len(shown) > _MOST_RULES else 0
+        across = ax.get_xaxis_transform()
+        ax.vlines(shown, foot, 1, transform=across, label="A forecast starts", **style)
 
 
 def _fit_axis(ax: Any, x: Array, frame: pd.DataFrame, context: Context) -> None:
@@ -120,80 +113,53 @@ def overlay(series: Mapping[str, pd.DataFrame], context: Context, ax: Any) -> An
         }
         places.append(at)
         if "band_lower" in frame and frame["band_lower"].notna().any():
-            label = None if "Uniform band" in ax.get_legend_handles_labels()[1] else "Uniform band"
+            ends = canvas.drawable(frame["band_lower"], frame["band_upper"])
             ax.vlines(
-                at,
-                *canvas.drawable(frame["band_lower"], frame["band_upper"]),
-                color=canvas.BAND,
-                label=label,
-                **canvas.strokes(len(x), 3),
+                at, *ends, color=canvas.BAND, label="Uniform band", **canvas.strokes(len(x), 3)
             )
         if "lower" in frame:
             ends = canvas.drawable(frame["lower"], frame["upper"])
             ax.vlines(at, *ends, color=style["color"], **canvas.strokes(len(x), 1))
         ax.plot(at, frame["estimate"], **style, label=canvas.literal(name))
     _fit_axis(ax, np.concatenate(places), pd.concat(series.values()), context)
-    if index.names == ["event_time"]:
-        forecast_starts(ax, context.shown_placebos.starts, x[0] + (context.bins[0] is not None))
-    if len(frames := [frame for frame in series.values() if "units" in frame]) == len(series):
-        canvas.unit_counts(
-            ax, x, sum(frame["units"].reindex(index, fill_value=0) for frame in frames)
-        )
-    onset = context.onset if index.names == ["event_time"] else None
-    return canvas.finish(ax, _named(heading(index), context), context.axis, onset)
+    if all("units" in frame for frame in series.values()):
+        units = sum(frame["units"].reindex(index, fill_value=0) for frame in series.values())
+        canvas.unit_counts(ax, x, units)
+    return _finish(ax, index, _named(heading(index), context), context)
 
 
 def _heat_map(frame: pd.DataFrame, context: Context, ax: Any, alpha: float) -> Any:
     """Too many series to overlay: one row for each, dotted where the interval excludes zero."""
     ax, outer = canvas.axes(ax), frame.index.droplevel(-1)
-    y, rows = pd.factorize(outer)
+    row, rows = pd.factorize(outer)
     inner = frame.index.get_level_values(-1)
     columns = _in_time_order(inner.unique())
-    x = _positions(ax, columns, context)
+    column = columns.get_indexer(inner)
+    x, y = _positions(ax, columns, context), np.arange(len(rows))
     values = np.full((len(rows), len(columns)), np.nan)
-    values[y, columns.get_indexer(inner)] = frame["estimate"]
-    reach = (
-        np.nanquantile(np.abs(values), 0.95) or 1.0
-    )  # A few wild cells must not wash out the rest.
-    beyond = int(np.nanmin(values) < -reach) + 2 * int(np.nanmax(values) > reach)
-    mesh = ax.pcolormesh(
-        x, np.arange(len(rows)), values, cmap="RdBu_r", vmin=-reach, vmax=reach, shading="nearest"
-    )
+    values[row, column] = frame["estimate"]
+    # A few wild cells must not wash out the rest.
+    reach = np.nanquantile(np.abs(values), 0.95) or 1.0
+    below, above = np.nanmin(values) < -reach, np.nanmax(values) > reach
+    extend = "both" if below and above else "min" if below else "max" if above else "neither"
+    mesh = ax.pcolormesh(x, y, values, cmap="RdBu_r", vmin=-reach, vmax=reach, shading="nearest")
     ax.set_facecolor("0.85")
-    ax.figure.colorbar(
-        mesh,
-        ax=ax,
-        label=canvas.literal(context.axis),
-        extend=("neither", "min", "max", "both")[beyond],
-    )
+    ax.figure.colorbar(mesh, ax=ax, label=canvas.literal(context.axis), extend=extend)
     starts = np.full(len(rows), context.onset if columns.name == "event_time" else np.nan)
-    if "cohort" in rows.set_names(outer.names).names and columns.name == "time":
+    if "cohort" in outer.names and columns.name == "time":
         at = columns.get_indexer(rows.set_names(outer.names).get_level_values("cohort"))
         starts = np.where(at >= 0, at, np.nan)
-    ax.vlines(
-        starts - 0.5,
-        np.arange(len(rows)) - 0.5,
-        np.arange(len(rows)) + 0.5,
-        color="k",
-        linewidth=1.5,
-    )
+    ax.vlines(starts - 0.5, y - 0.5, y + 0.5, color="k", linewidth=1.5)
     prefix, kind = ("band_", "uniform band") if "band_lower" in frame else ("", "interval")
     clear = ((frame[f"{prefix}lower"] > 0) | (frame[f"{prefix}upper"] < 0)).to_numpy()
-    ax.plot(
-        x[columns.get_indexer(inner)][clear],
-        y[clear],
-        "o",
-        color="white",
-        markeredgecolor="k",
-        markersize=4,
-    )
+    ax.plot(x[column[clear]], row[clear], "o", color="white", markeredgecolor="k", markersize=4)
     keys = {
         "Line: treatment starts.": np.isfinite(starts),
         f"Dots: the {100 * (1 - alpha):g}% {kind} excludes zero.": clear,
         "Grey: no estimate.": np.isnan(values),
     }
     ax.set_title(" ".join(key for key, drawn in keys.items() if drawn.any()), fontsize="small")
-    canvas.row_ticks(ax, [text(row) for row in rows])
+    canvas.row_ticks(ax, [*map(text, rows)])
     return canvas.finish(ax, _named(heading(columns), context), heading(outer), zero=False)
 
 

@@ -51,15 +51,14 @@ def timing(panel: Panel, ax: Any) -> Any:
     """One bar for each cohort. Each period is split into treated, untreated and missing cells."""
     ax, periods = canvas.axes(ax), panel.names.periods
     cohorts = sorted(panel.sum(partial(_cell_counts, panel.design)).items())
-    edges, named = np.arange(len(periods) + 1) - 0.5, set[str]()
+    edges = np.arange(len(periods) + 1) - 0.5
     colours = {"Treated": canvas.INK, "Untreated": canvas.BAND, "Missing": "#f7e3dc"}
     for y, (_, (n_units, treated, seen)) in enumerate(cohorts):
         levels = y + 0.4 - 0.8 * np.array(np.broadcast_arrays(0, treated, seen, n_units)) / n_units
         for (bottom, top), (label, colour) in zip(pairwise(levels), colours.items(), strict=True):
             if (bottom != top).any():
-                look = {"color": colour, "linewidth": 0, "label": "_" * (label in named) + label}
+                look = {"color": colour, "linewidth": 0, "label": label}
                 ax.stairs(top, edges, baseline=bottom, fill=True, **look)
-                named.add(label)
     names = [*row_labels(periods), "Controls"]
     canvas.row_ticks(ax, [f"{names[g]} ({n_units:,})" for g, (n_units, *_) in cohorts])
     canvas.ticks(ax, np.arange(len(periods)), names[:-1])
@@ -70,9 +69,7 @@ def sensitivity(frame: pd.DataFrame, fitted: float, outcome: str, alpha: float, 
     """The overall effect for each factor count, or each penalty."""
     ax, own, counts = canvas.axes(ax), frame.index == fitted, frame.index.name == "n_factors"
     x = frame.index.to_numpy() if counts else np.arange(len(frame))
-    if frame["lower"].notna().any():
-        label = f"{100 * (1 - alpha):g}% interval"
-        ax.vlines(x, frame["lower"], frame["upper"], color=canvas.INK, linewidth=1.3, label=label)
+    canvas.intervals(ax, x, frame, alpha)
     dots = canvas.style(0) | {"linestyle": "", "markersize": 6}
     for at, label, face in (
         (~own, "Other counts" if counts else "Other penalties", "white"),
@@ -104,52 +101,30 @@ def loadings(frame: pd.DataFrame, treated: Array, factors: Any, ax: Any) -> Any:
             f"factors must be one or two numbers from 1 to {frame.shape[1]}, not {factors!r}."
         )
     frame = frame.iloc[:, chosen.astype(int) - 1]
-    frame, treated = frame.dropna(), treated[frame.notna().all(axis=1)]
-    ax, sides = (
-        canvas.axes(ax),
-        {"Controls": frame[~treated].to_numpy(), "Treated": frame[treated].to_numpy()},
-    )
+    treated = treated[frame.notna().all(axis=1)]
+    frame = frame.dropna()
+    ax = canvas.axes(ax)
+    sides = {"Controls": frame[~treated].to_numpy(), "Treated": frame[treated].to_numpy()}
     sides = {name: values for name, values in sides.items() if len(values)}
     # Loadings from a few periods have long tails, which must not squeeze the rest.
     low, high = np.quantile(frame, [0.005, 0.995] if len(frame) > 200 else [0, 1], axis=0)
     low, high = low - 0.1 * (high - low), high + 0.1 * (high - low)
-    for position, (name, values) in enumerate(sides.items()):
-        colour, outside = (
-            ("0.55", canvas.ACCENT)[name == "Treated"],
-            ((values < low) | (values > high)).any(axis=1).sum(),
-        )
-        label = f"{name} ({len(values):,}" + f", {outside:,} off the axes" * bool(outside) + ")"
+    for marker, (name, values) in zip("o^", sides.items(), strict=False):
+        n_outside = ((values < low) | (values > high)).any(axis=1).sum()
+        outside = f", {n_outside:,} off the axes" if n_outside else ""
+        colour = canvas.ACCENT if name == "Treated" else "0.55"
+        look: dict[str, Any] = {"color": colour, "label": f"{name} ({len(values):,}{outside})"}
         if len(chosen) == 2:
             size = np.clip(1500 / len(values), 4, 30)
-            ax.scatter(
-                *values.T,
-                s=size,
-                color=colour,
-                marker="o^"[position],
-                alpha=0.7,
-                linewidths=0,
-                label=label,
-            )
+            ax.scatter(*values.T, s=size, marker=marker, alpha=0.7, linewidths=0, **look)
         elif len(values) < 15:
-            ax.plot(
-                values[:, 0],
-                np.full(len(values), 0.03),
-                "o^"[position],
-                color=colour,
-                transform=ax.get_xaxis_transform(),
-                label=label,
-            )
+            near_axis = np.full(len(values), 0.03)
+            ax.plot(values[:, 0], near_axis, marker, transform=ax.get_xaxis_transform(), **look)
         else:
             edges = np.linspace(low[0], high[0], int(np.clip(np.sqrt(len(frame)) * 1.5, 8, 50)))
             shares = np.histogram(values, edges)[0] / len(values)
-            ax.stairs(
-                shares,
-                edges,
-                fill=name == "Controls",
-                color="0.8" if name == "Controls" else colour,
-                linewidth=1.5,
-                label=label,
-            )
+            look |= {"fill": True, "color": "0.8"} if name == "Controls" else {}
+            ax.stairs(shares, edges, linewidth=1.5, **look)
     canvas.span(ax, "x", low[0], high[0])
     if len(chosen) == 2:
         canvas.span(ax, "y", low[1], high[1])
@@ -160,8 +135,7 @@ def loadings(frame: pd.DataFrame, treated: Array, factors: Any, ax: Any) -> Any:
 def heterogeneity(effects: Any, medians: pd.Series, alpha: float, ax: Any) -> Any:
     """Each bin's effect, at the median of the characteristic."""
     ax, frame, x = canvas.axes(ax), effects.to_frame(alpha), medians.to_numpy()
-    if frame["lower"].notna().any():
-        canvas.intervals(ax, x, frame, f"{100 * (1 - alpha):g}%")
+    canvas.intervals(ax, x, frame, alpha)
     ax.plot(x, frame["estimate"], **canvas.style(0) | {"linestyle": ":"}, label="Estimate")
     canvas.informative(ax, x, frame["estimate"], frame["lower"], frame["upper"])
     canvas.unit_counts(ax, x, effects.n_units, width=0.02 * np.ptp(x))
@@ -196,7 +170,9 @@ def placebo_gaps(gaps: PlaceboGaps, outcome: str, ax: Any) -> Any:
     shown = controls.to_numpy()[:, order[:: -(-len(order) // _MOST_LINES)]]
     lines = ax.plot(x, shown, color="0.7", linewidth=0.7, alpha=0.8 if shown.shape[1] < 60 else 0.3)
     some = "" if shown.shape[1] == len(order) else f"{shown.shape[1]} of "
-    label = f"Controls ({some}{len(order):,})" + ", scaled to the cohort's size" * gaps.scaled
+    label = f"Controls ({some}{len(order):,})"
+    if gaps.scaled:
+        label += ", scaled to the cohort's size"
     if gaps.mspe_limit is not None:
         label += (
             f"\n{gaps.n_left_out:,} left out: pre-treatment MSPE over {gaps.mspe_limit:g} times "
@@ -204,13 +180,8 @@ def placebo_gaps(gaps: PlaceboGaps, outcome: str, ax: Any) -> Any:
         )
     lines[0].set_label(label)
     periods = gaps.treated.index
-    ax.plot(
-        x,
-        gaps.treated,
-        color=canvas.INK,
-        linewidth=2.2,
-        label=f"Treated from {text(periods[gaps.cohort])}",
-    )
+    label = f"Treated from {text(periods[gaps.cohort])}"
+    ax.plot(x, gaps.treated, color=canvas.INK, linewidth=2.2, label=label)
     forecast_starts(ax, np.add(gaps.placebos.starts, gaps.cohort), first)
     canvas.ticks(ax, x[first:], row_labels(periods[first:]))
     xlabel = str(periods.name) + placebo_caption(gaps.placebos)

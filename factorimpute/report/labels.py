@@ -76,11 +76,13 @@ class Context:
 
 def placebo_caption(placebos: Placebos) -> str:
     """What follows the label of a time axis."""
-    return {
-        "held_out": "\nBefore treatment, each period is held out and predicted from the others",
-        "forecast": f"\nBefore treatment, forecasts run up to {count(placebos.horizon, 'period')} "
-        "ahead" + f"; {count(placebos.n_lacking, 'unit')} without any" * bool(placebos.n_lacking),
-    }.get(placebos.kind, "")
+    if placebos.kind == "held_out":
+        return "\nBefore treatment, each period is held out and predicted from the others"
+    if placebos.kind != "forecast":
+        return ""
+    lacking = f"; {count(placebos.n_lacking, 'unit')} without any" if placebos.n_lacking else ""
+    horizon = count(placebos.horizon, "period")
+    return f"\nBefore treatment, forecasts run up to {horizon} ahead{lacking}"
 
 
 def row_labels(index: pd.Index, bins: tuple[int | None, int | None] = (None, None)) -> list[str]:

@@ -75,9 +75,11 @@ class ParameterMembers:
         return intervals if cols is None else intervals.iloc[self._positions(cols)]
 
     def _positions(self, chosen: Any) -> Any:
-        names, chosen = self._parameters.params.index, np.atleast_1d(chosen)
-        at = chosen if chosen.dtype.kind in "iu" else names.get_indexer(chosen)
-        if (bad := (at < -len(names) * (chosen.dtype.kind == "i")) | (at >= len(names))).any():
+        names = self._parameters.params.index
+        chosen = np.atleast_1d(chosen)
+        by_position = chosen.dtype.kind in "iu"
+        at = chosen if by_position else names.get_indexer(chosen)
+        if (bad := (at < (-len(names) if by_position else 0)) | (at >= len(names))).any():
             raise InputError(
                 f"There is no parameter {quoted(chosen[bad].tolist())}. See params.index."
             )

@@ -105,7 +105,8 @@ def _plot(
         values[used & before] = forecast[row[before[used]]]
     imputed = np.where(known, observed - mean(values, estimates.cell_weights), np.nan)
     ax, onset = canvas.axes(ax), (start or 0) - panel.design.anticipation
-    season = panel.design.season * (len(x) > max(_MOST_PERIODS, _MANY_CYCLES * panel.design.season))
+    crowded = len(x) > max(_MOST_PERIODS, _MANY_CYCLES * panel.design.season)
+    season = panel.design.season if crowded else 0
     point, rows = _cycles(x, onset, season), np.full(used.shape, -1)
     at, *lines = (np.bincount(point, own) / np.bincount(point) for own in (x, observed, imputed))
     for j, (line, label) in enumerate(zip(lines, _LINES, strict=True)):
@@ -126,15 +127,16 @@ def _plot(
         rows[used] = row
         canvas.unit_counts(ax, x, units_behind(panel, rows))
     periods = "period" if panel.names.regions is None else f"{panel.names.regions.name}:period"
-    ylabel += f"\n(net of unit and {periods} means)" * demean
-    ylabel += f"\n(means of {season} periods)" * bool(season)
+    ylabel += f"\n(net of unit and {periods} means)" if demean else ""
+    ylabel += f"\n(means of {season} periods)" if season else ""
     xlabel += placebo_caption(gaps.placebos)
     if panel.design.past_exits:
         on = panel.cell_means(panel.treated, lambda block: 1.0 * panel.design.treated(block))
         if (last := x[row[on[used] > 0]].max(initial=-1)) in x[:-1]:
             ax.axvline(last + 0.5, color=canvas.RULE, linewidth=0.8, linestyle=":", zorder=1)
-        wait = f" and {count(panel.design.carryover, 'period')} more" * bool(panel.design.carryover)
         if not panel.design.lasting:
+            carryover = panel.design.carryover
+            wait = f" and {count(carryover, 'period')} more" if carryover else ""
             xlabel += f"\nAfter an exit{wait}, outcomes are part of the fit"
     begins = "Anticipation" if panel.design.anticipation else "Treatment"
     ax.axvline(onset - 0.5, color=canvas.RULE, linewidth=1, zorder=1, label=f"{begins} starts")

@@ -26,6 +26,9 @@ from .tables import WIDTH, Summary, TextTable, verdict_table
 WINDOW = (-4, 5)
 IN_PERCENT = "The same in percent"
 _MOST_STRENGTH_COLUMNS = 8
+#: The rows of `footer` that the summary's sentence on the fit repeats.
+_CHOICES = ["Fixed effects", "Known factors", "Season", "Exposure", "Weights", "Controls"]
+_CHOICES += ["Units with gaps", "Anticipation", "Carryover"]
 ZERO_FACTORS_DIFFER = (
     "Zero factors under QLD, PCA and TWFE are three different estimates. On complete units with "
     "never-treated controls, QLD measures from the periods before the first cohort, and PCA from "
@@ -97,9 +100,11 @@ def _tests(fitted: Fitted) -> dict[str, HypothesisTest]:
 
 
 def _method_notes(fitted: Fitted) -> list[str]:
-    notes = [_NONE_FOUND] * fitted.found_no_factor
-    notes += [ZERO_FACTORS_DIFFER] * (fitted.counts_factors and not fitted.n_factors)
-    notes += [_SHARES] * (fitted.panel.design.multiplicative and fitted.has_slopes)
+    notes = [_NONE_FOUND] if fitted.found_no_factor else []
+    if fitted.counts_factors and not fitted.n_factors:
+        notes.append(ZERO_FACTORS_DIFFER)
+    if fitted.panel.design.multiplicative and fitted.has_slopes:
+        notes.append(_SHARES)
     notes += [fitted.resampling.note()] if fitted.resampling else []
     return notes + few_unit_notes(fitted)
 
@@ -147,12 +152,11 @@ def sample_facts(fitted: Fitted) -> dict[str, object]:
         return np.array([outcome, weights.sum(), panel.design.treated(block).any(axis=1).sum()])
 
     total, weight, n_treated = panel.remember("sample facts", lambda: panel.sum(sums))
+    mean = total / weight
     return {
         "Treated units": f"{int(n_treated):,}",
         "Observations": f"{panel.n_rows:,}",
-        "Mean untreated outcome": f"{mean:,.0f}"
-        if abs(mean := total / weight) >= 1000
-        else f"{mean:#.4g}",
+        "Mean untreated outcome": f"{mean:,.0f}" if abs(mean) >= 1000 else f"{mean:#.4g}",
     }
 
 
@@ -197,28 +201,26 @@ def _facts(fitted: Fitted) -> TextTable:
     """A sentence on the fit, with all that it chose, and one on its sample."""
     lines = []
     for name, facts in (("Fit:", _choices(fitted)), ("Sample:", _sample(fitted))):
-        wrapped = textwrap.wrap("; ".join(filter(None, facts)) + ".", WIDTH - len("Sample:  "))
+        wrapped = textwrap.wrap("; ".join(facts) + ".", WIDTH - len("Sample:  "))
         lines += [[name if not row else "", line] for row, line in enumerate(wrapped)]
     return TextTable("", [], lines, "ll")
 
 
 def _choices(fitted: Fitted) -> list[str]:
-    panel, names, design = fitted.panel, fitted.panel.names, fitted.panel.design
+    names, design = fitted.panel.names, fitted.panel.design
+    method = fitted.stage.name
+    if fitted.stage.n_factors != 0 or fitted.counts_factors:
+        method += f", {count(fitted.n_shown_factors, 'factor')}"
     kind = "multiplicative" if design.multiplicative else "additive"
-    has_factors = fitted.stage.n_factors != 0 or fitted.counts_factors
+    facts = footer(fitted)
+    if not (names.absorbed or names.individual_terms):
+        facts["Fixed effects"] = ""  # The usual ones go without saying.
+    facts["Season"] = f"of {design.season}" if design.season else ""
     return [
-        fitted.stage.name + f", {count(fitted.n_shown_factors, 'factor')}" * has_factors,
+        method,
         *(f"{name.lower()} {value}" for name, value in fitted.description.details.items()),
         f"{kind} effects" if design.twoway else "no fixed effects",
-        f"fixed effects {_fixed_effects(panel)}" * bool(names.absorbed or names.individual_terms),
-        f"known factors {listing(names.observed_factors, most=3)}" * bool(names.observed_factors),
-        f"season of {design.season}" * bool(design.season),
-        f"exposure {names.exposure}" * (names.exposure is not None),
-        f"weights {names.weights}" * (names.weights is not None),
-        f"controls {_controls(fitted)}",
-        f"units with gaps {_gaps(fitted)}" * (_gaps(fitted) != "none"),
-        f"anticipation {design.anticipation}" * bool(design.anticipation),
-        f"carryover {_carryover(fitted)}" * fitted.switches_off,
+        *(f"{name.lower()} {facts[name]}" for name in _CHOICES if facts[name] not in ("", "none")),
         f"{fitted.estimates.cov_type} intervals",
     ]
 
@@ -226,14 +228,15 @@ def _choices(fitted: Fitted) -> list[str]:
 def _sample(fitted: Fitted) -> list[str]:
     panel, names = fitted.panel, fitted.panel.names
     units = count(panel.n_units, "group" if names.individuals else "unit")
-    dropped = f", and {fitted.log.n_dropped:,} dropped" * bool(fitted.log.n_dropped)
+    dropped = f", and {fitted.log.n_dropped:,} dropped" if fitted.log.n_dropped else ""
     periods = count(int(periods_used(fitted.sample).sum()), "period")
     facts = [
         f"{units}, {panel.n_never_treated:,} never treated{dropped}",
         count(len(panel.design.cohorts), "cohort"),
         f"{periods} from {text(names.periods[0])} to {text(names.periods[-1])}",
-        count(panel.n_cells, "cell") * panel.design.masked,
     ]
+    if panel.design.masked:
+        facts.append(count(panel.n_cells, "cell"))
     if names.individuals:
         facts.append(f"{count(panel.n_rows, 'row')}, at least {int(panel.cell_sizes.min())} a cell")
     if names.cluster is not None:

@@ -72,19 +72,25 @@ def held_out_path(fitted: Fitted, periods: int) -> EventPath:
     notes = [
         f"The last {periods} pre-treatment periods are held out of the fit, and effects are "
         "measured from the last of them.",
-        note or f"{lost:,} units with too few other untreated periods are left out." * bool(lost),
-        "Spells that are under way in the first period are left out." * (not dated.all()),
-        "The covariance is the analytic one." * bool(fitted.resampling),
-        "The periods are unevenly spaced, so each change in the bias is divided by the time that "
-        "it takes, averaged over the cohorts." * (not np.allclose(steps, 1)),
     ]
+    if note or lost:
+        notes.append(note or f"{lost:,} units with too few other untreated periods are left out.")
+    if not dated.all():
+        notes.append("Spells that are under way in the first period are left out.")
+    if fitted.resampling:
+        notes.append("The covariance is the analytic one.")
+    if not np.allclose(steps, 1):
+        notes.append(
+            "The periods are unevenly spaced, so each change in the bias is divided by the time "
+            "that it takes, averaged over the cohorts."
+        )
     return EventPath(
         pd.Series(effects.values, times),
         effects.covariance,
         effects.df,
         onset,
         weights[weights > 0],
-        tuple(filter(None, notes)),
+        tuple(notes),
         steps,
     )
 

@@ -148,7 +148,8 @@ class Experiment:
         """One for each baseline variable."""
         names = self.panel.names.baseline
         return [
-            self.rule(name, partial(_baseline, j), (name,) * hide) for j, name in enumerate(names)
+            self.rule(name, partial(_baseline, j), (name,) if hide else ())
+            for j, name in enumerate(names)
         ]
 
     def treated(self, policy: Policy) -> Panel:

@@ -58,8 +58,10 @@ def study(
     fits = experiment.run(chosen, rules, draws, seed, n_jobs, progress)
     names = listing((rule.name for rule in rules), 10)
     follows = "is random" if rules[0].values is None else f"follows {names}"
-    follows += " in turn" * (len(rules) > 1)
-    follows += ", which the fit is then denied" * any(rule.hidden for rule in rules)
+    if len(rules) > 1:
+        follows += " in turn"
+    if any(rule.hidden for rule in rules):
+        follows += ", which the fit is then denied"
     noun = "unit" if fitted.panel.names.cluster is None else "cluster"
     adoption, listed = experiment.adoption, experiment.lists_all(rules, draws)
     cases = f"the {adoption.n_assignments:,} possible assignments" if listed else f"{draws:,} draws"
@@ -69,10 +71,10 @@ def study(
         f"Adoption {follows}."
     ]
     if listed:
+        once = "once under each rule" if len(rules) > 1 else "once"
         notes.append(
-            f"Each is fitted once{' under each rule' * (len(rules) > 1)}, and weighted by its "
-            "probability. More draws would change nothing, "
-            "so the standard errors show how much the figures rest on these particular "
+            f"Each is fitted {once}, and weighted by its probability. More draws would change "
+            "nothing, so the standard errors show how much the figures rest on these particular "
             f"{noun}s."
         )
     return fits, notes
@@ -91,13 +93,14 @@ def _experiment(fitted: Fitted) -> tuple[Experiment, str]:
     n_early = design.common_pre_periods
     for least in (PLENTY, LEAST_CONTROLS + 1) if len(sizes) else ():
         if n_never >= least:
-            untreated = panel.map(lambda block: [block] * block.never_treated)
+            untreated = panel.map(lambda block: [block] if block.never_treated else [])
             experiment = Experiment.of(untreated, sizes.index, sizes, share)
             keeps_share = experiment.adoption.n_adopters >= round(share * n_never)
             timing = "cohorts' timing"
             if fitted.switches_off:
                 experiment, timing = experiment.with_spells(*_spells(panel)), "spells"
-            timing += " and shares" * keeps_share
+            if keeps_share:
+                timing += " and shares"
             return experiment, f"the never-treated, with the real {timing}"
         if n_all >= least and n_early >= LEAST_PERIODS + design.anticipation:
             return _before_treatment(panel, sizes, share)
@@ -126,7 +129,8 @@ def _before_treatment(panel: Panel, sizes: pd.Series, share: float) -> tuple[Exp
     )
     periods = early.names.periods
     sample = f"all, in {listing(periods[:1])} to {listing(periods[-1:])}, before any is treated"
-    sample += ". Unlike the real policy, it stays on" * panel.switches_off
+    if panel.switches_off:
+        sample += ". Unlike the real policy, it stays on"
     return Experiment.of(early, starts, sizes, min(share, 0.5)), sample
 
 

@@ -113,7 +113,7 @@ def with_treatment(text: Any, treatment: str | None = None) -> str:
         parse(text)
     cut = next(_top_level_bars(text), len(text))
     outcome, _, covariates = (part.strip() for part in text[:cut].partition("~"))
-    terms = [treatment or f"np.zeros(len({outcome}))", covariates * (covariates != "1")]
+    terms = [treatment or f"np.zeros(len({outcome}))", "" if covariates == "1" else covariates]
     return f"{outcome} ~ {' + '.join(filter(None, terms))} {text[cut:]}".strip()
 
 

@@ -19,7 +19,7 @@ def _logarithm(node: ast.expr) -> tuple[float, str] | None:
         case ast.Call(ast.Name("I"), [inner], []):
             return _logarithm(inner)
         case ast.Call(ast.Name(name) | ast.Attribute(_, name), [inner], []) if name in _LOG_POINTS:
-            return _LOG_POINTS[name], "1 + " * (name == "log1p") + ast.unparse(inner)
+            return _LOG_POINTS[name], ("1 + " if name == "log1p" else "") + ast.unparse(inner)
         case ast.BinOp(ast.Constant(int(k) | float(k)), ast.Mult(), inner) | ast.BinOp(
             inner, ast.Mult(), ast.Constant(int(k) | float(k))
         ) if k > 0 and (found := _logarithm(inner)):

@@ -115,7 +115,8 @@ def evaluate(expression: Expression, frame: pd.DataFrame, timeline: Timeline | N
     for part in expression.inputs if len(frame) else ():
         with suppress(InputError):  # A part such as x.mean() has no value for each row.
             missing = missing_rows(on_frame(part))
-            filled += [part] * bool(missing.any() and (missing & ~missing_rows(value)).any())
+            if missing.any() and (missing & ~missing_rows(value)).any():
+                filled.append(part)
     return Evaluated(value, filled)
 
 
