@@ -100,7 +100,8 @@ def simulate_panel(
             "Give cohorts between 2 and n_periods, never_treated in [0, 1) and "
             "serial_correlation in (-1, 1)."
         )
-    rng, time = np.random.default_rng(seed), np.arange(1, n_periods + 1)
+    rng = np.random.default_rng(seed)
+    time = np.arange(1, n_periods + 1)
     n_deciders = n_units if n_clusters is None else whole_number("n_clusters", n_clusters, 2)
     cluster = np.arange(n_units) % n_deciders
     chances = np.append(np.full(len(starts), (1 - never_treated) / len(starts)), never_treated)
@@ -159,8 +160,10 @@ def simulate_sales(
     >>> datasets.simulate_sales(10, 28).shape
     (280, 4)
     """
-    rng, day = np.random.default_rng(seed), np.arange(n_days)
-    size, weekend = rng.lognormal(8, 0.7, (n_cities, 1)), rng.uniform(0.5, 1.1, (n_cities, 1))
+    rng = np.random.default_rng(seed)
+    day = np.arange(n_days)
+    size = rng.lognormal(8, 0.7, (n_cities, 1))
+    weekend = rng.uniform(0.5, 1.1, (n_cities, 1))
     noise = rng.lognormal(-3.2, 0.5, (n_cities, 1)) * rng.normal(size=(n_cities, n_days))
     noise = autoregress(noise, 0.5)
     ads = (np.arange(n_cities) < 3)[:, None] & (day >= 0.75 * n_days)
@@ -195,7 +198,8 @@ def simulate_brown_butts(
         the treated, which are 1, 2 and 3, and ``attrs["att"]`` their mean.
     """
     choice("design", design, ("A", "B", "C"))
-    rng, shape = np.random.default_rng(seed), (whole_number("n_units", n_units, 2), 8)
+    rng = np.random.default_rng(seed)
+    shape = (whole_number("n_units", n_units, 2), 8)
     time = np.arange(1, 9)
     level = rng.normal(0, 2, n_units)
     loading = rng.normal(level, 1)
@@ -240,7 +244,8 @@ def simulate_cce(
         Columns id, time, y, treat, x1 and x2. ``attrs`` holds the total effect "att", and its
         parts "direct" and "indirect".
     """
-    rng, shape = np.random.default_rng(seed), (whole_number("n_units", n_units, 2), 9)
+    rng = np.random.default_rng(seed)
+    shape = (whole_number("n_units", n_units, 2), 9)
     factors = np.array([np.ones(9), np.arange(1, 10)])
     treated = np.arange(n_units) < n_units // 2
     treat = treated[:, None] & (factors[1] >= 7)
@@ -288,12 +293,14 @@ def simulate_proxy(
         Columns id, time, y, policy, proxy, confound and in_sample, which marks periods 6 to 15,
         where the paper estimates. ``attrs["att"]`` holds the effect.
     """
-    rng, shape = np.random.default_rng(seed), (whole_number("n_units", n_units, 2), 20)
+    rng = np.random.default_rng(seed)
+    shape = (whole_number("n_units", n_units, 2), 20)
     time = np.arange(1, 21)
     used = (time >= 6) & (time <= 15)
     if persistence == 1 and r_squared is None:
         confound = np.cumsum(rng.normal(size=shape) * (time > 1), axis=1)
-        proxy, threshold = confound + rng.normal(0, 2, shape), 4.0
+        proxy = confound + rng.normal(0, 2, shape)
+        threshold = 4.0
     else:
         r_squared = 0.5 if r_squared is None else r_squared
         if not (0 <= persistence <= 0.9 and 0 <= r_squared <= 1):

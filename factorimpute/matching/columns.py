@@ -37,7 +37,9 @@ class UserColumns:
         by_cell: dict[Any, pd.Series] | None = None,
     ) -> None:
         #: Those that were read by unit, and those that were read in the `TreatedCells`.
-        self.table, self.used, self.by_cell = table, used or {}, by_cell or {}
+        self.table = table
+        self.used = used or {}
+        self.by_cell = by_cell or {}
         #: A lazy query's rows as they first came, which every value for each row must follow.
         self.first_rows: pd.DataFrame | None = None
 
@@ -68,7 +70,8 @@ class UserColumns:
 
     def by_label(self, panel: Panel, values: pd.Series) -> pd.Series:
         """A Series indexed by unit, or by unit and period. Other labels could pass for those."""
-        keys, table = [panel.names.unit, panel.names.periods.name], self.table
+        keys = [panel.names.unit, panel.names.periods.name]
+        table = self.table
         values = _by_combination(panel.names, values)
         if values.index.names == keys[::-1]:
             return values.swaplevel()
@@ -194,7 +197,8 @@ class UserColumns:
 
 def _by_combination(names: Names, values: pd.Series) -> pd.Series:
     """If the index holds the unit's parts, by name or in their order, join them into one level."""
-    parts, index = [*names.unit_parts], values.index
+    parts = [*names.unit_parts]
+    index = values.index
     if not parts or index.names[0] == names.unit:
         return values
     if index.nlevels == 1 and len(index) and isinstance(index[0], tuple):

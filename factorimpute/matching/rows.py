@@ -34,7 +34,8 @@ def match_rows(
     table: Table, names: Names, individuals: Individuals | None, units: pd.Index, more: list[Any]
 ) -> Partitions[Matched]:
     """The rows with `more` columns, matched by their labels and never by their position."""
-    keys, labels = (names.unit, names.periods.name), units.array
+    keys = (names.unit, names.periods.name)
+    labels = units.array
     require_same_labels(table, names, keys)
 
     def matched(frame: pd.DataFrame, people: People | None = None) -> Matched:
@@ -102,7 +103,8 @@ def require_same_labels(table: Table, names: Names, keys: tuple[Any, ...]) -> No
 
 def adjustment(individuals: Individuals, people: People) -> Array:
     """Each row's absorbed effects and (x - x̄)'β, where x̄ is the mean in the untreated cells."""
-    slopes, total = individuals.slopes, np.zeros(len(people.placed))
+    slopes = individuals.slopes
+    total = np.zeros(len(people.placed))
     if individuals.effects is not None:
         dummies = Dummies(individuals.personal, len(people.settings.calendar))
         if sum(dummies.sizes) != len(individuals.effects):

@@ -106,15 +106,14 @@ def plan_study(
     (1, 8)
     """
     how = _way_of_choosing(choose, n_treated, treated, include, exclude, share)
-    alpha, seed, lengths = (
-        level(alpha),
-        whole_number("seed", seed),
-        _whole_numbers("periods", periods),
-    )
+    alpha = level(alpha)
+    seed = whole_number("seed", seed)
+    lengths = _whole_numbers("periods", periods)
     if not (isinstance(power, float) and alpha < power < 1):
         raise InputError(f"power must lie between alpha and 1, as 0.8 does, not {power!r}.")
     history, options = _read(formula, data, options)
-    paths, given = Candidates.of(history), _positions(history, "treated", treated)
+    paths = Candidates.of(history)
+    given = _positions(history, "treated", treated)
     if how == "given" and not len(given):
         raise InputError("treated is empty. Name at least one unit.")
     constraints = _constraints_of(history, include, exclude, share)
@@ -200,7 +199,8 @@ def _searcher(
     history: Past, paths: Candidates, constraints: Constraints, length: int, seed: int
 ) -> Any:
     """From a number of units and a period to the set that a search would have chosen before it."""
-    n_periods, errors = history.panel.design.n_periods, {}
+    n_periods = history.panel.design.n_periods
+    errors = {}
     anyone = np.lexsort([paths.outcome.sum(axis=1), np.count_nonzero(paths.exposure, axis=1)])[-1:]
     try:
         on_past = history.weights_on_past(Backtest(n_periods - length, length, anyone[None]))
@@ -253,7 +253,8 @@ def _for_whole_history(backtests: pd.DataFrame, history: Past, paths: Candidates
 
     Only a plain difference in differences needs one. Other methods choose their own weights.
     """
-    design, backtests["scale"] = history.panel.design, 1.0
+    design = history.panel.design
+    backtests["scale"] = 1.0
     if history.method.stage.n_factors == 0 and design.n_known == 1 and not design.season:
         residuals = paths.residuals(design.n_periods)[1]
         for length, own in backtests.groupby("periods") if residuals.any() else ():
@@ -298,7 +299,8 @@ def _positions(history: Past, name: str, labels: Any) -> Array:
         else [labels]
     )
     if unknown := [v for v in labels if not (isinstance(v, Hashable) and v in known)]:
-        names, like = history.panel.names, history.labels[:1].tolist()
+        names = history.panel.names
+        like = history.labels[:1].tolist()
         raise InputError(
             f"{name} names {quoted(unknown)}, which is not among the usable values of "
             f"{names.unit if names.cluster is None else names.cluster!r}. "
@@ -333,7 +335,8 @@ def _still_reporting(
     history: Past, constraints: Constraints, given: Array, stopped: Array
 ) -> Constraints:
     """Keep the units that have `stopped` out of the choice, and refuse any that were named."""
-    named, free = np.append(constraints.included, given), constraints.free
+    named = np.append(constraints.included, given)
+    free = constraints.free
     finding = "The last periods of the history, as many as the study has, have no row for"
     if stopped[named].any():
         lost = listing(history.labels[named[stopped[named]]])
@@ -384,7 +387,8 @@ def _require_feasible(history: Past, constraints: Constraints, shares: Array, si
         return
     if np.isnan(shares).any():
         raise InputError("share needs an outcome that is never negative, such as sales.")
-    ranked, n_free = np.sort(shares[free]), size - len(included)
+    ranked = np.sort(shares[free])
+    n_free = size - len(included)
     lowest, highest = (
         shares[included].sum() + part[:n_free].sum() for part in (ranked, ranked[::-1])
     )

@@ -171,7 +171,8 @@ class Plan(Summary):
         ]
 
     def _notices(self) -> list[Notice]:
-        alpha, alarming = self._question.alpha, []
+        alpha = self._question.alpha
+        alarming = []
         for (size, length), own in self._by_study(self._question.how):
             n_windows = independent_windows(own["start"], length)
             rate = self._frame.loc[(size, length), "false_positives"]
@@ -214,8 +215,10 @@ class Plan(Summary):
         ax : Axes, optional
             Where to draw; by default, a new figure.
         """
-        ax, frame = canvas.axes(ax), self._frame
-        lengths, by_size = frame.index.unique("periods"), frame.groupby("n_treated")
+        ax = canvas.axes(ax)
+        frame = self._frame
+        lengths = frame.index.unique("periods")
+        by_size = frame.groupby("n_treated")
         places = []
         for j, (size, own) in enumerate(by_size):
             x = np.arange(len(lengths)) + 0.06 * (j - (len(by_size) - 1) / 2)
@@ -261,7 +264,8 @@ class Plan(Summary):
                 f"The plan has only these units and periods: {list(self._frame.index)}."
             )
         own = self._by_study(self._question.how).get_group(keys[-1])
-        ax, windows = canvas.axes(ax), own.groupby("start")
+        ax = canvas.axes(ax)
+        windows = own.groupby("start")
         x = windows.ngroup() + 0.7 * (
             (windows.cumcount() + 0.5) / windows["start"].transform("size") - 0.5
         )

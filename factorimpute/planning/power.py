@@ -48,7 +48,8 @@ def history_factors(residuals: Array, design: Design, length: int) -> Array:
     is white, and harm if it persists. With a the weights on a path, the variance is -a'Γa, where Γ
     holds the variogram that is fitted to the units × periods `residuals`.
     """
-    n_periods, steps = design.n_periods, np.diff(residuals)
+    n_periods = design.n_periods
+    steps = np.diff(residuals)
     longer = replace(design, known=np.ones((n_periods + length, 1)), grid=None)
     variogram = Mix.of(steps.T @ steps / len(steps), longer).variogram
 
@@ -75,7 +76,8 @@ def performance(
     """
     error, lower, upper = backtests[["error", "lower", "upper"]].to_numpy(float).T
     windows = list(backtests.groupby("start").indices.values())
-    effect, reach = detectable(lower, upper, power), np.inf
+    effect = detectable(lower, upper, power)
+    reach = np.inf
     drawn = (
         np.concatenate([windows[j] for j in js])
         for js in rng.integers(len(windows), size=(_DRAWS, len(windows)))

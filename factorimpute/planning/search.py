@@ -28,7 +28,8 @@ class Candidates(NamedTuple):
     @classmethod
     def of(cls, history: Past) -> Self:
         """One pass."""
-        panel, sums = history.panel, np.zeros(())
+        panel = history.panel
+        sums = np.zeros(())
         logged = logarithm(panel.names.outcome)
         for block in panel.blocks():
             weights = block.weigh(block.weigh_cells(1.0 * block.seen_cells))
@@ -103,7 +104,8 @@ class SetErrors(NamedTuple):
 
         With S the set's size and S₀ the rest's, its error is (1/S + 1/S₀) Σ size × error.
         """
-        own, summed = np.einsum("ij,ij->i", self.root, self.root), self.root[others].sum(axis=0)
+        own = np.einsum("ij,ij->i", self.root, self.root)
+        summed = self.root[others].sum(axis=0)
         whole = summed @ summed + 2 * self.root @ summed + own
         variance = _BELIEVED * whole + (1 - _BELIEVED) * (own[others].sum() + own)
         size = self.sizes[others].sum() + self.sizes
@@ -135,7 +137,9 @@ def best_set(
 
     def improved(chosen: Array) -> tuple[tuple[float, float], Array]:
         """Put the best candidate in each place in turn, until a whole round changes nothing."""
-        best, place, n_kept = (np.inf, np.inf), 0, 0
+        best = (np.inf, np.inf)
+        place = 0
+        n_kept = 0
         while n_kept < len(chosen):
             others = np.append(included, np.delete(chosen, place))
             open_ = np.setdiff1d(free, others)
@@ -144,7 +148,9 @@ def best_set(
             first = np.lexsort([variances, missed])[0]
             n_kept += 1
             if (missed[first], variances[first] * (1 + 1e-9)) < best:
-                best, chosen[place], n_kept = (missed[first], variances[first]), open_[first], 1
+                best = (missed[first], variances[first])
+                chosen[place] = open_[first]
+                n_kept = 1
             place = (place + 1) % len(chosen)
         return best, np.append(included, chosen)
 

@@ -67,7 +67,8 @@ def confidence_set(form: ReducedForm, combination: Array, alpha: float) -> Confi
         """The ends of the target's interval at one value of the proxies' coefficients."""
         if on_terms is None:
             return np.full(2, -mix[1:] @ on_proxy)
-        (values, covariance), at = form.combine(mix), form.excluded
+        values, covariance = form.combine(mix)
+        at = form.excluded
         link = np.linalg.solve(covariance[at, at], covariance[at] @ on_terms)
         variance = on_terms @ covariance @ on_terms - link @ covariance[at] @ on_terms
         reach = np.sqrt(max(critical - form.wald(mix), 0) * max(variance, 0))
@@ -86,7 +87,8 @@ def confidence_set(form: ReducedForm, combination: Array, alpha: float) -> Confi
 
 def _accepted(form: ReducedForm, critical: float, scale: float) -> list[Interval]:
     """The proxy coefficients that are not rejected. The ends solve a quadratic eigenproblem."""
-    at, units = form.excluded, np.array([1, -scale])
+    at = form.excluded
+    units = np.array([1, -scale])
     values = form.coefficients[at].T * units[:, None]
     blocks = critical * form.covariance[:, at, :, at] * np.outer(units, units)[:, None, :, None]
     blocks = (blocks - np.einsum("ai,bj->aibj", values, values)) / np.abs(blocks).max()

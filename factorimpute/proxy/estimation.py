@@ -46,7 +46,8 @@ class ReducedForm:
 
     def wald(self, mix: Array) -> float:
         """The statistic for the instruments having no bearing on a combination of the responses."""
-        (values, covariance), at = self.combine(mix), self.excluded
+        values, covariance = self.combine(mix)
+        at = self.excluded
         precision = inverse(covariance[at, at])
         return np.nan if precision is None else float(values[at] @ precision @ values[at])
 
@@ -128,7 +129,8 @@ def solve_iv(form: ReducedForm, regressions: list[Regression], weighting: str) -
         return solve(outcome.gram, solve(outcome.gram, scores.T @ scores).T)
 
     weights, j_statistic = outcome.gram, np.nan
-    params, efficient = _minimise(form.coefficients[:, 0], design, weights), False
+    params = _minimise(form.coefficients[:, 0], design, weights)
+    efficient = False
     covariance = gap_covariance(params)
     if form.n_instruments > form.n_proxies:
         precision = inverse(covariance) if form.df > len(covariance) else None

@@ -47,7 +47,8 @@ class RowPositions(NamedTuple):
     @classmethod
     def of(cls, keys: Keys, calendar: Calendar, periods: pd.Index) -> Self:
         """The grid's `periods` include those that no unit has."""
-        (unit, units, period), steps = keys.positions(calendar), calendar.grid()
+        unit, units, period = keys.positions(calendar)
+        steps = calendar.grid()
         limits.check_density(len(units), len(periods), len(unit), keys.unit.name, keys.time.name)
         rows = np.flatnonzero((unit >= 0) & (period >= 0))
         return cls(rows, unit[rows], steps[period[rows]], units, periods)
@@ -63,7 +64,9 @@ class RowPositions(NamedTuple):
         `codes` and `used` have an entry for each of the frame's rows. A row that is not used counts
         only in a cell that has no other, and one with the code -1 is the last resort.
         """
-        cell, codes, n_periods = self.cell, codes[self.rows], len(self.periods)
+        cell = self.cell
+        codes = codes[self.rows]
+        n_periods = len(self.periods)
         used = used[self.rows] & (codes >= 0)
         counts = used | (np.bincount(cell, used) == 0)[cell]
         shown = distinct_rows(cell, np.where(counts, codes, -1))
@@ -222,7 +225,8 @@ def read_grid(
     def place(values: Array, absent: Any = np.nan) -> Array:
         return layout.wide(values, absent) if places is None else values[places.rows]
 
-    wanted, weights = place(chosen, False), None if weights is None else place(weights)
+    wanted = place(chosen, False)
+    weights = None if weights is None else place(weights)
 
     def expanded(terms: Any) -> dict[str, Array]:
         by_name = regressors.expand(terms, rows.values, long.levels)
@@ -230,7 +234,8 @@ def read_grid(
 
     if any(variable in long.levels for variable in variables_of(formula.baseline)):
         raise InputError("A proxy after '|' must be numeric. For fixed effects, use absorb=.")
-    name, adoption = formula.treatment.name, None
+    name = formula.treatment.name
+    adoption = None
     if formula.dated:
         adoption = _adoption(name, rows.treatment, layout, calendar)
         policy = 1.0 * (np.arange(layout.n_periods) >= adoption[:, None])
@@ -273,7 +278,9 @@ def _has_repeats(table: Table, keys: tuple[Any, Any]) -> bool:
 
 def _layout(rows: Rows, calendar: Calendar) -> Layout:
     """With an empty column for each period that no unit has."""
-    layout, steps, n_rows = rows.keys.layout(calendar), calendar.grid(), len(rows.frame)
+    layout = rows.keys.layout(calendar)
+    steps = calendar.grid()
+    n_rows = len(rows.frame)
     if steps[-1] < len(steps):
         return layout
     names = rows.keys.unit.name, rows.keys.time.name
@@ -316,7 +323,8 @@ def _adoption(name: str, column: pd.Series, layout: Layout, calendar: Calendar) 
             f"{name!r} holds 0 beside negative dates, so 0 could mean 'never treated' or a date. "
             "Mark never-treated units with NaN, and add the same constant to the dates and periods."
         )
-    first, steps = calendar.first_step(list(found), name), calendar.steps()
+    first = calendar.first_step(list(found), name)
+    steps = calendar.steps()
     if (calendar.grid() != steps).any():  # Within the sample, event time counts observed periods.
         inside = calendar.first_treated(list(found), name)
         after = np.where(inside == len(steps), np.maximum(np.floor(first - steps[-1]) - 1, 0), 0)

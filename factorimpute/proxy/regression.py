@@ -31,7 +31,8 @@ class Regression:
     """
 
     def __init__(self, sample: RegressionRows) -> None:
-        self.sample, effects = sample, _essential(sample.effects)
+        self.sample = sample
+        effects = _essential(sample.effects)
         named = sample.policy_terms | sample.controls | sample.instruments
         values, level, spread = _standardise(
             [*named.values(), *sample.responses.values()], sample.weights
@@ -41,7 +42,8 @@ class Regression:
             values *= np.sqrt(sample.weights / sample.weights.mean())[:, None]
         values *= spread
         gram = values.T @ values
-        self.nobs, self.responses = len(values), list(sample.responses)
+        self.nobs = len(values)
+        self.responses = list(sample.responses)
         floor = self.nobs * (COLLINEAR * spread**2 + ROUNDING * level**2)
         keep, self.notices = self._screen(list(named), gram, floor)
         self.names = list(compress(named, keep))

@@ -63,7 +63,8 @@ class ProxyResults(ParameterMembers):
         return f"<ProxyResults: effect {self.att:.4g} ({self.att_se:.4g}); see summary()>"
 
     def _context(self, title: str, axis: str | None = None, times: Any = ()) -> Context:
-        outcome, terms = self._form.responses[0], self._terms
+        outcome = self._form.responses[0]
+        terms = self._terms
         ends = terms.event_times
         bins = (ends[0], ends[-1]) if len(times) and not terms.trend else (None, None)
         placebos = np.array(times) < -terms.anticipation if len(times) else False
@@ -348,7 +349,8 @@ class ProxyResults(ParameterMembers):
             One minus the intervals' coverage.
         """
         self._require_proxy()
-        times, form = self._require_dynamic(), self._form
+        times = self._require_dynamic()
+        form = self._form
         index, rows = pd.Index(times, name="event_time"), self._pick(times, form.names)
         context = self._context("", f"Change in {form.responses[0]}", times)
         covariance = rows @ form.covariance[0, :, 0] @ rows.T

@@ -152,7 +152,8 @@ def build(
 
 def _sift(grid: Grid, faults: list[tuple[Array, str]]) -> tuple[Array, UnusedRows]:
     """Give each wanted cell its first fault."""
-    used, codes = grid.wanted.copy(), np.zeros(grid.wanted.shape, dtype=np.int16)
+    used = grid.wanted.copy()
+    codes = np.zeros(grid.wanted.shape, dtype=np.int16)
     reasons = list(dict.fromkeys(["", *(reason for _, reason in faults)]))
     for bad, reason in faults:
         bad = bad & used

@@ -172,7 +172,8 @@ class PolicyPath:
     """Units × periods values of the policy, at any lead or lag."""
 
     def __init__(self, values: Array, reach: int, hold: bool | str, adoption: Array | None) -> None:
-        self._reach, self._width = reach, values.shape[1]
+        self._reach = reach
+        self._width = values.shape[1]
         self._padded = np.pad(values, ((0, 0), (reach, reach)), constant_values=np.nan)
         if adoption is not None:
             self._padded = 1.0 * (np.arange(-reach, self._width + reach) >= adoption[:, None])

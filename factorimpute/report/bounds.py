@@ -67,7 +67,8 @@ class Bounds(Summary):
         ax : Axes, optional
             Where to draw; by default, a new figure.
         """
-        ax, frame = canvas.axes(ax), self._frame
+        ax = canvas.axes(ax)
+        frame = self._frame
         label = f"{100 * (1 - self._sensitivity.alpha):g}% robust interval"
         look = {"color": canvas.INK, "linewidth": 2.5, "label": label}
         ax.vlines(frame.index, frame["lower"], frame["upper"], **look)

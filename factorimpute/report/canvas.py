@@ -93,7 +93,8 @@ def literal(label: Any) -> str:
 
 def style(position: int, n_points: int = 0) -> dict[str, Any]:
     """A colour, marker and dash that tell a series apart in grey too. A long line has no marker."""
-    colour, crowded = _COLOURS[position % len(_COLOURS)], n_points > _MOST_MARKERS
+    colour = _COLOURS[position % len(_COLOURS)]
+    crowded = n_points > _MOST_MARKERS
     return {
         "color": colour,
         "marker": "" if crowded else _MARKERS[position % len(_MARKERS)],
@@ -109,7 +110,8 @@ def ticks(ax: Any, positions: Any, labels: Sequence[str]) -> None:
     from matplotlib.ticker import FixedLocator, MaxNLocator
 
     named = _name_positions(ax, "x", positions, labels)
-    at, n_characters = np.array(list(named)), max(map(len, named.values()))
+    at = np.array(list(named))
+    n_characters = max(map(len, named.values()))
     room = max(int(_inches(ax) * 11.5 / (n_characters + 2)), 2)
     if len(at) > room:
         locator = MaxNLocator(room, steps=[1, 2, 3, 4, 5, 10], integer=True)
@@ -159,7 +161,8 @@ def _name_positions(ax: Any, name: str, at: Any, labels: Sequence[str]) -> dict[
                 )
         own |= {p: label for p, label in earlier.items() if label.startswith(_BINNED)}
     elif clashes:  # Panels that share an axis keep its limits, but each needs its own labels.
-        axis.major, earlier, panels = Ticker(), {}, []
+        axis.major = Ticker()
+        earlier, panels = {}, []
         side = "labelbottom" if name == "x" else "labelleft"
         for panel in getattr(ax, f"get_shared_{name}_axes")().get_siblings(ax):
             panel.tick_params(axis=name, **{side: True})

@@ -147,7 +147,8 @@ def _relabelled(
     rows: list[list[str]], footer: list[list[str]], labels: Mapping[Any, str | None]
 ) -> tuple[list[list[str]], list[list[str]]]:
     """With the user's words for row names, and for whole cells or the names that they list."""
-    known, names = set(), {row[0] for row in rows + footer}
+    known = set()
+    names = {row[0] for row in rows + footer}
 
     def renamed(name: str) -> str:
         known.add(name)

@@ -13,6 +13,7 @@ from ..tools.messages import text
 from . import canvas
 from .labels import Context, heading, row_labels
 
+#: More series than this become a heat map, and more rules than this become marks at the top.
 _MOST_SERIES, _MOST_RULES = 5, 12
 _PLACEBOS = {
     "fitted": "Fitted placebo",
@@ -51,7 +52,8 @@ def estimates(
     if band is not None and frame["lower"].notna().any():
         canvas.band(ax, x, band[0], band[1], alpha)
     canvas.intervals(ax, x, frame, alpha)
-    dots, kind = canvas.dots(len(x)), context.shown_placebos.kind
+    dots = canvas.dots(len(x))
+    kind = context.shown_placebos.kind
     early = np.broadcast_to(context.placebos, len(x)) & bool(kind)
     ax.plot(x, frame["estimate"], **dots, label="_" if early.all() else "Estimate")
     if kind:
@@ -101,10 +103,12 @@ def _named(label: str, context: Context) -> str:
 
 def overlay(series: Mapping[str, pd.DataFrame], context: Context, ax: Any) -> Any:
     """Several sets of estimates, side by side at each position."""
-    ax, indexes = canvas.axes(ax), [frame.index for frame in series.values()]
+    ax = canvas.axes(ax)
+    indexes = [frame.index for frame in series.values()]
     index = _in_time_order(indexes[0].append(indexes[1:]).unique())
     x = _positions(ax, index, context)
-    gap, places = min(0.2, 0.7 / len(series)), []
+    gap = min(0.2, 0.7 / len(series))
+    places = []
     for position, (name, frame) in enumerate(series.items()):
         at = x[index.get_indexer(frame.index)] + gap * (position - (len(series) - 1) / 2)
         style = canvas.style(position) | {
@@ -130,7 +134,8 @@ def overlay(series: Mapping[str, pd.DataFrame], context: Context, ax: Any) -> An
 
 def _heat_map(frame: pd.DataFrame, context: Context, ax: Any, alpha: float) -> Any:
     """Too many series to overlay: one row for each, dotted where the interval excludes zero."""
-    ax, outer = canvas.axes(ax), frame.index.droplevel(-1)
+    ax = canvas.axes(ax)
+    outer = frame.index.droplevel(-1)
     row, rows = pd.factorize(outer)
     inner = frame.index.get_level_values(-1)
     columns = _in_time_order(inner.unique())

@@ -35,7 +35,8 @@ def factors(frame: pd.DataFrame, first_cohort: int, ax: Any) -> Any:
     """The estimated factors over time, with a rule where the first cohort starts."""
     if not frame.shape[1]:
         raise InputError("The fit has no estimated factors to plot.")
-    ax, x = canvas.axes(ax), np.arange(len(frame))
+    ax = canvas.axes(ax)
+    x = np.arange(len(frame))
     for position, (name, values) in enumerate(frame.items()):
         ax.plot(x, values, **canvas.style(position, len(x)), label=canvas.literal(name))
     canvas.ticks(ax, x, row_labels(frame.index))
@@ -49,7 +50,8 @@ def _cell_counts(design: Design, block: Block) -> dict[int, tuple[int, Array, Ar
 
 def timing(panel: Panel, ax: Any) -> Any:
     """One bar for each cohort. Each period is split into treated, untreated and missing cells."""
-    ax, periods = canvas.axes(ax), panel.names.periods
+    ax = canvas.axes(ax)
+    periods = panel.names.periods
     cohorts = sorted(panel.sum(partial(_cell_counts, panel.design)).items())
     edges = np.arange(len(periods) + 1) - 0.5
     colours = {"Treated": canvas.INK, "Untreated": canvas.BAND, "Missing": "#f7e3dc"}
@@ -67,7 +69,9 @@ def timing(panel: Panel, ax: Any) -> Any:
 
 def sensitivity(frame: pd.DataFrame, fitted: float, outcome: str, alpha: float, ax: Any) -> Any:
     """The overall effect for each factor count, or each penalty."""
-    ax, own, counts = canvas.axes(ax), frame.index == fitted, frame.index.name == "n_factors"
+    ax = canvas.axes(ax)
+    own = frame.index == fitted
+    counts = frame.index.name == "n_factors"
     x = frame.index.to_numpy() if counts else np.arange(len(frame))
     canvas.intervals(ax, x, frame, alpha)
     dots = canvas.style(0) | {"linestyle": "", "markersize": 6}
@@ -134,7 +138,9 @@ def loadings(frame: pd.DataFrame, treated: Array, factors: Any, ax: Any) -> Any:
 
 def heterogeneity(effects: Any, medians: pd.Series, alpha: float, ax: Any) -> Any:
     """Each bin's effect, at the median of the characteristic."""
-    ax, frame, x = canvas.axes(ax), effects.to_frame(alpha), medians.to_numpy()
+    ax = canvas.axes(ax)
+    frame = effects.to_frame(alpha)
+    x = medians.to_numpy()
     canvas.intervals(ax, x, frame, alpha)
     ax.plot(x, frame["estimate"], **canvas.style(0) | {"linestyle": ":"}, label="Estimate")
     canvas.informative(ax, x, frame["estimate"], frame["lower"], frame["upper"])
@@ -146,7 +152,9 @@ def heterogeneity(effects: Any, medians: pd.Series, alpha: float, ax: Any) -> An
 
 def fitted_curve(curve: Any, values: Array, labels: tuple[str, str], alpha: float, ax: Any) -> Any:
     """The fitted effect with its bands, over a rug that shows where the treated cells lie."""
-    ax, x, coverage = canvas.axes(ax), curve.params.index.to_numpy(), f"{100 * (1 - alpha):g}%"
+    ax = canvas.axes(ax)
+    x = curve.params.index.to_numpy()
+    coverage = f"{100 * (1 - alpha):g}%"
     for uniform, name, opacity in ((True, "uniform band", 0.45), (False, "interval", 1)):
         ends = curve.conf_int(alpha, uniform).to_numpy().T
         style = {"color": canvas.BAND, "alpha": opacity, "linewidth": 0}
@@ -163,7 +171,9 @@ def fitted_curve(curve: Any, values: Array, labels: tuple[str, str], alpha: floa
 
 def placebo_gaps(gaps: PlaceboGaps, outcome: str, ax: Any) -> Any:
     """The treated gap as a dark line among the controls' grey ones."""
-    ax, x, controls = canvas.axes(ax), np.arange(len(gaps.treated)), gaps.controls
+    ax = canvas.axes(ax)
+    x = np.arange(len(gaps.treated))
+    controls = gaps.controls
     first = int(gaps.treated.notna().argmax())
     # Among very many, an even spread from the lowest to the highest stands for all.
     order = np.argsort(controls.iloc[gaps.cohort :].mean().to_numpy())
@@ -190,7 +200,8 @@ def placebo_gaps(gaps: PlaceboGaps, outcome: str, ax: Any) -> Any:
 
 def control_weights(weights: pd.Series, top: int, ax: Any) -> Any:
     """A bar for each of the largest weights, beside a rule at what equal weights would be."""
-    ax, order = canvas.axes(ax), np.argsort(-weights.abs().round(9).to_numpy(), kind="stable")
+    ax = canvas.axes(ax)
+    order = np.argsort(-weights.abs().round(9).to_numpy(), kind="stable")
     shown, rest = weights.iloc[order[:top]], weights.iloc[order[top:]]
     shown = shown.iloc[np.argsort(-shown.round(9).to_numpy(), kind="stable")]
     colours = np.where(shown < 0, canvas.ACCENT, canvas.INK)

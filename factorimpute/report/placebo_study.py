@@ -73,7 +73,10 @@ class PlaceboStudy(Summary):
     """
 
     def __init__(self, draws: pd.DataFrame, notes: list[str], outcome: str) -> None:
-        self.draws, self._frame, self._outcome, rows = draws, performance(draws), outcome, []
+        self.draws = draws
+        self._frame = performance(draws)
+        self._outcome = outcome
+        rows = []
         digits = dict.fromkeys(_COLUMNS, decimals(self._frame["rmse"])) | {"coverage": 3}
         for method, row in self._frame.iterrows():
             values = [number(row[name], digits[name]) for name in _COLUMNS]
@@ -108,7 +111,8 @@ class PlaceboStudy(Summary):
         ax : Axes, optional
             Where to draw; by default, a new figure.
         """
-        ax, y = canvas.axes(ax), np.arange(len(self._frame))
+        ax = canvas.axes(ax)
+        y = np.arange(len(self._frame))
         by_method = [own for _, own in self.draws.groupby("method", sort=False)]
         ends = [
             [quantile(own["estimate"], own["weight"], level) for own in by_method]

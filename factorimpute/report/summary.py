@@ -46,7 +46,8 @@ def overall_table(
 ) -> TextTable:
     """One row for each of some overall `Effects`, of which the first is the fit's own."""
     own = next(iter(rows.values()))
-    lines, digits = [], decimals(own.bse)
+    lines = []
+    digits = decimals(own.bse)
     for name, effect in rows.items():
         estimate, error, _, pvalue, lower, upper = effect.to_frame(alpha).to_numpy()[0]
         places = decimals([error], least=2) if name == IN_PERCENT else digits

@@ -285,7 +285,8 @@ def latex(text: str) -> str:
 
 def one_sentence(note: str) -> str:
     """A note's first sentence, less what it has in parentheses, which is where units are listed."""
-    whole, n_removed = note, 1
+    whole = note
+    n_removed = 1
     while n_removed:
         note, n_removed = re.subn(r" \((?!p [<=])[^()]*\)", "", note)
     if note.count("(") != note.count(")"):  # A unit's label has a bracket of its own.

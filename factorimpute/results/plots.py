@@ -128,7 +128,8 @@ class Plots(OfFit, ABC):
         horizon : int, optional
             The length of each forecast, as in `aggregate`.
         """
-        gaps, demean = self._mean_gaps(placebos, horizon, cohort, True), flag("demean", demean)
+        gaps = self._mean_gaps(placebos, horizon, cohort, True)
+        demean = flag("demean", demean)
         if cohort is None:
             return outcome_plots.by_event_time(*gaps, demean, ax)
         return outcome_plots.by_period(*gaps, cohort, demean, ax)
@@ -192,7 +193,8 @@ class Plots(OfFit, ABC):
         alpha : float
             One minus the intervals' coverage.
         """
-        fitted, frame = self._refit, self.sensitivity(alpha)
+        fitted = self._refit
+        frame = self.sensitivity(alpha)
         own = fitted.stage.variants(fitted.sample, fitted.fit).fitted
         return fit_plots.sensitivity(frame, own, fitted.panel.names.outcome, alpha, ax)
 

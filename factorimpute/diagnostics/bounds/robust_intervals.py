@@ -52,7 +52,8 @@ class Path(NamedTuple):
 
 def smooth(path: Path, m: float, alpha: float) -> tuple[float, float]:
     """The shortest fixed-length interval, if the bias's slope changes by at most m a period."""
-    n_free, total = int(path.free.sum()) - 1, path.target.sum()
+    n_free = int(path.free.sum()) - 1
+    total = path.target.sum()
     scale = np.sqrt(np.diag(path.covariance).max())
     # A fixed difference gets no weight, so the running total passes through it unchanged.
     at = np.cumsum([0, *path.free])
@@ -106,7 +107,8 @@ def _hybrid(path: Path, step: int, m: float, alpha: float) -> tuple[float, float
     With the other effects free, the dual of the test's linear programme has few vertices: all the
     upper inequalities weighted by c, all the lower ones, and each period's pair.
     """
-    n_post, c = len(path.target), path.target
+    n_post = len(path.target)
+    c = path.target
     later, bound = np.eye(len(path.values))[path.n_pre :], m * np.eye(len(path.values))[step]
     moments = np.vstack([later - bound, -later - bound])
     errors = np.sqrt(np.einsum("ij,jk,ik->i", moments, path.covariance, moments))

@@ -125,7 +125,8 @@ class Experiment:
         """`share` of the clusters adopt, but at least one, and at least five do not."""
         panel, n_clusters = numbered(panel)
         n_adopters = int(np.clip(round(share * n_clusters), 1, n_clusters - LEAST_CONTROLS))
-        chances, never = np.divide(sizes, np.sum(sizes)), panel.design.n_periods
+        chances = np.divide(sizes, np.sum(sizes))
+        never = panel.design.n_periods
         return cls(panel, Adoption(n_clusters, n_adopters, np.array(cohorts), chances, never))
 
     def with_spells(self, spells: Array, sizes: Array) -> "Experiment":
@@ -189,7 +190,8 @@ class Experiment:
                 for rule in rules
                 for case, start, chance in self.adoption.every(rule.lean)
             ]
-            policy, draws = policies.__getitem__, len(policies)
+            policy = policies.__getitem__
+            draws = len(policies)
         batch = partial(self._batch, methods, policy)
         rows = parallel.run(batch, draws, "Placebo study", n_jobs, progress)
         columns = ["draw", "rule", "method", *_RESULTS, "weight", "case"]
@@ -227,7 +229,8 @@ def _baseline(position: int, block: Block) -> Array:
 
 def _assign(start: Array, status: Array | None, clustered: bool, block: Block) -> list[Block]:
     """`start` and `status` have a row for each cluster."""
-    own, blocks = start[block.clusters], []
+    own = start[block.clusters]
+    blocks = []
     for cohort in np.unique(own).tolist():
         part = block.take(np.flatnonzero(own == cohort), cohort=cohort)
         spells = None if status is None or part.never_treated else status[part.clusters]

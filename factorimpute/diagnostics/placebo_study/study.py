@@ -63,7 +63,8 @@ def study(
     if any(rule.hidden for rule in rules):
         follows += ", which the fit is then denied"
     noun = "unit" if fitted.panel.names.cluster is None else "cluster"
-    adoption, listed = experiment.adoption, experiment.lists_all(rules, draws)
+    adoption = experiment.adoption
+    listed = experiment.lists_all(rules, draws)
     cases = f"the {adoption.n_assignments:,} possible assignments" if listed else f"{draws:,} draws"
     notes = [
         f"In each of {cases}, {adoption.n_adopters:,} of {count(adoption.n_clusters, noun)} "
@@ -86,7 +87,8 @@ def _experiment(fitted: Fitted) -> tuple[Experiment, str]:
     The first that has plenty of clusters is taken, or failing that the first that has enough.
     """
     panel, design = fitted.panel, fitted.panel.design
-    (n_all, n_never), table = panel.n_clusters, treated_weights(panel).index.to_frame(index=False)
+    n_all, n_never = panel.n_clusters
+    table = treated_weights(panel).index.to_frame(index=False)
     possible = (table["cohort"] > design.anticipation) | fitted.switches_off
     sizes = table[possible].groupby("cohort").size()
     share = table["cluster"].nunique() / (table["cluster"].nunique() + n_never)
@@ -98,13 +100,15 @@ def _experiment(fitted: Fitted) -> tuple[Experiment, str]:
             keeps_share = experiment.adoption.n_adopters >= round(share * n_never)
             timing = "cohorts' timing"
             if fitted.switches_off:
-                experiment, timing = experiment.with_spells(*_spells(panel)), "spells"
+                experiment = experiment.with_spells(*_spells(panel))
+                timing = "spells"
             if keeps_share:
                 timing += " and shares"
             return experiment, f"the never-treated, with the real {timing}"
         if n_all >= least and n_early >= LEAST_PERIODS + design.anticipation:
             return _before_treatment(panel, sizes, share)
-    noun, least = "units" if panel.names.cluster is None else "clusters", LEAST_CONTROLS + 1
+    noun = "units" if panel.names.cluster is None else "clusters"
+    least = LEAST_CONTROLS + 1
     raise InputError(
         f"Too few untreated {noun} for a placebo study. It needs {least} never-treated "
         f"{noun}, or {least} in all with {LEAST_PERIODS} periods before any is treated. "

@@ -357,7 +357,8 @@ def _inputs(tree: ast.expr, whole: Expression) -> tuple[Expression, ...]:
 
 def _needed(node: Any) -> list[ast.expr]:
     """The names whose value in a row goes into that row's result."""
-    function, parts = _function(node), list[Any](ast.iter_child_nodes(node))
+    function = _function(node)
+    parts = list[Any](ast.iter_child_nodes(node))
     if _column_name(node):
         return [node]
     if function in _FILLERS or (function and any(k.arg == "na" for k in node.keywords)):

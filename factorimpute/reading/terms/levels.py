@@ -24,7 +24,8 @@ _ABSORBED = 1e-10
 def require_reference(formula: Formula, levels: Levels) -> None:
     """Without unit and period effects, no constant stands in for the level that is left out."""
     for variable, *others in formula.covariates + formula.baseline:
-        labels, node = levels.get(variable, []), syntax_tree(variable.code)
+        labels = levels.get(variable, [])
+        node = syntax_tree(variable.code)
         coded = isinstance(node, ast.Call) and called(node) == "C"
         arguments = [*node.args, *node.keywords] if isinstance(node, ast.Call) and coded else [node]
         if not others and len(labels) > 1 and isinstance(labels[0], str) and len(arguments) == 1:

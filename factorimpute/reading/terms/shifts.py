@@ -24,7 +24,8 @@ class Timeline:
     """Where each row of a frame of whole units lies in time."""
 
     def __init__(self, frame: pd.DataFrame, keys: Keys, calendar: Calendar) -> None:
-        self._frame, self._grid = frame, calendar.grid()
+        self._frame = frame
+        self._grid = calendar.grid()
         #: Units × periods: the row of each cell, or -1.
         self._rows = keys.layout(calendar).wide(np.arange(len(frame)), -1)
 
@@ -39,7 +40,8 @@ class Timeline:
 
     def lag(self, values: Any, k: int = 1) -> pd.Series:
         """The same unit's value k periods earlier; missing if it has no row then."""
-        column, source = pd.Series(values), self._earlier(k)
+        column = pd.Series(values)
+        source = self._earlier(k)
         if column.dtype.kind in "biuf":
             return pd.Series(cells.spread(cells.numbers(column, ""), source, np.nan))
         return pd.Series(column.array.take(source, allow_fill=True))
@@ -111,7 +113,8 @@ class Evaluated(NamedTuple):
 def evaluate(expression: Expression, frame: pd.DataFrame, timeline: Timeline | None) -> Evaluated:
     """Without a timeline the rows have no order, and a term that reads one is refused."""
     on_frame = timeline.evaluate if timeline else partial(_unordered, frame)
-    value, filled = on_frame(expression), []
+    value = on_frame(expression)
+    filled = []
     for part in expression.inputs if len(frame) else ():
         with suppress(InputError):  # A part such as x.mean() has no value for each row.
             missing = missing_rows(on_frame(part))
