@@ -114,7 +114,7 @@ def ticks(ax: Any, positions: Any, labels: Sequence[str]) -> None:
     n_characters = max(map(len, named.values()))
     room = max(int(_inches(ax) * 11.5 / (n_characters + 2)), 2)
     if len(at) > room:
-        locator = MaxNLocator(room, steps=[1, 2, 3, 4, 5, 10], integer=True)
+        locator = MaxNLocator(room - 1, steps=[1, 2, 3, 4, 5, 10], integer=True)
         rounded = locator.tick_values(at[0], at[-1])
         bins = [x for x in at if named[x].startswith(_BINNED)]  # They are always named.
         clear = (np.abs(at[:, None] - bins) >= rounded[1] - rounded[0]).all(axis=1)

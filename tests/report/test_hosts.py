@@ -207,6 +207,13 @@ def test_ticks_name_zero_and_the_bins_without_crowding():
     assert np.diff(ax.get_xticks()).min() >= 10
 
 
+@pytest.mark.parametrize("n_periods", range(3, 40))
+def test_there_are_no_more_ticks_than_fit(n_periods):
+    ax, x = Figure(figsize=(3.5, 3)).subplots(), np.arange(n_periods)
+    canvas.ticks(ax, x, [str(1990 + t) for t in x])
+    assert 2 <= len(ax.get_xticks()) <= 5
+
+
 def test_a_long_line_has_no_markers():
     assert canvas.style(1, 730)["marker"] == ""
     assert canvas.style(1, 12) == canvas.style(1)
