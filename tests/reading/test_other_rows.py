@@ -52,6 +52,16 @@ def test_a_grouped_term_follows_time_in_any_row_order(data):
         run("x.groupby(id).shift()", data.drop(index=11))
 
 
+def test_lag_follows_time_inside_a_grouped_term(data):
+    data = data.drop(index=11)
+    later = data[["id", "time", "x"]].assign(time=data["time"] + 1).rename(columns={"x": "before"})
+    by_hand = data.merge(later, how="left")
+    by_hand["total"] = by_hand["before"].fillna(0).groupby(by_hand["id"]).cumsum()
+    with quiet():
+        fit = run("lag(x).fillna(0).groupby(id).cumsum()", data.sample(frac=1, random_state=0))
+        assert_same(fit, run("total", by_hand))
+
+
 def test_terms_that_ignore_order_are_kept(data):
     noise = np.random.default_rng(0).normal(size=len(data))  # noqa: F841
     assert_same(run("I(x - x.mean())", data), run("x", data))

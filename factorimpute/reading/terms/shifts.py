@@ -2,6 +2,7 @@
 
 import ast
 from contextlib import suppress
+from copy import copy
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
@@ -84,15 +85,9 @@ class Timeline:
         order = np.concatenate([placed, rest])
         back = np.empty_like(order)
         back[order] = np.arange(len(order))
-
-        def reordered(function: Any) -> Any:
-            def call(values: Any, k: int = 1) -> pd.Series:
-                return take(function(take(pd.Series(values), back), k), order)
-
-            return call
-
-        shifts = {"lag": reordered(self.lag), "diff": reordered(self.diff)}
-        return take(expression.on_rows(self._frame, order, **shifts), back)
+        moved = copy(self)
+        moved._rows = cells.spread(back, self._rows, -1)
+        return take(expression.on_rows(self._frame, order, lag=moved.lag, diff=moved.diff), back)
 
 
 def no_history() -> InputError:
