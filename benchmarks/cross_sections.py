@@ -10,7 +10,6 @@ import pandas as pd
 from scipy import stats
 
 from factorimpute import datasets
-from factorimpute.inference.aggregates.averages import overall
 
 from .common import covers, parser, percent, plain_fit, show, simulate
 
@@ -78,7 +77,7 @@ def _fake_law(merit: pd.DataFrame, rng: np.random.Generator) -> dict[str, float]
     fit = plain_fit(
         "coll ~ cohort(start)", data, unit="state", time="year", method="twfe", panel=False
     )
-    sandwich = fit._fitted.estimates.sandwich(overall(fit._fitted.estimates).gradient).item() ** 0.5
+    sandwich = fit._fitted.variance.spread(fit._fitted.overall).item() ** 0.5
     return {
         "Ours": covers(fit.aggregate("overall"), 0).iloc[0],
         "The plain sandwich, as in did2s": abs(fit.att) < stats.norm.isf(0.025) * sandwich,

@@ -61,13 +61,20 @@ class Effects:
     def _variances(self) -> Array:
         if len(self) <= ROWS_AT_ONCE or not callable(self._source):
             return np.diag(self._covariance)
-        return np.concatenate([np.diag(self._source(rows)).copy() for rows in self._runs()])
+        return self._in_runs[0]
 
     @cached_property
     def _df(self) -> Array:
         if callable(self._df_source):
-            return np.concatenate([self._df_source(rows) for rows in self._runs()])
+            return self._df_source(slice(None)) if len(self) <= ROWS_AT_ONCE else self._in_runs[1]
         return np.broadcast_to(self._df_source, len(self)).astype(float)
+
+    @cached_property
+    def _in_runs(self) -> Array:
+        """The variances, and any degrees of freedom that are worked out with them."""
+        df = [self._df_source] if callable(self._df_source) else []
+        runs = ([np.diag(self._source(rows)), *(of(rows) for of in df)] for rows in self._runs())
+        return np.hstack([*map(np.array, runs)])
 
     def _runs(self) -> list[slice]:
         return [slice(start, start + ROWS_AT_ONCE) for start in range(0, len(self), ROWS_AT_ONCE)]

@@ -14,10 +14,10 @@ from .diagnostics.cautions import cautions
 from .exceptions import EstimationError, IdentificationWarning, InputError, Notice, in_one_warning
 from .factors.base import FirstStage
 from .factors.registry import configure
-from .imputation.moments import StackedMoments
 from .imputation.solution import Solution, solve_settled, with_trimmed_units
 from .inference.estimates import ANALYTIC
 from .inference.fitted import Fitted
+from .inference.stacked_moments import StackedMoments
 from .matching.columns import UserColumns
 from .panel.core import Panel
 from .reading.columns.frames import Table
@@ -208,7 +208,7 @@ class FactorImputation(GMM):
         issue(log.notices[len(self._log.notices) :])
         unchanged = stage is self._stage and solution.panel.n_units == self._panel.n_units
         model = self if unchanged else type(self)(self._sample, stage, log, self._table, solution)
-        cells = StackedMoments(solution.panel, solution.fit).cells(model.fitgmm(None))
+        cells = model._moments.cells(model.fitgmm(None))
         cov_type = cov_type or defaults.covariance_type(solution.panel)
         fitted = Fitted.of(solution, log, stage, cov_type, cells)
         issue(cautions(fitted))

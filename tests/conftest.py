@@ -8,7 +8,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from factorimpute import datasets
-from factorimpute.factors.ridge.noise import Target
+from factorimpute.factors.ridge.noise import NoiseTarget
 from factorimpute.results.answers import Answers
 
 from .plain import fimp
@@ -66,7 +66,7 @@ def _no_cautions(monkeypatch):
 
 @pytest.fixture
 def _no_own_factors(monkeypatch):
-    monkeypatch.setattr(Target, "paths", lambda _, design: design.known[:, :0])
+    monkeypatch.setattr(NoiseTarget, "paths", lambda _, design: design.known[:, :0])
 
 
 @pytest.fixture(autouse=True)

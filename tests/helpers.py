@@ -82,8 +82,18 @@ def reopened(fit):
 
 def plain_sandwich(fit):
     """The same fit without the rule for thin samples."""
-    estimates = replace(fit._fitted.estimates, rule=Sandwich())
-    return results_of(replace(fit._fitted, estimates=estimates), fit)
+    own = fit._fitted.variance
+    return results_of(replace(fit._fitted, variance=Sandwich(own.panel, own.cells, own.stage)), fit)
+
+
+def spread(effects):
+    """Σ ψψ' for some effects, before any factor, allowance or addition for thin samples."""
+    return effects._source.variance.spread(effects._source)
+
+
+def allowed(fit):
+    """What the overall effect's variance has for bias."""
+    return fit._fitted.variance.allowance(fit._fitted.overall).item()
 
 
 def results_of(fitted, like):

@@ -5,8 +5,9 @@ from functools import partial
 import numpy as np
 
 from ..exceptions import InferenceWarning, Notice
-from ..inference.estimates import FEW_CLUSTERS, Jackknife, is_one_cluster
+from ..inference.cells import FEW_CLUSTERS, is_one_cluster
 from ..inference.fitted import Fitted
+from ..inference.thin.controls import cells_used
 from ..inference.thin.rule import ThinRule
 from ..tools.messages import count, listing, text
 from .leverage import extrapolation_notices
@@ -44,7 +45,7 @@ def _effective_controls(fitted: Fitted) -> float:
 def resampling_notices(fitted: Fitted) -> list[Notice]:
     """The warnings that a bootstrap or a jackknife adds."""
     notices = fitted.resampling.notices() if fitted.resampling else []
-    if isinstance(fitted.estimates.rule, Jackknife) and fitted.thin_rule.on_one_control.any():
+    if fitted.cov_type == "jackknife" and fitted.thin_rule.on_one_control.any():
         message = (
             f"The jackknife cannot show the noise of a period's only control {_noun(fitted)}, so "
             "estimates that rest on one have no standard error. The analytic errors allow for it."
@@ -58,7 +59,7 @@ def _noun(fitted: Fitted) -> str:
 
 
 def _thin(fitted: Fitted) -> list[Notice]:
-    missing, n_clusters = _without_errors(fitted), fitted.estimates.support.n_clusters
+    missing, n_clusters = _without_errors(fitted), fitted.variance.support.n_clusters
     notices = [missing, _lone_controls(fitted), None if missing else _lone_treated(fitted)]
     if n_clusters < FEW_CLUSTERS and not any(notices):
         notices.append(few_clusters(n_clusters, _noun(fitted)))
@@ -68,8 +69,7 @@ def _thin(fitted: Fitted) -> list[Notice]:
 
 def _without_errors(fitted: Fitted) -> Notice | None:
     """Why some standard errors are NaN."""
-    panel, estimates, noun = fitted.panel, fitted.estimates, _noun(fitted)
-    rule, support = estimates.rule, estimates.support
+    rule, support, noun = fitted.variance, fitted.variance.support, _noun(fitted)
     notice = partial(Notice, InferenceWarning, "no standard errors")
     if support.n_clusters < 2:
         return notice(f"There are no standard errors: the whole sample is a single {noun}.")
@@ -81,7 +81,7 @@ def _without_errors(fitted: Fitted) -> Notice | None:
                 "leaves nothing to estimate the noise from.",
                 f"Use fewer {'factors or ' * bool(fitted.n_factors)}terms after '|'.",
             )
-        if rule.has_thin_cells(estimates) and not rule.sees_noise:
+        if rule.has_thin_cells and not rule.sees_noise:
             return notice(
                 "The fit leaves no untreated cell a residual, so the standard errors may miss "
                 f"noise, and an estimate that rests on a single {noun} has none.",
@@ -92,8 +92,8 @@ def _without_errors(fitted: Fitted) -> Notice | None:
         return notice(
             f"The never-treated {noun}s are too few to show noise, so standard errors are NaN."
         )
-    each = support.each[estimates.size_of].reshape(estimates.cell_weights.shape)
-    lone = panel.names.periods[estimates.cohorts[is_one_cluster(each).any(axis=1)]]
+    starts = fitted.cells.cohorts[is_one_cluster(support.cells).any(axis=1)]
+    lone = fitted.panel.names.periods[starts]
     if not len(lone) or rule.allows_one_cluster:
         return None
     return notice(
@@ -106,10 +106,12 @@ def _without_errors(fitted: Fitted) -> Notice | None:
 def _lone_controls(fitted: Fitted) -> Notice | None:
     """Name the periods and regions in which some estimate has only one or two controls."""
     controls, names = fitted.thin_rule.controls, fitted.panel.names
-    after = (fitted.estimates.event_time >= 0)[:, None]
-    used = np.sum(controls.fitted_on | controls.counted & after, axis=0) > 0
-    lone = used & (controls.concentration > _ONE_OR_TWO)
-    if not lone.any():
+    if not (lone := controls.concentration > _ONE_OR_TWO).any():
+        return None
+    used = np.zeros(lone.shape, dtype=bool)
+    for (g, level), (counted, fitted_on) in cells_used(fitted.panel, fitted.cells).items():
+        used[level] |= fitted_on + counted * (fitted.cells.event_time[g] >= 0) > 0
+    if not (lone := lone & used).any():
         return None
     places, levels = [], [f"{own.name} {text(v)} in " for own in names.absorbed for v in own]
     for region in np.flatnonzero(lone.any(axis=1)):
@@ -145,7 +147,7 @@ def _noisy_factors(fitted: Fitted) -> Notice | None:
 def _lone_treated(fitted: Fitted) -> Notice | None:
     """Warn if one or two treated clusters are nearly all that the overall effect rests on."""
     noun = _noun(fitted)
-    if not isinstance(fitted.estimates.rule, ThinRule):
+    if not isinstance(fitted.variance, ThinRule):
         return None
     if fitted.overall.concentration[0] <= _ONE_OR_TWO:
         return None
@@ -160,13 +162,13 @@ def _lone_treated(fitted: Fitted) -> Notice | None:
 
 def few_unit_notes(fitted: Fitted) -> list[str]:
     """What the covariance does about a thin side, and what that assumes."""
-    rule, noun = fitted.estimates.rule, _noun(fitted)
-    if fitted.estimates.cov_type == "conditional":
+    rule, noun = fitted.variance, _noun(fitted)
+    if fitted.cov_type == "conditional":
         return [
             f"The intervals are for these treated {noun}s' own effects, and not for a population's "
             "mean. They take their noise from the untreated cells."
         ]
-    if not (isinstance(rule, ThinRule) and rule.has_thin_cells(fitted.estimates)):
+    if not (isinstance(rule, ThinRule) and rule.has_thin_cells):
         return []
     note = (
         f"Some estimates have fewer than {FEW_CLUSTERS} effective {noun}s on one side, so their "

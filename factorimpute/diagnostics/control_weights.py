@@ -11,11 +11,14 @@ import pandas as pd
 from tqdm.auto import tqdm
 
 from ..exceptions import InferenceWarning, InputError, Notice
+from ..factors.fit import moment_response
 from ..factors.registry import configure
-from ..imputation.linearised import moment_response
-from ..imputation.masked import imputer_for
+from ..imputation.effects import Imputation
 from ..imputation.solution import solve
+from ..inference.cells import Cells
+from ..inference.estimates import derivative
 from ..inference.fitted import Fitted
+from ..inference.targets import average
 from ..inference.unit_level import by_unit
 from ..panel.blocks import Block
 from ..panel.core import Group, Panel
@@ -42,9 +45,9 @@ class Cohort(NamedTuple):
 
 def control_weights(fitted: Fitted, group: int | None, progress: bool) -> pd.Series:
     """One cohort's weights, or the cohorts' average by their shares of the overall effect."""
-    sample, estimates = fitted.sample, fitted.estimates
+    sample = fitted.sample
     sample.require_in_memory("control_weights()")
-    cells = estimates.cell_weights * (estimates.event_time >= 0)
+    cells = fitted.cells.cell_weights * fitted.cells.treated
     sizes = cells.sum(axis=1) * (True if group is None else np.arange(len(cells)) == group)
     if not sizes.any():
         raise InputError("No unit of that cohort is seen while treated. Choose another cohort.")
@@ -96,7 +99,7 @@ def _raised(fitted: Fitted, cohort: Cohort, block: Block) -> Array:
     design = fitted.sample.design
     informs = design.informs(block) or fitted.stage.uses_treated
     cells = design.untreated(block) & (cohort.on_periods > 0) & informs
-    own = design.spells(block).get(cohort.group.mean.group)
+    own = design.spells(block).get(cohort.group.mean.cohort)
     return cells if own is None else cells & ~own.any(axis=1, keepdims=True)
 
 
@@ -125,8 +128,10 @@ def refitted_weights(fitted: Fitted, cohorts: list[Cohort], progress: bool) -> A
         _, fit, panel = solve(
             stage, replace(sample.holding(changed), quiet=True, estimates_only=True)
         )
-        means = imputer_for(fit, panel.design).means(panel, [panel.groups[cohort.group.mean.group]])
-        return float(means[0, : panel.design.n_periods] @ cohort.on_periods)
+        cells = Cells.of(panel, Imputation.of(fit, panel))
+        return float(
+            cells.means[cells.position[cohort.group.mean.cohort, 0], 0] @ cohort.on_periods
+        )
 
     starts, before = np.cumsum([0, *map(len, blocks)]), [effect(c, blocks) for c in cohorts]
     rises = [
@@ -151,13 +156,15 @@ def first_order_weights(fitted: Fitted, cohorts: list[Cohort]) -> Array:
     J is the effect's derivative in the first stage's parameters, D is the moments', and B is the
     bread. Dividing by BD takes out the bread's finite-sample factors.
     """
-    fit, panel, step = fitted.fit, fitted.panel, _step(fitted.sample)
+    fit, cells, step = fitted.fit, fitted.cells, _step(fitted.sample)
     jacobian = fit.jacobian(fit.params, fitted.sample)
     bread = fit.bread(jacobian)
     bread = solve_linear(bread @ jacobian, bread) / fitted.sample.controls.weight
-    slopes, rows = fitted.imputer.slopes(panel, [cohort.group for cohort in cohorts]), []
-    for g, cohort in enumerate(cohorts):
-        on_moments = cohort.on_periods @ slopes(g)[: panel.design.n_periods] @ bread
+    row = np.full(cells.cell_weights.shape, -1)
+    for j, cohort in enumerate(cohorts):
+        row[cells.position[cohort.group.mean.cohort, 0], cohort.on_periods > 0] = j
+    slopes, rows = derivative(fitted.panel, average(cells, row)).whole, []
+    for cohort, on_moments in zip(cohorts, slopes @ bread, strict=True):
         parts = [
             _through_moments(fitted, on_moments, step, block, _rise(fitted, cohort, block))
             for block in fitted.sample.blocks()

@@ -6,9 +6,10 @@ import numpy as np
 import pandas as pd
 
 from ..exceptions import InferenceWarning, Notice
-from ..inference.estimates import Sandwich, is_few
+from ..inference.cells import is_few
+from ..inference.estimates import Sandwich
 from ..inference.fitted import Fitted
-from ..matching.effect_terms import units_behind_terms
+from ..matching.effect_terms import EffectRegression
 from ..panel.blocks import Block
 from ..panel.core import Panel
 from ..tools.linalg import Array
@@ -21,25 +22,26 @@ _VERY_FEW = 10
 
 
 def leverage_notices(
-    fitted: Fitted, panel: Panel, names: pd.Index, concentration: Array
+    fitted: Fitted, regression: EffectRegression, concentration: Array
 ) -> list[Notice]:
-    """`panel` holds the terms, and `concentration` is one over each one's effective clusters.
+    """`concentration` is one over each term's effective clusters.
 
     The line passes close to the extreme units, so their residuals cannot show how far their own
     effects lie from others'. The rule for thin samples adds only the noise of untreated outcomes.
     """
     # The jackknife leaves the extreme units out, and the other has no population in mind.
-    if fitted.estimates.cov_type in ("jackknife", "conditional"):
+    if fitted.cov_type in ("jackknife", "conditional"):
         return []
     overall = fitted.overall.concentration[0]
     # A term that is zero in most units, such as an interaction, has fewer to rest on anyway.
-    n_units = units_behind_terms(panel)
+    n_units, names = regression.units_behind(), pd.Index(regression.terms.names)
     usual = overall * n_units.max() / np.maximum(n_units, 1)
     skewed = is_few(concentration) & (concentration > _HEAVY_TAILS * usual)
     skewed &= ~names.str.contains(r"\b(?:bs|cr|cc|te)\(")  # A spline's pieces are local by design.
-    if not skewed.any() or not (skewed := skewed & (panel.sum(_not_dummies) > 0)).any():
+    skewed[skewed] = ~np.isin(regression.terms.values[:, skewed], (-1, 0, 1)).all(axis=0)
+    if not skewed.any():
         return []
-    noun = "units" if panel.names.cluster is None else "clusters"
+    noun = "units" if fitted.panel.names.cluster is None else "clusters"
     finding = (
         f"A few extreme values carry the slope on {quoted(names[skewed])}, which rests on as few "
         f"as {1 / concentration[skewed].max():.1f} effective treated {noun}, against "
@@ -48,15 +50,6 @@ def leverage_notices(
     )
     advice = "Use a logarithm or bins of the term, or call project() on res.jackknife()."
     return [Notice(InferenceWarning, "skewed term", finding, advice)]
-
-
-def _not_dummies(block: Block) -> Array | None:
-    """For each term, the number of cells in which it is not -1, 0 or 1."""
-    return (
-        None
-        if block.terms is None
-        else np.isin(block.terms, (-1, 0, 1), invert=True).sum(axis=(0, 1))
-    )
 
 
 def extrapolation_notices(fitted: Fitted) -> list[Notice]:
@@ -72,7 +65,7 @@ def extrapolation_notices(fitted: Fitted) -> list[Notice]:
     effect = overall.values[0]
     # The sandwich is quicker, and differs much only where some period has very few controls.
     very_few = fitted.thin_rule.controls.concentration.max() > 1 / _VERY_FEW
-    variance = overall.covariance if very_few else Sandwich().covariance(overall, np.arange(1))
+    variance = overall.covariance if very_few else Sandwich.errors(fitted.variance, overall, 1)[0]
     needed = np.fmax(abs(effect) / 2, 2 * np.sqrt(np.abs(variance[0, 0])))
     if needed <= max(fitted.sample.sum(_least_range)):  # That spares most fits two passes.
         return []

@@ -24,10 +24,10 @@ def _histories(fitted: Fitted) -> dict[int, tuple[Array, Array]]:
         stacked = {g: [*map(np.vstack, zip(*own, strict=True))] for g, own in sorted(parts.items())}
         return {g: (masks, cells) for g, (masks, cells) in stacked.items() if cells.any()}
     used = periods_used(fitted.sample)
-    weights = fitted.estimates.cell_weights * (fitted.estimates.event_time >= 0)
+    weights = fitted.cells.cell_weights * (fitted.cells.event_time >= 0)
     return {
         int(g): (used & (period[None] < design.pre_periods(g)), cells[None])
-        for g, cells in zip(fitted.estimates.cohorts, weights, strict=True)
+        for g, cells in zip(fitted.cells.cohorts, weights, strict=True)
     }
 
 
@@ -42,8 +42,10 @@ def _own_histories(design: Design, block: Block) -> dict[int, list[tuple[Array, 
     if block.relative_weights is not None:
         patterns = Patterns(block.weigh_cells(design.untreated(block)), np.arange(len(block)))
     return {
-        start: [(patterns.masks, patterns.total(block.weigh(1.0 * weights * treated)))]
-        for (start, _), weights in design.spell_weights(block).items()
+        start: [
+            (patterns.masks, patterns.total(block.weigh(block.weigh_cells(1.0 * flags * treated))))
+        ]
+        for start, flags in design.spells(block).items()
     }
 
 

@@ -5,10 +5,9 @@ from functools import partial
 import numpy as np
 
 from ..exceptions import IdentificationWarning, Notice
-from ..imputation.masked import AnyImputer
+from ..imputation.effects import Imputation
 from ..inference.fitted import Fitted
 from ..panel.blocks import Block
-from ..panel.design import Design
 from ..reading.terms.logarithms import logarithm
 from ..sample.defaults import n_negative
 from ..tools.messages import count
@@ -30,7 +29,7 @@ def negative_imputations(fitted: Fitted) -> list[Notice]:
     floor = -_ZERO * np.mean(
         controls.mean_sizes if design.multiplicative else controls.mean.outcome
     )
-    n_below, n_cells = panel.sum(partial(_below, floor, fitted.imputer, design))
+    n_below, n_cells = panel.sum(partial(_below, floor, fitted.cells.imputation))
     if n_below <= _FEW * n_cells:
         return []
     finding = (
@@ -40,9 +39,9 @@ def negative_imputations(fitted: Fitted) -> list[Notice]:
     return [Notice(IdentificationWarning, "not in proportion", finding)]
 
 
-def _below(floor: float, imputer: AnyImputer, design: Design, block: Block) -> tuple | None:
+def _below(floor: float, imputation: Imputation, block: Block) -> tuple | None:
     if block.never_treated:
         return None
-    imputed = block.in_levels(block.observed - imputer.values(block)[:, : design.n_periods])
-    treated = design.treated(block)
+    treated = imputation.design.treated(block)
+    imputed = block.in_levels(block.observed) - imputation.effects(block)[:, : treated.shape[1]]
     return int(np.count_nonzero(treated & (imputed < floor))), int(np.count_nonzero(treated))

@@ -8,10 +8,12 @@ from ..exceptions import IdentificationWarning, InferenceWarning, Notice
 from ..factors.base import FirstStage, Variants
 from ..factors.counting.rank import TRY_RIDGE
 from ..factors.registry import configure, without_instruments
-from ..imputation.masked import imputer_for
+from ..imputation.effects import Imputation
 from ..imputation.solution import FAILURES, solve
+from ..inference.cells import Cells
 from ..inference.fitted import Fitted
 from ..inference.hypotheses import LEVEL
+from ..inference.targets import overall
 from ..panel.core import Panel
 from ..sample.screening import keep_variables
 from ..tools.messages import count
@@ -94,10 +96,7 @@ def _effect_under(fitted: Fitted, stage: FirstStage, panel: Panel) -> tuple[floa
     effect = fitted.overall
     try:
         _, fit, panel = solve(stage, panel)
-        means = imputer_for(fit, panel.design).means(panel, panel.treated)
-        period = np.arange(panel.design.n_periods)
-        weights = [group.cell_weights * (period >= group.mean.cohort) for group in panel.treated]
-        other = np.average(means, weights=weights)
+        (other,) = overall(Cells.of(panel, Imputation.of(fit, panel))).values
     except FAILURES:
         other = np.nan
     return effect.values[0], np.sqrt(effect.covariance[0, 0]), float(other)

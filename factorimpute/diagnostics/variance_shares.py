@@ -13,11 +13,10 @@ import numpy as np
 import pandas as pd
 
 from ..exceptions import InferenceWarning, Notice
-from ..imputation.masked import AnyImputer
-from ..inference.aggregates.averages import average, series
+from ..imputation.effects import Imputation
 from ..inference.fitted import Fitted
+from ..inference.targets import series, weighted_averages
 from ..panel.blocks import Block
-from ..panel.design import Design
 from ..sample.settle import has_untreated_cells
 from ..tools.linalg import Array, distinct_part
 from ..tools.messages import count, listing, text
@@ -57,7 +56,7 @@ def variance_notices(fitted: Fitted) -> list[Notice]:
     """Name the fewest suspects without which the standard error does fall that far."""
     whole = fitted.overall
     for suspects in sorted(_suspects(fitted, whole.values[0]), key=lambda some: some.size):
-        without = fitted.on(fitted.panel.keep(suspects.others), same_units=False).overall
+        without = fitted.on(fitted.panel.keep(suspects.others)).overall
         if without.covariance[0, 0] < REMAINING * whole.covariance[0, 0]:
             before, after = (
                 f"{effect.values[0]:.4g} ({np.sqrt(effect.covariance[0, 0]):.3g})"
@@ -74,7 +73,7 @@ def variance_notices(fitted: Fitted) -> list[Notice]:
 
 def _suspects(fitted: Fitted, att: float) -> Iterator[Suspects]:
     """Short histories, if they are under half of the treated units, and the most extreme units."""
-    influence = fitted.panel.sum(partial(_influence, fitted.imputer, fitted.panel.design, att))
+    influence = fitted.panel.sum(partial(_influence, fitted.cells.imputation, att))
     keys, sums = np.array(list(influence.sums)), np.array(list(influence.sums.values()))
     lengths, n_units = np.unique(keys[:, 0]), int(sums[:, 0].sum())
     # Each row sums over the units that have at least so many untreated periods.
@@ -100,12 +99,13 @@ def _first_step(variances: Array) -> int:
     )
 
 
-def _influence(imputer: AnyImputer, design: Design, att: float, block: Block) -> UnitShares | None:
+def _influence(imputation: Imputation, att: float, block: Block) -> UnitShares | None:
+    design = imputation.design
     treated = distinct_part(design.treated(block))  # Complete units share one row.
     if block.never_treated or not (used := treated.any(axis=1)).any():
         return None
     treated = block.over_size(block.weigh_cells(1.0 * treated))
-    effects = block.in_levels(imputer.values(block)[:, : design.n_periods])
+    effects = imputation.effects(block)[:, : design.n_periods]
     used, n_cells = (np.broadcast_to(x, len(block)) for x in (used, treated.sum(axis=1)))
     deviations = np.einsum("it,it->i", effects, treated) - att * n_cells
     s, c = block.weigh(np.array([deviations, n_cells]).T).T
@@ -128,25 +128,13 @@ def _between_units(sums: Array) -> Array:
 
 def _between_cohorts(fitted: Fitted, lengths: Array) -> Array:
     """The sandwich and ridge's allowance, for the cohorts with at least so many pre-periods."""
-    estimates, effects = fitted.estimates, series(fitted.estimates)
     if fitted.switches_off:  # A spell's start does not say how many untreated periods there are.
         return np.ones(1)
-    cells = (estimates.event_time >= 0) & (estimates.cell_weights > 0)
-    groups = np.flatnonzero(cells.any(axis=1))
-    row = np.where(cells, np.searchsorted(groups, np.arange(len(cells)))[:, None], -1)
-    each, n_pre = (
-        average(estimates, row, effects),
-        estimates.cohorts - fitted.panel.design.anticipation,
-    )
-    shares = (lengths[:, None] <= n_pre[groups]) * (estimates.cell_weights * cells).sum(axis=1)[
-        groups
-    ]
-    shares /= shares.sum(axis=1, keepdims=True)
-    gradient = shares @ each.gradient
-    if estimates.cov_type not in ("conditional", "published", "naive"):
-        in_sizes = shares * (each.values - (shares @ each.values)[:, None])
-        gradient[:, estimates.first_size :] += in_sizes @ each.shares
-    return np.diag(estimates.sandwich(gradient) + estimates.allowed(gradient))
+    cells = fitted.cells
+    enough = lengths[:, None] <= cells.cohorts - fitted.panel.design.anticipation
+    row, cell = np.nonzero((enough[:, :, None] & cells.treated).reshape(len(lengths), -1))
+    means = fitted.estimate(weighted_averages(cells, row, cell, series(cells)))
+    return np.diag(fitted.variance.spread(means) + fitted.variance.allowance(means))
 
 
 def _flat_factor(fitted: Fitted, words: str) -> str:

@@ -11,7 +11,8 @@ from ..exceptions import EstimationError, Notice
 from ..panel.blocks import Block
 from ..panel.core import Group, Panel
 from ..panel.scores import Scores
-from ..tools.linalg import Array, derivative, solve
+from ..tools.block_matrix import BlockMatrix
+from ..tools.linalg import Array, derivative, diagonal_blocks, solve
 
 
 @dataclass(frozen=True)
@@ -53,6 +54,56 @@ class Bias(NamedTuple):
     unspanned: Array
     #: The degrees of freedom that the last one's size was learned with.
     df: float
+
+
+class Bread(NamedTuple):
+    """Parameters × moments: B = D + U V, which takes the summed moments to the parameters' errors.
+
+    With many regions, D has a block for each one's period effects. U V is what passes through the
+    few parameters that they share.
+    """
+
+    blocks: BlockMatrix
+    left: Array
+    right: Array
+    #: Any factors on the moments that the sandwich has for lost degrees of freedom.
+    scale: Array
+
+    @classmethod
+    def whole(cls, matrix: Array, scale: Array | float = 1.0) -> "Bread":
+        """From B written out."""
+        scale = np.broadcast_to(scale, matrix.shape[1])
+        return cls(BlockMatrix.whole(matrix), matrix[:, :0], matrix[:0], scale)
+
+    @classmethod
+    def beside(cls, breads: list["Bread"]) -> "Bread":
+        """Those of several first stages, none of which involves another's parameters."""
+        ends = np.cumsum([(0, 0), *(bread.shape for bread in breads)], axis=0)
+        blocks = [
+            (rows + row, columns + column, entries)
+            for bread, (row, column) in zip(breads, ends, strict=False)
+            for rows, columns, entries in bread.blocks
+        ]
+        _, left, right, scale = map(list, zip(*breads, strict=True))
+        shared = diagonal_blocks(left), diagonal_blocks(right)
+        return cls(BlockMatrix.of(tuple(ends[-1]), *blocks), *shared, np.concatenate(scale))
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """Parameters × moments."""
+        return self.blocks.shape
+
+    def after(self, slopes: Array) -> Array:
+        """J B, for rows × parameters J."""
+        return self.blocks.after(slopes) + slopes @ self.left @ self.right
+
+    def before(self, moments: Array) -> Array:
+        """B m for each row m."""
+        return self.blocks.transposed().after(moments) + moments @ self.right.T @ self.left.T
+
+    def part(self, params: Array, moments: Array) -> Array:
+        """Some of B's rows and columns, written out."""
+        return self.blocks.part(params, moments) + self.left[params] @ self.right[:, moments]
 
 
 class FirstStageFit(ABC):
@@ -201,6 +252,10 @@ class FirstStageFit(ABC):
             ) from error
         return -bread.T / panel.controls.weight
 
+    def bread_on(self, panel: Panel) -> Bread:
+        """B, apart from the factors in `moment_scale`."""
+        return Bread.whole(self.influence_map(panel).T / self.moment_scale(), self.moment_scale())
+
     def moment_scale(self) -> Array | float:
         """Any factors on the moments that `bread` holds for lost degrees of freedom."""
         return 1.0
@@ -275,6 +330,18 @@ def mean_moments(fit: FirstStageFit, params: Array, panel: Panel) -> Array:
 
     summed = panel.sum(kernel)
     return np.zeros(0) if summed is None else summed / panel.controls.weight
+
+
+def moment_response(
+    fit: FirstStageFit, block: Block, rise: Array, series: int = 0
+) -> Scores | None:
+    """How far each unit's moments move with a units × periods `rise` in the outcome.
+
+    `series` counts on to the covariates. It is a central difference, which is exact for moments
+    that are linear or quadratic in the data.
+    """
+    up, down = (fit.local_moments(fit.params, block.raised(h * rise, series)) for h in (1, -1))
+    return None if up is None or down is None else up._replace(rows=(up.rows - down.rows) / 2)
 
 
 def count_moments(fit: FirstStageFit, panel: Panel) -> int:

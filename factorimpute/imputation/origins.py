@@ -18,9 +18,9 @@ from ..sample.settle import as_settled, settle_cells
 from ..sample.sizes import with_sizes
 from ..tools.linalg import Array
 from ..tools.messages import count, listing
-from .forecasts import ForecastImputer, Origin, StackedFit
-from .masked import imputer_for
-from .solution import FAILURES, Solution, in_whole_cohorts, solve_settled
+from .effects import Imputation, Origin
+from .imputer import imputer_for
+from .solution import FAILURES, Solution, solve_settled
 
 
 def periods_needed(fit: FirstStageFit, design: Design) -> int:
@@ -83,46 +83,47 @@ def _by_spare_periods(
     return np.bincount(np.maximum(spare, 0), block.weights, n_periods)
 
 
-def with_forecasts(stage: FirstStage, solution: Solution, leads: range) -> Solution:
-    """The solution with an origin at each lead. Its fit is a `StackedFit`.
+def with_forecasts(stage: FirstStage, solution: Solution, leads: range | None) -> Imputation:
+    """The solution's effects, with an origin at each of any `leads`.
 
     The factor count and the penalty stay as they were chosen. The origins end where no unit has
     enough earlier periods.
     """
-    sample, own, panel = solution
-    whole, needed = in_whole_cohorts(sample), periods_needed(own, sample.design)
+    sample, own, _ = solution
+    if leads is None:
+        return Imputation.of(own, solution.panel)
+    needed = periods_needed(own, sample.design)
     stage = configure(stage, **own.description.choices).with_penalty_of(own)
-    design, n_moments = whole.design, count_moments(own, whole)
-    origins = [Origin(0, imputer_for(own, design), design, whole.names, None, 0, n_moments)]
-    fits, failures = [own], {}
-    whole = replace(whole, quiet=True).with_groups(whole.groups)
+    origins, failures = [Origin(0, imputer_for(own, sample.design), sample.names)], {}
+    n_params, n_moments = len(own.params), count_moments(own, sample)
+    sample = replace(sample, quiet=True).with_groups(sample.groups)
     for lead in leads:
-        if (early := earlier_start(whole, lead, needed)[0]) is None:
+        if (early := earlier_start(sample, lead, needed)[0]) is None:
             break
         try:
-            settled = settle_cells(stage, early, Log())[0]
-            if design.multiplicative:
-                settled = with_sizes(stage, screen(stage, settled)[0])
-            if (fit := stage.retimed(own, settled)) is None:
-                settled = settled if design.multiplicative else screen(stage, settled)[0]
-                settled, fit, _ = solve_settled(stage, settled)
-                place = len(fits), count_moments(fit, settled)
-            else:
-                place = 0, n_moments
-            imputer, view = imputer_for(fit, settled.design), as_settled(early, settled)
+            settled, fit, shared = _solved_earlier(stage, own, early)
+            imputer = imputer_for(fit, settled.design).checked()
+            origin = Origin(lead, imputer, settled.names, as_settled(early, settled))
         except FAILURES as error:
             failures[lead] = str(error)
             continue
-        origins.append(Origin(lead, imputer, settled.design, settled.names, view, *place))
-        fits += [fit] * (place[0] > 0)
-    stacked = StackedFit(origins, leads, fits, failures)
-    flagged = panel.map(partial(_flagged, ForecastImputer(stacked, stacked.params)))
-    return Solution(sample, stacked, flagged.held())
+        if shared:
+            origins.append(origin._replace(has_own_stage=False))
+        else:
+            origins.append(origin._replace(first_param=n_params, first_moment=n_moments))
+            n_params += len(fit.params)
+            n_moments += count_moments(fit, settled)
+    return Imputation(tuple(origins), leads, failures)
 
 
-def _flagged(imputer: ForecastImputer, block: Block) -> list[Block]:
-    if block.never_treated:
-        return [block]
-    flagged = replace(block, imputed=imputer.imputed(block))
-    flagged.memo.update(block.memo)
-    return [flagged]
+def _solved_earlier(
+    stage: FirstStage, own: FirstStageFit, early: Panel
+) -> tuple[Panel, FirstStageFit, bool]:
+    """The sample and the first stage for an earlier start, and whether that is the fit's `own`."""
+    settled, multiplicative = settle_cells(stage, early, Log())[0], early.design.multiplicative
+    if multiplicative:
+        settled = with_sizes(stage, screen(stage, settled)[0])
+    if (fit := stage.retimed(own, settled)) is not None:
+        return settled, fit, True
+    settled = settled if multiplicative else screen(stage, settled)[0]
+    return *solve_settled(stage, settled)[:2], False

@@ -1,6 +1,5 @@
 """From a sample to a solved first stage. The user's fit and every refit take these same steps."""
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +14,7 @@ from ..reading.log import Log
 from ..sample.settle import TOO_FEW_CELLS, noting_dropped, settle
 from ..tools.linalg import Array
 from ..tools.messages import count, listing
-from .masked import imputable
+from .imputer import imputable
 
 #: What `solve` raises for a sample that cannot be fitted.
 FAILURES = EstimationError, InputError, np.linalg.LinAlgError
@@ -33,21 +32,16 @@ class Solution(NamedTuple):
 
 def solve(stage: FirstStage, sample: Panel) -> Solution:
     """Settle the sample and solve the first stage on it, as `fimp` would on the same data."""
-    design = sample.design
-    if design.regrouped:
-        sample = replace(sample, design=design.grouped_as(None))
     settled = settle(stage, sample)[0]
     if sample.names.baseline and not (settled.names.baseline or stage.short_name):
         raise EstimationError(f"No term after '|' varies among the controls, for {stage.name}.")
-    if design.regrouped:
-        settled = replace(settled, design=settled.design.grouped_as(design))
     return solve_settled(stage, settled)
 
 
 def solve_settled(stage: FirstStage, sample: Panel) -> Solution:
     """Fit the first stage, and then trim the treated units that it cannot impute."""
     try:
-        fit = fit_stage(stage, in_whole_cohorts(sample))
+        fit = fit_stage(stage, sample)
     except FAILURES as error:
         if stage.n_factors == 0 or not stage.takes_gaps:
             raise
@@ -81,14 +75,6 @@ def _absorbed_periods(sample: Panel) -> Array:
     controls = control_sample(sample)
     n_controls, n_regions = controls.counts.sum(axis=0), (controls.counts > 0).sum(axis=0)
     return (n_controls > 1) & (n_controls <= n_regions + controls.n_further)
-
-
-def in_whole_cohorts(sample: Panel) -> Panel:
-    """A first stage must not depend on how the effects will be grouped."""
-    if not (sample.design.regrouped or any(subgroup for _, subgroup in sample.groups)):
-        return sample
-    design = sample.design.grouped_as(None)
-    return sample.map(lambda block: [replace(block, subgroup=0)], design=design).recounted()
 
 
 def _trimmed(sample: Panel, fit: FirstStageFit) -> Panel:

@@ -1,344 +1,354 @@
-"""The estimates that are kept, and the covariance of any average of them.
+"""From a target to its standard errors. See "Standard errors" in docs/maths.md.
 
-`Sandwich.covariance` puts that together. See "Standard errors" in docs/maths.md.
+A cluster's score for the estimates θ = Σ c τ is
+
+    ψ = d + J B m.
+
+d is its direct score, from `targets.py`. J is θ's derivative in the first stage's parameters, m is
+the cluster's moments, and B is the bread. `Estimate` holds these parts, and `Sandwich` turns Σ ψψ'
+into a covariance and degrees of freedom. Its subclasses are the other kinds of covariance.
 """
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
-from functools import cached_property
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
-from scipy import sparse
 
-from ..panel.covariance import Covariance
-from ..tools.linalg import Array, as_dense
-from .influence import SecondStage
+from ..exceptions import InputError
+from ..imputation.effects import Imputation
+from ..panel.blocks import Block
+from ..panel.core import Panel
+from ..panel.partitions import add
+from ..panel.scores import Covariance, Scores, join
+from ..tools.block_matrix import BlockMatrix
+from ..tools.linalg import Array
+from .cells import Cells, Support, is_one_cluster
+from .first_stage import FirstStageNoise, error_in_slopes, moments
+from .targets import Averages, Component, Target
 
+ANALYTIC = ("robust", "conditional", "published", "naive")
+#: Those that count the first stage's noise, any bias, and what a thin sample cannot show.
+COMPLETE = ANALYTIC[:2]
 #: Intervals use the normal distribution from this many degrees of freedom on.
 NORMAL_FROM = 60
-#: From this many effective clusters on, a side shows its own noise, and the sandwich stands.
-FEW_CLUSTERS = 30
 
 
-@dataclass(frozen=True)
-class Support:
-    """How concentrated each group's weight is in few clusters.
+class Uncertainty(NamedTuple):
+    """Some estimates' covariance, and each one's degrees of freedom."""
 
-    Entry (g, h) of `overlap` sums, over clusters, the product of the cluster's shares of groups
-    g and h. For C equal clusters a diagonal entry is 1/C. The controls follow the treated
-    groups, and in a masked panel every cell follows them.
+    covariance: Array
+    df: Array
+
+
+class Derivative(NamedTuple):
+    """Rows × parameters: the derivative of Σ c τ."""
+
+    whole: Array
+    #: For a method with an allowance for bias: the part from the cells that are not placebos, and
+    #: by start, rows × directions, how far that start's own bias moves the estimates.
+    of_effects: Array
+    own_bias: dict[int, Array]
+
+
+def derivative(panel: Panel, target: Target, own_bias: Array | None = None) -> Derivative:
+    """One pass over the treated units. `own_bias` is as in `Bias`."""
+    n_rows, n_params = target.on_params.shape
+    sums = panel.sum(partial(_derivative, target, own_bias))
+    of_effects, of_placebos, by_start = sums or (None, None, {})
+    whole = np.zeros((n_rows, n_params)) if of_effects is None else of_effects.dense()
+    if of_placebos is None:
+        return Derivative(whole, whole, by_start)
+    return Derivative(whole + of_placebos.dense(), whole, by_start)
+
+
+def _derivative(target: Target, own_bias: Array | None, block: Block) -> tuple | None:
+    if block.never_treated:
+        return None
+    imputation, shape = target.cells.imputation, target.on_params.shape
+    of_block, period = imputation.derivative(block), np.arange(block.outcome.shape[1])
+    sides: list[BlockMatrix | None] = [None, None]
+    by_start: dict[int, Array] = {}
+    for start, rows, weights, on_paths in target.shares(block):
+        split = [on_paths]
+        if own_bias is not None:
+            late = np.tile(period >= start - imputation.design.anticipation, imputation.n_series)
+            split = [on_paths * late, on_paths * ~late]
+        for side, on_side in enumerate(split):
+            for at, columns, entries in of_block(weights, on_side):
+                sides[side] = add(sides[side], BlockMatrix.of(shape, (rows[at], columns, entries)))
+                if own_bias is not None:
+                    moved = by_start.setdefault(start, np.zeros((shape[0], own_bias.shape[1])))
+                    moved[rows[at]] += entries @ own_bias[columns]
+    return *sides, by_start
+
+
+def scores(target: Target, first_stage: Imputation, block: Block) -> Scores | None:
+    """Units × (rows, and then moments): d and m."""
+    direct, own = target.scores(block), moments(first_stage, block)
+    return join([*filter(None, [direct, own and own.shifted(len(target.values))])])
+
+
+class Estimate:
+    """A target's values and errors. Each part takes a pass over the data when it is first needed.
+
+    Called with some positions, it gives their covariance, as `Effects` asks for it.
     """
 
-    overlap: Covariance
-    n_groups: int
-    n_clusters: int
-
-    def concentration(self, shares: Any) -> Array:
-        """One over the effective number of treated clusters, for rows of shares of the sizes."""
-        if shares.shape[1] < self.overlap.size:
-            shares = np.pad(shares, ((0, 0), (0, self.overlap.size - shares.shape[1])))
-        return self.overlap.variances_of(shares)
+    def __init__(self, target: Target, variance: "Sandwich") -> None:
+        self.target, self.variance, self.values = target, variance, target.values
+        #: For what the `variance` would otherwise work out twice.
+        self.memo: dict[Any, Any] = {}
+        self._latest: tuple[bytes, Estimate | None] = b"", None
 
     @cached_property
-    def each(self) -> Array:
-        """The concentration of every size."""
-        return self.overlap.variances()
+    def concentration(self) -> Array:
+        """One over each row's effective number of treated clusters."""
+        return self.variance.concentration(self.target)
+
+    @cached_property
+    def derivative(self) -> Derivative:
+        """How θ moves with the first stage, through the effects."""
+        bias = self.variance.stage.bias
+        return derivative(self.variance.panel, self.target, bias and bias.own)
+
+    @cached_property
+    def slopes(self) -> Array:
+        """Rows × parameters: J."""
+        return self.derivative.whole + self.target.on_params.toarray()
+
+    @cached_property
+    def treated_scores(self) -> Covariance:
+        """The cross-product of (d, m) over the clusters that hold a treated unit."""
+        stage = self.variance.stage
+        kernel = partial(stage.treated.among, True, partial(scores, self.target, stage.imputation))
+        return self.variance.panel.cross_product(kernel, len(self.values) + stage.bread.shape[1])
+
+    def joint(self, n_restrictions: int) -> Uncertainty:
+        """The errors of all the rows, for a test of so many restrictions."""
+        return self.variance.joint(self, n_restrictions)
+
+    def errors(self, rows: Any = slice(None), n_restrictions: int = 1) -> Uncertainty:
+        """Those of some rows. The others' are not worked out, where that can be helped."""
+        rows = np.arange(len(self.values))[rows]
+        distinct, at = np.unique(rows, return_inverse=True)
+        if len(distinct) < len(self.values) and n_restrictions not in self.memo:
+            if self._latest[0] != distinct.tobytes():
+                target = self.target.take(distinct)
+                self._latest = (
+                    distinct.tobytes(),
+                    Estimate(target, self.variance) if target else None,
+                )
+            if (some := self._latest[1]) is not None:
+                return some.errors(at, n_restrictions)
+        if n_restrictions not in self.memo:
+            errors = self.variance.errors(self, n_restrictions)
+            self.memo[n_restrictions] = self.variance.with_bias_df(self, errors)
+        covariance, df = self.memo[n_restrictions]
+        return Uncertainty(covariance[np.ix_(rows, rows)], df[rows])
+
+    def __call__(self, rows: Any = slice(None)) -> Array:
+        """The covariance of some rows."""
+        return self.errors(rows).covariance
+
+    def df_of(self, rows: Any = slice(None)) -> Array:
+        """The degrees of freedom of some rows."""
+        return self.errors(rows).df
+
+    covariance, df = property(__call__), property(df_of)
+
+
+@dataclass(frozen=True, eq=False)
+class Sandwich:
+    """The covariance of any target on one table of cells: Σ ψψ' times C / (C - 1)."""
+
+    panel: Panel
+    cells: Cells
+    stage: FirstStageNoise
+    #: Whether to leave out the allowance for a gap that the model rules out, to check for one.
+    model_is_true: bool = False
+
+    cov_type: ClassVar[str] = "robust"
+    #: Whether an estimate that rests on a single treated cluster has a standard error.
+    allows_one_cluster: ClassVar[bool] = False
+
+    def errors(self, estimate: Estimate, n_restrictions: int) -> Uncertainty:
+        """f² Σ ψψ' + `added`, with f and Welch's degrees of freedom from `adjustment`."""
+        scaled, factor = self.with_factors(estimate, np.ones(len(estimate.values), dtype=bool))
+        covariance = self.spread(scaled) * np.outer(factor, factor) + self.added(scaled)
+        return Uncertainty(covariance, self.adjustment(estimate.concentration)[1])
+
+    def joint(self, estimate: Estimate, n_restrictions: int) -> Uncertainty:
+        """Those for a joint test."""
+        return self.errors(estimate, n_restrictions)
+
+    def spread(self, estimate: Estimate, on_direct: Any = 1.0, on_stage: Any = 1.0) -> Array:
+        """Rows × rows: Σ ψψ', with any factors by row on the two terms of ψ."""
+        gradient = self.on_scores(estimate.slopes, on_direct, on_stage)
+        from_controls = self.stage.controls.of(gradient[:, len(gradient) :])
+        return from_controls + estimate.treated_scores.of(gradient)
+
+    def on_scores(self, slopes: Array, on_direct: Any = 1.0, on_stage: Any = 1.0) -> Array:
+        """[I, J B], which takes (d, m) to ψ, with any factors by row on its two parts."""
+        bread, ones = self.stage.bread, np.ones(len(slopes))
+        on_moments = bread.after(slopes) * bread.scale
+        return np.hstack([np.diag(ones * on_direct), on_moments * (ones * on_stage)[:, None]])
+
+    @cached_property
+    def support(self) -> Support:
+        """The concentration of the clusters in each group, in each cell and among the controls."""
+        return Support.of(self.panel, self.cells)
+
+    def concentration(self, target: Target) -> Array:
+        """One over each row's effective number of treated clusters."""
+        return target.concentration(self.panel)
+
+    def adjustment(self, concentration: Array) -> tuple[Array, Array]:
+        """Each standard error's factor, NaN if there can be none, and its degrees of freedom."""
+        return np.sqrt(self.support.factor(concentration)), self.support.df(concentration)
+
+    def with_factors(self, estimate: Estimate, rows: Array) -> tuple[Estimate, Array]:
+        """The estimate to take the spread of, and the factors on the flagged `rows`' errors.
+
+        Under fixed weights each cell's own sample must show its variance, so each has its own
+        factor. A row's is then 1, or NaN if a cell's is.
+        """
+        target = estimate.target
+        if not (target.fixed and isinstance(target, Averages)):
+            factor = self.adjustment(estimate.concentration)[0]
+            return estimate, np.where(self.unknown(target), np.nan, np.where(rows, factor, 1))
+        own = self.adjustment(self.support.cells.ravel()[target.cell])[0]
+        own = np.where(rows[target.row], own, 1)
+        lacking = np.bincount(target.row, np.isnan(own), len(rows)) > 0
+        scaled = Estimate(target.times(np.nan_to_num(own)), self)
+        return scaled, np.where(lacking | self.unknown(target), np.nan, 1)
+
+    def unknown(self, target: Target) -> Array:
+        """Flag the rows for which this kind of covariance has nothing to offer."""
+        return np.zeros(len(target.values), dtype=bool)
+
+    def added(self, estimate: Estimate) -> Array:
+        """Rows × rows: the allowance for bias, and the noise of individuals' slopes."""
+        added = self.allowance(estimate)
+        if self.panel.names.n_slope_errors:
+            direct = self.panel.sum(partial(_slope_response, estimate.target))
+            moved = estimate.slopes @ self.stage.slope_errors.T + (0 if direct is None else direct)
+            added += moved @ moved.T
+        return added
+
+    def allowance(self, estimate: Estimate) -> Array:
+        """Rows × rows. Each bias moves the estimates through their derivative in the parameters."""
+        allowed = self.unspanned(estimate)[0]
+        if (bias := self.stage.bias) is not None:
+            whole, _, by_start = estimate.derivative
+            moved = np.hstack([whole @ bias.common, *by_start.values()])
+            allowed = allowed + moved @ moved.T
+        return allowed
+
+    def unspanned(self, estimate: Estimate) -> tuple[Array, float | None]:
+        """The allowance's part that only the effects have, and any degrees of freedom of that."""
+        if (bias := self.stage.bias) is None or self.model_is_true:
+            return np.zeros((len(estimate.values),) * 2), None
+        moved = estimate.derivative.of_effects @ bias.unspanned
+        return moved @ moved.T, bias.df
+
+    def with_bias_df(self, estimate: Estimate, errors: Uncertainty) -> Uncertainty:
+        """With Satterthwaite's degrees of freedom for the sum of `unspanned` and the rest."""
+        unspanned, its_df = self.unspanned(estimate)
+        if its_df is None:
+            return errors
+        whole = np.diag(errors.covariance)
+        share = np.diag(unspanned) / np.where(whole > 0, whole, np.inf)
+        df = 1 / ((1 - share) ** 2 / errors.df + share**2 / its_df)
+        return errors._replace(df=np.minimum(df, max(self.support.n_clusters - 1, 1)))
 
     @property
-    def treated(self) -> Array:
-        """One over the effective number of clusters in each treated group."""
-        return self.each[: self.n_groups]
-
-    @property
-    def controls(self) -> float:
-        """One over the effective number of control clusters."""
-        return float(self.each[self.n_groups])
-
-    def alone(self, treated: Array) -> Array:
-        """Flag estimates whose treated or control side is one cluster, which shows no variance."""
-        return is_one_cluster(np.maximum(treated, self.controls))
-
-    def factor(self, treated: Array) -> Array:
-        """(s₁ + s₀) / (s₁(1 - s₁) + s₀(1 - s₀)), or NaN if a side is a lone cluster.
-
-        `treated` holds each estimate's s₁, and `controls` is s₀. Each is one over an effective
-        number of clusters. With C clusters on both sides, this is C / (C - 1).
-        """
-        retained = treated * (1 - treated) + self.controls * (1 - self.controls)
-        return (treated + self.controls) / np.where(self.alone(treated), np.nan, retained)
-
-    def df(self, treated: Array) -> Array:
-        """(s₁ + s₀)² / (s₁³/(1 - s₁) + s₀³/(1 - s₀)), but no more than the clusters less one.
-
-        These are Welch's, for a difference of means with equally noisy clusters.
-        """
-        noise = sum(side**3 / np.maximum(1 - side, 1e-12) for side in (treated, self.controls))
-        return np.clip((treated + self.controls) ** 2 / noise, 1, max(self.n_clusters - 1, 1))
+    def most_df(self) -> float:
+        """The most degrees of freedom that a joint test can have."""
+        return self.support.n_clusters - 1
 
 
-def is_one_cluster(concentration: Array | float) -> Array:
-    """Flag the concentrations at which all the weight lies in a single cluster."""
-    return np.greater(concentration, 1 - 1e-9)
+def _slope_response(target: Target, block: Block) -> Array | None:
+    """Rows × directions: Σ c'R times each of `error_in_slopes`, at a fixed first stage."""
+    rows, on_effects = target.on_effects(block)
+    if not len(rows):
+        return None
+    on_errors = sum(target.cells.imputation.error_weights(block, on_effects))
+    rises = error_in_slopes(block)
+    moved = np.zeros((len(target.values), rises.shape[2]))
+    moved[rows] = np.tensordot(
+        np.asarray(on_errors)[..., : rises.shape[1]], rises, ((0, 2), (0, 1))
+    )
+    return moved
 
 
-def is_few(concentration: Array) -> Array:
-    """Flag the concentrations at which the clusters are too few to show all their noise."""
-    return concentration > 1 / FEW_CLUSTERS + 1e-9
+@dataclass(frozen=True, eq=False)
+class Naive(Sandwich):
+    """It takes the first stage and the groups' sizes as known, and has no finite-sample factor."""
+
+    #: Flags the parameters whose sampling error does count in the effects.
+    counted: Any = False
+
+    cov_type = "naive"
+    most_df = np.inf
+
+    def spread(self, estimate: Estimate, on_direct: Any = 1.0, on_stage: Any = 1.0) -> Array:
+        """If no parameter is `counted`, each group's variance divides by N - 1, and not by N."""
+        target = estimate.target
+        assert isinstance(target, Averages)
+        slopes = target.on_params.toarray() + estimate.derivative.whole * self.counted
+        gradient, n_rows = self.on_scores(slopes), len(slopes)
+        covariance = self.stage.controls.of(gradient[:, n_rows:])
+        if np.any(self.counted):
+            return covariance + Estimate(replace(target, fixed=True), self).treated_scores.of(
+                gradient
+            )
+        scale = np.ones(target.gradient.shape[1])
+        by_group = np.maximum(1 - self.support.treated, 1e-9) ** -0.5
+        scale[: self.cells.n_entries] = by_group.repeat(self.cells.n_entries // len(by_group))
+        effect = Component(target.effect.values, target.effect.gradient.multiply(scale).tocsr())
+        treated = Estimate(replace(target, effect=effect, fixed=True), self).treated_scores
+        direct = np.eye(*gradient.shape)
+        return covariance + treated.of(direct) + treated.of(gradient - direct)
+
+    def adjustment(self, concentration: Array) -> tuple[Array, Array]:
+        """None, but a single cluster shows no variance."""
+        factor = np.where(is_one_cluster(concentration), np.nan, 1.0)
+        return factor, np.full(len(concentration), np.inf)
+
+    def added(self, estimate: Estimate) -> Array:
+        """Nothing."""
+        return np.zeros((len(estimate.values),) * 2)
+
+    allowance = added
+
+    def unspanned(self, estimate: Estimate) -> tuple[Array, float | None]:
+        """Nothing."""
+        return self.added(estimate), None
 
 
-def satterthwaite(df: Array, other_df: float, share: Array) -> Array:
-    """The degrees of freedom of a variance, of which a `share` has `other_df` and the rest `df`."""
-    return 1 / ((1 - share) ** 2 / df + share**2 / other_df)
+class Published(Naive):
+    """The covariance of the method's own paper."""
+
+    cov_type = "published"
+
+    @classmethod
+    def of(cls, panel: Panel, cells: Cells) -> "Published":
+        """Each first stage as its paper has it."""
+        origins, counted = [], []
+        for origin in cells.imputation.origins:
+            if (published := origin.imputer.fit.as_published()) is None:
+                raise InputError(
+                    "cov_type='published' exists for method='qld' and 'cce' only, on complete "
+                    "units with never-treated controls. Use 'robust' or 'naive'."
+                )
+            fit, known = published
+            origins.append(origin._replace(imputer=replace(origin.imputer, fit=fit)))
+            counted.append(~np.broadcast_to(known, len(fit.params)))
+        stage = FirstStageNoise(panel, replace(cells.imputation, origins=tuple(origins)))
+        return cls(panel, cells, stage, counted=np.concatenate(counted))
 
 
 def reference_df(df: Array) -> Array:
     """The degrees of freedom for intervals, infinite where the normal is close enough."""
     return np.where(df < NORMAL_FROM, df, np.inf)
-
-
-#: A gradient with up to this many entries is quicker dense.
-DENSE_GRADIENT = 50_000
-
-
-class Sandwich:
-    """The stored covariance times C / (C - 1), with Welch's degrees of freedom.
-
-    Each method takes some `Averages`, and positions among them. Subclasses are the other rules.
-    """
-
-    #: Whether an estimate that rests on a single treated cluster has a standard error.
-    allows_one_cluster = False
-
-    def covariance(self, averages: Any, rows: Array) -> Array:
-        """Rows × rows: c Σ ψψ' + the allowance for bias + the noise of individuals' slopes.
-
-        `Estimates.sandwich` gives Σ ψψ', `Support.factor` gives c, and `Estimates.added` the rest.
-        """
-        gradient, scale = self.scaled(averages, rows)
-        return self.finished(averages, gradient, averages.estimates.sandwich(gradient), scale)
-
-    def df(self, averages: Any, rows: Array) -> Array:
-        """Each row's degrees of freedom."""
-        return averages.estimates.adjustment(averages.concentration[rows])[1]
-
-    def joint(self, averages: Any) -> tuple[Array, Array]:
-        """The covariance and the degrees of freedom for a joint test on all the rows."""
-        return averages.covariance, self.df(averages, np.arange(len(averages.values)))
-
-    def scaled(self, averages: Any, rows: Array) -> tuple[Any, Array]:
-        """The rows' gradient, and the factor on each one's standard error.
-
-        Fixed weights have no term for the groups' sizes, so each group's own sample must show its
-        variance, and has its own factor.
-        """
-        estimates = averages.estimates
-        if not averages.fixed:
-            scale = estimates.adjustment(averages.concentration[rows])[0]
-            return quickest(averages.gradient[rows]), scale
-        own = estimates.adjustment(estimates.support.each[estimates.size_of])[0]
-        return with_cell_factors(averages, rows, own)
-
-    def finished(self, averages: Any, gradient: Any, spread: Array, scale: Array) -> Array:
-        """Apply the factors, and add any allowance for bias."""
-        estimates = averages.estimates
-        if estimates.unknown is not None:
-            scale = np.where(abs(gradient[:, estimates.unknown]).sum(axis=1) > 0, np.nan, scale)
-        return spread * np.outer(scale, scale) + estimates.added(gradient)
-
-
-class Jackknife(Sandwich):
-    """The spread of refits that each leave out one cluster."""
-
-    def covariance(self, averages: Any, rows: Array) -> Array:
-        """NaN for an average that some refit lacks, since the others show none of that noise.
-
-        A refit's cells are stored times their weight over the original one, so the exact change in
-        an average is the linear one over the weight that is left.
-        """
-        estimates, gradient = averages.estimates, quickest(averages.gradient[rows])
-        refits = estimates.covariance.pieces[0].values
-        sizes = refits[:, estimates.first_size :]
-        if averages.fixed:
-            remaining = sizes[:, estimates.size_of]
-            lost = averages.weights[rows] @ (remaining <= 0).any(axis=0) > 0
-            remaining = np.tile(
-                remaining.reshape(len(remaining), len(estimates.cells), -1),
-                estimates.cells.shape[1],
-            )
-            divisors = np.ones(refits.shape)
-            divisors[:, : estimates.cells.size] = np.where(remaining > 0, remaining, 1).reshape(
-                len(remaining), -1
-            )
-            changes = gradient @ (refits / divisors).T
-        else:
-            remaining = averages.shares[rows] @ sizes.T
-            if estimates.mean_sizes is not None and estimates.second_stage is None:
-                remaining = averages.weights[rows] @ sizes[:, estimates.size_of].T
-            lost = (remaining <= 1e-9).any(axis=1) & (averages.shares[rows].sum(axis=1) > 0)
-            changes = (gradient @ refits.T) / np.where(remaining > 1e-9, remaining, 1)
-        lost |= estimates.support.alone(averages.concentration[rows])
-        return self.finished(
-            averages, gradient, jackknife_spread(changes), np.where(lost, np.nan, 1)
-        )
-
-
-def jackknife_spread(changes: Array) -> Array:
-    """(C - 1) / C times the summed outer products of rows × C changes around their mean."""
-    changes = changes - changes.mean(axis=1, keepdims=True)
-    return changes @ changes.T * (1 - 1 / changes.shape[1])
-
-
-def with_cell_factors(averages: Any, rows: Array, factors: Array) -> tuple[Any, Array]:
-    """The gradient with a factor on each cell, and 1 for each row, or NaN if a factor is."""
-    weights = sparse.csr_array(averages.weights[rows])
-    gradient = averages.gradient_under(weights.multiply(np.nan_to_num(factors)), rows)
-    return quickest(gradient), np.where(weights @ np.isnan(factors) > 0, np.nan, 1.0)
-
-
-def quickest(gradient: Any) -> Any:
-    """A small gradient as a dense array."""
-    small = gradient.shape[0] * gradient.shape[1] <= DENSE_GRADIENT
-    return as_dense(gradient) if small else gradient
-
-
-ANALYTIC = ("robust", "conditional", "published", "naive")
-#: Those that count the first stage's noise, any bias, and what a thin sample cannot show.
-COMPLETE = ANALYTIC[:2]
-
-
-class Link(NamedTuple):
-    """How the first stage's moments reach the estimates."""
-
-    #: The cells' derivative in the parameters, or a function that gives one group's.
-    slopes: Array | Callable[[int], Array]
-    #: Parameters × moments.
-    bread: Array
-    #: Flags the parameters whose sampling error counts in the cells.
-    counted: Any = True
-
-
-@dataclass(frozen=True)
-class Estimates:
-    """Every aggregate, band and Wald test is a map of these numbers."""
-
-    #: Groups × series × periods. Series 0 is the outcome; under CCE the covariates follow.
-    cells: Array
-    stage: Array
-    #: Of the direct influences, laid out as in `Influence`, before finite-sample factors.
-    covariance: Covariance
-    #: None if `covariance` is already that of the estimates, as after refitting.
-    link: Link | None
-    cov_type: str
-    support: Support
-    #: For each treated group.
-    cohorts: Array
-    subgroups: Array
-    weights: Array
-    n_units: Array
-    #: Groups × periods: the weight of the units that count in each cell.
-    cell_weights: Array
-    slopes: Mapping[tuple[int | None, int], int]
-    #: The cells' allowance for a bias, if the method makes one.
-    allowance: Covariance | None = None
-    #: A further one for the effects alone, and the degrees of freedom that its size rests on.
-    unspanned: Covariance | None = None
-    unspanned_df: float | None = None
-    #: The noise from the slopes of individuals' covariates, in repeated cross-sections.
-    composition: Covariance | None = None
-    #: The entries that have no standard error.
-    unknown: Array | None = None
-    #: Under forecast placebos, groups × periods: the number of each cell's origin.
-    origins: Array | None = None
-    #: If given, the cells are groups × terms × 1, and add up to its coefficients.
-    second_stage: SecondStage | None = None
-    #: Under multiplicative effects, groups × periods: the mean size of each cell's units.
-    mean_sizes: Array | None = None
-    #: What turns the covariance into that of some averages.
-    rule: Sandwich = Sandwich()
-
-    @property
-    def width(self) -> int:
-        """The length of the vector of cells, first-stage parameters and sizes."""
-        return self.first_size + self.support.overlap.size
-
-    @property
-    def first_size(self) -> int:
-        """The position of the first size in that vector."""
-        return self.cells.size + len(self.stage)
-
-    @cached_property
-    def event_time(self) -> Array:
-        """Groups × periods."""
-        return np.arange(self.cells.shape[2]) - self.cohorts[:, None]
-
-    @cached_property
-    def size_of(self) -> Array:
-        """For each group and period, flattened, the position of its size among the sizes."""
-        n_groups, n_periods = self.cell_weights.shape
-        if self.support.overlap.size == n_groups + 1:
-            return np.repeat(np.arange(n_groups), n_periods)
-        return n_groups + 1 + np.arange(n_groups * n_periods)
-
-    def adjustment(self, concentration: Array) -> tuple[Array, Array]:
-        """Each standard error's factor, NaN if there can be none, and its degrees of freedom."""
-        if self.cov_type in ("published", "naive"):
-            alone = is_one_cluster(concentration)
-            return np.where(alone, np.nan, 1.0), np.full(len(concentration), np.inf)
-        return np.sqrt(self.support.factor(concentration)), self.support.df(concentration)
-
-    def allowed(self, gradient: Any) -> Array:
-        """Rows × rows: the whole allowance for bias in some linear combinations."""
-        parts = (part.of(gradient) for part in (self.allowance, self.unspanned) if part)
-        return sum(parts, np.zeros((gradient.shape[0],) * 2))
-
-    def added(self, gradient: Any) -> Array:
-        """Rows × rows: all that the covariance holds beside the spread over units."""
-        allowed = self.allowed(gradient)
-        return allowed if self.composition is None else allowed + self.composition.of(gradient)
-
-    def slope(self, group: int) -> Array:
-        """The derivative of one group's cells in the first stage's parameters."""
-        assert self.link is not None
-        slopes, width = self.link.slopes, self.cells[0].size
-        return slopes(group) if callable(slopes) else slopes[group * width : (group + 1) * width]
-
-    def through_stage(self, gradient: Any) -> Array:
-        """Rows × parameters: how combinations of the cells move with the first stage."""
-        assert self.link is not None
-        if not callable(self.link.slopes):
-            return gradient[:, : self.cells.size] @ self.link.slopes
-        gradient, width = sparse.csc_array(gradient), self.cells[0].size
-        in_params = np.zeros((gradient.shape[0], len(self.stage)))
-        for g in range(len(self.cells)):
-            if (part := gradient[:, g * width : (g + 1) * width]).nnz:
-                in_params += part @ self.slope(g)
-        return in_params
-
-    def on_moments(self, gradient: Any) -> Array:
-        """G J B, rows × moments: how combinations move with the first stage's summed moments."""
-        assert self.link is not None
-        direct = gradient[:, self.cells.size : self.first_size]
-        slopes = np.asarray(direct + self.through_stage(gradient) * self.link.counted)
-        return slopes @ self.link.bread
-
-    def sandwich(self, gradient: Any, own: Any = None) -> Array:
-        """Σ ψψ' over clusters for ψ = G d + G J B m: rows × rows, before finite-sample factors.
-
-        G is the `gradient` of some linear combinations. `covariance` is that of the pair (d, m), a
-        cluster's direct influence and its first-stage moments. J is the cells' derivative in the
-        first stage's parameters and B the bread, so `on_moments` gives G J B. `own` takes the place
-        of G in the first term.
-        """
-        own = gradient if own is None else own
-        if self.link is None:
-            return self.covariance.of(own)
-        moments = self.on_moments(gradient)
-        if np.any(self.link.counted):
-            return self.covariance.of(own, moments)
-        # With the first stage taken as known, each group's variance divides by N - 1, not N.
-        scale = np.zeros(self.width)
-        retained = np.maximum(1 - self.support.treated, 1e-9)
-        scale[: self.cells.size] = np.repeat(retained**-0.5, self.cells[0].size)
-        from_cells = self.covariance.of(own * scale, np.zeros_like(moments))
-        return from_cells + self.covariance.of(sparse.csr_array(own.shape), moments)

@@ -13,83 +13,144 @@ from ..factors.base import FirstStage
 from ..factors.counting.rank import RankTests
 from ..factors.fit import Description, FirstStageFit
 from ..factors.registry import configure
-from ..imputation.masked import AnyImputer, imputable, imputer_for
+from ..imputation.effects import Imputation
+from ..imputation.imputer import Imputer
 from ..imputation.origins import longest_horizon, periods_needed, with_forecasts
 from ..imputation.solution import FAILURES, Solution, solve
 from ..panel import limits
-from ..panel.blocks import Block
 from ..panel.core import Panel
 from ..reading.individuals.within import Slopes
 from ..reading.log import Log
 from ..tools.checks import whole_number
 from ..tools.linalg import Array
-from .aggregates.averages import Averages, overall
 from .bootstrap import Bootstrap
-from .estimates import ANALYTIC, COMPLETE, Estimates
-from .estimation import estimate
-from .thin.rule import ThinRule
+from .cells import Cells, Grouping
+from .estimates import ANALYTIC, Estimate, Naive, Published, Sandwich
+from .first_stage import FirstStageNoise
+from .targets import Target, overall
+from .thin.rule import ConditionalRule, ThinRule
+from .thin.working_model import Learner
 
 #: Each forecast costs a fit. So a panel of more periods than this has only the nearest few, or as
 #: many as cover the nearest periods.
 LONG_PANEL, _NEAR_FORECASTS, _NEAR_PERIODS = 60, 2, 12
 
 
-def _estimate(
-    panel: Panel,
-    fit: FirstStageFit,
-    cov_type: str,
-    learned: ThinRule | None,
-    cells: Any = None,
-) -> Estimates:
-    estimates = estimate(panel, fit, cov_type, cells)
-    if cov_type not in COMPLETE:
-        return estimates
-    return replace(estimates, rule=ThinRule(panel, fit, estimates, learned))
-
-
 @dataclass(frozen=True)
 class Fitted:
-    """A sample, its first stage and its estimates."""
+    """A sample, its first stage, a table of its effects, and their kind of covariance."""
 
-    #: The units that the first stage was solved on, and those of them that have estimates.
+    #: The units that the first stage was solved on.
     sample: Panel
-    panel: Panel
     log: Log
     stage: FirstStage
     fit: FirstStageFit
     description: Description
-    estimates: Estimates
+    variance: Sandwich
+    learner: Learner
     #: How the covariance was resampled, if it was.
     resampling: Bootstrap | None = None
-    #: Under forecast placebos, the fit without them.
-    forecast_of: "Fitted | None" = None
+
+    @staticmethod
+    def analytic(
+        cov_type: str, panel: Panel, cells: Cells, learner: Learner, stage: FirstStageNoise
+    ) -> Sandwich:
+        """One of the `ANALYTIC` kinds of covariance."""
+        if cov_type == "published":
+            return Published.of(panel, cells)
+        if cov_type == "naive":
+            return Naive(panel, cells, stage)
+        rule = ConditionalRule if cov_type == "conditional" else ThinRule
+        return rule(panel, cells, stage, learner=learner)
 
     @classmethod
     def of(
-        cls, solution: Solution, log: Log, stage: FirstStage, cov_type: str, cells: Any = None
+        cls,
+        solution: Solution,
+        log: Log,
+        stage: FirstStage,
+        cov_type: str,
+        cells: Cells | None = None,
     ) -> Self:
-        """From a solved first stage, and its effects if `cells` holds them already."""
+        """From a solved first stage, and its `cells` if they are known already."""
         sample, fit, panel = solution
-        estimates = _estimate(panel, fit, cov_type, None, cells)
-        return cls(sample, panel, log, stage, fit, fit.description, estimates)
+        cells, learner = cells or Cells.of(panel, Imputation.of(fit, panel)), Learner(panel, fit)
+        noise = FirstStageNoise(panel, cells.imputation)
+        variance = cls.analytic(cov_type, panel, cells, learner, noise)
+        return cls(sample, log, stage, fit, fit.description, variance, learner)
+
+    @property
+    def panel(self) -> Panel:
+        """The units of the sample that have estimates."""
+        return self.variance.panel
+
+    @property
+    def cells(self) -> Cells:
+        """The table of effects."""
+        return self.variance.cells
+
+    @property
+    def cov_type(self) -> str:
+        """The kind of covariance."""
+        return self.variance.cov_type
 
     @property
     def solution(self) -> Solution:
         """The first stage and its units."""
         return Solution(self.sample, self.fit, self.panel)
 
+    def estimate(self, target: Target) -> Estimate:
+        """A target on this fit's cells, with its errors."""
+        return Estimate(target, self.variance)
+
     def refit(self, sample: Panel, **options: Any) -> Self:
         """Both stages again, with other options or on a changed `sample`, and analytic errors."""
         stage = configure(self.stage, **options)
-        sample, fit, panel = solve(stage, sample)
-        solved = replace(self, sample=sample, stage=stage, fit=fit, description=fit.description)
-        return solved.on(panel, same_units=False)
+        return self.of(solve(stage, sample), self.log, stage, self.analytic_cov_type)
+
+    def on(self, panel: Panel) -> Self:
+        """The same first stage for some of the units, with analytic errors."""
+        solution = Solution(self.sample, self.fit, panel)
+        return self.of(solution, self.log, self.stage, self.analytic_cov_type)
+
+    def _with_cells(self, panel: Panel, cells: Cells) -> Self:
+        """Another table for the same units, with analytic errors."""
+        noise = self._noise_of(cells.imputation)
+        variance = self.analytic(self.analytic_cov_type, panel, cells, self.learner, noise)
+        return replace(self, variance=variance, resampling=None)
+
+    def _noise_of(self, imputation: Imputation) -> FirstStageNoise:
+        """This fit's own, if the imputation has the same first stages."""
+        own = self.variance.stage
+        same = (
+            imputation is own.imputation
+            or len(imputation.stages) == len(own.imputation.stages) == 1
+        )
+        return (
+            own
+            if same and self.cov_type != "published"
+            else FirstStageNoise(self.panel, imputation)
+        )
+
+    def grouped(self, **changes: Any) -> Self:
+        """The same effects in other groups. The `changes` are to the fields of `Grouping`."""
+        grouping = replace(self.cells.grouping, **changes)
+        if grouping == self.cells.grouping:
+            return self
+        panel = grouping.split(self.panel) if changes.get("subgroups") else self.panel
+        cells = Cells.of(panel, self.cells.imputation, grouping)
+        limits.check_cells(len(cells.cohorts), panel.design.n_periods, "cohort-subgroup pairs")
+        return self._with_cells(panel, cells)
+
+    def _imputed_by(self, imputation: Imputation) -> Self:
+        return self._with_cells(self.panel, Cells.of(self.panel, imputation, self.cells.grouping))
 
     def held_out(self) -> Self:
         """The same fit with the method's own held-out placebos, if it has them."""
         if (fit := self.fit.held_out()) is self.fit:
             return self
-        return replace(self, stage=self.stage.held_out(), fit=fit).on(self.panel)
+        held_out = self._imputed_by(Imputation.of(fit, self.panel))
+        return replace(held_out, stage=self.stage.held_out(), fit=fit)
 
     def forecast_leads(
         self,
@@ -107,9 +168,9 @@ class Fitted:
         Given a `cohort`, only its units count. On a long panel only the nearest forecasts are made,
         and those back to the event time `near`, unless that is None.
         """
-        estimates, onset = self.estimates, -self.panel.design.anticipation
-        own = True if cohort is None else (estimates.cohorts == cohort)[:, None]
-        event = estimates.event_time[(estimates.cell_weights > 0) & own]
+        cells, onset = self.cells, -self.panel.design.anticipation
+        own = True if cohort is None else (cells.cohorts == cohort)[:, None]
+        event = cells.event_time[(cells.cell_weights > 0) & own]
         history = onset - int(event.min())
         if horizon is None:
             bounds = [min(event.max(), last if last >= 0 else np.inf) + 1, history // 2]
@@ -124,68 +185,26 @@ class Fitted:
     def forecasts(self, leads: range) -> Self:
         """The same fit with forecast placebos."""
         if self.memo.get("leads") != (leads, leads.step):  # Only the latest are kept.
-            _, fit, panel = with_forecasts(self.stage, self.solution, leads)
-            self.memo["forecasts"] = replace(self, fit=fit, forecast_of=self._detached()).on(panel)
-            self.memo["leads"] = leads, leads.step
+            imputation = with_forecasts(self.stage, self.solution, leads)
+            self.memo.update(forecasts=self._imputed_by(imputation), leads=(leads, leads.step))
         return self.memo["forecasts"]
-
-    def _detached(self) -> Self:
-        """This fit without its memo, for the memo to hold with no cycle of references."""
-        twin = replace(self)
-        vars(twin)["thin_rule"] = self.thin_rule
-        return twin
 
     def taking_the_model_as_true(self) -> Self:
         """Without the allowance for a gap that the model rules out, for a check on such gaps."""
-        return replace(self, estimates=replace(self.estimates, unspanned=None, unspanned_df=None))
-
-    def left_out(self) -> list[Block]:
-        """The units of the sample that have no estimates."""
-        if self.sample.n_units == self.panel.n_units:
-            return []
-        flags = imputable(self.fit)
-        return self.sample.keep(lambda block: ~flags(block)).blocks()
-
-    def for_resampling(self, what: str) -> Self:
-        """The fit that a bootstrap or a jackknife starts from.
-
-        Those resample the treated units, so their interval is for a population's mean effect.
-        """
-        self.panel.require_in_memory(what)
-        if self.estimates.cov_type != "conditional":
-            return self
-        return replace(self, estimates=_estimate(self.panel, self.fit, "robust", self.thin_rule))
-
-    def grouped_sample(self) -> Panel:
-        """The sample in the groups of `panel`, for resampling."""
-        if self.forecast_of is not None:  # Each resample flags the cells that it can forecast.
-            panel = replace(self.forecast_of.panel, design=self.panel.design)
-            return replace(self.forecast_of, panel=panel).grouped_sample()
-        left_out = self.left_out()
-        return self.panel.holding(self.panel.blocks() + left_out) if left_out else self.panel
-
-    def on(self, panel: Panel, same_units: bool = True) -> Self:
-        """The same first stage, for other groups of units, with analytic errors.
-
-        With the `same_units`, the model of the errors stays as it was learned.
-        """
-        learned = self.thin_rule if same_units else None
-        estimates = _estimate(panel, self.fit, self.analytic_cov_type, learned)
-        return replace(self, panel=panel, estimates=estimates, resampling=None)
+        return replace(self, variance=replace(self.variance, model_is_true=True))
 
     @property
     def analytic_cov_type(self) -> str:
         """The kind of covariance before any resampling."""
-        return self.estimates.cov_type if self.estimates.cov_type in ANALYTIC else "robust"
+        return self.cov_type if self.cov_type in ANALYTIC else "robust"
 
     @cached_property
     def thin_rule(self) -> ThinRule:
         """The rule for thin samples, with its model of the errors, even if the fit has another."""
-        rule = self.estimates.rule
-        if isinstance(rule, ThinRule):
-            return rule
-        whole = self.forecast_of
-        return ThinRule(self.panel, self.fit, None, None if whole is None else whole.thin_rule)
+        if isinstance(self.variance, ThinRule):
+            return self.variance
+        noise = self._noise_of(self.cells.imputation)
+        return ThinRule(self.panel, self.cells, noise, learner=self.learner)
 
     @cached_property
     def memo(self) -> dict[Any, Any]:
@@ -193,14 +212,14 @@ class Fitted:
         return {}
 
     @cached_property
-    def overall(self) -> Averages:
+    def overall(self) -> Estimate:
         """The mean effect over all treated cells."""
-        return overall(self.estimates)
+        return self.estimate(overall(self.cells))
 
-    @cached_property
-    def imputer(self) -> AnyImputer:
+    @property
+    def imputer(self) -> Imputer:
         """The fitted imputation."""
-        return imputer_for(self.fit, self.panel.design)
+        return self.cells.imputation.imputer
 
     @cached_property
     def n_factors(self) -> int:
@@ -220,7 +239,7 @@ class Fitted:
     @property
     def has_slopes(self) -> bool:
         """Whether any covariate is in the fit."""
-        return bool(self.estimates.slopes or self.within_slopes)
+        return bool(self.fit.slopes or self.within_slopes)
 
     @property
     def rank_tests(self) -> RankTests | None:
@@ -238,8 +257,7 @@ class Fitted:
 
         Those under way in period 0 began at an unknown time, so they count only if they are all.
         """
-        later = self.estimates.cell_weights * (self.estimates.event_time >= 0)
-        return int(later[self.estimates.cohorts > 0].any())
+        return int(self.cells.treated[self.cells.cohorts > 0].any())
 
     def with_lasting_effects(self) -> Self:
         """The fit with no cell after an exit, or this one if it cannot do without those."""
@@ -251,23 +269,18 @@ class Fitted:
             return self.refit(replace(self.sample, design=design), **self.description.choices)
         return self
 
-    def dated(self) -> Self:
-        """The same fit without the spells whose start a gap hides, if it `leaves_out_undated`."""
-        if self.panel.design.dated or not self.leaves_out_undated:
-            return self
-        return self.on(replace(self.panel, design=replace(self.panel.design, dated=True)))
-
     @cached_property
     def leaves_out_undated(self) -> bool:
-        """Not if those spells are all there are, nor under a given carryover.
+        """Whether event studies leave out the spells whose start a gap hides.
 
-        That takes each unit's status to run on through a gap, as R's fect does.
+        Not if those are all there are, nor under a given carryover. That takes each unit's status
+        to run on through a gap, as R's fect does.
         """
         design = self.panel.design
         if not self.n_undated or (self.switches_off and not design.lasting):
             return False
-        panel = replace(self.panel, design=replace(design, dated=True))
-        return bool(panel.treated and panel.has_treated_cells)
+        dated = Cells.of(self.panel, self.cells.imputation, Grouping(dated=True))
+        return bool(dated.treated.any())
 
     @cached_property
     def n_undated(self) -> int:
@@ -278,44 +291,34 @@ class Fitted:
 
     def by_exit(self) -> Self:
         """The same fit, with the cells after each spell grouped by the period in which it ends."""
-        panel = replace(self.panel, design=replace(self.panel.design, exits=True))
-        if not (self.switches_off and panel.treated):
+        if not (self.switches_off and len((by_exit := self.grouped(exits=True)).cells.cohorts)):
             raise InputError("Effects after exit need a treatment that switches off.")
-        limits.check_spells(len({g for g, _ in panel.groups}) - 1, panel.design.n_periods, "end")
-        return self.on(panel)
+        return by_exit
 
-    def with_outcome(self) -> Self:
-        """The same fit, with the observed outcome's means as a last series."""
-        design = replace(self.panel.design, with_outcome=True)
-        return self.on(replace(self.panel, design=design).with_groups(self.panel.groups))
-
-    def _without_forecasts(self) -> Panel:
+    def _without_forecasts(self) -> Cells:
         """The same groups, with the cells that have no forecast too."""
-        if self.forecast_of is None:
-            return self.panel
-        return replace(self.forecast_of.panel, design=self.panel.design)
+        if self.cells.imputation.leads is None:
+            return self.cells
+        return Cells.of(self.panel, Imputation.of(self.fit, self.panel), self.cells.grouping)
 
     def seen_cells(self) -> Array:
         """Groups × periods flags of the cells that are seen, with a placebo or without."""
-        groups = self._without_forecasts().groups
-        return np.array([groups[g.mean.group].cell_weights > 0 for g in self.panel.treated])
+        seen = self._without_forecasts()
+        return seen.cell_weights[[seen.position[key] for key in self.cells.position]] > 0
 
     def balanced(self, window: tuple[int, int]) -> Self:
         """The same fit, with only the treated units' spells that are seen over a whole window."""
-        (first, last), groups = window, self._without_forecasts().treated
-        event = np.arange(self.panel.design.n_periods) - [[group.mean.cohort] for group in groups]
-        inside = (event >= first) & (event <= last)
-        n_seen = np.array([group.cell_units for group in groups]) * inside
-        spans = np.count_nonzero(n_seen, axis=1) > last - first
-        if not (inside & (n_seen < [[g.n_units] for g in groups]))[spans].any():
+        (first, last), cells = window, self._without_forecasts()
+        inside = (cells.event_time >= first) & (cells.event_time <= last)
+        spans = np.count_nonzero(cells.cell_units * inside, axis=1) > last - first
+        if not (inside & (cells.cell_units < cells.n_units[:, None]))[spans].any():
             return self
-        panel = replace(self.panel, design=replace(self.panel.design, window=(first, last)))
-        if not panel.treated:
+        if not len((balanced := self.grouped(window=(first, last))).cells.cohorts):
             raise InputError(
                 f"No treated unit is seen at every event time from {first} to {last}, so shorten "
                 "the window, or leave out balanced=True."
             )
-        return self.on(panel)
+        return balanced
 
     @property
     def automatic(self) -> bool:

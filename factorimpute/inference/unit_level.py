@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from ..factors.as_if import periods_used
-from ..imputation.forecasts import ForecastImputer
+from ..imputation.effects import Imputation
+from ..imputation.imputer import Imputer
 from ..imputation.origins import with_forecasts
 from ..panel.blocks import Block
 from ..panel.core import Names
@@ -72,24 +73,28 @@ def counterfactual(fitted: Fitted, leads: range | None) -> Any:
 
     Before treatment it has the forecasts from some `leads`, or else the fit's own predictions.
     """
-    panel, effects = fitted.panel, fitted.imputer.outcome_effects
+    panel, effects = fitted.panel, partial(_own_errors, fitted.imputer)
     if leads is not None:
-        stacked = with_forecasts(fitted.stage, fitted.solution, leads).fit
-        effects = partial(_forecast_errors, ForecastImputer(stacked, stacked.params))
+        effects = partial(forecast_errors, with_forecasts(fitted.stage, fitted.solution, leads))
     frame = panel.partitions.frame(partial(_partition, panel.names, panel.design, effects))
     keys = list(frame.columns[: 1 + max(len(panel.names.unit_parts), 1)])
     return frame.set_index(keys) if panel.partitions.in_memory else frame
 
 
-def _forecast_errors(imputer: ForecastImputer, block: Block) -> Array:
-    errors = imputer.values(block)[:, : block.outcome.shape[1]]
-    return np.where(imputer.imputed(block), errors, np.nan)
+def _own_errors(imputer: Imputer, block: Block) -> Array:
+    return block.in_levels(imputer.outcome_effects(block))
+
+
+def forecast_errors(imputation: Imputation, block: Block) -> Array:
+    """Units × periods: the effects on the outcome and its forecasts' errors, or NaN without any."""
+    errors = imputation.effects(block)[:, : block.outcome.shape[1]]
+    return np.where(imputation.imputed(block), errors, np.nan)
 
 
 def _starts(design: Design, block: Block) -> Array:
     """Units × periods: the start of the spell that each cell belongs to, or -1."""
     start = np.full(block.outcome.shape, -1)
-    for (cohort, _), counted in design.spells(block).items():
+    for cohort, counted in design.spells(block).items():
         start[counted] = cohort
     return start
 
@@ -106,7 +111,7 @@ def _partition(
     observed = np.vstack([block.in_levels(block.observed) for block in treated])[
         order[unit], period
     ]
-    effect = np.vstack([b.in_levels(effects(b)) for b in treated])
+    effect = np.vstack([*map(effects, treated)])
     effect = effect[order[unit], period]
     values = {
         "cohort": names.periods[start[cells]],

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -10,14 +9,13 @@ import numpy as np
 import pandas as pd
 
 from ..exceptions import InputError, InputWarning, Notice
+from ..inference.cells import ByUnit
 from ..panel import limits
-from ..panel.blocks import Block
 from ..panel.core import Names, Panel
 from ..reading.columns import cells
 from ..reading.columns.frames import Table
 from ..tools.caller import issue
 from ..tools.labels import combined
-from ..tools.linalg import Array
 from ..tools.messages import count, listing, quoted, text
 from .rows import require_same_labels
 from .treated_cells import TreatedCells
@@ -258,35 +256,19 @@ def require_constant(values: pd.Series) -> pd.Series:
     return values
 
 
-def split(panel: Panel, values: pd.Series) -> tuple[Panel, pd.Index]:
-    """A panel whose treated blocks each hold one subgroup, and the subgroups' labels."""
+def subgroups(panel: Panel, values: pd.Series) -> tuple[ByUnit, pd.Index]:
+    """Each treated unit's subgroup, and the subgroups' labels."""
     values = require_constant(values)
     codes, labels = cells.labels(values)
     declared = values.cat.categories if isinstance(values.dtype, pd.CategoricalDtype) else []
     listed = labels.isin(declared).all()
     order = [v for v in declared if v in labels] if listed else cells.in_order(labels)
     levels = pd.Index(order, name=values.name)
-    lookup = values.index.array, levels.get_indexer(labels)[codes]
     limits.check_cells(len(levels), panel.design.n_periods, "subgroups")
-    divided = replace(panel, partitions=panel.partitions.map(partial(_split_blocks, *lookup)))
-    limits.check_cells(len(divided.treated), panel.design.n_periods, "cohort-subgroup pairs")
-    return divided, levels
-
-
-def _split_blocks(units: Any, codes: Array, blocks: list[Block]) -> list[Block]:
-    # An index of its own, since pandas builds its hash table in a way that threads cannot share.
-    lookup = pd.Series(codes, index=cells.plain_index(units))
-    return [part for block in blocks for part in _split_block(lookup, block)]
-
-
-def _split_block(lookup: pd.Series, block: Block) -> list[Block]:
-    if block.never_treated:
-        return [block]
-    position = lookup.index.get_indexer(block.units)
-    if (position < 0).any():
+    by_unit = ByUnit(values.index.array, levels.get_indexer(labels)[codes])
+    if lacking := panel.sum(lambda b: None if b.never_treated else [*b.units[by_unit(b) < 0]]):
         raise InputError(
-            f"The subgroup is missing for the treated units {listing(block.units[position < 0])}. "
+            f"The subgroup is missing for the treated units {listing(lacking)}. "
             "Give them a value, such as 'unknown'. A Series must be indexed by unit."
         )
-    codes = lookup.to_numpy()[position]
-    return [block.take(np.flatnonzero(codes == k), subgroup=int(k)) for k in np.unique(codes)]
+    return by_unit, levels

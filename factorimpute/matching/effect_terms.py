@@ -2,8 +2,6 @@
 
 from collections.abc import Callable, Mapping
 from contextlib import suppress
-from dataclasses import replace
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,8 +9,9 @@ import pandas as pd
 import patsy
 
 from ..exceptions import InputError
+from ..inference.cells import ByUnit
 from ..inference.fitted import Fitted
-from ..panel.blocks import Block
+from ..inference.second_stage import Terms
 from ..panel.core import Panel
 from ..reading.columns import cells
 from ..reading.terms import regressors
@@ -215,57 +214,37 @@ def _require_independent(values: Array, info: patsy.DesignInfo, frame: pd.DataFr
         )
 
 
-def with_terms(
-    panel: Panel, treated: TreatedCells, chosen: Array, values: Array, weights: Array | None
-) -> Panel:
-    """The panel with the terms in its treated blocks. Each region's are a group of their own."""
-    # Units lie side by side in memory, as in the blocks' other arrays.
-    (n_units, n_periods), n_terms = treated.flags.shape, values.shape[1]
+def on_cells(treated: TreatedCells, chosen: Array, values: Array, weights: Array | None) -> Terms:
+    """The chosen cells × terms `values`, laid out by unit and period."""
+    # Units lie side by side in memory, as in the blocks' arrays.
+    n_units, n_periods, n_terms = len(treated.units) + 1, treated.flags.shape[1], values.shape[1]
     at = (treated.period * n_units + treated.unit)[chosen]
     terms, given = np.zeros((n_terms, n_periods * n_units)), np.zeros(n_periods * n_units)
-    for term, column in zip(terms, values.T, strict=True):
-        term[at] = column
-    given[at] = 1 if weights is None else weights[chosen]
-    terms, given = (
+    terms[:, at], given[at] = values.T, 1 if weights is None else weights[chosen]
+    return Terms(
+        ByUnit(treated.units.array, np.arange(n_units - 1)),
         terms.reshape(n_terms, n_periods, -1).swapaxes(1, 2),
         given.reshape(n_periods, -1).T,
+        own_weights=weights is None,
     )
-    attach = partial(_attach, treated.units.array, terms, given, weights is None)
-    design = replace(panel.design, second_stage=True)
-    changed = replace(panel, partitions=panel.partitions.map(attach).keep(), design=design)
-    return changed.with_groups(panel.groups) if panel.names.regions is None else changed
-
-
-def _attach(
-    units: Any, terms: Array, weights: Array, own_weights: bool, blocks: list[Block]
-) -> list[Block]:
-    index, changed = cells.plain_index(units), []
-    for block in blocks:
-        if not block.never_treated:
-            start = index.get_loc(block.units[0])  # A block's units follow one another.
-            rows = slice(start, start + len(block))
-            if own_weights:
-                relative = block.over_size(block.weigh_cells(weights[rows]))
-            else:
-                relative = weights[rows] / block.weigh(np.ones((len(block), 1)))
-            own = np.moveaxis(terms[:, rows], 0, 2)
-            block = replace(block, terms=own, term_weights=relative, subgroup=block.region)
-        changed.append(block)
-    return changed
 
 
 class EffectRegression(NamedTuple):
-    """The terms, and the fit's panel with them in its blocks."""
+    """The terms as they were read, and by unit and period in a fit's panel."""
 
     terms: EffectTerms
+    on_cells: Terms
     panel: Panel
 
     def cell_weights(self) -> Array:
         """The weight of each of the terms' cells."""
-        weights = self.panel.sum(
-            lambda b: None if b.term_weights is None else [b.weigh(b.term_weights).ravel()]
-        )
+        terms = self.on_cells
+        weights = self.panel.sum(lambda b: None if b.never_treated else [terms.of(b)[1].ravel()])
         return np.concatenate([part[part > 0] for part in weights])
+
+    def units_behind(self) -> Array:
+        """The number of treated units in which each term is not zero."""
+        return self.on_cells.values.any(axis=2).sum(axis=1)
 
 
 def read_projection(
@@ -280,9 +259,9 @@ def read_projection(
 
     A name stands for one of the `overriding` Series, a column, or a Series of the caller's.
     """
-    if fitted.estimates.cov_type in ("published", "naive"):
+    if fitted.cov_type in ("published", "naive"):
         raise InputError(
-            f"cov_type={fitted.estimates.cov_type!r} has no formula for a regression on the "
+            f"cov_type={fitted.cov_type!r} has no formula for a regression on the "
             "effects. Fit again with the default covariance."
         )
     given = {k: v for k, v in caller_namespace().items() if isinstance(v, pd.Series)}
@@ -311,11 +290,5 @@ def read_projection(
     evaluated = EffectTerms(
         description, expressions, frame, lambda rows: treated.named(at[rows]), treated.flags.shape
     )
-    return EffectRegression(
-        evaluated, with_terms(fitted.panel, treated, chosen, evaluated.values, weights)
-    )
-
-
-def units_behind_terms(panel: Panel) -> Array:
-    """The number of treated units in which each term is not zero."""
-    return panel.sum(lambda b: None if b.terms is None else b.terms.any(axis=1).sum(axis=0))
+    by_cell = on_cells(treated, chosen, evaluated.values, weights)
+    return EffectRegression(evaluated, by_cell, fitted.panel)

@@ -174,7 +174,7 @@ def _starts(design: Design, block: Block) -> list[tuple[pd.Index, Array, Array]]
     if block.never_treated:
         return None
     start, treated = np.full(block.outcome.shape, -1, dtype=np.int16), design.treated(block)
-    for (cohort, _), counted in design.spells(block).items():
+    for cohort, counted in design.spells(block).items():
         np.copyto(start, cohort, where=counted & treated)
     n_rows = np.ones(start.shape, dtype=np.int8) if block.n_rows is None else block.n_rows
     return [(block.units, start, n_rows[start >= 0])]

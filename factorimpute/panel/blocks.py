@@ -1,5 +1,6 @@
 """Blocks: the arrays of some units of one cohort, on which every kernel runs."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
@@ -18,9 +19,6 @@ _BY_CELL = (
     "n_rows",
     "adjustment",
     "adjustment_noise",
-    "terms",
-    "term_weights",
-    "imputed",
     "exposure",
     "size",
 )
@@ -50,7 +48,6 @@ class Block:
     units: pd.Index
     weights: Array | None = None
     clusters: Array | None = None
-    subgroup: int = 0
     #: Units × periods flags of the cells that have values; the rest hold 0. None flags them all.
     seen: Array | None = None
     #: Units × periods flags of treatment, if it switches off. `cohort` is then the first start.
@@ -70,12 +67,6 @@ class Block:
     #: `size`. For the first, units × periods × directions: errors of one standard deviation in it.
     adjustment: Array | None = None
     adjustment_noise: Array | None = None
-    #: For a regression on the effects: units × periods × terms, and each cell's weight over its
-    #: unit's. Both are zero outside the cells that it uses.
-    terms: Array | None = None
-    term_weights: Array | None = None
-    #: Under forecast placebos: units × periods flags of the cells with an effect or a forecast.
-    imputed: Array | None = None
     #: Under multiplicative effects, units × periods: the known part of each cell's size, and the
     #: whole size. `outcome` has been divided by that, and the weights multiplied.
     exposure: Array | None = None
@@ -86,6 +77,17 @@ class Block:
         """What passes over the data would otherwise work out again and again."""
         return {}
 
+    def remember(self, name: str, owner: Any, compute: Callable[[], Any]) -> Any:
+        """A value that depends on some `owner`, such as a fit. Only the latest owner's is kept."""
+        latest = vars(self).setdefault("_latest", {})
+        held = latest.get(name)
+        if held is None or held[0] is not owner:
+            held = latest[name] = owner, compute()
+        return held[1]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_latest"}
+
     def __len__(self) -> int:
         return len(self.outcome)
 
@@ -93,11 +95,6 @@ class Block:
     def never_treated(self) -> bool:
         """Whether these units are controls."""
         return self.cohort == self.outcome.shape[1]
-
-    @property
-    def group(self) -> tuple[int, int]:
-        """The (cohort, subgroup) pair whose units share their average effects."""
-        return self.cohort, self.subgroup
 
     @property
     def stratum(self) -> int:
@@ -117,7 +114,7 @@ class Block:
     @property
     def seen_cells(self) -> Array:
         """Units × periods flags: `seen`, or all the cells of a block without gaps."""
-        return np.ones(self.outcome.shape, dtype=bool) if self.seen is None else self.seen
+        return np.broadcast_to(True, self.outcome.shape) if self.seen is None else self.seen
 
     def total(self, rows: Array) -> Array:
         """The weighted sum of an array with one row for each unit."""
@@ -130,6 +127,12 @@ class Block:
     def weigh_cells(self, values: Array) -> Array:
         """Multiply units × periods values by `relative_weights`, but not by the units' own."""
         return values if self.relative_weights is None else values * self.relative_weights
+
+    def cell_weights(self, flags: Array) -> Array:
+        """Units × periods: the weight that the user gave each flagged cell, and 0 elsewhere."""
+        weights = np.zeros(self.outcome.shape, order="F")
+        weights += flags
+        return self.weigh(self.over_size(self.weigh_cells(weights)))
 
     def in_levels(self, values: Array) -> Array:
         """Units × periods values times `size`, which takes them to the outcome's units."""

@@ -12,10 +12,9 @@ from ..exceptions import Unavailable
 from ..tools.labels import part
 from ..tools.linalg import Array, any_by_row, count_by_column
 from .blocks import Block
-from .covariance import Covariance
 from .design import Design
 from .partitions import Partitions, total
-from .scores import Scores, assemble_covariance, partial_covariance
+from .scores import Covariance, Scores, concentration, outer_products, share_sums
 
 
 @dataclass(frozen=True)
@@ -76,7 +75,7 @@ class Names:
 
 
 class Group(NamedTuple):
-    """The size and the weighted means of one cohort, or of one subgroup of it."""
+    """The size and the weighted means of one cohort."""
 
     n_units: int
     weight: float
@@ -124,35 +123,23 @@ class Panel:
         summed = self.sum(lambda block: block.total(rows(block)) if block.never_treated else None)
         return summed / self.controls.weight
 
+    def cross_product(
+        self, scores: Callable[[Block], Scores | None], size: int, clustered: bool = True
+    ) -> Covariance:
+        """Σ ss' over units or clusters, for the sums s of their scores."""
+        kernel = partial(_over_blocks, partial(outer_products, scores, clustered))
+        return self.partitions.sum(kernel, partial(Covariance.assembled, size))
+
     def covariance(
         self, scores: Callable[[Block], Scores | None], size: int, clustered: bool = True
     ) -> Covariance:
-        """The covariance of the weighted sum of mean-zero scores, over units or clusters."""
-        kernel = partial(_over_blocks, partial(partial_covariance, scores, clustered))
-        return self.partitions.sum(kernel, partial(assemble_covariance, size))
+        """`cross_product`, for scores that are still to be multiplied by the units' weights."""
+        return self.cross_product(partial(_weighted, scores), size, clustered)
 
-    def cell_sums(
-        self, groups: list[Group], sums: Callable[[Block, list[Array]], list[Any]]
-    ) -> list[Any]:
-        """For each group, a sum under weights that add up to one in each of its periods.
-
-        Under multiplicative effects they add up to the mean size, so that the sum is in levels.
-        `sums` takes a block and its units × periods weights in some groups, and gives their parts.
-        """
-        design = self.design
-        sizes = {g.mean.group: np.where(g.cell_weights > 0, g.cell_weights, 1) for g in groups}
-
-        def kernel(block: Block) -> dict[Any, Any] | None:
-            spells = {key: v for key, v in design.spell_weights(block).items() if key in sizes}
-            weights = [block.weigh(cells / sizes[key]) for key, cells in spells.items()]
-            return dict(zip(spells, sums(block, weights), strict=True)) if spells else None
-
-        totals = self.sum(kernel)
-        return [totals[key] for key in sizes]
-
-    def cell_means(self, groups: list[Group], values: Callable[[Block], Array]) -> Array:
-        """Groups × (series × periods): the mean over the cells that count, or 0 without any."""
-        return np.vstack(self.cell_sums(groups, partial(_weighted_sums, values)))
+    def concentration(self, shares: Callable[[Block], Scores | None], size: int) -> Array:
+        """One over the effective number of clusters, for each entry that units have shares of."""
+        kernel = partial(_over_blocks, partial(share_sums, size, shares))
+        return self.partitions.sum(kernel, partial(concentration, size))
 
     @property
     def has_treated_cells(self) -> bool:
@@ -222,17 +209,17 @@ class Panel:
 
     def recounted(self) -> Self:
         """This panel with the cohorts that its blocks now hold."""
-        cohorts = tuple(dict.fromkeys(group.mean.cohort for group in self.treated))
+        cohorts = tuple(group.mean.cohort for group in self.treated)
         return replace(self, design=replace(self.design, cohorts=cohorts)).with_groups(self.groups)
 
-    def with_groups(self, groups: dict[tuple[int, int], Group]) -> Self:
+    def with_groups(self, groups: dict[int, Group]) -> Self:
         """This panel, for a caller that has its `groups` already."""
         vars(self)["groups"] = groups
         return self
 
     @cached_property
-    def groups(self) -> dict[tuple[int, int], Group]:
-        """Every (cohort, subgroup) in order. The never-treated come last."""
+    def groups(self) -> dict[int, Group]:
+        """Every cohort in order. The never-treated come last."""
         groups = {}
         totals = self.sum(partial(_cell_totals, self.design) if self.design.by_cell else _totals)
         for key, (n_units, weight, squares, series, baseline, *cells) in sorted(
@@ -244,9 +231,7 @@ class Panel:
             sizes = np.ones(len(weights))
             np.divide(sized[0] if sized else weights, weights, out=sizes, where=weights > 0)
             outcome, *covariates = series[:, None] / np.where(seen > 0, seen, 1)
-            mean = Block(
-                key[0], outcome, tuple(covariates), baseline[None] / weight, _ONE, subgroup=key[1]
-            )
+            mean = Block(key, outcome, tuple(covariates), baseline[None] / weight, _ONE)
             groups[key] = Group(n_units, weight, weight**2 / squares, mean, weights, units, sizes)
         return groups
 
@@ -258,7 +243,7 @@ class Panel:
     @property
     def controls(self) -> Group:
         """The never-treated group. If every unit is treated at some time, the largest group."""
-        never = self.groups.get((self.design.n_periods, 0))
+        never = self.groups.get(self.design.n_periods)
         return never or max(self.groups.values(), key=lambda group: group.weight)
 
     @property
@@ -308,26 +293,19 @@ def _over_blocks(kernel: Callable[[Block], Any], blocks: list[Block]) -> Any:
     return total(map(kernel, blocks))
 
 
-def _weighted_sums(
-    values: Callable[[Block], Array], block: Block, weights: list[Array]
-) -> list[Array]:
-    series = np.split(paths := values(block), paths.shape[1] // block.outcome.shape[1], axis=1)
-    return [np.hstack([np.einsum("it,it->t", x, part) for x in series]) for part in weights]
+def _weighted(scores: Callable[[Block], Scores | None], block: Block) -> Scores | None:
+    own = scores(block)
+    return None if own is None else Scores(own.columns, block.weigh(own.rows))
 
 
-def _totals(block: Block) -> dict[tuple[int, int], tuple[Any, ...]]:
+def _totals(block: Block) -> dict[int, tuple[Any, ...]]:
     weights = block.weights
     sizes = (len(block),) * 2 if weights is None else (weights.sum(), weights @ weights)
     series = np.array([block.total(values) for values in block.series])
-    totals = len(block), *map(float, sizes), series, block.total(block.baseline)
-    if block.imputed is None:
-        return {block.group: totals}
-    imputed, weight = block.imputed[0], totals[1]
-    cells = np.full(len(imputed), weight), weight * imputed, len(block) * imputed
-    return {block.group: (*totals, *cells)}
+    return {block.cohort: (len(block), *map(float, sizes), series, block.total(block.baseline))}
 
 
-def _cell_totals(design: Design, block: Block) -> dict[tuple[int, int], tuple[Any, ...]]:
+def _cell_totals(design: Design, block: Block) -> dict[int, tuple[Any, ...]]:
     by_group = {}
     for key, counted in design.spells(block).items():
         inside = any_by_row(counted)

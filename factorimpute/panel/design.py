@@ -56,20 +56,8 @@ class Design:
     min_pre: int = 0
     #: The periods after an exit that count as neither treated nor untreated.
     carryover: int = 0
-    #: Whether cells are grouped by the end of the spell before them, and not by a spell's start.
-    exits: bool = False
-    #: Whether the cells after a spell that are no later spell's placebos stay in its group.
-    past_exits: bool = False
-    #: If given, only the spells that are seen at all these event times count in their groups.
-    window: tuple[int, int] | None = None
-    #: Whether only the spells whose start no gap hides count in their groups.
-    dated: bool = False
     #: Whether a unit's weight may change over time.
     changing_weights: bool = False
-    #: What is estimated in place of the cohorts' mean effects: a regression on the blocks' terms,
-    #: or the means of the observed outcome as well.
-    second_stage: bool = False
-    with_outcome: bool = False
     #: Whether units and periods act in proportion. `sample.settle` then learns the `sizes`.
     multiplicative: bool = False
     sizes: CommonSizes | None = None
@@ -85,17 +73,6 @@ class Design:
     def by_cell(self) -> bool:
         """Whether each period has its own mix of a cohort's units."""
         return self.masked or self.changing_weights
-
-    @property
-    def regrouped(self) -> bool:
-        """Whether the cells are grouped for one aggregate, and not as they were for the fit."""
-        return self.exits or self.dated or self.window is not None
-
-    def grouped_as(self, other: "Design | None") -> "Design":
-        """The same design with another's grouping of the cells, or with the fit's."""
-        if other is None:
-            return replace(self, exits=False, dated=False, window=None)
-        return replace(self, exits=other.exits, dated=other.dated, window=other.window)
 
     @property
     def lasting(self) -> bool:
@@ -151,30 +128,22 @@ class Design:
             block.memo[key] = Patterns.of(self.untreated(block))
         return block.memo[key]
 
-    def spells(self, block: Block) -> dict[tuple[int, int], Array]:
-        """For each group that a block adds to, units × periods flags of the cells that count.
+    def spells(self, block: Block) -> dict[int, Array]:
+        """For each cohort that a block adds to, units × periods flags of the cells that count.
 
         A treated cell belongs to its spell's start, and a placebo to the next start.
         """
-        spells = self._every_spell(block)
-        if block.never_treated:
-            return spells
-        if self.dated and block.undated is not None:
-            spells = {key: cells & ~block.undated[:, key[:1]] for key, cells in spells.items()}
-        if self.window is not None:
-            first, last = self.window
-            for key, cells in spells.items():
-                inside = cells[:, max(key[0] + first, 0) : max(key[0] + last + 1, 0)]
-                spells[key] = cells & (inside.sum(axis=1, keepdims=True) > last - first)
-        if block.imputed is not None:
-            spells = {key: cells & block.imputed for key, cells in spells.items()}
-        if block.imputed is None and not self.regrouped:
-            return spells
-        return {key: cells for key, cells in spells.items() if cells.any()}
+        if block.status is None:
+            return {block.cohort: block.seen_cells}
+        return by_start(self.spell_starts(block))
 
-    def spell_weights(self, block: Block) -> dict[tuple[int, int], Array]:
-        """Like `spells`, with each cell's weight relative to its unit's in place of its flag."""
-        return {key: block.weigh_cells(flags) for key, flags in self.spells(block).items()}
+    def spell_starts(self, block: Block) -> Array:
+        """Units × periods: the start that each cell belongs to, or -1, if treatment may end."""
+        on = np.asarray(block.status)
+        coming = _next_treated(on)
+        placebo = ~near(on, 0, self.carryover) & (coming < self.n_periods)
+        start = np.where(placebo, coming, np.where(on, latest_change(on), -1))
+        return np.where(block.seen_cells, start, -1)
 
     def treated(self, block: Block) -> Array:
         """Units × periods flags of the treated cells that are seen."""
@@ -188,23 +157,6 @@ class Design:
         """
         start = block.cohort if block.status is None else _next_treated(block.status)
         return np.atleast_2d(start - self.anticipation - np.arange(self.n_periods))
-
-    def _every_spell(self, block: Block) -> dict[tuple[int, int], Array]:
-        seen = block.seen_cells
-        if block.status is None:
-            return {} if self.exits and not block.never_treated else {block.group: seen}
-        on, period = block.status, np.arange(self.n_periods)
-        changes = on != np.pad(on, ((0, 0), (1, 0)))[:, :-1]
-        latest = np.maximum.accumulate(np.where(changes, period, -1), axis=1)
-        if self.exits:
-            start = np.where(near(on, self.anticipation, 0), -1, latest)
-        else:
-            coming = _next_treated(on)
-            placebo = ~near(on, 0, self.carryover) & (coming < self.n_periods)
-            begun = np.maximum.accumulate(np.where(on, latest, -1), axis=1)
-            start = np.where(placebo, coming, np.where(on | self.past_exits, begun, -1))
-        start = np.where(seen, start, -1)
-        return {(int(g), block.subgroup): start == g for g in np.unique(start) if g >= 0}
 
     @property
     def n_periods(self) -> int:
@@ -282,6 +234,17 @@ def _next_treated(status: Array) -> Array:
     """Units × periods: the first treated period from each on, or the number of periods."""
     treated = np.where(status, np.arange(status.shape[1]), status.shape[1])
     return np.minimum.accumulate(treated[:, ::-1], axis=1)[:, ::-1]
+
+
+def latest_change(status: Array) -> Array:
+    """Units × periods: the last period so far in which treatment began or ended, or -1."""
+    changes = status != np.pad(status, ((0, 0), (1, 0)))[:, :-1]
+    return np.maximum.accumulate(np.where(changes, np.arange(status.shape[1]), -1), axis=1)
+
+
+def by_start(starts: Array) -> dict[int, Array]:
+    """From each cell's start, or -1, to flags of the cells that belong to each start."""
+    return {int(g): starts == g for g in np.unique(starts) if g >= 0}
 
 
 def near(status: Array, before: int, after: int) -> Array:

@@ -18,6 +18,8 @@ from ..tools.linalg import Array, as_dense, times
 Codes = Array | slice
 #: In a product, an entry of a sparse matrix costs about as much as this many of a dense one.
 _SPARSE_COST = 25
+#: Applying each pattern's matrix to this many paths costs about as much as adding them all up.
+_FEW_ROWS = 8
 
 
 class Term(Protocol):
@@ -230,6 +232,16 @@ class Operators:
         if weights.shape[1] >= self.diagonal.shape[1] / 2:  # Then writing them out costs less.
             return np.tensordot(weights.T, self.dense, 1)
         return self.row_sums(weights.T[:, :, None])
+
+    def combined_rows(self, combinations: Array, weights: Array) -> Array:
+        """Rows × sets × periods: Σ C diag(w) A, for rows × periods C. w is as in `row_sums`."""
+        (n_sets, n_patterns, n_periods), n_rows = weights.shape, len(combinations)
+        if n_rows > max(n_periods / n_patterns, _FEW_ROWS):
+            return (combinations @ self.row_sums(weights)).swapaxes(0, 1)
+        paths = weights.swapaxes(0, 1)[:, None] * combinations[:, None]
+        paths = paths.reshape(n_patterns, n_rows * n_sets, n_periods)
+        summed = self.transposed().apply(paths, slice(None)).sum(axis=0)
+        return summed.reshape(n_rows, n_sets, n_periods)
 
     def row_sums(self, weights: Array) -> Array:
         """Sets × periods × periods: Σ diag(w) A, for sets × patterns × periods of weights."""

@@ -11,10 +11,11 @@ from scipy import stats
 from ..diagnostics.period_weights import period_weights
 from ..diagnostics.placebo_study.fake_policies import Method
 from ..imputation.solution import FAILURES
-from ..inference.aggregates.averages import average, joint_covariance, series
+from ..inference.cells import ByUnit
 from ..inference.estimates import reference_df
 from ..inference.fitted import Fitted
 from ..inference.resampling.refits import numbered
+from ..inference.targets import average, series
 from ..panel.blocks import Block
 from ..panel.core import Panel
 from ..percentages import fieller_limits
@@ -63,16 +64,19 @@ class Past:
         panel = self.panel.until(start + backtest.length)
         member[backtest.sets] = np.arange(len(backtest.sets))[:, None]
         design = replace(panel.design, cohorts=(start,))
-        design = replace(design, with_outcome=self.in_percent)
         assign = partial(_assign, member, start, panel.names.cluster is not None)
-        return self.method.fitted(panel.map(assign, design=design, quiet=True))
+        fitted = self.method.fitted(panel.map(assign, design=design, quiet=True))
+        blocks = panel.blocks()
+        units = np.concatenate([block.units for block in blocks])
+        sets = ByUnit(units, member[np.concatenate([block.clusters for block in blocks])])
+        return fitted.grouped(subgroups=sets, with_outcome=self.in_percent)
 
     def run(self, backtest: Backtest, alpha: float) -> list[tuple]:
         """For each set, its `RESULTS`: the estimate and its interval, or why there are none."""
         try:
             fitted, rows = self.fitted(backtest), np.full((len(backtest.sets), 3), np.nan)
-            seen = (fitted.estimates.cell_weights * (fitted.estimates.event_time >= 0)).any(axis=1)
-            rows[fitted.estimates.subgroups[seen]] = _intervals(fitted, alpha)
+            seen = fitted.cells.treated.any(axis=1)
+            rows[fitted.cells.subgroups[seen]] = _intervals(fitted, alpha)
         except FAILURES as error:
             return [(np.nan, np.nan, np.nan, str(error))] * len(backtest.sets)
         return [(*row, "The set has no interval." if np.isnan(row).any() else "") for row in rows]
@@ -90,7 +94,7 @@ def _labels(block: Block) -> Any:
 def _assign(member: Array, start: int, clustered: bool, block: Block) -> list[Block]:
     own, blocks, block = member[block.clusters], [], with_mean_weights(block)
     for number in np.unique(own).tolist():
-        treated = {"cohort": start, "subgroup": number} if number >= 0 else {}
+        treated = {"cohort": start} if number >= 0 else {}
         part = block.take(np.flatnonzero(own == number), **treated)
         blocks.append(part if clustered else replace(part, clusters=None))
     return blocks
@@ -102,16 +106,15 @@ def _intervals(fitted: Fitted, alpha: float) -> Array:
     A lift of δ would add δȳ to the estimate τ. The study finds it if τ + δȳ is significant, so
     if -δ lies outside Fieller's interval for τ / ȳ. Likewise for an added δ and τ's own interval.
     """
-    estimates = fitted.estimates
-    used = (estimates.event_time >= 0) & (estimates.cell_weights > 0)
-    row = np.where(used, np.cumsum(used.any(axis=1))[:, None] - 1, -1)
-    effects = average(estimates, row, series(estimates))
+    cells = fitted.cells
+    row = np.where(cells.treated, np.cumsum(cells.treated.any(axis=1))[:, None] - 1, -1)
+    effects = fitted.estimate(target := average(cells, row))
     critical = stats.t.isf(alpha / 2, reference_df(effects.df))
-    if not fitted.panel.design.with_outcome:
+    if not cells.grouping.with_outcome:
         reach = critical * np.sqrt(np.diag(effects.covariance))
         return np.column_stack([effects.values, effects.values - reach, effects.values + reach])
-    outcomes, n_sets = average(estimates, row, series(estimates, -1)), len(effects.values)
-    joint = joint_covariance(effects, outcomes, np.arange(n_sets)).reshape(2, n_sets, 2, n_sets)
+    outcomes, n_sets = average(cells, row, series(cells, -1)), len(effects.values)
+    joint = fitted.estimate(target.beside(outcomes)).covariance.reshape(2, n_sets, 2, n_sets)
     moments = np.einsum("aibi->abi", joint)[[0, 0, 1], [0, 1, 1]]
     limits = fieller_limits(effects.values, outcomes.values, moments, critical)
     observed = np.where(outcomes.values > 0, outcomes.values, np.nan)

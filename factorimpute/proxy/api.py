@@ -6,7 +6,7 @@ from typing import Any
 
 from ..diagnostics.cautions import few_clusters
 from ..exceptions import IdentificationWarning, InputError, Notice
-from ..inference.estimates import FEW_CLUSTERS
+from ..inference.cells import FEW_CLUSTERS
 from ..reading.columns.frames import Table
 from ..reading.terms.formula import Formula
 from ..tools.caller import caller_namespace, issue

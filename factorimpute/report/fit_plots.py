@@ -25,7 +25,7 @@ _MOST_LINES = 200
 
 def find_cohort(fitted: Fitted, cohort: Any) -> int:
     """The position of the cohort that a user names."""
-    names = [text(label) for label in fitted.panel.names.periods[fitted.estimates.cohorts]]
+    names = [text(label) for label in fitted.panel.names.periods[fitted.cells.cohorts]]
     if text(cohort) not in names:
         raise InputError(f"{cohort!r} is not a cohort. Choose from {listing(names, most=20)}.")
     return names.index(text(cohort))

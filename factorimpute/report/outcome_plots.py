@@ -1,6 +1,5 @@
 """The treated units' mean outcome, as observed and as imputed without treatment."""
 
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -10,9 +9,9 @@ from ..factors.masked.control_sample import control_sample
 from ..inference.aggregates.kinds import units_behind
 from ..inference.aggregates.placebos import MeanGaps, mean_gaps
 from ..inference.fitted import LONG_PANEL, Fitted
+from ..inference.targets import average
 from ..inference.unit_level import treated_units
 from ..panel.blocks import Block
-from ..panel.core import Panel
 from ..panel.design import Design
 from ..tools.linalg import Array
 from ..tools.messages import count, text
@@ -28,7 +27,7 @@ _MOST_PERIODS, _MANY_CYCLES = 200, 15
 
 def by_event_time(fitted: Fitted, gaps: MeanGaps, demean: bool, ax: Any) -> Any:
     """All cohorts, lined up at the start of treatment."""
-    dated = fitted.estimates.cohorts >= fitted.first_dated
+    dated = fitted.cells.cohorts >= fitted.first_dated
     return _plot(fitted, gaps, dated, None, "Event time", demean, ax)
 
 
@@ -36,7 +35,7 @@ def by_period(fitted: Fitted, gaps: MeanGaps, cohort: Any, demean: bool, ax: Any
     """One cohort or all of them, with a rule where the first starts."""
     if fitted.switches_off:
         fitted, gaps = _past_exits(fitted, gaps)
-    cohorts, periods = fitted.estimates.cohorts, fitted.panel.names.periods
+    cohorts, periods = fitted.cells.cohorts, fitted.panel.names.periods
     shown, xlabel = np.ones(len(cohorts), dtype=bool), str(periods.name)
     if cohort is not None:
         shown = np.arange(len(cohorts)) == find_cohort(fitted, cohort)
@@ -46,12 +45,11 @@ def by_period(fitted: Fitted, gaps: MeanGaps, cohort: Any, demean: bool, ax: Any
 
 def _past_exits(fitted: Fitted, gaps: MeanGaps) -> tuple[Fitted, MeanGaps]:
     """Add the cells after each spell. The placebos stay as they are."""
-    panel = replace(fitted.panel, design=replace(fitted.panel.design, past_exits=True))
-    estimates = (longer := fitted.held_out().on(panel)).estimates
-    values, weights = estimates.cells[:, 0].copy(), estimates.cell_weights.copy()
-    before = estimates.event_time < 0
-    before &= np.isin(estimates.cohorts, fitted.estimates.cohorts)[:, None]
-    placebo = fitted.estimates.event_time < 0
+    cells = (longer := fitted.held_out().grouped(past_exits=True)).cells
+    values, weights = cells.means[:, 0].copy(), cells.cell_weights.copy()
+    before = cells.event_time < 0
+    before &= np.isin(cells.cohorts, fitted.cells.cohorts)[:, None]
+    placebo = fitted.cells.event_time < 0
     values[before], weights[before] = gaps.gaps[placebo], gaps.weights[placebo]
     later = mean_gaps(longer, longer, "fitted").half_widths
 
@@ -60,7 +58,7 @@ def _past_exits(fitted: Fitted, gaps: MeanGaps) -> tuple[Fitted, MeanGaps]:
         early = np.full(placebo.shape, -1)
         early[placebo] = row[before]
         widths = gaps.half_widths(early, alpha)
-        after = later(np.where(estimates.event_time >= 0, row, -1), alpha)
+        after = later(np.where(cells.event_time >= 0, row, -1), alpha)
         size = row.max() + 1
         after, widths = (
             np.pad(w, (0, size - len(w)), constant_values=np.nan) for w in (after, widths)
@@ -80,30 +78,32 @@ def _plot(
     ax: Any,
 ) -> Any:
     """`shown` flags the cohorts, and `start` is the first one's period, or None for event time."""
-    panel, estimates = fitted.panel, fitted.estimates
-    used = (estimates.cell_weights > 0) & shown[:, None]
+    panel, cells = fitted.panel, fitted.cells
+    used = (cells.cell_weights > 0) & shown[:, None]
     if gaps.placebos.starts and panel.design.n_periods > LONG_PANEL:  # Show what is forecast.
         first = min(gaps.placebos.starts)
         every = np.arange(panel.design.n_periods)
-        used &= estimates.event_time >= first if start is None else every >= start + first
-    position = estimates.event_time[used] if start is None else np.nonzero(used)[1]
+        used &= cells.event_time >= first if start is None else every >= start + first
+    position = cells.event_time[used] if start is None else np.nonzero(used)[1]
     x, row = np.unique(position, return_inverse=True)
 
     def mean(values: Array, weights: Array) -> Array:
         total = np.bincount(row, weights[used])
         return np.bincount(row, (weights * values)[used]) / np.where(total > 0, total, np.nan)
 
-    outcomes = _demeaned(panel) if demean else panel.cell_means(panel.treated, lambda b: b.observed)
-    observed = mean(outcomes, estimates.cell_weights)
+    outcomes = (
+        _demeaned(fitted) if demean else cells.mean_of(panel, lambda b: b.in_levels(b.observed))
+    )
+    observed = mean(outcomes, cells.cell_weights)
     values = np.where(gaps.weights > 0, gaps.gaps, 0)
     known = np.ones(len(x), dtype=bool)
     if gaps.placebos.kind == "forecast":
         # Where most cells have a gap, the others take the forecasts' mean. Elsewhere none is drawn.
-        before = estimates.event_time < -panel.design.anticipation
-        known = np.bincount(row, (2 * gaps.weights - estimates.cell_weights)[used]) >= -1e-9
+        before = cells.event_time < -panel.design.anticipation
+        known = np.bincount(row, (2 * gaps.weights - cells.cell_weights)[used]) >= -1e-9
         forecast = np.nan_to_num(mean(values, gaps.weights * before))
         values[used & before] = forecast[row[before[used]]]
-    imputed = np.where(known, observed - mean(values, estimates.cell_weights), np.nan)
+    imputed = np.where(known, observed - mean(values, cells.cell_weights), np.nan)
     ax, onset = canvas.axes(ax), (start or 0) - panel.design.anticipation
     crowded = len(x) > max(_MOST_PERIODS, _MANY_CYCLES * panel.design.season)
     season = panel.design.season if crowded else 0
@@ -125,13 +125,13 @@ def _plot(
         ylabel += f"\n({panel.names.unit}: {text(treated[0])})"
     else:
         rows[used] = row
-        canvas.unit_counts(ax, x, units_behind(panel, rows))
+        canvas.unit_counts(ax, x, units_behind(panel, average(cells, rows)))
     periods = "period" if panel.names.regions is None else f"{panel.names.regions.name}:period"
     ylabel += f"\n(net of unit and {periods} means)" if demean else ""
     ylabel += f"\n(means of {season} periods)" if season else ""
     xlabel += placebo_caption(gaps.placebos)
-    if panel.design.past_exits:
-        on = panel.cell_means(panel.treated, lambda block: 1.0 * panel.design.treated(block))
+    if cells.grouping.past_exits:
+        on = cells.mean_of(panel, panel.design.treated)
         if (last := x[row[on[used] > 0]].max(initial=-1)) in x[:-1]:
             ax.axvline(last + 0.5, color=canvas.RULE, linewidth=0.8, linestyle=":", zorder=1)
         if not panel.design.lasting:
@@ -154,9 +154,9 @@ def _cycles(x: Array, onset: int, season: int) -> Array:
     return np.unique(np.clip((x - onset) // season, first, last), return_inverse=True)[1]
 
 
-def _demeaned(panel: Panel) -> Array:
+def _demeaned(fitted: Fitted) -> Array:
     """Mean outcomes by group, less the controls' period effects and each unit's untreated level."""
-    design = panel.design
+    panel, design = fitted.panel, fitted.panel.design
     if not design.by_cell:
         controls = control_sample(panel).centre[0] if design.twoway else panel.controls.mean.outcome
         gaps = np.vstack([group.mean.outcome for group in panel.treated]) - controls
@@ -167,9 +167,9 @@ def _demeaned(panel: Panel) -> Array:
     def centred(block: Block) -> Array:
         gaps, cells = block.outcome - by_region[block.region], design.untreated(block)
         level = (gaps * cells).sum(axis=1) / np.maximum(cells.sum(axis=1), 1)
-        return gaps - level[:, None]
+        return block.in_levels(gaps - level[:, None])
 
-    return panel.cell_means(panel.treated, centred)
+    return fitted.cells.mean_of(panel, centred)
 
 
 def _period_equations(design: Design, block: Block) -> dict[int, tuple[Array, Array]] | None:

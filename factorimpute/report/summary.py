@@ -135,7 +135,7 @@ def footer(fitted: Fitted) -> dict[str, object]:
         "Anticipation": panel.design.anticipation or "",
         "Carryover": _carryover(fitted),
         "Units": f"{panel.n_units:,}",
-        "Covariance": fitted.estimates.cov_type,
+        "Covariance": fitted.cov_type,
         "Clustered by": names.unit if names.cluster is None else names.cluster,
         "Clusters": f"{panel.n_clusters[0]:,}",
     }
@@ -222,7 +222,7 @@ def _choices(fitted: Fitted) -> list[str]:
         *(f"{name.lower()} {value}" for name, value in fitted.description.details.items()),
         f"{kind} effects" if design.twoway else "no fixed effects",
         *(f"{name.lower()} {facts[name]}" for name in _CHOICES if facts[name] not in ("", "none")),
-        f"{fitted.estimates.cov_type} intervals",
+        f"{fitted.cov_type} intervals",
     ]
 
 

@@ -17,8 +17,7 @@ from ..diagnostics.cautions import resampling_notices
 from ..diagnostics.leverage import leverage_notices
 from ..effects import Effects
 from ..exceptions import InferenceWarning, InputError, Notice, Unavailable
-from ..imputation.moments import StackedMoments
-from ..inference.aggregates import averages
+from ..inference import targets
 from ..inference.aggregates.kinds import Aggregate, component_of, event_clock, units_behind
 from ..inference.aggregates.placebos import (
     Placebos,
@@ -28,12 +27,15 @@ from ..inference.aggregates.placebos import (
 )
 from ..inference.bootstrap import Bootstrap
 from ..inference.contrasts import restricted
+from ..inference.estimates import Estimate
 from ..inference.fitted import Fitted
-from ..inference.resampling.bootstraps import bootstrap
-from ..inference.resampling.jackknife import jackknife
-from ..matching.columns import UserColumns, split
-from ..matching.effect_terms import EffectRegression, read_projection, units_behind_terms
+from ..inference.resampling.bootstraps import resampled
+from ..inference.second_stage import SecondStage
+from ..inference.stacked_moments import parameter_names
+from ..matching.columns import UserColumns, subgroups
+from ..matching.effect_terms import EffectRegression, read_projection
 from ..matching.treated_cells import TreatedCells
+from ..panel.blocks import Block
 from ..panel.core import Names
 from ..panel.design import Design
 from ..percentages import OfImputed, OfLogarithm, in_percent, what_of
@@ -82,7 +84,7 @@ def _undated_notes(fitted: Fitted) -> tuple[str, ...]:
     if not fitted.n_undated:
         return ()
     what = "Event time counts from the first period that shows it."
-    if fitted.panel.design.dated:
+    if fitted.cells.grouping.dated:
         what = "Those spells count in the overall effect, but not by event time."
     return (f"A gap hides when treatment starts in {count(fitted.n_undated, 'unit')}. {what}",)
 
@@ -133,6 +135,15 @@ def _with_positive_base(
         InferenceWarning, "no percentage", f"{finding} Those rows are left out.", advice
     )
     return index[positive], renumbered[row], [notice]
+
+
+def _regions(block: Block) -> Array:
+    return np.full(len(block), block.region)
+
+
+def _with_bases(both: Estimate, rows: Array) -> Array:
+    """The covariance of some effects, and then of their mean imputed outcomes."""
+    return both(np.append(rows, rows + len(both.values) // 2))
 
 
 class Request(NamedTuple):
@@ -188,7 +199,7 @@ class Answers:
     def overview(self) -> Overview:
         """The fit in brief."""
         fitted = self.fitted
-        return Overview(fitted.estimates.cov_type, fitted.panel.n_units, fitted.resampling)
+        return Overview(fitted.cov_type, fitted.panel.n_units, fitted.resampling)
 
     @property
     def n_factors(self) -> int:
@@ -222,7 +233,7 @@ class Answers:
             fitted.panel.names.outcome,
             axis,
             fitted.panel.n_rows,
-            fitted.estimates.cov_type,
+            fitted.cov_type,
             facts=footer(fitted),
             sample=partial(sample_facts, fitted),
             remarks=partial(remarks, fitted),
@@ -230,20 +241,25 @@ class Answers:
         )
 
     @cached_property
-    def _every(self) -> averages.Averages:
-        return averages.parameters(self.fitted.estimates)
+    def _every(self) -> Estimate:
+        cells, by_cohort = self.fitted.cells, np.zeros(len(self.fitted.fit.params))
+        for (cohort, _), position in cells.imputation.slopes.items():
+            if cohort is not None:  # A cohort's own slopes rest on its units alone.
+                by_cohort[position] = self.fitted.variance.support.treated[
+                    cells.cohorts == cohort
+                ].sum()
+        return self.fitted.estimate(targets.parameters(cells, by_cohort))
 
     @cached_property
     def parameters(self) -> Effects:
         """Each cohort's effects and placebos, and then the first stage's parameters."""
-        every, names = self._every, StackedMoments(self.fitted.panel, self.fitted.fit).names()
+        every, names = self._every, parameter_names(self.fitted.panel, self.fitted.cells)
         context = self._context("Parameters")
         return Effects(pd.Index(names), every.values, every, every.df_of, context)
 
     def errors_of(self, positions: Any, n_restrictions: int) -> tuple[Array, Array]:
         """Some parameters' covariance and degrees of freedom, to test so many restrictions."""
-        every = replace(self._every, n_restrictions=n_restrictions)
-        return every(positions), every.df_of(positions)
+        return self._every.errors(positions, n_restrictions)
 
     def joint_test(self, restrictions: Any) -> tuple[Any, Any]:
         """What statsmodels needs to test some restrictions on the parameters together."""
@@ -253,8 +269,8 @@ class Answers:
         """The covariates' slopes."""
         if not self.fitted.has_slopes:
             raise Unavailable("The fit has no covariates. Add them as in 'y ~ treat + x'.")
-        every, slopes = self.parameters, list(self.fitted.estimates.slopes.values())
-        at = len(every) - len(self.fitted.estimates.stage) + np.array(slopes, dtype=int)
+        every, slopes = self.parameters, list(self.fitted.fit.slopes.values())
+        at = len(every) - len(self.fitted.fit.params) + np.array(slopes, dtype=int)
         names, values = list(every.params.index[at]), every.params.to_numpy()[at]
         covariance, df = self.errors_of(at, 1) if slopes else (np.zeros((0, 0)), np.zeros(0))
         if (within := self.fitted.within_slopes) is not None:
@@ -284,7 +300,7 @@ class Answers:
                 horizon, *request.span, None, 1 if balanced else 0.5, near
             )
         by_event_time = kind == "event" or (window is not None and kind != "exit")
-        fitted, subgroups = self.regrouped(
+        fitted, labels = self.regrouped(
             by=by,
             by_exit=kind == "exit",
             lasting=lasting,
@@ -294,41 +310,47 @@ class Answers:
             balanced_over=window if balanced else None,
             with_outcome=percent and not logged,
         )
-        estimates = fitted.estimates
-        effect = component_of(estimates, names, component, covariate)
+        cells = fitted.cells
+        effect = component_of(cells, names, component, covariate)
         effect, present = placebo_component(fitted, effect, placebos)
         if balanced:
             seen = present if leads is None else fitted.seen_cells()
-            present = present & request.spanning(estimates.event_time, seen)
+            present = present & request.spanning(cells.event_time, seen)
         notes = _exit_notes(fitted.panel.design) if kind == "exit" else ()
         notes += _undated_notes(fitted) if by_event_time else ()
-        if (kind == "event" or window is not None) and estimates.cohorts[0] == 0:
+        if (kind == "event" or window is not None) and cells.cohorts[0] == 0:
             first = self.fitted.first_dated if weights is None else 0  # Weights name their cohorts.
-            present = present & (estimates.cohorts >= first)[:, None]
+            present = present & (cells.cohorts >= first)[:, None]
             notes += (_UNDER_WAY[first],)
-        index, row, fixed = request.assign(estimates, names.periods, subgroups, present)
+        index, row, fixed = request.assign(cells, names.periods, labels, present)
         notices = [what_of(names.outcome)]
         if percent and not logged:
-            imputed = averages.mean_imputed(estimates, row, effect, fixed).values
-            index, row, more = _with_positive_base(index, row, imputed, request.bins(estimates))
+            imputed = targets.series(cells, -1).minus(effect)
+            base = targets.average(cells, row, imputed, fixed).values
+            index, row, more = _with_positive_base(index, row, base, request.bins(cells))
             notices += more
-        means = averages.average(estimates, row, effect, fixed)
-        means = means.totals(row) if scale == "total" else means
+        if scale == "total":  # N θ, where the weight N of each row's cells is taken as fixed.
+            sizes = np.bincount(row[row >= 0], cells.cell_weights[row >= 0])
+            effect = effect.times(sizes[row.ravel()])
+        target = targets.average(cells, row, effect, fixed)
+        means = (
+            fitted.overall if same_arguments(asked, Request("overall")) else fitted.estimate(target)
+        )
         onset = -self.fitted.panel.design.anticipation
         what = "Effect" if component == "total" else f"{component.capitalize()} effect"
         axis, title = f"{what} on {covariate or names.outcome}", _TITLES[kind]
         context = self._context(
             title if plain else f"{title}: {axis[0].lower()}{axis[1:]}",
             axis,
-            bins=request.bins(estimates),
+            bins=request.bins(cells),
             onset=onset,
-            placebos=means.weights @ (estimates.event_time.ravel() >= onset) == 0,
-            placebo_kind=Placebos.of(placebos, fitted.fit, fitted.panel),
-            units=partial(units_behind, fitted.panel, row),
+            placebos=target.reach @ (cells.event_time.ravel() >= onset) == 0,
+            placebo_kind=Placebos.of(placebos, fitted),
+            units=partial(units_behind, fitted.panel, target),
             shows_units=fitted.panel.design.masked or leads is not None,
             notes=notes,
             subgroups=by is not None,
-            clock=partial(event_clock, estimates, names.periods),
+            clock=partial(event_clock, cells, names.periods),
             as_fitted=partial(self.aggregate, asked._replace(placebos="fitted", horizon=None)),
         )
         if scale == "total":
@@ -340,9 +362,9 @@ class Answers:
         issue(notice for notice in notices if notice.category)
         if logged:
             return OfLogarithm(levels, logged[0], in_percent(context, notices))
-        base = averages.mean_imputed(estimates, row, effect, fixed)
-        joint = partial(averages.joint_covariance, means, base)
-        return OfImputed(levels, base.values, joint, in_percent(context, notices))
+        both = fitted.estimate(target.beside(targets.average(cells, row, imputed, fixed)))
+        joint = partial(_with_bases, both)
+        return OfImputed(levels, both.values[len(index) :], joint, in_percent(context, notices))
 
     def _over_units(self, asked: Request) -> Effects:
         """A regression of the effects on a constant, in which each unit's weights sum to one."""
@@ -363,19 +385,21 @@ class Answers:
 
     def projected(self, projection: EffectRegression) -> Effects:
         """The coefficients of a regression of the effects."""
-        fitted = self._as_resampled(self.fitted.on(projection.panel))
-        estimates, outcome = fitted.estimates, self.fitted.panel.names.outcome
-        assert estimates.second_stage is not None
-        names = pd.Index(projection.terms.names)
-        reach = estimates.second_stage.reach(fitted.panel)
-        coefficients = averages.coefficients(estimates, reach)
-        undated = estimates.cohorts[0] == 0 and not reach[:, : fitted.panel.design.n_periods].any()
-        notices = leverage_notices(self.fitted, fitted.panel, names, coefficients.concentration)
+        # Each region's cells rest on its own controls.
+        fitted, outcome = self.fitted.grouped(subgroups=_regions), self.fitted.panel.names.outcome
+        regression = SecondStage(fitted.panel, fitted.cells, projection.on_cells)
+        if (report := self.fitted.resampling) is not None:
+            fitted = resampled(fitted, report, regression)
+            issue(resampling_notices(fitted))
+        coefficients, names = fitted.estimate(regression), pd.Index(projection.terms.names)
+        first_group = regression.reach[:, : fitted.panel.design.n_periods]
+        undated = fitted.cells.cohorts[0] == 0 and not first_group.nnz
+        notices = leverage_notices(self.fitted, projection, coefficients.concentration)
         issue(notices)
         context = self._context(
             "Regression of the effects",
             f"Effect on {outcome}",
-            units=partial(units_behind_terms, fitted.panel),
+            units=projection.units_behind,
             notes=(
                 *(notice.finding for notice in notices),
                 *[_UNDER_WAY[1]] * bool(undated),
@@ -403,18 +427,19 @@ class Answers:
         with_outcome: bool = False,
     ) -> tuple[Fitted, pd.Index | None]:
         """The fit with other groups of cells or other placebos, and the same kind of covariance."""
-        fitted, subgroups = self.fitted, None
+        fitted = self.fitted
         if lasting and fitted.switches_off and not fitted.panel.design.lasting:
             fitted = self.refit.fitted.with_lasting_effects()
-        if by is not None:
-            panel, subgroups = split(fitted.panel, self.columns.get(fitted.panel, by))
-            fitted = fitted.on(panel)
-        fitted = fitted.by_exit() if by_exit else fitted
-        fitted = with_placebos(fitted, placebos, leads)
-        fitted = fitted.dated() if dated else fitted
+        codes, labels = (
+            (None, None)
+            if by is None
+            else subgroups(fitted.panel, self.columns.get(fitted.panel, by))
+        )
+        dated = dated and fitted.leaves_out_undated
+        fitted = with_placebos(fitted.by_exit() if by_exit else fitted, placebos, leads)
+        fitted = fitted.grouped(subgroups=codes, dated=dated, with_outcome=with_outcome)
         fitted = fitted if balanced_over is None else fitted.balanced(balanced_over)
-        fitted = fitted.with_outcome() if with_outcome else fitted
-        return self._as_resampled(fitted), subgroups
+        return self._as_resampled(fitted), labels
 
     def _as_resampled(self, fitted: Fitted) -> Fitted:
         """Other estimates from the same sample, with this fit's bootstrap or jackknife."""
@@ -444,7 +469,7 @@ class Answers:
         rows = {fitted.stage.name: self.aggregate(overall)}
         if (percent := self._in_percent()) is not None:
             rows[IN_PERCENT] = percent
-        for part in ("direct", "indirect") if fitted.estimates.cells.shape[1] > 1 else ():
+        for part in ("direct", "indirect") if fitted.cells.imputation.n_series > 1 else ():
             rows[f"Its {part} part"] = self.aggregate(overall._replace(component=part))
         for other in alternatives(fitted):
             if not isinstance(other, str):
@@ -458,11 +483,6 @@ class Answers:
         tables = [effects.summary(layout.alpha) for effects in shown]
         head = overall_table(rows, layout.alpha, layout.title, layout.yname)
         return summarize(fitted, head, tables)
-
-
-def resampled(fitted: Fitted, plan: Bootstrap) -> Fitted:
-    """A fit with the bootstrap or the jackknife that another fit had."""
-    return jackknife(fitted) if plan.kind == "jackknife" else bootstrap(fitted, plan)
 
 
 class OfFit:

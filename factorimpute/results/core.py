@@ -14,8 +14,7 @@ from ..inference import unit_level
 from ..inference.bootstrap import Bootstrap
 from ..inference.fitted import Fitted
 from ..inference.hypotheses import NotedFrame
-from ..inference.resampling.bootstraps import bootstrap
-from ..inference.resampling.jackknife import jackknife
+from ..inference.resampling.bootstraps import resampled
 from ..inference.unit_level import counterfactual
 from ..matching.effect_terms import read_projection
 from ..matching.row_values import by_row
@@ -346,7 +345,7 @@ class Estimation(Checks, Plots, GMMMembers):
             whole_number("seed", seed),
             flag("reselect", reselect),
         )
-        return self._resampled(bootstrap(self._refit, plan, n_jobs, progress))
+        return self._resampled(resampled(self._refit, plan, None, n_jobs, progress))
 
     def jackknife(self, *, n_jobs: int = 1, progress: bool = True) -> Self:
         """The same estimates, with the covariance of refits that each leave out one cluster.
@@ -358,7 +357,8 @@ class Estimation(Checks, Plots, GMMMembers):
         progress : bool
             Whether to show a progress bar.
         """
-        return self._resampled(jackknife(self._refit, n_jobs, progress))
+        plan = Bootstrap("jackknife", 0, 0, False)
+        return self._resampled(resampled(self._refit, plan, None, n_jobs, progress))
 
     def summary(
         self,

@@ -8,7 +8,7 @@ from statsmodels.sandbox.regression.gmm import GMMResults
 
 from ..diagnostics.specification import verdicts
 from ..exceptions import InputError, Unavailable
-from ..imputation.moments import StackedMoments
+from ..inference.stacked_moments import StackedMoments
 from ..report.members import ParameterMembers
 from ..tools.linalg import Array
 from .answers import OfFit

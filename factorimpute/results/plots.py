@@ -61,7 +61,7 @@ class Plots(OfFit, ABC):
         kind = self._answers.kind_of(placebos, horizon)
         effects = self._answers.aggregate(Request("event", placebos=kind, horizon=horizon))
         above, below = canvas.two_panels()
-        demean = len(self._fitted.estimates.cohorts) > 1
+        demean = len(self._fitted.cells.cohorts) > 1
         self.plot_counterfactual(above, demean=demean, placebos=kind, horizon=horizon)
         above.set_xlabel("")
         return effects.plot(below).figure
@@ -140,10 +140,10 @@ class Plots(OfFit, ABC):
         fitted, kind = self._fitted, self._answers.kind_of(placebos, horizon)
         dated = by_event_time and cohort is None
         if cohort is not None:
-            cohort = int(fitted.estimates.cohorts[fit_plots.find_cohort(fitted, cohort)])
+            cohort = int(fitted.cells.cohorts[fit_plots.find_cohort(fitted, cohort)])
         leads = fitted.forecast_leads(horizon, cohort=cohort) if kind == "forecast" else None
         own = self._answers.regrouped(placebos=kind, leads=leads, dated=dated)[0]
-        fitted = fitted.dated() if own.panel.design.dated else fitted
+        fitted = fitted.grouped(dated=own.cells.grouping.dated)
         return fitted, mean_gaps(fitted, own, kind, cohort)
 
     def plot_control_weights(self, ax: Any = None, *, cohort: Any = None, top: int = 15) -> Any:
@@ -280,7 +280,7 @@ class Plots(OfFit, ABC):
                 f"{listing(groups.index[groups.isna()].unique(0))}. Give them a value."
             )
         # These covariances are for averages alone.
-        if fitted.estimates.cov_type in ("published", "naive") and not by_cell:
+        if fitted.cov_type in ("published", "naive") and not by_cell:
             effects = self.aggregate("overall", by=groups)
         else:
             dummies = read_projection(
@@ -322,10 +322,8 @@ class Plots(OfFit, ABC):
         """
         limit = None if mspe_limit is None else positive("mspe_limit", mspe_limit)
         fitted = self._refit
-        if cohort is None and len(fitted.estimates.cohorts) > 1:
-            cohort = fitted.panel.names.periods[
-                fitted.estimates.cohorts[fitted.estimates.weights.argmax()]
-            ]
+        if cohort is None and len(fitted.cells.cohorts) > 1:
+            cohort = fitted.panel.names.periods[fitted.cells.cohorts[fitted.cells.weights.argmax()]]
         group = 0 if cohort is None else fit_plots.find_cohort(fitted, cohort)
         gaps = placebo_gaps(fitted, group, self._answers.kind_of(placebos, horizon), horizon)
         gaps = gaps if limit is None else well_fitted(fitted, gaps, limit)

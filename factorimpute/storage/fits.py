@@ -19,13 +19,12 @@ from ..factors.registry import configure, stage_options
 from ..imputation.solution import FAILURES, solve
 from ..inference.bootstrap import Bootstrap
 from ..inference.fitted import Fitted
-from ..inference.resampling.bootstraps import with_bootstrap
-from ..inference.resampling.jackknife import with_jackknife
-from ..inference.resampling.refits import Draws, from_refits
+from ..inference.resampling.bootstraps import resampled, with_draws
+from ..inference.resampling.refits import Draws
 from ..matching.columns import UserColumns
 from ..matching.treated_cells import TreatedCells
 from ..report.tables import Summary
-from ..results.answers import Answers, Overview, Request, SummaryRequest, resampled, same_arguments
+from ..results.answers import Answers, Overview, Request, SummaryRequest, same_arguments
 from ..results.call import sample_options
 from ..tools.caller import issue
 from . import samples, tables
@@ -77,7 +76,8 @@ def questions(answers: Answers) -> Plain:
 
 def _plain_resampling(report: Bootstrap, fitted: Fitted) -> Plain:
     """The multiplier bootstrap fits nothing, so its seed stands for its draws."""
-    draws = Draws.of(fitted.estimates)
+    rows = getattr(fitted.variance, "draws", None)
+    draws = None if rows is None else Draws.of(fitted.cells, rows)
     return {
         "kind": report.kind,
         "draws": report.draws,
@@ -92,17 +92,17 @@ def _plain_resampling(report: Bootstrap, fitted: Fitted) -> Plain:
 def _standard_requests(answers: Answers) -> Iterator[Request]:
     """The aggregates that every file holds, but for those that would run many refits again."""
     fitted = answers.fitted
-    design, estimates = fitted.panel.design, fitted.estimates
+    design, cells = fitted.panel.design, fitted.cells
     short = design.n_periods <= _MOST_PERIODS_HELD_OUT
     yield from map(Request, ("overall", "event", "cohort", "time", "cohort_time"))
-    parts = ("direct", "indirect") if estimates.cells.shape[1] > 1 else ()
+    parts = ("direct", "indirect") if cells.means.shape[1] > 1 else ()
     for part in parts:
         yield from (Request(kind, component=part) for kind in ("overall", "event"))
     if design.multiplicative:
         yield Request("overall", scale="total")
     if answers.placebos == "forecast" or (fitted.resampling is None and short):
         yield from (Request("event", component=c, placebos="forecast") for c in ("total", *parts))
-    if answers.placebos == "forecast" and estimates.cell_weights.size <= _MOST_CELLS_FORECAST:
+    if answers.placebos == "forecast" and cells.cell_weights.size <= _MOST_CELLS_FORECAST:
         yield Request("cohort_time", placebos="forecast")
     if fitted.resampling is not None:
         return
@@ -120,7 +120,7 @@ def _answers(answers: Answers) -> Plain:
     def aggregate(request: Request) -> Plain:
         effects = answers.aggregate(request)
         # Single cells are the first parameters, whose errors are costly on a long panel.
-        n_cohorts, n_series, _ = fitted.estimates.cells.shape
+        n_cohorts, n_series, _ = fitted.cells.means.shape
         single = request == _CELLS and n_series == 1
         single |= request in (_CELLS, _EVENTS) and n_cohorts == 1
         whole = parameters["errors"]["covariance"] is not None or len(effects) > tables.ROWS_AT_ONCE
@@ -210,10 +210,7 @@ class FromFile(Answers):
         draws = self.content["resampling"]["changes in effects, slopes and cell weights"]
         if draws is None or not same_effects:
             return resampled(fitted, report)
-        rows = Draws(*draws).rows(fitted.estimates)
-        if report.kind == "jackknife":
-            return with_jackknife(fitted, rows)
-        return with_bootstrap(fitted, from_refits(fitted.estimates, rows), report)
+        return with_draws(fitted, Draws(*draws).rows(fitted.cells), report)
 
 
 class Reopened(FromFile):

@@ -1,25 +1,21 @@
-"""Files in formats 1 to 5. Nothing but a loaded file comes here, and no other code knows of them.
+"""Files in formats 1 to 5. Only a loaded file comes here, or to `older_errors.py`.
 
 They hold a fit's internal records under their field names, and no standard errors for thin samples.
 So the fit is put together again as it was, with the arithmetic of its time where that has changed,
 and it gives the file's answers. Whatever solves the first stage again starts from a refit.
 
-- Before format 5 the first stage and the model of the noise are not held, and are learned again.
-  The warnings are plain text.
-- A thin fit in format 2 holds the controls' noise for each group of fewer than five clusters, and
-  the refits of a jackknife over fewer than thirty controls. Format 1 made no allowance for those.
+Before format 5 the first stage and the model of the noise are not held, and are learned again. The
+warnings are plain text.
 """
 
 import dataclasses
 import re
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NoReturn, Self
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 from scipy.linalg import toeplitz
 from scipy.special import softmax
 
@@ -35,33 +31,26 @@ from ..factors.masked.projection import ProjectionFit
 from ..factors.qld.fit import QLDFit
 from ..factors.registry import METHODS, configure, fit_stage
 from ..factors.ridge.filling import Filled
-from ..factors.ridge.noise import ControlResiduals, Target
+from ..factors.ridge.noise import ControlResiduals, NoiseTarget
 from ..factors.ridge.penalty import LOG_PRIOR, ROOTS, Evidence, GapVariances
 from ..factors.ridge.regression import ControlRegression, Recipe, reduced_form
 from ..factors.ridge.stage import Ridge
 from ..factors.ridge.variance import Allowance, LeaveOneOut, RidgeFit
 from ..factors.twfe import TWFEFit
-from ..imputation.linearised import n_series
-from ..inference.aggregates.averages import Averages
+from ..imputation.effects import Imputation
 from ..inference.bootstrap import Bootstrap
-from ..inference.estimates import (
-    Estimates,
-    Jackknife,
-    Sandwich,
-    Support,
-    jackknife_spread,
-    with_cell_factors,
-)
+from ..inference.cells import Cells, Grouping
+from ..inference.estimates import Sandwich
+from ..inference.first_stage import FirstStageNoise
 from ..inference.fitted import Fitted
-from ..inference.thin.paths import UnitPaths
 from ..inference.thin.rule import ThinRule
-from ..inference.thin.working_model import WorkingModel
+from ..inference.thin.working_model import Learner, WorkingModel
 from ..matching.columns import UserColumns
 from ..panel.blocks import Block
 from ..panel.core import Names, Panel
-from ..panel.covariance import Covariance, Piece
 from ..panel.design import Design
 from ..panel.partitions import Partitions
+from ..panel.scores import Covariance
 from ..reading.log import Log
 from ..reading.units.selection import record
 from ..report.tables import Summary
@@ -69,12 +58,18 @@ from ..results.answers import SummaryRequest
 from ..tools.linalg import Array
 from . import fits
 from .codec import Decoder, Unopened, frequency
+from .older_errors import Format2Rule, SavedEstimates, SavedJackknife, SavedSandwich, SavedThinRule
 from .records import plain, rebuilt
 from .samples import Plain
 
 #: The record of each method's first stage on complete units.
 _COMPLETE_FITS = {"qld": QLDFit, "pca": SubspaceFit, "cce": CCEFit, "twfe": TWFEFit}
-_BORROW_BELOW = 5
+#: The fields that held the question asked of a fit. A saved fit has none but their defaults.
+_QUESTION = {
+    *("subgroup", "terms", "term_weights", "imputed", "origins", "second_stage", "with_outcome"),
+    *("exits", "past_exits", "window", "dated"),
+}
+_RECORDS = {"cohort", "outcome", "units"}, {"known", "twoway"}, {"cells", "stage", "cov_type"}
 #: Options that a finding used to name, and how to say them.
 _IN_WORDS = {
     r"n_factors='auto'": "the automatic factor count",
@@ -102,7 +97,7 @@ def migrated_proxy(document: Plain, decoder: Decoder) -> Plain:
 def migrated_fit(document: Plain, decoder: Decoder) -> "Migrated":
     """The answers of a factor-imputation fit."""
     version = document["format"]
-    content = _as_format_5(_decoded(document, decoder), version)
+    content = _without_question(_as_format_5(_decoded(document, decoder), version))
     blocks, left_out = (rebuilt(list[Block], content[key]) for key in ("blocks", "left_out"))
     design, names = rebuilt(Design, content["design"]), rebuilt(Names, content["names"])
     panel = Panel(Partitions([blocks]), design, names)
@@ -113,15 +108,31 @@ def migrated_fit(document: Plain, decoder: Decoder) -> "Migrated":
         description = replace(description, factor_names=fit.description.factor_names)
     dropped = record(*(content["dropped"][key] for key in ("unit", "period", "reason")))
     log = rebuilt(Log, content["log"])._replace(left_out=(Partitions([dropped]),))
-    estimates = _estimates(content, panel, fit, version)
+    learner = _learner(content, panel, fit, version)
     report = rebuilt(Bootstrap, content["bootstrap"])
     kind = _DatingEverySpell if content.get("dates_every_spell", True) else Fitted
     if version == 1 or not content.get("for_few", True):
         kind = _Format1Fitted
-    fitted = kind(sample, panel, log, stage, fit, description, estimates, report)
+    fitted = kind(
+        sample, log, stage, fit, description, _variance(content, learner), learner, report
+    )
     columns = UserColumns(None, content["characteristics"], content["treated_cells"])
     method = content["method"]
     return Migrated(fitted, columns, method if isinstance(method, Unopened) else None)
+
+
+def _without_question(content: Any) -> Any:
+    """Blocks, designs and estimates without the fields in `_QUESTION`, wherever they stand."""
+    if type(content) is list:
+        return [*map(_without_question, content)]
+    if type(content) is not dict:
+        return content
+    is_record = any(fields <= content.keys() for fields in _RECORDS)
+    return {
+        key: _without_question(value)
+        for key, value in content.items()
+        if not (is_record and key in _QUESTION)
+    }
 
 
 def _decoded(document: Plain, decoder: Decoder) -> Plain:
@@ -189,21 +200,21 @@ def _ridge(content: Plain, sample: Panel) -> FirstStageFit:
     )
 
 
-def _band(residuals: ControlResiduals, design: Design) -> Target:
+def _band(residuals: ControlResiduals, design: Design) -> NoiseTarget:
     """The sample's variances above a floor, and one correlation between neighbours."""
     variances = np.diag(residuals.covariance)
     spread = np.sqrt(np.maximum(variances, 1e-8 * variances.mean()))
     neighbours = np.diag(residuals.covariance, 1) / spread[1:] / spread[:-1]
     rho = np.clip(neighbours.mean(), -0.5, 0.5) if len(neighbours) else 0.0
     correlation = toeplitz(np.pad([1, rho], (0, len(spread)))[: len(spread)])
-    return Target(correlation * np.outer(spread, spread), correlation[:, :0], None)
+    return NoiseTarget(correlation * np.outer(spread, spread), correlation[:, :0], None)
 
 
 def _eight_rounds(panel: Panel, controls: ControlSample) -> int:
     return 8
 
 
-def _plain_em(filled: Filled, target: Target, share: float) -> Array:
+def _plain_em(filled: Filled, target: NoiseTarget, share: float) -> Array:
     return (1 - share) * filled.residuals.covariance + share * target.covariance
 
 
@@ -289,31 +300,46 @@ class _DatingEverySpell(Fitted):
 class _Format1Fitted(_DatingEverySpell):
     """Other groups of cells had the plain sandwich too."""
 
-    def on(self, panel: Panel, same_units: bool = True) -> Self:
-        fitted = super().on(panel, same_units)
-        return replace(fitted, estimates=replace(fitted.estimates, rule=Sandwich()))
+    @staticmethod
+    def analytic(cov_type: str, *arguments: Any) -> Sandwich:
+        rule = Fitted.analytic(cov_type, *arguments)
+        return Sandwich(rule.panel, rule.cells, rule.stage) if isinstance(rule, ThinRule) else rule
 
 
-def _estimates(content: Plain, panel: Panel, fit: FirstStageFit, version: int) -> Estimates:
-    """The saved estimates, with the rule that gave their standard errors."""
-    name = content["rule"]
-    estimates = rebuilt(Format2Estimates if name == "format 2" else Estimates, content["estimates"])
-    shape = len(panel.treated), panel.design.n_periods
-    if not (
-        estimates.cell_weights.shape == estimates.cells.shape[::2] == shape
-        and len(estimates.stage) == len(fit.params)
-        and estimates.covariance.size >= estimates.width
-    ):
-        raise ValueError("The estimates are not those of the sample.")
-    if name == "format 2":
-        return replace(estimates, rule=Format2Rule(content["borrowed"]))
-    if name != "thin":
-        return replace(estimates, rule={"sandwich": Sandwich, "jackknife": Jackknife}[name]())
-    rule = (ThinRule if version >= 5 else _EarlyThinRule)(panel, fit)
+def _learner(content: Plain, panel: Panel, fit: FirstStageFit, version: int) -> Learner:
+    """The working model as it was saved, or else as it was learned then."""
+    if content["rule"] != "thin":
+        return Learner(panel, fit)
+    learner = Learner(panel, fit, WorkingModel if version >= 5 else _EarlyWorkingModel)
     if (model := rebuilt(_Format5WorkingModel, content["noise"])) is not None:
         paths = replace(model.unit_paths, fit=fit, design=panel.design)
-        rule.model = replace(model, unit_paths=paths)
-    return replace(estimates, rule=rule)
+        vars(learner)["model"] = replace(model, unit_paths=paths)
+    return learner
+
+
+def _variance(content: Plain, learner: Learner) -> Sandwich:
+    """The saved table, with the rule that gave its standard errors."""
+    panel, saved = learner.panel, rebuilt(SavedEstimates, content["estimates"])
+    shape = len(panel.treated), panel.design.n_periods
+    if not (
+        saved.cell_weights.shape == saved.cells.shape[::2] == shape
+        and len(saved.stage) == len(learner.fit.params)
+        and saved.covariance.size >= saved.width
+    ):
+        raise ValueError("The estimates are not those of the sample.")
+    imputation = Imputation.of(learner.fit, panel)
+    vars(imputation)["params"] = saved.stage  # The first stage may have been solved again.
+    groups = saved.cohorts, saved.subgroups, saved.n_units, saved.weights
+    cell_units = np.array([group.cell_units for group in panel.treated])
+    cells = Cells(imputation, Grouping(), *groups, cell_units, saved.cell_weights, saved.cells)
+    kinds: dict[str, Any] = {
+        "sandwich": SavedSandwich,
+        "jackknife": SavedJackknife,
+        "thin": partial(SavedThinRule, learner=learner),
+        "format 2": partial(Format2Rule, borrowed=content.get("borrowed")),
+    }
+    stage = FirstStageNoise(panel, imputation)
+    return kinds[content["rule"]](panel, cells, stage, saved=saved, draws=saved.draws())
 
 
 @dataclass(frozen=True)
@@ -343,14 +369,6 @@ class _EarlyWorkingModel(WorkingModel):
     """Before format 5 it did not allow for far sizes."""
 
     far_sizes = staticmethod(lambda *arguments: None)  # type: ignore[assignment]
-
-
-class _EarlyThinRule(ThinRule):
-    @cached_property
-    def model(self) -> WorkingModel:
-        paths = UnitPaths.of(self._fit, self._panel.design, self.controls.n_units)
-        width = n_series(self._fit, self._panel.treated[0].mean) * self._panel.design.n_periods
-        return _EarlyWorkingModel.of(self._panel, paths, width)
 
 
 def upgraded_notices(notices: list[tuple[str, str]]) -> tuple[tuple[str, ...], ...]:
@@ -435,127 +453,3 @@ def _from_format_2(content: dict[str, Any]) -> dict[str, Any]:
         "support": support,
         "rule": "format 2",
     }
-
-
-def _borrows(concentration: Array) -> Array:
-    return concentration > 1 / _BORROW_BELOW + 1e-9
-
-
-@dataclass(frozen=True)
-class Format2Support(Support):
-    """`jackknifed` is the jackknife's degrees of freedom, or 0 if it failed."""
-
-    jackknifed: float | None = None
-
-    def alone(self, treated: Array) -> Array:
-        """A failed jackknife left no standard errors."""
-        return super().alone(treated) | (self.jackknifed == 0)
-
-    def factor(self, treated: Array) -> Array:
-        """The jackknife takes the place of the controls' factor."""
-        shown = treated * (1 - treated) + self.controls * (
-            1 - self.controls * (not self.jackknifed)
-        )
-        return (treated + self.controls) / np.where(self.alone(treated), np.nan, shown)
-
-    def df(self, treated: Array) -> Array:
-        """The jackknife caps them."""
-        return np.minimum(super().df(treated), self.jackknifed or np.inf)
-
-
-@dataclass(frozen=True)
-class Format2Estimates(Estimates):
-    """`left_out` is control clusters × (cells, parameters). Their indicators follow the moments."""
-
-    support: Format2Support
-    left_out: Array | None = None
-
-    def on_moments(self, gradient: Any) -> Array:
-        """With the indicators' columns."""
-        moments = super().on_moments(gradient)
-        if self.left_out is None:
-            return moments
-        return np.hstack([moments, gradient[:, : self.first_size] @ self.left_out.T])
-
-
-@dataclass(frozen=True)
-class Format2Rule(Sandwich):
-    """`borrowed` holds, by a group's position, its cells' covariance under the controls' noise."""
-
-    borrowed: Mapping[int, Array] | None
-
-    @property
-    def allows_one_cluster(self) -> bool:  # type: ignore[override]
-        """It does if it holds the controls' noise."""
-        return bool(self.borrowed)
-
-    def _thin(self, averages: Averages, rows: Array) -> Array:
-        has_cells = averages.weights[rows].sum(axis=1) > 0
-        return _borrows(averages.concentration[rows]) & has_cells & (self.borrowed is not None)
-
-    def df(self, averages: Averages, rows: Array) -> Array:
-        """A row that borrows its noise has the controls' alone."""
-        concentration = np.where(self._thin(averages, rows), 0, averages.concentration[rows])
-        return averages.estimates.adjustment(concentration)[1]
-
-    def joint(self, averages: Averages) -> tuple[Array, Array]:
-        """A joint test is not capped by the jackknife."""
-        support, df = averages.estimates.support, averages.df
-        if getattr(support, "jackknifed", None) and averages.n_restrictions > 1:
-            uncapped = Support.df(support, averages.concentration)
-            df = np.where(_borrows(averages.concentration), df, uncapped)
-        return averages.covariance, df
-
-    def covariance(self, averages: Averages, rows: Array) -> Array:
-        """Rows × rows."""
-        estimates, thin = averages.estimates, self._thin(averages, rows)
-        concentration = np.where(thin, 0, averages.concentration[rows])
-        gradient, scale = averages.gradient[rows], estimates.adjustment(concentration)[0]
-        if averages.fixed:
-            gradient, scale, thin = self._fixed(averages, rows, thin)
-        if estimates.cov_type == "jackknife":
-            refits = estimates.covariance.pieces[0].values
-            left = (
-                averages.shares[rows] @ refits[:, estimates.first_size :].T * (not averages.fixed)
-            )
-            spread = jackknife_spread((gradient @ refits.T) / np.where(left > 1e-9, left, 1))
-            return self.finished(averages, gradient, spread, np.ones(len(rows)))
-        if not thin.any():
-            return self.finished(averages, gradient, estimates.sandwich(gradient), scale)
-        return self.finished(
-            averages, gradient, self._pooled(averages, rows, gradient, thin), scale
-        )
-
-    def _fixed(self, averages: Averages, rows: Array, thin: Array) -> tuple[Any, Array, Array]:
-        estimates = averages.estimates
-        each = estimates.support.each[estimates.size_of]
-        own, plain = estimates.adjustment(each)[0], estimates.adjustment(np.zeros(1))[0]
-        if self.borrowed is not None:
-            lone = np.isnan(own) & np.isfinite(plain)
-            thin = thin | (averages.weights[rows] @ lone > 0)
-            in_thin_row = averages.weights[rows[thin]].sum(axis=0) > 0
-            own = np.where(in_thin_row & _borrows(each) | lone, plain, own)
-        return *with_cell_factors(averages, rows, own), thin
-
-    def _pooled(self, averages: Averages, rows: Array, gradient: Any, thin: Array) -> Array:
-        """The treated clusters' own variance and the controls' are pooled by degrees of freedom."""
-        estimates, support = averages.estimates, averages.estimates.support
-        assert self.borrowed is not None
-        n_treated = 1 / np.clip(averages.concentration[rows], 1 / _BORROW_BELOW, 1)[:, None]
-        n_treated = np.ones_like(n_treated) if averages.fixed else n_treated
-        df = n_treated + 1 / support.controls - 2
-        own = np.sqrt((n_treated > 1 + 1e-9) * n_treated / df)
-        width, size_of = (
-            estimates.cells[0].size,
-            estimates.size_of.reshape(len(estimates.cells), -1),
-        )
-        small = _borrows(support.each[size_of]).any(axis=1)
-        columns = np.zeros(estimates.width)
-        columns[: estimates.cells.size] = np.repeat(small, width)
-        columns[estimates.first_size + size_of[small]] = 1
-        gradient = sparse.csr_array(gradient)
-        on_small_groups = sparse.csr_array(gradient.multiply(thin[:, None]).multiply(columns))
-        pieces = [Piece(g * width + np.arange(width), v, True) for g, v in self.borrowed.items()]
-        weighted = on_small_groups.multiply(np.sqrt(1 - (n_treated - 1) / df))
-        noise = Covariance(estimates.width, tuple(pieces)).of(weighted)
-        return estimates.sandwich(gradient, gradient - on_small_groups.multiply(1 - own)) + noise

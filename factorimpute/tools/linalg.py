@@ -177,12 +177,15 @@ def any_by_row(flags: Array) -> Array:
     return distinct_part(flags).any(axis=1, keepdims=True) * np.ones((len(flags), 1))
 
 
-def used_rows(matrix: Any, columns: Array) -> tuple[Array, Array]:
-    """The rows of a dense or CSC matrix that are not zero in some columns, and those entries."""
-    if isinstance(matrix, np.ndarray):
-        part = matrix[:, columns]
-        used = np.flatnonzero(part.any(axis=1))
-        return used, part[used]
+def as_index(positions: Array) -> Any:
+    """An index for some positions. A run is a slice, which is far quicker."""
+    if len(positions) and (positions[1:] - positions[:-1] == 1).all():
+        return slice(positions[0], positions[-1] + 1)
+    return positions
+
+
+def used_rows(matrix: sparse.csc_array, columns: Array) -> tuple[Array, Array]:
+    """The rows of a sparse matrix that are not zero in some columns, and those entries."""
     # SciPy's own indexing spends most of its time on checks.
     starts = matrix.indptr[columns]
     counts = matrix.indptr[columns + 1] - starts

@@ -100,8 +100,7 @@ def test_clusters_change_only_standard_errors(model, data):
 def test_block_size_does_not_matter(data, monkeypatch):
     whole = fit_model("qld covariate", data, cluster="state", weights="size")
     monkeypatch.setattr("factorimpute.reading.units.selection.block_size", lambda *_: 7)
-    monkeypatch.setattr("factorimpute.panel.covariance._CHUNK_CELLS", 200)
-    monkeypatch.setattr("factorimpute.panel.covariance.DENSE_UP_TO", 0)
+    monkeypatch.setattr("factorimpute.panel.scores._CHUNK_ENTRIES", 200)
     assert_same(fit_model("qld covariate", data, cluster="state", weights="size"), whole)
 
 

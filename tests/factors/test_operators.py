@@ -13,7 +13,7 @@ from factorimpute.factors.masked.prediction import Predictor, Root
 from factorimpute.panel.free_paths import FreePaths
 from factorimpute.tools.linalg import complement
 
-from ..helpers import many_fits, quiet
+from ..helpers import allowed, many_fits, quiet
 from ..plain import fimp
 
 
@@ -77,7 +77,7 @@ def test_refits_with_fewer_controls_than_periods_equal_whole_fits(formula):
     with quiet():
         jackknife = fimp(formula, data, **call).jackknife(progress=False)
         refits = [fimp(formula, data[data["id"] != i], **call).att for i in data["id"].unique()]
-    allowance = jackknife._fitted.estimates.allowed(jackknife._fitted.overall.gradient).item()
+    allowance = allowed(jackknife)
     assert jackknife.att_se**2 - allowance == pytest.approx(13 * np.var(refits), rel=1e-8)
 
 

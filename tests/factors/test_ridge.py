@@ -15,7 +15,7 @@ from scipy.special import expit
 
 from factorimpute import EstimationError, InputError, datasets
 
-from ..helpers import by_cohort, many_fits, quiet, reopened, results_of, starts, wide
+from ..helpers import allowed, by_cohort, many_fits, quiet, reopened, results_of, starts, wide
 from ..plain import fimp
 
 FORMULA = "y ~ treat | w1 + w2"
@@ -357,5 +357,5 @@ def test_refits_stay_exact_when_the_instruments_explain_nearly_everything():
         refits = [
             fimp("y ~ treat | w1", data[data["id"] != i], method="ridge").att for i in range(1, 19)
         ]
-    allowance = jackknife._fitted.estimates.allowed(jackknife._fitted.overall.gradient).item()
+    allowance = allowed(jackknife)
     assert (jackknife.att_se**2 - allowance) / np.var(refits) == pytest.approx(17, rel=1e-3)

@@ -7,9 +7,8 @@ from statsmodels.sandbox.regression.gmm import GMM, GMMResults
 from statsmodels.tools.numdiff import approx_fprime
 
 from factorimpute import FactorImputation, InputError, datasets
-from factorimpute.inference.aggregates.averages import parameters
 
-from ..helpers import MODELS, assert_same, every_model, fit_model, plain_sandwich
+from ..helpers import MODELS, assert_same, every_model, fit_model, plain_sandwich, spread
 from ..plain import fimp
 
 
@@ -48,7 +47,7 @@ def test_covariance_is_the_sandwich(model, cluster, data):
     if getattr(getattr(stage, "inner", stage), "theta_scale", 1) != 1:
         getattr(stage, "inner", stage).theta_scale = 1.0
         fit = fit.model.fit()
-    before = fit._fitted.estimates.sandwich(parameters(fit._fitted.estimates).gradient)
+    before = spread(fit._parameters)
     assert_allclose(before, bread @ meat @ bread.T / fit.nobs, rtol=1e-5, atol=1e-7)
     ratio = (plain_sandwich(fit).bse / np.sqrt(np.diag(before))).dropna()
     assert ratio.between(1, 1.03).all()

@@ -222,16 +222,9 @@ def test_placebos_follow_their_rows_through_transform(fit):
 
 @pytest.mark.parametrize("cluster", [None, "state"])
 @pytest.mark.parametrize("model", ["qld covariate", "cce", "ridge", "twfe"])
-def test_the_covariance_in_pieces_is_the_dense_one(model, cluster, data, monkeypatch):
+def test_the_covariance_in_runs_of_rows_is_the_whole_one(model, cluster, data, monkeypatch):
     dense = fit_model(model, data, cluster=cluster)
     expected = dense.cov_params(), str(dense.summary())
-    for name in (
-        "panel.covariance.DENSE_UP_TO",
-        "inference.estimation._KEPT_SLOPES",
-        "inference.estimates.DENSE_GRADIENT",
-        "inference.aggregates.averages.DENSE_GRADIENT",
-    ):
-        monkeypatch.setattr(f"factorimpute.{name}", 0)
     monkeypatch.setattr("factorimpute.effects.ROWS_AT_ONCE", 7)
     pieces = fit_model(model, data, cluster=cluster)
     assert_allclose(pieces.bse, dense.bse, atol=1e-9)

@@ -6,7 +6,6 @@ import pytest
 from numpy.testing import assert_allclose
 
 from factorimpute import InputError, datasets
-from factorimpute.inference.aggregates.averages import overall
 
 from ..helpers import (
     assert_same,
@@ -17,6 +16,7 @@ from ..helpers import (
     no_own_factors,
     quiet,
     reopened,
+    spread,
     states,
 )
 from ..plain import fimp
@@ -105,10 +105,10 @@ def test_the_sandwich_is_the_spread_of_each_units_influence(terms, options):
             weights = block.weights * (1 + 1e-6 * (block.units == unit))
             return [block.take(np.arange(len(block)), weights=weights)]
 
-        estimates = fit._fitted.refit(sample.map(raised)).estimates
-        weights = estimates.cell_weights * (estimates.event_time >= 0)
-        influence.append((np.average(estimates.cells[:, 0], weights=weights) - fit.att) / 1e-6)
-    sandwich = fit._fitted.estimates.sandwich(overall(fit._fitted.estimates).gradient).item()
+        cells = fit._fitted.refit(sample.map(raised)).cells
+        weights = cells.cell_weights * (cells.event_time >= 0)
+        influence.append((np.average(cells.means[:, 0], weights=weights) - fit.att) / 1e-6)
+    sandwich = spread(fit._overall).item()
     assert np.sqrt(sandwich) == pytest.approx(np.linalg.norm(influence), rel=1e-4)
 
 

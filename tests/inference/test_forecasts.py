@@ -74,7 +74,12 @@ def assert_as_earlier_fits(model, data, options, blocks=(1, 2), errors=1e-6, **s
     for block in blocks:
         earlier = fit_model(model, data, **options | {"anticipation": onset + 3 * block})
         # Placebos test for the gap that ridge's effects allow for.
-        earlier = results_of(earlier._fitted.dated().taking_the_model_as_true(), fit)
+        earlier = results_of(
+            earlier._fitted.grouped(
+                dated=earlier._fitted.leaves_out_undated
+            ).taking_the_model_as_true(),
+            fit,
+        )
         last = -1 - onset - 3 * (block - 1)
         pairs.append((block_of(ours, last, 3), block_of(earlier.aggregate(**shown), last, 3)))
     for one, other in pairs:

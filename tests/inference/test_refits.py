@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 
 from factorimpute import datasets
 
-from ..helpers import many_fits, quiet, reopened
+from ..helpers import allowed, many_fits, quiet, reopened
 from ..plain import fimp
 
 
@@ -48,7 +48,7 @@ def test_the_jackknife_leaves_out_dropped_units_too(trimmed):
     data, call = trimmed
     refits = [call(data[data["id"] != i], cov_type="naive").att for i in data["id"].unique()]
     fit = call().jackknife(progress=False)
-    allowance = fit._fitted.estimates.allowed(fit._fitted.overall.gradient).item()
+    allowance = allowed(fit)
     assert fit.att_se**2 - allowance == pytest.approx(44 * np.var(refits))
 
 

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 
 from factorimpute import InferenceWarning, InputError, compare, datasets
 
-from ..helpers import every_method, fit_model, many_fits, quiet, reopened
+from ..helpers import every_method, fit_model, many_fits, quiet, reopened, spread
 from ..plain import fimp
 
 
@@ -129,14 +129,11 @@ def test_the_sandwich_is_the_spread_of_each_units_influence(options):
 
     values = np.array([np.hstack([e.params for e in estimates(unit)]) for unit in range(37)])
     slopes, percent = estimates(0)
-    effect, base = percent.joint.args
-    of_ratio = (100 * effect.gradient - percent.params.iloc[0] * base.gradient) / base.values
-    spread = [
-        np.diag(averages.estimates.sandwich(gradient))
-        for averages, gradient in ((slopes._source, slopes._source.gradient), (base, of_ratio))
-    ]
+    (both,) = percent.joint.args
+    of_ratio = np.array([100, -percent.params.iloc[0]]) / both.values[1]
+    variances = [*np.diag(spread(slopes)), of_ratio @ both.variance.spread(both) @ of_ratio]
     influence = (values[1:] - values[0]) / 1e-6
-    assert_allclose(np.hstack(spread) ** 0.5, np.linalg.norm(influence, axis=0), rtol=2e-3)
+    assert_allclose(np.sqrt(variances), np.linalg.norm(influence, axis=0), rtol=2e-3)
 
 
 @given(st.floats(-100, 100), st.floats(1e-6, 1e6))

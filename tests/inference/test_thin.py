@@ -18,7 +18,6 @@ from factorimpute import (
     InputError,
     datasets,
 )
-from factorimpute.inference.aggregates.averages import overall
 
 from ..helpers import (
     assert_same,
@@ -28,6 +27,7 @@ from ..helpers import (
     plain_sandwich,
     quiet,
     reopened,
+    spread,
     states,
 )
 from ..plain import fimp
@@ -94,10 +94,7 @@ def test_bootstraps_add_the_same_noise(design, kind):
     fit = twfe(data, **options)
     with quiet():
         resampled = fit.bootstrap(kind, draws=60, progress=False)
-    added = [
-        f.att_se**2 - f._fitted.estimates.sandwich(overall(f._fitted.estimates).gradient)
-        for f in (fit, resampled)
-    ]
+    added = [f.att_se**2 - spread(f._overall) for f in (fit, resampled)]
     assert_allclose(*added, rtol=0.01)  # Many controls keep their factor of C / (C - 1).
     assert added[1] > 0.8 * resampled.att_se**2
     assert reopened(resampled).att_se == pytest.approx(resampled.att_se)

@@ -8,9 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from factorimpute.inference.aggregates.averages import overall
-
-from ..helpers import many_fits, quiet
+from ..helpers import many_fits, quiet, spread
 from ..plain import fimp
 
 N_UNITS, N_PERIODS = 12, 5
@@ -56,7 +54,7 @@ def test_variance_is_the_sandwich_plus_what_it_misses(name):
     data = small_panel("missing" in options)
 
     def sandwich(fit):
-        return fit._fitted.estimates.sandwich(overall(fit._fitted.estimates).gradient).item()
+        return spread(fit._overall).item()
 
     with quiet():
         fit = fimp("y ~ treat", data, **options)
@@ -80,10 +78,10 @@ def test_the_conditional_variance_takes_the_treated_clusters_from_the_model(
     data = small_panel("missing" in options)
     data["treat"] *= (data["id"] != 1) | (name != "mixed clusters")
     if not few_controls:
-        monkeypatch.setattr("factorimpute.inference.estimates.FEW_CLUSTERS", 1)
+        monkeypatch.setattr("factorimpute.inference.cells.FEW_CLUSTERS", 1)
 
     def sandwich(fit):
-        return fit._fitted.estimates.sandwich(overall(fit._fitted.estimates).gradient).item()
+        return spread(fit._overall).item()
 
     with quiet():
         fit = fimp("y ~ treat", data, **options)
@@ -95,7 +93,7 @@ def test_the_conditional_variance_takes_the_treated_clusters_from_the_model(
         fits = [fimp("y ~ treat", data.assign(y=column), **options) for column in root.T]
     added, factor = (
         sum(each.att**2 for each in fits),
-        1 / (1 - fit._fitted.estimates.support.controls),
+        1 / (1 - fit._fitted.variance.support.controls),
     )
     if few_controls:
         added, factor = added - sum(map(sandwich, fits)), 1

@@ -23,7 +23,7 @@ from factorimpute import (
 )
 from factorimpute.reading.columns import rows
 
-from ..helpers import assert_same, every_model, fit_model, plain_sandwich, quiet, reopened
+from ..helpers import assert_same, every_model, fit_model, quiet, reopened, spread
 from ..plain import fimp
 
 
@@ -62,10 +62,7 @@ def test_merit(reference):
     options = {"unit": "state", "time": "year"}
     fit = run(reference("merit"), "coll ~ merit", **options)
     assert fit.att == pytest.approx(0.0414665, abs=1e-7)
-    gradient = plain_sandwich(fit)._overall._source.gradient
-    assert fit._fitted.estimates.sandwich(gradient).item() ** 0.5 == pytest.approx(
-        0.01168, abs=1e-5
-    )
+    assert spread(fit._overall).item() ** 0.5 == pytest.approx(0.01168, abs=1e-5)
     fit = run(reference("merit"), "coll ~ merit + male + black + asian", **options)
     assert fit.att == pytest.approx(0.0406428, abs=1e-7)
     assert_allclose(fit.slopes.params, [-0.0743167, -0.1537591, 0.1649278], atol=1e-7)

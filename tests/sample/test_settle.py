@@ -72,11 +72,9 @@ def test_periods_with_too_few_controls_go_and_the_variables_stay(three_controls)
     # The jackknife's refit, laid out as the whole fit's cells.
     fitted = whole._fitted
     rest = fitted.sample.map(lambda block: block.keep(block.units != first))
-    deviation, estimates = Refit.of(fitted).attempt(rest)[0], fitted.estimates
-    kept = fitted.overall.shares @ deviation[estimates.first_size :]
-    assert whole.att + (fitted.overall.gradient @ deviation / kept).item() == pytest.approx(
-        part.att
-    )
+    deviation, _ = Refit.of(fitted, None).attempt(rest)
+    change, _ = fitted.overall.target.changes(deviation[None], exact=True)
+    assert whole.att + change.item() == pytest.approx(part.att)
 
 
 def test_min_pre_chooses_the_units_and_asks_nothing_more_of_their_checks():

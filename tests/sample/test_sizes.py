@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 
 from factorimpute import EstimationError, InputError
 
-from ..helpers import assert_same, counts, many_fits, quiet, reopened
+from ..helpers import allowed, assert_same, counts, many_fits, quiet, reopened, spread
 from ..plain import fimp
 
 METHODS = {
@@ -155,8 +155,7 @@ def test_the_sandwich_counts_the_noise_in_the_sizes(exposure):
         (estimates(data.assign(w=1 + 1e-6 * (data["id"] == i)))[1] - before) / 1e-6
         for i in range(24)
     ]
-    overall, slopes = res.aggregate("overall")._source, res.project("x")._source
-    variances = [a.estimates.sandwich(a.gradient)[-1, -1] for a in (overall, slopes)]
+    variances = [spread(own)[-1, -1] for own in (res.aggregate("overall"), res.project("x"))]
     assert_allclose(variances, np.square(influence).sum(axis=0), rtol=1e-4)
 
 
@@ -212,10 +211,7 @@ def test_forecasts_learn_their_own_sizes(method, control):
     forecasts = fit(method, data, **options).aggregate(placebos="forecast", horizon=2)
     earlier = fit(method, data, anticipation=2, **options).aggregate()
     assert_allclose(forecasts.params.loc[-2:-1], earlier.params.loc[-2:-1], rtol=1e-6)
-    sandwiches = (
-        pd.Series(np.diag(e._source.estimates.sandwich(e._source.gradient)), e.params.index)
-        for e in (forecasts, earlier)
-    )
+    sandwiches = (pd.Series(np.diag(spread(e)), e.params.index) for e in (forecasts, earlier))
     assert_allclose(*(variances.loc[-2:-1] for variances in sandwiches), rtol=1e-5)
     assert_allclose(forecasts.bse.loc[-2:-1], earlier.bse.loc[-2:-1], rtol=0.1)
 
@@ -225,7 +221,7 @@ def test_the_jackknife_is_that_of_whole_refits(method):
     data = counts(20, 6)
     left_out = np.array([fit(method, data[data["id"] != i]).att for i in range(20)])
     res = fit(method, data).jackknife(progress=False)
-    allowance = res._fitted.estimates.allowed(res._fitted.overall.gradient).item()
+    allowance = allowed(res)
     assert_allclose(res.att_se**2 - allowance, 19 * left_out.var())
 
 

@@ -124,9 +124,7 @@ def test_a_refit_takes_the_saved_draws(kind, monkeypatch):
     monkeypatch.setattr("factorimpute.tools.parallel.run", None)
     found, expected = (own.aggregate("event", window=(-1, 1)) for own in (loaded, fit))
     assert_allclose(found.cov_params(), expected.cov_params(), rtol=1e-8)
-    assert_allclose(
-        loaded._fitted.estimates.covariance.dense(), fit._fitted.estimates.covariance.dense()
-    )
+    assert_allclose(loaded._fitted.variance.draws, fit._fitted.variance.draws)
 
 
 def test_joint_tests_are_the_fits_own():

@@ -15,10 +15,10 @@ from ...imputation.origins import earlier_start
 from ...inference.aggregates.kinds import event_clock
 from ...inference.estimates import reference_df
 from ...inference.fitted import Fitted
+from ...inference.targets import by_event_time
 from ...tools.checks import choice, level, whole_number
 from ...tools.linalg import Array
 from ...tools.messages import listing
-from ..specification.placebos import by_event_time
 from .robust_intervals import Path, relative, smooth
 
 _RESTRICTIONS = {"relative": relative, "smoothness": smooth}
@@ -60,14 +60,14 @@ def held_out_path(fitted: Fitted, periods: int) -> EventPath:
             f"The model cannot be fitted with {periods} periods held out: pass fewer periods=. "
             f"{error}"
         ) from error
-    estimates = earlier.taking_the_model_as_true().estimates
-    event = estimates.event_time
-    dated = (estimates.cohorts >= earlier.first_dated)[:, None]
-    chosen = (event >= onset - periods) & (estimates.cell_weights > 0) & dated
-    effects, times = by_event_time(estimates, chosen), np.unique(event[chosen])
-    cells = (estimates.cell_weights * (chosen & (event >= 0))).ravel()
+    earlier = earlier.taking_the_model_as_true()
+    table, event = earlier.cells, earlier.cells.event_time
+    dated = (table.cohorts >= earlier.first_dated)[:, None]
+    chosen = (event >= onset - periods) & (table.cell_weights > 0) & dated
+    effects, times = earlier.estimate(by_event_time(table, chosen)), np.unique(event[chosen])
+    cells = (table.cell_weights * (chosen & (event >= 0))).ravel()
     weights = pd.Series(cells / cells.sum()).groupby(event.ravel()).sum()
-    steps = np.diff(event_clock(estimates, earlier.panel.names.periods, chosen).loc[times])
+    steps = np.diff(event_clock(table, earlier.panel.names.periods, chosen).loc[times])
     lost = fitted.panel.n_units - earlier.panel.n_units
     notes = [
         f"The last {periods} pre-treatment periods are held out of the fit, and effects are "

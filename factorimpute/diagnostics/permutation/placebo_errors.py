@@ -11,13 +11,14 @@ import pandas as pd
 from ...factors.as_if import Impute, Timing, as_if_errors, folds
 from ...factors.base import FirstStage
 from ...factors.registry import configure
-from ...imputation.forecasts import ForecastImputer
-from ...imputation.masked import AnyImputer, imputable, imputer_for
+from ...imputation.effects import Imputation
+from ...imputation.imputer import Imputer, imputable, imputer_for
 from ...imputation.origins import with_forecasts
 from ...imputation.solution import FAILURES, Solution, solve
 from ...inference.fitted import Fitted
 from ...inference.thin.controls import Controls
 from ...inference.thin.paths import BySize
+from ...inference.unit_level import forecast_errors
 from ...panel.blocks import Block
 from ...panel.core import Panel
 from ...panel.design import Design
@@ -109,12 +110,13 @@ def _imputing(stage: FirstStage, solution: Solution, kind: str, leads: range | N
     """From a block to its effects, and one `kind` of placebo."""
     design = solution.sample.design
     if leads is None:
-        return partial(_effects, imputer_for(solution.fit, design), design, kind == "held_out")
-    stacked = with_forecasts(stage, solution, leads).fit
-    return partial(_forecasts, ForecastImputer(stacked, stacked.params), design)
+        return partial(
+            _effects, imputer_for(solution.fit, design).checked(), design, kind == "held_out"
+        )
+    return partial(_forecasts, with_forecasts(stage, solution, leads))
 
 
-def _effects(imputer: AnyImputer, design: Design, held_out: bool, block: Block) -> Array:
+def _effects(imputer: Imputer, design: Design, held_out: bool, block: Block) -> Array:
     """NaN for a unit whose cells cannot give its loadings. Held out, a placebo is e / (1 - h)."""
     if held_out and imputer.fit.interpolates:
         effects = imputer.outcome_effects(block)
@@ -130,13 +132,11 @@ def _effects(imputer: AnyImputer, design: Design, held_out: bool, block: Block) 
     )
 
 
-def _forecasts(imputer: ForecastImputer, design: Design, block: Block) -> Array:
-    effects = np.where(imputer.imputed(block), imputer.values(block)[:, : design.n_periods], np.nan)
-    return (
-        np.where(imputable(imputer.fit.own)(block)[:, None], effects, np.nan)
-        if design.masked
-        else effects
-    )
+def _forecasts(imputation: Imputation, block: Block) -> Array:
+    effects = block.over_size(forecast_errors(imputation, block))
+    if not imputation.design.masked:
+        return effects
+    return np.where(imputable(imputation.imputer.fit)(block)[:, None], effects, np.nan)
 
 
 def _errors(

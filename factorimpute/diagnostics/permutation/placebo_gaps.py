@@ -28,8 +28,8 @@ class PlaceboGaps(NamedTuple):
 
 def placebo_gaps(fitted: Fitted, group: int, kind: str, horizon: int | None) -> PlaceboGaps:
     """The controls' gaps are scaled to the noise in a mean of the cohort's size."""
-    estimates, periods = fitted.estimates, fitted.panel.names.periods
-    cohort, seen = int(estimates.cohorts[group]), estimates.cell_weights[group] > 0
+    cells, periods = fitted.cells, fitted.panel.names.periods
+    cohort, seen = int(cells.cohorts[group]), cells.cell_weights[group] > 0
     usable = not fitted.switches_off and fitted.panel.n_clusters[1] > 1
     leads = fitted.forecast_leads(horizon, cohort=cohort) if kind == "forecast" else None
     errors = control_errors(fitted, [Timing(cohort, seen)], kind, leads) if usable else None
@@ -37,8 +37,11 @@ def placebo_gaps(fitted: Fitted, group: int, kind: str, horizon: int | None) -> 
         raise InputError(
             "Placebo gaps need a treatment that stays on, and never-treated controls to spare."
         )
-    by_size, concentration = errors.by_size(fitted, 0, cohort), estimates.support.treated[group]
-    variance = by_size(estimates.weights[group] * concentration) * concentration
+    by_size, concentration = (
+        errors.by_size(fitted, 0, cohort),
+        fitted.variance.support.treated[group],
+    )
+    variance = by_size(cells.weights[group] * concentration) * concentration
     scale = np.sqrt(variance / by_size(errors.sizes))
     gaps = errors.errors[:, 0] * scale[:, None] * fitted.panel.treated[group].mean_sizes
     shown = np.isfinite(gaps[:, cohort:]).any(axis=1)

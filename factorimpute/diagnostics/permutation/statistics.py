@@ -115,7 +115,7 @@ def _placebos(fitted: Fitted, places: Roles) -> PlaceboEffects:
     errors, cohorts, weights, place, holders = places
     total = (weights * (np.arange(weights.shape[1]) >= cohorts[:, None])).sum()
     if fitted.panel.design.multiplicative:  # The weights hold the sizes, so the mean is in levels.
-        total = fitted.estimates.cell_weights[fitted.estimates.event_time >= 0].sum()
+        total = fitted.cells.cell_weights[fitted.cells.event_time >= 0].sum()
     parts = [
         _in_place(fitted, errors, j, cohort, own, total)
         for j, (cohort, own) in enumerate(zip(cohorts, weights, strict=True))

@@ -47,7 +47,7 @@ def study(
             "methods needs a method's name, a list of them, or a dict of labelled options."
         )
     notyet = bool(fitted.panel.design.notyet) and not fitted.stage.uses_treated
-    cov_type = "conditional" if fitted.estimates.cov_type == "conditional" else "robust"
+    cov_type = "conditional" if fitted.cov_type == "conditional" else "robust"
     chosen = {str(label): Method.of(options, cov_type) for label, options in methods.items()}
     chosen = {
         label: replace(m, notyet=notyet) if m.notyet is None else m for label, m in chosen.items()

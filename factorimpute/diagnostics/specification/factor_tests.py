@@ -6,15 +6,14 @@ They are Theorems 4.2 and 4.3 of Brown and Butts.
 from dataclasses import replace
 
 import numpy as np
-from scipy import sparse
 
 from ...factors.complete.normalisation import Normalisation
 from ...factors.complete.second_moments import SecondMoments, means_of, residual, second_moments
 from ...factors.fit import FirstStageFit
 from ...factors.masked.further_moments import further_moments
 from ...factors.masked.projection import ProjectionFit
-from ...imputation.operators import Imputer, Residuals
-from ...inference.estimation import group_means
+from ...imputation.imputer import ByCohort
+from ...inference.fitted import Fitted
 from ...inference.hypotheses import HypothesisTest
 from ...panel.blocks import Block
 from ...panel.core import Panel
@@ -23,18 +22,17 @@ from ...tools.linalg import Array, complement, inverse, row_kron, solve, times
 from .placebos import large_enough
 
 
-def equal_loadings(test: HypothesisTest, panel: Panel, imputer: Imputer) -> HypothesisTest:
+def equal_loadings(test: HypothesisTest, fitted: Fitted) -> HypothesisTest:
     """The Wald statistic d' Var(d)⁻¹ d, where d stacks each cohort's G (r̄_g - r̄_0).
 
     r̄_g and r̄_0 are the cohort's and the controls' mean residual paths, and the factors × periods
     G takes a path to its loadings. Under the null the difference is zero in every direction, so the
     factors' own sampling error does not matter. Each unit has its mean weight.
     """
-    by_unit = replace(panel.design, changing_weights=False, multiplicative=False)
-    panel = replace(panel, design=by_unit)
-    design, groups = panel.design, list(panel.groups.values())
-    means = group_means(panel, Residuals(imputer.fit, imputer.params), groups)
-    support = means.support
+    imputer, rule = fitted.imputer, fitted.thin_rule
+    assert isinstance(imputer, ByCohort)
+    design = replace(fitted.panel.design, changing_weights=False, multiplicative=False)
+    panel, support = replace(fitted.panel, design=design), rule.support
     maps = [imputer.projections[g].on_path for g in design.cohorts]
     if imputer.fit.imputes_covariates:
         # A redundant average is the controls' own noise, which would bias the test towards
@@ -48,18 +46,30 @@ def equal_loadings(test: HypothesisTest, panel: Panel, imputer: Imputer) -> Hypo
         return test.undefined("every cohort has too few units or clusters for its restrictions.")
 
     kept = np.flatnonzero(usable)
-    entries = np.vstack([np.hstack([maps[g], -maps[g]]) for g in kept])
-    pairs = np.repeat([[g, len(maps)] for g in kept], len(maps[0]), axis=0)
-    columns = pairs[:, :, None] * design.n_periods + np.arange(design.n_periods)
-    starts = np.arange(len(entries) + 1) * entries.shape[1]
-    contrast = sparse.csr_array(
-        (entries.ravel(), columns.ravel(), starts), (len(entries), means.width)
-    )
-    scale = np.repeat(np.sqrt(support.factor(own[usable])), len(maps[0]))
+    size, groups = len(maps[0]), [*(panel.treated[g] for g in kept), panel.controls]
+    # Each group's mean path enters its own cohort's rows, and the controls' enters them all.
+    contrasts = np.kron(np.vstack([np.eye(len(kept)), -np.ones(len(kept))]), np.ones(size))
+    on_paths = contrasts[:, None] * np.vstack([maps[g] for g in kept]).T
+    means = [imputer.residuals(group.mean) for group in groups]
+    gaps = np.tensordot(np.vstack(means), on_paths)
+    in_params = [imputer.fit.offset_jacobian(imputer.params, group.mean) for group in groups]
+    slopes = -np.tensordot(on_paths, in_params, ((0, 1), (0, 1)))
+    on_moments = rule.on_scores(slopes)[:, len(gaps) :].T
+    place = {group.mean.cohort: j for j, group in enumerate(groups)}
+
+    def scores(block: Block) -> Scores:
+        rows = np.zeros((len(block), len(gaps)))
+        if (j := place.get(block.cohort)) is not None:
+            rows += (imputer.residuals(block) - means[j]) @ on_paths[j] / groups[j].weight
+        if (stage := imputer.fit.scores(block)) is not None:
+            rows += stage.rows @ on_moments[stage.columns]
+        return Scores(np.arange(len(gaps)), rows)
+
+    scale = np.repeat(np.sqrt(support.factor(own[usable])), size)
     return test.wald(
-        contrast[:, : means.cells.size] @ means.cells.ravel(),
-        means.sandwich(contrast) * np.outer(scale, scale),
-        [(len(maps[0]), group_df) for group_df in df[usable]],
+        gaps,
+        panel.covariance(scores, len(gaps)).dense() * np.outer(scale, scale),
+        [(size, group_df) for group_df in df[usable]],
         support.n_clusters - 1,
     ).noting(note)
 

@@ -10,11 +10,11 @@ from scipy import stats
 from scipy.linalg import block_diag
 
 from ...exceptions import InputError
-from ...inference.aggregates.averages import Averages, Component, average, series
 from ...inference.aggregates.placebos import Placebos, placebo_component
-from ...inference.estimates import Estimates, reference_df
+from ...inference.estimates import Estimate, reference_df
 from ...inference.fitted import Fitted
 from ...inference.hypotheses import HypothesisTest
+from ...inference.targets import average, by_event_time, series
 from ...inference.thin.rule import ThinRule
 from ...panel import limits
 from ...panel.blocks import Block
@@ -25,20 +25,22 @@ from ...tools.linalg import Array
 from ...tools.messages import listing
 
 
-def by_event_time(
-    estimates: Estimates, chosen: Array, component: Component | None = None
-) -> Averages:
-    """Average the flagged cells within each event time."""
-    row = np.full(chosen.shape, -1)
-    row[chosen] = np.unique(estimates.event_time[chosen], return_inverse=True)[1]
-    return average(estimates, row, component or series(estimates))
+def placebos_by_event_time(fitted: Fitted, chosen: Array) -> Estimate:
+    """The flagged cells' averages. The latest are kept, since a test may ask for them again."""
+    if fitted.memo.get("placebos", [None])[0] != chosen.tobytes():
+        pooled = fitted.estimate(by_event_time(fitted.cells, chosen))
+        fitted.memo["placebos"] = chosen.tobytes(), pooled
+    return fitted.memo["placebos"][1]
 
 
 def _left_by_the_fit(fitted: Fitted, cohort: int, rows: Array) -> Array:
     """Combinations of a cohort's placebos, times R. Cells after an exit leave them all free."""
-    if fitted.switches_off and fitted.panel.sum(partial(_n_after_exit, fitted.panel.design)):
+    panel, design = fitted.panel, fitted.panel.design
+    after_exits = partial(panel.sum, partial(_n_after_exit, design))
+    if fitted.switches_off and panel.remember("cells after exits", after_exits):
         return rows
-    return fitted.imputer.times_operator(cohort, rows)
+    early = np.arange(design.n_periods)[None] < design.pre_periods(cohort)
+    return fitted.imputer.error_weights(cohort, early, rows[None])[0]
 
 
 def _n_after_exit(design: Design, block: Block) -> int:
@@ -51,18 +53,18 @@ def zero_effects(test: HypothesisTest, fitted: Fitted, chosen: Array, by: str) -
     `chosen` is cohorts × periods, and `by` keeps cohorts apart or pools them by event time.
     Imputation's operator R makes some combinations of τ zero by construction. U spans the others.
     """
-    panel, estimates = fitted.panel, fitted.estimates
-    chosen = chosen & (estimates.cell_weights > 0)
+    cells = fitted.cells
+    chosen = chosen & (cells.cell_weights > 0)
     if not chosen.any():
         return test.undefined("there is no such period to test.")
 
     if by == "event" and _far_too_many(fitted, chosen):
-        return test.too_few(f"{len(np.unique(estimates.event_time[chosen]))} placebos")
+        return test.too_few(f"{len(np.unique(cells.event_time[chosen]))} placebos")
 
     @cache
     def rows_of(g: Any) -> Array:
         picked = 1.0 * (np.flatnonzero(chosen[g])[:, None] == np.arange(chosen.shape[1]))
-        return _left_by_the_fit(fitted, estimates.cohorts[g], picked)
+        return _left_by_the_fit(fitted, cells.cohorts[g], picked)
 
     def rank(g: int) -> int:
         # A cohort's rows of R have singular values near 1 or exactly 0, so their rank is known.
@@ -78,18 +80,21 @@ def zero_effects(test: HypothesisTest, fitted: Fitted, chosen: Array, by: str) -
             "by construction."
         )
     if by == "cohort":
-        return _by_cohort(test, panel, estimates, chosen, rows_of, ranks)
-    pooled = by_event_time(estimates, chosen)
+        return _by_cohort(test, fitted, chosen, rows_of, ranks)
+    pooled = placebos_by_event_time(fitted, chosen)
     known = np.isfinite(np.diag(pooled.covariance))
     if not known.any():
         return test.undefined("the placebos have no standard errors.")
     # Pooling turns exact dependences into near ones, so keep only as many directions as the
     # longest cohort has, after scaling each event time by its noise under equal variances.
-    row = np.searchsorted(np.unique(estimates.event_time[chosen]), estimates.event_time)
-    weight, noise = pooled.weights.sum(axis=0).reshape(chosen.shape), np.zeros((len(known),) * 2)
+    row = np.searchsorted(np.unique(cells.event_time[chosen]), cells.event_time)
+    weight, noise = (
+        pooled.target.reach.sum(axis=0).reshape(chosen.shape),
+        np.zeros((len(known),) * 2),
+    )
     for g in np.flatnonzero(counts):
         part, at = rows_of(g) * weight[g, chosen[g], None], row[g, chosen[g]]
-        noise[np.ix_(at, at)] += part @ part.T / estimates.n_units[g]
+        noise[np.ix_(at, at)] += part @ part.T / cells.n_units[g]
     noise = noise[np.ix_(known, known)]
     size = np.sqrt(np.where(np.diag(noise) > 0, np.diag(noise), 1))[:, None]
     values, vectors = np.linalg.eigh(noise / size / size.T)
@@ -108,12 +113,11 @@ def _far_too_many(fitted: Fitted, chosen: Array) -> bool:
     Its degrees of freedom are fewer than the clusters. The test's restrictions are the placebos
     that the loadings leave free, as long as the rule for thin samples gives each a standard error.
     """
-    estimates, names, rule = fitted.estimates, fitted.panel.names, fitted.estimates.rule
+    names, rule = fitted.panel.names, fitted.variance
     used = fitted.panel.design.n_known + fitted.n_factors + len(names.baseline)
     return (
-        2 <= estimates.support.n_clusters <= (chosen.sum(axis=1).max() - used) / 2
+        2 <= rule.support.n_clusters <= (chosen.sum(axis=1).max() - used) / 2
         and isinstance(rule, ThinRule)
-        and estimates.unknown is None
         and rule.sees_noise
         and not rule.uses_up_controls
     )
@@ -125,16 +129,17 @@ def no_drift(test: HypothesisTest, fitted: Fitted, chosen: Array) -> HypothesisT
     z is a cell's event time, less its cohort's mean. So this tests the placebos' slope over time.
     With one restriction, it finds a steady drift far more often than `zero_effects` does.
     """
-    estimates = fitted.estimates
-    weights = estimates.cell_weights * chosen
+    cells = fitted.cells
+    weights = cells.cell_weights * chosen
     sizes = weights.sum(axis=1, keepdims=True)
-    centre = (weights * estimates.event_time).sum(axis=1, keepdims=True) / np.where(sizes, sizes, 1)
-    times = (estimates.event_time - centre) * (weights > 0)
+    centre = (weights * cells.event_time).sum(axis=1, keepdims=True) / np.where(sizes, sizes, 1)
+    times = (cells.event_time - centre) * (weights > 0)
     longest = int(np.count_nonzero(weights, axis=1).argmax())
-    left = _left_by_the_fit(fitted, estimates.cohorts[longest], times[[longest]])
+    left = _left_by_the_fit(fitted, cells.cohorts[longest], times[[longest]])
     if not np.linalg.norm(left) > 1e-8 * np.linalg.norm(times[longest]):
         return test.undefined("the fit leaves the placebos no room for a slope.")
-    slope = average(estimates, np.where(weights > 0, 0, -1), series(estimates).times(times.ravel()))
+    products = series(cells).times(times.ravel())
+    slope = fitted.estimate(average(cells, np.where(weights > 0, 0, -1), products))
     if not (variance := slope.covariance[0, 0]) > 0:
         return test.undefined("the placebos have no standard errors.")
     statistic = slope.values[0] ** 2 / variance
@@ -144,28 +149,27 @@ def no_drift(test: HypothesisTest, fitted: Fitted, chosen: Array) -> HypothesisT
 
 def _by_cohort(
     test: HypothesisTest,
-    panel: Panel,
-    estimates: Estimates,
+    fitted: Fitted,
     chosen: Array,
     rows_of: Callable[[Any], Array],
     ranks: Array,
 ) -> HypothesisTest:
-    scale, df = estimates.adjustment(estimates.support.treated)
-    usable, note = large_enough(panel, np.array(ranks), np.where(np.isnan(scale), 0, df))
+    scale, df = fitted.variance.adjustment(fitted.variance.support.treated)
+    usable, note = large_enough(fitted.panel, np.array(ranks), np.where(np.isnan(scale), 0, df))
     if not usable.any():
         return test.undefined("every cohort has too few units or clusters for its restrictions.")
     usable &= ranks > 0
     limits.check_dense(chosen[usable].sum())
     chosen = chosen & usable[:, None]
     row = np.where(chosen, np.cumsum(chosen).reshape(chosen.shape) - 1, -1)
-    cells = average(estimates, row, series(estimates))
+    cells = fitted.estimate(average(fitted.cells, row))
     kept = np.flatnonzero(usable)
     directions = block_diag(*(np.linalg.svd(rows_of(g))[0][:, : ranks[g]].T for g in kept))
     test = test.wald(
         directions @ cells.values,
         directions @ cells.covariance @ directions.T,
         [(ranks[g], df[g]) for g in kept],
-        cluster_df(estimates),
+        fitted.variance.most_df,
     )
     return test.noting("Each cohort is tested separately.", note)
 
@@ -177,13 +181,6 @@ def large_enough(panel: Panel, n_restrictions: Array, df: Array) -> tuple[Array,
     return usable, f"Left out as too small: cohorts {listing(small)}." if len(small) else ""
 
 
-def cluster_df(estimates: Estimates) -> float:
-    """The most degrees of freedom that a joint test can have."""
-    return (
-        np.inf if estimates.cov_type in ("published", "naive") else estimates.support.n_clusters - 1
-    )
-
-
 def equivalence(fitted: Fitted, margin: float, window: Any, kind: str) -> HypothesisTest:
     """Two one-sided tests for each placebo. All must reject, so no correction is needed."""
     if not (np.isfinite(margin) and margin > 0):
@@ -193,14 +190,14 @@ def equivalence(fitted: Fitted, margin: float, window: Any, kind: str) -> Hypoth
         f"Some placebo effect is at least {margin:g} in size.",
         f"every placebo effect lies within ±{margin:g}.",
     )
-    estimates, event = fitted.estimates, fitted.estimates.event_time
+    cells, event = fitted.cells, fitted.cells.event_time
     first, last = (event.min(), event.max()) if window is None else event_window(window)
     chosen = (event < -fitted.panel.design.anticipation) & (event >= first) & (event <= last)
-    component, present = placebo_component(fitted, series(estimates), kind)
+    component, present = placebo_component(fitted, series(cells), kind)
     chosen &= present
     if not chosen.any():
         return test.undefined("the window holds no placebo.")
-    pooled = by_event_time(estimates, chosen, component)
+    pooled = fitted.estimate(by_event_time(cells, chosen, component))
     errors = np.sqrt(np.diag(pooled.covariance))
     if np.isnan(errors).any():
         return test.undefined("some placebos have no standard error. Leave them out with window=.")
@@ -211,7 +208,7 @@ def equivalence(fitted: Fitted, margin: float, window: Any, kind: str) -> Hypoth
     statistics = (margin - size) / errors
     smallest = (size + stats.t.isf(0.05, df) * errors).max()
     test = test.with_result(statistics.min(), len(size), stats.t.sf(statistics, df).max())
-    placebos = Placebos.of(kind, fitted.fit, fitted.panel)
+    placebos = Placebos.of(kind, fitted)
     test = test.noting(
         f"The smallest margin that rejects at 5% is {smallest:.4g}.", placebos.note.message
     )

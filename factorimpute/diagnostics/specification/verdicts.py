@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,17 +11,19 @@ import pandas as pd
 from ...exceptions import EstimationError, InputError
 from ...factors.masked.fit import MaskedFit
 from ...factors.masked.projection import ProjectionFit
-from ...imputation.operators import Imputer
 from ...imputation.origins import earlier_start
-from ...inference.estimation import estimate
+from ...inference.cells import Cells
 from ...inference.fitted import Fitted
 from ...inference.hypotheses import HypothesisTest, NotedFrame
+from ...inference.targets import Component, by_event_time, each_of
+from ...panel.blocks import Block
+from ...panel.scores import Scores
 from ...tools.checks import choice, event_window, whole_number
-from ...tools.linalg import Array
+from ...tools.linalg import Array, any_by_row
 from ...tools.messages import count, listing
 from ..alternatives import alternative
 from .factor_tests import common_factors, equal_loadings, masked_common_factors
-from .placebos import by_event_time, cluster_df, large_enough, no_drift, zero_effects
+from .placebos import large_enough, no_drift, placebos_by_event_time, zero_effects
 
 _NO_INSTRUMENTS = "it needs instruments after '|', under method='qld', 'ridge' or 'pca'."
 _UNSEEN = (
@@ -88,10 +91,9 @@ def twfe(fitted: Fitted) -> HypothesisTest:
     if isinstance(fitted.fit, MaskedFit) and (fitted.n_factors or not fitted.counts_factors):
         return _two_way_placebos(test, fitted)
     if fitted.n_factors:
-        if fitted.estimates.cov_type != "robust":
+        if fitted.cov_type != "robust":
             test = test.noting("This test always uses the robust covariance.")
-        assert isinstance(fitted.imputer, Imputer)
-        return equal_loadings(test, fitted.panel, fitted.imputer)
+        return equal_loadings(test, fitted)
     if fitted.rank_tests is None:
         return test.undefined(
             "the fit has no estimated factors, so no loadings to compare, and no instruments "
@@ -120,7 +122,7 @@ def _two_way_placebos(test: HypothesisTest, fitted: Fitted) -> HypothesisTest:
         return test.undefined("the fit has no estimated factors. Use test_pretrends().")
     if isinstance(plain := alternative(fitted, "twfe"), str):
         return test.undefined(plain)
-    placebos = plain.estimates.event_time < -plain.panel.design.anticipation
+    placebos = plain.cells.event_time < -plain.panel.design.anticipation
     return _nearest(test, plain, placebos).noting(
         "It tests the placebos of TWFE imputation on the same sample."
     )
@@ -128,10 +130,10 @@ def _two_way_placebos(test: HypothesisTest, fitted: Fitted) -> HypothesisTest:
 
 def _nearest(test: HypothesisTest, fitted: Fitted, placebos: Array) -> HypothesisTest:
     """Test the placebos at the last few event times, or at fewer if the sample is small."""
-    event, placebos = fitted.estimates.event_time, placebos & (fitted.estimates.cell_weights > 0)
+    event, placebos = fitted.cells.event_time, placebos & (fitted.cells.cell_weights > 0)
     if not len(times := np.unique(event[placebos])):
         return zero_effects(test, fitted, placebos, "event")
-    df = by_event_time(fitted.estimates, placebos & (event >= times[-_NEAREST:][0])).df
+    df = placebos_by_event_time(fitted, placebos & (event >= times[-_NEAREST:][0])).df
     most = int(np.clip(np.median(np.nan_to_num(df, posinf=1e6)) / _DF_EACH, 2, _NEAREST))
     for first in times[-most:]:
         tested = zero_effects(test, fitted, placebos & (event >= first), "event")
@@ -161,13 +163,13 @@ def carryover(fitted: Fitted, periods: int) -> HypothesisTest:
     except (EstimationError, InputError) as error:
         return test.undefined(f"the model cannot be fitted without those periods. {error}")
     try:
-        estimates = refitted.by_exit().estimates
+        by_exit = refitted.by_exit()
     except InputError as error:
         return test.undefined(f"it needs the effects after exit. {error}")
-    since = estimates.event_time - allowed
-    if not (chosen := (since >= 0) & (since < periods) & (estimates.cell_weights > 0)).any():
+    since = by_exit.cells.event_time - allowed
+    if not (chosen := (since >= 0) & (since < periods) & by_exit.cells.treated).any():
         return test.undefined("no unit is seen that long after an exit.")
-    after_exit = by_event_time(estimates, chosen)
+    after_exit = by_exit.estimate(by_event_time(by_exit.cells, chosen))
     covariance, df = after_exit.joint(len(after_exit.values))
     return test.wald(after_exit.values, covariance, [(len(after_exit.values), np.median(df))])
 
@@ -187,10 +189,10 @@ def _pretrends(fitted: Fitted, by: str, window: Any) -> HypothesisTest:
         "The placebo effects before treatment are all zero.",
         "the model does not fit the treated units before treatment.",
     )
-    placebos = fitted.estimates.event_time < -fitted.panel.design.anticipation
+    placebos = fitted.cells.event_time < -fitted.panel.design.anticipation
     if window is not None:
         first, last = event_window(window)
-        placebos &= (fitted.estimates.event_time >= first) & (fitted.estimates.event_time <= last)
+        placebos &= (fitted.cells.event_time >= first) & (fitted.cells.event_time <= last)
         test = test.noting(f"Event times {first} to {min(last, -1)}.")
     if by == "drift":
         drift = "the treated units were already moving away from their imputed outcomes."
@@ -227,7 +229,7 @@ def anticipation(fitted: Fitted, periods: int, by: str) -> HypothesisTest:
         earlier = fitted.refit(panel, **fitted.same_count).taking_the_model_as_true()
     except (EstimationError, InputError) as error:
         return test.undefined(f"the model cannot be fitted with an earlier start. {error}")
-    event = earlier.estimates.event_time
+    event = earlier.cells.event_time
     return zero_effects(
         test, earlier, (event < -allowed) & (event >= -allowed - periods), by
     ).noting(note)
@@ -248,11 +250,16 @@ def shared_factors(fitted: Fitted) -> HypothesisTest:
         return test.undefined("the fit has no estimated factors.")
     if any(cohort is not None for cohort, _ in fitted.fit.slopes):
         return test.undefined("it pools the treated units, so it needs slopes='pooled'.")
-    support, weights = fitted.estimates.support, fitted.estimates.weights
-    df = support.df(support.concentration(weights[None] / weights.sum()))[0]
+    treated = fitted.panel.concentration(partial(_spells_weights, fitted.cells), 1)
+    df = fitted.variance.support.df(treated)[0]
     if isinstance(fitted.fit, ProjectionFit):
         return masked_common_factors(test, fitted.panel, fitted.fit, df)
     return common_factors(test, fitted.panel, fitted.fit, df)
+
+
+def _spells_weights(cells: Cells, block: Block) -> Scores | None:
+    spells = [block.weigh(any_by_row(flags)) for flags in cells.spells(block).values()]
+    return Scores(np.arange(1), np.sum(spells, axis=0)) if spells else None
 
 
 def equal_slopes(fitted: Fitted) -> HypothesisTest:
@@ -262,25 +269,28 @@ def equal_slopes(fitted: Fitted) -> HypothesisTest:
         "Every cohort has the same covariate slopes as the never-treated units.",
         "slopes differ, so keep slopes='cohort'.",
     )
-    estimates, never = fitted.estimates, fitted.panel.design.n_periods
-    if (never, 0) not in estimates.slopes:
+    cells, slopes, never = fitted.cells, fitted.fit.slopes, fitted.panel.design.n_periods
+    if (never, 0) not in slopes:
         return test.undefined("it needs covariates and slopes='cohort'.")
-    if estimates.cov_type == "conditional":  # Slopes are a population's.
-        estimates = estimate(fitted.panel, fitted.fit, "robust")
-    n_slopes = len(fitted.panel.names.covariates)
-    scale, df = estimates.adjustment(estimates.support.treated)
+    if fitted.cov_type == "conditional":  # Slopes are a population's.
+        fitted = Fitted.of(fitted.solution, fitted.log, fitted.stage, "robust", cells)
+    n_slopes, variance = len(fitted.panel.names.covariates), fitted.variance
+    scale, df = variance.adjustment(variance.support.treated)
     usable, note = large_enough(fitted.panel, np.array(n_slopes), np.where(np.isnan(scale), 0, df))
+    if not usable.any():
+        return test.undefined("there is nothing to test.").noting(note)
     own, controls = (
-        estimates.cells.size
-        + np.array([estimates.slopes[g, j] for g in cohorts for j in range(n_slopes)], dtype=int)
-        for cohorts in (estimates.cohorts[usable], [never] * usable.sum())
+        np.array([slopes[g, j] for g in cohorts for j in range(n_slopes)])
+        for cohorts in (cells.cohorts[usable], [never] * usable.sum())
     )
-    contrast, rows = np.zeros((len(own), estimates.width)), np.arange(len(own))
-    contrast[rows, own], contrast[rows, controls] = 1, -1
+    first, second = (
+        Component.at(cells, cells.n_entries + at, fitted.fit.params[at]) for at in (own, controls)
+    )
+    gaps = fitted.estimate(each_of(cells, first.minus(second)))
     scale = np.repeat(scale[usable], n_slopes)
     return test.wald(
-        contrast[:, estimates.cells.size : estimates.first_size] @ estimates.stage,
-        estimates.sandwich(contrast) * np.outer(scale, scale),
+        gaps.values,
+        variance.spread(gaps) * np.outer(scale, scale),
         [(n_slopes, group_df) for group_df in df[usable]],
-        cluster_df(estimates),
+        variance.most_df,
     ).noting(note)

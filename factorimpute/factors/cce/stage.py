@@ -182,9 +182,9 @@ class CCEFit(FirstStageFit):
 
 
 def _slope_groups(panel: Panel, level: Array, by_cohort: bool) -> dict[int | None, SecondMoments]:
-    centres = {cohort: (level, np.zeros(0)) for cohort, _ in panel.groups}
+    centres = {cohort: (level, np.zeros(0)) for cohort in panel.groups}
     scaled: dict[int | None, SecondMoments] = {
-        cohort: replace(m, series=m.series * panel.groups[cohort, 0].weight / panel.controls.weight)
+        cohort: replace(m, series=m.series * panel.groups[cohort].weight / panel.controls.weight)
         for cohort, m in second_moments(panel, panel.design.free_before_treatment, centres).items()
     }
     if by_cohort:

@@ -109,7 +109,7 @@ def second_moments(panel: Panel, projection: Array, centres: Centres) -> dict[in
     cut = n_series * n_free
     by_cohort = {}
     for cohort, gram in panel.sum(partial(_gram, projection, centres)).items():
-        gram = gram / panel.groups[cohort, 0].weight
+        gram = gram / panel.groups[cohort].weight
         n_baseline = len(gram) - cut
         by_cohort[cohort] = SecondMoments(
             centre=centres[cohort][0],

@@ -153,7 +153,7 @@ class SubspaceFit(FirstStageFit):
         for g, moments in second_moments(panel, self.space.moments.projection, centres).items():
             slopes = fit_slopes(moments, factors, f"cohort {text(panel.names.periods[g])}")
             cohorts[g] = CohortSlopes(
-                moments, panel.groups[g, 0].weight / panel.controls.weight, slopes
+                moments, panel.groups[g].weight / panel.controls.weight, slopes
             )
         return replace(self, cohorts=cohorts)
 

@@ -202,15 +202,6 @@ class Coordinates:
         """A square matrix in the parameters, from each stratum's sums."""
         return self.bordered(total(map(self.square_sums, sums, sums.values()))).dense()
 
-    def design_matrices(self, stratum: int, multipliers: Array, covariates: list[Array]) -> Array:
-        """Units × periods × `columns`, for units × paths multipliers of the paths."""
-        n_units, n_periods = len(multipliers), self.basis.n_periods
-        paths = multipliers[:, None, :, None] * self.basis.dense[:, None]
-        parts = [paths.reshape(n_units, n_periods, self.slopes.start)]
-        periods = self.in_period_effects(stratum, np.eye(n_periods))
-        parts += [np.tile(basis, (n_units, 1, 1)) for basis in periods]
-        return np.concatenate([*parts, *(x[:, :, None] for x in covariates)], axis=2)
-
     def split(self, params: Array) -> tuple[Array, Array, Array]:
         """Periods × paths, the slopes, and strata × periods."""
         paths = params[: self.slopes.start].reshape(self.n_paths, self.basis.size)

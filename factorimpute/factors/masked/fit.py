@@ -5,6 +5,7 @@ pattern, the moments are W r times the unit's instruments and a constant, and X'
 """
 
 from abc import abstractmethod
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -161,29 +162,42 @@ class MaskedFit(FirstStageFit):
         terms = self.imputation_terms(params, block)
         return terms.patterns.apply(terms.operators, terms.residuals)
 
-    def effects_jacobian(self, params: Array, block: Block, weights: list[Array]) -> list[Array]:
-        """Periods × parameters: the derivative of the effects' sum under each set of weights."""
+    def in_columns(self, stratum: int, paths: Array, slopes: Array) -> Array:
+        """From sums by path and period, and by covariate, to those by a stratum's parameters.
+
+        `paths` is ... × paths × periods, with the period effects last, and `slopes` ... × slopes.
+        """
+        coordinates, others = self.coordinates, slopes.shape[:-1]
+        own = coordinates.basis.coordinates(paths[..., : coordinates.n_paths, :])
+        parts = [own.reshape(*others, coordinates.slopes.start)]
+        if coordinates.region_bases:
+            parts += coordinates.in_period_effects(stratum, paths[..., -1, :])
+        return np.concatenate([*parts, slopes], axis=-1)
+
+    def effects_derivative(self, params: Array, block: Block) -> Callable[[Array, Array], Array]:
+        """`Imputer.derivative`. As τ = R r, it is Σ c'R dr, and what moves R itself."""
         terms = self.imputation_terms(params, block)
         patterns, regressors = terms.patterns, self.controls.with_constant(terms.regressors)
         in_slopes = [patterns.apply(terms.operators, x) for x in terms.covariates]
-        jacobians = []
-        for weight, in_operator in zip(
-            weights, self.through_operator(params, block, terms, weights), strict=True
-        ):
-            totals = patterns.total(row_kron(regressors, weight))
-            totals = totals.reshape(len(totals), regressors.shape[1], weight.shape[1])
-            paths = terms.operators.row_sums(totals.swapaxes(0, 1))
-            paths[: self.coordinates.n_paths] += in_operator
-            slopes = [(weight * x).sum(axis=0)[:, None] for x in in_slopes]
-            sums = np.hstack([np.zeros((weight.shape[1], 0)), *paths, *slopes])
-            jacobians.append(self.coordinates.in_params(block.stratum, np.negative(sums, out=sums)))
-        return jacobians
+
+        def derivative(weights: Array, on_periods: Array) -> Array:
+            totals = patterns.total(row_kron(regressors, weights))
+            totals = totals.reshape(len(totals), regressors.shape[1], weights.shape[1])
+            paths = terms.operators.combined_rows(on_periods, totals.swapaxes(0, 1))
+            paths[:, : self.coordinates.n_paths] += self.through_operator(
+                params, terms, weights, on_periods
+            )
+            slopes = np.array([np.einsum("it,it->t", weights, x) for x in in_slopes])
+            slopes = on_periods @ slopes.reshape(len(in_slopes), weights.shape[1]).T
+            return -self.in_columns(block.stratum, paths, slopes)
+
+        return derivative
 
     def through_operator(
-        self, params: Array, block: Block, terms: BlockTerms, weights: list[Array]
-    ) -> list:
-        """Paths × periods × periods: what moving the paths does to the effects through R itself."""
-        return [0.0] * len(weights)
+        self, params: Array, terms: BlockTerms, weights: Array, on_periods: Array
+    ) -> Array | float:
+        """Rows × paths × periods: what moving the paths does to the effects through R itself."""
+        return 0.0
 
     def names(self, panel: Panel) -> list[str]:
         """The period effects are coordinates, not values in single periods."""

@@ -182,16 +182,13 @@ class ProjectionFit(MaskedFit):
         return jacobian
 
     def through_operator(
-        self, params: Array, block: Block, terms: BlockTerms, weights: list[Array]
-    ) -> list:
+        self, params: Array, terms: BlockTerms, weights: Array, on_periods: Array
+    ) -> Array | float:
         """Moving the factors changes each unit's loadings through its residuals."""
         if not self.n_factors:
-            return super().through_operator(params, block, terms, weights)
+            return 0.0
         patterns, regressors = terms.patterns, self._regressors(params)
         predictor = self._predictor(params, patterns.masks)
         residuals = patterns.apply(predictor.weights, terms.residuals)
         in_loadings = (regressors @ predictor.precision[:, :, : self.n_factors])[patterns.codes]
-        return [
-            np.tensordot(in_loadings * weight[:, :, None], residuals, (0, 0)).swapaxes(0, 1)
-            for weight in weights
-        ]
+        return np.tensordot(on_periods @ (in_loadings * weights[:, :, None]), residuals, (0, 0))

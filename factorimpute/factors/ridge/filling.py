@@ -15,7 +15,15 @@ from ...panel.design import Design
 from ...panel.partitions import total
 from ...tools.linalg import Array, any_by_row
 from ..masked.control_sample import ControlSample, informing
-from .noise import SHRINKAGE, ControlResiduals, Steps, Target, differenced, lower_root, whitened
+from .noise import (
+    SHRINKAGE,
+    ControlResiduals,
+    NoiseTarget,
+    Steps,
+    differenced,
+    lower_root,
+    whitened,
+)
 from .prediction import RidgePrediction
 
 #: EM runs until this share of its first error is left, within these numbers of rounds. The most
@@ -138,7 +146,7 @@ class Filled(NamedTuple):
         )
         return cls(design, residuals, covariance, by_horizon, scale)
 
-    def period_by_period(self, target: Target, share: float) -> Array:
+    def period_by_period(self, target: NoiseTarget, share: float) -> Array:
         """S, from each difference's regression on the earlier ones, among the units that reach it.
 
         Each regression has a constant, and is shrunk towards the target as S is. Plain EM would get

@@ -82,7 +82,7 @@ class ControlResiduals(NamedTuple):
     df: float
 
 
-class Target(NamedTuple):
+class NoiseTarget(NamedTuple):
     """What S is shrunk towards."""
 
     #: K × K: N + GG'.
@@ -195,7 +195,7 @@ class Shrunk(NamedTuple):
     root: Array
 
     @classmethod
-    def of(cls, sample: Array, target: Target, share: float) -> Self:
+    def of(cls, sample: Array, target: NoiseTarget, share: float) -> Self:
         """(1 - a) Ŝ + a (N + GG'), for the `sample` covariance Ŝ and the `share` a."""
         shrunk = (1 - share) * sample + share * target.covariance
         return cls(of_levels(shrunk), lower_root(shrunk))

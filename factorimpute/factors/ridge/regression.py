@@ -23,7 +23,15 @@ from ..masked.projection import State
 from ..masked.solving import linear_sums, products_with_steps, step
 from ..stationary import of_levels
 from .filling import UNITS_TO_CENTRE, Filled, rounds_needed
-from .noise import NO_NOISE, ControlResiduals, Shrunk, Steps, Target, differenced, shrinkage_share
+from .noise import (
+    NO_NOISE,
+    ControlResiduals,
+    NoiseTarget,
+    Shrunk,
+    Steps,
+    differenced,
+    shrinkage_share,
+)
 from .prediction import Prior, RidgePrediction, has_closed_form
 
 #: A period's slopes on the baseline variables take this many controls each. With fewer, fake laws
@@ -118,7 +126,7 @@ class ControlRegression(NamedTuple):
     covariance: Array
     #: S, what it was shrunk towards, and by which share.
     noise: Shrunk
-    target: Target
+    target: NoiseTarget
     share: float
     #: 1 - (L + 1)/n: the share of the controls' degrees of freedom that the regression leaves.
     retained: float
@@ -127,9 +135,9 @@ class ControlRegression(NamedTuple):
 class Recipe(NamedTuple):
     """How the target of S is found, and under EM the rounds and the S that fills the gaps."""
 
-    target: Callable[[ControlResiduals, Design], Target] = Target.of
+    target: Callable[[ControlResiduals, Design], NoiseTarget] = NoiseTarget.of
     n_rounds: Callable[[Panel, ControlSample], int] = rounds_needed
-    for_filling: Callable[[Filled, Target, float], Array] = Filled.period_by_period
+    for_filling: Callable[[Filled, NoiseTarget, float], Array] = Filled.period_by_period
     units_to_centre: float = UNITS_TO_CENTRE
 
 
@@ -175,7 +183,7 @@ def _direct(panel: Panel, controls: ControlSample, recipe: Recipe) -> ControlReg
         if not size > 0:
             raise EstimationError(NO_NOISE)
         sample = size * np.eye(len(sample))
-        target = Target(sample, sample[:, :0], None)
+        target = NoiseTarget(sample, sample[:, :0], None)
     else:
         target = recipe.target(
             ControlResiduals(steps, sample, None, n_units, n_units * retained), design

@@ -2,7 +2,7 @@
 
     variance = Σ ψψ' × a finite-sample factor + allowance,
 
-which `inference.estimates.Sandwich.covariance` adds up. A treated unit's ψ is its effect less their
+which `inference.estimates.Sandwich.errors` adds up. A treated unit's ψ is its effect less their
 mean, over their number. A control's is ω ẽ / √(1 - g), from `leave_one_out_scores`. The allowance
 for bias comes from `allowance`, and `with_variance` supplies both to a fit.
 
@@ -113,7 +113,7 @@ class RidgeFit(RidgePrediction):
         design, controls = panel.design, self.controls
 
         def sums(block: Block) -> tuple[Array, Array] | None:
-            if (cells := design.spells(block).get(group.mean.group)) is None:
+            if (cells := design.spells(block).get(group.mean.cohort)) is None:
                 return None
             patterns, inside = design.patterns(block), any_by_row(cells)
             weights = self.prior.predictor(patterns.masks).weights

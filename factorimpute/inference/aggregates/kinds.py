@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,13 +10,12 @@ import pandas as pd
 from ...exceptions import InputError
 from ...panel.blocks import Block
 from ...panel.core import Names, Panel
-from ...panel.design import Design
 from ...reading.periods.calendar import elapsed
 from ...tools.checks import choice, event_window, flag
 from ...tools.linalg import Array
 from ...tools.messages import listing, text
-from ..estimates import Estimates
-from . import averages
+from ..cells import Cells
+from ..targets import Component, Target, series
 
 KINDS = ("overall", "event", "cohort", "time", "cohort_time", "exit")
 
@@ -65,12 +63,12 @@ class Aggregate:
             return -np.inf, np.inf
         return -np.inf if self._bins else self.window[0], self.window[1]
 
-    def bins(self, estimates: Estimates) -> tuple[int | None, int | None]:
+    def bins(self, cells: Cells) -> tuple[int | None, int | None]:
         """The event times that pool all earlier ones and all later ones, if any do."""
         if not self._bins:
             return None, None
         early, late = self.window[0] - 1, self.window[1] + 1
-        event = estimates.event_time[estimates.cell_weights > 0]
+        event = cells.event_time[cells.cell_weights > 0]
         return (
             early if event.min() < early else None,
             late if event.max() > late else None,
@@ -78,17 +76,15 @@ class Aggregate:
 
     def assign(
         self,
-        estimates: Estimates,
+        cells: Cells,
         periods: pd.Index,
         subgroups: pd.Index | None,
         present: Array,
     ) -> tuple[pd.Index, Array, Array | None]:
         """The averages' index in the user's labels, each cell's row, and any fixed weights."""
-        event = estimates.event_time
+        event = cells.event_time
         used = self._used(event, present)
-        fixed = (
-            None if self.weights is None else _cell_weights(self.weights, estimates, periods, used)
-        )
+        fixed = None if self.weights is None else _cell_weights(self.weights, cells, periods, used)
         used = used if fixed is None else used & (fixed > 0)
         if not used.any() and self.window and self.window[1] < 0 and not self.has_placebos:
             raise InputError(
@@ -103,7 +99,7 @@ class Aggregate:
             )
         if self._bins:
             event = np.clip(event, self.window[0] - 1, self.window[1] + 1)
-        cohort = (estimates.cohorts[:, None], periods.rename("cohort"))
+        cohort = (cells.cohorts[:, None], periods.rename("cohort"))
         period = (np.arange(len(periods)), periods.rename("time"))
         kinds: dict[str, list[tuple[Any, pd.Index]]] = {
             "overall": [(0, pd.Index(["ATT"]))] if subgroups is None else [],
@@ -120,7 +116,7 @@ class Aggregate:
         }
         levels = kinds[self.kind]
         if subgroups is not None:
-            levels = [(estimates.subgroups[:, None], subgroups), *levels]
+            levels = [(cells.subgroups[:, None], subgroups), *levels]
         sizes = [len(labels) for _, labels in levels]
         key = np.ravel_multi_index(
             [np.broadcast_to(codes, used.shape)[used] for codes, _ in levels], sizes
@@ -146,7 +142,7 @@ class Aggregate:
         return used
 
 
-def _cell_weights(weights: Any, estimates: Estimates, periods: pd.Index, used: Array) -> Array:
+def _cell_weights(weights: Any, cells: Cells, periods: pd.Index, used: Array) -> Array:
     """Groups × periods, from weights by cohort or by (cohort, period)."""
     if not isinstance(weights, pd.Series | Mapping):
         raise InputError(
@@ -158,8 +154,8 @@ def _cell_weights(weights: Any, estimates: Estimates, periods: pd.Index, used: A
     for key, value in weights.items():
         by_cell = isinstance(key, tuple)
         where = tuple(position.get(label) for label in (key if by_cell else [key]))
-        if None in where or len(where) > 2 or where[0] not in estimates.cohorts:
-            cohorts = listing(periods[np.unique(estimates.cohorts)], most=10)
+        if None in where or len(where) > 2 or where[0] not in cells.cohorts:
+            cohorts = listing(periods[np.unique(cells.cohorts)], most=10)
             raise InputError(
                 f"weights names {key!r}, which is not in the fit. The cohorts are {cohorts}."
             )
@@ -168,72 +164,81 @@ def _cell_weights(weights: Any, estimates: Estimates, periods: pd.Index, used: A
                 f"The weight for {key!r} is {value}. For contrasts, use t_test or transform."
             )
         table[where] = value
-    table = table[estimates.cohorts]
+    table = table[cells.cohorts]
     absent = (np.isnan(table) & used).any(axis=1)
     if absent.any() and not by_cell:
-        cohorts = listing(periods[np.unique(estimates.cohorts[absent])])
+        cohorts = listing(periods[np.unique(cells.cohorts[absent])])
         raise InputError(
             f"weights has no entry for the cohorts {cohorts}. Give 0 to leave one out."
         )
     return np.nan_to_num(table)
 
 
-def event_clock(estimates: Estimates, periods: pd.Index, chosen: Array | None = None) -> pd.Series:
+def event_clock(cells: Cells, periods: pd.Index, chosen: Array | None = None) -> pd.Series:
     """Each event time's place in calendar time, in units of the shortest period.
 
     A step from the event time before is its `chosen` cells' mean distance from the period before.
     """
-    weights = estimates.cell_weights * (True if chosen is None else chosen)
+    weights = cells.cell_weights * (True if chosen is None else chosen)
     weights, row = (
         weights[:, 1:].ravel(),
-        (estimates.event_time - estimates.event_time.min())[:, 1:],
+        (cells.event_time - cells.event_time.min())[:, 1:],
     )
     lengths = np.broadcast_to(np.diff(elapsed(periods)), row.shape).ravel()
     totals, sizes = (np.bincount(row.ravel(), part) for part in (weights * lengths, weights))
     steps = np.divide(totals, sizes, out=np.ones(len(sizes)), where=sizes > 0)
-    return pd.Series(np.cumsum(steps), estimates.event_time.min() + np.arange(len(steps)))
+    return pd.Series(np.cumsum(steps), cells.event_time.min() + np.arange(len(steps)))
 
 
-def units_behind(panel: Panel, row: Array) -> Array:
-    """The number of treated units that have a cell in each average."""
-    groups = {group.mean.group: own for group, own in zip(panel.treated, row, strict=True)}
-    if panel.design.masked:
-        return panel.sum(partial(_units_in, panel.design, groups, row.max() + 1))
-    counts = np.zeros(row.max() + 1, dtype=int)
-    for key, own in groups.items():
-        counts[np.unique(own[own >= 0])] += panel.groups[key].n_units
-    return counts
+def units_behind(panel: Panel, target: Target) -> Array:
+    """The number of treated units that have a cell in each row."""
+
+    def counts(block: Block) -> Array | None:
+        if (own := target.leverage(block)) is None:
+            return None
+        return np.bincount(own.columns, np.count_nonzero(own.rows, axis=0), len(target.values))
+
+    return panel.sum(counts).astype(int)
 
 
-def _units_in(design: Design, groups: dict[Any, Array], n_rows: int, block: Block) -> Array:
-    pairs = [np.zeros(0, dtype=int)]
-    for key, counted in () if block.never_treated else design.spells(block).items():
-        unit, period = np.nonzero(counted & (groups[key] >= 0))
-        pairs.append(unit * n_rows + groups[key][period])
-    return np.bincount(np.unique(np.concatenate(pairs)) % n_rows, minlength=n_rows)
-
-
-def component_of(
-    estimates: Estimates, names: Names, component: str, covariate: Any
-) -> averages.Component:
+def component_of(cells: Cells, names: Names, component: str, covariate: Any) -> Component:
     """The effect that `component` and `covariate` select."""
     choice("component", component, ("total", "direct", "indirect"))
     if component == "total" and covariate is None:
-        return averages.series(estimates)
-    if estimates.cells.shape[1] == 1:
+        return series(cells)
+    if cells.imputation.n_series == 1:
         raise InputError(
             "Direct and indirect effects, and effects on covariates, need method='cce' with a "
             "covariate. Other methods assume that treatment leaves the covariates unchanged."
         )
     if covariate is None:
-        return averages.direct(estimates) if component == "direct" else averages.indirect(estimates)
-    if estimates.mean_sizes is not None:
+        return series(cells).minus(indirect(cells)) if component == "direct" else indirect(cells)
+    if cells.imputation.design.multiplicative:
         raise InputError(
             "Under effects='multiplicative' only the outcome has sizes, so there is no effect on a "
             "covariate. Fit that covariate as the outcome."
         )
     if component != "total":
         raise InputError("Give component= or covariate=, not both.")
-    return averages.series(
-        estimates, 1 + names.covariates.index(choice("covariate", covariate, names.covariates))
+    return series(
+        cells, 1 + names.covariates.index(choice("covariate", covariate, names.covariates))
     )
+
+
+def indirect(cells: Cells) -> Component:
+    """Σ β τ̄ over the covariates, for their slopes β and the mean effects τ̄ on them."""
+    imputation, n_covariates = cells.imputation, cells.imputation.n_series - 1
+    # A forecast has its origin's slopes. A cell without one counts in no average.
+    first_slopes = n_covariates * cells.origins * (cells.cell_weights > 0)
+    values, gradient, slopes = 0.0, 0.0, imputation.slopes
+    for j in range(n_covariates):
+        own: Any = [
+            slopes.get((g, first + j), slopes.get((None, first + j)))
+            for g, firsts in zip(cells.cohorts.tolist(), first_slopes.tolist(), strict=True)
+            for first in firsts
+        ]
+        effect = series(cells, j + 1)
+        slope = Component.at(cells, cells.n_entries + np.array(own), imputation.params[own])
+        values += slope.values * effect.values
+        gradient += effect.times(slope.values).gradient + slope.times(effect.values).gradient
+    return Component(np.asarray(values), gradient)

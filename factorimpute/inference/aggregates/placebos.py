@@ -2,25 +2,23 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse, stats
 
 from ...exceptions import IdentificationWarning, InferenceWarning, InputError, Notice
-from ...factors.fit import FirstStageFit, count_moments
-from ...imputation.forecasts import StackedFit
-from ...imputation.linearised import moment_response
+from ...factors.fit import moment_response
+from ...imputation.effects import Imputation
 from ...panel.blocks import Block
-from ...panel.core import Panel
-from ...panel.design import Design
 from ...tools.caller import issue
 from ...tools.checks import choice
 from ...tools.linalg import Array
 from ...tools.messages import count, percent
-from ..estimates import reference_df
+from ..cells import Cells
+from ..estimates import derivative, reference_df
 from ..fitted import Fitted
-from .averages import Component, average, series
+from ..targets import Component, average, series
 
 PLACEBOS = ["fitted", "held_out", "forecast"]
 _NOTES = {
@@ -34,7 +32,6 @@ _NOTES = {
         "Placebos are forecasts up to {} ahead, each made as if treatment had started then."
     ),
 }
-Key = tuple[tuple[int, int], int]
 
 
 class Placebos(NamedTuple):
@@ -51,15 +48,14 @@ class Placebos(NamedTuple):
     share_lacking: float = 0.0
 
     @classmethod
-    def of(
-        cls, kind: str, fit: FirstStageFit, panel: Panel, cohort: int | None = None
-    ) -> "Placebos":
+    def of(cls, kind: str, fitted: Fitted, cohort: int | None = None) -> "Placebos":
         """Those of a fit that was made for this `kind`, in all the cohorts or in one."""
-        if not isinstance(fit, StackedFit):
+        imputation, fit = fitted.cells.imputation, fitted.fit
+        if imputation.leads is None:
             return cls("residual" if kind == "fitted" and fit.held_out() is not fit else kind)
-        starts = tuple(-origin.design.anticipation for origin in fit.origins[1:])
-        n_lacking, lacking, whole = panel.sum(partial(_lacking, panel.design, cohort))
-        return cls(kind, fit.horizon, starts, int(n_lacking), lacking / whole)
+        starts = tuple(-origin.design.anticipation for origin in imputation.origins[1:])
+        n_lacking, lacking, whole = fitted.panel.sum(partial(_lacking, imputation, cohort))
+        return cls(kind, imputation.leads.step, starts, int(n_lacking), lacking / whole)
 
     @property
     def lacking(self) -> str:
@@ -85,17 +81,15 @@ class Placebos(NamedTuple):
         return Notice(None, "kind of placebo", f"{finding} {self.lacking}".strip())
 
 
-def _lacking(design: Design, cohort: int | None, block: Block) -> Array | None:
+def _lacking(imputation: Imputation, cohort: int | None, block: Block) -> Array | None:
     """Among all treated units, or those with a spell that starts at `cohort`."""
-    if block.imputed is None:
+    design = imputation.design
+    cells = block.seen_cells if cohort is None else design.spells(block).get(cohort)
+    if block.never_treated or cells is None:
         return None
-    cells = (
-        block.seen_cells if cohort is None else design.spells(block).get((cohort, block.subgroup))
-    )
-    if cells is None:
-        return None
-    counted = cells.any(axis=1)
-    lacks = counted & ~(block.imputed & design.untreated(block) & cells).any(axis=1)
+    imputed = cells & imputation.imputed(block)
+    counted = (cells if cohort is None else imputed).any(axis=1)
+    lacks = counted & ~(imputed & design.untreated(block)).any(axis=1)
     return np.append(lacks.sum(), block.total(np.column_stack([lacks, 1.0 * counted])))
 
 
@@ -108,10 +102,12 @@ def check_placebos(kind: str, horizon: int | None) -> str:
     return kind
 
 
-def forecast_notices(fitted: Fitted, fit: StackedFit, placebos: Placebos) -> list[Notice]:
+def forecast_notices(fitted: Fitted) -> list[Notice]:
     """Warn of the forecasts that could not be made, or that have seen their own periods."""
-    design, leads, notices = fitted.panel.design, fit.leads, []
-    for lead, reason in fit.failures.items():
+    imputation, placebos = fitted.cells.imputation, Placebos.of("forecast", fitted)
+    design, leads, notices = imputation.design, imputation.leads, []
+    assert leads is not None
+    for lead, reason in imputation.failures.items():
         first = -design.anticipation - lead
         finding = f"There is no forecast for the event times {first} to {first + leads.step - 1}."
         notices.append(Notice(InferenceWarning, "no forecast", finding, reason))
@@ -120,7 +116,7 @@ def forecast_notices(fitted: Fitted, fit: StackedFit, placebos: Placebos) -> lis
         finding = f"Most treated units have no forecast placebos. {placebos.lacking}"
         notices.append(Notice(InferenceWarning, "no forecast", finding, "Pass a shorter horizon=."))
     earliest = [
-        min(origin.design.cohorts) - origin.design.anticipation for origin in fit.origins[1:]
+        min(origin.design.cohorts) - origin.design.anticipation for origin in imputation.origins[1:]
     ]
     if earliest and 0 < fitted.log.latest_baseline >= min(earliest):
         finding = (
@@ -136,16 +132,14 @@ def with_placebos(fitted: Fitted, kind: str, leads: range | None) -> Fitted:
     if leads is None:
         return fitted.held_out() if kind == "held_out" else fitted
     forecasts = fitted.forecasts(leads)
-    fit = forecasts.fit
-    assert isinstance(fit, StackedFit)
-    issue(forecast_notices(fitted, fit, Placebos.of(kind, fit, forecasts.panel)))
+    issue(forecast_notices(forecasts))
     return forecasts
 
 
 def placebo_component(fitted: Fitted, component: Component, kind: str) -> tuple[Component, Array]:
     """The component with placebos of one kind, and groups × periods flags of the cells it has."""
     if kind != "held_out":
-        return component, fitted.estimates.cell_weights > 0
+        return component, fitted.cells.cell_weights > 0
     return held_out_placebos(fitted, component)
 
 
@@ -161,24 +155,22 @@ class MeanGaps(NamedTuple):
 
 def mean_gaps(fitted: Fitted, own: Fitted, kind: str, cohort: int | None = None) -> MeanGaps:
     """In the groups of `fitted`, from its `own` version with one `kind` of placebo."""
-    component, present = placebo_component(own, series(own.estimates), kind)
-    kept = [
-        g for g, group in enumerate(fitted.panel.treated) if group.mean.group in own.panel.groups
-    ]
-    gaps, weights = np.zeros((2, *fitted.estimates.cell_weights.shape))
+    component, present = placebo_component(own, series(own.cells), kind)
+    kept = [fitted.cells.position[key] for key in own.cells.position]
+    gaps, weights = np.zeros((2, *fitted.cells.cell_weights.shape))
     gaps[kept] = component.values.reshape(present.shape)
-    weights[kept] = own.estimates.cell_weights * present
+    weights[kept] = own.cells.cell_weights * present
 
     def half_widths(row: Array, alpha: float) -> Array:
         widths, row = np.full(row.max() + 1, np.nan), np.where(present, row[kept], -1)
         rows, row[row >= 0] = np.unique(row[row >= 0], return_inverse=True)
         if len(rows):
-            means = average(own.estimates, row, component)
+            means = own.estimate(average(own.cells, row, component))
             errors = np.sqrt(np.maximum(np.diag(means.covariance), 0))
             widths[rows] = stats.t.isf(alpha / 2, reference_df(means.df)) * errors
         return widths
 
-    return MeanGaps(gaps, weights, Placebos.of(kind, own.fit, own.panel, cohort), half_widths)
+    return MeanGaps(gaps, weights, Placebos.of(kind, own, cohort), half_widths)
 
 
 def held_out_placebos(fitted: Fitted, component: Component) -> tuple[Component, Array]:
@@ -189,83 +181,64 @@ def held_out_placebos(fitted: Fitted, component: Component) -> tuple[Component, 
     and a fixed first stage, P is 1 - h. Ridge holds each unit's cells out itself, in
     `Fitted.held_out`, so only the first stage's response is left to allow for.
     """
-    estimates, panel, fit = fitted.estimates, fitted.panel, fitted.fit
-    present = estimates.cell_weights > 0
-    placebo = present & (estimates.event_time < -panel.design.anticipation)
-    direct, moments = _responses(fitted, placebo)
-    keys, n_periods = [group.mean.group for group in panel.treated], panel.design.n_periods
-    through: dict[Any, Array] = {}
-    if moments:
-        bread = fit.influence_map(panel).T / fit.moment_scale()
-        slope = fitted.imputer.slopes(panel, panel.treated)
-        through = {
-            g: slope(g)[:n_periods] @ bread for g in np.flatnonzero(placebo.any(axis=1)).tolist()
-        }
-    matrix = sparse.lil_array(sparse.identity(present.size))
-    for event in np.unique(estimates.event_time[placebo]):
-        groups, periods = np.nonzero(placebo & (estimates.event_time == event))
-        shifted = [(keys[g], int(t)) for g, t in zip(groups, periods, strict=True)]
-        response = np.array(
-            [[direct.get((cell, key), 0.0) for cell in shifted] for key, _ in shifted]
-        )
+    cells, panel, bread = fitted.cells, fitted.panel, fitted.variance.stage.bread
+    present = cells.cell_weights > 0
+    placebo = present & (cells.event_time < -panel.design.anticipation)
+    step = float(np.abs(cells.means[:, 0]).max()) or 1.0
+    sizes = cells.mean_of(panel, lambda block: block.in_levels(np.ones(block.outcome.shape)))
+    direct, moments = panel.sum(partial(_responses, cells, sizes, step))
+    entries = []
+    for event in np.unique(cells.event_time[placebo]):
+        own = placebo & (cells.event_time == event)
+        groups, periods = np.nonzero(own)
+        response = np.array([[direct.get((g, h, event), 0.0) for h in groups] for g in groups])
         if moments:
-            rows = np.array([through[g][t] for g, t in zip(groups, periods, strict=True)])
-            response += (
-                rows @ np.array([moments.get(cell, np.zeros(rows.shape[1])) for cell in shifted]).T
-            )
+            rows = np.where(own, own.any(axis=1).cumsum()[:, None] - 1, -1)
+            slopes = derivative(panel, average(cells, rows)).whole
+            on_moments = bread.after(slopes)
+            for j, h in enumerate(groups):
+                for columns, moved in moments.get((h, event), ()):
+                    response[:, j] += on_moments[:, columns] @ moved
         free = np.abs(np.diag(response)) > 1e-6
         if free.any() and np.linalg.svd(response[np.ix_(free, free)], compute_uv=False)[-1] < 1e-7:
             free[:] = False  # These cells are all that some period effect rests on.
         present[groups[~free], periods[~free]] = False
-        at = (groups * n_periods + periods)[free]
-        matrix[np.ix_(at, at)] = np.linalg.inv(response[np.ix_(free, free)])
-    matrix = sparse.csr_array(matrix)
+        at = np.flatnonzero(own)[free]
+        inverse = np.linalg.inv(response[np.ix_(free, free)])
+        entries.append((inverse.ravel(), at.repeat(len(at)), np.tile(at, len(at))))
+    others = np.flatnonzero(~(placebo & present))
+    values, *places = map(
+        np.concatenate, zip((np.ones(len(others)), others, others), *entries, strict=True)
+    )
+    matrix = sparse.csr_array((values, tuple(places)), (present.size,) * 2)
     return Component(matrix @ component.values, matrix @ component.gradient), present
 
 
-def _responses(fitted: Fitted, placebo: Array) -> tuple[dict[Any, float], dict[Key, Array]]:
-    """What a unit shift in one cell does to its event time's cells, and to the summed moments."""
-    panel, fit = fitted.panel, fitted.fit
-    step = float(np.abs(fitted.estimates.cells[:, 0]).max()) or 1.0
-    n_moments = count_moments(fit, panel)
-    if panel.design.by_cell:
-        groups = panel.groups
-        kernel = partial(_block_responses, fitted.imputer, panel.design, groups, step, n_moments)
-        return panel.sum(kernel) or ({}, {})
-    direct: dict[Any, float] = {}
-    moments: dict[Key, Array] = {}
-    for group, periods in zip(panel.treated, map(np.flatnonzero, placebo), strict=True):
-        key, kept = group.mean.group, np.diag(fitted.imputer.operator(group.mean.cohort))
-        direct |= {((key, int(t)), key): kept[t] for t in periods}
-        copies = group.mean.take(np.zeros(len(periods), dtype=int))
-        response = (
-            moment_response(fit, copies, step * np.eye(len(kept))[periods])
-            if len(periods)
-            else None
-        )
-        for t, row in zip(periods, response.dense(n_moments), strict=True) if response else ():
-            moments[key, int(t)] = group.weight * row / step
-    return direct, moments
+def _responses(cells: Cells, sizes: Array, step: float, block: Block) -> tuple[dict, dict]:
+    """What a unit rise in one cell does to its event time's cells, and to the summed moments.
 
-
-def _block_responses(
-    imputer: Any, design: Any, groups: dict, step: float, n_moments: int, block: Block
-) -> tuple[dict, dict] | None:
-    if block.never_treated:
-        return None
-    fit, spells, direct, moments = imputer.fit, design.spell_weights(block), {}, {}
-    values = imputer.values(block)
-    for key, counted in spells.items():
-        for t in np.flatnonzero(
-            counted[:, : max(key[0] - design.anticipation, 0)].any(axis=0)
-        ).tolist():
-            shift = (counted > 0) * (np.arange(design.n_periods) == t)
-            shift = shift * step / groups[key].mean_sizes[t]
-            change = (imputer.values(block.raised(shift)) - values) / step
-            for other, flags in spells.items():  # A unit may be in several spells.
-                weights = groups[other].cell_weights
-                if (s := other[0] + t - key[0]) >= 0 and weights[s]:
-                    direct[(key, t), other] = block.total(change[:, s] * flags[:, s]) / weights[s]
-            if (response := moment_response(fit, block, shift)) is not None:
-                moments[key, t] = block.total(response.dense(n_moments)) / step
+    The first is by (group that moves, group that rises, event time), the second by the last two.
+    """
+    if not (spells := cells.spells(block)):
+        return {}, {}
+    imputer, direct, moments = cells.imputation.imputer, {}, {}
+    fit, design, period = imputer.fit, imputer.design, np.arange(block.outcome.shape[1])
+    informs = fit.local_moments(fit.params, block.take(np.arange(1))) is not None
+    on_itself, values = imputer.own_weights(block), imputer.values(block)
+    weights = {g: block.in_levels(block.cell_weights(flags)) for g, flags in spells.items()}
+    for h, flags in spells.items():
+        early = flags.any(axis=0) & (cells.event_time[h] < -design.anticipation)
+        own = (weights[h] * on_itself).sum(axis=0)
+        for t, event in zip(period[early], cells.event_time[h, early], strict=True):
+            direct[h, h, event] = own[t] / cells.cell_weights[h, t] / sizes[h, t]
+            if not informs and len(spells) == 1:
+                continue
+            rise = flags * (period == t) * step / sizes[h, t]
+            if len(spells) > 1:  # The unit's other spells move too.
+                change = (imputer.values(block.raised(rise)) - values) / step
+            for g in spells.keys() - {h}:
+                if (s := cells.cohorts[g] + event) >= 0 and cells.cell_weights[g, s]:
+                    direct[g, h, event] = weights[g][:, s] @ change[:, s] / cells.cell_weights[g, s]
+            if (response := moment_response(fit, block, rise)) is not None:
+                moments[h, event] = [(response.columns, block.total(response.rows) / step)]
     return direct, moments

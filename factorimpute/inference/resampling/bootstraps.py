@@ -1,61 +1,200 @@
-"""A fit with a bootstrap covariance in place of its sandwich."""
+"""A fit with the covariance of a bootstrap or of the jackknife in place of its sandwich."""
 
 from collections import Counter
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from ...exceptions import EstimationError, InputError
-from ...imputation.masked import paths_for
 from ...panel.blocks import Block
 from ...panel.core import Panel
-from ...panel.covariance import Covariance
 from ...tools import parallel
 from ...tools.linalg import Array
+from ...tools.messages import count
 from ..bootstrap import Bootstrap
-from ..estimates import Estimates
-from ..estimation import estimate, influence_for
+from ..estimates import Estimate, Sandwich, Uncertainty, scores
+from ..first_stage import moments
 from ..fitted import Fitted
-from ..influence import Influence
-from .refits import Refit, from_refits, numbered
+from ..second_stage import SecondStage
+from ..targets import Averages, Target
+from ..thin.rule import ThinRule
+from .refits import Refit, cluster_codes, numbered, ordered_clusters
 
 
-def bootstrap(fitted: Fitted, plan: Bootstrap, n_jobs: int = 1, progress: bool = False) -> Fitted:
-    """The same fit with a bootstrap covariance."""
-    fitted = fitted.for_resampling("The bootstrap")
+@dataclass(frozen=True, eq=False)
+class Nonparametric(ThinRule):
+    """Like the sandwich, a bootstrap sees no noise that the residuals do not show."""
+
+    #: The refits' deviations around their mean, over the root of their number less one.
+    draws: Array = field(kw_only=True)
+
+    cov_type = "bootstrap"
+
+    def spread(self, estimate: Estimate, on_direct: Any = 1.0, on_stage: Any = 1.0) -> Array:
+        """The draws' covariance."""
+        changes = estimate.target.changes(self.draws, False)[0] * np.reshape(on_direct, (-1, 1))
+        return changes @ changes.T
+
+    def unknown(self, target: Target) -> Array:
+        """See `_on_nuisance`."""
+        return _on_nuisance(target)
+
+
+def _on_nuisance(target: Target) -> Array:
+    """Apart from the slopes, a refitted first stage has its own parametrisation."""
+    nuisance = np.ones(target.on_params.shape[1])
+    nuisance[list(target.cells.imputation.slopes.values())] = 0
+    return abs(target.on_params) @ nuisance > 0
+
+
+@dataclass(frozen=True, eq=False)
+class Multiplier(ThinRule):
+    """Each draw flips the sign of each cluster's score at random."""
+
+    #: The clusters, and draws × clusters flags of the signs, with eight draws to a byte.
+    clusters: pd.Index = field(kw_only=True)
+    flips: Array = field(kw_only=True)
+    n_draws: int = field(kw_only=True)
+
+    cov_type = "bootstrap"
+
+    def spread(self, estimate: Estimate, on_direct: Any = 1.0, on_stage: Any = 1.0) -> Array:
+        """The mean square of the draws' Σ ±ψ."""
+        on_scores = self.on_scores(estimate.slopes, on_direct, on_stage)
+
+        def summed(block: Block) -> Array | None:
+            if (own := scores(estimate.target, self.stage.imputation, block)) is None:
+                return None
+            flips = self.flips[:, cluster_codes(self.clusters, block)]
+            signs = 2.0 * np.unpackbits(flips, axis=0, count=self.n_draws) - 1
+            return np.linalg.multi_dot([signs, own.rows, on_scores[:, own.columns].T])
+
+        draws = self.panel.sum(summed)
+        return draws.T @ draws / self.n_draws
+
+
+@dataclass(frozen=True, eq=False)
+class Jackknife(Sandwich):
+    """The spread of refits that each leave out one cluster."""
+
+    #: Each refit's deviation, and flags of the cells that rest on a period's only control.
+    draws: Array = field(kw_only=True)
+    lone: Array = field(kw_only=True)
+
+    cov_type = "jackknife"
+
+    def errors(self, estimate: Estimate, n_restrictions: int) -> Uncertainty:
+        """NaN for a row that some refit lacks, since the others show none of that noise."""
+        changes, lost = estimate.target.changes(self.draws, True)
+        lost = lost | self.support.alone(estimate.concentration) | self.unknown(estimate.target)
+        factor = np.where(lost, np.nan, 1)
+        covariance = jackknife_spread(changes) * np.outer(factor, factor) + self.added(estimate)
+        return Uncertainty(covariance, self.adjustment(estimate.concentration)[1])
+
+    def spread(self, estimate: Estimate, on_direct: Any = 1.0, on_stage: Any = 1.0) -> Array:
+        """That of the refits' changes to first order."""
+        changes = estimate.target.changes(self.draws, False)[0]
+        return changes @ changes.T
+
+    def unknown(self, target: Target) -> Array:
+        """Without its only control a cell is lost, so no refit shows that control's noise."""
+        on_lone = target.reach @ self.lone.ravel() > 0
+        if isinstance(target, Averages):  # A held-out placebo draws on other cells than its own.
+            on_lone |= abs(target.gradient[:, self.cells.entries(0)[self.lone]]).sum(axis=1) > 0
+        return on_lone | _on_nuisance(target)
+
+
+def jackknife_spread(changes: Array) -> Array:
+    """(C - 1) / C times the summed outer products of rows × C changes around their mean."""
+    changes = changes - changes.mean(axis=1, keepdims=True)
+    return changes @ changes.T * (1 - 1 / changes.shape[1])
+
+
+def resampled(
+    fitted: Fitted,
+    plan: Bootstrap,
+    regression: SecondStage | None = None,
+    n_jobs: int = 1,
+    progress: bool = False,
+) -> Fitted:
+    """The same fit with a resampled covariance: for its averages, or else for one `regression`.
+
+    The treated units are resampled too, so the intervals are for a population's mean effect.
+    """
+    fitted.panel.require_in_memory("The jackknife" if plan.kind == "jackknife" else "The bootstrap")
     chooses = fitted.automatic or fitted.stage.adapts
     if plan.reselect and not (chooses and plan.kind == "nonparametric"):
         raise InputError(
             "reselect=True needs the nonparametric bootstrap, under ridge or n_factors='auto'."
         )
-    method = multiplier if plan.kind == "multiplier" else nonparametric
-    return with_bootstrap(fitted, *method(fitted, plan, n_jobs, progress))
+    run = partial(parallel.run, n_jobs=n_jobs, progress=progress)
+    if plan.kind == "multiplier":
+        clusters = ordered_clusters(fitted.panel)
+        flips = run(partial(_flips, len(clusters), plan.seed), plan.draws, "Bootstrap")
+        signs = {"clusters": clusters, "flips": np.packbits(flips, axis=0), "n_draws": plan.draws}
+        return _with_variance(fitted, plan, Multiplier, learner=fitted.learner, **signs)
+    refit = Refit.of(fitted, regression, plan.reselect)
+    if plan.kind == "jackknife":
+        return with_draws(fitted, *_jackknife(fitted, refit._replace(exact=True), run))
+    return with_draws(fitted, *_nonparametric(fitted, refit, plan, run))
 
 
-def with_bootstrap(fitted: Fitted, estimates: Estimates, report: Bootstrap) -> Fitted:
-    """The fit with `estimates` whose covariance is the draws'."""
-    # Like the sandwich, a bootstrap sees no noise that the residuals do not show.
-    estimates = replace(estimates, cov_type="bootstrap", rule=fitted.thin_rule)
-    return replace(fitted, estimates=estimates, resampling=report)
+def with_draws(fitted: Fitted, draws: Array, report: Bootstrap) -> Fitted:
+    """The fit with the covariance of some refits' deviations."""
+    if report.kind == "jackknife":
+        lone = fitted.thin_rule.on_one_control
+        return _with_variance(fitted, report, Jackknife, draws=draws, lone=lone)
+    return _with_variance(fitted, report, Nonparametric, learner=fitted.learner, draws=draws)
 
 
-def nonparametric(
-    fitted: Fitted, plan: Bootstrap, n_jobs: int, progress: bool
-) -> tuple[Estimates, Bootstrap]:
+def _with_variance(fitted: Fitted, report: Bootstrap, kind: type[Sandwich], **own: Any) -> Fitted:
+    variance = kind(fitted.panel, fitted.cells, fitted.thin_rule.stage, **own)
+    return replace(fitted, variance=variance, resampling=report)
+
+
+def _flips(n_clusters: int, seed: int, draws: range) -> list[Array]:
+    return [parallel.generator(seed, d).integers(2, size=n_clusters, dtype=np.int8) for d in draws]
+
+
+def _jackknife(fitted: Fitted, refit: Refit, run: Any) -> tuple[Array, Bootstrap]:
+    panel, n_clusters = numbered(fitted.sample)
+    results = run(partial(_deleted, panel, refit), n_clusters, "Jackknife")
+    if failures := [result for result in results if isinstance(result, str)]:
+        raise EstimationError(
+            f"The jackknife cannot refit without {count(len(failures), 'cluster')}, so the others "
+            f"alone would understate the noise. {failures[0]}"
+        )
+    draws = np.nan_to_num([deviation for deviation, _ in results])
+    return draws, Bootstrap("jackknife", n_clusters, 0, False)
+
+
+def _deleted(panel: Panel, refit: Refit, clusters: range) -> list[tuple[Array, int] | str]:
+    return [
+        refit.attempt(panel.map(partial(_without, cluster), quiet=True)) for cluster in clusters
+    ]
+
+
+def _without(cluster: int, block: Block) -> list[Block]:
+    return block.keep(block.cluster_labels != cluster)
+
+
+def _nonparametric(
+    fitted: Fitted, refit: Refit, plan: Bootstrap, run: Any
+) -> tuple[Array, Bootstrap]:
     """Resample clusters and fit both stages again."""
-    (panel, n_clusters), estimates = numbered(fitted.grouped_sample()), fitted.estimates
-    refit = Refit.of(fitted, plan.reselect)
-    design = panel.design
-    plain = fitted.counts_factors and not (
-        plan.reselect or estimates.subgroups.any() or estimates.slopes
+    (panel, n_clusters), cells = numbered(fitted.sample), fitted.cells
+    by_unit = plan.reselect or refit.regression or cells.grouping.subgroups or fitted.fit.slopes
+    only_means = (
+        fitted.counts_factors
+        and not (by_unit or panel.design.by_cell or panel.names.individuals)
+        and moments(cells.imputation, panel.treated[0].mean) is None
     )
-    plain &= not (design.by_cell or design.second_stage or panel.names.individuals)
-    only_means = plain and fitted.fit.moments(fitted.fit.params, panel.treated[0].mean) is None
     batch = partial(_resampled, panel, refit, n_clusters, plan.seed, only_means)
-    results = parallel.run(batch, plan.draws, "Bootstrap", n_jobs, progress)
+    results = run(batch, plan.draws, "Bootstrap")
     failures = Counter(result for result in results if isinstance(result, str))
     done = [result for result in results if not isinstance(result, str)]
     if len(done) < max(plan.draws / 2, 2):
@@ -67,8 +206,7 @@ def nonparametric(
     deviations = np.ma.masked_invalid([deviation for deviation, _ in done])
     deviations = (deviations - deviations.mean(axis=0)) / np.ma.sqrt(deviations.count(axis=0) - 1)
     counts = dict(sorted(Counter(n_factors for _, n_factors in done).items()))
-    report = replace(plan, failures=dict(failures), factor_counts=counts)
-    return from_refits(estimates, deviations.filled(0)), report
+    return deviations.filled(0), replace(plan, failures=dict(failures), factor_counts=counts)
 
 
 def _resampled(
@@ -102,7 +240,7 @@ def _drawn_totals(copies: Array, block: Block) -> dict[Any, tuple[Array, Array]]
     if block.never_treated:
         return None
     weights = block.weigh(copies[:, block.clusters].T).T
-    return {block.group: (weights.sum(axis=1), weights @ block.outcome)}
+    return {block.cohort: (weights.sum(axis=1), weights @ block.outcome)}
 
 
 def _repeat(copies: Array, first: Array, block: Block) -> list[Block]:
@@ -111,37 +249,3 @@ def _repeat(copies: Array, first: Array, block: Block) -> list[Block]:
     rows = np.repeat(np.arange(len(block)), times)
     copy = np.arange(len(rows)) - np.repeat(np.cumsum(times) - times, times)
     return [block.take(rows, clusters=first[block.clusters][rows] + copy)] if len(rows) else []
-
-
-def multiplier(
-    fitted: Fitted, plan: Bootstrap, n_jobs: int, progress: bool
-) -> tuple[Estimates, Bootstrap]:
-    """Flip the sign of each cluster's influence at random."""
-    panel, n_clusters = numbered(fitted.panel)
-    estimates = estimate(fitted.panel, fitted.fit, "robust")
-    assert estimates.link is not None
-    paths, n_moments = paths_for(fitted.fit, panel.design), estimates.link.bread.shape[1]
-    influence = influence_for(panel, paths, panel.treated, n_moments)
-    batch = partial(_flipped, panel, influence, n_clusters, plan.seed)
-    draws = np.array(parallel.run(batch, plan.draws, "Bootstrap", n_jobs, progress))
-    covariance = Covariance.whole(draws / np.sqrt(len(draws))).compact()
-    return replace(estimates, covariance=covariance), plan
-
-
-def _flipped(
-    panel: Panel, influence: Influence, n_clusters: int, seed: int, draws: range
-) -> list[Array]:
-    flips = np.array(
-        [
-            parallel.generator(seed, draw).integers(2, size=n_clusters, dtype=np.int8)
-            for draw in draws
-        ]
-    )
-
-    def kernel(block: Block) -> Array:
-        columns, rows = influence.scores(block)
-        summed = np.zeros((len(draws), influence.size))
-        summed[:, columns] = (2.0 * flips[:, block.clusters] - 1) @ block.weigh(rows)
-        return summed
-
-    return list(panel.sum(kernel))

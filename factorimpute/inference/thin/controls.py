@@ -1,7 +1,7 @@
 """How many controls stand behind each period, region and estimate."""
 
 from functools import partial
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,32 +13,30 @@ from ...panel.design import Design
 from ...panel.partitions import total
 from ...panel.scores import ClusterSums
 from ...tools.linalg import Array, count_by_column, distinct_part
+from ..cells import Cells
 
 
 class Controls(NamedTuple):
-    """The untreated cells that inform the first stage, and the treated cells that rest on them."""
+    """The untreated cells that inform the first stage."""
 
     #: Regions × periods: their number.
     n_units: Array
     #: The sum of the clusters' squared shares: one over their effective number, or 0 without any.
-    #: Here and below, the levels of any further absorbed terms follow the regions.
+    #: Here the levels of any further absorbed terms follow the regions.
     concentration: Array
-    #: Treated groups × regions × periods: where the group has cells that count in an estimate, and
-    #: where its units have the untreated cells that they are fitted on.
-    counted: Array
-    fitted_on: Array
 
     @classmethod
-    def of(cls, panel: Panel) -> Self:
-        """One pass, unless every period has the same independent controls."""
-        design, groups = panel.design, [group.mean.group for group in panel.treated]
+    def of(cls, panel: Panel) -> "Controls":
+        """One pass, which the panel remembers."""
+        return panel.remember("controls by period", partial(cls._of, panel))
+
+    @classmethod
+    def _of(cls, panel: Panel) -> "Controls":
+        design, n_regions = panel.design, panel.names.n_regions
         if not design.masked and panel.names.cluster is None:
             ones = np.ones((1, design.n_periods))
-            before = np.array([design.untreated(group.mean) for group in panel.treated])
-            concentration = ones / panel.controls.effective_units
-            return cls(ones * panel.n_never_treated, concentration, np.ones_like(before), before)
-        sums, cells, clusters = panel.sum(partial(_sums, design))
-        n_regions = panel.names.n_regions
+            return cls(ones * panel.n_never_treated, ones / panel.controls.effective_units)
+        sums, clusters = panel.sum(partial(_sums, design))
         n_levels = n_regions + sum(map(len, panel.names.further_terms))
         n_units, concentration = np.zeros((2, n_levels, design.n_periods))
         # A region inside one cluster shares that cluster's shocks with its treated units. The
@@ -51,20 +49,38 @@ class Controls(NamedTuple):
             n_units[region] = count
             own = everywhere * (count > 0) if region in nested else _concentration(*weights)
             concentration[region] = own
-        flags = np.zeros((2, len(groups), n_levels, design.n_periods), dtype=bool)
-        position = {key: g for g, key in enumerate(groups)}
-        for (key, region), counts in cells.items():
-            flags[:, position[key], region] = counts > 0
-        return cls(n_units[:n_regions], concentration, *flags)
+        return cls(n_units[:n_regions], concentration)
 
-    def behind(self) -> Array:
-        """Groups × periods: the highest concentration behind each cell.
 
-        A cell rests on the controls in its own period, and in those that its unit is fitted on.
-        """
-        own = (self.counted * self.concentration).max(axis=1)
-        fitted_on = (self.fitted_on * self.concentration).max(axis=(1, 2))
-        return np.maximum(own, fitted_on[:, None])
+def cells_used(panel: Panel, cells: Cells) -> dict[tuple[int, int], Array]:
+    """By group and level of an absorbed term, two rows of counts by period.
+
+    They count the cells that are in the group, and those that its units are fitted on.
+    """
+    design = panel.design
+
+    def counts(block: Block) -> dict[tuple[int, int], Array]:
+        used: dict[tuple[int, int], Array] = {}
+        for g, flags in cells.spells(block).items():
+            own = distinct_part(flags)
+            fitted_on = distinct_part(design.untreated(block)) & own.any(axis=1, keepdims=True)
+            both = np.array([own.sum(axis=0), fitted_on.sum(axis=0)])
+            used |= {(g, level): both for level in design.levels(block)}
+        return used
+
+    return panel.sum(counts)
+
+
+def behind(panel: Panel, cells: Cells) -> Array:
+    """Groups × periods: the highest concentration of the controls that each cell rests on.
+
+    Those are the controls in its own period, and in the periods that its units are fitted on.
+    """
+    concentration, highest = Controls.of(panel).concentration, np.zeros(cells.cell_weights.shape)
+    for (g, level), counts in cells_used(panel, cells).items():
+        own, fitted_on = (counts > 0) * concentration[level]
+        highest[g] = np.maximum(highest[g], np.maximum(own, fitted_on.max()))
+    return highest
 
 
 def _concentration(weight: Array, squares: Array | ClusterSums) -> Array:
@@ -73,21 +89,14 @@ def _concentration(weight: Array, squares: Array | ClusterSums) -> Array:
     return squares / np.where(weight > 0, weight, 1) ** 2
 
 
-def _sums(design: Design, block: Block) -> tuple[dict[int, tuple], dict[Any, Array], dict]:
-    """By region: its controls, its treated groups' cells, and up to two of its clusters."""
-    untreated, cells = design.untreated(block), dict[Any, Array]()
+def _sums(design: Design, block: Block) -> tuple[dict[int, tuple], dict]:
+    """By region: its controls, and up to two of its clusters."""
     levels = design.levels(block)
-    for key, counted in {} if block.never_treated else design.spells(block).items():
-        if counted.any():
-            own = distinct_part(counted)
-            fitted_on = distinct_part(untreated) & own.any(axis=1, keepdims=True)
-            counts = np.array([own.sum(axis=0), fitted_on.sum(axis=0)])
-            cells |= {(key, level): counts for level in levels}
     clusters = {}
     if block.clusters is not None:
         clusters = dict.fromkeys(levels, set(pd.unique(block.clusters)[:2]))
     if not design.informs(block):
-        return {}, cells, clusters
+        return {}, clusters
     informs = informing(design, block)
     weights = block.weigh(np.asfortranarray(informs, dtype=float))
     squares = (
@@ -95,8 +104,5 @@ def _sums(design: Design, block: Block) -> tuple[dict[int, tuple], dict[Any, Arr
         if block.clusters is None
         else ClusterSums([(block.clusters, weights)]).merge()
     )
-    return (
-        dict.fromkeys(levels, (count_by_column(informs), weights.sum(axis=0), squares)),
-        cells,
-        clusters,
-    )
+    sums = count_by_column(informs), weights.sum(axis=0), squares
+    return dict.fromkeys(levels, sums), clusters

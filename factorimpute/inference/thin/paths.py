@@ -10,7 +10,6 @@ from scipy.special import softmax
 
 from ...factors.as_if import Timing, as_if
 from ...factors.fit import FirstStageFit
-from ...imputation.linearised import n_series
 from ...panel.blocks import Block
 from ...panel.core import Panel
 from ...panel.design import Design
@@ -204,8 +203,9 @@ class UnitPaths:
         the span of D⁻¹X to that of X, so plain least squares after the rotation is that fit.
         """
         fit, design, informs = self.fit, self.design, self.design.informs(block)
-        series = [block.outcome - fit.offset(fit.params, block), *block.covariates]
-        values = np.stack(series[: n_series(fit, block)], axis=1) * np.sqrt(fit.optimism)
+        series = [block.outcome - fit.offset(fit.params, block)]
+        series += block.covariates if fit.imputes_covariates else ()
+        values = np.stack(series, axis=1) * np.sqrt(fit.optimism)
         cells = shows_noise(design, block) & ((self.retained > 1e-9) | (not informs))
         if (scales := self.scales(block)) is not None:
             values = rotated(values / scales[:, None], cells, self.regressors, scales)

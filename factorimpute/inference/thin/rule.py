@@ -7,28 +7,23 @@ under that model. The conditional covariance follows the same rule, with a sandw
 the treated clusters. See "Thin samples" in docs/maths.md.
 """
 
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
-from scipy import sparse
 
-from ...factors.fit import FirstStageFit
+from ...factors.fit import Bread, FirstStageFit
 from ...factors.masked.fit import MaskedFit
-from ...imputation.forecasts import StackedFit
-from ...imputation.linearised import n_series
-from ...imputation.masked import effects_for
-from ...panel import limits
-from ...panel.core import Panel
-from ...tools.linalg import Array, as_dense
-from ..aggregates.averages import Averages
-from ..estimates import Estimates, Sandwich, is_few, is_one_cluster, quickest
-from ..estimation import TreatedClusters, estimate
-from .controls import Controls
-from .expectation import Conditional, Expectation, Exposures, Targets, expectation
-from .paths import UnitPaths
-from .working_model import WorkingModel
+from ...tools.block_matrix import BlockMatrix
+from ...tools.linalg import Array
+from ..cells import is_few, is_one_cluster
+from ..estimates import Estimate, Sandwich, Uncertainty
+from ..targets import Averages, Target
+from .controls import Controls, behind
+from .expectation import Expectation, StageErrors, expectation
+from .exposures import Conditional, Exposures
+from .working_model import Learner, WorkingModel
 
 #: A floor for divisors that are squared shares of V.
 _NEARLY_ZERO = 1e-30
@@ -116,60 +111,49 @@ class ThinFlags(NamedTuple):
         return self.treated | self.stage
 
 
+@dataclass(frozen=True, eq=False)
 class ThinRule(Sandwich):
     """An estimate with at least 30 effective clusters on each side keeps the plain sandwich."""
 
-    def __init__(
-        self,
-        panel: Panel,
-        fit: FirstStageFit,
-        analytic: Estimates | None = None,
-        learned: "ThinRule | None" = None,
-    ) -> None:
-        """`learned` is a rule for the same units, whose working model this one shares."""
-        self._panel, self._fit, self._given, self._learned = panel, fit, analytic, learned
+    learner: Learner = field(kw_only=True)
+    #: Whether the sandwich leaves out the treated clusters, so that the model supplies their noise.
+    conditional: ClassVar[bool] = False
 
-    @cached_property
-    def _analytic(self) -> Estimates:
-        """The sandwich that the rule is worked out for. A bootstrap stands in for it."""
-        return self._given or estimate(self._panel, self._fit, "robust")
+    @property
+    def model(self) -> WorkingModel:
+        """The working model."""
+        return self.learner.model
 
-    @cached_property
+    @property
     def controls(self) -> Controls:
         """The controls in each region and period."""
-        return Controls.of(self._panel)
+        return Controls.of(self.learner.panel)
+
+    @property
+    def _fit(self) -> FirstStageFit:
+        return self.cells.imputation.imputer.fit
 
     @cached_property
-    def _behind(self) -> Array:
-        """For each cell, the highest concentration of the controls that it rests on."""
-        panel, fit, behind = self._panel, self._fit, self.controls.behind()
-        if isinstance(fit, StackedFit) and panel.design.pooled:  # An earlier start has fewer.
-            numbers = fit.cell_origins(panel.treated)
-            for origin in fit.origins[1:]:
-                design = replace(panel.design, anticipation=origin.design.anticipation)
-                own = Controls.of(replace(panel, design=design).with_groups(panel.groups)).behind()
-                behind = np.where(numbers == origin.lead // fit.horizon, own, behind)
-        return behind.ravel()
+    def behind(self) -> Array:
+        """Groups × periods: the highest concentration of the controls that each cell rests on."""
+        panel, imputation = self.panel, self.cells.imputation
+        highest = behind(panel, self.cells)
+        for origin in imputation.origins[1:] if panel.design.pooled else ():  # These have fewer.
+            design = replace(panel.design, anticipation=origin.design.anticipation)
+            own = behind(replace(panel, design=design), self.cells)
+            highest = np.where(self.cells.origins == imputation.number(origin), own, highest)
+        return highest
 
     @property
     def on_one_control(self) -> Array:
         """Groups × periods flags of the cells that rest on a single control cluster somewhere."""
-        return is_one_cluster(self._behind.reshape(-1, self._panel.design.n_periods))
-
-    @cached_property
-    def model(self) -> WorkingModel:
-        """The working model, which is learned when a thin estimate first needs it."""
-        if self._learned is not None:
-            return self._learned.model
-        paths = UnitPaths.of(self._fit, self._panel.design, self.controls.n_units)
-        width = n_series(self._fit, self._panel.treated[0].mean) * self._panel.design.n_periods
-        return WorkingModel.of(self._panel, paths, width)
+        return is_one_cluster(self.behind)
 
     @property
     def sees_noise(self) -> bool:
         """Whether any residual shows the errors' size. Many controls' moments say so at once."""
-        moments = self._analytic.covariance.variances()[self._analytic.width :]
-        return bool(moments.any() and not is_few(self._behind).any()) or self.model.measured
+        moments = any(piece.values.any() for piece in self.stage.controls.pieces)
+        return (moments and not is_few(self.behind).any()) or self.model.measured
 
     @property
     def uses_up_controls(self) -> bool:
@@ -180,158 +164,123 @@ class ThinRule(Sandwich):
         return bool(fits_paths and residual_df <= fit.n_fitted_paths)
 
     @property
-    def _regional(self) -> int:
-        """The position among the parameters from which they are the regions' period effects."""
-        if isinstance(self._fit, MaskedFit) and self._panel.names.regions is not None:
-            return self._fit.coordinates.slopes.stop
-        return len(self._fit.params)
-
-    def has_thin_cells(self, estimates: Estimates) -> bool:
+    def has_thin_cells(self) -> bool:
         """Whether any cell needs the working model, as it does with few clusters on a side."""
-        if estimates.cov_type == "conditional":
-            return True
-        thin = is_few(np.maximum(estimates.support.each[estimates.size_of], self._behind))
-        return bool(thin[estimates.cell_weights.ravel() > 0].any())
+        thin = is_few(np.maximum(self.support.cells, self.behind))
+        return self.conditional or bool(thin[self.cells.cell_weights > 0].any())
 
-    def sides(self, averages: Averages, rows: Array) -> ThinFlags:
+    def sides(self, estimate: Estimate) -> ThinFlags:
         """Where each row is thin."""
-        if b"sides" not in averages.memo:
-            averages.memo[b"sides"] = self._sides(averages)
-        return ThinFlags(*(flags[rows] for flags in averages.memo[b"sides"]))
-
-    def _sides(self, averages: Averages) -> ThinFlags:
-        estimates, weights, gradient = averages.estimates, averages.weights, averages.gradient
-        treated = is_few(averages.concentration)
-        if averages.fixed:
-            treated = weights @ is_few(estimates.support.each[estimates.size_of]) > 0
-        treated = treated | (estimates.cov_type == "conditional")
-        few = is_few(self._behind)
-        stage = weights @ few > 0
+        target, support, fit = estimate.target, self.support, self._fit
+        treated = is_few(estimate.concentration)
+        if target.fixed:
+            treated = target.reach @ is_few(support.cells).ravel() > 0
+        few = is_few(self.behind).ravel()
+        stage = target.reach @ few > 0
         if few.any():
             # A parameter of the first stage has no cells, and rests on all the controls. The
             # regions' period effects keep the sandwich, since no result reports them.
-            periods = np.arange(estimates.cells.size, estimates.first_size)[self._regional :]
-            stage |= (weights.sum(axis=1) == 0) & (abs(gradient[:, periods]).sum(axis=1) == 0)
+            is_parameter = target.reach.sum(axis=1) == 0
+            if isinstance(fit, MaskedFit) and self.panel.names.regions is not None:
+                regional = target.on_params[:, fit.coordinates.slopes.stop :]
+                is_parameter &= abs(regional).sum(axis=1) == 0
+            stage |= is_parameter
         # A cohort's own slopes are parameters of the first stage that rest on its units alone.
-        small = estimates.cohorts[is_few(estimates.support.treated)]
-        slopes = [at for (cohort, _), at in estimates.slopes.items() if cohort in small]
-        if slopes:
-            on_slopes = gradient[:, estimates.cells.size + np.array(slopes)]
-            stage |= abs(on_slopes).sum(axis=1) > 0
-        return ThinFlags(treated, stage)
+        small = self.cells.cohorts[is_few(support.treated)]
+        slopes = self.cells.imputation.slopes
+        if own := [at for (cohort, _), at in slopes.items() if cohort in small]:
+            stage |= abs(target.on_params[:, own]).sum(axis=1) > 0
+        return ThinFlags(treated | self.conditional, stage)
 
-    def covariance(self, averages: Averages, rows: Array) -> Array:
-        """Rows × rows: sandwich + max(0, V - E) for the thin rows, and the sandwich for the others.
+    def errors(self, estimate: Estimate, n_restrictions: int) -> Uncertainty:
+        """sandwich + max(0, V - E) for the thin rows, and the sandwich for the others.
 
-        `blend` gives each thin row's weights on its sandwich and on V. The additions to two rows
-        are as correlated as their errors under the working model.
+        `blend` gives each thin row's weights on its sandwich and on V, and its degrees of freedom.
+        The additions to two rows are as correlated as their errors under the working model.
         """
-        sides = self.sides(averages, rows)
+        sides, support = self.sides(estimate), self.support
         if not (thin := sides.thin).any():
-            return super().covariance(averages, rows)
-        weights = self._blend(averages, rows[thin])
-        gradient, scale = self.scaled(averages, rows)
-        gradient = _times(~thin, gradient) + _times(thin, quickest(averages.gradient[rows]))
-        scale[thin] = np.where(np.isnan(weights.on_model), np.nan, 1)
-        # Many controls show their own noise, with their usual factor.
-        on_treated = np.ones(len(rows))
-        on_treated[thin] = np.sqrt(weights.on_sandwich)
-        usual_factor = np.sqrt(1 / max(1 - averages.estimates.support.controls, 1e-9))
-        on_stage = np.where(thin & ~sides.stage, usual_factor, on_treated)
-        spread = averages.estimates.sandwich(
-            quickest(_times(on_stage, gradient)), quickest(_times(on_treated, gradient))
-        )
-        root = np.sqrt(weights.on_model)
-        added = self._expected(averages, rows[thin]).covariance * np.outer(root, root)
-        spread[np.ix_(thin, thin)] += added
-        return self.finished(averages, gradient, spread, scale)
-
-    def df(self, averages: Averages, rows: Array) -> Array:
-        """Satterthwaite's for the thin rows."""
-        df, thin = super().df(averages, rows), self.sides(averages, rows).thin
-        if thin.any():
-            df[thin] = self._blend(averages, rows[thin]).df
-        return df
-
-    def _blend(self, averages: Averages, rows: Array) -> Blend:
-        support, expected = averages.estimates.support, self._expected(averages, rows)
+            return super().errors(estimate, n_restrictions)
+        if "expected" not in estimate.memo:
+            estimate.memo["expected"] = self._expected(estimate, sides)
+        expected = estimate.memo["expected"]
         # As in Welch's test, many controls add variance in proportion to their concentration.
-        controls_variance = support.controls / np.maximum(averages.concentration[rows], 1e-9)
-        controls_variance = np.where(self.sides(averages, rows).stage, 0, controls_variance)
-        weights = blend(
-            expected, self.model, averages.n_restrictions, controls_variance, support.controls
-        )
+        from_many = support.controls / np.maximum(estimate.concentration, 1e-9) * ~sides.stage
+        weights = blend(expected, self.model, n_restrictions, from_many[thin], support.controls)
         if self.uses_up_controls or support.n_clusters < 2:
-            weights = weights._replace(on_model=np.full(len(rows), np.nan))
-        return weights._replace(df=np.clip(weights.df, 1, max(support.n_clusters - 1, 1)))
+            weights = weights._replace(on_model=np.full(thin.sum(), np.nan))
+        df = self.adjustment(estimate.concentration)[1]
+        df[thin] = np.clip(weights.df, 1, max(support.n_clusters - 1, 1))
 
-    def _expected(self, averages: Averages, rows: Array) -> Expectation:
-        """It is kept, since its covariance and its degrees of freedom are both wanted."""
-        # A regression's residuals depend on all its coefficients.
-        whole = rows if averages.estimates.second_stage is None else np.arange(len(averages.values))
-        if (key := whole.tobytes()) not in averages.memo:
-            averages.memo[key] = self._expect(averages, whole)
-        covariance, *by_row = expected = averages.memo[key]
-        if whole is rows:
-            return expected
-        return Expectation(covariance[np.ix_(rows, rows)], *(part[rows] for part in by_row))
+        scaled, factor = self.with_factors(estimate, ~thin)
+        factor[thin] *= np.where(np.isnan(weights.on_model), np.nan, 1)
+        on_direct = np.ones(len(thin))
+        on_direct[thin] = np.sqrt(weights.on_sandwich)
+        # Many controls show their own noise, with their usual factor.
+        usual_factor = np.sqrt(1 / max(1 - support.controls, 1e-9))
+        on_stage = np.where(thin & ~sides.stage, usual_factor, on_direct)
+        spread, root = self.spread(scaled, on_direct, on_stage), np.sqrt(weights.on_model)
+        spread[np.ix_(thin, thin)] += expected.covariance * np.outer(root, root)
+        return Uncertainty(spread * np.outer(factor, factor) + self.added(scaled), df)
 
-    def _expect(self, averages: Averages, rows: Array) -> Expectation:
-        panel, estimates = self._panel, self._analytic
-        assert estimates.link is not None
-        gradient, with_stage = averages.gradient[rows], self.sides(averages, rows).stage
-        slopes = as_dense(gradient[:, estimates.cells.size : estimates.first_size])
-        bread, conditional = estimates.link.bread, None
-        if averages.estimates.cov_type == "conditional":
-            on_moments = estimates.on_moments(gradient) / self._fit.moment_scale()
-            conditional = Conditional(TreatedClusters.of(panel), on_moments * ~with_stage[:, None])
-        if with_stage.any():
-            slopes = (slopes + estimates.through_stage(gradient)) * with_stage[:, None]
-            limits.check_dense(bread.shape[1])
-            bread = as_dense(bread)
-        else:
-            slopes, bread = slopes[:, :0], np.zeros((0, 0))
-        row_of, on_cells, shares = _parts(averages, rows)
-        limits.check_dense(len(row_of))
-        on_moments = slopes @ bread * self._fit.score_scale
-        scores = np.hstack([np.arange(len(rows))[:, None] == row_of, on_moments])
-        # The observed outcome, which a percentage has as a last series, is not imputed.
-        cells = np.arange(estimates.cells.size).reshape(len(estimates.cells), -1)
-        on_cells = on_cells[:, cells[:, : len(self.model.covariance)].ravel()]
-        on_cells.sum_duplicates()
-        second_stage = estimates.second_stage
-        targets = Targets(row_of, on_cells, shares, with_stage, scores, second_stage, conditional)
-        groups = {
-            group.mean.group: (g, group.cell_weights) for g, group in enumerate(panel.treated)
-        }
-        imputer = effects_for(self._fit, panel.design)
-        exposures = Exposures(imputer, panel.design, groups, self.model, targets)
-        unscaled = bread / self._fit.moment_scale() if bread.size else bread
-        return expectation(panel, exposures, slopes, unscaled)
-
-
-def _parts(averages: Averages, rows: Array) -> tuple[Array, sparse.csc_array, sparse.csc_array]:
-    """Each part's row, its gradient and its weights on the cells, which sum to one.
-
-    An average is one part, unless its weights are fixed. Each group then has its own.
-    """
-    weights = averages.weights[rows]
-    if not averages.fixed or averages.estimates.cov_type == "conditional":
-        return (
-            np.arange(len(rows)),
-            sparse.csc_array(averages.gradient[rows]),
-            sparse.csc_array(weights),
+    def _expected(self, estimate: Estimate, sides: ThinFlags) -> Expectation:
+        """For the thin rows. A regression's residuals depend on all its coefficients, though."""
+        thin = np.flatnonzero(sides.thin)
+        target, rows = estimate.target.take(thin), thin
+        if target is None:
+            target, rows = estimate.target, np.arange(len(estimate.values))
+        with_stage, (row_of, parts) = sides.stage[rows], self._parts(target)
+        on_moments = np.zeros((len(rows), 0))
+        if with_stage.any() or self.conditional:
+            on_moments = self.stage.bread.after(estimate.slopes[rows])
+        conditional = None
+        if self.conditional:
+            conditional = Conditional(self.stage.treated, on_moments * ~with_stage[:, None])
+        stage = self._stage_errors if with_stage.any() else _NO_STAGE
+        on_moments = on_moments[:, : stage.bread.shape[1]] * with_stage[:, None]
+        scaled = on_moments * stage.bread.scale * self._fit.score_scale
+        scores = np.hstack([np.arange(len(rows))[:, None] == row_of, scaled])
+        exposures = Exposures(
+            self.cells.imputation, self.model, parts, row_of, with_stage, scores, conditional
         )
-    row, cell, weight = sparse.find(weights)
-    keys = np.column_stack([row, averages.estimates.size_of[cell]])
-    keys, part = np.unique(keys, axis=0, return_inverse=True)
-    weights = sparse.csr_array((weight, (part.ravel(), cell)), (len(keys), weights.shape[1]))
-    shares = _times(1 / weights.sum(axis=1), weights)
-    return keys[:, 0], averages.gradient_under(weights, rows[keys[:, 0]]).tocsc(), shares.tocsc()
+        covariance, *by_row = expectation(self.panel, exposures, on_moments, stage)
+        at = np.searchsorted(rows, thin)
+        return Expectation(covariance[np.ix_(at, at)], *(part[at] for part in by_row))
+
+    @property
+    def _stage_errors(self) -> StageErrors:
+        """They cost periods cubed for each unit, and are the same for every estimate."""
+        stage = self.stage
+        if "errors" not in stage.memo:
+            exposures = Exposures.of_moments(stage.imputation, self.model, stage.bread.shape[1])
+            stage.memo["errors"] = StageErrors.of(stage.panel, exposures, stage.bread)
+        return stage.memo["errors"]
+
+    def _parts(self, target: Target) -> tuple[Array, Target]:
+        """Each part's row, and the parts. An average is one part, unless its weights are fixed.
+
+        Each group then has its own, or each cell if the cells of a group differ in their units.
+        """
+        if self.conditional or not (target.fixed and isinstance(target, Averages)):
+            return np.arange(len(target.values)), target
+        design = self.panel.design
+        place = target.cell if design.by_cell else target.cell // design.n_periods
+        keys, part = np.unique(np.column_stack([target.row, place]), axis=0, return_inverse=True)
+        totals = np.bincount(part.ravel(), target.weight)[part.ravel()]
+        parts = replace(target, n_rows=len(keys), row=part.ravel(), weight=target.weight / totals)
+        return keys[:, 0], replace(parts.times(totals), given_concentration=0.0)
 
 
-def _times(factors: Array, matrix: Any) -> Any:
-    """Each row of a sparse or dense matrix times its factor."""
-    if isinstance(matrix, np.ndarray):
-        return factors[:, None] * matrix
-    return sparse.csr_array(matrix.multiply(1.0 * factors[:, None]))
+#: For estimates whose first stage rests on many controls, and so keeps the sandwich.
+_NO_STAGE = StageErrors(Bread.whole(np.zeros((0, 0))), BlockMatrix((0, 0), {}))
+
+
+class ConditionalRule(ThinRule):
+    """The covariance for the treated clusters' own effects, and not for a population's mean."""
+
+    cov_type, conditional = "conditional", True
+
+    def spread(self, estimate: Estimate, on_direct: Any = 1.0, on_stage: Any = 1.0) -> Array:
+        """Σ ψψ' over the other clusters."""
+        on_scores = self.on_scores(estimate.slopes, on_direct, on_stage)
+        return self.stage.controls.of(on_scores[:, len(on_scores) :])

@@ -21,6 +21,7 @@ from ...panel.partitions import Partitions, total
 from ...panel.patterns import Patterns
 from ...sample.sizes import shows_noise
 from ...tools.linalg import Array, kron
+from .controls import Controls
 from .levels import FAR, PRIOR_DF, FarSizes, Levels, early_noise, learn_levels
 from .paths import (
     BySize,
@@ -294,9 +295,11 @@ class WorkingModel:
     far_sizes = FarSizes.of
 
     @classmethod
-    def of(cls, panel: Panel, unit_paths: UnitPaths, width: int) -> Self:
-        """Learn it from the untreated cells. A path has `width` entries."""
-        n_regions = panel.names.n_regions
+    def of(cls, panel: Panel, fit: FirstStageFit) -> Self:
+        """Learn it from the untreated cells."""
+        unit_paths = UnitPaths.of(fit, panel.design, Controls.of(panel).n_units)
+        n_series = 1 + len(panel.names.covariates) * fit.imputes_covariates
+        n_regions, width = panel.names.n_regions, n_series * panel.design.n_periods
         if panel.design.changing_weights:
             unit_paths = replace(unit_paths, by_cell=noise_by_cell(panel, unit_paths, n_regions))
         every = shapes(unit_paths.fit, panel.design)
@@ -348,19 +351,10 @@ class WorkingModel:
         """Each unit's s². The block keeps them, since every thin estimate asks again."""
         if self.units is None:
             return np.ones(len(block))
-        owner, variances = block.memo.get("variances", (None, None))
-        if owner is not self._identity:
-            if self.clusters is None:
-                paths = self.unit_paths(block)
-            else:
-                paths = _within_clusters(self.unit_paths, self.clusters.labels, block)
-            variances = self.units.variances(paths)
-            block.memo["variances"] = self._identity, variances
-        return variances
-
-    @cached_property
-    def _identity(self) -> object:
-        return object()
+        units, paths = self.units, self.unit_paths
+        if self.clusters is not None:
+            paths = partial(_within_clusters, self.unit_paths, self.clusters.labels)  # type: ignore[assignment]
+        return block.remember("variances", self, lambda: units.variances(paths(block)))
 
     def for_cell_sizes(self, block: Block, weights: Array) -> Array:
         """From units × columns × path weights on the errors to those on the standardised ones."""
@@ -391,6 +385,23 @@ class WorkingModel:
         )
 
 
+@dataclass(frozen=True, eq=False)
+class Learner:
+    """A fit's working model, which is learned when a thin estimate first needs it.
+
+    Every other grouping of the same units shares it, and so do the forecasts.
+    """
+
+    panel: Panel
+    fit: FirstStageFit
+    kind: type[WorkingModel] = WorkingModel
+
+    @cached_property
+    def model(self) -> WorkingModel:
+        """The model."""
+        return self.kind.of(self.panel, self.fit)
+
+
 def noise_by_cell(panel: Panel, unit_paths: UnitPaths, n_regions: int) -> BySize:
     """Fit v = A + B / size to the untreated cells' squared residuals and their own sizes.
 
@@ -414,12 +425,8 @@ def noise_by_cell(panel: Panel, unit_paths: UnitPaths, n_regions: int) -> BySize
 
 def cluster_codes(labels: Array, block: Block) -> Array:
     """Where each unit's cluster stands among the labels."""
-    if block.memo.get("clusters", (None,))[0] is not labels:
-        block.memo["clusters"] = (
-            labels,
-            pd.Index(labels).get_indexer(pd.Index(block.cluster_labels)),
-        )
-    return block.memo["clusters"][1]
+    own = block.cluster_labels
+    return block.remember("clusters", labels, lambda: pd.Index(labels).get_indexer(pd.Index(own)))
 
 
 def _of_mean(model: WorkingModel, clusters: Clusters, block: Block) -> Array:

@@ -27,7 +27,7 @@ from ..terms.formula import Formula, Term, Variable, variables_of
 from ..units import timing
 from ..units.weights import ZERO_WEIGHT, named_cells, negative_weights
 from .people import Dummies, People, RowSettings, distinct_rows
-from .within import Cells, Individuals, adjusted, identified_cells
+from .within import Individuals, SurveyCells, adjusted, identified_cells
 
 #: The name of the cells' total weights, which no column of the user's can have.
 TOTAL_WEIGHT = ("total weight",)
@@ -306,7 +306,7 @@ def finish(
     n_rows = layout.wide(collapsed.n_rows, 0)[:, periods]
     panel, slopes, effects = panel.map(partial(_with_counts, layout, n_rows)), None, None
     if panel.names.covariates or settings.personal:
-        table = Cells.of(panel, periods, settings, long.rows)
+        table = SurveyCells.of(panel, periods, settings, long.rows)
         panel, log, table = _identified(panel, log, periods, settings, table)
         panel, slopes, effects = adjusted(panel, periods, settings, long.rows, table)
     limits.check_width(len(periods), len(panel.names.covariates) + len(panel.names.baseline))
@@ -330,8 +330,8 @@ def finish(
 
 
 def _identified(
-    panel: Panel, log: Log, periods: Array, settings: RowSettings, table: Cells
-) -> tuple[Panel, Log, Cells]:
+    panel: Panel, log: Log, periods: Array, settings: RowSettings, table: SurveyCells
+) -> tuple[Panel, Log, SurveyCells]:
     """Leave out the cells that hold someone whose absorbed effect no untreated cell can give."""
     if not settings.personal:
         return panel, log, table

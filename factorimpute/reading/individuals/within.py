@@ -50,7 +50,7 @@ class Individuals(NamedTuple):
     effects: Array | None = None
 
 
-class Cells(NamedTuple):
+class SurveyCells(NamedTuple):
     """The sample's cells. The periods are those of the data, whether used or not."""
 
     units: Any
@@ -61,7 +61,7 @@ class Cells(NamedTuple):
     shares: sparse.csr_array
 
     @classmethod
-    def of(cls, panel: Panel, periods: Array, settings: RowSettings, rows: Any) -> "Cells":
+    def of(cls, panel: Panel, periods: Array, settings: RowSettings, rows: Any) -> "SurveyCells":
         """For the untreated cells. The dummies take one pass over the `rows`.
 
         `periods` holds the position of each of the panel's periods in the data's calendar.
@@ -86,7 +86,7 @@ class Cells(NamedTuple):
 
 
 def adjusted(
-    panel: Panel, periods: Array, settings: RowSettings, rows: Partitions[Rows], table: Cells
+    panel: Panel, periods: Array, settings: RowSettings, rows: Partitions[Rows], table: SurveyCells
 ) -> tuple[Panel, Slopes | None, Array | None]:
     """Take Xβ out of the outcome. Covariates with no variation of their own within cells stay.
 
@@ -187,7 +187,7 @@ def _scaled(matrix: sparse.csr_array, by_row: Array) -> sparse.csr_array:
 class _Deviations:
     """The rows in some cells, less their cells' means. The dummies follow the other series."""
 
-    def __init__(self, settings: RowSettings, table: Cells, rows: Rows) -> None:
+    def __init__(self, settings: RowSettings, table: SurveyCells, rows: Rows) -> None:
         people = People(settings, rows)
         unit = rows.keys.unit_among(table.units)
         cell = unit * table.used.shape[1] + people.period
@@ -215,14 +215,14 @@ class _Deviations:
         return np.block([[weighted @ self.series.T, mixed.T], [mixed, own]])
 
 
-def _dummy_totals(settings: RowSettings, table: Cells, rows: Rows) -> sparse.csr_array | None:
+def _dummy_totals(settings: RowSettings, table: SurveyCells, rows: Rows) -> sparse.csr_array | None:
     if not len(rows.frame):
         return None
     own = _Deviations(settings, table, rows)
     return sparse.csr_array(own.by_cell(own.weights) @ own.dummies)
 
 
-def _gram(settings: RowSettings, table: Cells, rows: Rows) -> Array | None:
+def _gram(settings: RowSettings, table: SurveyCells, rows: Rows) -> Array | None:
     if not len(rows.frame):
         return None
     own = _Deviations(settings, table, rows)
@@ -230,7 +230,7 @@ def _gram(settings: RowSettings, table: Cells, rows: Rows) -> Array | None:
 
 
 def _scores(
-    settings: RowSettings, table: Cells, slopes: Array, rows: Rows
+    settings: RowSettings, table: SurveyCells, slopes: Array, rows: Rows
 ) -> tuple[Array, Array] | None:
     """Σ v x̃(ỹ - x̃'β) by unit, and Σ v² x̃x̃'. A tilde marks a deviation from the cell's mean.
 

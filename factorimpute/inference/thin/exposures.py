@@ -1,0 +1,187 @@
+"""B: each unit's weights on its errors, in the vector z that `expectation.py` defines."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ...imputation.effects import Imputation
+from ...panel.blocks import Block
+from ...tools.block_matrix import BlockMatrix, rectangle
+from ...tools.linalg import Array
+from ..first_stage import TreatedClusters, moments
+from ..targets import Target
+from .linearised import Linearised, linearise
+from .paths import bases
+from .working_model import WorkingModel
+
+#: Units and clusters are taken in batches whose arrays have about this many entries.
+BATCH_ENTRIES = 2**19
+_NONE = np.zeros(0, dtype=int)
+
+
+class Conditional(NamedTuple):
+    """For a sandwich that leaves out the treated clusters, so that they count in V but not in E."""
+
+    treated: TreatedClusters
+    #: Estimates × moments, for the estimates that have many controls. z has no moments for those,
+    #: so what a treated cluster adds through the first stage goes into their parts.
+    on_moments: Array
+
+
+class Positions(NamedTuple):
+    """The estimates, the entries of z and the fitted values that a batch involves."""
+
+    rows: Array
+    columns: Array
+    fitted: Array
+
+
+class Exposure(NamedTuple):
+    """A batch of units."""
+
+    block: Block
+    at: Positions
+    #: Units × columns × path: B, on errors whose covariance is s²Ω. Then units × 1 × 1: s².
+    weights: Array
+    variances: Array
+    #: Units × rows × fitted: how far its scores fall when the fitted values rise.
+    hat: Array
+    #: Its parts × its parameters: how its treated residuals move with the first stage.
+    slopes: Array
+
+
+@dataclass(frozen=True)
+class Exposures:
+    """From a block to its units' exposures. This is sent to Dask's workers."""
+
+    imputation: Imputation
+    model: WorkingModel
+    #: The estimates' parts, and each part's estimate. With None, z is the summed moments alone.
+    parts: Target | None
+    row_of: Array
+    #: Flags the estimates whose first stage is counted here too.
+    with_stage: Array
+    #: Estimates × z: from a cluster's share of z to its scores.
+    scores: Array
+    conditional: Conditional | None = None
+
+    @classmethod
+    def of_moments(cls, imputation: Imputation, model: WorkingModel, size: int) -> "Exposures":
+        """With no estimates."""
+        return cls(imputation, model, None, _NONE, _NONE > 0, np.zeros((0, size)))
+
+    @property
+    def n_parts(self) -> int:
+        """The number of the first entries of z."""
+        return len(self.row_of)
+
+    @property
+    def _has_moments(self) -> bool:
+        return self.scores.shape[1] > self.n_parts
+
+    def leading(self, at: Positions, weights: Array) -> Array:
+        """The rows of B whose covariance with z is wanted: the parts', or else the moments'."""
+        return weights if self.parts is None else weights[:, at.columns < self.n_parts]
+
+    def on_errors(self, at: Positions, weights: Array) -> Array:
+        """a: the combinations of B's rows that give the scores."""
+        return self.scores[rectangle(at.rows, at.columns)] @ weights
+
+    def share_at(self, at: Positions | None, share: Array) -> BlockMatrix:
+        """A batch's share of the `leading` rows of Var(z)."""
+        size, columns = self.scores.shape[1], _NONE if at is None else at.columns
+        shape = size if self.parts is None else self.n_parts, size
+        return BlockMatrix.of(shape, (columns[: len(share)], columns, share))
+
+    def slopes_at(self, at: Positions | None, slopes: Array) -> BlockMatrix:
+        """A batch's share of the parts' slopes in the parameters."""
+        parts, params = np.split(_NONE if at is None else at.fitted, [len(slopes)])
+        shape = self.n_parts, len(self.imputation.params) * self._has_moments
+        return BlockMatrix.of(shape, (parts, params - self.n_parts, slopes))
+
+    def __call__(self, block: Block) -> Iterator[Exposure]:
+        """In batches, leaving out those that no estimate depends on."""
+        as_controls = self._as_controls(block)
+        if block.never_treated and not (as_controls or self._has_moments):
+            return
+        width = self.n_parts
+        if as_controls or self._has_moments:
+            width += sum(len(origin.imputer.columns(block)) for origin in self.imputation.stages)
+        size = max(BATCH_ENTRIES // ((len(self.scores) + len(self.model.covariance)) * width), 1)
+        for start in range(0, len(block), size):
+            units = np.arange(start, min(start + size, len(block)))
+            if (exposure := self._exposure(block, units, as_controls)) is not None:
+                yield exposure
+
+    def _as_controls(self, block: Block) -> bool:
+        """Whether `conditional` applies: the moments have some of a block's treated clusters."""
+        conditional = self.conditional
+        if not (conditional and conditional.on_moments.any() and conditional.treated(block).any()):
+            return False
+        return moments(self.imputation, block.take(np.arange(1))) is not None
+
+    def _exposure(self, whole: Block, units: Array, as_controls: bool) -> Exposure | None:
+        block, n_parts = whole if len(units) == len(whole) else whole.take(units), self.n_parts
+        parts, directs, centring = self._direct(block, as_controls)
+        stages = self._linearised(block) if as_controls or self._has_moments else []
+        if as_controls and self.conditional:
+            flags = self.conditional.treated(block)[:, None, None]
+            for stage in stages:
+                directs[0] += flags * (
+                    self.conditional.on_moments[:, stage.moments] @ stage.in_errors
+                )
+        stages = stages if self._has_moments else []
+        at = Positions(
+            np.union1d(self.row_of[parts], np.flatnonzero(self.with_stage)),
+            np.concatenate([parts, *(n_parts + stage.moments for stage in stages)]),
+            np.concatenate([parts, *(n_parts + stage.params for stage in stages)]),
+        )
+        if not len(at.columns):
+            return None
+        on_parts = self.scores[rectangle(at.rows, parts)]
+        hat = [on_parts * centring[:, None] if centring.ndim == 2 else on_parts @ centring]
+        slopes = [np.zeros((len(parts), 0))]
+        # A first stage's parameters move only the residuals that it has fitted.
+        for direct, stage in zip(directs, stages, strict=False):
+            on_moments = self.scores[rectangle(at.rows, n_parts + stage.moments)]
+            on_errors = on_parts @ direct + on_moments @ stage.in_errors
+            on_params = np.zeros((len(block), 0, len(stage.params)))
+            if self.parts is not None:
+                on_params = stage.on_params(np.concatenate([on_errors, direct], axis=1))
+            hat.append(on_params[:, : len(at.rows)] * self.with_stage[at.rows, None])
+            slopes.append(-on_params[:, len(at.rows) :].sum(axis=0))
+        weights = np.concatenate([sum(directs), *(stage.in_errors for stage in stages)], axis=1)
+        return Exposure(
+            block,
+            at,
+            self.model.for_cell_sizes(block, weights),
+            self.model.variances(whole)[units, None, None],
+            np.concatenate(hat, axis=2),
+            np.hstack(slopes) * self.with_stage[self.row_of[parts], None],
+        )
+
+    def _direct(self, block: Block, in_every_part: bool) -> tuple[Array, list[Array], Array]:
+        """The parts that a block is in, its weights on its errors by stage, and its centring."""
+        parts, on_effects = _NONE, np.zeros((len(block), 0, len(self.model.covariance)))
+        if self.parts is not None:
+            parts, on_effects = self.parts.on_effects(block)
+        if in_every_part:
+            every = np.zeros((len(block), self.n_parts, on_effects.shape[2]))
+            every[:, parts] = on_effects
+            parts, on_effects = np.arange(self.n_parts), every
+        if self.parts is None or block.never_treated or not len(parts):
+            directs = [on_effects.copy() for _ in self.imputation.stages]
+            return parts, directs, np.zeros(on_effects.shape[:2])
+        directs = self.imputation.error_weights(block, on_effects)
+        return parts, directs, self.parts.centring(block, parts)
+
+    def _linearised(self, block: Block) -> list[Linearised]:
+        stages = self.imputation.stages
+        return [linearise(own, self._noise_maker, self.model.steps, block) for own in stages]
+
+    def _noise_maker(self) -> Array:
+        regressors = self.model.unit_paths.regressors
+        basis = bases(np.ones((1, len(regressors))), regressors)[0]
+        return np.eye(len(basis)) - basis @ basis.T
