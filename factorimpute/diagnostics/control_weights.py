@@ -97,8 +97,7 @@ def _refits(fitted: Fitted, flags: Array) -> bool:
 def _raised(fitted: Fitted, cohort: Cohort, block: Block) -> Array:
     """Units × periods flags of the cells that serve as controls in the cohort's treated periods."""
     design = fitted.sample.design
-    informs = design.informs(block) or fitted.stage.uses_treated
-    cells = design.untreated(block) & (cohort.on_periods > 0) & informs
+    cells = design.untreated(block) & (cohort.on_periods > 0) & design.informs(block)
     own = design.spells(block).get(cohort.group.mean.cohort)
     return cells if own is None else cells & ~own.any(axis=1, keepdims=True)
 

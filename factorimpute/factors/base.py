@@ -6,9 +6,7 @@ from typing import Any, NamedTuple
 
 from ..exceptions import InputError
 from ..panel.core import Panel
-from ..tools.linalg import Array
 from .fit import FirstStageFit
-from .masked.solving import covariate_spread
 
 
 class Variants(NamedTuple):
@@ -35,10 +33,10 @@ class FirstStage(ABC):
     n_factors: int | str = "auto"
     uses_covariates: bool = False
     uses_baseline: bool = False
-    #: Whether treated units inform the first stage even under control='never'.
+    #: Whether treated units inform the first stage even under control='never'. It is then masked.
     uses_treated: bool = False
-    #: Whether weights that change over time enter the first stage, which `fit_masked` then solves.
-    #: Otherwise each unit has its mean weight there.
+    #: Whether weights that change over time enter the first stage. Otherwise each unit has its
+    #: mean weight there.
     weights_cells: bool = False
     #: Whether unit and period effects are part of the method's definition.
     needs_twoway: bool = False
@@ -120,8 +118,3 @@ class FirstStage(ABC):
         panel : Panel
             The sample.
         """
-
-    def covariate_variation(self, panel: Panel) -> tuple[Array, str]:
-        """The covariates' mean cross-products beyond the fixed effects, and where they are from."""
-        cells = "in the untreated cells" if panel.design.masked else "among the never-treated units"
-        return covariate_spread(panel)[0], cells

@@ -38,7 +38,7 @@ def screen(
     kept, more = screen_baseline(kept)
     notices += more
     if kept.names.covariates:
-        kept, more = screen_covariates(kept, *stage.covariate_variation(kept))
+        kept, more = screen_covariates(kept)
         notices += more
     unknown = with_unknown_levels(panel, (*kept.names.covariates, *adjusted_for), baseline=False)
     if stage.fits_period_slopes and not unknown:
@@ -92,13 +92,14 @@ def screen_baseline(panel: Panel) -> tuple[Panel, list[Notice]]:
     return keep_variables(panel, names), [notice]
 
 
-def screen_covariates(panel: Panel, gram: Array, where: str) -> tuple[Panel, list[Notice]]:
-    """Drop covariates with no variation left in `gram`, their mean cross-products by unit."""
+def screen_covariates(panel: Panel) -> tuple[Panel, list[Notice]]:
+    """Drop covariates that have no variation beyond the fixed effects and the earlier ones."""
     levels = np.array([values.mean() for values in panel.controls.mean.covariates])
-    spread = covariate_spread(panel)[1]
+    gram, spread = covariate_spread(panel)
     keep = independent(gram, COLLINEAR * spread + ROUNDING * panel.design.n_periods * levels**2)
     if keep.all():
         return panel, []
+    where = "in the untreated cells" if panel.design.masked else "among the never-treated units"
     message = (
         f"Left out {quoted(compress(panel.names.covariates, ~keep), most=10)} from the covariates: "
         f"absorbed by the fixed effects, or collinear with earlier terms, {where}."

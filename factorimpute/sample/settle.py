@@ -135,6 +135,16 @@ def _without_early_cohorts(
     return panel, log
 
 
+def has_own_cells(panel: Panel) -> bool:
+    """Whether the units differ in their cells or their controls, so that cohort means won't do."""
+    return bool(
+        panel.design.notyet
+        or panel.names.regions is not None
+        or panel.switches_off
+        or panel.sum(lambda block: int(block.seen is not None))
+    )
+
+
 def _with_patterns(stage: FirstStage, panel: Panel) -> Panel:
     """Decide whether each unit is fitted on its own cells, and whose cells inform the first stage.
 
@@ -142,15 +152,7 @@ def _with_patterns(stage: FirstStage, panel: Panel) -> Panel:
     """
     design = panel.design
     pools = stage.uses_treated if design.notyet is None else design.notyet
-    masked = bool(
-        design.masked
-        or design.notyet
-        or pools != stage.uses_treated
-        or panel.names.regions is not None
-        or ((design.changing_weights or design.multiplicative) and stage.weights_cells)
-        or panel.switches_off
-        or panel.sum(lambda block: int(block.seen is not None))
-    )
+    masked = design.masked or stage.uses_treated or has_own_cells(panel)
     if (masked, masked and pools) == (design.masked, design.pooled):
         return panel
     return replace(panel, design=replace(design, masked=masked, pooled=masked and pools))

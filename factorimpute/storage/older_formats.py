@@ -36,7 +36,6 @@ from ..factors.ridge.penalty import LOG_PRIOR, ROOTS, Evidence, GapVariances
 from ..factors.ridge.regression import ControlRegression, Recipe, reduced_form
 from ..factors.ridge.stage import Ridge
 from ..factors.ridge.variance import Allowance, LeaveOneOut, RidgeFit
-from ..factors.twfe import TWFEFit
 from ..imputation.effects import Imputation
 from ..inference.bootstrap import Bootstrap
 from ..inference.cells import Cells, Grouping
@@ -59,6 +58,7 @@ from ..tools.linalg import Array
 from . import fits
 from .codec import Decoder, Unopened, frequency
 from .older_errors import Format2Rule, SavedEstimates, SavedJackknife, SavedSandwich, SavedThinRule
+from .older_twfe import TWFEFit
 from .records import plain, rebuilt
 from .samples import Plain
 
@@ -180,6 +180,8 @@ def _first_stage(
         stage = rebuilt(METHODS[method], _without("as_saved", content["options"]))
     if method == "ridge":
         return stage, _ridge(content, sample)
+    if fields is None and method == "twfe" and not sample.design.masked:
+        return stage, TWFEFit.of(sample)
     if fields is None:
         return stage, fit_stage(configure(stage, **description.choices), sample)
     kind = ProjectionFit if sample.design.masked else _COMPLETE_FITS[method]

@@ -213,7 +213,7 @@ def on_never_treated(fitted: Fitted) -> Fitted:
     their error before treatment would be the smaller for it, and their ratio too large.
     """
     sample = fitted.sample
-    if not (sample.design.pooled or fitted.stage.uses_treated):
+    if not sample.design.pooled:
         return fitted
     sample = replace(sample, design=replace(sample.design, notyet=False))
     return fitted.refit(sample, **fitted.description.choices)

@@ -14,6 +14,7 @@ from ...inference.fitted import Fitted
 from ...panel.blocks import Block
 from ...panel.core import Panel
 from ...reading.columns import cells
+from ...sample.settle import has_own_cells
 from ...tools.checks import whole_number
 from ...tools.linalg import Array
 from ...tools.messages import count, listing
@@ -86,7 +87,9 @@ def _experiment(fitted: Fitted) -> tuple[Experiment, str]:
 
     The first that has plenty of clusters is taken, or failing that the first that has enough.
     """
-    panel, design = fitted.panel, fitted.panel.design
+    # The methods that are compared need their masked estimators only if the real data do.
+    design = replace(fitted.panel.design, masked=has_own_cells(fitted.sample))
+    panel = replace(fitted.panel, design=design)
     n_all, n_never = panel.n_clusters
     table = treated_weights(panel).index.to_frame(index=False)
     possible = (table["cohort"] > design.anticipation) | fitted.switches_off
