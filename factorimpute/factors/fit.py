@@ -70,10 +70,9 @@ class Bread(NamedTuple):
     scale: Array
 
     @classmethod
-    def whole(cls, matrix: Array, scale: Array | float = 1.0) -> "Bread":
+    def whole(cls, matrix: Array) -> "Bread":
         """From B written out."""
-        scale = np.broadcast_to(scale, matrix.shape[1])
-        return cls(BlockMatrix.whole(matrix), matrix[:, :0], matrix[:0], scale)
+        return cls(BlockMatrix.whole(matrix), matrix[:, :0], matrix[:0], np.ones(matrix.shape[1]))
 
     @classmethod
     def beside(cls, breads: list["Bread"]) -> "Bread":
@@ -96,6 +95,10 @@ class Bread(NamedTuple):
     def after(self, slopes: Array) -> Array:
         """J B, for rows × parameters J."""
         return self.blocks.after(slopes) + slopes @ self.left @ self.right
+
+    def on_moments(self, slopes: Array) -> Array:
+        """J B, with the factors in `scale`."""
+        return self.after(slopes) * self.scale
 
     def before(self, moments: Array) -> Array:
         """B m for each row m."""
@@ -238,27 +241,21 @@ class FirstStageFit(ABC):
         weighted = jacobian.T if self.weight_matrix is None else jacobian.T @ self.weight_matrix
         return solve(weighted @ jacobian, weighted)
 
-    def influence_map(self, panel: Panel) -> Array:
-        """B' for B = -(D'WD)⁻¹D'W / n: moments × parameters, from moments to their influence.
+    def bread_on(self, panel: Panel) -> Bread:
+        """B = -(D'WD)⁻¹D'W / n, which takes the summed moments to the parameters' errors.
 
         D is the mean moments' Jacobian, W their weights, and n the controls' total weight.
         """
         try:
-            bread = self.bread(self.jacobian(self.params, panel))
+            return self._bread_on(panel)
         except np.linalg.LinAlgError as error:
             raise EstimationError(
                 "The first stage's moments do not identify its parameters: their Jacobian is "
                 "singular. Use fewer factors or covariates."
             ) from error
-        return -bread.T / panel.controls.weight
 
-    def bread_on(self, panel: Panel) -> Bread:
-        """B, apart from the factors in `moment_scale`."""
-        return Bread.whole(self.influence_map(panel).T / self.moment_scale(), self.moment_scale())
-
-    def moment_scale(self) -> Array | float:
-        """Any factors on the moments that `bread` holds for lost degrees of freedom."""
-        return 1.0
+    def _bread_on(self, panel: Panel) -> Bread:
+        return Bread.whole(-self.bread(self.jacobian(self.params, panel)) / panel.controls.weight)
 
     @property
     def n_fitted_paths(self) -> float:

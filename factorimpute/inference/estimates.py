@@ -190,9 +190,8 @@ class Sandwich:
 
     def on_scores(self, slopes: Array, on_direct: Any = 1.0, on_stage: Any = 1.0) -> Array:
         """[I, J B], which takes (d, m) to ψ, with any factors by row on its two parts."""
-        bread, ones = self.stage.bread, np.ones(len(slopes))
-        on_moments = bread.after(slopes) * bread.scale
-        return np.hstack([np.diag(ones * on_direct), on_moments * (ones * on_stage)[:, None]])
+        on_moments = self.stage.bread.on_moments(slopes) * np.reshape(on_stage, (-1, 1))
+        return np.hstack([np.eye(len(slopes)) * on_direct, on_moments])
 
     @cached_property
     def support(self) -> Support:

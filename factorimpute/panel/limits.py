@@ -4,13 +4,12 @@ from typing import Any
 
 from ..exceptions import InputError, Unavailable
 
-PERIODS = 1_000
+PERIODS = 3_000
 PERIODS_BY_VARIABLES = 5_000
-COHORTS_BY_PERIODS = 100_000
-#: With gaps, every effect keeps its own derivative.
-MASKED = 50_000
+#: The most entries in a table of effects, which has a row for each start and subgroup.
+COHORTS_BY_PERIODS = 500_000
 #: The most estimates whose joint covariance is ever formed as one matrix.
-DENSE = 10_000
+DENSE = 15_000
 #: A units × periods grid may have this many cells, or ten for each row if that is more.
 SPARSE_CELLS = 50_000_000
 
@@ -48,21 +47,12 @@ def check_cells(
         )
 
 
-def check_spells(n_dates: int, n_periods: int, event: str) -> None:
-    """Refuse spells on too many dates. A unit's scores span the cells of all of them."""
-    if n_dates * n_periods > DENSE:
-        raise InputError(
-            f"Spells {event} in {n_dates:,} different periods, and that times {n_periods:,} "
-            f"periods is above the limit of {DENSE:,} effects. {_COARSER}."
-        )
-
-
 def check_dense(n_estimates: int) -> None:
     """Refuse a matrix with a row and a column for too many estimates."""
-    if n_estimates > DENSE + PERIODS_BY_VARIABLES:
+    if n_estimates > DENSE:
         raise Unavailable(
             f"A matrix for all {n_estimates:,} estimates is above the limit of "
-            f"{DENSE + PERIODS_BY_VARIABLES:,} rows. Use an aggregate, or a window of event times."
+            f"{DENSE:,} rows. Use an aggregate, or a window of event times."
         )
 
 

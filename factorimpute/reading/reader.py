@@ -166,7 +166,7 @@ def _build(
         ),
     )
     if reversals:
-        limits.check_spells(len(panel.sum(_spell_starts)), chosen.n_periods, "start")
+        limits.check_cells(len(panel.sum(_spell_starts)), chosen.n_periods, "starts of spells")
     if options.multiplicative:
         require_not_negative(panel)
     log = log._replace(

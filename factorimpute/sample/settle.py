@@ -11,7 +11,6 @@ from ..exceptions import EstimationError, InferenceWarning, InputError, Notice
 from ..factors.as_if import covered_cells
 from ..factors.base import FirstStage
 from ..factors.masked.control_sample import Links
-from ..panel import limits
 from ..panel.blocks import Block
 from ..panel.core import Panel
 from ..panel.design import Design, near
@@ -65,8 +64,6 @@ def settle_cells(stage: FirstStage, panel: Panel, log: Log) -> tuple[Panel, Log]
     design = panel.design
     if not (design.n_periods in cohorts or design.pooled):
         raise EstimationError("The sample has no never-treated units.")
-    if design.by_cell or design.multiplicative:
-        limits.check_cells(len(design.cohorts), design.n_periods, limit=limits.MASKED)
     require_identified(design, panel.names.observed_factors)
     if not panel.has_treated_cells:
         raise EstimationError("No treated unit is seen after its treatment starts.")

@@ -54,7 +54,7 @@ def equal_loadings(test: HypothesisTest, fitted: Fitted) -> HypothesisTest:
     gaps = np.tensordot(np.vstack(means), on_paths)
     in_params = [imputer.fit.offset_jacobian(imputer.params, group.mean) for group in groups]
     slopes = -np.tensordot(on_paths, in_params, ((0, 1), (0, 1)))
-    on_moments = rule.on_scores(slopes)[:, len(gaps) :].T
+    on_moments = rule.stage.bread.on_moments(slopes).T
     place = {group.mean.cohort: j for j, group in enumerate(groups)}
 
     def scores(block: Block) -> Scores:
@@ -116,7 +116,7 @@ def common_factors(
         maps.append(bread.T / sides.weights[side])
         for j, position in enumerate(sides.positions):
             in_params[position] -= bread @ (normalisation.free.T @ moments.cross[j + 1]).ravel()
-    through_slopes = fit.influence_map(panel) @ in_params if sides.positions else None
+    through_slopes = fit.bread_on(panel).on_moments(in_params.T).T if sides.positions else None
 
     def scores(block: Block) -> Scores:
         own = times(rows(block), maps[block.never_treated])

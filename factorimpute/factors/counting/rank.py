@@ -296,7 +296,8 @@ class CompleteRankTests(RankTests):
         through_slopes = np.zeros((0, len(mean)))
         if len(slopes):
             in_slopes = -(rotated.cross[1:] @ right).reshape(len(slopes), -1)
-            through_slopes = weight * fit.influence_map(self.panel)[:, -len(slopes) :] @ in_slopes
+            in_params = np.pad(in_slopes.T, ((0, 0), (len(fit.params) - len(slopes), 0)))
+            through_slopes = weight * fit.bread_on(self.panel).on_moments(in_params).T
 
         def scores(block: Block) -> Scores | None:
             if not block.never_treated:

@@ -10,7 +10,6 @@ from scipy.linalg import block_diag
 
 from ...panel import limits
 from ...panel.free_paths import FreePaths
-from ...panel.partitions import total
 from ...tools.linalg import Array, side_by_side
 from .control_sample import ControlSample, free_paths
 
@@ -197,10 +196,6 @@ class Coordinates:
         rows = side_by_side(self.in_period_effects(stratum, rows.T)).T
         own, *further = self.in_period_effects(stratum, rows[:, self._periods(rows)])
         return np.hstack([own, self._in_common(rows, mix), *further])
-
-    def assemble(self, sums: dict[int, Array]) -> Array:
-        """A square matrix in the parameters, from each stratum's sums."""
-        return self.bordered(total(map(self.square_sums, sums, sums.values()))).dense()
 
     def split(self, params: Array) -> tuple[Array, Array, Array]:
         """Periods × paths, the slopes, and strata × periods."""

@@ -6,6 +6,7 @@ pattern, the moments are W r times the unit's instruments and a constant, and X'
 
 from abc import abstractmethod
 from collections.abc import Callable
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -15,10 +16,11 @@ from ...panel.core import Panel
 from ...panel.operators import Operators
 from ...panel.patterns import Patterns
 from ...panel.scores import Scores
+from ...tools.block_matrix import BlockMatrix
 from ...tools.linalg import Array, row_kron, side_by_side, solve
-from ..fit import Description, FirstStageFit
+from ..fit import Bread, Description, FirstStageFit
 from .control_sample import ControlSample
-from .coordinates import Coordinates
+from .coordinates import Bordered, Coordinates, SquareSums
 
 
 class BlockTerms(NamedTuple):
@@ -50,6 +52,10 @@ def moment_sums(block: Block, terms: BlockTerms, left: Array) -> Array:
     """The sum over units of [left ⊗ I, X]' W r."""
     weighted = block.weigh(terms.patterns.apply(terms.operators, terms.residuals))
     return np.append(left.T @ weighted, [np.vdot(weighted, x) for x in terms.covariates])
+
+
+def _inverse(matrix: Array) -> Array:
+    return solve(matrix, np.eye(len(matrix)))
 
 
 class MaskedFit(FirstStageFit):
@@ -131,26 +137,39 @@ class MaskedFit(FirstStageFit):
         terms, extend = self.terms(params, block), self.controls.with_constant
         return -normal_equations(block, terms, extend(terms.instruments), extend(terms.regressors))
 
+    def _summed_jacobian(self, params: Array, panel: Panel) -> Bordered:
+        def sums(block: Block) -> SquareSums | None:
+            if not self.controls.design.informs(block):
+                return None
+            return self.coordinates.square_sums(block.stratum, self.local_jacobian(params, block))
+
+        return self.coordinates.bordered(panel.sum(sums))
+
     def jacobian(self, params: Array, panel: Panel) -> Array:
         """The analytic derivative of the mean moments."""
-        informs = self.controls.design.informs
-        sums = panel.sum(
-            lambda b: {b.stratum: self.local_jacobian(params, b)} if informs(b) else None
-        )
-        return self.coordinates.assemble(sums) / panel.controls.weight
+        return self._summed_jacobian(params, panel).dense() / panel.controls.weight
 
-    def moment_scale(self) -> Array:
-        """A region's residuals have lost one degree of freedom to its period effects."""
-        starts, sizes = self.coordinates.starts, self.controls.sizes
-        scale = np.ones(self.coordinates.size)
-        if len(starts) > 2:
-            by_region = np.sqrt(np.maximum(sizes, 2) / np.maximum(sizes - 1, 1))
-            scale[starts[0] : starts[-1]] = np.repeat(by_region, np.diff(starts))
-        return scale
+    def _bread_on(self, panel: Panel) -> Bread:
+        """The moments identify the parameters exactly, so B is minus their Jacobian's inverse.
 
-    def bread(self, jacobian: Array) -> Array:
-        """The moments identify the parameters exactly."""
-        return solve(jacobian, np.eye(len(jacobian))) * self.moment_scale()
+        For [[A, B], [C, D]] with the Schur complement S, that inverse is D⁻¹ in the corner plus
+        [I; -D⁻¹C] S⁻¹ [I, -BD⁻¹]. A region's residuals have lost one degree of freedom to its
+        period effects, which the scale makes up for.
+        """
+        parts = self._summed_jacobian(self.params, panel).eliminated(_inverse)
+        shared, starts, size = parts.shared, self.coordinates.starts, self.coordinates.size
+        runs = [np.arange(*ends) for ends in pairwise(starts)]
+        blocks = zip(runs, runs, map(np.negative, parts.diagonal), strict=True)
+        regions = BlockMatrix.of((size, size), *blocks)
+        left, right = np.zeros((2, len(parts.corner), size))
+        left[:, ~shared], right[:, ~shared] = parts.side.T, parts.top
+        left, right = regions.transposed().after(left), regions.after(right)
+        left[:, shared] = right[:, shared] = np.eye(len(parts.corner))
+        scale, n_controls = np.ones(size), self.controls.sizes
+        if len(runs) > 1:
+            by_region = np.sqrt(np.maximum(n_controls, 2) / np.maximum(n_controls - 1, 1))
+            scale[~shared] = np.repeat(by_region, np.diff(starts))
+        return Bread(regions, left.T, -_inverse(parts.corner) @ right, scale)
 
     @property
     def n_fitted_paths(self) -> float:

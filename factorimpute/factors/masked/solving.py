@@ -315,7 +315,7 @@ def further_moments(
         return block.total(own), -slope.reshape(own.shape[1], len(fit.params))
 
     total, slope = panel.sum(sums)
-    through = fit.influence_map(panel) @ slope.T
+    through = fit.bread_on(panel).on_moments(slope).T
 
     def scores(block: Block) -> Scores:
         own, stage = rows(block), fit.local_moments(fit.params, block)

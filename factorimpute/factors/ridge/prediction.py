@@ -16,7 +16,7 @@ from ...panel.design import Design
 from ...panel.operators import Operators, Product
 from ...tools.linalg import Array, side_by_side, times
 from ..complete.second_moments import residual
-from ..fit import Description
+from ..fit import Bread, Description
 from ..masked.control_sample import ControlSample
 from ..masked.coordinates import Coordinates
 from ..masked.fit import BlockTerms, MaskedFit
@@ -213,11 +213,12 @@ class RidgePrediction(MaskedFit):
         """The outcome less e."""
         return block.outcome - self._paths(params, block)
 
-    def influence_map(self, panel: Panel) -> Array:
+    def _bread_on(self, panel: Panel) -> Bread:
         """Least squares on whitened instruments and complete units has the Jacobian -I."""
         if not has_closed_form(self.controls):
-            return super().influence_map(panel)
-        return np.diag(np.full(len(self.params), 1 / panel.controls.weight))
+            return super()._bread_on(panel)
+        path = Bread.whole(np.eye(self.coordinates.basis.size) / panel.controls.weight)
+        return Bread.beside([path] * (self.coordinates.n_paths + 1))
 
     def terms(self, params: Array, block: Block) -> BlockTerms:
         """A block as the first stage sees it."""

@@ -9,7 +9,7 @@ first stage's summed moments. So Var(z) = Σ B Ω B'. `exposures.py` gives B, an
 
 from collections.abc import Iterable, Iterator
 from functools import cached_property, partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -90,6 +90,7 @@ class FittedErrors:
         self._of_parts, self._stage, self.n_parts = of_parts, stage, len(of_parts)
         self._to_parts = np.hstack([np.eye(self.n_parts), stage.bread.after(slopes)])
         with_z = self.with_z(self._to_parts)
+        self._latest: tuple[Any, Any] = None, None
         self._among_parts = with_z @ self._to_parts.T
         self._with_params = stage.bread.before(with_z[:, self.n_parts :])
 
@@ -103,6 +104,12 @@ class FittedErrors:
 
     def near(self, at: Positions) -> tuple[Array, Array]:
         """N and Var(N z), for the fitted values and the entries of z that a batch involves."""
+        key, latest = (at.fitted.tobytes(), at.columns.tobytes()), self._latest
+        if latest[0] != key:  # A block's batches follow one another.
+            latest = self._latest = key, self._near(at)
+        return latest[1]
+
+    def _near(self, at: Positions) -> tuple[Array, Array]:
         parts, params = at.fitted[at.fitted < self.n_parts], at.fitted[at.fitted >= self.n_parts]
         params, is_moment = params - self.n_parts, at.columns >= self.n_parts
         to_params = np.zeros((len(params), len(at.columns)))
