@@ -91,6 +91,12 @@ def spread(effects):
     return effects._source.variance.spread(effects._source)
 
 
+def unscaled(effects):
+    """The estimates in levels, and their standard errors from `spread`."""
+    levels = getattr(effects, "levels", effects)
+    return pd.DataFrame({"estimate": levels.params, "std_error": np.diag(spread(levels)) ** 0.5})
+
+
 def allowed(fit):
     """What the overall effect's variance has for bias."""
     return fit._fitted.variance.allowance(fit._fitted.overall).item()

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 from .released import FITS, arguments, numbers, resolve
 
 #: The names on the API page of the commit f06c7f2, and numbers from the commit 7a9b1a2.
+#: TWFE's errors are those with later adopters in the finite-sample factor, within 0.03% of its.
 NAMES, NUMBERS = (
     json.loads((Path(__file__).parent / "fixtures" / f"released-{part}.json").read_text())
     for part in ("names", "numbers")

@@ -247,14 +247,15 @@ class FirstStageFit(ABC):
         D is the mean moments' Jacobian, W their weights, and n the controls' total weight.
         """
         try:
-            return self._bread_on(panel)
+            return self.inverted_jacobian(panel)
         except np.linalg.LinAlgError as error:
             raise EstimationError(
                 "The first stage's moments do not identify its parameters: their Jacobian is "
                 "singular. Use fewer factors or covariates."
             ) from error
 
-    def _bread_on(self, panel: Panel) -> Bread:
+    def inverted_jacobian(self, panel: Panel) -> Bread:
+        """`bread_on`, but for the words of its refusal."""
         return Bread.whole(-self.bread(self.jacobian(self.params, panel)) / panel.controls.weight)
 
     @property

@@ -139,7 +139,7 @@ class Fitted:
             return self
         panel = grouping.split(self.panel) if changes.get("subgroups") else self.panel
         cells = Cells.of(panel, self.cells.imputation, grouping)
-        limits.check_cells(len(cells.cohorts), panel.design.n_periods, "cohort-subgroup pairs")
+        limits.check_cells(len(cells.cohorts), panel.design.n_periods, "groups of cells")
         return self._with_cells(panel, cells)
 
     def _imputed_by(self, imputation: Imputation) -> Self:

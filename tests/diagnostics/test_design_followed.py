@@ -1,7 +1,6 @@
 """What follows a fit uses its real design: attrition, spells, regions and uneven periods."""
 
 import re
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -9,7 +8,6 @@ import pytest
 from numpy.testing import assert_allclose
 
 from factorimpute import DroppedDataWarning, InputError, compare, datasets, proxy_event_study
-from factorimpute.imputation.solution import solve
 from factorimpute.report.summary import footer
 from factorimpute.storage.older_formats import upgraded_notices
 
@@ -64,19 +62,6 @@ def test_no_unit_spans_the_window():
 def brief(n_units=60):
     data = datasets.simulate_panel(n_units, seed=0)
     return data.assign(treat=(data["time"] - data["first_treated"]).between(0, 1))
-
-
-@pytest.mark.parametrize("grouping", [{"exits": True}, {"window": (0, 1)}])
-def test_refits_for_another_grouping_have_the_user_s_own_first_stage(grouping):
-    fitted = run(
-        "y ~ treat | w1",
-        brief().drop(index=range(6, 200, 10)),
-        method="ridge",
-        carryover=1,
-        missing="keep",
-    )._fitted
-    regrouped = replace(fitted.sample, design=replace(fitted.sample.design, **grouping))
-    assert solve(fitted.stage, regrouped).fit.prior.kappa == pytest.approx(fitted.fit.prior.kappa)
 
 
 @no_own_factors

@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 
 from factorimpute import InputError, datasets
 from factorimpute.factors.masked.prediction import Predictor, Root
+from factorimpute.panel import limits
 from factorimpute.panel.free_paths import FreePaths
 from factorimpute.tools.linalg import complement
 
@@ -102,23 +103,21 @@ def test_a_year_of_daily_spells():
 
     few = fit(100 + 50 * (data["id"] % 4))
     assert few.att == pytest.approx(few.resid[data["treat"]].mean())
-    with pytest.raises(InputError, match="start in 100 different periods"):
-        fit(100 + data["id"])
+    many = fit(100 + data["id"])
+    assert many.att == pytest.approx(many.resid[data["treat"]].mean())
 
 
 def test_dropped_units_do_not_count_towards_the_limit_on_starts(monkeypatch):
-    monkeypatch.setattr("factorimpute.panel.limits.DENSE", 30)
+    monkeypatch.setattr(limits.check_cells, "__defaults__", ("cohorts", 36))
     data = datasets.simulate_panel(100, 12, seed=0)
     start = np.where(data["id"] < 10, 2 + data["id"], 5)
     data["treat"] = (data["id"] < 50) & (data["time"] - start).between(0, data["id"] % 4)
     with quiet():
-        with pytest.raises(InputError, match="start in 9 different"):
+        with pytest.raises(InputError, match="9 cohorts × 12 periods is above"):
             fimp("y ~ treat", data, method="twfe", carryover=0)
         incomplete = data[(data["id"] >= 10) | (data["time"] > 1)]
         fit = fimp("y ~ treat", incomplete, method="twfe", carryover=0)
-    assert fit.test_carryover().reason.startswith(
-        "it needs the effects after exit. Spells end in 4"
-    )
+    assert "after exit. 4 groups of cells × 12 periods" in fit.test_carryover().reason
 
 
 def test_ridge_with_gaps_ignores_huge_unit_effects():

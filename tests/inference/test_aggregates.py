@@ -66,7 +66,9 @@ def test_standard_errors_are_derivatives_in_each_units_weight(model):
         / 1e-6
     )
     post = data.groupby("id")["treat"].sum()
-    sides = np.array([(post**2).sum() / post.sum() ** 2, 1 / (post == 0).sum()])
+    # TWFE's controls are all the cells that are untreated once any unit is treated.
+    controls = 2 - post if model.startswith("twfe") else 1 * (post == 0)
+    sides = np.array([(cells**2).sum() / cells.sum() ** 2 for cells in (post, controls)])
     factor = sides.sum() / (sides * (1 - sides)).sum()
     assert base.bse.iloc[0] == pytest.approx(np.sqrt(factor * influence @ influence), rel=1e-4)
 

@@ -21,6 +21,7 @@ from ..helpers import (
     reopened,
     results_of,
     states,
+    unscaled,
     wide,
 )
 from ..plain import fimp
@@ -59,6 +60,9 @@ DESIGNS = {
 
 def block_of(effects, last, horizon):
     frame = effects.to_frame()
+    if getattr(effects, "levels", effects)._source.variance.panel.design.pooled:
+        # The finite-sample factor counts the whole fit's controls, and an earlier start has fewer.
+        frame["unscaled"] = unscaled(effects)["std_error"]
     times = frame.index.get_level_values("event_time")
     return frame[(times > last - horizon) & (times <= last)]
 
@@ -86,7 +90,9 @@ def assert_as_earlier_fits(model, data, options, blocks=(1, 2), errors=1e-6, **s
         assert len(one)
         assert one.index.equals(other.index)
         assert_allclose(one["estimate"], other["estimate"], atol=1e-7)
-        assert_allclose(one["std_error"], other["std_error"], rtol=errors)
+        exact = "unscaled" if "unscaled" in one and errors < 1e-3 else "std_error"
+        assert_allclose(one[exact], other[exact], rtol=errors)
+        assert_allclose(one["std_error"], other["std_error"], rtol=max(errors, 1e-3))
 
 
 @no_own_factors

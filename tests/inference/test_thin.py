@@ -310,3 +310,18 @@ def test_medicaid_cohorts_of_few_states(reference):
     assert ours.bse.notna().all()
     # The later cohorts have one to three states, which alone would leave almost none.
     assert (ours.df.loc[2015:] > 2 * plain.df.loc[2015:]).all()
+
+
+def test_twfe_has_the_same_errors_under_either_control():
+    """Its estimates are the same. The treated unit outweighs all the controls together."""
+    unit, time = np.divmod(np.arange(30 * 9), 9)
+    size = np.where(unit == 0, 120, 1 + unit % 4)
+    noise = np.random.default_rng(1).normal(size=len(unit)) / np.sqrt(size)
+    data = pd.DataFrame({"id": unit, "time": time, "size": size, "y": noise})
+    data["treat"] = (unit == 0) & (time >= 6)
+    with quiet():
+        never, notyet = (
+            fimp("y ~ treat", data, method="twfe", weights="size", control=control).aggregate()
+            for control in ("never", "notyet")
+        )
+    assert_allclose(never.bse, notyet.bse, rtol=1e-9)

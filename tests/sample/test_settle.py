@@ -11,7 +11,7 @@ from benchmarks.sweep import design_of
 from factorimpute import EstimationError, InputError, datasets
 from factorimpute.inference.resampling.refits import Refit
 
-from ..helpers import many_fits, quiet
+from ..helpers import many_fits, quiet, unscaled
 from ..plain import fimp
 
 
@@ -85,8 +85,9 @@ def test_min_pre_chooses_the_units_and_asks_nothing_more_of_their_checks():
     with quiet():
         same_units = fimp("y ~ treat", data, method="twfe", anticipation=1).aggregate()
     assert fit.test_anticipation().statistic == pytest.approx(same_units.tvalues[-1] ** 2)
-    forecast = fit.aggregate(placebos="forecast", horizon=1).to_frame().loc[-1]
-    pd.testing.assert_series_equal(forecast, same_units.to_frame().loc[-1])
+    # The finite-sample factor counts the whole fit's controls, so the errors are taken without it.
+    forecasts = fit.aggregate(placebos="forecast", horizon=1)
+    pd.testing.assert_series_equal(*(unscaled(own).loc[-1] for own in (forecasts, same_units)))
 
 
 def test_a_resample_that_loses_a_levels_only_control_is_refused_as_the_fit_would_be():

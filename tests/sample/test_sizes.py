@@ -272,3 +272,10 @@ def test_controls_that_show_no_size_are_refused():
     data["y"] *= (data["time"] >= 4) | (data["id"] % 4 == 0)
     with pytest.raises(EstimationError, match="The controls of 0, 4"):
         fit("ridge", data)
+
+
+@pytest.mark.parametrize("method", ["twfe", "ridge"])
+def test_a_resampled_regression_on_a_constant_is_the_overall_effect(method):
+    res = fit(method, counts(20, 6), weights="weight")
+    for again in (res.jackknife(progress=False), res.bootstrap(draws=8, progress=False)):
+        assert_allclose(again.project("1").bse, again.att_se, rtol=1e-8)

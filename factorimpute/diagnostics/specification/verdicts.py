@@ -88,7 +88,8 @@ def twfe(fitted: Fitted) -> HypothesisTest:
         "Every cohort has the same mean loadings as the never-treated units.",
         "trends are not parallel, so two-way fixed effects are biased.",
     )
-    if isinstance(fitted.fit, MaskedFit) and (fitted.n_factors or not fitted.counts_factors):
+    has_loadings = fitted.n_factors if fitted.counts_factors else fitted.stage.n_factors != 0
+    if has_loadings and isinstance(fitted.fit, MaskedFit):
         return _two_way_placebos(test, fitted)
     if fitted.n_factors:
         if fitted.cov_type != "robust":
@@ -118,8 +119,6 @@ def twfe(fitted: Fitted) -> HypothesisTest:
 
 def _two_way_placebos(test: HypothesisTest, fitted: Fitted) -> HypothesisTest:
     """Where cohorts have no mean loadings to compare, equal ones still imply zero placebos."""
-    if fitted.stage.n_factors == 0:
-        return test.undefined("the fit has no estimated factors. Use test_pretrends().")
     if isinstance(plain := alternative(fitted, "twfe"), str):
         return test.undefined(plain)
     placebos = plain.cells.event_time < -plain.panel.design.anticipation

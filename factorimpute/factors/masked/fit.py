@@ -149,7 +149,7 @@ class MaskedFit(FirstStageFit):
         """The analytic derivative of the mean moments."""
         return self._summed_jacobian(params, panel).dense() / panel.controls.weight
 
-    def _bread_on(self, panel: Panel) -> Bread:
+    def inverted_jacobian(self, panel: Panel) -> Bread:
         """The moments identify the parameters exactly, so B is minus their Jacobian's inverse.
 
         For [[A, B], [C, D]] with the Schur complement S, that inverse is D⁻¹ in the corner plus

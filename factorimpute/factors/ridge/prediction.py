@@ -213,10 +213,10 @@ class RidgePrediction(MaskedFit):
         """The outcome less e."""
         return block.outcome - self._paths(params, block)
 
-    def _bread_on(self, panel: Panel) -> Bread:
+    def inverted_jacobian(self, panel: Panel) -> Bread:
         """Least squares on whitened instruments and complete units has the Jacobian -I."""
         if not has_closed_form(self.controls):
-            return super()._bread_on(panel)
+            return super().inverted_jacobian(panel)
         path = Bread.whole(np.eye(self.coordinates.basis.size) / panel.controls.weight)
         return Bread.beside([path] * (self.coordinates.n_paths + 1))
 

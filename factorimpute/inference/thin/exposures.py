@@ -109,7 +109,8 @@ class Exposures:
         width = self.n_parts
         if as_controls or self._has_moments:
             width += sum(len(origin.imputer.columns(block)) for origin in self.imputation.stages)
-        size = max(BATCH_ENTRIES // ((len(self.scores) + len(self.model.covariance)) * width), 1)
+        depth = len(self.scores) + len(self.model.covariance)
+        size = max(BATCH_ENTRIES // (depth * max(width, 1)), 1)
         for start in range(0, len(block), size):
             units = np.arange(start, min(start + size, len(block)))
             if (exposure := self._exposure(block, units, as_controls)) is not None:
