@@ -85,7 +85,8 @@ def _derivative(target: Target, own_bias: Array | None, block: Block) -> tuple |
 
 def scores(target: Target, first_stage: Imputation, block: Block) -> Scores | None:
     """Units × (rows, and then moments): d and m."""
-    direct, own = target.scores(block), moments(first_stage, block)
+    direct = target.scores(block)
+    own = block.remember("moments", first_stage, partial(moments, first_stage, block))
     return join([*filter(None, [direct, own and own.shifted(len(target.values))])])
 
 
@@ -184,14 +185,9 @@ class Sandwich:
 
     def spread(self, estimate: Estimate, on_direct: Any = 1.0, on_stage: Any = 1.0) -> Array:
         """Rows × rows: Σ ψψ', with any factors by row on the two terms of ψ."""
-        gradient = self.on_scores(estimate.slopes, on_direct, on_stage)
-        from_controls = self.stage.controls.of(gradient[:, len(gradient) :])
-        return from_controls + estimate.treated_scores.of(gradient)
-
-    def on_scores(self, slopes: Array, on_direct: Any = 1.0, on_stage: Any = 1.0) -> Array:
-        """[I, J B], which takes (d, m) to ψ, with any factors by row on its two parts."""
-        on_moments = self.stage.bread.on_moments(slopes) * np.reshape(on_stage, (-1, 1))
-        return np.hstack([np.eye(len(slopes)) * on_direct, on_moments])
+        on_moments = self.stage.bread.on_moments(estimate.slopes) * np.reshape(on_stage, (-1, 1))
+        from_treated = estimate.treated_scores.of_sum(on_direct, on_moments)
+        return from_treated + self.stage.controls.of(on_moments)
 
     @cached_property
     def support(self) -> Support:
@@ -296,19 +292,17 @@ class Naive(Sandwich):
         target = estimate.target
         assert isinstance(target, Averages)
         slopes = target.on_params.toarray() + estimate.derivative.whole * self.counted
-        gradient, n_rows = self.on_scores(slopes), len(slopes)
-        covariance = self.stage.controls.of(gradient[:, n_rows:])
+        on_moments = self.stage.bread.on_moments(slopes)
+        covariance = self.stage.controls.of(on_moments)
         if np.any(self.counted):
-            return covariance + Estimate(replace(target, fixed=True), self).treated_scores.of(
-                gradient
-            )
+            treated = Estimate(replace(target, fixed=True), self).treated_scores
+            return covariance + treated.of_sum(1, on_moments)
         scale = np.ones(target.gradient.shape[1])
         by_group = np.maximum(1 - self.support.treated, 1e-9) ** -0.5
         scale[: self.cells.n_entries] = by_group.repeat(self.cells.n_entries // len(by_group))
         effect = Component(target.effect.values, target.effect.gradient.multiply(scale).tocsr())
         treated = Estimate(replace(target, effect=effect, fixed=True), self).treated_scores
-        direct = np.eye(*gradient.shape)
-        return covariance + treated.of(direct) + treated.of(gradient - direct)
+        return covariance + treated.of_sum(1, 0 * on_moments) + treated.of_sum(0, on_moments)
 
     def adjustment(self, concentration: Array) -> tuple[Array, Array]:
         """None, but a single cluster shows no variance."""

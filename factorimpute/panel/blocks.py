@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import pandas as pd
@@ -77,16 +78,19 @@ class Block:
         """What passes over the data would otherwise work out again and again."""
         return {}
 
+    @cached_property
+    def _remembered(self) -> WeakKeyDictionary[Any, dict[str, Any]]:
+        return WeakKeyDictionary()
+
     def remember(self, name: str, owner: Any, compute: Callable[[], Any]) -> Any:
-        """A value that depends on some `owner`, such as a fit. Only the latest owner's is kept."""
-        latest = vars(self).setdefault("_latest", {})
-        held = latest.get(name)
-        if held is None or held[0] is not owner:
-            held = latest[name] = owner, compute()
-        return held[1]
+        """A value that depends on some `owner`, such as a fit, and is kept as long as that is."""
+        held = self._remembered.setdefault(owner, {})
+        if name not in held:
+            held[name] = compute()
+        return held[name]
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_latest"}
+        return {name: value for name, value in vars(self).items() if name != "_remembered"}
 
     def __len__(self) -> int:
         return len(self.outcome)
@@ -208,6 +212,6 @@ def block_size(n_periods: int, n_variables: int, n_lacking: int | None = None) -
     operator then holds that many paths, and a block costs periods³ however few its units.
     """
     if n_lacking is None:
-        return max(256, 2**17 // (n_periods * (n_variables + 1)))
+        return max(256, 2**19 // (n_periods * (n_variables + 1)))
     n_paths = max(n_lacking, n_periods // 32, 1)  # More cells may go when the sample is settled.
     return max(8, 2**21 // n_periods**2, min(2**22 // (n_periods * n_paths), 256))

@@ -4,7 +4,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from ..tools.linalg import Array, kron, sum_by
+from ..tools.linalg import Array, kron, row_kron, sum_by
 from .operators import Operators, apply_dense
 
 
@@ -44,6 +44,13 @@ class Patterns(NamedTuple):
         if len(self.masks) == 1:
             return rows.sum(axis=0, keepdims=True)
         return rows if self._one_each else sum_by(self.codes, len(self.masks), rows)
+
+    def products(self, left: Array, right: Array) -> Array:
+        """By pattern, the sum of the outer products of the units' rows."""
+        if len(self.masks) == 1:
+            return (left.T @ right)[None]
+        shape = len(self.masks), left.shape[1], right.shape[1]
+        return self.total(row_kron(left, right)).reshape(shape)
 
     def outer(
         self, operators: Operators, left: Array, right: Array, weights: Array | None

@@ -74,11 +74,6 @@ class UnitSums:
     def __add__(self, other: "UnitSums") -> "UnitSums":
         return UnitSums(np.concatenate([self.rows, other.rows]), self.gram + other.gram)
 
-    @classmethod
-    def of_matrix(cls, gram: Array) -> "UnitSums":
-        """From the Gram matrix."""
-        return cls(gram[:0], gram)
-
     def trace(self) -> float:
         """The sum of all the squares."""
         return float(np.trace(self.gram) if np.ndim(self.gram) else np.sum(self.rows**2))
@@ -134,9 +129,6 @@ class Covariance:
 
     def of(self, gradient: Any) -> Array:
         """G V G', for a dense or sparse rows × entries `gradient` G."""
-        n_rows = gradient.shape[0]
-        if self.size <= 2 * n_rows:  # Writing V out then costs less than a product for each piece.
-            return gradient @ (gradient @ self.dense()).T
         covariance = self._over_clusters(gradient)
         for columns, values, is_gram, clusters in self.pieces:
             if clusters is None:
@@ -144,6 +136,15 @@ class Covariance:
                 moved = part @ values.T
                 covariance += (part if is_gram else moved) @ moved.T
         return covariance
+
+    def of_sum(self, factors: Array | float, on_rest: Array) -> Array:
+        """`of`, for G = [diag(`factors`), `on_rest`]."""
+        n_rows = len(on_rest)
+        if self.size > 2 * n_rows:
+            return self.of(np.hstack([np.eye(n_rows) * factors, on_rest]))
+        matrix = self.dense()  # Which costs less than a product for each piece.
+        moved = matrix[:, :n_rows] * factors + matrix[:, n_rows:] @ on_rest.T
+        return moved[:n_rows].T * factors + moved[n_rows:].T @ on_rest.T
 
     def dense(self) -> Array:
         """V."""

@@ -344,7 +344,7 @@ def _variance(content: Plain, learner: Learner) -> Sandwich:
     return kinds[content["rule"]](panel, cells, stage, saved=saved, draws=saved.draws())
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class _Format5WorkingModel(WorkingModel):
     """`repeats` flags the periods that repeat the one before, which a band gave huge weights."""
 

@@ -65,15 +65,6 @@ def inverse(gram: Array) -> Array | None:
     return triangle_squared(half)
 
 
-def solve_covariance(gram: Array, right: Array) -> Array | None:
-    """`inverse` times a vector, at a third of the cost."""
-    if not len(gram):
-        return right
-    if (factors := _scaled_root(gram)) is None:
-        return None
-    return lapack.dpotrs(factors[0], right * factors[1])[0] * factors[1]
-
-
 def triangle_squared(upper: Array) -> Array:
     """UU', for an upper-triangular U, which it overwrites."""
     half = lapack.dlauum(upper, overwrite_c=True)[0]

@@ -200,8 +200,7 @@ class MaskedFit(FirstStageFit):
         in_slopes = [patterns.apply(terms.operators, x) for x in terms.covariates]
 
         def derivative(weights: Array, on_periods: Array) -> Array:
-            totals = patterns.total(row_kron(regressors, weights))
-            totals = totals.reshape(len(totals), regressors.shape[1], weights.shape[1])
+            totals = patterns.products(regressors, weights)
             paths = terms.operators.combined_rows(on_periods, totals.swapaxes(0, 1))
             paths[:, : self.coordinates.n_paths] += self.through_operator(
                 params, terms, weights, on_periods

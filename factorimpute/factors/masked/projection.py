@@ -9,7 +9,7 @@ import numpy as np
 from ...panel.blocks import Block
 from ...panel.operators import Operators
 from ...panel.patterns import Patterns
-from ...tools.linalg import Array, row_kron, times
+from ...tools.linalg import Array, times
 from ..complete.second_moments import residual
 from ..fit import Description
 from .control_sample import ControlSample
@@ -160,9 +160,7 @@ class ProjectionFit(MaskedFit):
 
         def crossed(columns: Array) -> Array:
             """The sum of columns[j] to_loadings[k, t] weighted[s], indexed [j, k, t, s]."""
-            totals = patterns.total(row_kron(columns, weighted)).reshape(
-                len(to_loadings), -1, n_periods
-            )
+            totals = patterns.products(columns, weighted)
             return np.einsum("pjs,pkt->jkts", totals, to_loadings, optimize=True)
 
         instruments = self.controls.with_constant(terms.instruments)

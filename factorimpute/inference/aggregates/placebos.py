@@ -187,18 +187,16 @@ def held_out_placebos(fitted: Fitted, component: Component) -> tuple[Component, 
     step = float(np.abs(cells.means[:, 0]).max()) or 1.0
     sizes = cells.mean_of(panel, lambda block: block.in_levels(np.ones(block.outcome.shape)))
     direct, moments = panel.sum(partial(_responses, cells, sizes, step))
-    entries = []
+    row, entries = np.where(placebo, placebo.cumsum().reshape(placebo.shape) - 1, -1), []
+    if moments:
+        on_moments = bread.after(derivative(panel, average(cells, row)).whole)
     for event in np.unique(cells.event_time[placebo]):
         own = placebo & (cells.event_time == event)
         groups, periods = np.nonzero(own)
         response = np.array([[direct.get((g, h, event), 0.0) for h in groups] for g in groups])
-        if moments:
-            rows = np.where(own, own.any(axis=1).cumsum()[:, None] - 1, -1)
-            slopes = derivative(panel, average(cells, rows)).whole
-            on_moments = bread.after(slopes)
-            for j, h in enumerate(groups):
-                for columns, moved in moments.get((h, event), ()):
-                    response[:, j] += on_moments[:, columns] @ moved
+        for j, h in enumerate(groups):
+            for columns, moved in moments.get((h, event), ()):
+                response[:, j] += on_moments[np.ix_(row[own], columns)] @ moved
         free = np.abs(np.diag(response)) > 1e-6
         if free.any() and np.linalg.svd(response[np.ix_(free, free)], compute_uv=False)[-1] < 1e-7:
             free[:] = False  # These cells are all that some period effect rests on.

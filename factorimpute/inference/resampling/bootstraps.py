@@ -64,7 +64,8 @@ class Multiplier(ThinRule):
 
     def spread(self, estimate: Estimate, on_direct: Any = 1.0, on_stage: Any = 1.0) -> Array:
         """The mean square of the draws' Σ ±ψ."""
-        on_scores = self.on_scores(estimate.slopes, on_direct, on_stage)
+        on_moments = self.stage.bread.on_moments(estimate.slopes) * np.reshape(on_stage, (-1, 1))
+        on_scores = np.hstack([np.eye(len(on_moments)) * on_direct, on_moments])
 
         def summed(block: Block) -> Array | None:
             if (own := scores(estimate.target, self.stage.imputation, block)) is None:

@@ -282,5 +282,5 @@ class ConditionalRule(ThinRule):
 
     def spread(self, estimate: Estimate, on_direct: Any = 1.0, on_stage: Any = 1.0) -> Array:
         """Σ ψψ' over the other clusters."""
-        on_scores = self.on_scores(estimate.slopes, on_direct, on_stage)
-        return self.stage.controls.of(on_scores[:, len(on_scores) :])
+        on_moments = self.stage.bread.on_moments(estimate.slopes) * np.reshape(on_stage, (-1, 1))
+        return self.stage.controls.of(on_moments)

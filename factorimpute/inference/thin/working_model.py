@@ -275,7 +275,7 @@ class Clusters(NamedTuple):
         return block.weigh(1 / self.weights[cluster_codes(self.labels, block), None])[:, 0]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class WorkingModel:
     """Without clusters, unit i's errors have the covariance s_i² Ω.
 
@@ -425,8 +425,10 @@ def noise_by_cell(panel: Panel, unit_paths: UnitPaths, n_regions: int) -> BySize
 
 def cluster_codes(labels: Array, block: Block) -> Array:
     """Where each unit's cluster stands among the labels."""
-    own = block.cluster_labels
-    return block.remember("clusters", labels, lambda: pd.Index(labels).get_indexer(pd.Index(own)))
+    if (known := block.memo.get("clusters", (None,)))[0] is not labels:
+        codes = pd.Index(labels).get_indexer(pd.Index(block.cluster_labels))
+        known = block.memo["clusters"] = labels, codes
+    return known[1]
 
 
 def _of_mean(model: WorkingModel, clusters: Clusters, block: Block) -> Array:
