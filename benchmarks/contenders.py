@@ -238,6 +238,16 @@ def search(data: pd.DataFrame) -> object:
     return plan_study("sales", data, **call, **_SALES)
 
 
+def bare_overall(data: pd.DataFrame, **options: str) -> object:
+    """A call with no other options, through to the overall effect's standard error."""
+    return fimp(f"y ~ {_treatment(data)}", data, **options).att_se
+
+
+def bare_events(data: pd.DataFrame, **options: str) -> object:
+    """The same, through to the errors of its effects and forecast placebos."""
+    return fimp(f"y ~ {_treatment(data)}", data, **options).aggregate("event").bse
+
+
 STAGGERED = {
     "fimp": ours,
     "with summary": summarised,
@@ -258,8 +268,17 @@ GAPS = {
     "with forecasts": partial(forecast, missing="keep"),
     "ridge": partial(overall, method="ridge"),
     "TWFE": two_way,
+    "no options": bare_overall,
     "ImputationDiD": imputation_did,
     "ImputationDiD, overall": imputation_did_overall,
+}
+LARGE = {
+    "TWFE": partial(bare_overall, method="twfe"),
+    "with forecasts": partial(bare_events, method="twfe"),
+    "with state effects": partial(bare_overall, method="twfe", absorb="state:time"),
+    "no options": bare_overall,
+    "no options, with forecasts": bare_events,
+    "no options, with state effects": partial(bare_overall, absorb="state:time"),
 }
 WEIGHTS = {"ridge": GAPS["ridge"], "with control weights": control_weights}
 PROXY = {"proxy_event_study": ours_proxy, "xtevent": xtevent, "feols IV": feols_iv}

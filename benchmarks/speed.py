@@ -24,7 +24,7 @@ from factorimpute import datasets
 
 from . import fect
 from .common import parser, show
-from .contenders import DAILY, GAPS, PLAN, PROXY, STAGGERED, SURVEY, TRIPLE, WEIGHTS
+from .contenders import DAILY, GAPS, LARGE, PLAN, PROXY, STAGGERED, SURVEY, TRIPLE, WEIGHTS
 from .cross_sections import national_survey
 from .real_panels import read
 
@@ -56,6 +56,20 @@ def panel(n_units: int, form: str = "sorted", gaps: bool = False) -> pd.DataFram
     if form == "string ids":
         data["id"] = pd.Index([f"unit{i:07d}" for i in range(n_units + 1)])[data["id"]]
     return data.sample(frac=1, random_state=0, ignore_index=True) if form == "shuffled" else data
+
+
+def large(n_units: int, n_periods: int, n_states: int = 1, n_cohorts: int = 1) -> pd.DataFrame:
+    """A tenth of the units are treated in the last month, or half in several cohorts, with gaps."""
+    rng = np.random.default_rng(0)
+    unit, time = np.divmod(np.arange(n_units * n_periods), n_periods)
+    starts = np.linspace(n_periods // 5, n_periods - 1, n_cohorts).astype(int)
+    first = np.where(unit < n_units / 2, starts[unit // n_states % n_cohorts], 0)
+    if n_cohorts == 1:
+        first = np.where(unit < n_units / 10, n_periods - min(28, n_periods // 3), 0)
+    outcome = rng.normal(size=len(unit)) + rng.normal(size=n_units)[unit] * np.sin(time)
+    columns = {"id": unit, "time": time, "state": unit % n_states, "cohort": first, "y": outcome}
+    data = pd.DataFrame(columns).assign(time=time + 1)
+    return data[rng.random(len(data)) > 0.05] if n_cohorts > 10 else data
 
 
 def partly_covered(n_rows: int) -> pd.DataFrame:
@@ -170,7 +184,7 @@ def main(argv: list[str] | None = None) -> None:
     options.add_argument(
         "--parts",
         nargs="*",
-        help="any of short, long, gaps, weights, survey, triple, daily, plan, proxy, fect",
+        help="any of short, long, gaps, large, weights, survey, triple, daily, plan, proxy, fect",
     )
     args = options.parse_args(argv)
     peers = ["diff-diff", "pyfixest", "pyfector", "statspai", "numpy", "pandas"]
@@ -225,6 +239,23 @@ def main(argv: list[str] | None = None) -> None:
                 dated = (frame.drop(columns="treat") for frame in (small, data))
                 yield f"{n_units:,} units, {form}, by date of adoption", *dated, skip
 
+    def large_designs() -> Iterator[Any]:
+        shapes = [
+            (3_000, 25, 50, 4),
+            (50, 730),
+            (100, 2_500),
+            (100, 360, 5, 2),
+            (1_000, 360, 50, 2),
+        ]
+        shapes += [(100, 360, 1, 25), (1_000, 360, 1, 250)]
+        small = large(60, 9, 2)
+        for shape in [(60, 9, 2)] if args.quick else shapes:
+            data = large(*shape)
+            n_states, n_cohorts = data["state"].nunique(), data["cohort"].nunique() - 1
+            label = f"{shape[0]:,} × {shape[1]:,}, states {n_states}, cohorts {n_cohorts}"
+            by_state = {name for name in LARGE if "state" in name}
+            yield label, small, data, by_state if n_states == 1 else set()
+
     def weights() -> Iterator[Any]:
         small = panel(150, gaps=True)
         for form in [] if args.quick else ["12 periods", *MONTHLY]:
@@ -271,6 +302,7 @@ def main(argv: list[str] | None = None) -> None:
         "short": (STAGGERED, staggered),
         "long": (STAGGERED, long),
         "gaps": (GAPS, gaps),
+        "large": (LARGE, large_designs),
         "weights": (WEIGHTS, weights),
         "survey": (SURVEY, survey),
         "triple": (TRIPLE, triple),
