@@ -255,3 +255,13 @@ def test_a_model_keeps_the_data_that_it_read():
     model = FactorImputation.from_formula(FORMULA, data)
     data["y"] *= 100
     assert model.fit(weighting="efficient").att == fimp(FORMULA, PANEL, weighting="efficient").att
+
+
+@pytest.mark.parametrize(("n_never", "control"), [(6, "notyet"), (20, "never")])
+def test_the_papers_tests_say_which_controls_they_use(n_never, control):
+    never = PANEL["id"][SINCE.isna()].unique()[:n_never]
+    data = PANEL[SINCE.notna() | PANEL["id"].isin(never)]
+    test = fimp(FORMULA, data).jtest()
+    own = fimp(FORMULA, data, method="qld", control=control).jtest()
+    assert_allclose(tuple(test), tuple(own))
+    assert ("only the never-treated" if control == "never" else "same sample") in test.note

@@ -73,7 +73,7 @@ class Checks(OfFit):
     def jtest(self) -> HypothesisTest:
         """Test the fitted factor count. The result unpacks as ``statistic, pvalue, df``.
 
-        Under ridge, which imposes no count, this is the test for QLD on the same sample.
+        Under ridge, which imposes no count, this is the test for the QLD fit in `alternatives`.
         """
         return verdicts.overidentification(self._fitted)
 

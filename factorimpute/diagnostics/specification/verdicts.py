@@ -59,7 +59,9 @@ def _by_the_paper(
     if isinstance(paper := alternative(fitted, "qld"), str):
         return test.undefined(paper)
     factors = count(paper.n_factors, "factor")
-    return run(paper).noting(f"It is for QLD on the same sample, whose test chooses {factors}.")
+    same = paper.panel.design.pooled == fitted.panel.design.pooled
+    sample = "on the same sample" if same else "with only the never-treated units as controls"
+    return run(paper).noting(f"It is for QLD {sample}, whose test chooses {factors}.")
 
 
 def overidentification(fitted: Fitted) -> HypothesisTest:
