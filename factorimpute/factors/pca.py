@@ -64,7 +64,8 @@ class PCA(CountedStage):
         elif notices := early_cohort_notices(panel):
             n_factors, chosen = 0, "too few pre-periods"
         elif tests is not None and tests.available:
-            (n_factors, notices), chosen = tests.select(), f"by {tests.name}"
+            n_factors, notices = tests.select()
+            chosen = f"by {tests.name}"
         else:
             n_factors, notices = by_eigenvalues(panel, self.shared_space, self.most_factors(panel))
             chosen = "by eigenvalue gap"
@@ -94,7 +95,8 @@ def by_eigenvalues(
         plain = replace(whole, baseline_map=whole.baseline_map[:, :0])
         covariance = reduced_form(panel, plain).covariance
     else:
-        controls, slopes = space(panel)._replace(instrumented=False), np.zeros(0)
+        controls = space(panel)._replace(instrumented=False)
+        slopes = np.zeros(0)
         if panel.names.covariates:
             slopes = one_step(controls, candidates).control_slopes
         covariance = controls.moments.residual_covariance(slopes)

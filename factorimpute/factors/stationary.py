@@ -190,7 +190,8 @@ def clearest_cycle(sample: Array, times: Array) -> int:
     differencing white noise doubles its variance at the shortest cycle.
     """
     apart = np.abs(times[:, None] - times).ravel()
-    pairs, lags = np.bincount(apart) / 2, np.arange(2, len(sample) // 2 + 1)
+    pairs = np.bincount(apart) / 2
+    lags = np.arange(2, len(sample) // 2 + 1)
     if len(lags := lags[pairs[lags] > 0]) < 4 or not np.diag(sample).any():
         return 0
     sums = np.bincount(apart, sample.ravel())[lags] / 2 / np.diag(sample).mean()

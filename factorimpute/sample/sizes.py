@@ -30,9 +30,9 @@ NEARLY_ZERO = 1e-7
 #: would pass on. For such methods no divisor is below this share of the mean λ before treatment.
 _LEAST_DIVISOR = 0.5
 #: Newton's steps in a logarithm are cut to the first length, and have settled at the second.
-LONGEST_STEP, SETTLED = 2.0, 1e-9
-MOST_STEPS = 40
-WAY_OUT = "Use longer periods or wider regions, or leave out effects='multiplicative'."
+_LONGEST_STEP, _SETTLED = 2.0, 1e-9
+_MOST_STEPS = 40
+_WAY_OUT = "Use longer periods or wider regions, or leave out effects='multiplicative'."
 #: Weights that are multiplied by a size and divided again are equal to within this share.
 _ROUNDING = 1e-13
 
@@ -50,9 +50,10 @@ def with_sizes(stage: FirstStage, panel: Panel) -> Panel:
     ):
         raise EstimationError(
             f"The controls of {listing(units)} have only zeros, before their treatment or "
-            f"throughout, so their sizes cannot be compared. {WAY_OUT}"
+            f"throughout, so their sizes cannot be compared. {_WAY_OUT}"
         )
-    slopes, paths = np.zeros(len(names.covariates)), np.zeros((len(names.baseline), len(levels.T)))
+    slopes = np.zeros(len(names.covariates))
+    paths = np.zeros((len(names.baseline), len(levels.T)))
     sizes = CommonSizes(levels, _floored(levels, 0), slopes, paths, one_event)
     with_paths = bool(names.baseline) and stage.weights_cells
     more = names.covariates or design.n_known > 1 or with_paths or names.further_terms
@@ -62,7 +63,7 @@ def with_sizes(stage: FirstStage, panel: Panel) -> Panel:
     if design.n_known > 1 and (units := panel.sum(partial(_unbounded, design))):
         raise EstimationError(
             f"The few outcomes above zero in {listing(units)} leave a trend or another observed "
-            f"factor without limit in the treated periods. {WAY_OUT}"
+            f"factor without limit in the treated periods. {_WAY_OUT}"
         )
     return panel
 
@@ -79,7 +80,8 @@ def sized(design: Design, block: Block) -> Block:
     """
     sizes = design.sizes
     assert sizes is not None
-    (outcome, weights, relative, known), index = InLevels.of(block), None
+    outcome, weights, relative, known = InLevels.of(block)
+    index = None
     if sizes.slopes.any():
         index = np.tensordot(sizes.slopes, block.covariates, 1) * block.seen_cells
         known = known * np.exp(index)
@@ -107,7 +109,7 @@ def sized(design: Design, block: Block) -> Block:
 def _with_slopes(panel: Panel, sizes: CommonSizes, with_paths: bool) -> CommonSizes:
     """Poisson's λ, β and π by Newton's method. Each step is TWFE on the outcome over its size."""
     panel = replace(panel, design=replace(panel.design, masked=True))
-    for _ in range(MOST_STEPS):
+    for _ in range(_MOST_STEPS):
         fit = two_way(_over(panel, sizes), with_paths, rough=True)
         controls, state = fit.controls, fit.state
         slopes, paths = state.slopes - sizes.slopes, 0 * sizes.paths
@@ -118,15 +120,15 @@ def _with_slopes(panel: Panel, sizes: CommonSizes, with_paths: bool) -> CommonSi
         # Whatever the units' own parts can absorb is left to them.
         periods = np.array([*map(partial(_net, panel.design.known), periods, sizes.levels > 0)])
         longest = max(panel.sum(partial(_longest, panel.design, periods, slopes, paths)))
-        share = 1 / max(longest / LONGEST_STEP, 1)
+        share = 1 / max(longest / _LONGEST_STEP, 1)
         levels = sizes.levels * np.exp(share * periods)
         slopes, paths = sizes.slopes + share * slopes, sizes.paths + share * paths
         sizes = CommonSizes(levels, _floored(levels, 0), slopes, paths, sizes.one_event)
-        if longest < np.sqrt(SETTLED):  # Each of Newton's steps squares the error.
+        if longest < np.sqrt(_SETTLED):  # Each of Newton's steps squares the error.
             return sizes
     raise EstimationError(
         "The Poisson regression behind the sizes has no solution: some covariate or period picks "
-        f"out cells that are all zero. {WAY_OUT}"
+        f"out cells that are all zero. {_WAY_OUT}"
     )
 
 
@@ -224,14 +226,14 @@ def own_part(observed: Array, expected: Array, cells: Array, known: Array) -> Ar
         return own
     own, moving = np.tile(own, len(known)), np.flatnonzero(own)
     observed, expected = (x * cells / np.where(totals > 0, totals, 1) for x in (observed, expected))
-    for _ in range(MOST_STEPS):
+    for _ in range(_MOST_STEPS):
         means = expected[moving] * own[moving]
         information = known.T * means[:, None] @ known + 1e-13 * np.eye(known.shape[1])
         scores = (observed[moving] - means) @ known
         steps = np.linalg.solve(information, scores[:, :, None])[:, :, 0] @ known.T
         longest = np.abs(steps * cells[moving]).max(axis=1, keepdims=True, initial=0)
-        own[moving] *= np.exp(steps / np.maximum(longest / LONGEST_STEP, 1)).clip(1e-6, 1e6)
-        if not len(moving := moving[np.abs(scores).max(axis=1, initial=0) > SETTLED]):
+        own[moving] *= np.exp(steps / np.maximum(longest / _LONGEST_STEP, 1)).clip(1e-6, 1e6)
+        if not len(moving := moving[np.abs(scores).max(axis=1, initial=0) > _SETTLED]):
             break
     return own
 
@@ -259,7 +261,8 @@ def _margins(design: Design, blocks: list[Block]) -> list[Margins]:
             patterns = Patterns(design.untreated(block), np.arange(len(block)))
         # A unit with one cell says nothing about λ.
         masks = patterns.masks & (patterns.masks.sum(axis=1, keepdims=True) > 1)
-        counts, cells = patterns.total(outcome * weights) * masks * relative, relative * exposure
+        counts = patterns.total(outcome * weights) * masks * relative
+        cells = relative * exposure
         margins = (
             counts.sum(axis=1),
             counts.sum(axis=0),
@@ -289,32 +292,32 @@ def period_levels(panel: Panel) -> tuple[Array, Array, float]:
     Flags follow of the periods in which one of those units has a size, and then their least count.
     """
     margins = panel.partitions.map(partial(_margins, panel.design)).keep()
-    observed, exposure = totals = np.zeros((2, panel.names.n_regions, panel.design.n_periods))
-    by_region = margins.sum(partial(_over_blocks, lambda m: {m.region: np.array(m[3:5])}))
-    for region, sums in by_region.items():
+    totals = np.zeros((3, panel.names.n_regions, panel.design.n_periods))
+    for region, sums in margins.sum(partial(_over_blocks, _period_totals)).items():
         totals[:, region] = sums
+    observed, exposure, sized_cells = totals
     if not observed.any():
         raise EstimationError("The controls' outcomes are all zero, so they show no proportions.")
     levels = observed / np.where(exposure > 0, exposure, 1)
-    informed = np.zeros(levels.shape, dtype=bool)
-    for region, sums in margins.sum(
-        partial(_over_blocks, lambda m: {m.region: m.by_row @ m.cells})
-    ).items():
-        informed[region] = sums > 0
     least = min(margins.sum(lambda parts: [part.least for part in parts]))
-    for _ in range(MOST_STEPS):
+    for _ in range(_MOST_STEPS):
         steps = np.zeros(levels.shape)
         sums = margins.sum(partial(_over_blocks, partial(poisson_sums, levels)))
         for region, (fitted, crossed) in sums.items():
             steps[region] = _newton_step(observed[region], fitted, crossed)
-        if (longest := np.abs(steps).max()) < SETTLED:
-            return levels * np.exp(steps), informed, float(least)
-        levels = levels * np.exp(steps / max(longest / LONGEST_STEP, 1))
+        if (longest := np.abs(steps).max()) < _SETTLED:
+            return levels * np.exp(steps), sized_cells > 0, float(least)
+        levels = levels * np.exp(steps / max(longest / _LONGEST_STEP, 1))
     raise EstimationError(
         "The untreated cells have so many zeros that no unit links the level in "
         f"{listing(panel.names.periods[np.abs(steps).max(axis=0) > longest / 2])} to that in the "
-        f"other periods. {WAY_OUT}"
+        f"other periods. {_WAY_OUT}"
     )
+
+
+def _period_totals(margins: Margins) -> dict[int, Array]:
+    sized_cells = margins.by_row @ margins.cells
+    return {margins.region: np.array([margins.by_period, margins.exposure, sized_cells])}
 
 
 def _over_blocks(kernel: Callable[[Margins], dict], margins: list[Margins]) -> dict:
@@ -323,7 +326,8 @@ def _over_blocks(kernel: Callable[[Margins], dict], margins: list[Margins]) -> d
 
 def _newton_step(observed: Array, fitted: Array, crossed: Array) -> Array:
     """In log λ, whose mean is free. Adding ff' / Σf to the information holds that mean fixed."""
-    step, at = np.zeros(len(observed)), np.flatnonzero(observed)
+    step = np.zeros(len(observed))
+    at = np.flatnonzero(observed)
     if np.allclose(observed, fitted, rtol=1e-14, atol=0):
         return step
     fitted = fitted[at]

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
 
 import numpy as np
 
@@ -128,13 +127,15 @@ class CCEFit(FirstStageFit):
             rows[:, :n_averages] = side_by_side(series[self.first :]) - params[:n_averages]
         if self.groups:
             key = block.cohort if block.cohort in self.groups else None
-            own, factors = self._slope_slice(key), self.projection.T @ self.factors(params)
+            own = self._slope_slice(key)
+            factors = self.projection.T @ self.factors(params)
             rows[:, own] = slope_moments(self.groups[key].coordinates(block), params[own], factors)
         return rows
 
     def jacobian(self, params: Array, panel: Panel) -> Array:
         """The analytic derivative of the mean moments."""
-        jacobian, factors = -np.eye(len(params)), self.projection.T @ self.factors(params)
+        jacobian = -np.eye(len(params))
+        factors = self.projection.T @ self.factors(params)
         for key, moments in self.groups.items():
             own = self._slope_slice(key)
             jacobian[own, own], in_factors = slope_derivatives(moments, params[own], factors)
@@ -194,17 +195,31 @@ def _slope_groups(panel: Panel, level: Array, by_cohort: bool) -> dict[int | Non
 
 
 def _describe(panel: Panel, averages: Array) -> Description:
+    """With a warning if the averages are noise, or if imputing leans on a part of them that is."""
     names = (panel.names.outcome, *panel.names.covariates)[-averages.shape[1] :]
-    signal = strength(panel, averages)
-    return Description(
-        details={"Factors": f"{len(names)} (averages)"},
-        notes=(
-            f"The factors are the never-treated averages of {listing(names, 10)}.",
-            signal.note(),
-        ),
-        notices=tuple(signal.notices()),
-        factor_names=tuple(f"mean {name}" for name in names),
+    ratios, noise, leverage = strength(panel, averages)
+    notes = (
+        f"The factors are the never-treated averages of {listing(names, 10)}.",
+        "Strength of the averages before treatment, as signal over sampling noise: "
+        f"{', '.join(f'{ratio:,.1f}' for ratio in ratios)}. Pure noise gives up to {noise:.1f}. "
+        f"Leverage from noise: {leverage:,.1f}.",
     )
+    details = {"Factors": f"{len(names)} (averages)"}
+    description = Description(details, notes, (), tuple(f"mean {name}" for name in names))
+    if ratios[0] <= noise:
+        cause = "the never-treated averages move no more than their sampling noise would"
+    elif leverage > MOST_NOISE_LEVERAGE:
+        cause = (
+            "the averages are nearly collinear, and imputing extrapolates from differences between "
+            f"them that are mostly sampling noise (leverage {leverage:,.0f}, above "
+            f"{MOST_NOISE_LEVERAGE})"
+        )
+    else:
+        return description
+    finding = f"Weak identification: before the first cohort, {cause}. Estimates may be far off."
+    advice = "Check res.counterfactual(), and use fewer covariates or another method."
+    weak = Notice(IdentificationWarning, "weak averages", finding, advice)
+    return replace(description, notices=(weak,))
 
 
 def _require_distinct(factors: Array, averages: Array) -> None:
@@ -216,45 +231,13 @@ def _require_distinct(factors: Array, averages: Array) -> None:
         )
 
 
-class Strength(NamedTuple):
-    """How well the periods before the first cohort tell the averages apart."""
+def strength(panel: Panel, averages: Array) -> tuple[Array, float, float]:
+    """How well the periods before the first cohort tell the periods × `averages` apart.
 
-    #: For each independent combination of the averages, its sum of squares over that of its noise.
-    ratios: Array
-    #: The ratio that the strongest would seldom exceed if all were noise.
-    noise: float
-    #: The part of a treated period's leverage that rests on noise, averaged over treated cells.
-    leverage: float
-
-    def note(self) -> str:
-        """The figures, for a summary."""
-        ratios = ", ".join(f"{ratio:,.1f}" for ratio in self.ratios)
-        return (
-            f"Strength of the averages before treatment, as signal over sampling noise: {ratios}. "
-            f"Pure noise gives up to {self.noise:.1f}. Leverage from noise: {self.leverage:,.1f}."
-        )
-
-    def notices(self) -> list[Notice]:
-        """A warning if the averages are noise, or if imputing leans on a part of them that is."""
-        if self.ratios[0] <= self.noise:
-            cause = "the never-treated averages move no more than their sampling noise would"
-        elif self.leverage > MOST_NOISE_LEVERAGE:
-            cause = (
-                "the averages are nearly collinear, and imputing extrapolates from differences "
-                f"between them that are mostly sampling noise (leverage {self.leverage:,.0f}, "
-                f"above {MOST_NOISE_LEVERAGE})"
-            )
-        else:
-            return []
-        message = (
-            f"Weak identification: before the first cohort, {cause}. Estimates may be far off."
-        )
-        advice = "Check res.counterfactual(), and use fewer covariates or another method."
-        return [Notice(IdentificationWarning, "weak averages", message, advice)]
-
-
-def strength(panel: Panel, averages: Array) -> Strength:
-    """Judge periods × averages, which are those of the last series of the panel."""
+    First, for each independent combination of them, its sum of squares over that of its noise. Then
+    the ratio that the strongest would seldom exceed if all were noise. Last, the part of a treated
+    period's leverage that rests on noise, averaged over the treated cells.
+    """
     design, n_averages = panel.design, averages.shape[1]
     basis, never = design.free_before_treatment, design.n_periods
     moments = second_moments(panel, basis, {never: means_of(panel.controls.mean)})[never]
@@ -281,4 +264,4 @@ def strength(panel: Panel, averages: Array) -> Strength:
         np.einsum("ta,ab,tb->t", weights, noise_in_averages, weights), weights=cells
     )
     noise = (1 + np.sqrt(n_averages / len(basis.T))) ** 2
-    return Strength(1 / np.maximum(noise_shares, 1e-12), float(noise), float(leverage))
+    return 1 / np.maximum(noise_shares, 1e-12), float(noise), float(leverage)

@@ -85,7 +85,8 @@ class Normalisation:
 
         `cross` is the K × L matrix Π, so m(0) = vec(B'Π). `weights` is W.
         """
-        jacobian, at_zero = self.jacobian(cross), (self.free.T @ cross).ravel()
+        jacobian = self.jacobian(cross)
+        at_zero = (self.free.T @ cross).ravel()
         weighted = jacobian.T @ weights
         return -solve(weighted @ jacobian, weighted @ at_zero).reshape(self.shape)
 

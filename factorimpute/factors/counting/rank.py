@@ -76,7 +76,8 @@ def most_factors(panel: Panel) -> int:
         seen = panel.design.n_periods if block.seen is None else block.seen.sum(axis=1)
         return np.bincount(untreated, seen - untreated, panel.design.n_periods + 1)
 
-    cells, counts = panel.sum(by_cells), control_sample(panel).counts.sum(axis=0)
+    cells = panel.sum(by_cells)
+    counts = control_sample(panel).counts.sum(axis=0)
     kept = np.cumsum(cells[::-1])[::-1] >= LEAST_KEPT * cells.sum()
     by_treated = np.flatnonzero(kept).max() - (cells_needed(panel.design.n_known, 1) - 1)
     return int(max(min(by_treated, counts[counts > 0].min() - 2), 0))
@@ -281,10 +282,8 @@ class CompleteRankTests(RankTests):
         df = left.shape[1] * right.shape[1]
         if not df:
             return None
-        if self._robust:
-            statistic = self._robust_statistic(fit, left, right)
-            if statistic is not None:
-                return RankTest.of(statistic, df)
+        if self._robust and (statistic := self._robust_statistic(fit, left, right)) is not None:
+            return RankTest.of(statistic, df)
         return self._bartlett(canonical.correlations[n_factors:], df)
 
     def _robust_statistic(self, fit: SubspaceFit, left: Array, right: Array) -> float | None:

@@ -47,7 +47,8 @@ def free_paths(pieces: Array, regressors: Array) -> FreePaths:
 @lru_cache(maxsize=4)  # Most regions, rounds of an iteration and refits ask for the same one.
 def _free_paths(numbers: bytes, values: bytes) -> FreePaths:
     pieces = np.frombuffer(numbers, dtype=int)
-    regressors, seen = np.frombuffer(values).reshape(len(pieces), -1 if values else 0), pieces >= 0
+    regressors = np.frombuffer(values).reshape(len(pieces), -1 if values else 0)
+    seen = pieces >= 0
     own = [regressors[seen] * (pieces[seen] == piece)[:, None] for piece in np.unique(pieces[seen])]
     span = orth(np.hstack(own)) if own and values else np.zeros((seen.sum(), 0))
     return FreePaths.beside(span, seen)
@@ -62,7 +63,8 @@ def _links(design: Design, block: Block) -> dict[int, Array] | None:
 
 
 def _pieces(links: Array) -> Array:
-    seen, pieces = np.diag(links) > 0, np.full(len(links), -1)
+    seen = np.diag(links) > 0
+    pieces = np.full(len(links), -1)
     linked = links[np.ix_(seen, seen)] > 0
     pieces[seen] = 0 if linked.all(axis=1).any() else connected_components(linked)[1]
     return pieces
@@ -162,7 +164,8 @@ def additive_fit(design: Design, weights: Array, means: Array) -> tuple[Array, i
     """The fit of strata × k `means` on the absorbed terms' levels, and the number that it uses."""
     if design.strata is None:
         return means, int(np.count_nonzero(weights))
-    dummies, root = np.zeros((len(means), design.strata.max() + 1)), np.sqrt(weights)[:, None]
+    dummies = np.zeros((len(means), design.strata.max() + 1))
+    root = np.sqrt(weights)[:, None]
     np.put_along_axis(dummies, design.strata, 1, axis=1)
     fit, _, rank, _ = np.linalg.lstsq(root * dummies, root * np.hstack([means, root]), rcond=1e-10)
     return dummies @ fit[:, :-1], int(rank)
@@ -246,7 +249,8 @@ def _complete(panel: Panel) -> ControlSample:
 
 def _masked(panel: Panel) -> ControlSample:
     design, origin = panel.design, panel.controls.mean.baseline[0] * panel.design.twoway
-    by_stratum, links = panel.sum(partial(_sums, design, origin)), Links.of(panel)
+    by_stratum = panel.sum(partial(_sums, design, origin))
+    links = Links.of(panel)
     nothing = [np.zeros_like(part) for part in next(iter(by_stratum.values()))]
     parts = zip(*(by_stratum.get(s, nothing) for s in range(len(links.strata))), strict=True)
     series, cells, counts, weights, squares, first, second = map(np.array, parts)
@@ -258,8 +262,11 @@ def _masked(panel: Panel) -> ControlSample:
     gram = gram * np.outer(varies, varies)
     centre = series.sum(axis=0) / np.maximum(cells.sum(axis=0), 1e-300) * design.twoway
     by_region = partial(sum_by, links.levels[:, 0], len(links.regions))
-    counts, weights, squares = by_region(counts).astype(int), by_region(weights), by_region(squares)
-    sizes, size = weights**2 / np.maximum(squares, 1e-300), weights.sum() ** 2 / squares.sum()
+    counts = by_region(counts).astype(int)
+    weights = by_region(weights)
+    squares = by_region(squares)
+    sizes = weights**2 / np.maximum(squares, 1e-300)
+    size = weights.sum() ** 2 / squares.sum()
     absorbed = None if links.is_simple or not design.twoway else links
     n_further = n_effects - int(np.count_nonzero(weights))
     instruments = origin + means, gram, whitener(gram)

@@ -156,7 +156,8 @@ class Predictor:
     def weights(self) -> Operators:
         """W = M⁻¹(I - XG), from a path to its weighted residuals. An exact fit has none."""
         free = (self.dimensions > 0)[:, None]
-        cells, weights = self._cells * free, 1.0 * self.masks * free
+        cells = self._cells * free
+        weights = 1.0 * self.masks * free
         if self._first is None:
             return Operators(weights, (Product(self._regressors, self.loadings, -weights, cells),))
         fitted = Product(self._weighted, self.loadings, -cells, cells)
@@ -225,7 +226,8 @@ def _pseudo_inverses(grams: Array) -> tuple[Array, Array]:
     size = np.sqrt(np.einsum("pkk->pk", grams).max(axis=0, initial=1e-300))
     values, vectors = np.linalg.eigh(grams / np.outer(size, size))
     clear = values > 1e-12 * values.max(axis=1, keepdims=True, initial=1e-300)
-    vectors, reciprocals = vectors / size[:, None], clear / np.where(clear, values, 1)
+    vectors = vectors / size[:, None]
+    reciprocals = clear / np.where(clear, values, 1)
     return vectors * reciprocals[:, None] @ vectors.swapaxes(1, 2), clear.sum(axis=1)
 
 

@@ -221,7 +221,8 @@ def _extrapolated(points: list[Array], moves: list[Array]) -> Array:
 
 def _iterate(panel: Panel, n_factors: int, instrumented: bool) -> ProjectionFit:
     """Repeat `_improve`, with Anderson's acceleration, since weak factors settle slowly."""
-    (state, size), controls = _start(panel, n_factors, instrumented), control_sample(panel)
+    state, size = _start(panel, n_factors, instrumented)
+    controls = control_sample(panel)
     covariate_sizes = (
         np.sqrt(covariate_spread(panel)[0].diagonal()) if len(state.slopes) else np.ones(0)
     )

@@ -214,7 +214,8 @@ def estimated_weights_factor(mean: Array, weights: Array, n_params: int, n_contr
     `mean` is the vector m of mean moments at the estimate, and `weights` is W. There are q more
     moments than parameters, and n controls.
     """
-    n_overidentifying, criterion = len(mean) - n_params, mean @ weights @ mean
+    n_overidentifying = len(mean) - n_params
+    criterion = mean @ weights @ mean
     return float(np.sqrt(n_controls / (n_controls - n_overidentifying) / (1 - criterion)))
 
 

@@ -85,7 +85,8 @@ def _filled(fit: RidgePrediction, divisor: float, block: Block) -> tuple[Steps, 
     useful = any_by_row(informing(design, block))
     filled = (terms.residuals - patterns.apply(predictor.errors, terms.residuals)) * useful
     weights = block.weigh(useful)
-    sizes, spare = patterns.total(weights)[:, 0], patterns.masks.sum(axis=1) - design.n_known
+    sizes = patterns.total(weights)[:, 0]
+    spare = patterns.masks.sum(axis=1) - design.n_known
     sums = HorizonSums(
         weight=weights.sum(),
         squared_weight=np.sum(weights**2),
@@ -95,7 +96,8 @@ def _filled(fit: RidgePrediction, divisor: float, block: Block) -> tuple[Steps, 
         misfit=np.sum(block.weigh(filled) * patterns.apply(predictor.weights, terms.residuals)),
         n_cells=sizes @ spare,
     )
-    at, shown = useful[:, 0] > 0, spare[patterns.codes] / (design.n_periods - design.n_known)
+    at = useful[:, 0] > 0
+    shown = spare[patterns.codes] / (design.n_periods - design.n_known)
     steps = Steps(np.diff(design.net_of_known(filled[at])), weights[at, 0] / divisor, shown[at])
     return steps, {design.untreated_until(block): sums}
 
@@ -161,7 +163,8 @@ class Filled(NamedTuple):
         # Row t of `innovations` takes a path's differences to the standardised error of the t-th.
         innovations, sums = np.zeros((n_steps, n_steps)), None
         for end, earlier in zip(ends, [*ends[1:], 1], strict=True):
-            sums, size = total([sums, self.by_horizon.get(end)]), end - 1
+            sums = total([sums, self.by_horizon.get(end)])
+            size = end - 1
             first = max(earlier - 1, 0)
             if first >= size:
                 continue

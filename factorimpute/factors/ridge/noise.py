@@ -200,13 +200,6 @@ class Shrunk(NamedTuple):
         shrunk = (1 - share) * sample + share * target.covariance
         return cls(of_levels(shrunk), lower_root(shrunk))
 
-    def whiten(self, paths: Array, n_periods: int) -> Array:
-        """Z such that Z'Z = X'S⁻¹X, where X holds the differences in the first periods.
-
-        `paths` is T × several.
-        """
-        return whitened(self.root, np.diff(paths, axis=0))[: n_periods - 1]
-
 
 def above_noise(paths: Array, mix: Mix, n_units: float, design: Design) -> Array:
     """Periods × factors: the directions of the `paths` [Π, G] that stand above their noise.

@@ -17,7 +17,7 @@ from ...panel.core import Panel
 from ...panel.design import Design
 from ...panel.scores import Scores
 from ...tools.linalg import Array, side_by_side
-from .noise import Shrunk
+from .noise import Shrunk, whitened
 from .prediction import RidgePrediction
 
 #: Below this mean size, clusters hold too few pairs of units to show what those share.
@@ -95,7 +95,8 @@ def row_key(design: Design, block: Block) -> int:
 
 def _row_sums(fit: RidgePrediction, block: Block) -> dict[int, tuple]:
     design = fit.controls.design
-    key, untreated = row_key(design, block), design.untreated(block).sum(axis=1)
+    key = row_key(design, block)
+    untreated = design.untreated(block).sum(axis=1)
     span = design.n_periods if key < 0 else key
     weights = block.weigh(np.ones((len(block), 1)))[:, 0] * (untreated > 0)
     n_treated = design.treated(block).sum(axis=1)
@@ -114,7 +115,8 @@ def mean_residuals(panel: Panel, fit: RidgePrediction) -> MeanResiduals:
     else:
         by_row = {}
         for group in panel.groups.values():
-            (residuals, instruments, _), weight = fit.regression(group.mean), group.weight
+            residuals, instruments, _ = fit.regression(group.mean)
+            weight = group.weight
             sizes = (
                 weight,
                 weight * (design.n_periods - group.mean.cohort),
@@ -133,7 +135,8 @@ def mean_residuals(panel: Panel, fit: RidgePrediction) -> MeanResiduals:
         np.array, zip(*(by_row[key] for key in keys), strict=True)
     )
     paths, instruments = paths / weights[:, None], instruments / weights[:, None]
-    noise, control_noise = np.diag(squares / weights**2), 1 / fit.controls.n_units
+    noise = np.diag(squares / weights**2)
+    control_noise = 1 / fit.controls.n_units
     origin = np.zeros(design.n_periods)
     if controls is not None and design.pooled:
         origin = controls[3] / controls[0]
@@ -271,9 +274,9 @@ class Evidence:
         """`known` lacks the constant."""
         self.means, n_rows = means, len(means.paths)
         # The first rows of a whitened path depend on its first periods alone.
-        whitened = noise.whiten(np.hstack([means.paths.T, paths, known]), len(paths))
+        columns = whitened(noise.root, np.diff(np.hstack([means.paths.T, paths, known]), axis=0))
         self._means, self._paths, self._known = np.split(
-            whitened, [n_rows, n_rows + paths.shape[1]], axis=1
+            columns, [n_rows, n_rows + paths.shape[1]], axis=1
         )
         #: L/2n.
         self.slope_noise = paths.shape[1] * means.control_noise * _SLOPE_NOISE
@@ -283,10 +286,12 @@ class Evidence:
 
     def spectrum(self, mix: Array, n_pre: int) -> Spectrum:
         """Of a `mix` of the rows' mean paths over `n_pre` periods, less the known factors."""
-        both, known = np.column_stack([self._means @ mix, self._paths]), self._known[: n_pre - 1]
+        both = np.column_stack([self._means @ mix, self._paths])
+        known = self._known[: n_pre - 1]
         known = orth(known) if known.size else known[:, :0]
         both = both[: n_pre - 1] - known @ (known.T @ both[: n_pre - 1])
-        mean, (directions, values, _) = both[:, 0], np.linalg.svd(both[:, 1:], full_matrices=False)
+        mean = both[:, 0]
+        directions, values, _ = np.linalg.svd(both[:, 1:], full_matrices=False)
         n_free = n_pre - 1 - known.shape[1]
         along, values = (mean @ directions[:, :n_free]) ** 2, values[:n_free]
         return Spectrum(

@@ -190,10 +190,8 @@ class RidgePrediction(MaskedFit):
         residuals, instruments, covariates = self.regression(block)
         weights, regressors = prior.predictor(patterns.masks).weights, instruments
         if prior.kappa and instruments.size:
-            weighted, slopes = (
-                patterns.apply(weights, residuals),
-                prior.paths[:, : instruments.shape[1]],
-            )
+            weighted = patterns.apply(weights, residuals)
+            slopes = prior.paths[:, : instruments.shape[1]]
             regressors = predicted_loadings(instruments, weighted, slopes, prior.kappa)
         if params is not self.params:
             paths, slopes, periods = self.coordinates.split(params - self.params)
@@ -250,7 +248,8 @@ class RidgePrediction(MaskedFit):
         residuals, operators = self._paths(params, block), self.operators(params, patterns.masks)
         if self.gap is None or block.seen is None or block.never_treated:
             return patterns.apply(operators, residuals)
-        shared, complete = self.prior.paths @ self.gap, design.patterns(replace(block, seen=None))
+        shared = self.prior.paths @ self.gap
+        complete = design.patterns(replace(block, seen=None))
         kept = self.operators(params, complete.masks).on(shared[None])[complete.codes, 0]
         return patterns.apply(operators, residuals - shared) + kept
 

@@ -89,7 +89,8 @@ class SlopeSupport(NamedTuple):
         thin = seen & (spare < min(self.least_controls, spare.max() / 2))
         if not thin.any():
             return controls
-        periods, full = np.arange(len(thin)), np.flatnonzero(seen & ~thin)
+        periods = np.arange(len(thin))
+        full = np.flatnonzero(seen & ~thin)
         nearest = full[abs(periods[:, None] - full).argmin(axis=1)]
         return replace(controls, slopes_from=np.where(thin, nearest, periods))
 
@@ -189,7 +190,8 @@ def _direct(panel: Panel, controls: ControlSample, recipe: Recipe) -> ControlReg
             ControlResiduals(steps, sample, None, n_units, n_units * retained), design
         )
     share = shrinkage_share(n_units, design)
-    noise, state = Shrunk.of(sample, target, share), replace(State.zero(controls), paths=paths)
+    noise = Shrunk.of(sample, target, share)
+    state = replace(State.zero(controls), paths=paths)
     prior = Prior(design.known, noise.levels, paths, 0.0)
     return ControlRegression(state, prior, covariance, noise, target, share, retained)
 
@@ -218,7 +220,8 @@ def _residuals(
     controls: ControlSample, paths: Array, divisor: float, block: Block
 ) -> tuple[Steps, UnitSums, float]:
     """A block of controls' residuals e, and Σ ee' and Σ y'y over the `divisor`. y is centred."""
-    centred, weights = controls.series(block)[0], block.weigh(np.ones((len(block), 1))) / divisor
+    centred = controls.series(block)[0]
+    weights = block.weigh(np.ones((len(block), 1))) / divisor
     residuals = controls.design.net_of_known(centred)
     if paths.size:
         residuals -= times(controls.instruments(block), paths.T)

@@ -125,7 +125,8 @@ class Ridge(FirstStage):
 
     def fit(self, panel: Panel) -> FirstStageFit:
         """Regress the controls' paths on the instruments, then learn the penalty and the bias."""
-        design, (controls, form) = panel.design, self._regression(panel)
+        design = panel.design
+        controls, form = self._regression(panel)
         paths = np.hstack([form.state.paths, form.target.paths(design)])
         plain = Prior(design.known, form.noise.levels, paths, 0.0)
         fit = RidgeFit(controls, form.state, plain, plain)

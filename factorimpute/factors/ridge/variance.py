@@ -121,7 +121,8 @@ class RidgeFit(RidgePrediction):
             return block.total(weighted * inside), block.total(inside)
 
         weighted = np.divide(*panel.sum(sums))
-        gap, counts = self.prior.kappa * weighted @ self.own_factors, controls.counts.sum(axis=0)
+        gap = self.prior.kappa * weighted @ self.own_factors
+        counts = controls.counts.sum(axis=0)
         share = np.maximum(counts, 1) / counts.max()
         kept = 1 - shrinkage_share(controls.n_units * np.append(share, 1), design)
         per_weight = self.leverage.per_weight * kept[:-1] / kept[-1]
@@ -145,7 +146,8 @@ class RidgeFit(RidgePrediction):
     def loadings(self, params: Array, block: Block) -> Array:
         """By least squares on each unit's untreated cells. NaN where those cannot give them."""
         factors, design = self.shown_factors(), self.controls.design
-        (residuals, instruments, _), patterns = self.regression(block), design.patterns(block)
+        residuals, instruments, _ = self.regression(block)
+        patterns = design.patterns(block)
         predictor = Predictor(patterns.masks, np.hstack([factors, design.known]))
         paths = residuals + instruments @ self.state.paths.T
         loadings = patterns.apply(predictor.loadings[:, : factors.shape[1]], paths)
@@ -273,7 +275,8 @@ def _sums(fit: RidgeFit, block: Block) -> tuple | None:
     design = fit.controls.design
     if not design.informs(block):
         return None
-    residuals, weights = fit.regression(block)[0], block.weigh(np.ones((len(block), 1)))[:, 0]
+    residuals = fit.regression(block)[0]
+    weights = block.weigh(np.ones((len(block), 1)))[:, 0]
     squares = under_prior = fit.early_squares(block, residuals, fit.plain)
     if fit.prior.kappa:
         under_prior = fit.early_squares(block, residuals, fit.prior)
@@ -339,7 +342,8 @@ def as_bias(fit: RidgeFit, left_out: LeaveOneOut, allowed: Allowance) -> Bias:
     returned as such a change.
     """
     in_params = partial(as_period_effects, fit.coordinates)
-    paths, noise = in_params(fit.prior.paths.T), in_params(root_rows(left_out.covariance))
+    paths = in_params(fit.prior.paths.T)
+    noise = in_params(root_rows(left_out.covariance))
     return Bias(
         common=np.sqrt(allowed.gaps.shared) * paths,
         own=np.sqrt(allowed.gaps.by_cohort) * paths,

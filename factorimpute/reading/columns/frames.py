@@ -268,7 +268,8 @@ def _to_pandas(column: Any) -> pd.Series:
         return pd.Series(column.to_numpy(), copy=False)
     if column.dtype.is_integer() or column.dtype in (nw.Float32, nw.Float64):
         # As NaN, a null would be false in comparisons, and large identifiers would merge.
-        values, blank = column.fill_null(0).to_numpy(), column.is_null().to_numpy()
+        values = column.fill_null(0).to_numpy()
+        blank = column.is_null().to_numpy()
         if column.dtype.is_integer():
             return pd.Series(pd.arrays.IntegerArray(values, blank))
         return pd.Series(pd.arrays.FloatingArray(values, blank | np.isnan(values)))

@@ -310,10 +310,8 @@ def finish(
         panel, log, table = _identified(panel, log, periods, settings, table)
         panel, slopes, effects = adjusted(panel, periods, settings, long.rows, table)
     limits.check_width(len(periods), len(panel.names.covariates) + len(panel.names.baseline))
-    notes, within = (
-        list(log.notes),
-        [*(slopes.names if slopes else ()), *panel.names.individual_terms],
-    )
+    notes = list(log.notes)
+    within = [*(slopes.names if slopes else ()), *panel.names.individual_terms]
     if within:
         notes.append(
             "The cell means are adjusted for their mix of individuals, with slopes from the "

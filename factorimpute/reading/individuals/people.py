@@ -137,7 +137,8 @@ def personal_terms(
         whole = [name for name in columns if name not in varying]
         if whole and time in term:
             of_units.append((*whole, time))
-        levels, name = Regions.read(columns, long), ":".join(map(str, term))
+        levels = Regions.read(columns, long)
+        name = ":".join(map(str, term))
         n_periods = len(long.calendar) if time in term else 1
         limits.check_width(n_periods, len(levels.labels), f"levels of {name!r}")
         personal.append(Personal(name, columns, list(levels.position), time in term))
@@ -170,7 +171,8 @@ class Dummies(NamedTuple):
 
     def of(self, people: People, at: Array) -> sparse.csr_array:
         """Some complete rows × columns."""
-        starts, columns = np.cumsum([0, *self.sizes]), np.zeros((len(at), len(self.terms)), int)
+        starts = np.cumsum([0, *self.sizes])
+        columns = np.zeros((len(at), len(self.terms)), int)
         for j, (term, codes) in enumerate(zip(self.terms, people.personal, strict=True)):
             columns[:, j] = starts[j] + codes[at]
             if term.by_period:

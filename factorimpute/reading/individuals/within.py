@@ -3,6 +3,7 @@
 See "Repeated cross-sections" in docs/maths.md.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from itertools import compress, pairwise
@@ -75,7 +76,9 @@ class SurveyCells(NamedTuple):
         means[:, :, periods] = np.concatenate([block.series for block in blocks], axis=1)
         table = cls(units.array, seen, means, sparse.csr_array((seen.size, 0)))
         if settings.personal:
-            weights = rows.sum(partial(_dummy_totals, settings, table))
+            weights = _summed(
+                rows, settings, table, lambda own: own.by_cell(own.weights) @ own.dummies
+            )
             totals = weights.sum(axis=1) / len(settings.personal)
             table = table._replace(shares=_scaled(weights, 1 / np.where(totals > 0, totals, 1)))
         return table._replace(used=untreated)
@@ -92,8 +95,10 @@ def adjusted(
 
     X holds the absorbed terms' dummies too, and their effects are the last result.
     """
-    blocks, dummies = panel.blocks(), Dummies(settings.personal, len(settings.calendar))
-    gram, n_series = rows.sum(partial(_gram, settings, table)), len(table.means)
+    blocks = panel.blocks()
+    dummies = Dummies(settings.personal, len(settings.calendar))
+    gram = _summed(rows, settings, table, lambda own: own.gram(own.weights))
+    n_series = len(table.means)
     weights = np.vstack([b.weigh(1.0 * b.weigh_cells(panel.design.untreated(b))) for b in blocks])
     means, shares = table.means[1:, :, periods], table.shares_in(periods)
     sizes = shares.T @ weights.ravel()
@@ -120,8 +125,10 @@ def adjusted(
             "the repeated rows are errors, remove them."
         )
     others = np.setdiff1d(np.arange(len(gram)), own)
-    fits, n_left = np.zeros((len(gram), len(others))), np.count_nonzero(others < n_series)
-    fits[own], idle = within_slopes(gram, own, others), np.eye(len(gram))[:, others[n_left:]]
+    fits = np.zeros((len(gram), len(others)))
+    n_left = np.count_nonzero(others < n_series)
+    fits[own] = within_slopes(gram, own, others)
+    idle = np.eye(len(gram))[:, others[n_left:]]
     # Effects that no comparison within a cell would show must leave the estimates alone.
     pieces = dummies.pieces(table.shares[np.flatnonzero(table.used)])
     idle = (idle - fits[:, n_left:]) @ np.random.default_rng(0).normal(size=(idle.shape[1], 1))
@@ -131,11 +138,12 @@ def adjusted(
             f"The absorbed terms {quoted(terms)} overlap, so that the individuals within untreated "
             "cells do not show all their effects. Leave one out, or merge its rare levels."
         )
-    by_unit, by_row = rows.sum(partial(_scores, settings, table, fits[:, 0]))
+    by_unit, by_row = _summed(rows, settings, table, partial(_scores, table, fits[:, 0]))
     cluster = pd.factorize(np.concatenate([block.cluster_labels for block in blocks]))[0]
     totals = np.bincount(cluster, weights.sum(axis=1))
     noise = max(gram[0, 0] - gram[0] @ fits[:, 0], 0) / weights.sum() * n_rows.sum() / df
-    scores, inner = sum_by(cluster, len(totals), by_unit[:, own]), np.ix_(own, own)
+    scores = sum_by(cluster, len(totals), by_unit[:, own])
+    inner = np.ix_(own, own)
     root = np.eye(len(gram))[:, own] @ solve(gram[inner], meat(scores, noise * by_row[inner]))
     both = np.hstack([fits[:, :n_left], root])
     both[n_series:] = centred(both[n_series:], sizes, pieces)
@@ -215,35 +223,24 @@ class _Deviations:
         return np.block([[weighted @ self.series.T, mixed.T], [mixed, own]])
 
 
-def _dummy_totals(settings: RowSettings, table: SurveyCells, rows: Rows) -> sparse.csr_array | None:
-    if not len(rows.frame):
-        return None
-    own = _Deviations(settings, table, rows)
-    return sparse.csr_array(own.by_cell(own.weights) @ own.dummies)
+def _summed(
+    rows: Partitions[Rows],
+    settings: RowSettings,
+    table: SurveyCells,
+    sums: Callable[[_Deviations], Any],
+) -> Any:
+    return rows.sum(lambda own: sums(_Deviations(settings, table, own)) if len(own.frame) else None)
 
 
-def _gram(settings: RowSettings, table: SurveyCells, rows: Rows) -> Array | None:
-    if not len(rows.frame):
-        return None
-    own = _Deviations(settings, table, rows)
-    return own.gram(own.weights)
-
-
-def _scores(
-    settings: RowSettings, table: SurveyCells, slopes: Array, rows: Rows
-) -> tuple[Array, Array] | None:
+def _scores(table: SurveyCells, coefficients: Array, own: _Deviations) -> tuple[Array, Array]:
     """Σ v x̃(ỹ - x̃'β) by unit, and Σ v² x̃x̃'. A tilde marks a deviation from the cell's mean.
 
     A cell's weighted residuals sum to zero, so the dummies' scores need no means taken out.
     """
-    if not len(rows.frame):
-        return None
-    own, (slopes, effects) = (
-        _Deviations(settings, table, rows),
-        np.split(slopes, [len(table.means)]),
-    )
+    slopes, effects = np.split(coefficients, [len(table.means)])
     fitted = slopes @ own.series + own.dummies @ effects - (table.shares @ effects)[own.cell]
-    errors, unit = own.weights * (own.series[0] - fitted), own.cell // table.used.shape[1]
+    errors = own.weights * (own.series[0] - fitted)
+    unit = own.cell // table.used.shape[1]
     starts = np.arange(len(unit) + 1)
     by_unit = sparse.csc_array((errors, unit, starts), (len(table.units), len(unit)))
     scores = np.hstack([by_unit @ own.series.T, (by_unit @ own.dummies).toarray()])
@@ -279,7 +276,9 @@ def centred(effects: Array, weights: Array, pieces: Array) -> Array:
 
 def is_absorbed(panel: Panel, added: Array, cells: Array) -> bool:
     """Whether units × periods values are unit effects plus period effects, in the flagged cells."""
-    blocks, design, (unit, period) = panel.blocks(), panel.design, np.nonzero(cells)
+    blocks = panel.blocks()
+    design = panel.design
+    unit, period = np.nonzero(cells)
     levels = [design.levels(block) for block in blocks]
     by_unit = np.repeat(levels, [*map(len, blocks)], axis=0)
     columns = np.column_stack(

@@ -107,7 +107,8 @@ class Calendar:
 
     def first_treated(self, values: Sequence[Any], name: str) -> Array:
         """The first treated period for each adoption date; `len(self)` stands for never."""
-        period, dated = np.full(len(values), len(self)), self.dated(values, name)
+        period = np.full(len(values), len(self))
+        dated = self.dated(values, name)
         known = list(compress(values, dated))
         if all(value in self.lookup for value in known):
             period[dated] = self.periods_of(known)

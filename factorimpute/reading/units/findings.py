@@ -60,10 +60,13 @@ class AbsentRows(NamedTuple):
         if (n_not_positive := np.count_nonzero(present & (outcome <= 0))) or has_row is None:
             return cls(0, 0, int(n_not_positive), {}, np.zeros((4, 4)))
         values, n_cells = outcome[present], present.sum(axis=1)
-        begun, to_come = has_row.cumsum(axis=1) > 0, has_row[:, ::-1].cumsum(axis=1)[:, ::-1] > 0
-        n_absent, used = np.sum(before & begun & to_come & ~has_row, axis=1), n_cells > 1
+        begun = has_row.cumsum(axis=1) > 0
+        to_come = has_row[:, ::-1].cumsum(axis=1)[:, ::-1] > 0
+        n_absent = np.sum(before & begun & to_come & ~has_row, axis=1)
+        used = n_cells > 1
         cells = np.where(present, outcome, np.nan)[used]
-        mean, share = np.nanmean(cells, axis=1), n_absent[used] / (n_absent + n_cells)[used]
+        mean = np.nanmean(cells, axis=1)
+        share = n_absent[used] / (n_absent + n_cells)[used]
         rows = np.array([used[used], np.log(mean), share, np.nanvar(cells, axis=1) / mean**2])
         frequencies: dict[float | None, int] = {None: len(values)}
         if (values == values.round()).all():

@@ -38,24 +38,17 @@ class Treatment(NamedTuple):
     undated: Array | None = None
 
 
-def read_treatment(
-    settings: WideSettings, column: pd.Series, full: Layout, layout: Layout
-) -> Treatment:
-    """`full` places the rows in all periods, and `layout` in those that are kept."""
-    return (_from_dates if settings.formula.dated else _from_status)(settings, column, full, layout)
-
-
 def _in_kept_periods(settings: WideSettings, status: Array, units: pd.Index) -> Treatment:
     """Read a units × periods status as if no period were left out."""
     name, on = settings.formula.treatment.name, status == 1
     n_on, n_periods = int(np.count_nonzero(on)), status.shape[1]
-    unknown = unknown_cells(status, n_on, name, units)
+    unknown = _unknown_cells(status, n_on, name, units)
     cohort = first_true(on)
     reverses = np.zeros(0, dtype=bool)
     if n_on < status.size - cohort.sum():
         reverses = ((status == 0) & (np.arange(n_periods) > cohort[:, None])).any(axis=1)
         if not settings.options.reversible:
-            refuse_reversals(name, units[reverses], settings.options)
+            _refuse_reversals(name, units[reverses], settings.options)
     late = (cohort > 0) & (cohort < n_periods)
     switches = late.any() if unknown is None else (status[late] == 0).any()
     counts = {"switches": int(switches or reverses.any()), "reversing": int(reverses.sum())}
@@ -72,10 +65,13 @@ def _in_kept_periods(settings: WideSettings, status: Array, units: pd.Index) -> 
     )
 
 
-def _from_status(
+def read_status(
     settings: WideSettings, column: pd.Series, full: Layout, layout: Layout
 ) -> Treatment:
-    """In a period that is left out, a 0 may be mere filling, so it never counts as a reversal."""
+    """`full` places the rows in all periods, and `layout` in those that are kept.
+
+    In a period that is left out, a 0 may be mere filling, so it never counts as a reversal.
+    """
     name = settings.formula.treatment.name
     values = cells.status(column, name)
     status, undated = layout.wide(values), 0
@@ -94,16 +90,17 @@ def _from_status(
         kept.counts["joined"] = _joined(settings, on, unknown)
     else:
         off_again = (status == 0) & (settings.kept > first[:, None])
-        refuse_reversals(name, layout.units[off_again.any(axis=1)], settings.options)
+        _refuse_reversals(name, layout.units[off_again.any(axis=1)], settings.options)
         kept.counts["reversing"] = int(off_again.any(axis=1).sum())
     kept.counts["blanks"] = int((on.any(axis=1) & unknown.any(axis=1)).sum())
     kept.counts["hidden"] = _hidden(settings, first, unknown)
     return kept._replace(onset=_onset(settings, first), exposed=_exposed(settings, on, kept))
 
 
-def _from_dates(
+def read_dates(
     settings: WideSettings, column: pd.Series, full: Layout, layout: Layout
 ) -> Treatment:
+    """Like `read_status`, for a column of adoption dates."""
     name, calendar = settings.formula.treatment.name, settings.calendar
     codes, dates = dates_in(column)
     codes, known = layout.wide(codes, -2), list(dates)
@@ -149,9 +146,12 @@ def _hidden(settings: WideSettings, first: Array, unknown: Array) -> int:
 
 
 def _joined(settings: WideSettings, on: Array, unknown: Array) -> int:
+    """The units that are treated on both sides of unused cells, which may hide an exit."""
     left_out = ~np.isin(np.arange(on.shape[1]), settings.kept)
     stays = settings.options.keeps_gaps | ~unknown[:, settings.kept].any(axis=1)
-    return int((joins_spells(on, unknown | (left_out & ~on)) & stays).sum())
+    skipped = unknown | (left_out & ~on)
+    bridged = skipped & carried(on, skipped)
+    return int(((on[:, 1:] & bridged[:, :-1]).any(axis=1) & stays).sum())
 
 
 def first_true(flags: Array) -> Array:
@@ -161,7 +161,7 @@ def first_true(flags: Array) -> Array:
     return first
 
 
-def unknown_cells(status: Array, n_on: int, name: str, units: pd.Index) -> Array | None:
+def _unknown_cells(status: Array, n_on: int, name: str, units: pd.Index) -> Array | None:
     """Flag any gaps in a units × periods status with `n_on` ones, which must be binary."""
     if n_on + np.count_nonzero(status == 0) == status.size:
         return None
@@ -177,7 +177,7 @@ def unknown_cells(status: Array, n_on: int, name: str, units: pd.Index) -> Array
     return unknown
 
 
-def refuse_reversals(name: str, units: pd.Index, options: Options) -> None:
+def _refuse_reversals(name: str, units: pd.Index, options: Options) -> None:
     """Refuse any units whose treatment switches off, unless the call can allow for that."""
     if not len(units) or options.may_end:
         return
@@ -201,12 +201,6 @@ def spell_starts(on: Array) -> set[int]:
     """The periods in which treatment starts for some unit, from units × periods flags."""
     starts = np.append(on[:, 0].any(), (on[:, 1:] > on[:, :-1]).any(axis=0))
     return set(np.flatnonzero(starts).tolist())
-
-
-def joins_spells(on: Array, skipped: Array) -> Array:
-    """Flag the units that are treated on both sides of `skipped` cells, which may hide an exit."""
-    bridged = skipped & carried(on, skipped)
-    return np.asarray((on[:, 1:] & bridged[:, :-1]).any(axis=1))
 
 
 def from_dates(codes: Array, first: Array, name: str, units: pd.Index, n_periods: int) -> Array:

@@ -19,7 +19,7 @@ from ..terms.formula import Variable, variables_of
 from ..terms.regressors import Coded, Values
 from .findings import History, UnitCounts
 from .regions import Regions
-from .timing import first_true, per_unit, read_treatment
+from .timing import first_true, per_unit, read_dates, read_status
 from .weights import ZERO_WEIGHT, mean_and_relative, negative_weights
 
 #: So many units show whether two columns are the same, at no cost to a large panel.
@@ -121,6 +121,7 @@ def widen(settings: WideSettings, rows: Rows) -> Wide | None:
     if rows.observed is not None:
         mask.mark_missing(outcome, formula.outcome.name)
     exposure = _exposure(settings, rows.frame, layout, mask)
+    read_treatment = read_dates if formula.dated else read_status
     treatment = read_treatment(settings, rows.treatment, full, layout)
     mask.mark_cells(treatment.unknown, f"missing {formula.treatment.name}")
 
@@ -133,7 +134,6 @@ def widen(settings: WideSettings, rows: Rows) -> Wide | None:
     regions = None if settings.regions is None else _regions(settings.regions, rows, layout, mask)
     if mask.cells is not None:
         _refuse_split_units(layout, np.asarray(mask.cells.any(axis=1)))
-    if options.keeps_gaps and mask.cells is not None:
         mask.mark_units(mask.cells.all(axis=1), "no complete row")
     unseen = mask.cells if options.keeps_gaps else None
     exposed = treatment.exposed
