@@ -93,9 +93,8 @@ class Coordinates:
             identity = np.eye(len(whole))
             ties = identity - identity[:, controls.slopes_from]
             basis = free_paths(whole, np.hstack([regressors, ties]))
-        own = cls(
-            n_paths, len(controls.centre) - 1, basis, regions if controls.design.twoway else []
-        )
+        region_bases = regions if controls.design.twoway else []
+        own = cls(n_paths, len(controls.centre) - 1, basis, region_bases)
         if links is None or controls.design.strata is None:
             return own
         further = links.further(links.further_basis(regressors))
@@ -127,17 +126,18 @@ class Coordinates:
         own = self.region_bases[self._region(stratum)].coordinates(paths)
         return [own] if self.further is None else [own, paths @ self.further[stratum]]
 
-    def columns(self, stratum: int) -> Array:
-        """The parameters that a stratum's sums involve."""
-        return np.concatenate([np.arange(run.start, run.stop) for run in self._runs(stratum)])
-
-    def _runs(self, stratum: int) -> list[slice]:
-        """Those of the paths, of the region's and any further period effects, and of the slopes."""
+    def _period_columns(self, stratum: int) -> list[Array]:
+        """The parameters for each part of `in_period_effects`."""
+        if not self.region_bases:
+            return []
         region = self._region(stratum)
-        periods = [slice(*self.starts[region : region + 2])] if self.region_bases else []
-        if self.further is not None:
-            periods.append(slice(self.starts[-1], self.size))
-        return [slice(0, self.slopes.start), *periods, self.slopes]
+        own = np.arange(self.starts[region], self.starts[region + 1])
+        return [own] if self.further is None else [own, np.arange(self.starts[-1], self.size)]
+
+    def columns(self, stratum: int) -> Array:
+        """The parameters that a stratum's sums involve: paths, period effects, and then slopes."""
+        paths, slopes = np.split(np.arange(self.slopes.stop), [self.slopes.start])
+        return np.concatenate([paths, *self._period_columns(stratum), slopes])
 
     def _in_common(self, sums: Array, mix: Array | None) -> Array:
         """From sums, on the last axis, to those for the paths and the slopes."""
@@ -161,8 +161,8 @@ class Coordinates:
         entries = np.zeros((*sums.shape[:-1], self.size))
         entries[..., : self.slopes.stop] = self._in_common(sums, mix)
         periods = self.in_period_effects(stratum, sums[..., self._periods(sums)])
-        for run, part in zip(self._runs(stratum)[1:-1], periods, strict=True):
-            entries[..., run] = part
+        for columns, part in zip(self._period_columns(stratum), periods, strict=True):
+            entries[..., columns] = part
         return entries
 
     def square_sums(self, stratum: int, sums: Array) -> SquareSums:

@@ -44,8 +44,8 @@ def normal_equations(block: Block, terms: BlockTerms, left: Array, right: Array)
         return paths
     weighted = [block.weigh(terms.patterns.apply(terms.operators, x)) for x in terms.covariates]
     upper, lower = (np.array([(side.T @ x).ravel() for x in weighted]) for side in (left, right))
-    corner = [[np.vdot(a, b) for b in terms.covariates] for a in weighted]
-    return np.block([[paths, upper.T], [lower, np.array(corner)]])
+    corner = np.tensordot(np.array(weighted), np.array(terms.covariates), ((1, 2), (1, 2)))
+    return np.block([[paths, upper.T], [lower, corner]])
 
 
 def moment_sums(block: Block, terms: BlockTerms, left: Array) -> Array:
@@ -71,7 +71,8 @@ class MaskedFit(FirstStageFit):
         description: Description,
     ) -> None:
         self.controls, self.coordinates, self.params = controls, coordinates, params
-        self.description, first = description, coordinates.slopes.start
+        self.description = description
+        first = coordinates.slopes.start
         self.slopes = {(None, j): first + j for j in range(coordinates.n_slopes)}
 
     @abstractmethod
