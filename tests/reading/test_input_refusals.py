@@ -183,7 +183,7 @@ def panel(n_units, n_periods):
     return pd.DataFrame({"id": unit, "time": time, "y": 1.0, "treat": time > unit + 2, "w": unit})
 
 sparse = panel(500_000, 2).assign(time=lambda f: (f["id"] + f["time"]) % 900, treat=0)
-cases = [(panel(300, 3000), "w"), (panel(300, 900), "w"), (panel(3000, 100), "C(w)"), (sparse, "w")]
+cases = [(panel(300, 3100), "w"), (panel(600, 900), "w"), (panel(3000, 100), "C(w)"), (sparse, "w")]
 in_use = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
 resource.setrlimit(resource.RLIMIT_AS, (in_use + 200 * 2**20,) * 2)
 for data, instruments in cases:
@@ -203,7 +203,7 @@ def test_size_limits_are_refused_under_a_memory_cap():
     limits = [
         line.split("limit of ")[1].split()[0].rstrip(".") for line in done.stdout.splitlines()
     ]
-    assert limits == ["1,000", "100,000", "5,000", "50,000,000"]
+    assert limits == ["3,000", "500,000", "5,000", "50,000,000"]
 
 
 @pytest.mark.parametrize("formula", ["y ~ treat", "y ~ cohort(first_treated)"])
