@@ -9,7 +9,7 @@ from ..imputation.effects import Imputation
 from ..inference.fitted import Fitted
 from ..panel.blocks import Block
 from ..reading.terms.logarithms import logarithm
-from ..sample.defaults import n_negative
+from ..sample.defaults import has_negative_outcomes
 from ..tools.messages import count
 
 #: A cell that is imputed as zero comes out within this share of the mean outcome.
@@ -23,7 +23,7 @@ def negative_imputations(fitted: Fitted) -> list[Notice]:
     panel, design = fitted.panel, fitted.panel.design
     if panel.names.individuals or logarithm(panel.names.outcome):
         return []
-    if panel.sum(partial(n_negative, design)):
+    if has_negative_outcomes(panel):
         return []
     controls = panel.controls
     floor = -_ZERO * np.mean(

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..exceptions import IdentificationWarning, InferenceWarning, Notice
 from ..factors.base import FirstStage, Variants
-from ..factors.counting.rank import TRY_RIDGE
+from ..factors.counting import TRY_RIDGE
 from ..factors.registry import configure, without_instruments
 from ..imputation.effects import Imputation
 from ..imputation.solution import FAILURES, solve

@@ -13,7 +13,7 @@ from ..panel.core import Panel
 from ..tools.linalg import Array
 from .complete.second_moments import control_moments
 from .complete.subspace import Space, one_step
-from .counting.rank import CountedStage, check_count, early_cohort_notices
+from .counting import CountedStage, check_count, early_cohort_notices
 from .fit import Description, FirstStageFit
 from .masked.control_sample import control_sample
 from .masked.projection import ProjectionFit

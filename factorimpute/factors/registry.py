@@ -10,11 +10,11 @@ from ..panel.core import Panel
 from ..tools.checks import choice, whole_number
 from ..tools.messages import quoted
 from .base import FirstStage
-from .cce.stage import CCE
+from .cce import CCE
 from .complete.period_effects import add_period_effects
 from .fit import FirstStageFit
 from .pca import PCA
-from .qld.stage import QLD
+from .qld import QLD
 from .ridge.stage import Ridge
 from .twfe import TWFE
 

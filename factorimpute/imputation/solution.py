@@ -10,8 +10,8 @@ from ..factors.fit import FirstStageFit
 from ..factors.masked.control_sample import control_sample
 from ..factors.registry import fit_stage
 from ..panel.core import Panel
-from ..reading.log import Log
-from ..sample.settle import TOO_FEW_CELLS, noting_dropped, settle
+from ..reading.log import Log, drop
+from ..sample.settle import TOO_FEW_CELLS, settle
 from ..tools.linalg import Array
 from ..tools.messages import count, listing
 from .imputer import imputable
@@ -65,7 +65,7 @@ def with_trimmed_units(log: Log, solution: Solution) -> Log:
         return log
     n_factors = fit.factors(fit.params).shape[1]
     factors = count(n_factors, "factor") if n_factors else "the loadings"
-    return noting_dropped(sample, log, imputable(fit), TOO_FEW_CELLS, f" for {factors}")
+    return drop(sample, log, imputable(fit), TOO_FEW_CELLS, f" for {factors}")[1]
 
 
 def _absorbed_periods(sample: Panel) -> Array:

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..exceptions import InputError
 from ..factors.base import FirstStage
-from ..factors.counting.rank import RankTests
+from ..factors.counting import RankTests
 from ..factors.fit import Description, FirstStageFit
 from ..factors.registry import configure
 from ..imputation.effects import Imputation

@@ -11,8 +11,7 @@ from ..panel.partitions import Partitions
 from ..reading.columns.frames import Table
 from ..reading.columns.layout import Keys
 from ..reading.columns.rows import read_long
-from ..reading.individuals.absorbed import Dummies
-from ..reading.individuals.people import People, RowSettings
+from ..reading.individuals.people import Dummies, People, RowSettings
 from ..reading.individuals.within import Individuals
 from ..reading.periods.calendar import Calendar
 from ..reading.terms.expressions import bind

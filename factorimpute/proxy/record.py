@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from ..exceptions import Notice
 from ..inference.hypotheses import HypothesisTest
-from ..reading.individuals.finish import rows_by_reason
+from ..reading.individuals.collapse import rows_by_reason
 from ..report.labels import number
 from ..report.tables import Summary, TextTable, fact_table, verdict_table
 from ..tools.messages import listing

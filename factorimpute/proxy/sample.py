@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from ..exceptions import DroppedDataWarning, InputError, Notice, left_out
-from ..reading.individuals.finish import rows_by_reason
-from ..reading.units.selection import record
+from ..reading.individuals.collapse import rows_by_reason
+from ..reading.log import record
 from ..tools.linalg import Array
 from ..tools.messages import count, listing
 from .grid import Grid, ProxyOptions

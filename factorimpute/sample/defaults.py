@@ -147,10 +147,10 @@ def noise_grows_with_size(panel: Panel) -> bool:
 
 def has_negative_outcomes(panel: Panel) -> bool:
     """Whether any untreated cell is below zero."""
-    return panel.remember("negative", lambda: panel.sum(partial(n_negative, panel.design)) > 0)
+    return panel.remember("negative", lambda: panel.sum(partial(_n_negative, panel.design)) > 0)
 
 
-def n_negative(design: Design, block: Block) -> int:
+def _n_negative(design: Design, block: Block) -> int:
     """The number of `negative_cells`."""
     return int(np.count_nonzero(negative_cells(design, block)))
 

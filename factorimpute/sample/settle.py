@@ -14,7 +14,7 @@ from ..factors.masked.control_sample import Links
 from ..panel.blocks import Block
 from ..panel.core import Panel
 from ..panel.design import Design, near
-from ..reading.log import Keeps, Log, drop, with_cells
+from ..reading.log import Log, drop, with_cells
 from ..reading.periods.observed_factors import require_identified
 from ..tools.linalg import Array
 from ..tools.messages import count, listing, text
@@ -330,8 +330,3 @@ def _view(
 def has_untreated_cells(design: Design, needed: int, block: Block) -> Array:
     """Flag the treated units that have so many, and the controls that have any."""
     return design.untreated(block).sum(axis=1) >= (1 if block.never_treated else needed)
-
-
-def noting_dropped(panel: Panel, log: Log, keeps: Keeps, reason: str, detail: str) -> Log:
-    """The log of `drop`, for a caller that has dropped the units already."""
-    return drop(panel, log, keeps, reason, detail)[1]

@@ -21,14 +21,14 @@ from scipy.special import softmax
 
 from ..exceptions import Unavailable
 from ..factors.base import FirstStage
-from ..factors.cce.stage import CCEFit
+from ..factors.cce import CCEFit
 from ..factors.complete.period_effects import add_period_effects
 from ..factors.complete.subspace import SubspaceFit
-from ..factors.counting.rank import TRY_RIDGE
+from ..factors.counting import TRY_RIDGE
 from ..factors.fit import Description, FirstStageFit
 from ..factors.masked.control_sample import ControlSample, control_sample
 from ..factors.masked.projection import ProjectionFit
-from ..factors.qld.fit import QLDFit
+from ..factors.qld import QLDFit
 from ..factors.registry import METHODS, configure, fit_stage
 from ..factors.ridge.filling import Filled
 from ..factors.ridge.noise import ControlResiduals, NoiseTarget
@@ -50,8 +50,7 @@ from ..panel.core import Names, Panel
 from ..panel.design import Design
 from ..panel.partitions import Partitions
 from ..panel.scores import Covariance
-from ..reading.log import Log
-from ..reading.units.selection import record
+from ..reading.log import Log, record
 from ..report.tables import Summary
 from ..results.answers import SummaryRequest
 from ..tools.linalg import Array

@@ -21,11 +21,10 @@ from ..panel.core import Names, Panel
 from ..panel.design import Design
 from ..panel.partitions import Partitions
 from ..reading.individuals.within import Individuals, Slopes
-from ..reading.log import Log
+from ..reading.log import Log, record
 from ..reading.options import Options
-from ..reading.units.selection import record
 from ..results.call import sample_options
-from ..sample.poisson import InLevels
+from ..sample.sizes import InLevels
 from ..tools.linalg import Array
 
 Plain = dict[str, Any]

@@ -7,11 +7,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...factors.complete.normalisation import Normalisation
 from ...factors.complete.second_moments import SecondMoments, means_of, residual, second_moments
+from ...factors.complete.subspace import Normalisation
 from ...factors.fit import FirstStageFit
-from ...factors.masked.further_moments import further_moments
 from ...factors.masked.projection import ProjectionFit
+from ...factors.masked.solving import further_moments
 from ...imputation.imputer import ByCohort
 from ...inference.fitted import Fitted
 from ...inference.hypotheses import HypothesisTest

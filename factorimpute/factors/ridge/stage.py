@@ -8,10 +8,10 @@ import numpy as np
 from ...exceptions import InputError, Notice
 from ...panel.core import Panel
 from ..base import FirstStage, Variants
-from ..counting.rank import RankTests, most_factors
+from ..counting import RankTests, most_factors
 from ..fit import Description, FirstStageFit
 from ..masked.control_sample import ControlSample
-from ..qld.stage import QLD
+from ..qld import QLD
 from ..stationary import cycle_notices
 from .penalty import (
     Evidence,

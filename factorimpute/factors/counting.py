@@ -12,20 +12,20 @@ from typing import NamedTuple
 import numpy as np
 from scipy import stats
 
-from ...exceptions import EstimationError, IdentificationWarning, InputError, Notice
-from ...panel import limits
-from ...panel.blocks import Block
-from ...panel.core import Panel
-from ...panel.scores import Scores
-from ...tools.linalg import Array, complement, inverse, row_kron, times, whitener
-from ...tools.messages import count, text
-from ..base import FirstStage, Variants
-from ..complete.second_moments import residual
-from ..complete.subspace import Space, SubspaceFit, one_step
-from ..fit import FirstStageFit
-from ..masked.control_sample import control_sample
-from ..masked.projection import ProjectionFit, cells_needed
-from ..masked.solving import further_moments, with_factors
+from ..exceptions import EstimationError, IdentificationWarning, InputError, Notice
+from ..panel import limits
+from ..panel.blocks import Block
+from ..panel.core import Panel
+from ..panel.scores import Scores
+from ..tools.linalg import Array, complement, inverse, row_kron, times, whitener
+from ..tools.messages import count, text
+from .base import FirstStage, Variants
+from .complete.second_moments import residual
+from .complete.subspace import Space, SubspaceFit, one_step
+from .fit import FirstStageFit
+from .masked.control_sample import control_sample
+from .masked.projection import ProjectionFit, cells_needed
+from .masked.solving import further_moments, with_factors
 
 #: An automatic count must leave at least this share of the treated cells to be imputed.
 LEAST_KEPT = 0.5

@@ -5,15 +5,15 @@ from functools import partial
 
 import numpy as np
 
-from ...exceptions import EstimationError, InputError, Notice
-from ...panel.blocks import Block
-from ...panel.core import Panel
-from ...tools.linalg import Array, complement, inverse, times
-from ...tools.messages import count
-from ..as_if import Impute, as_if_errors, covered_cells, folds, median_timing
-from ..complete.second_moments import control_moments, residual
-from ..complete.subspace import Normalisation, Space, SubspaceFit, alternate, one_step
-from ..counting.rank import (
+from ..exceptions import EstimationError, InputError, Notice
+from ..panel.blocks import Block
+from ..panel.core import Panel
+from ..tools.linalg import Array, complement, inverse, times
+from ..tools.messages import count
+from .as_if import Impute, as_if_errors, covered_cells, folds, median_timing
+from .complete.second_moments import control_moments, residual
+from .complete.subspace import Normalisation, Space, SubspaceFit, alternate, one_step
+from .counting import (
     CompleteRankTests,
     CountedStage,
     RankTest,
@@ -21,9 +21,9 @@ from ..counting.rank import (
     check_count,
     early_cohort_notices,
 )
-from ..fit import Description, FirstStageFit
-from ..masked.projection import ProjectionFit
-from ..masked.solving import with_factors
+from .fit import Description, FirstStageFit
+from .masked.projection import ProjectionFit
+from .masked.solving import with_factors
 
 #: Each fold costs a fit for every count, and more folds change the errors little.
 _FOLDS = 20

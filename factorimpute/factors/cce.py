@@ -5,14 +5,14 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from ...exceptions import IdentificationWarning, InputError, Notice
-from ...panel import limits
-from ...panel.blocks import Block
-from ...panel.core import Panel
-from ...tools.linalg import Array, side_by_side, solve
-from ...tools.messages import count, listing, text
-from ..base import FirstStage
-from ..complete.second_moments import (
+from ..exceptions import IdentificationWarning, InputError, Notice
+from ..panel import limits
+from ..panel.blocks import Block
+from ..panel.core import Panel
+from ..tools.linalg import Array, side_by_side, solve
+from ..tools.messages import count, listing, text
+from .base import FirstStage
+from .complete.second_moments import (
     SecondMoments,
     fit_slopes,
     means_of,
@@ -20,7 +20,7 @@ from ..complete.second_moments import (
     slope_derivatives,
     slope_moments,
 )
-from ..fit import Description, FirstStageFit
+from .fit import Description, FirstStageFit
 
 #: The most leverage that the averages' noise may give an imputed period, on average.
 MOST_NOISE_LEVERAGE = 25

@@ -1,5 +1,0 @@
-"""Forwards to `sample.sizes`, until its importers follow."""
-
-from .sizes import InLevels
-
-__all__ = ["InLevels"]
