@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from factorimpute.diagnostics.placebo_study.fake_policies import Experiment, Method, Rule
+from factorimpute.diagnostics.fake_policies import Experiment, Method, Rule
 
 from . import peers, real_panels
 from .common import QUICK_DRAWS, covers, parser, percent, plain_fit, show, simulate

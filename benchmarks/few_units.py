@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from factorimpute import EstimationError, InputError
-from factorimpute.diagnostics.placebo_study.fake_policies import Method
+from factorimpute.diagnostics.fake_policies import Method
 from factorimpute.panel.core import Panel
 
 from .common import parser, percent, show, simulate

@@ -10,7 +10,7 @@ import pandas as pd
 from scipy import stats
 
 from factorimpute import fimp
-from factorimpute.datasets.common import long_frame
+from factorimpute.datasets import long_frame
 
 from . import peers, real_panels
 from .common import covers, parser, percent, show, simulate

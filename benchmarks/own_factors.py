@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from factorimpute.datasets.common import long_frame
+from factorimpute.datasets import long_frame
 
 from .common import covers, parser, percent, plain_fit, show, simulate
 

@@ -7,7 +7,7 @@ import pandas as pd
 from scipy import stats
 from scipy.optimize import nnls
 
-from factorimpute.datasets.common import long_frame
+from factorimpute.datasets import long_frame
 from factorimpute.panel.core import Panel
 
 

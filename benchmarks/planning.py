@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from factorimpute import fimp, plan_study
-from factorimpute.datasets.common import long_frame
+from factorimpute.datasets import long_frame
 
 from . import real_panels
 from .common import parser, percent, show, simulate

@@ -9,7 +9,7 @@ from scipy.special import expit
 from statsmodels.api import Logit
 from statsmodels.tsa.arima_process import arma_acf
 
-from factorimpute.datasets.common import autoregress, long_frame
+from factorimpute.datasets import autoregress, long_frame
 
 
 def journal(n_pre: int, rng: np.random.Generator, n_units: int = 300) -> pd.DataFrame:

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from factorimpute import FactorImputeWarning
-from factorimpute.diagnostics.placebo_study.fake_policies import Experiment
+from factorimpute.diagnostics.fake_policies import Experiment
 from factorimpute.panel.core import Panel
 from factorimpute.reading.columns.frames import Table
 from factorimpute.reading.options import Options

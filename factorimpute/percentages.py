@@ -15,7 +15,7 @@ from .effects import Effects
 from .exceptions import InferenceWarning, Notice
 from .inference.contrasts import combined_errors, fewest_df, read_restrictions
 from .inference.estimates import reference_df
-from .reading.terms.logarithms import logarithm
+from .reading.terms.formula import logarithm
 from .report.labels import Context, row_labels
 from .tools.caller import issue
 from .tools.linalg import Array

@@ -8,7 +8,7 @@ from ..exceptions import IdentificationWarning, Notice
 from ..imputation.effects import Imputation
 from ..inference.fitted import Fitted
 from ..panel.blocks import Block
-from ..reading.terms.logarithms import logarithm
+from ..reading.terms.formula import logarithm
 from ..sample.defaults import has_negative_outcomes
 from ..tools.messages import count
 

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ..api import fimp
-from ..diagnostics.placebo_study.fake_policies import LEAST_CONTROLS, Method
+from ..diagnostics.fake_policies import LEAST_CONTROLS, Method
 from ..exceptions import EstimationError, InputError, InputWarning, Notice
 from ..factors.registry import stage_options
 from ..imputation.solution import FAILURES
@@ -26,9 +26,8 @@ from ..tools.caller import issue
 from ..tools.checks import choice, level, whole_number
 from ..tools.linalg import Array
 from ..tools.messages import count, listing, percent, quoted, suggestion, text
-from .backtests import RESULTS, Backtest, Past
+from .backtests import RESULTS, Backtest, Past, history_factors
 from .plan import Plan, Question
-from .power import history_factors
 from .search import Candidates, Constraints, SetErrors, best_set
 
 #: For each way of choosing: the most windows, and the number of random sets to try. A search

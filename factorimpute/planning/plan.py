@@ -15,7 +15,7 @@ from ..report.labels import row_labels
 from ..report.tables import Summary, TextTable
 from ..tools.caller import issue
 from ..tools.messages import count, listing, percent, text
-from .power import highest_power, independent_windows, performance, power_curve
+from .backtests import highest_power, independent_windows, performance, power_curve
 
 _KEYS = ["n_treated", "periods"]
 #: With fewer independent windows than this, one odd spell can set the whole plan.

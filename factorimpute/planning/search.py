@@ -5,7 +5,7 @@ from typing import NamedTuple, Self
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from ..reading.terms.logarithms import logarithm
+from ..reading.terms.formula import logarithm
 from ..tools.linalg import Array, sum_by
 from .backtests import Past
 

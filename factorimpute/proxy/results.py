@@ -10,7 +10,7 @@ import pandas as pd
 from scipy import stats
 from scipy.linalg import orth
 
-from ..diagnostics.bounds.sensitivity import EventPath, is_fixed
+from ..diagnostics.bounds import EventPath, is_fixed
 from ..effects import Effects
 from ..exceptions import EstimationError, InputError, Unavailable
 from ..inference.hypotheses import HypothesisTest

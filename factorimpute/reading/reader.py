@@ -24,7 +24,7 @@ from .options import Options, WideSettings, check_options, check_roles
 from .periods import observed_factors
 from .terms import regressors
 from .terms.formula import Formula, Variable, variables_of
-from .terms.levels import require_reference
+from .terms.regressors import require_reference
 from .units import findings, selection, timing
 from .units.findings import UnitCounts
 from .units.regions import Regions, absorb_advice, absorbed_terms, by_period

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..diagnostics.bounds.sensitivity import EventPath, Sensitivity
+from ..diagnostics.bounds import EventPath, Sensitivity
 from . import canvas
 from .labels import decimals, number
 from .tables import Summary, TextTable

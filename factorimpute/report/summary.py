@@ -16,7 +16,7 @@ from ..inference.fitted import Fitted
 from ..inference.hypotheses import HypothesisTest
 from ..panel.blocks import Block
 from ..panel.core import Panel
-from ..reading.terms.levels import term_of
+from ..reading.terms.regressors import term_of
 from ..tools.linalg import Array
 from ..tools.messages import count, listing, text
 from .labels import decimals, number

@@ -39,7 +39,7 @@ from ..panel.blocks import Block
 from ..panel.core import Names
 from ..panel.design import Design
 from ..percentages import OfImputed, OfLogarithm, in_percent, what_of
-from ..reading.terms.logarithms import logarithm
+from ..reading.terms.formula import logarithm
 from ..report.labels import Context, row_labels
 from ..report.summary import (
     IN_PERCENT,

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..diagnostics.bounds.sensitivity import held_out_path
+from ..diagnostics.bounds import held_out_path
 from ..diagnostics.control_weights import control_weights
 from ..diagnostics.period_weights import period_weights
 from ..diagnostics.permutation.test import permutation_test
-from ..diagnostics.placebo_study.study import study
+from ..diagnostics.placebo_study import study
 from ..diagnostics.specification import verdicts
 from ..diagnostics.specification.placebos import equivalence
 from ..inference.hypotheses import HypothesisTest

@@ -16,8 +16,8 @@ from ..inference.fitted import Fitted
 from ..inference.hypotheses import NotedFrame
 from ..inference.resampling.bootstraps import resampled
 from ..inference.unit_level import counterfactual
+from ..matching.columns import by_row
 from ..matching.effect_terms import read_projection
-from ..matching.row_values import by_row
 from ..report.named_fits import NamedFits
 from ..report.summary import WINDOW, ZERO_FACTORS_DIFFER
 from ..report.tables import Summary

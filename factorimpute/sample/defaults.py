@@ -20,7 +20,7 @@ from ..panel.blocks import Block
 from ..panel.core import Panel
 from ..panel.design import Design
 from ..reading.log import Log, drop
-from ..reading.terms.logarithms import logarithm
+from ..reading.terms.formula import logarithm
 from ..reading.units.weights import negative_cells
 from ..tools.linalg import Array
 from .settle import Adjust, settle

@@ -14,7 +14,7 @@ from ..factors.masked.solving import covariate_spread
 from ..panel.blocks import Block
 from ..panel.core import Names, Panel
 from ..panel.design import Design
-from ..reading.terms.levels import term_of, with_unknown_levels
+from ..reading.terms.regressors import term_of, with_unknown_levels
 from ..tools.linalg import COLLINEAR, ROUNDING, Array, independent
 from ..tools.messages import quoted
 

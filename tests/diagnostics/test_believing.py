@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from factorimpute import InputError, datasets, proxy_event_study
-from factorimpute.diagnostics.bounds.robust_intervals import Path, relative, smooth
+from factorimpute.diagnostics.bounds import Path, relative, smooth
 
 from ..helpers import MODELS, fit_model, quiet
 from ..plain import fimp

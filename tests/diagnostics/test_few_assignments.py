@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from factorimpute.diagnostics.placebo_study.assignments import Adoption
+from factorimpute.diagnostics.fake_policies import Adoption
 from factorimpute.report.placebo_study import mean_and_error, quantile
 
 from ..helpers import fit_model, quiet, states

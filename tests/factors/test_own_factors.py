@@ -9,7 +9,7 @@ from scipy.linalg import subspace_angles
 
 from benchmarks.own_factors import VARIANTS, factor_panel
 from factorimpute import datasets
-from factorimpute.datasets.common import long_frame
+from factorimpute.datasets import long_frame
 
 from ..helpers import many_fits, quiet
 from ..plain import fimp

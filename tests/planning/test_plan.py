@@ -17,7 +17,7 @@ from factorimpute import (
     fimp,
     plan_study,
 )
-from factorimpute.datasets.common import long_frame
+from factorimpute.datasets import long_frame
 from factorimpute.planning.search import Constraints, SetErrors, best_set, rolling_errors
 
 from ..helpers import counts, quiet

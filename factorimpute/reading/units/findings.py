@@ -19,8 +19,7 @@ from ...tools.linalg import Array
 from ...tools.messages import count, listing, quoted, text
 from ..columns.rows import Long
 from ..options import Options
-from ..terms.formula import Formula, Variable, variables_of
-from ..terms.logarithms import logarithm
+from ..terms.formula import Formula, Variable, logarithm, variables_of
 
 #: Fewer absent rows than this share of the others could hardly move an estimate.
 _LEAST_ABSENT = 0.02

@@ -1,6 +1,8 @@
 """Giving fake policies to untreated cells, where the true effect is known to be zero."""
 
-from collections.abc import Callable, Mapping, Sequence
+import itertools
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -9,30 +11,85 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from ...exceptions import InputError
-from ...factors.base import FirstStage
-from ...factors.registry import OPTIONS
-from ...imputation.solution import FAILURES, solve
-from ...inference.estimates import ANALYTIC, reference_df
-from ...inference.fitted import Fitted
-from ...inference.resampling.refits import numbered
-from ...panel.blocks import Block
-from ...panel.core import Panel
-from ...reading.log import Log
-from ...reading.units.timing import first_true
-from ...sample.defaults import first_stage
-from ...sample.screening import keep_variables
-from ...tools import parallel
-from ...tools.checks import choice, flag
-from ...tools.linalg import Array
-from .assignments import Adoption
+from ..exceptions import InputError
+from ..factors.base import FirstStage
+from ..factors.registry import OPTIONS
+from ..imputation.solution import FAILURES, solve
+from ..inference.estimates import ANALYTIC, reference_df
+from ..inference.fitted import Fitted
+from ..inference.resampling.refits import numbered
+from ..panel.blocks import Block
+from ..panel.core import Panel
+from ..reading.log import Log
+from ..reading.units.timing import first_true
+from ..sample.defaults import first_stage
+from ..sample.screening import keep_variables
+from ..tools import parallel
+from ..tools.checks import choice, flag
+from ..tools.linalg import Array
 
+#: Cut-offs to integrate over. The logistic's tails beyond them hold less than 1e-12.
+_CUTOFFS = np.linspace(-35, 35, 281)
 #: From a panel to an overall effect and the ends of its 95% interval.
 Estimator = Callable[[Panel], Sequence[float]]
 #: At least this many clusters stay untreated in a fake policy, since fewer hardly show their noise.
 LEAST_CONTROLS = 5
 #: What an attempt at a fit gives.
 _RESULTS = ("estimate", "lower", "upper", "failure")
+
+
+@dataclass(frozen=True)
+class Adoption:
+    """The `n_adopters` most eager clusters adopt, and each draws its own cohort.
+
+    A cluster's eagerness is its `lean` plus a logistic shock. An assignment gives each cluster's
+    first treated period, which is `never` for the rest.
+    """
+
+    n_clusters: int
+    n_adopters: int
+    cohorts: Array
+    #: The chance of each cohort, among adopters.
+    chances: Array
+    never: int
+
+    @property
+    def n_assignments(self) -> int:
+        """The number of different ones."""
+        n_timings = len(np.unique(self.cohorts)) ** self.n_adopters
+        return math.comb(self.n_clusters, self.n_adopters) * n_timings
+
+    def draw(self, lean: Array | float, rng: np.random.Generator) -> Array:
+        """One assignment."""
+        eagerness = rng.logistic(size=self.n_clusters) + lean
+        timing = rng.choice(self.cohorts, self.n_adopters, p=self.chances)
+        return self._starts(np.argsort(-eagerness)[: self.n_adopters], timing)
+
+    def every(self, lean: Array | float) -> Iterator[tuple[int, Array, float]]:
+        """Each assignment, after the number of its set of adopters and before its probability."""
+        cohorts, codes = np.unique(self.cohorts, return_inverse=True)
+        chances = np.bincount(codes, self.chances)
+        sets = itertools.combinations(range(self.n_clusters), self.n_adopters)
+        for number, adopters in enumerate(sets):
+            chance = self._chance(np.isin(np.arange(self.n_clusters), adopters), lean)
+            for timing in itertools.product(range(len(cohorts)), repeat=self.n_adopters):
+                at = list(timing)
+                yield number, self._starts(list(adopters), cohorts[at]), chance * chances[at].prod()
+
+    def _starts(self, adopters: Array | list[int], timing: Array) -> Array:
+        start = np.full(self.n_clusters, self.never)
+        start[adopters] = timing
+        return start
+
+    def _chance(self, adopts: Array, lean: Array | float) -> float:
+        """∫ P(every adopter's eagerness is above x) dP(no other's is above x).
+
+        With logistic shocks, the derivative of log P(a cluster's is below x) is P(it is above x).
+        """
+        distance = _CUTOFFS[:, None] - np.broadcast_to(lean, self.n_clusters)
+        above, below = stats.logistic.sf(distance), stats.logistic.cdf(distance)
+        density = below[:, ~adopts].prod(axis=1) * above[:, ~adopts].sum(axis=1)
+        return float(above[:, adopts].prod(axis=1) @ density * (_CUTOFFS[1] - _CUTOFFS[0]))
 
 
 class Rule(NamedTuple):

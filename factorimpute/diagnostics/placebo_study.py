@@ -8,18 +8,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ...exceptions import InputError
-from ...factors.base import FirstStage
-from ...inference.fitted import Fitted
-from ...panel.blocks import Block
-from ...panel.core import Panel
-from ...reading.columns import cells
-from ...sample.settle import has_own_cells
-from ...tools.checks import whole_number
-from ...tools.linalg import Array
-from ...tools.messages import count, listing
-from ..permutation.placebo_errors import treated_weights
+from ..exceptions import InputError
+from ..factors.base import FirstStage
+from ..inference.fitted import Fitted
+from ..panel.blocks import Block
+from ..panel.core import Panel
+from ..reading.columns import cells
+from ..sample.settle import has_own_cells
+from ..tools.checks import whole_number
+from ..tools.linalg import Array
+from ..tools.messages import count, listing
 from .fake_policies import LEAST_CONTROLS, Experiment, Method, Rule
+from .permutation.placebo_errors import treated_weights
 
 #: With this many never-treated clusters, a study needs no others.
 PLENTY = 20

@@ -1,1 +1,0 @@
-"""Fake policies on untreated cells. It starts at `study.py`."""
