@@ -11,10 +11,9 @@ import pandas as pd
 from scipy import stats
 
 from .exceptions import InputError, Unavailable
-from .inference.aggregates.bands import pointwise_level, smoothest_path
-from .inference.contrasts import combined_errors, fewest_df, restricted
+from .inference.bands import pointwise_level, smoothest_path
 from .inference.estimates import reference_df
-from .inference.hypotheses import HypothesisTest
+from .inference.hypotheses import HypothesisTest, combined_errors, fewest_df, restricted
 from .panel import limits
 from .report import effect_plots
 from .report.labels import Context, heading, row_labels

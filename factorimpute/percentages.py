@@ -13,8 +13,8 @@ from statsmodels.stats.contrast import ContrastResults
 
 from .effects import Effects
 from .exceptions import InferenceWarning, Notice
-from .inference.contrasts import combined_errors, fewest_df, read_restrictions
 from .inference.estimates import reference_df
+from .inference.hypotheses import combined_errors, fewest_df, read_restrictions
 from .reading.terms.formula import logarithm
 from .report.labels import Context, row_labels
 from .tools.caller import issue

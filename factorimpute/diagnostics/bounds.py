@@ -17,8 +17,8 @@ import pandas as pd
 from scipy import optimize, stats
 
 from ..exceptions import EstimationError, InputError
-from ..imputation.origins import earlier_start
-from ..inference.aggregates.kinds import event_clock
+from ..imputation.solution import earlier_start
+from ..inference.aggregates import event_clock
 from ..inference.estimates import reference_df
 from ..inference.fitted import Fitted
 from ..inference.targets import by_event_time

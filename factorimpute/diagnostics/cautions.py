@@ -10,8 +10,7 @@ from ..inference.fitted import Fitted
 from ..inference.thin.controls import cells_used
 from ..inference.thin.rule import ThinRule
 from ..tools.messages import count, listing, text
-from .leverage import extrapolation_notices
-from .proportions import negative_imputations
+from .extrapolation import extrapolation_notices, negative_imputations
 from .selection import placebo_notices, selection_notices
 from .variance_shares import variance_notices
 

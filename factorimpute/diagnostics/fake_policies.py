@@ -17,7 +17,7 @@ from ..factors.registry import OPTIONS
 from ..imputation.solution import FAILURES, solve
 from ..inference.estimates import ANALYTIC, reference_df
 from ..inference.fitted import Fitted
-from ..inference.resampling.refits import numbered
+from ..inference.resampling import numbered
 from ..panel.blocks import Block
 from ..panel.core import Panel
 from ..reading.log import Log

@@ -11,8 +11,7 @@ from ..exceptions import EstimationError, Notice
 from ..panel.blocks import Block
 from ..panel.core import Group, Panel
 from ..panel.scores import Scores
-from ..tools.block_matrix import BlockMatrix
-from ..tools.linalg import Array, derivative, diagonal_blocks, solve
+from ..tools.linalg import Array, BlockMatrix, derivative, diagonal_blocks, solve
 
 
 @dataclass(frozen=True)

@@ -15,8 +15,14 @@ from ..factors.fit import Description, FirstStageFit
 from ..factors.registry import configure
 from ..imputation.effects import Imputation
 from ..imputation.imputer import Imputer
-from ..imputation.origins import longest_horizon, periods_needed, with_forecasts
-from ..imputation.solution import FAILURES, Solution, solve
+from ..imputation.solution import (
+    FAILURES,
+    Solution,
+    longest_horizon,
+    periods_needed,
+    solve,
+    with_forecasts,
+)
 from ..panel import limits
 from ..panel.core import Panel
 from ..reading.individuals.within import Slopes
@@ -25,8 +31,7 @@ from ..tools.checks import whole_number
 from ..tools.linalg import Array
 from .bootstrap import Bootstrap
 from .cells import Cells, Grouping
-from .estimates import ANALYTIC, Estimate, Naive, Published, Sandwich
-from .first_stage import FirstStageNoise
+from .estimates import ANALYTIC, Estimate, FirstStageNoise, Naive, Published, Sandwich
 from .targets import Target, overall
 from .thin.rule import ConditionalRule, ThinRule
 from .thin.working_model import Learner

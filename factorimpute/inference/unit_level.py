@@ -10,7 +10,7 @@ import pandas as pd
 from ..factors.as_if import periods_used
 from ..imputation.effects import Imputation
 from ..imputation.imputer import Imputer
-from ..imputation.origins import with_forecasts
+from ..imputation.solution import with_forecasts
 from ..panel.blocks import Block
 from ..panel.core import Names
 from ..panel.design import Design

@@ -8,8 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from ..tools.block_matrix import rectangle
-from ..tools.linalg import Array, as_index, sum_by
+from ..tools.linalg import Array, as_index, rectangle, sum_by
 from .blocks import Block
 
 #: Clusters' totals are formed in runs of about this many entries.

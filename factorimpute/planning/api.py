@@ -19,7 +19,7 @@ from ..panel.blocks import Block
 from ..panel.core import Panel
 from ..reading.log import Log
 from ..reading.terms.formula import with_treatment
-from ..results.call import sample_options
+from ..results.answers import sample_options
 from ..sample import defaults
 from ..tools import parallel
 from ..tools.caller import issue

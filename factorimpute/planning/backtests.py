@@ -12,13 +12,13 @@ import pandas as pd
 from scipy import stats
 
 from ..diagnostics.fake_policies import Method
-from ..diagnostics.period_weights import period_weights
+from ..diagnostics.weights import period_weights
 from ..factors.stationary import Mix
 from ..imputation.solution import FAILURES
 from ..inference.cells import ByUnit
 from ..inference.estimates import reference_df
 from ..inference.fitted import Fitted
-from ..inference.resampling.refits import numbered
+from ..inference.resampling import numbered
 from ..inference.targets import average, series
 from ..panel.blocks import Block
 from ..panel.core import Panel

@@ -20,8 +20,8 @@ from ..report.labels import Context
 from ..report.members import ParameterMembers
 from ..report.tables import Summary, TextTable
 from ..storage import archive
+from ..storage.codec import plain, rebuilt
 from ..storage.older_formats import migrated_proxy
-from ..storage.records import plain, rebuilt
 from ..tools.checks import choice, flag, level, whole_number
 from ..tools.linalg import Array
 from ..tools.messages import listing

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ..exceptions import InputError
-from ..inference.aggregates.placebos import Placebos
+from ..inference.placebos import Placebos
 from ..tools.checks import flag, whole_number
 from ..tools.messages import quoted, suggestion
 from . import effect_plots

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..diagnostics.permutation.placebo_gaps import PlaceboGaps
+from ..diagnostics.permutation.placebo_errors import PlaceboGaps
 from ..exceptions import InputError
 from ..inference.fitted import Fitted
 from ..panel.blocks import Block

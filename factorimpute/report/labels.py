@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ..exceptions import Notice
-from ..inference.aggregates.placebos import Placebos
+from ..inference.placebos import Placebos
 from ..tools.linalg import Array
 from ..tools.messages import count, text
 

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ..exceptions import InputError
-from ..inference.contrasts import restricted
+from ..inference.hypotheses import restricted
 from ..tools.messages import quoted
 
 

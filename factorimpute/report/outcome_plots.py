@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from ..factors.masked.control_sample import control_sample
-from ..inference.aggregates.kinds import units_behind
-from ..inference.aggregates.placebos import MeanGaps, mean_gaps
+from ..inference.aggregates import units_behind
 from ..inference.fitted import LONG_PANEL, Fitted
+from ..inference.placebos import MeanGaps, mean_gaps
 from ..inference.targets import average
 from ..inference.unit_level import treated_units
 from ..panel.blocks import Block

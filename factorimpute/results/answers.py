@@ -14,31 +14,33 @@ import pandas as pd
 
 from ..diagnostics.alternatives import alternatives
 from ..diagnostics.cautions import resampling_notices
-from ..diagnostics.leverage import leverage_notices
+from ..diagnostics.extrapolation import leverage_notices
 from ..effects import Effects
 from ..exceptions import InferenceWarning, InputError, Notice, Unavailable
+from ..factors.registry import stage_options
 from ..inference import targets
-from ..inference.aggregates.kinds import Aggregate, component_of, event_clock, units_behind
-from ..inference.aggregates.placebos import (
+from ..inference.aggregates import Aggregate, component_of, event_clock, units_behind
+from ..inference.bootstrap import Bootstrap
+from ..inference.estimates import Estimate
+from ..inference.fitted import Fitted
+from ..inference.hypotheses import restricted
+from ..inference.placebos import (
     Placebos,
     check_placebos,
     placebo_component,
     with_placebos,
 )
-from ..inference.bootstrap import Bootstrap
-from ..inference.contrasts import restricted
-from ..inference.estimates import Estimate
-from ..inference.fitted import Fitted
-from ..inference.resampling.bootstraps import resampled
+from ..inference.resampling import resampled
 from ..inference.second_stage import SecondStage
 from ..inference.stacked_moments import parameter_names
 from ..matching.columns import UserColumns, subgroups
 from ..matching.effect_terms import EffectRegression, read_projection
 from ..matching.treated_cells import TreatedCells
 from ..panel.blocks import Block
-from ..panel.core import Names
+from ..panel.core import Names, Panel
 from ..panel.design import Design
 from ..percentages import OfImputed, OfLogarithm, in_percent, what_of
+from ..reading.options import Options
 from ..reading.terms.formula import logarithm
 from ..report.labels import Context, row_labels
 from ..report.summary import (
@@ -55,7 +57,6 @@ from ..tools.caller import issue
 from ..tools.checks import choice
 from ..tools.linalg import Array, diagonal_blocks
 from ..tools.messages import count, listing
-from .call import settled_options
 
 _TITLES = {
     "overall": "Overall effect",
@@ -71,6 +72,38 @@ _UNDER_WAY = (
     "Spells that are under way in the first period are dated from it, though they may be older.",
     "Spells that are under way in the first period are left out: their event time is unknown.",
 )
+
+
+def sample_options(sample: Panel, given: Options) -> dict[str, Any]:
+    """The keywords of `fimp` that shape a sample."""
+    names, design = sample.names, sample.design
+    additive = "twoway" if design.twoway else "none"
+    return {
+        "unit": list(names.unit_parts) or names.unit,
+        "time": names.periods.name,
+        "cluster": names.cluster,
+        "weights": names.weights,
+        "exposure": names.exposure,
+        "absorb": given.absorb,
+        "panel": not names.individuals,
+        "missing": given.missing,
+        "control": "notyet" if design.notyet else given.control or "never",
+        "effects": "multiplicative" if design.multiplicative else additive,
+        "observed_factors": given.observed_factors,
+        "season": design.season or False,
+        "anticipation": design.anticipation,
+        "carryover": design.carryover if sample.switches_off else given.carryover,
+        "min_pre": design.min_pre,
+    }
+
+
+def settled_options(fitted: Fitted) -> dict[str, Any]:
+    """Every keyword of `fimp`."""
+    return (
+        stage_options(fitted.stage, dict(fitted.description.choices))
+        | sample_options(fitted.sample, fitted.log.options)
+        | {"cov_type": fitted.analytic_cov_type}
+    )
 
 
 def _exit_notes(design: Design) -> tuple[str, ...]:

@@ -7,12 +7,11 @@ import numpy as np
 import pandas as pd
 
 from ..diagnostics.bounds import held_out_path
-from ..diagnostics.control_weights import control_weights
-from ..diagnostics.period_weights import period_weights
 from ..diagnostics.permutation.test import permutation_test
 from ..diagnostics.placebo_study import study
 from ..diagnostics.specification import verdicts
 from ..diagnostics.specification.placebos import equivalence
+from ..diagnostics.weights import control_weights, period_weights
 from ..inference.hypotheses import HypothesisTest
 from ..report.bounds import Bounds
 from ..report.fit_plots import find_cohort

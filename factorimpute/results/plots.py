@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..diagnostics.permutation.placebo_gaps import placebo_gaps, well_fitted
+from ..diagnostics.permutation.placebo_errors import placebo_gaps, well_fitted
 from ..effects import Effects
 from ..exceptions import InputError
 from ..inference import unit_level
-from ..inference.aggregates.placebos import MeanGaps, mean_gaps
 from ..inference.fitted import Fitted
+from ..inference.placebos import MeanGaps, mean_gaps
 from ..matching.effect_terms import read_projection
 from ..matching.treated_cells import TreatedCells
 from ..reading.columns import cells

@@ -19,8 +19,8 @@ from ..factors.masked.solving import two_way
 from ..panel.blocks import Block
 from ..panel.core import Panel
 from ..panel.design import CommonSizes, Design
+from ..panel.operators import Patterns
 from ..panel.partitions import total
-from ..panel.patterns import Patterns
 from ..tools.linalg import Array, solve
 from ..tools.messages import listing
 

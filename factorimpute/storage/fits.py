@@ -19,13 +19,18 @@ from ..factors.registry import configure, stage_options
 from ..imputation.solution import FAILURES, solve
 from ..inference.bootstrap import Bootstrap
 from ..inference.fitted import Fitted
-from ..inference.resampling.bootstraps import resampled, with_draws
-from ..inference.resampling.refits import Draws
+from ..inference.resampling import Draws, resampled, with_draws
 from ..matching.columns import UserColumns
 from ..matching.treated_cells import TreatedCells
 from ..report.tables import Summary
-from ..results.answers import Answers, Overview, Request, SummaryRequest, same_arguments
-from ..results.call import sample_options
+from ..results.answers import (
+    Answers,
+    Overview,
+    Request,
+    SummaryRequest,
+    same_arguments,
+    sample_options,
+)
 from ..tools.caller import issue
 from . import samples, tables
 from .codec import Unopened

@@ -18,7 +18,7 @@ from scipy import sparse
 
 from ..inference.cells import Support
 from ..inference.estimates import Estimate, Naive, Sandwich, Uncertainty
-from ..inference.resampling.bootstraps import Jackknife, jackknife_spread
+from ..inference.resampling import Jackknife, jackknife_spread
 from ..inference.targets import Target
 from ..inference.thin.rule import ThinRule
 from ..panel.scores import Covariance, Piece

@@ -39,8 +39,7 @@ from ..factors.ridge.variance import Allowance, LeaveOneOut, RidgeFit
 from ..imputation.effects import Imputation
 from ..inference.bootstrap import Bootstrap
 from ..inference.cells import Cells, Grouping
-from ..inference.estimates import Sandwich
-from ..inference.first_stage import FirstStageNoise
+from ..inference.estimates import FirstStageNoise, Sandwich
 from ..inference.fitted import Fitted
 from ..inference.thin.rule import ThinRule
 from ..inference.thin.working_model import Learner, WorkingModel
@@ -55,10 +54,9 @@ from ..report.tables import Summary
 from ..results.answers import SummaryRequest
 from ..tools.linalg import Array
 from . import fits
-from .codec import Decoder, Unopened, frequency
+from .codec import Decoder, Unopened, frequency, plain, rebuilt
 from .older_errors import Format2Rule, SavedEstimates, SavedJackknife, SavedSandwich, SavedThinRule
 from .older_twfe import TWFEFit
-from .records import plain, rebuilt
 from .samples import Plain
 
 #: The record of each method's first stage on complete units.

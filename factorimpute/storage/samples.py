@@ -23,7 +23,7 @@ from ..panel.partitions import Partitions
 from ..reading.individuals.within import Individuals, Slopes
 from ..reading.log import Log, record
 from ..reading.options import Options
-from ..results.call import sample_options
+from ..results.answers import sample_options
 from ..sample.sizes import InLevels
 from ..tools.linalg import Array
 

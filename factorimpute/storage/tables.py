@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ..effects import ROWS_AT_ONCE, Effects
-from ..inference.aggregates.placebos import Placebos
+from ..inference.placebos import Placebos
 from ..percentages import OfImputed
 from ..report.labels import Context, TextTable
 from ..report.tables import Summary

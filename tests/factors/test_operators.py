@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 from factorimpute import InputError, datasets
 from factorimpute.factors.masked.prediction import Predictor, Root
 from factorimpute.panel import limits
-from factorimpute.panel.free_paths import FreePaths
+from factorimpute.panel.design import FreePaths
 from factorimpute.tools.linalg import complement
 
 from ..helpers import allowed, many_fits, quiet

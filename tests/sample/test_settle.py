@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 from benchmarks.sweep import design_of
 from factorimpute import EstimationError, InputError, datasets
-from factorimpute.inference.resampling.refits import Refit
+from factorimpute.inference.resampling import Refit
 
 from ..helpers import many_fits, quiet, unscaled
 from ..plain import fimp

@@ -6,8 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from ...exceptions import InputError
-from ...imputation.origins import longest_horizon
-from ...imputation.solution import FAILURES
+from ...imputation.solution import FAILURES, longest_horizon
 from ...inference.fitted import Fitted
 from ...inference.hypotheses import LEVEL, HypothesisTest
 from ...sample.sizes import shows_noise

@@ -10,10 +10,10 @@ from scipy import stats
 from scipy.linalg import block_diag
 
 from ...exceptions import InputError
-from ...inference.aggregates.placebos import Placebos, placebo_component
 from ...inference.estimates import Estimate, reference_df
 from ...inference.fitted import Fitted
 from ...inference.hypotheses import HypothesisTest
+from ...inference.placebos import Placebos, placebo_component
 from ...inference.targets import average, by_event_time, series
 from ...inference.thin.rule import ThinRule
 from ...panel import limits

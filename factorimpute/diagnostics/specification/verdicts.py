@@ -11,7 +11,7 @@ import pandas as pd
 from ...exceptions import EstimationError, InputError
 from ...factors.masked.fit import MaskedFit
 from ...factors.masked.projection import ProjectionFit
-from ...imputation.origins import earlier_start
+from ...imputation.solution import earlier_start
 from ...inference.cells import Cells
 from ...inference.fitted import Fitted
 from ...inference.hypotheses import HypothesisTest, NotedFrame

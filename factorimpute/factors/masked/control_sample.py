@@ -17,8 +17,7 @@ from scipy.sparse.csgraph import connected_components
 
 from ...panel.blocks import Block
 from ...panel.core import Panel
-from ...panel.design import Design
-from ...panel.free_paths import FreePaths
+from ...panel.design import Design, FreePaths
 from ...tools.linalg import (
     COLLINEAR,
     Array,

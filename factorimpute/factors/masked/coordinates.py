@@ -9,7 +9,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from ...panel import limits
-from ...panel.free_paths import FreePaths
+from ...panel.design import FreePaths
 from ...tools.linalg import Array, side_by_side
 from .control_sample import ControlSample, free_paths
 

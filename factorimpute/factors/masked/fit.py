@@ -13,11 +13,9 @@ import numpy as np
 
 from ...panel.blocks import Block
 from ...panel.core import Panel
-from ...panel.operators import Operators
-from ...panel.patterns import Patterns
+from ...panel.operators import Operators, Patterns
 from ...panel.scores import Scores
-from ...tools.block_matrix import BlockMatrix
-from ...tools.linalg import Array, row_kron, side_by_side, solve
+from ...tools.linalg import Array, BlockMatrix, row_kron, side_by_side, solve
 from ..fit import Bread, Description, FirstStageFit
 from .control_sample import ControlSample
 from .coordinates import Bordered, Coordinates, SquareSums

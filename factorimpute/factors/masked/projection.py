@@ -7,8 +7,7 @@ from typing import Self
 import numpy as np
 
 from ...panel.blocks import Block
-from ...panel.operators import Operators
-from ...panel.patterns import Patterns
+from ...panel.operators import Operators, Patterns
 from ...tools.linalg import Array, times
 from ..complete.second_moments import residual
 from ..fit import Description

@@ -20,7 +20,7 @@ from scipy.optimize import brentq
 
 from ...panel.blocks import Block
 from ...panel.core import Group, Panel
-from ...panel.patterns import Patterns
+from ...panel.operators import Patterns
 from ...panel.scores import Scores
 from ...tools.linalg import Array, any_by_row, root_rows
 from ..fit import Bias

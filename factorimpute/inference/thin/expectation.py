@@ -19,8 +19,7 @@ from ...panel import limits
 from ...panel.blocks import Block
 from ...panel.core import Panel
 from ...panel.partitions import add, total
-from ...tools.block_matrix import BlockMatrix, rectangle
-from ...tools.linalg import Array, sum_by
+from ...tools.linalg import Array, BlockMatrix, rectangle, sum_by
 from .exposures import BATCH_ENTRIES, Exposure, Exposures, Positions
 from .working_model import WorkingModel, cluster_codes
 

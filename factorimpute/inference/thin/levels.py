@@ -8,7 +8,7 @@ from scipy import stats
 from scipy.special import expit, softmax
 
 from ...factors.masked.prediction import Predictor, Root
-from ...panel.patterns import Patterns
+from ...panel.operators import Patterns
 from ...tools.linalg import Array
 from .paths import BySize, Paths
 

@@ -13,8 +13,8 @@ from ...factors.fit import FirstStageFit
 from ...panel.blocks import Block
 from ...panel.core import Panel
 from ...panel.design import Design
+from ...panel.operators import Patterns
 from ...panel.partitions import Partitions, total
-from ...panel.patterns import Patterns
 from ...panel.scores import ClusterSums
 from ...sample.sizes import shows_noise
 from ...tools.linalg import ROUNDING, Array, sum_by

@@ -15,8 +15,7 @@ import numpy as np
 
 from ...factors.fit import Bread, FirstStageFit
 from ...factors.masked.fit import MaskedFit
-from ...tools.block_matrix import BlockMatrix
-from ...tools.linalg import Array
+from ...tools.linalg import Array, BlockMatrix
 from ..cells import is_few, is_one_cluster
 from ..estimates import Estimate, Sandwich, Uncertainty
 from ..targets import Averages, Target

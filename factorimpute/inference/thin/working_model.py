@@ -17,8 +17,8 @@ from ...factors.stationary import of_differences, of_levels
 from ...panel.blocks import Block
 from ...panel.core import Panel
 from ...panel.design import Design
+from ...panel.operators import Patterns
 from ...panel.partitions import Partitions, total
-from ...panel.patterns import Patterns
 from ...sample.sizes import shows_noise
 from ...tools.linalg import Array, kron
 from .controls import Controls

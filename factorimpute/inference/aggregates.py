@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ...exceptions import InputError
-from ...panel.blocks import Block
-from ...panel.core import Names, Panel
-from ...reading.periods.calendar import elapsed
-from ...tools.checks import choice, event_window, flag
-from ...tools.linalg import Array
-from ...tools.messages import listing, text
-from ..cells import Cells
-from ..targets import Component, Target, series
+from ..exceptions import InputError
+from ..panel.blocks import Block
+from ..panel.core import Names, Panel
+from ..reading.periods.calendar import elapsed
+from ..tools.checks import choice, event_window, flag
+from ..tools.linalg import Array
+from ..tools.messages import listing, text
+from .cells import Cells
+from .targets import Component, Target, series
 
 KINDS = ("overall", "event", "cohort", "time", "cohort_time", "exit")
 

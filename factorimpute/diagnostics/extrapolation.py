@@ -1,24 +1,31 @@
-"""Warnings for estimates that extrapolate: from a few extreme units, or from too few controls."""
+"""Warnings for estimates that extrapolate: from a few extreme units, or beyond any outcome."""
 
 from functools import partial
 
 import numpy as np
 import pandas as pd
 
-from ..exceptions import InferenceWarning, Notice
+from ..exceptions import IdentificationWarning, InferenceWarning, Notice
+from ..imputation.effects import Imputation
 from ..inference.cells import is_few
 from ..inference.estimates import Sandwich
 from ..inference.fitted import Fitted
 from ..matching.effect_terms import EffectRegression
 from ..panel.blocks import Block
 from ..panel.core import Panel
+from ..reading.terms.formula import logarithm
+from ..sample.defaults import has_negative_outcomes
 from ..tools.linalg import Array
-from ..tools.messages import quoted
+from ..tools.messages import count, quoted
 
 #: The overall effect's effective units over a slope's are the term's kurtosis: 1.8 if it is
 #: uniform, and 3 if it is normal. From this on, its tails are heavy.
 _HEAVY_TAILS = 5
 _VERY_FEW = 10
+#: A cell that is imputed as zero comes out within this share of the mean outcome.
+_ZERO = 1e-5
+#: Noise takes up to this share of the cells below zero, where many outcomes are near it.
+_FEW = 0.05
 
 
 def leverage_notices(
@@ -106,3 +113,32 @@ def _range(means: Array, block: Block) -> list[float]:
     net, seen = block.in_levels(block.observed) - means, True if block.seen is None else block.seen
     highest = net.max(axis=1, where=seen, initial=-np.inf)
     return [float(np.max(highest - net.min(axis=1, where=seen, initial=np.inf), initial=0))]
+
+
+def negative_imputations(fitted: Fitted) -> list[Notice]:
+    """Warn if more than a few treated cells are imputed below zero, which no untreated one is."""
+    panel, design = fitted.panel, fitted.panel.design
+    if panel.names.individuals or logarithm(panel.names.outcome):
+        return []
+    if has_negative_outcomes(panel):
+        return []
+    controls = panel.controls
+    floor = -_ZERO * np.mean(
+        controls.mean_sizes if design.multiplicative else controls.mean.outcome
+    )
+    n_below, n_cells = panel.sum(partial(_below, floor, fitted.cells.imputation))
+    if n_below <= _FEW * n_cells:
+        return []
+    finding = (
+        f"{panel.names.outcome} is never negative, but is imputed so in {n_below:,} of the "
+        f"{count(n_cells, 'treated cell')}."
+    )
+    return [Notice(IdentificationWarning, "not in proportion", finding)]
+
+
+def _below(floor: float, imputation: Imputation, block: Block) -> tuple | None:
+    if block.never_treated:
+        return None
+    treated = imputation.design.treated(block)
+    imputed = block.in_levels(block.observed) - imputation.effects(block)[:, : treated.shape[1]]
+    return int(np.count_nonzero(treated & (imputed < floor))), int(np.count_nonzero(treated))

@@ -1,9 +1,11 @@
-"""Each control's weight: how far an effect falls when that control's outcome rises by one.
+"""What an effect rests on: each control's weight, and each pre-treatment period's.
 
-See "The controls' weights" in docs/maths.md.
+A control's is how far the effect falls when that control's outcome rises by one. See "The controls'
+weights" in docs/maths.md.
 """
 
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +13,7 @@ import pandas as pd
 from tqdm.auto import tqdm
 
 from ..exceptions import InferenceWarning, InputError, Notice
+from ..factors.as_if import periods_used
 from ..factors.fit import moment_response
 from ..factors.registry import configure
 from ..imputation.effects import Imputation
@@ -22,6 +25,8 @@ from ..inference.targets import average
 from ..inference.unit_level import by_unit
 from ..panel.blocks import Block
 from ..panel.core import Group, Panel
+from ..panel.design import Design
+from ..panel.operators import Patterns
 from ..panel.partitions import total
 from ..tools.caller import issue
 from ..tools.linalg import Array
@@ -208,3 +213,52 @@ def _through_moments(
     if not cells.any() or (response := moment_response(fitted.fit, block, step * cells)) is None:
         return np.zeros(len(block))
     return block.weigh(response.rows) @ on_moments[response.columns] / step
+
+
+def _histories(fitted: Fitted) -> dict[int, tuple[Array, Array]]:
+    """By cohort: patterns × periods untreated flags or weights, and the treated cells' weights.
+
+    Where treatment lasts and weights do not change, a complete unit stands for its cohort.
+    """
+    design, period = fitted.panel.design, np.arange(fitted.panel.design.n_periods)
+    if _differ(fitted):
+        parts = fitted.panel.sum(partial(_own_histories, design))
+        stacked = {g: [*map(np.vstack, zip(*own, strict=True))] for g, own in sorted(parts.items())}
+        return {g: (masks, cells) for g, (masks, cells) in stacked.items() if cells.any()}
+    used = periods_used(fitted.sample)
+    weights = fitted.cells.cell_weights * (fitted.cells.event_time >= 0)
+    return {
+        int(g): (used & (period[None] < design.pre_periods(g)), cells[None])
+        for g, cells in zip(fitted.cells.cohorts, weights, strict=True)
+    }
+
+
+def _differ(fitted: Fitted) -> bool:
+    return fitted.switches_off or fitted.panel.design.changing_weights
+
+
+def _own_histories(design: Design, block: Block) -> dict[int, list[tuple[Array, Array]]] | None:
+    if block.never_treated:
+        return None
+    patterns, treated = design.patterns(block), design.treated(block)
+    if block.relative_weights is not None:
+        patterns = Patterns(block.weigh_cells(design.untreated(block)), np.arange(len(block)))
+    return {
+        start: [
+            (patterns.masks, patterns.total(block.weigh(block.weigh_cells(1.0 * flags * treated))))
+        ]
+        for start, flags in design.spells(block).items()
+    }
+
+
+def period_weights(fitted: Fitted) -> pd.DataFrame:
+    """Cohorts × periods: each untreated period's weight in the mean imputed outcome, -R'a."""
+    periods, rows = fitted.panel.names.periods, {}
+    for cohort, (masks, cells) in _histories(fitted).items():
+        if not _differ(fitted):
+            cells = periods_used(fitted.sample) & (np.arange(len(periods)) >= cohort)[None]
+        on_errors = fitted.imputer.error_weights(cohort, masks, cells / cells.sum())
+        used = masks[cells.any(axis=1)].any(axis=0)
+        rows[cohort] = np.where(used, -(on_errors * (masks > 0)).sum(axis=0), np.nan)
+    frame = pd.DataFrame(list(rows.values()), periods[list(rows)].rename("cohort"), periods.copy())
+    return frame.dropna(axis=1, how="all")

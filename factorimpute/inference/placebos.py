@@ -7,18 +7,18 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse, stats
 
-from ...exceptions import IdentificationWarning, InferenceWarning, InputError, Notice
-from ...factors.fit import moment_response
-from ...imputation.effects import Imputation
-from ...panel.blocks import Block
-from ...tools.caller import issue
-from ...tools.checks import choice
-from ...tools.linalg import Array
-from ...tools.messages import count, percent
-from ..cells import Cells
-from ..estimates import derivative, reference_df
-from ..fitted import Fitted
-from ..targets import Component, average, series
+from ..exceptions import IdentificationWarning, InferenceWarning, InputError, Notice
+from ..factors.fit import moment_response
+from ..imputation.effects import Imputation
+from ..panel.blocks import Block
+from ..tools.caller import issue
+from ..tools.checks import choice
+from ..tools.linalg import Array
+from ..tools.messages import count, percent
+from .cells import Cells
+from .estimates import derivative, reference_df
+from .fitted import Fitted
+from .targets import Component, average, series
 
 PLACEBOS = ["fitted", "held_out", "forecast"]
 _NOTES = {

@@ -4,8 +4,8 @@ import numpy as np
 from scipy import stats
 from scipy.linalg import null_space
 
-from ...exceptions import EstimationError
-from ...tools.linalg import Array
+from ..exceptions import EstimationError
+from ..tools.linalg import Array
 
 _BAND_DRAWS, _BATCH = 100_000, 2_000
 

@@ -1,1 +1,0 @@
-"""The bootstraps and the jackknife, by cluster."""
