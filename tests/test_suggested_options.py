@@ -35,6 +35,9 @@ POLICY = datasets.simulate_proxy(100, seed=0)
 ADOPTION = POLICY.assign(policy=1 * (POLICY["time"] >= 5 + POLICY["id"] % 20))
 COUNTS, DAILY, IN_PROPORTION = counts(), daily().drop(columns="day"), {"effects": "multiplicative"}
 PLAIN, INSTRUMENTED, WITH_X = "y ~ treat", "y ~ treat | w1 + w2", "y ~ treat + x | w1 + w2"
+WIDE = pd.DataFrame(np.random.default_rng(0).normal(size=(2400, 46))).add_prefix("x")
+WIDE = WIDE.assign(id=WIDE.index // 120, time=WIDE.index % 120).eval("treat = id < 5 & time > 99")
+WIDE_FORMULA = "x0 ~ treat + " + " + ".join(WIDE.columns[1:46])
 RIDGE, CCE, KEEP = {"method": "ridge"}, {"method": "cce"}, {"missing": "keep"}
 
 
@@ -80,6 +83,13 @@ CASES = [
     (fit, {"data": SPELLS, "control": "last"}, "Leave out control='last'", [{"control": None}]),
     (fit, {"formula": PLAIN, "data": SPELLS, **CCE}, "Use method='ridge' without", [RIDGE]),
     (bare, {"data": counts(mean=2).query("y > 0")}, "rows in which 'y' was zero", [KEEP]),
+    (
+        fit,
+        {"formula": WIDE_FORMULA, "data": WIDE, "method": "pca", "n_factors": 1}
+        | member("aggregate", "overall"),
+        "Use fewer of them or coarser periods",
+        [RIDGE | {"n_factors": None}, {"method": "twfe", "n_factors": None}],
+    ),
     (plan, {"include": [1]}, "so pass choose='best'", [{"choose": "best"}]),
     (fit, {"data": COUNTS, "exposure": "population"}, "part of a cell's size", [IN_PROPORTION]),
     (
