@@ -216,20 +216,28 @@ class Imputation:
 
     def bias(self) -> Bias | None:
         """One loading gap biases all the first stages. One that the model rules out must show."""
-        if (own := self.imputer.fit.bias()) is None:
-            return None
-
-        def stacked(roots: list[Array]) -> Array:
-            width = max(root.shape[1] for root in roots)
-            return np.vstack([_padded(root, width) for root in roots])
-
+        if (own := self.imputer.fit.bias()) is None or len(self.stages) == 1:
+            return own
         biases = [own, *filter(None, (origin.imputer.fit.bias() for origin in self.stages[1:]))]
-        others = np.zeros((len(self.params) - len(self.imputer.params), 0))
+        turns = _in_common_directions([bias.paths for bias in biases])
+        others = np.zeros((len(self.params) - len(self.imputer.params), own.unspanned.shape[1]))
         return own._replace(
-            common=stacked([bias.common for bias in biases]),
-            own=stacked([bias.own for bias in biases]),
-            unspanned=stacked([own.unspanned, others]),
+            common=np.vstack([b.common @ turn for b, turn in zip(biases, turns, strict=True)]),
+            own=np.vstack([b.own @ turn for b, turn in zip(biases, turns, strict=True)]),
+            unspanned=np.vstack([own.unspanned, others]),
         )
+
+
+def _in_common_directions(paths: list[Array]) -> list[Array]:
+    """Rotations under which a column means the same in each origin's periods × directions paths.
+
+    Each origin finds its directions in an order and with signs of its own. For the paths USV', the
+    rotation VU' gives USU', which depends on neither. A basis of all the U's keeps that narrow.
+    """
+    n_periods = max(map(len, paths))
+    parts = [np.linalg.svd(_padded(own.T, n_periods).T, full_matrices=False) for own in paths]
+    basis = np.linalg.qr(np.hstack([left for left, _, _ in parts]))[0]
+    return [right.T @ (left.T @ basis) for left, _, right in parts]
 
 
 def _padded(matrix: Array, width: int) -> Array:

@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from factorimpute import IdentificationWarning, InferenceWarning, InputError, compare, datasets
+from factorimpute.factors.ridge.variance import as_bias
 
 from ..helpers import (
     MODELS,
@@ -464,3 +465,21 @@ def test_a_cohort_of_second_spells_has_its_own_plot():
         ax = fimp("y ~ treat", data, method="ridge", carryover=0).plot_outcomes(cohort=10)
     assert "without any" not in ax.get_xlabel()
     assert np.isfinite(ax.lines[1].get_ydata()).sum() >= 3
+
+
+def test_the_covariance_across_origins_has_no_arbitrary_sign(monkeypatch):
+    def covariance():
+        with quiet():
+            res = fimp("y ~ treat | w1 + w2", panel(60), method="ridge", control="notyet")
+            return res.aggregate(placebos="forecast").cov_params()
+
+    def turned(*arguments):
+        bias = as_bias(*arguments)
+        turn = np.linalg.svd(rng.normal(size=2 * bias.paths.shape[1:]))[0]
+        return bias._replace(
+            common=bias.common @ turn, own=bias.own @ turn, paths=bias.paths @ turn
+        )
+
+    plain, rng = covariance(), np.random.default_rng(0)
+    monkeypatch.setattr("factorimpute.factors.ridge.variance.as_bias", turned)
+    assert_allclose(covariance(), plain, atol=1e-10)

@@ -349,4 +349,5 @@ def as_bias(fit: RidgeFit, left_out: LeaveOneOut, allowed: Allowance) -> Bias:
         own=np.sqrt(allowed.gaps.by_cohort) * paths,
         unspanned=np.sqrt(allowed.unspanned) * noise,
         df=allowed.df,
+        paths=fit.prior.paths,
     )
