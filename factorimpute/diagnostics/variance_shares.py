@@ -26,6 +26,8 @@ from ..tools.messages import count, listing, text
 REMAINING = 1 / 4
 #: "A few" units are at most this many, and at most one treated unit in this many.
 FEW = 10
+#: The most lengths of history that are tried, since each costs a pass over all the cells.
+_MOST_LENGTHS = 50
 
 
 class Suspects(NamedTuple):
@@ -76,6 +78,7 @@ def _suspects(fitted: Fitted, att: float) -> Iterator[Suspects]:
     influence = fitted.panel.sum(partial(_influence, fitted.cells.imputation, att))
     keys, sums = np.array(list(influence.sums)), np.array(list(influence.sums.values()))
     lengths, n_units = np.unique(keys[:, 0]), int(sums[:, 0].sum())
+    lengths = lengths[:: -(-len(lengths) // _MOST_LENGTHS)]
     # Each row sums over the units that have at least so many untreated periods.
     kept = (lengths[:, None] <= keys[:, 0]) @ sums
     lengths, kept = (array[kept[:, 0] > n_units / 2] for array in (lengths, kept))

@@ -36,6 +36,7 @@ from ..inference.stacked_moments import parameter_names
 from ..matching.columns import UserColumns, subgroups
 from ..matching.effect_terms import EffectRegression, read_projection
 from ..matching.treated_cells import TreatedCells
+from ..panel import limits
 from ..panel.blocks import Block
 from ..panel.core import Names, Panel
 from ..panel.design import Design
@@ -418,8 +419,11 @@ class Answers:
 
     def projected(self, projection: EffectRegression) -> Effects:
         """The coefficients of a regression of the effects."""
-        # Each region's cells rest on its own controls.
-        fitted, outcome = self.fitted.grouped(subgroups=_regions), self.fitted.panel.names.outcome
+        fitted, outcome = self.fitted, self.fitted.panel.names.outcome
+        # Each region's cells rest on its own controls. In one table, the fewest count for all.
+        n_cells = fitted.cells.cell_weights.size * fitted.panel.names.n_regions
+        if n_cells <= limits.COHORTS_BY_PERIODS:
+            fitted = fitted.grouped(subgroups=_regions)
         regression = SecondStage(fitted.panel, fitted.cells, projection.on_cells)
         if (report := self.fitted.resampling) is not None:
             fitted = resampled(fitted, report, regression)
@@ -429,15 +433,16 @@ class Answers:
         undated = fitted.cells.cohorts[0] == 0 and not first_group.nnz
         notices = leverage_notices(self.fitted, projection, coefficients.concentration)
         issue(notices)
+        notes = [notice.finding for notice in notices]
+        if undated:
+            notes.append(_UNDER_WAY[1])
+        if names.str.contains(_STATISTICS).any():
+            notes.append(_OF_TREATED)
         context = self._context(
             "Regression of the effects",
             f"Effect on {outcome}",
             units=projection.units_behind,
-            notes=(
-                *(notice.finding for notice in notices),
-                *[_UNDER_WAY[1]] * bool(undated),
-                *[_OF_TREATED] * bool(names.str.contains(_STATISTICS).any()),
-            ),
+            notes=tuple(notes),
         )
         return Effects(
             names,

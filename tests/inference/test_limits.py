@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 
 from factorimpute import InputError, fimp
 from factorimpute.exceptions import Unavailable
+from factorimpute.panel import limits
 
 pytestmark = pytest.mark.filterwarnings("ignore::factorimpute.exceptions.FactorImputeWarning")
 
@@ -73,3 +74,19 @@ def test_what_is_past_a_limit_is_refused():
     fit = fimp("y ~ treat", panel(130, 160, lambda i, t: t >= 40 + i), method="twfe")
     with pytest.raises(Unavailable, match="above the limit of 15,000 rows"):
         fit.cov_params()
+
+
+def test_a_regression_of_the_effects_needs_no_table_by_region(monkeypatch):
+    data = panel(400, 8, lambda i, t: (i < 100) & (t >= 4 + i // 40)).eval("region = id % 4")
+    fit = fimp("y ~ treat", data, method="twfe", absorb="region:time")
+    by_region = fit.project("region").bse
+    monkeypatch.setattr(limits, "COHORTS_BY_PERIODS", 50)
+    assert_allclose(fit.project("region").bse, by_region)
+
+
+def test_fixed_weights_on_too_many_thin_cells_are_refused(monkeypatch):
+    data = panel(40, 20, lambda i, t: (i < 10) & (t >= 5 + i))
+    fit = fimp("y ~ treat", data, method="twfe", cov_type="robust")
+    monkeypatch.setattr(limits, "DENSE", 100)
+    with pytest.raises(Unavailable, match="Fixed weights on 105 cells"):
+        fit.aggregate("overall", weights=dict.fromkeys(range(5, 15), 1.0)).cov_params()

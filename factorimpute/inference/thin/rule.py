@@ -13,8 +13,10 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
+from ...exceptions import Unavailable
 from ...factors.fit import Bread, FirstStageFit
 from ...factors.masked.fit import MaskedFit
+from ...panel import limits
 from ...tools.linalg import Array, BlockMatrix
 from ..cells import is_few, is_one_cluster
 from ..estimates import Estimate, Sandwich, Uncertainty
@@ -265,6 +267,11 @@ class ThinRule(Sandwich):
         design = self.panel.design
         place = target.cell if design.by_cell else target.cell // design.n_periods
         keys, part = np.unique(np.column_stack([target.row, place]), axis=0, return_inverse=True)
+        if len(keys) > limits.DENSE:
+            raise Unavailable(
+                f"Fixed weights on {len(keys):,} cells with few treated units each are above the "
+                f"limit of {limits.DENSE:,}. Give fewer cohorts a weight, or use coarser periods."
+            )
         totals = np.bincount(part.ravel(), target.weight)[part.ravel()]
         parts = replace(target, n_rows=len(keys), row=part.ravel(), weight=target.weight / totals)
         return keys[:, 0], replace(parts.times(totals), given_concentration=0.0)
