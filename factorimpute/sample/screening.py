@@ -38,7 +38,7 @@ def screen(
     kept, more = screen_baseline(kept)
     notices += more
     if kept.names.covariates:
-        kept, more = screen_covariates(kept)
+        kept, more = screen_covariates(kept, stage.fits_period_slopes)
         notices += more
     unknown = with_unknown_levels(panel, (*kept.names.covariates, *adjusted_for), baseline=False)
     if stage.fits_period_slopes and not unknown:
@@ -92,10 +92,10 @@ def screen_baseline(panel: Panel) -> tuple[Panel, list[Notice]]:
     return keep_variables(panel, names), [notice]
 
 
-def screen_covariates(panel: Panel) -> tuple[Panel, list[Notice]]:
+def screen_covariates(panel: Panel, with_paths: bool) -> tuple[Panel, list[Notice]]:
     """Drop covariates that have no variation beyond the fixed effects and the earlier ones."""
     levels = np.array([values.mean() for values in panel.controls.mean.covariates])
-    gram, spread = covariate_spread(panel)
+    gram, spread = covariate_spread(panel, with_paths)
     keep = independent(gram, COLLINEAR * spread + ROUNDING * panel.design.n_periods * levels**2)
     if keep.all():
         return panel, []

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from benchmarks.sweep import design_of
-from factorimpute import EstimationError, InputError, datasets
+from factorimpute import DroppedDataWarning, EstimationError, InputError, datasets
 from factorimpute.inference.resampling import Refit
 
 from ..helpers import many_fits, quiet, unscaled
@@ -109,3 +109,12 @@ def test_a_placebo_study_after_periods_were_cut():
     with quiet():
         study = fimp("y ~ treat", data, method="twfe", missing="keep").placebo_study("twfe", 4)
     assert not study.to_frame()["failed"].any()
+
+
+@pytest.mark.parametrize("method", ["twfe", "ridge"])
+def test_a_covariate_that_the_baseline_slopes_absorb_is_left_out(method):
+    data = datasets.simulate_panel(80, 8, seed=1).eval("trend = w1 * time")
+    with pytest.warns(DroppedDataWarning, match="Left out 'trend' from the covariates"):
+        res = fimp("y ~ treat + trend | w1", data, method=method)
+    with quiet():
+        assert_allclose(res.att, fimp("y ~ treat | w1", data, method=method).att)

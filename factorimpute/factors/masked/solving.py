@@ -265,26 +265,30 @@ def _iterate(panel: Panel, n_factors: int, instrumented: bool) -> ProjectionFit:
     )
 
 
-def covariate_spread(panel: Panel) -> tuple[Array, Array]:
-    """The covariates' mean cross-products beyond the fixed effects, and their mean squares."""
+def covariate_spread(panel: Panel, with_paths: bool = False) -> tuple[Array, Array]:
+    """The covariates' mean cross-products beyond the fixed effects, and their mean squares.
+
+    `with_paths`, each instrument's slope in every period counts among those effects.
+    """
 
     def compute() -> tuple[Array, Array]:
         controls = control_sample(panel)
-        fit = ProjectionFit(controls, State.zero(controls))
+        n_paths = controls.baseline_map.shape[1] if with_paths else 0
+        fit = ProjectionFit(controls, State.zero(controls, n_paths))
         normal = fit.coordinates.bordered(panel.sum(partial(linear_sums, fit)).left)
         left = normal.eliminated(_any_inverse).corner / controls.weights.sum()
-        cut = fit.coordinates.n_slopes  # Any further absorbed effects follow the slopes.
-        further = np.linalg.lstsq(left[cut:, cut:], left[cut:, :cut], rcond=None)[0]
+        own = np.arange(len(left))[fit.coordinates.slopes]
+        others = np.delete(left, own, axis=0)
+        crossed = others[:, own]
+        explained = crossed.T @ _any_inverse(np.delete(others, own, axis=1)) @ crossed
 
         def squares(block: Block) -> Array:
             cells = panel.design.untreated(block)
             return np.array([block.total(x**2 * cells).sum() for x in controls.series(block)[1:]])
 
-        return left[:cut, :cut] - left[:cut, cut:] @ further, panel.sum(
-            squares
-        ) / controls.weights.sum()
+        return left[np.ix_(own, own)] - explained, panel.sum(squares) / controls.weights.sum()
 
-    return panel.remember("covariate spread", compute)
+    return panel.remember(("covariate spread", with_paths), compute)
 
 
 def further_moments(
