@@ -70,7 +70,8 @@ def _positions(keys: Keys, units: Any, periods: pd.Index) -> tuple[Array, Array]
 def require_same_labels(table: Table, names: Names, keys: tuple[Any, ...]) -> None:
     """Refuse a frame that has lost a key, or that holds the fit's outcomes under other labels.
 
-    Once the keys have changed, the outcomes alone can show that each row has kept its labels.
+    If the keys no longer follow the frame's index, the outcomes alone can show that each row has
+    kept its labels.
     """
     table.refresh()
     if lost := [key for key in keys if key not in table.names]:
@@ -83,13 +84,15 @@ def require_same_labels(table: Table, names: Names, keys: tuple[Any, ...]) -> No
         return [t.read(columns, names.unit).items[0] for t in (before, table)]
 
     known = [key for key in keys if key in before.names]
-    if not (changed := [key for key in known if not pd.DataFrame.equals(*both([key]))]):
+    if not (changed := [key for key in known if not _same_by_index(*both([key]))]):
         return
     outcome = bind(parse(names.formula).outcome.code, before.names, table.outside_names).columns
     outcome = tuple(name for name in outcome if name in table.names)
 
     def as_before(labels: list[Any]) -> bool:
         old, new = (pd.MultiIndex.from_frame(rows.dropna()) for rows in both([*labels, *outcome]))
+        if not outcome or new.empty:
+            return False
         return bool(new.isin(old).all() or old.isin(new).all())  # Rows may be dropped or added.
 
     if not as_before(known):
@@ -98,6 +101,15 @@ def require_same_labels(table: Table, names: Names, keys: tuple[Any, ...]) -> No
             f"The frame's {moved!r} has other labels than at the fit, or its outcome has other "
             "values, so its rows cannot be matched. Fit it again."
         )
+
+
+def _same_by_index(old: pd.DataFrame, new: pd.DataFrame) -> bool:
+    """Whether each row that is left has the values that it had, in whatever type."""
+    if old.equals(new):
+        return True
+    if not old.index.is_unique or not new.index.isin(old.index).all():
+        return False
+    return old.loc[new.index].astype(object).equals(new.astype(object))
 
 
 def adjustment(individuals: Individuals, people: People) -> Array:

@@ -248,3 +248,22 @@ def test_an_edited_outcome_does_not_hide_new_labels(binary):
     data["id"] = 59 - data["id"]
     with pytest.raises(InputError, match="'id' has other labels"):
         fit.project("dose")
+
+
+def test_a_sorted_frame_may_have_another_outcome_and_other_types():
+    data = datasets.simulate_panel(40, 8, seed=1)
+    res = fimp("y ~ treat", data, method="twfe")
+    before = res.project("w1").params
+    data.sort_values("w2", inplace=True)
+    data["y"] *= 100
+    data["id"] = data["id"].astype("int32")
+    assert_allclose(res.project("w1").params, before)
+
+
+def test_other_labels_are_refused_when_no_outcome_is_left_to_compare():
+    data = datasets.simulate_panel(40, 8, seed=1)
+    res = fimp("y ~ treat", data, method="twfe")
+    data["id"] = 41 - data["id"]
+    data.rename(columns={"y": "wage"}, inplace=True)
+    with pytest.raises(InputError, match="'id' has other labels"):
+        res.project("w1")
