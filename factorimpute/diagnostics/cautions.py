@@ -148,7 +148,7 @@ def _lone_treated(fitted: Fitted) -> Notice | None:
     noun = _noun(fitted)
     if not isinstance(fitted.variance, ThinRule):
         return None
-    if fitted.overall.concentration[0] <= _ONE_OR_TWO:
+    if fitted.overall.concentration[0] <= _ONE_OR_TWO + 1e-9:
         return None
     return Notice(
         InferenceWarning,

@@ -24,7 +24,7 @@ _MOST_MARKERS = 80
 _BINNED = ("≤", "≥")
 _STRIP = "unit counts"
 #: The axis grows by this share of its length, which with its margin leaves room for the strip.
-_ROOM_FOR_STRIP = 0.1
+_ROOM_FOR_STRIP = 0.15
 #: The extent of what each axes held before the plot that is being drawn on it.
 _EARLIER: WeakKeyDictionary[Any, Any] = WeakKeyDictionary()
 
@@ -106,7 +106,7 @@ def style(position: int, n_points: int = 0) -> dict[str, Any]:
 
 
 def ticks(ax: Any, positions: Any, labels: Sequence[str]) -> None:
-    """Label as many round positions as fit without touching."""
+    """Label as many positions as fit without touching: the round ones, or those next to them."""
     from matplotlib.ticker import FixedLocator, MaxNLocator
 
     named = _name_positions(ax, "x", positions, labels)
@@ -118,7 +118,10 @@ def ticks(ax: Any, positions: Any, labels: Sequence[str]) -> None:
         rounded = locator.tick_values(at[0], at[-1])
         bins = [x for x in at if named[x].startswith(_BINNED)]  # They are always named.
         clear = (np.abs(at[:, None] - bins) >= rounded[1] - rounded[0]).all(axis=1)
-        at = at[(np.isin(at, rounded) & clear) | np.isin(at, bins)]
+        distances = np.abs(at[:, None] - rounded)
+        near = distances.min(axis=0) < (rounded[1] - rounded[0]) / 4
+        nearest = at[distances.argmin(axis=0)[near & (rounded >= at[0]) & (rounded <= at[-1])]]
+        at = at[(np.isin(at, nearest) & clear) | np.isin(at, bins)]
     ax.xaxis.set_major_locator(FixedLocator(at))  # set_ticks would widen fixed limits.
 
 
@@ -225,18 +228,19 @@ def unit_counts(ax: Any, x: Any, units: Any, width: float = 0.6) -> None:
     """A strip of bars under the plot, with the number of treated units at each tick."""
     x, units = np.asarray(x), np.asarray(units)
     width = np.diff(x).min() if len(x) > _MOST_MARKERS else width
-    scale = ax.yaxis.get_transform()  # It may be logarithmic.
-    bottom, top = scale.transform(ax.get_ylim())
-    (foot,) = scale.inverted().transform([bottom - _ROOM_FOR_STRIP * (top - bottom)])
-    ax.update_datalim([(0, foot)], updatex=False)
-    ax.autoscale_view(scalex=False)
-
     name = f"{_STRIP} {hash((*x.tolist(), *units.tolist()))}"
     drawn = [artist for other in _overlaid(ax) for artist in other.get_children()]
     if earlier := [artist for artist in drawn if str(artist.get_gid()).startswith(_STRIP)]:
         for artist in earlier:  # One strip cannot speak for plots with different counts.
             artist.set_visible(artist.get_visible() and artist.get_gid() == name)
         return
+    scale = ax.yaxis.get_transform()  # It may be logarithmic.
+    lowest = ax.dataLim.minposy if ax.get_yscale() == "log" else ax.dataLim.ymin
+    bottom, top = scale.transform([lowest, max(ax.get_ylim())])
+    (foot,) = scale.inverted().transform([bottom - _ROOM_FOR_STRIP * (top - bottom)])
+    ax.update_datalim([(0, foot)], updatex=False)
+    ax.autoscale_view(scalex=False)
+
     across = {"transform": ax.get_xaxis_transform(), "gid": name}
     font = {"size": "x-small", "color": "0.35"}
     edges = np.repeat(x, 4) + np.tile([-1, -1, 1, 1], len(units)) * width / 2

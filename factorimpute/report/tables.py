@@ -151,7 +151,7 @@ class Summary(statsmodels_summary.Summary):
         """HTML, in which MathJax leaves dollar signs alone."""
         notes = "".join(f"<li>{html.escape(note)}</li>" for note in self.notes)
         tables = [_TextTable(part).as_html() for part in self.parts]
-        body = "\n".join([*tables, f"<ol>{notes}</ol>"])
+        body = "\n".join([*tables, f"<ol>{notes}</ol>"] if notes else tables)
         return f'<div class="tex2jax_ignore mathjax_ignore">\n{body}\n</div>'
 
     def as_csv(self) -> str:
@@ -299,8 +299,9 @@ def _tabular(table: TextTable) -> str:
     """A tabular with raised stars. In a centred column, a long cell takes several lines."""
 
     def stub(text: str) -> str:
-        text = latex(text.replace("<=", "≤ ").replace(">=", "≥ "))
-        return re.sub(r"(?<= )-\{\}(?=\d)", "$-$", text)
+        for sign, name in (("<=", "≤ "), (">=", "≥ ")):  # Only a bin of event times is rewritten.
+            text = re.sub(rf"(?<!\S){sign}(?=-?\d+$)", name, text)
+        return re.sub(r"(?<= )-\{\}(?=\d+$)", "$-$", latex(text))
 
     def cell(text: str) -> str:
         if stars := re.fullmatch(r"([-\d.,e+]+)(\*+)", text):

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from factorimpute import InferenceWarning, InputError, datasets
-from factorimpute.diagnostics import control_weights
+from factorimpute.diagnostics import weights as control_weights
 
 from ..helpers import fit_model, many_fits, quiet, reopened, states
 from ..plain import fimp

@@ -217,3 +217,15 @@ def test_there_are_no_more_ticks_than_fit(n_periods):
 def test_a_long_line_has_no_markers():
     assert canvas.style(1, 730)["marker"] == ""
     assert canvas.style(1, 12) == canvas.style(1)
+
+
+def test_panels_that_share_an_axis_leave_room_for_one_strip(small):
+    effects = small.aggregate()
+    limits = [effects.plot(ax=ax).get_ylim() for ax in Figure().subplots(1, 4, sharey=True)]
+    assert limits[-1] == pytest.approx(limits[0], rel=0.05)
+
+
+def test_event_times_that_skip_the_round_ones_still_have_ticks():
+    ax, weekly = Figure().subplots(), np.arange(-203, 200, 7)
+    canvas.ticks(ax, weekly, [*map(str, weekly)])
+    assert len(ax.get_xticks()) >= 5
