@@ -53,8 +53,8 @@ class Bias(NamedTuple):
     unspanned: Array
     #: The degrees of freedom that the last one's size was learned with.
     df: float
-    #: Periods × directions: the paths that the first two roots stand for.
-    paths: Array
+    #: Periods × directions: the paths that the first two roots stand for. The fit adds its own.
+    paths: Array = np.zeros((0, 0))
 
 
 class Bread(NamedTuple):

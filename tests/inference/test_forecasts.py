@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from factorimpute import IdentificationWarning, InferenceWarning, InputError, compare, datasets
-from factorimpute.factors.ridge.variance import as_bias
+from factorimpute.factors.ridge.variance import RidgeFit
 
 from ..helpers import (
     MODELS,
@@ -473,13 +473,13 @@ def test_the_covariance_across_origins_has_no_arbitrary_sign(monkeypatch):
             res = fimp("y ~ treat | w1 + w2", panel(60), method="ridge", control="notyet")
             return res.aggregate(placebos="forecast").cov_params()
 
-    def turned(*arguments):
-        bias = as_bias(*arguments)
+    def turned(fit, own=RidgeFit.bias):
+        bias = own(fit)
         turn = np.linalg.svd(rng.normal(size=2 * bias.paths.shape[1:]))[0]
         return bias._replace(
             common=bias.common @ turn, own=bias.own @ turn, paths=bias.paths @ turn
         )
 
     plain, rng = covariance(), np.random.default_rng(0)
-    monkeypatch.setattr("factorimpute.factors.ridge.variance.as_bias", turned)
+    monkeypatch.setattr(RidgeFit, "bias", turned)
     assert_allclose(covariance(), plain, atol=1e-10)

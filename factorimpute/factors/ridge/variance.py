@@ -212,7 +212,7 @@ class RidgeFit(RidgePrediction):
 
     def bias(self) -> Bias | None:
         """The allowance."""
-        return self.allowance
+        return self.allowance and self.allowance._replace(paths=self.prior.paths)
 
 
 def with_variance(
@@ -349,5 +349,4 @@ def as_bias(fit: RidgeFit, left_out: LeaveOneOut, allowed: Allowance) -> Bias:
         own=np.sqrt(allowed.gaps.by_cohort) * paths,
         unspanned=np.sqrt(allowed.unspanned) * noise,
         df=allowed.df,
-        paths=fit.prior.paths,
     )
