@@ -83,8 +83,8 @@ def require_same_labels(table: Table, names: Names, keys: tuple[Any, ...]) -> No
     def both(columns: list[Any]) -> list[pd.DataFrame]:
         return [t.read(columns, names.unit).items[0] for t in (before, table)]
 
-    known = [key for key in keys if key in before.names]
-    if not (changed := [key for key in known if not _same_by_index(*both([key]))]):
+    known, rows = [key for key in keys if key in before.names], _earlier_rows(before, table)
+    if not (changed := [key for key in known if not _same_values(*both([key]), rows)]):
         return
     outcome = bind(parse(names.formula).outcome.code, before.names, table.outside_names).columns
     outcome = tuple(name for name in outcome if name in table.names)
@@ -103,13 +103,20 @@ def require_same_labels(table: Table, names: Names, keys: tuple[Any, ...]) -> No
         )
 
 
-def _same_by_index(old: pd.DataFrame, new: pd.DataFrame) -> bool:
-    """Whether each row that is left has the values that it had, in whatever type."""
+def _earlier_rows(before: Table, now: Table) -> Array | None:
+    """Where each row stood at the fit, if the frame's index shows that."""
+    old, new = before.row_labels, now.row_labels
+    if old is None or new is None or not old.is_unique:
+        return None
+    rows = old.get_indexer(new)
+    return rows if (rows >= 0).all() else None
+
+
+def _same_values(old: pd.DataFrame, new: pd.DataFrame, rows: Array | None) -> bool:
+    """Whether the rows are as they were, or those that are left have their values in any type."""
     if old.equals(new):
         return True
-    if not old.index.is_unique or not new.index.isin(old.index).all():
-        return False
-    return old.loc[new.index].astype(object).equals(new.astype(object))
+    return rows is not None and np.array_equal(old.to_numpy(object)[rows], new.to_numpy(object))
 
 
 def adjustment(individuals: Individuals, people: People) -> Array:

@@ -198,6 +198,13 @@ class Table:
             f"{quoted(self.names, most=12)}."
         )
 
+    @property
+    def row_labels(self) -> pd.Index | None:
+        """A pandas index that follows each row when the frame is sorted, and is no key itself."""
+        if isinstance(self._data, pd.DataFrame) and self._data.index.names == [None]:
+            return self._data.index
+        return None
+
     def read(self, names: Iterable[Any], unit: Any) -> Partitions[pd.DataFrame]:
         """The named columns, as pandas frames with a plain row index."""
         names = list(dict.fromkeys(names))
