@@ -224,23 +224,30 @@ def _mark_overruns(marks: list[Any], x: Any, lower: Any, upper: Any, ax: Any) ->
         mark.set_label("Runs off the axis" if off.any() else "_")
 
 
+def _room_for_strip(ax: Any) -> None:
+    """Other panels on this axis have their room already, unless this one reaches higher."""
+    panels = ax.get_shared_y_axes().get_siblings(ax)
+    if any(other.dataLim.ymax >= ax.dataLim.ymax for other in panels if other is not ax):
+        panels = [ax]
+    is_log, scale = ax.get_yscale() == "log", ax.yaxis.get_transform()
+    lowest = min(own.dataLim.minposy if is_log else own.dataLim.ymin for own in panels)
+    bottom, top = scale.transform([lowest, max(ax.get_ylim())])
+    (foot,) = scale.inverted().transform([bottom - _ROOM_FOR_STRIP * (top - bottom)])
+    ax.update_datalim([(0, foot)], updatex=False)
+    ax.autoscale_view(scalex=False)
+
+
 def unit_counts(ax: Any, x: Any, units: Any, width: float = 0.6) -> None:
     """A strip of bars under the plot, with the number of treated units at each tick."""
     x, units = np.asarray(x), np.asarray(units)
     width = np.diff(x).min() if len(x) > _MOST_MARKERS else width
+    _room_for_strip(ax)
     name = f"{_STRIP} {hash((*x.tolist(), *units.tolist()))}"
     drawn = [artist for other in _overlaid(ax) for artist in other.get_children()]
     if earlier := [artist for artist in drawn if str(artist.get_gid()).startswith(_STRIP)]:
         for artist in earlier:  # One strip cannot speak for plots with different counts.
             artist.set_visible(artist.get_visible() and artist.get_gid() == name)
         return
-    scale = ax.yaxis.get_transform()  # It may be logarithmic.
-    lowest = ax.dataLim.minposy if ax.get_yscale() == "log" else ax.dataLim.ymin
-    bottom, top = scale.transform([lowest, max(ax.get_ylim())])
-    (foot,) = scale.inverted().transform([bottom - _ROOM_FOR_STRIP * (top - bottom)])
-    ax.update_datalim([(0, foot)], updatex=False)
-    ax.autoscale_view(scalex=False)
-
     across = {"transform": ax.get_xaxis_transform(), "gid": name}
     font = {"size": "x-small", "color": "0.35"}
     edges = np.repeat(x, 4) + np.tile([-1, -1, 1, 1], len(units)) * width / 2
