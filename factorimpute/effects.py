@@ -58,7 +58,7 @@ class Effects:
 
     @cached_property
     def _variances(self) -> Array:
-        if len(self) <= ROWS_AT_ONCE or not callable(self._source):
+        if len(self) <= ROWS_AT_ONCE:
             return np.diag(self._covariance)
         return self._in_runs[0]
 
@@ -72,7 +72,9 @@ class Effects:
     def _in_runs(self) -> Array:
         """The variances, and any degrees of freedom that are worked out with them."""
         df = [self._df_source] if callable(self._df_source) else []
-        runs = ([np.diag(self._source(rows)), *(of(rows) for of in df)] for rows in self._runs())
+        source = self._source
+        part = source if callable(source) else lambda rows: source[rows, rows]
+        runs = ([np.diag(part(rows)), *(of(rows) for of in df)] for rows in self._runs())
         return np.hstack([*map(np.array, runs)])
 
     def _runs(self) -> list[slice]:
