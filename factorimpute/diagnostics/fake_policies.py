@@ -236,7 +236,7 @@ class Experiment:
         rules: Sequence[Rule],
         draws: int,
         seed: int,
-        n_jobs: int,
+        n_jobs: int | None,
         progress: bool,
     ) -> pd.DataFrame:
         """One row for each policy and method."""

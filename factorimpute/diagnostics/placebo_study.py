@@ -34,7 +34,7 @@ def study(
     select_on: Any,
     column: Callable[[Any], pd.Series],
     seed: int,
-    n_jobs: int,
+    n_jobs: int | None,
     progress: bool,
 ) -> tuple[pd.DataFrame, list[str]]:
     """Every draw's results, and sentences on how they came about."""

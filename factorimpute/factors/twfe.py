@@ -21,7 +21,7 @@ class TWFE(FirstStage):
     @property
     def name(self) -> str:
         """The method's name in summaries."""
-        return "Two-way fixed effects"
+        return "Two-way fixed effects imputation"
 
     def check_design(self, twoway: bool) -> None:
         """Both effects are needed."""

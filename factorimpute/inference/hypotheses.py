@@ -32,6 +32,9 @@ class HypothesisTest:
         What was tested.
     statistic, df, pvalue : float, int, float
         NaN, 0 and NaN if the test does not apply.
+    denominator_df : float
+        Where few clusters lie behind a joint test, its p-value comes from the F distribution with
+        `df` and these degrees of freedom. Otherwise infinite.
     reason : str
         Why the test does not apply, or empty if it does.
     """
@@ -47,6 +50,7 @@ class HypothesisTest:
     note: str = ""
     #: The verdict otherwise, where the usual one would mislead.
     if_not_rejected: str = ""
+    denominator_df: float = np.inf
 
     def __iter__(self) -> Iterator[float]:
         return iter((self.statistic, self.pvalue, self.df))
@@ -63,11 +67,18 @@ class HypothesisTest:
             return f"Rejected at the 5% level: {self.if_rejected}"
         return self.if_not_rejected or "Not rejected at the 5% level."
 
+    @property
+    def degrees(self) -> str:
+        """The degrees of freedom, with the denominator's if there are any."""
+        if np.isinf(self.denominator_df):
+            return str(self.df)
+        return f"{self.df} and {self.denominator_df:.1f}"
+
     def __repr__(self) -> str:
         lines = [f"Null: {self.null}", self.verdict, self.note]
         if not self.reason:
             lines.insert(
-                1, f"Statistic {self.statistic:.3f}, df {self.df}, p-value {self.pvalue:.4f}"
+                1, f"Statistic {self.statistic:.3f}, df {self.degrees}, p-value {self.pvalue:.4f}"
             )
         wrapped = [
             textwrap.fill(line, 78, initial_indent="  ", subsequent_indent="  ")
@@ -113,8 +124,10 @@ class HypothesisTest:
         if precision is None or too_few:
             return self.too_few(f"{n_restrictions} restrictions")
         statistic = float(values @ precision @ values)
-        pvalue = hotelling_pvalue(statistic, n_restrictions, min(pooled_df(blocks), most))
-        return self.with_result(statistic, n_restrictions, pvalue)
+        df = min(pooled_df(blocks), most)
+        pvalue = hotelling_pvalue(statistic, n_restrictions, df)
+        tested = self.with_result(statistic, n_restrictions, pvalue)
+        return replace(tested, denominator_df=float(df - n_restrictions + 1))
 
 
 def pooled_df(blocks: Sequence[tuple[int, float]]) -> float:

@@ -239,7 +239,7 @@ def resampled(
     fitted: Fitted,
     plan: Bootstrap,
     regression: SecondStage | None = None,
-    n_jobs: int = 1,
+    n_jobs: int | None = None,
     progress: bool = False,
 ) -> Fitted:
     """The same fit with a resampled covariance: for its averages, or else for one `regression`.

@@ -13,14 +13,14 @@ DENSE = 15_000
 #: A units × periods grid may have this many cells, or ten for each row if that is more.
 SPARSE_CELLS = 50_000_000
 
-_COARSER = "Aggregate to coarser periods, such as months or quarters"
+_FEWER = "Keep only the recent periods, from well before treatment, or aggregate to coarser ones"
 
 
 def check_periods(n_periods: int, name: Any, limit: int = PERIODS) -> None:
     """Refuse too long a panel."""
     if n_periods > limit:
         raise InputError(
-            f"{name!r} has {n_periods:,} periods, above the limit of {limit:,}. {_COARSER}, or "
+            f"{name!r} has {n_periods:,} periods, above the limit of {limit:,}. {_FEWER}. Or "
             "check that time= names the right column."
         )
 
@@ -32,7 +32,7 @@ def check_width(
     if n_periods * n_variables > PERIODS_BY_VARIABLES:
         raise InputError(
             f"{n_periods:,} periods × {n_variables:,} {what} is above the limit of "
-            f"{PERIODS_BY_VARIABLES:,}. " + (advice or f"{_COARSER}, or use fewer {what}.")
+            f"{PERIODS_BY_VARIABLES:,}. " + (advice or f"{_FEWER}, or use fewer {what}.")
         )
 
 
@@ -43,7 +43,7 @@ def check_cells(
     if n_cohorts * n_periods > limit:
         raise InputError(
             f"{n_cohorts:,} {what} × {n_periods:,} periods is above the limit of "
-            f"{limit:,} effects. {_COARSER}, or fit fewer {what} at a time."
+            f"{limit:,} effects. {_FEWER}, or fit fewer {what} at a time."
         )
 
 
@@ -61,5 +61,5 @@ def check_density(n_units: int, n_periods: int, n_rows: int, unit: Any, time: An
     if n_units * n_periods > max(SPARSE_CELLS, 10 * n_rows):
         raise InputError(
             f"{n_units:,} units in {unit!r} × {n_periods:,} periods in {time!r} is above the limit "
-            f"of {SPARSE_CELLS:,} cells for a panel with only {n_rows:,} rows. {_COARSER}."
+            f"of {SPARSE_CELLS:,} cells for a panel with only {n_rows:,} rows. {_FEWER}."
         )

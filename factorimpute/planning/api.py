@@ -56,7 +56,7 @@ def plan_study(
     alpha: float = 0.05,
     power: float = 0.8,
     seed: int = 0,
-    n_jobs: int = 1,
+    n_jobs: int | None = None,
     progress: bool = True,
     **options: Any,
 ) -> Plan:
@@ -83,8 +83,8 @@ def plan_study(
         The test's level, and the chance with which the effect should be detected.
     seed : int
         The result depends on it, but not on `n_jobs` or the order of the rows.
-    n_jobs : int
-        The number of worker processes; -1 uses every core.
+    n_jobs : int, optional
+        As in joblib: -1 uses every core, and None one, or what ``parallel_config`` says.
     progress : bool
         Whether to show a progress bar.
     **options

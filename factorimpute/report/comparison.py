@@ -133,7 +133,7 @@ class Comparison(Summary):
 def _for_a_paper(table: TextTable) -> TextTable:
     """With centred columns, and without the footer's rows that say nothing."""
     cut = len(table.rows) - table.n_footer
-    usual = {"Factors": "0", "Covariance": "robust"}
+    usual = {"Factors": "0", "Covariance": "cluster-robust"}
     footer = [
         row
         for row in table.rows[cut:]
@@ -229,9 +229,10 @@ def _estimate_rows(
         np.column_stack([getattr(e, name).reindex(values.index) for e in effects])
         for name in ("bse", "pvalues", "df")
     )
-    digits = decimals(errors) if digits is None else digits
+    # Each fit has its own decimals, since outcomes may be on different scales.
+    places = [decimals(own) if digits is None else digits for own in errors.T]
 
-    def cells(value: float, error: float, pvalue: float, df: float) -> tuple[str, str]:
+    def cells(value: float, error: float, pvalue: float, df: float, digits: int) -> tuple[str, str]:
         """An estimate, and what stands under it."""
         if np.isnan(value):
             return "", ""
@@ -242,7 +243,7 @@ def _estimate_rows(
     rows = []
     labels = row_labels(values.index, _bins([e.context for e in effects]))
     for label, *by_fit in zip(labels, values.to_numpy(), errors, pvalues, dfs, strict=True):
-        above, below = zip(*map(cells, *by_fit), strict=True)
+        above, below = zip(*map(cells, *by_fit, places), strict=True)
         rows += [[prefix + label, *above], ["", *below]]
     return rows
 
@@ -268,7 +269,7 @@ def compare(
     kind : str
         The aggregate to show under the overall effect.
     digits : int, optional
-        The number of decimals; by default enough for the standard errors.
+        The number of decimals; by default enough for each fit's standard errors.
     stars : bool
         Whether to mark p-values below 0.1, 0.05 and 0.01.
     labels : dict, optional

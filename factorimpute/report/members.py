@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ..exceptions import InputError
+from ..inference.estimates import reference_df
 from ..inference.hypotheses import restricted
 from ..tools.messages import quoted
 
@@ -60,6 +61,16 @@ class ParameterMembers:
     def pvalues(self) -> pd.Series:
         """Two-sided p-values."""
         return self._parameters.pvalues
+
+    @property
+    def use_t(self) -> bool:
+        """Whether any of `pvalues` comes from Student's t, and not from the normal distribution."""
+        return bool(np.isfinite(self.df_resid))
+
+    @property
+    def df_resid(self) -> float:
+        """The fewest degrees of freedom behind `pvalues`. Each estimate has its own."""
+        return float(np.fmin.reduce(reference_df(self._parameters.df.to_numpy()), initial=np.inf))
 
     def conf_int(self, alpha: float = 0.05, cols: Any = None) -> pd.DataFrame:
         """Confidence intervals, with the lower bound in column 0 and the upper in column 1.

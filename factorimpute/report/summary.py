@@ -116,12 +116,25 @@ def remarks(fitted: Fitted) -> list[Notice]:
     return [*fitted.log.notices, *cautions(fitted), *notes]
 
 
+def _method(fitted: Fitted) -> str:
+    """Without factors the short name alone would pass for the two-way regression."""
+    stage = fitted.stage
+    if stage.short_name and stage.n_factors == 0 and stage.uses_treated:
+        return f"{stage.short_name} imputation"
+    return stage.short_name or stage.name
+
+
+def _covariance(fitted: Fitted) -> str:
+    """Robust errors are always clustered, by unit if by nothing else."""
+    return "cluster-robust" if fitted.cov_type == "robust" else fitted.cov_type
+
+
 def footer(fitted: Fitted) -> dict[str, object]:
     """What `compare` says under a fit's column."""
     panel, names, within = fitted.panel, fitted.panel.names, fitted.within_slopes
     return {
         "Outcome": names.outcome,
-        "Method": fitted.stage.short_name or fitted.stage.name,
+        "Method": _method(fitted),
         "Factors": fitted.n_shown_factors,
         "Fixed effects": _fixed_effects(panel),
         "Known factors": listing(names.observed_factors, most=3),
@@ -135,7 +148,7 @@ def footer(fitted: Fitted) -> dict[str, object]:
         "Anticipation": panel.design.anticipation or "",
         "Carryover": _carryover(fitted),
         "Units": f"{panel.n_units:,}",
-        "Covariance": fitted.cov_type,
+        "Covariance": _covariance(fitted),
         "Clustered by": names.unit if names.cluster is None else names.cluster,
         "Clusters": f"{panel.n_clusters[0]:,}",
     }
@@ -222,7 +235,7 @@ def _choices(fitted: Fitted) -> list[str]:
         *(f"{name.lower()} {value}" for name, value in fitted.description.details.items()),
         f"{kind} effects" if design.twoway else "no fixed effects",
         *(f"{name.lower()} {facts[name]}" for name in _CHOICES if facts[name] not in ("", "none")),
-        f"{fitted.cov_type} intervals",
+        f"{_covariance(fitted)} intervals",
     ]
 
 

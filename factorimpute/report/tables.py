@@ -6,6 +6,7 @@ import html
 import io
 import re
 import textwrap
+import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
@@ -15,10 +16,9 @@ from statsmodels.iolib import summary as statsmodels_summary
 from statsmodels.iolib import summary2
 from statsmodels.iolib.table import SimpleTable
 
-from ..exceptions import InputError, InputWarning, Notice
+from ..exceptions import InputError
 from ..inference.estimates import reference_df
 from ..inference.hypotheses import LEVEL, HypothesisTest
-from ..tools.caller import issue
 from ..tools.linalg import Array
 from .labels import NEGATIVE, Context, TextTable, decimals, heading, number, row_labels
 
@@ -36,13 +36,26 @@ _ESCAPES = {
     "±": r"$\pm$",
     "≤": r"$\le$",
     "≥": r"$\ge$",
+    "−": "$-$",
+    "≈": r"$\approx$",
+    "≠": r"$\ne$",
+    "∞": r"$\infty$",
+    "√": r"$\surd$",
+    "→": r"$\to$",
+    "·": r"$\cdot$",
+    "′": "$'$",
+    "–": "--",
+    "—": "---",
     "-": "-{}",
     **{mark: "\\" + mark for mark in "&%$#_{}"},
     **{mark: "{" + mark + "}" for mark in "[]*"},  # After \\ these would be read as options.
 }
+#: The Greek letters that TeX has no command for, since they look like Latin ones, and two variants.
+_ESCAPES |= dict(zip("ΑΒΕΖΗΙΚΜΝΟΡΤΧο", "ABEZHIKMNOPTXo", strict=True))
+_ESCAPES |= {"ς": r"$\varsigma$", "ε": r"$\varepsilon$"}
 #: A paper's page holds about this many characters across a table's columns of fits, and this many
-#: lines above its notes.
-_ACROSS, _DOWN = 50, 50
+#: rows above its notes.
+_ACROSS, _DOWN = 50, 40
 
 
 class _TextTable(SimpleTable):
@@ -270,7 +283,7 @@ def verdict_table(tests: Mapping[str, HypothesisTest]) -> TextTable:
             rows.append([name, "", "", "", "not applicable"])
             continue
         otherwise = "inconclusive" if test.if_not_rejected else "not rejected"
-        figures = number(test.statistic, 3), str(test.df), number(test.pvalue, 3)
+        figures = number(test.statistic, 3), test.degrees, number(test.pvalue, 3)
         rows.append([name, *figures, "rejected" if test.pvalue <= LEVEL else otherwise])
     header = ["Null", "statistic", "df", "p-value", "at 5%"]
     return TextTable("Specification tests", header, rows, "lrrrr")
@@ -280,7 +293,20 @@ def latex(text: str) -> str:
     """Escape text for LaTeX, with a true minus sign for a negative number."""
     if NEGATIVE.fullmatch(text):
         return f"$-${text[1:]}"
-    return "".join(_ESCAPES.get(character, character) for character in " ".join(text.split()))
+    return "".join(map(_command, " ".join(text.split())))
+
+
+def _command(character: str) -> str:
+    """pdflatex reads accented Latin letters, but stops at Greek ones and at subscripts."""
+    if character in _ESCAPES or character.isascii():
+        return _ESCAPES.get(character, character)
+    plain, form = unicodedata.normalize("NFKC", character), unicodedata.decomposition(character)
+    if script := re.match(r"<(sub|super)>", form):
+        return rf"\text{script[1]}script{{{''.join(map(_command, plain))}}}"
+    name = unicodedata.name(plain[0], "").replace("LAMDA", "LAMBDA")
+    if greek := re.fullmatch(r"GREEK (SMALL|CAPITAL) LETTER (\w+)", name):
+        return f"$\\{greek[2].lower() if greek[1] == 'SMALL' else greek[2].title()}$"
+    return character
 
 
 def one_sentence(note: str) -> str:
@@ -345,16 +371,35 @@ def latex_document(
         )
         if mark := re.search(r"(?<!\\)[%&#_]", outside):
             raise InputError(f"{name} is LaTeX, so write {mark[0]} as \\{mark[0]}.")
-    tabulars = [_tabular(table) for table in tables]
-    if caption and (n_lines := sum(table.count("\n") for table in tabulars)) > _DOWN:
-        finding = f"The table has about {n_lines} lines, and LaTeX keeps a float on one page."
-        issue([Notice(InputWarning, "long table", finding, "Show fewer event times.")])
-    lines = [f"\\begin{{center}}\n{table}\n\\end{{center}}" for table in tabulars]
+    pages: list[list[str]] = [[]]
+    n_rows = 0
+    for piece in (piece for table in tables for piece in _pieces(table)):
+        if pages[-1] and n_rows + len(piece.rows) > _DOWN:
+            pages.append([])
+            n_rows = 0
+        pages[-1].append(f"\\begin{{center}}\n{_tabular(piece)}\n\\end{{center}}")
+        n_rows += len(piece.rows)
     if notes is not False:
         shown = own_notes if notes is True else [notes]
-        lines += [rf"\noindent{{\footnotesize {note}\par}}" for note in shown]
-    if caption:
-        top = [r"\begin{table}[htbp]", rf"\caption{{{caption}}}"]
-        top += [rf"\label{{{label}}}"] if label else []
-        lines = [*top, r"\small\setlength{\tabcolsep}{4pt}", *lines, r"\end{table}"]
+        pages[-1] += [rf"\noindent{{\footnotesize {note}\par}}" for note in shown]
+    lines: list[str] = []
+    for page in pages:
+        if caption and lines:  # A float cannot break, so the table goes on in another.
+            top = [r"\addtocounter{table}{-1}", rf"\caption[]{{{caption} (continued)}}"]
+        else:
+            top = [rf"\caption{{{caption}}}", *([rf"\label{{{label}}}"] if label else [])]
+        opening = [r"\begin{table}[htbp]", *top, r"\small\setlength{\tabcolsep}{4pt}"]
+        lines += [*opening, *page, r"\end{table}"] if caption else page
     return "\n".join(lines) + "\n"
+
+
+def _pieces(table: TextTable) -> list[TextTable]:
+    """Tables that each fit on a page. The footer stays whole, and an estimate with its error."""
+    rows, pieces = list(table.rows), []
+    while len(rows) > _DOWN and len(rows) > table.n_footer + 2:
+        end = min(_DOWN, len(rows) - table.n_footer - 1)
+        if not rows[end][0] and end > 1:
+            end -= 1
+        pieces.append(table._replace(rows=rows[:end], n_footer=0))
+        rows = rows[end:]
+    return [*pieces, table._replace(rows=rows)]

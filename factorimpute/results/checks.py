@@ -231,7 +231,7 @@ class Checks(OfFit):
         draws: int = 200,
         select_on: Any = None,
         seed: int = 0,
-        n_jobs: int = 1,
+        n_jobs: int | None = None,
         progress: bool = True,
     ) -> PlaceboStudy:
         """Compare methods on fake policies, given to this panel's own untreated cells.
@@ -249,8 +249,8 @@ class Checks(OfFit):
         select_on : str, Series or list, optional
             What adoption follows: a baseline variable, which the fits are then denied, another
             column, a Series by unit, or "random". By default, each baseline variable in turn.
-        n_jobs : int
-            The number of worker processes; -1 uses every core.
+        n_jobs : int, optional
+            As in joblib: -1 uses every core, and None one, or what ``parallel_config`` says.
         progress : bool
             Whether to show a progress bar.
 

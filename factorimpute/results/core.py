@@ -3,7 +3,6 @@
 from functools import cached_property
 from typing import Any, Self
 
-import numpy as np
 import pandas as pd
 from statsmodels.sandbox.regression.gmm import GMMResults
 
@@ -46,7 +45,7 @@ _NO_TERMS = (
 class GMMMembers(OfFit, ParameterMembers, GMMResults):
     """The GMM side of the results."""
 
-    use_t, df_resid, scale = False, np.inf, 1.0
+    scale = 1.0
 
     @property
     def weights(self) -> Array:
@@ -387,7 +386,7 @@ class Estimation(Checks, Plots, GMMMembers):
         draws: int = 999,
         seed: int = 0,
         reselect: bool = False,
-        n_jobs: int = 1,
+        n_jobs: int | None = None,
         progress: bool = True,
     ) -> Self:
         """The same estimates with a bootstrap covariance, which every aggregate and band uses.
@@ -400,8 +399,8 @@ class Estimation(Checks, Plots, GMMMembers):
             The result depends on these, but not on `n_jobs` or the order of the rows.
         reselect : bool
             Choose the factor count again in each nonparametric draw.
-        n_jobs : int
-            The number of worker processes; -1 uses every core.
+        n_jobs : int, optional
+            As in joblib: -1 uses every core, and None one, or what ``parallel_config`` says.
         progress : bool
             Whether to show a progress bar.
 
@@ -425,13 +424,13 @@ class Estimation(Checks, Plots, GMMMembers):
         )
         return self._resampled(resampled(self._refit, plan, None, n_jobs, progress))
 
-    def jackknife(self, *, n_jobs: int = 1, progress: bool = True) -> Self:
+    def jackknife(self, *, n_jobs: int | None = None, progress: bool = True) -> Self:
         """The same estimates, with the covariance of refits that each leave out one cluster.
 
         Parameters
         ----------
-        n_jobs : int
-            The number of worker processes; -1 uses every core.
+        n_jobs : int, optional
+            As in joblib: -1 uses every core, and None one, or what ``parallel_config`` says.
         progress : bool
             Whether to show a progress bar.
         """

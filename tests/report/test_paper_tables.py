@@ -5,7 +5,7 @@ import re
 import numpy as np
 import pytest
 
-from factorimpute import InputError, InputWarning, compare, datasets
+from factorimpute import InputError, compare, datasets
 
 from ..helpers import counts, quiet, reopened
 from ..plain import fimp
@@ -98,8 +98,6 @@ def test_a_note_keeps_its_finding(reference):
         fit = fimp("murder ~ shalll", reference("right_to_carry"), unit="state", method="ridge")
     text = compare(fit, kind="overall").as_latex()
     assert re.search(r"imputed so in \d+ of the 393 treated cells", text)
-    with pytest.warns(InputWarning, match="keeps a float on one page"):
-        compare(fit).as_latex(caption="All years")
 
 
 @pytest.mark.parametrize("outcome", ["size", "visits_2020"])
