@@ -278,7 +278,10 @@ class Effects:
             times = self._index.get_level_values(-1).to_numpy()
             used = (times >= 0) & (times != self.context.bins[1])
         sums = ((group[:, None] == group) & (times[:, None] >= times) & used)[used]
-        if not used.any() or (clock != "time" and (sums.sum(axis=1) != times[used] + 1).any()):
+        whole = sums.sum(axis=1) == times[used] + 1
+        if scale != "level":  # These are over the cells that are seen, so a period may be absent.
+            whole = sums @ (times == 0) > 0
+        if not used.any() or (clock != "time" and not whole.all()):
             raise InputError("Cumulative effects need an estimate at every event time from 0.")
         context = self.context
         axis = f"{context.axis[0].lower()}{context.axis[1:]}"

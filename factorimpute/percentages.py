@@ -230,6 +230,12 @@ def _both_parts(joint: Array, at: Array) -> Array:
     return joint[np.ix_(both, both)]
 
 
+def seems_transformed(outcome: str) -> bool:
+    """Whether an outcome's name or expression shows a logarithm, a root or the like."""
+    marks = r"(?<![a-z])(ln|log(?![io])|arcsinh|asinh|ihs|sqrt|cbrt|boxcox)|log_?inc|\*\*"
+    return bool(re.search(marks, outcome.lower()))
+
+
 def what_of(outcome: str) -> Notice:
     """What the percentages are of. It is a warning if they may not be of what the user wants."""
     if found := logarithm(outcome):
@@ -245,9 +251,7 @@ def what_of(outcome: str) -> Notice:
         )
         return Notice(InferenceWarning, "percent of", finding, advice)
     finding = f"These are percentages of the mean imputed {outcome}, as it stands in the formula."
-    if not re.search(
-        r"(?<![a-z])(ln|log(?![io])|arcsinh|asinh|ihs|sqrt)|log_?inc", outcome.lower()
-    ):
+    if not seems_transformed(outcome):
         return Notice(None, "percent of", finding)
     advice = (
         "If that is a transformed outcome, they are not changes in the original one. Fit it in "

@@ -90,6 +90,20 @@ CASES = [
         "Use fewer of them or coarser periods",
         [RIDGE | {"n_factors": None}, {"method": "twfe", "n_factors": None}],
     ),
+    (
+        fit,
+        {"formula": PLAIN, "data": DAILY.assign(weekday=DAILY.index % 7), "absorb": "id:weekday"}
+        | {"method": "twfe"},
+        "pass season=7 or season=12",
+        [{"absorb": None, "season": 7}, {"absorb": None, "season": 12}],
+    ),
+    (
+        fit,
+        {"formula": PLAIN, "data": DATA.assign(moved=(UNIT % 3 == 0) & (TIME > UNIT % 4)), **KEEP}
+        | {"absorb": "moved:time", "method": "twfe"},
+        "pass unit=['id', 'moved']",
+        [{"unit": ["id", "moved"]}],
+    ),
     (plan, {"include": [1]}, "so pass choose='best'", [{"choose": "best"}]),
     (fit, {"data": COUNTS, "exposure": "population"}, "part of a cell's size", [IN_PROPORTION]),
     (

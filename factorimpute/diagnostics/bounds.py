@@ -31,7 +31,7 @@ _DRAWS = 20_000
 
 @dataclass(frozen=True)
 class EventPath:
-    """Estimates at consecutive event times, from the held-out periods on."""
+    """Estimates by event time, from the held-out periods on."""
 
     estimates: pd.Series
     covariance: Array
@@ -68,7 +68,7 @@ def held_out_path(fitted: Fitted, periods: int) -> EventPath:
     earlier = earlier.taking_the_model_as_true()
     table, event = earlier.cells, earlier.cells.event_time
     dated = (table.cohorts >= earlier.first_dated)[:, None]
-    chosen = (event >= onset - periods) & (table.cell_weights > 0) & dated
+    chosen = (table.since_start >= onset - periods) & (table.cell_weights > 0) & dated
     effects, times = earlier.estimate(by_event_time(table, chosen)), np.unique(event[chosen])
     cells = (table.cell_weights * (chosen & (event >= 0))).ravel()
     weights = pd.Series(cells / cells.sum()).groupby(event.ravel()).sum()
@@ -125,7 +125,7 @@ class Sensitivity:
         used = times <= weights.index.max()
         covariance = study.covariance[np.ix_(used, used)]
         if (
-            (np.diff(times[used]) != 1).any()
+            (study.steps is None and (np.diff(times[used]) != 1).any())
             or (times < study.onset).sum() < 2
             or not np.isfinite(covariance).all()
         ):

@@ -115,13 +115,18 @@ def _range(means: Array, block: Block) -> list[float]:
     return [float(np.max(highest - net.min(axis=1, where=seen, initial=np.inf), initial=0))]
 
 
-def negative_imputations(fitted: Fitted) -> list[Notice]:
-    """Warn if more than a few treated cells are imputed below zero, which no untreated one is."""
+def impossible_imputations(fitted: Fitted) -> list[Notice]:
+    """Warn if more than a few treated cells are imputed below zero, which no untreated one is.
+
+    A single cell of a 0/1 outcome often is so, and there the periods' means count.
+    """
     panel, design = fitted.panel, fitted.panel.design
     if panel.names.individuals or logarithm(panel.names.outcome):
         return []
     if has_negative_outcomes(panel):
         return []
+    if not panel.sum(_n_not_binary):
+        return _impossible_shares(fitted)
     controls = panel.controls
     floor = -_ZERO * np.mean(
         controls.mean_sizes if design.multiplicative else controls.mean.outcome
@@ -134,6 +139,30 @@ def negative_imputations(fitted: Fitted) -> list[Notice]:
         f"{count(n_cells, 'treated cell')}."
     )
     return [Notice(IdentificationWarning, "not in proportion", finding)]
+
+
+def _n_not_binary(block: Block) -> int:
+    outcome = block.in_levels(block.observed)
+    return int(np.count_nonzero(block.seen_cells & (np.abs(outcome * (1 - outcome)) > _ZERO)))
+
+
+def _impossible_shares(fitted: Fitted) -> list[Notice]:
+    """Warn of the periods in which the treated units' imputed share is outside 0 to 1."""
+    panel, cells = fitted.panel, fitted.cells
+    imputed = cells.mean_of(panel, lambda b: b.in_levels(b.observed)) - cells.means[:, 0]
+    weights = cells.cell_weights * cells.treated
+    totals = weights.sum(axis=0)
+    shares = (weights * imputed).sum(axis=0) / np.where(totals > 0, totals, 1)
+    beyond = np.abs(shares - 0.5) - 0.5
+    if totals[beyond > _ZERO].sum() <= _FEW * totals.sum():
+        return []
+    finding = (
+        f"{panel.names.outcome} is 0 or 1, but the treated units' mean is imputed outside that "
+        f"range in {count(int(np.sum(beyond > _ZERO)), 'period')}, as far as "
+        f"{shares[beyond.argmax()]:.3g}. So near a bound they cannot follow the controls' trend, "
+        "and the effects are biased."
+    )
+    return [Notice(IdentificationWarning, "impossible share", finding)]
 
 
 def _below(floor: float, imputation: Imputation, block: Block) -> tuple | None:

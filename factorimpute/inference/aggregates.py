@@ -103,7 +103,7 @@ class Aggregate:
         period = (np.arange(len(periods)), periods.rename("time"))
         kinds: dict[str, list[tuple[Any, pd.Index]]] = {
             "overall": [(0, pd.Index(["ATT"]))] if subgroups is None else [],
-            "exit": [(np.maximum(event, 0), pd.RangeIndex(len(periods), name="since_exit"))],
+            "exit": [(np.maximum(event, 0), pd.RangeIndex(event.max() + 1, name="since_exit"))],
             "event": [
                 (
                     event - event.min(),
@@ -179,6 +179,9 @@ def event_clock(cells: Cells, periods: pd.Index, chosen: Array | None = None) ->
 
     A step from the event time before is its `chosen` cells' mean distance from the period before.
     """
+    if not np.array_equal(cells.event_time, cells.since_start):  # It is on the calendar already.
+        times = np.unique(cells.event_time)
+        return pd.Series(1.0 * times, times)
     weights = cells.cell_weights * (True if chosen is None else chosen)
     weights, row = (
         weights[:, 1:].ravel(),

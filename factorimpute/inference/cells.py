@@ -79,7 +79,8 @@ class Grouping:
                 cells = cells & ~block.undated[:, [start]]
             if self.window is not None:
                 first, last = self.window
-                inside = cells[:, max(start + first, 0) : max(start + last + 1, 0)]
+                event = imputation.design.event_time(np.arange(cells.shape[1]), start)
+                inside = cells[:, (event >= first) & (event <= last)]
                 cells = cells & (inside.sum(axis=1, keepdims=True) > last - first)
             if imputation.leads is not None:
                 cells = cells & imputation.imputed(block)
@@ -155,7 +156,13 @@ class Cells:
 
     @cached_property
     def event_time(self) -> Array:
-        """Groups × periods."""
+        """Groups × periods, on the calendar."""
+        periods = np.arange(self.means.shape[2])
+        return self.imputation.design.event_time(periods, self.cohorts[:, None])
+
+    @cached_property
+    def since_start(self) -> Array:
+        """Like `event_time`, in the sample's own periods, by which cells are held out of a fit."""
         return np.arange(self.means.shape[2]) - self.cohorts[:, None]
 
     @property
@@ -166,7 +173,7 @@ class Cells:
     @property
     def origins(self) -> Array:
         """Groups × periods: the number of the origin that each cell is imputed from."""
-        return self.imputation.numbers(-self.event_time - self.imputation.design.anticipation)
+        return self.imputation.numbers(-self.since_start - self.imputation.design.anticipation)
 
     @property
     def n_entries(self) -> int:

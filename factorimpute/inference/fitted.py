@@ -175,7 +175,7 @@ class Fitted:
         """
         cells, onset = self.cells, -self.panel.design.anticipation
         own = True if cohort is None else (cells.cohorts == cohort)[:, None]
-        event = cells.event_time[(cells.cell_weights > 0) & own]
+        event = cells.since_start[(cells.cell_weights > 0) & own]
         history = onset - int(event.min())
         if horizon is None:
             bounds = [min(event.max(), last if last >= 0 else np.inf) + 1, history // 2]

@@ -183,15 +183,15 @@ def held_out_placebos(fitted: Fitted, component: Component) -> tuple[Component, 
     """
     cells, panel, bread = fitted.cells, fitted.panel, fitted.variance.stage.bread
     present = cells.cell_weights > 0
-    placebo = present & (cells.event_time < -panel.design.anticipation)
+    placebo = present & (cells.since_start < -panel.design.anticipation)
     step = float(np.abs(cells.means[:, 0]).max()) or 1.0
     sizes = cells.mean_of(panel, lambda block: block.in_levels(np.ones(block.outcome.shape)))
     direct, moments = panel.sum(partial(_responses, cells, sizes, step))
     row, entries = np.where(placebo, placebo.cumsum().reshape(placebo.shape) - 1, -1), []
     if moments:
         on_moments = bread.after(derivative(panel, average(cells, row)).whole)
-    for event in np.unique(cells.event_time[placebo]):
-        own = placebo & (cells.event_time == event)
+    for event in np.unique(cells.since_start[placebo]):
+        own = placebo & (cells.since_start == event)
         groups, periods = np.nonzero(own)
         response = np.array([[direct.get((g, h, event), 0.0) for h in groups] for g in groups])
         for j, h in enumerate(groups):
@@ -225,9 +225,9 @@ def _responses(cells: Cells, sizes: Array, step: float, block: Block) -> tuple[d
     on_itself, values = imputer.own_weights(block), imputer.values(block)
     weights = {g: block.in_levels(block.cell_weights(flags)) for g, flags in spells.items()}
     for h, flags in spells.items():
-        early = flags.any(axis=0) & (cells.event_time[h] < -design.anticipation)
+        early = flags.any(axis=0) & (cells.since_start[h] < -design.anticipation)
         own = (weights[h] * on_itself).sum(axis=0)
-        for t, event in zip(period[early], cells.event_time[h, early], strict=True):
+        for t, event in zip(period[early], cells.since_start[h, early], strict=True):
             direct[h, h, event] = own[t] / cells.cell_weights[h, t] / sizes[h, t]
             if not informs and len(spells) == 1:
                 continue

@@ -115,7 +115,7 @@ def _partition(
     effect = effect[order[unit], period]
     values = {
         "cohort": names.periods[start[cells]],
-        "event_time": period - start[cells],
+        "event_time": design.event_time(period, start[cells]),
         "observed": observed,
         "imputed": observed - effect,
         "effect": effect,

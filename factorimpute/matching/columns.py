@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..exceptions import InputError, InputWarning, Notice, Unavailable
+from ..exceptions import InputError, Unavailable
 from ..inference.cells import ByUnit
 from ..inference.fitted import Fitted
 from ..inference.unit_level import gathered
@@ -18,7 +18,6 @@ from ..panel.core import Names, Panel
 from ..reading.columns import cells
 from ..reading.columns.frames import Table
 from ..reading.terms.formula import parse
-from ..tools.caller import issue
 from ..tools.labels import combined
 from ..tools.linalg import Array
 from ..tools.messages import count, listing, quoted, text
@@ -92,12 +91,6 @@ class UserColumns:
                 "unit. Give the name of its column instead. If its index does hold the units, say "
                 f"so with .rename_axis({keys[0]!r})."
             )
-        if values.index.name is None and isinstance(values.index, pd.RangeIndex):
-            finding = "A Series has a default index, which is read as the units."
-            advice = (
-                f"If that is right, say so with .rename_axis({keys[0]!r}). If not, set its index."
-            )
-            issue([Notice(InputWarning, "default index", finding, advice)])
         return values
 
     def _numbers_rows(self, panel: Panel, values: pd.Series) -> bool:
@@ -113,13 +106,16 @@ class UserColumns:
         fitted = first.append(rest)
         known = fitted if table is None else _by_unit(table, panel, unit).index
         strangers = not index.isin(known).all()
+        counts_from_zero = index.sort_values().equals(pd.RangeIndex(len(index)))
         if table is not None and values.name in table.names and index.is_unique:
             # It is a column of the data by name, so the data show whether it is read rightly.
             column = _by_unit(table, panel, values.name)
             column = column[column.index.isin(index)]
             if len(column) and values.loc[column.index].tolist() == column.tolist():
                 return False
-            return strangers or index.equals(pd.RangeIndex(len(index)))
+            return strangers or counts_from_zero
+        if counts_from_zero:
+            return True
         # Every unit has two rows or more, so row numbers run to twice the units or beyond.
         return strangers and (len(index) >= 2 * len(known) or not fitted.isin(index).all())
 

@@ -1,7 +1,6 @@
 """The terms of a regression on the treated cells' effects, and a panel that carries them."""
 
 from collections.abc import Callable, Mapping
-from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,7 +14,7 @@ from ..inference.second_stage import Terms
 from ..panel.core import Panel
 from ..reading.columns import cells
 from ..reading.terms import regressors
-from ..reading.terms.expressions import Categories, Expression, bind, missing_rows
+from ..reading.terms.expressions import Expression, bind, missing_rows
 from ..reading.terms.formula import Variable, describe
 from ..reading.terms.shifts import reads_order
 from ..tools.caller import caller_namespace
@@ -64,7 +63,7 @@ def _reads_other_periods(codes: list[str]) -> InputError:
 
 def chosen_cells(treated: TreatedCells, weights: Array | None, window: Any, among: Any) -> Array:
     """Flag the cells in the window that have a positive weight, `among` some flagged ones."""
-    event = treated.period - treated.start
+    event = treated.event_time
     first, last = (0, event.max()) if window is None else event_window(window)
     if first < 0:
         raise InputError(
@@ -132,7 +131,10 @@ class EffectTerms:
         for value in grid:
             moved = frame.copy(deep=False)
             moved[name] = np.append(own, np.full(len(weights), value))
-            values = {v: _coded(e(moved, state), e) for v, (e, state) in self._bound.items()}
+            values = {
+                variable: regressors.classify(expression(moved, state), expression)
+                for variable, (expression, state) in self._bound.items()
+            }
             matrix = np.asarray(regressors.design_matrix(self._terms, values, self._levels))
             if not np.isfinite(matrix).all():
                 raise InputError(f"A term has no value at {name} = {value:g}, so it has no curve.")
@@ -152,10 +154,7 @@ def _in_cells(
     name_cells: Callable[[Array], str],
 ) -> regressors.Values:
     for part in expression.inputs:
-        missing = np.array(False)
-        with suppress(InputError):  # A part such as x.mean() has no value for each cell.
-            missing = missing_rows(part(frame))
-        _require_known(missing, part.code, name_cells)
+        _require_known(missing_rows(part(frame)), part.code, name_cells)
     for name in expression.row_arrays(len(frame)):
         if isinstance(expression.names[name], np.ndarray):
             raise InputError(
@@ -165,13 +164,6 @@ def _in_cells(
     if reads_order(expression, frame, value := expression(frame, state)):
         raise _reads_other_periods([expression.code])
     _require_known(missing_rows(value), expression.code, name_cells)
-    return _coded(value, expression)
-
-
-def _coded(value: Any, expression: Expression) -> regressors.Values:
-    """patsy names the levels of true and false, as in ``poor[T.True]``."""
-    if isinstance(value, pd.Series) and pd.api.types.infer_dtype(value) == "boolean":
-        value = Categories(value)
     return regressors.classify(value, expression)
 
 

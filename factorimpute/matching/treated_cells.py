@@ -34,6 +34,7 @@ class TreatedCells:
     unit: Array
     period: Array
     start: Array
+    event_time: Array
     #: The number of rows in each cell.
     n_rows: Array
 
@@ -45,7 +46,8 @@ class TreatedCells:
         unit, period = np.nonzero(flags := start >= 0)
         units, n_rows = labels[0].append(list(labels[1:])), np.concatenate(sizes)
         start = start[flags].astype(int)
-        return cls(panel.names, individuals, units, flags, unit, period, start, n_rows)
+        event_time = panel.design.event_time(period, start)
+        return cls(panel.names, individuals, units, flags, unit, period, start, event_time, n_rows)
 
     def __len__(self) -> int:
         return len(self.unit)
@@ -94,7 +96,7 @@ class TreatedCells:
             return pd.Series(self.units.array.take(self.unit))
         if name in names.unit_parts:
             return pd.Series(names.keys(self.units)[name].array.take(self.unit))
-        return pd.Series(self.period - self.start) if name == "event_time" else None
+        return pd.Series(self.event_time) if name == "event_time" else None
 
     def looked_up(self, values: pd.Series) -> pd.Series:
         """From a Series that is indexed by unit, or by unit and period."""

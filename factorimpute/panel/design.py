@@ -129,6 +129,8 @@ class Design:
     #: The periods in a cycle or 0, and if some are absent, each period's distance from the first.
     season: int = 0
     grid: Array | None = None
+    #: Whether event time counts the absent periods too.
+    counts_absent: bool = True
     #: How many of the known factors, at their end, are places in the cycle.
     n_places: int = 0
     #: With several absorbed terms, strata × terms: their levels, numbered on from the regions.
@@ -155,6 +157,12 @@ class Design:
     def times(self) -> Array:
         """`grid` for the periods that are left."""
         return np.arange(self.n_periods) if self.grid is None else self.grid[: self.n_periods]
+
+    def event_time(self, period: Array, start: Array | int) -> Array:
+        """The time on the calendar from a `start` to a `period`, which are both positions."""
+        if self.grid is None or not self.counts_absent:
+            return period - start
+        return self.grid[period] - self.grid[start]
 
     def with_places(self, wanted: bool) -> "Design":
         """The same design with a known factor for each place in the cycle, or without them."""

@@ -15,10 +15,9 @@ from ..reading.columns.layout import Keys, Layout
 from ..reading.columns.rows import Rows, read_long
 from ..reading.individuals.collapse import mixed_treatment, split_group, treatment_codes
 from ..reading.individuals.people import distinct_rows
-from ..reading.periods import dates
 from ..reading.periods.calendar import Calendar
 from ..reading.terms import regressors
-from ..reading.terms.expressions import bind
+from ..reading.terms.expressions import bind, compares
 from ..reading.terms.formula import Formula, variables_of
 from ..reading.terms.shifts import Timeline, evaluate
 from ..reading.units import timing
@@ -29,10 +28,6 @@ from .terms import held
 
 #: Nothing here grows with the square of the periods, so long daily panels are fine.
 MOST_PERIODS = 100_000
-_FILLED = (
-    "subset keeps or leaves out rows in which {!r} is missing, as a comparison with a missing "
-    "number is false."
-)
 
 
 class RowPositions(NamedTuple):
@@ -167,9 +162,9 @@ def read_grid(
     named = list(grouping)
     named += [] if options.weights is None else [table.require("weights", options.weights)]
     named += [table.require("instruments", name) for name in options.instruments]
-    subset = (
-        bind(options.subset, table.names, namespace) if isinstance(options.subset, str) else None
-    )
+    subset = None
+    if isinstance(options.subset, str):
+        subset = bind(options.subset, table.names, namespace, keys[1])
     named += list(subset.columns if subset else ())
     individuals = options.individuals and _has_repeats(table, keys)
     long = read_long(
@@ -181,7 +176,7 @@ def read_grid(
     )
 
     steps = calendar.grid()
-    notices = [*long.notices, *calendar.notices]
+    notices = [*calendar.notices]
     if (steps != calendar.steps()).any():
         notices += calendar.spacing_notices()
     periods = calendar.labels
@@ -193,13 +188,11 @@ def read_grid(
     if subset:
         timed = (subset.shifts or subset.may_read_order) and not individuals
         timeline = Timeline(rows.frame, rows.keys, calendar) if timed else None
-        chosen, filled = evaluate(subset, rows.frame, timeline)
-        advice = "Say what is meant for them with notna() or isna()."
-        findings = (_FILLED.format(part.code) for part in filled)
-        notices += [Notice(InputWarning, "missing value filled", own, advice) for own in findings]
+        chosen = evaluate(subset, rows.frame, timeline)
         if not subset.bare and isinstance(chosen, pd.Series) and chosen.dtype == "boolean":
             if n_null := int(chosen.isna().sum()):
                 finding = f"subset is null in {count(n_null, 'row')}, which it does not choose."
+                advice = "Say what is meant for them with notna() or isna()."
                 notices.append(Notice(InputWarning, "missing value filled", finding, advice))
             chosen = chosen.fillna(False)
     else:
@@ -241,6 +234,8 @@ def read_grid(
         policy = 1.0 * (np.arange(layout.n_periods) >= adoption[:, None])
     else:
         policy = layout.wide(cells.status(rows.treatment, name).astype(float))
+    never = _never_by_comparison(formula, policy)
+    policy = np.where(never[:, None], 0.0, policy)
     if options.impute in ("stag", "instag"):
         _require_staggered(policy, f"impute={options.impute!r}")
     grid = Grid(
@@ -261,14 +256,24 @@ def read_grid(
         calendar=calendar,
         notices=tuple(notices),
         places=places,
-        without_policy=individuals
+        without_policy=places is not None
         and not options.impute
-        and place(treatment_codes(formula, rows.treatment)) < 0,
+        and (place(treatment_codes(formula, rows.treatment)) < 0) & ~never[places.unit],
     )
     if weights is not None and (weights < 0).any():
         unit, period = np.nonzero(grid.count(weights < 0))
         raise negative_weights(options.weights, grid.units[unit], periods[period])
     return grid
+
+
+def _never_by_comparison(formula: Formula, policy: Array) -> Array:
+    """Flag the units that lack a policy such as I(event_time >= 0) because they never adopt.
+
+    As in `fimp`, that is so only if no other unit is never treated.
+    """
+    blank = np.isnan(policy).all(axis=1)
+    has_controls = (~blank & ~np.nan_to_num(policy).any(axis=1)).any()
+    return np.asarray(blank & (compares(formula.treatment.code) and not has_controls))
 
 
 def _has_repeats(table: Table, keys: tuple[Any, Any]) -> bool:
@@ -316,13 +321,6 @@ def widest_window(grid: Grid, kind: str) -> tuple[int, int]:
 
 def _adoption(name: str, column: pd.Series, layout: Layout, calendar: Calendar) -> Array:
     codes, found = timing.dates_in(column)
-    numbers = np.array([dates.as_number(date) for date in found], dtype=float)
-    never = ~calendar.dated(list(found), name)
-    if (never & (numbers == 0)).any() and (np.isfinite(numbers) & (numbers < 0)).any():
-        raise InputError(
-            f"{name!r} holds 0 beside negative dates, so 0 could mean 'never treated' or a date. "
-            "Mark never-treated units with NaN, and add the same constant to the dates and periods."
-        )
     first = calendar.first_step(list(found), name)
     steps = calendar.steps()
     if (calendar.grid() != steps).any():  # Within the sample, event time counts observed periods.

@@ -1,5 +1,6 @@
 """What a call asks of the sample, and the settings under which its rows are then read."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -7,7 +8,7 @@ from ..exceptions import InputError
 from ..tools.linalg import Array
 from .periods.calendar import Calendar
 from .terms import regressors
-from .terms.formula import Formula, Variable, variables_of
+from .terms.formula import Formula, Term, Variable, variables_of, without_baseline
 from .units.regions import Regions
 
 
@@ -75,19 +76,42 @@ def check_options(formula: Formula, options: Options) -> None:
 def check_roles(formula: Formula, keys: tuple[Any, Any]) -> None:
     """Refuse variables in places where they cannot mean what the user intends."""
     if formula.treatment in variables_of(formula.covariates + formula.baseline):
-        joint = [term for term in formula.covariates if formula.treatment in term]
-        product = " * ".join(v.name for v in joint[0]) if joint else "treated * post"
-        raise InputError(
-            f"The treatment {formula.treatment.name!r} also appears in another term. If the "
-            f"treatment is a product, write I({product}) alone. For effects "
-            "by subgroup, fit without that term and call aggregate(..., by=column)."
-        )
+        raise _treatment_repeated(formula)
     for variable in variables_of(formula.baseline):
         if variable.code in [form.format(key) for key in keys for form in ("{}", "C({})")]:
             raise InputError(
                 f"{variable.name!r} follows '|', where instruments go, not fixed effects. Unit and "
                 "period effects are already in the model, so remove it."
             )
+
+
+def _treatment_repeated(formula: Formula) -> InputError:
+    """Offer the formula for each thing that an interaction with the treatment can mean."""
+    treatment, covariates = formula.treatment, formula.covariates
+    problem = f"The treatment {treatment.name!r} also appears in another term."
+    product = max((term for term in covariates if treatment in term), key=len, default=())
+    if len(product) < 2 or treatment in variables_of(formula.baseline):
+        return InputError(f"{problem} Leave that term out.")
+
+    def written(first: str, terms: Iterable[Term]) -> str:
+        right = " + ".join([first, *(":".join(v.name for v in term) for term in terms)])
+        baseline = formula.text.strip().removeprefix(without_baseline(formula.text))
+        return f"{formula.outcome.name} ~ {right}{baseline}"
+
+    others = [variable for variable in product if variable != treatment]
+    if not formula.dated and all((variable,) in covariates for variable in others):
+        # The lower terms stay, since a triple difference compares within each of them.
+        lower = [term for term in ((treatment,), *covariates) if term != product]
+        whole = written(f"I({' * '.join(v.name for v in product)})", lower)
+        problem += f" If the treatment is the whole product, write {whole!r}."
+    alone = f"cohort({treatment.name})" if formula.dated else treatment.name
+    plain = written(alone, (term for term in covariates if treatment not in term))
+    modifiers = [tuple(v.name for v in t if v != treatment) for t in covariates if treatment in t]
+    terms = " + ".join(map(":".join, modifiers))
+    return InputError(
+        f"{problem} To see how the effect of {treatment.name!r} varies, fit {plain!r} and call "
+        f"res.project({terms!r})."
+    )
 
 
 @dataclass(frozen=True)

@@ -118,6 +118,7 @@ def _build(
     _check_variables(len(calendar), 0 if options.individuals else len(covariates), len(baseline))
     _check_absorbed(len(calendar), levels, len(baseline))
     _require_panel(counts, long.unit, options)
+    findings.require_no_outcome_among_covariates(given, long, counts)
     if not counts.switches and any(cohort < len(calendar) for cohort, _ in counts.units):
         raise timing.flag_error(formula.text, formula.treatment.name, table.names, counts.blanks)
 
@@ -129,6 +130,7 @@ def _build(
     selection.check_groups(chosen, counts, options, formula, after_dropping)
 
     calendar = calendar.select(np.arange(chosen.n_periods))
+    options = replace(options, season=calendar.season(options.season))
     factors, factor_names = observed_factors.known_factors(
         options.observed_factors, options.twoway, calendar
     )
@@ -178,11 +180,10 @@ def _build(
     )
     return panel, log.adding(
         *findings.gap_notices(formula.outcome.name, wide, counts, options),
-        *long.notices,
         *calendar.notices,
         *calendar.spacing_notices(),
         *findings.timing_notices(counts, options),
-        *findings.term_notices(given, long, counts),
+        *findings.term_notices(given, counts),
     )
 
 

@@ -83,7 +83,7 @@ def _plot(
     if gaps.placebos.starts and panel.design.n_periods > LONG_PANEL:  # Show what is forecast.
         first = min(gaps.placebos.starts)
         every = np.arange(panel.design.n_periods)
-        used &= cells.event_time >= first if start is None else every >= start + first
+        used &= cells.since_start >= first if start is None else every >= start + first
     position = cells.event_time[used] if start is None else np.nonzero(used)[1]
     x, row = np.unique(position, return_inverse=True)
 
@@ -99,7 +99,7 @@ def _plot(
     known = np.ones(len(x), dtype=bool)
     if gaps.placebos.kind == "forecast":
         # Where most cells have a gap, the others take the forecasts' mean. Elsewhere none is drawn.
-        before = cells.event_time < -panel.design.anticipation
+        before = cells.since_start < -panel.design.anticipation
         known = np.bincount(row, (2 * gaps.weights - cells.cell_weights)[used]) >= -1e-9
         forecast = np.nan_to_num(mean(values, gaps.weights * before))
         values[used & before] = forecast[row[before[used]]]

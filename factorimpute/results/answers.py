@@ -40,7 +40,7 @@ from ..panel import limits
 from ..panel.blocks import Block
 from ..panel.core import Names, Panel
 from ..panel.design import Design
-from ..percentages import OfImputed, OfLogarithm, in_percent, what_of
+from ..percentages import OfImputed, OfLogarithm, in_percent, seems_transformed, what_of
 from ..reading.options import Options
 from ..reading.terms.formula import logarithm
 from ..report.labels import Context, row_labels
@@ -132,10 +132,12 @@ def _check_scale(scale: str, outcome: str, plain: bool, weights: Any) -> tuple[f
         raise InputError("A percentage is of the total effect on the outcome, not of a part.")
     if scale == "total" and weights is not None:
         raise InputError("A total counts every treated cell once, so leave out weights=.")
-    if scale == "total" and logged:
+    if scale == "total" and (logged or seems_transformed(outcome)):
         raise InputError(
-            f"A sum of effects on {outcome} is no total of {logged[1]}. Fit that in levels, and "
-            "pass effects='multiplicative'."
+            f"A sum of effects on {outcome} is no total of "
+            f"{logged[1] if logged else 'the original outcome'}. Fit that in levels, and pass "
+            "effects='multiplicative'."
+            + (" If the column is in levels, rename it." if outcome.isidentifier() else "")
         )
     return logged
 

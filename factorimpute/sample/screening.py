@@ -14,7 +14,7 @@ from ..factors.masked.solving import covariate_spread
 from ..panel.blocks import Block
 from ..panel.core import Names, Panel
 from ..panel.design import Design
-from ..reading.terms.regressors import term_of, with_unknown_levels
+from ..reading.terms.regressors import term_of
 from ..tools.linalg import COLLINEAR, ROUNDING, Array, independent
 from ..tools.messages import quoted
 
@@ -40,9 +40,18 @@ def screen(
     if kept.names.covariates:
         kept, more = screen_covariates(kept, stage.fits_period_slopes)
         notices += more
-    unknown = with_unknown_levels(panel, (*kept.names.covariates, *adjusted_for), baseline=False)
+    used = (*kept.names.covariates, *adjusted_for)
+    unknown = _unknown_covariates(stage, panel, kept.names.baseline, used)
+    if plain := [term for term in unknown if term not in map(term_of, used)]:
+        raise InputError(
+            f"The controls cannot show the effect of {quoted(plain)}, since only the treated units "
+            "tell it from the fixed effects and the other terms. It would pass into the "
+            "treatment's effect. If it is a second policy, leave out the rows in which it is on. "
+            "For the two together, leave out the term, and give it to res.project() to see how "
+            "the effect varies with it."
+        )
     if stage.fits_period_slopes and not unknown:
-        unknown = with_unknown_levels(panel, kept.names.baseline, baseline=True)
+        unknown = _unknown_baseline_levels(panel, kept.names.baseline)
         if unknown and stage.controls_per_slope:
             return _without_terms(stage, panel, adjusted_for, unknown)
     if unknown:
@@ -52,6 +61,58 @@ def screen(
             "comes first. Merge that level with another, or leave out its rows or the term."
         )
     return kept, notices
+
+
+def _unknown_covariates(
+    stage: FirstStage, panel: Panel, baseline: tuple[str, ...], used: tuple[str, ...]
+) -> list[str]:
+    """The terms with a column that is not `used`, and is redundant among the controls alone.
+
+    Leaving out such a covariate adds its effect to the treatment's, and leaving out a level's
+    column merges it with the reference level, the first in the alphabet.
+    """
+    names = panel.names.covariates
+    doubtful = np.array([name not in used for name in names])
+    if not doubtful.any():
+        return []
+    everyone = _as_controls(keep_variables(panel, replace(panel.names, baseline=baseline)))
+    return _varying(names, doubtful, *_covariate_gram(everyone, stage.fits_period_slopes))
+
+
+def _unknown_baseline_levels(panel: Panel, used: tuple[str, ...]) -> list[str]:
+    """The same for the baseline variables, among which only a categorical term's levels count."""
+    names = panel.names.baseline
+    categorical = {term_of(name) for name in used if term_of(name) != name}
+    doubtful = np.array([name not in used and term_of(name) in categorical for name in names])
+    if not doubtful.any():
+        return []
+    return _varying(names, doubtful, *_baseline_gram(_as_controls(panel)))
+
+
+def _as_controls(panel: Panel) -> Panel:
+    """The same cells, as if none were treated."""
+    never = panel.design.n_periods
+    return panel.map(lambda block: [replace(block, cohort=never, status=None)])
+
+
+def _varying(names: tuple[str, ...], doubtful: Array, gram: Array, floor: Array) -> list[str]:
+    """The terms of the `doubtful` columns that vary beyond all the others."""
+    order = np.argsort(doubtful, kind="stable")
+    varies = independent(gram[np.ix_(order, order)], floor[order])
+    return sorted({term_of(names[j]) for j in order[varies] if doubtful[j]})
+
+
+def _baseline_gram(panel: Panel) -> tuple[Array, Array]:
+    """The controls' cross-products, and the variation that is only rounding error."""
+    controls = control_sample(panel)
+    return controls.instrument_gram, ROUNDING * (controls.baseline_centre**2).max(axis=0)
+
+
+def _covariate_gram(panel: Panel, with_paths: bool) -> tuple[Array, Array]:
+    """As `_baseline_gram`, net of the fixed effects."""
+    levels = np.array([values.mean() for values in panel.controls.mean.covariates])
+    gram, spread = covariate_spread(panel, with_paths)
+    return gram, COLLINEAR * spread + ROUNDING * panel.design.n_periods * levels**2
 
 
 def _without_terms(
@@ -77,10 +138,7 @@ def screen_baseline(panel: Panel) -> tuple[Panel, list[Notice]]:
     """Drop constant and collinear baseline variables."""
     if not panel.names.baseline:
         return panel, []
-    controls = control_sample(panel)
-    keep = independent(
-        controls.instrument_gram, ROUNDING * (controls.baseline_centre**2).max(axis=0)
-    )
+    keep = independent(*_baseline_gram(panel))
     if keep.all():
         return panel, []
     message = (
@@ -94,9 +152,7 @@ def screen_baseline(panel: Panel) -> tuple[Panel, list[Notice]]:
 
 def screen_covariates(panel: Panel, with_paths: bool) -> tuple[Panel, list[Notice]]:
     """Drop covariates that have no variation beyond the fixed effects and the earlier ones."""
-    levels = np.array([values.mean() for values in panel.controls.mean.covariates])
-    gram, spread = covariate_spread(panel, with_paths)
-    keep = independent(gram, COLLINEAR * spread + ROUNDING * panel.design.n_periods * levels**2)
+    keep = independent(*_covariate_gram(panel, with_paths))
     if keep.all():
         return panel, []
     where = "in the untreated cells" if panel.design.masked else "among the never-treated units"

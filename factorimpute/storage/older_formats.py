@@ -97,7 +97,7 @@ def migrated_fit(document: Plain, decoder: Decoder) -> "Migrated":
     content = _without_question(_as_format_5(_decoded(document, decoder), version))
     blocks, left_out = (rebuilt(list[Block], content[key]) for key in ("blocks", "left_out"))
     design, names = rebuilt(Design, content["design"]), rebuilt(Names, content["names"])
-    panel = Panel(Partitions([blocks]), design, names)
+    panel = Panel(Partitions([blocks]), replace(design, counts_absent=False), names)
     sample = panel.holding(blocks + left_out).recounted() if left_out else panel
     description = rebuilt(Description, content["description"])
     stage, fit = _first_stage(content, sample, description)

@@ -81,4 +81,4 @@ def test_gaps_individuals_and_the_widest_window():
 def test_zero_among_earlier_dates_is_refused():
     data = DATA.assign(time=DATA["time"] - 19, first=DATA["first"] - 19)
     with pytest.raises(InputError, match="holds 0 beside negative dates"):
-        proxy_event_study("y ~ cohort(first)", data, window=(-2, 2))
+        proxy_event_study("y ~ cohort(first)", data.fillna({"first": 0}), window=(-2, 2))

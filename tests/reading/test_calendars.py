@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from factorimpute import DroppedDataWarning, InputError, InputWarning, proxy_event_study
+from factorimpute import DroppedDataWarning, InputError, proxy_event_study
 
 from ..forms import CLEAN, DATED, EXPECTED, PERIODS, relabel, run
 from ..helpers import assert_same, quiet
@@ -81,5 +81,5 @@ def test_survey_gaps_are_named_as_the_cause(reference):
 def test_adoption_in_the_new_year_is_just_after_december():
     frame = with_labels(range(200503, 200513))
     frame["first_treated"] = np.where(frame["id"] == 1, 200601, frame["first_treated"])
-    with pytest.warns(InputWarning, match="1 control unit adopt"):
+    with pytest.warns(DroppedDataWarning, match="Dropped 1 unit .* anticipating"):
         run(frame, DATED, anticipation=1)

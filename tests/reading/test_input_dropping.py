@@ -131,8 +131,8 @@ def test_an_early_cohort_that_blocks_selection():
 
 
 def test_uneven_periods():
-    frame = CLEAN.assign(time=CLEAN["time"] + 3 * (CLEAN["time"] > 4))
-    assert_same(warned(InputWarning, r"unevenly spaced \(4 to 8\)", frame), EXPECTED)
+    frame = CLEAN.assign(time=CLEAN["time"] + 0.4 * (CLEAN["time"] > 4))
+    assert_same(warned(InputWarning, r"unevenly spaced \(4 to 5.4\)", frame), EXPECTED)
 
 
 def test_a_declared_order_that_looks_alphabetical():
@@ -175,9 +175,8 @@ def test_the_outcome_as_an_instrument():
 
 
 def test_controls_that_anticipate_within_the_sample():
-    warned(
-        InputWarning, "adopt just after the last period", CLEAN.fillna(11), DATED, anticipation=1
-    )
+    with pytest.raises(InputError, match="no never-treated units .* anticipating within it"):
+        run(CLEAN.fillna(11), DATED, anticipation=1)
     assert_same(run(CLEAN.fillna(12), DATED, anticipation=1), run(anticipation=1))
 
 

@@ -116,7 +116,7 @@ def test_adoption_dates(frame, message):
         ("y ~ treat |", "empty part"),
         ("treat | w1", "one outcome"),
         ("y ~ treat - 1 | w1", "effects='none'"),
-        ("y ~ treat + treat:w1 | w2", "by=column"),
+        ("y ~ treat + treat:w1 | w2", "res.project"),
         ("y ~ treat:w1 | w2", "treatment alone"),
         ("y ~ treat + y | w1", "both sides"),
         ("y ~ w1 + cohort(first_treated) | w2", "whole first term"),

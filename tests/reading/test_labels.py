@@ -65,9 +65,9 @@ def test_a_null_can_be_ruled_out_by_hand():
 @pytest.mark.parametrize(
     ("kind", "term"), [(float, "I(dose > 0)"), ("Float64", "np.where(dose > 0, 1, 0)")]
 )
-def test_a_comparison_that_fills_the_treatment_is_named(kind, term):
-    with pytest.warns(InputWarning, match="has a value where 'dose' is missing"):
-        fimp(f"y ~ {term} | w1 + w2", with_unknown_doses().astype({"dose": kind}), n_factors=1)
+def test_a_comparison_does_not_fill_the_treatment(kind, term):
+    data = with_unknown_doses().astype({"dose": kind})
+    assert run(data, f"y ~ {term} | w1 + w2").n_units == 280
 
 
 @pytest.mark.parametrize("kind", [float, "Int64"])

@@ -4,7 +4,7 @@ import dask.dataframe as dd
 import numpy as np
 import pytest
 
-from factorimpute import DroppedDataWarning, InputError, InputWarning, proxy_event_study
+from factorimpute import DroppedDataWarning, InputError, proxy_event_study
 
 from ..helpers import assert_same, quiet
 from ..plain import fimp
@@ -86,9 +86,9 @@ def test_the_callers_function_comes_before_patsys(data):
     assert_same(fit, run("np.tanh(x)", data))
 
 
-def test_a_comparison_with_missing_cells_warns(data):
+def test_a_comparison_with_missing_cells_is_missing(data):
     data = data.assign(x=data["x"].mask(data.index == 3))
-    with pytest.warns(InputWarning, match=r"where\(x.notna\(\)\)"):
+    with pytest.warns(DroppedDataWarning, match="1 incomplete unit"):
         run("I(x > 3)", data)
     with pytest.warns(DroppedDataWarning, match="1 incomplete unit"):
         run("I(1.0 * (x > 3)).where(x.notna())", data)

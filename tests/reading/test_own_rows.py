@@ -9,7 +9,7 @@ import polars as pl
 import pytest
 from numpy.testing import assert_allclose
 
-from factorimpute import InputError, InputWarning, datasets, proxy_event_study
+from factorimpute import InputError, datasets, proxy_event_study
 
 from ..helpers import quiet, reopened
 from ..plain import fimp
@@ -82,8 +82,8 @@ def test_a_series_by_unit_is_read(form):
     fit = FITS[form]()
     for values in (
         DATA.groupby("id")["dose"].first(),
-        pd.Series(DOSES),
-        pd.Series(DOSES, name="dose"),
+        pd.Series(DOSES).rename_axis("id"),
+        pd.Series(DOSES, name="dose").iloc[1:],
         pd.Series(dict(enumerate(DOSES))).iloc[:0:-1],
         DATA.set_index(["time", "id"])["dose"],
     ):
@@ -204,12 +204,13 @@ def _zero_based():
         return data, fimp("y ~ treat", data, method="twfe")
 
 
-def test_a_default_index_that_matches_the_units_draws_a_warning():
+def test_row_numbers_that_match_the_units_are_refused():
     data, fit = _zero_based()
     doses = data.drop_duplicates("id", ignore_index=True)["dose"].rename("size")
-    with pytest.warns(InputWarning, match="default index"):
-        slope = fit.project(doses).params.iloc[1]
-    assert slope == pytest.approx(fit.project(doses.rename_axis("id")).params.iloc[1])
+    for values in (doses, doses.sort_values()):
+        with pytest.raises(InputError, match="rename_axis"):
+            fit.project(values)
+    assert_allclose(fit.project(doses.rename_axis("id")).params, fit.project("dose").params)
 
 
 def test_new_labels_are_noticed_after_sorting_or_dropping_too():

@@ -93,7 +93,6 @@ FILLING = [
     "np.isin(answer, [1, 2])",
     "answer.astype(bool) & (dose > 0.5)",
     "answer.where(answer > 2, 0) > 0",
-    "answer.map(bool) & (dose > 0.5)",
     "np.where(dose > 0.2, answer > 2, False)",
     "np.digitize(answer, [2.5]) == 1",
     "size == 'low'",
@@ -105,22 +104,40 @@ FILLING = [
 
 
 @pytest.mark.parametrize("term", FILLING)
-def test_a_missing_value_is_never_filled_in_silence(term):
-    with pytest.warns(InputWarning, match="has a value where .* is missing"):
-        run(HOLED, f"I({term})")
-    with pytest.warns(InputWarning, match="has a value where .* is missing"):
-        fimp(f"I({term}) ~ treat", pd.concat([HOLED, HOLED]), method="twfe", panel=False)
-    with pytest.warns(InputWarning, match="subset keeps or leaves out"):
+def test_a_missing_value_stays_missing(term):
+    fit = run(HOLED, f"I({term})", missing="keep")
+    lost = fit.resid.isna()
+    assert lost.any()
+    assert "log" in term or not lost[HOLED["answer"].notna()].any()
+    with np.errstate(invalid="ignore"):
+        by_hand = HOLED.assign(known=(1.0 * pd.Series(eval(term, {"np": np, **HOLED}))).mask(lost))
+    assert fit.att == pytest.approx(run(by_hand, "known", missing="keep").att)
+    with pytest.warns(InputWarning, match="subset is null"):
         proxy_event_study("y ~ treat", HOLED, subset=term)
     with pytest.raises(InputError, match="is missing or infinite for the treated"):
         run(HOLED).project(f"I({term})")
 
 
-def test_a_missing_lag_is_not_filled_in_silence():
-    with pytest.warns(InputWarning, match=r"where 'lag\(x\)' is missing"):
-        run(terms="I(lag(x) > 0)")
-    with pytest.warns(InputWarning, match="where 'answer' is missing"):
-        run(HOLED, "lag(answer > 2)")
+def test_a_comparison_is_missing_only_where_its_answer_matters():
+    data = DATA.assign(wage=DATA["dose"].where(DATA["flag"]))
+    expected = run(data, "I(flag & (dose > 0.5))").att
+    for term in ("I(flag & (wage > 0.5))", "np.where(flag, (wage > 0.5).astype(int), 0)"):
+        assert run(data, term).att == pytest.approx(expected)
+    band = run(HOLED, "I((answer > 1) & ~(answer > 3))", missing="keep")
+    assert band.resid.isna().equals(HOLED["answer"].isna())
+
+
+def test_a_missing_lag_stays_missing():
+    assert run(terms="I(lag(x) > 0)").resid[DATA["time"] == 1].isna().all()
+    holed = DATA.assign(answer=DATA["answer"].mask(DATA.index == 3))
+    assert np.isnan(run(holed, "lag(answer > 2)", missing="keep").resid[4])
+
+
+def test_a_term_that_makes_up_a_value_is_refused():
+    with pytest.raises(InputError, match=r"np.where\(answer.notna\(\), ..., np.nan\)"):
+        run(HOLED, "np.digitize(answer, [2.5])")
+    assert run(HOLED, "np.where(answer.notna(), np.digitize(answer, [2.5]), np.nan)").n_units == 72
+    assert run(HOLED, "np.digitize(answer.fillna(0), [2.5])").n_units == 90
 
 
 @pytest.mark.parametrize(

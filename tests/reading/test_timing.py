@@ -166,10 +166,13 @@ def test_a_baseline_value_that_treatment_may_have_moved_is_named(term, options):
         fimp(f"y ~ treat | {term}", data, method="ridge", **options)
 
 
-@pytest.mark.parametrize("term", ["lag(y)", "diff(y)", "np.tanh(lag(y, 2))", "before"])
-def test_a_covariate_made_from_the_outcome_is_named(term):
-    data = PANEL.assign(before=PANEL.groupby("id")["y"].shift(2).astype("float32"))
-    with pytest.warns(IdentificationWarning, match="is made from the outcome"):
+@pytest.mark.parametrize(
+    "term", ["lag(y)", "diff(y)", "np.tanh(lag(y, 2))", "before", "np.exp(before)", "after"]
+)
+def test_a_covariate_made_from_the_outcome_is_refused(term):
+    outcome = PANEL.groupby("id")["y"]
+    data = PANEL.assign(before=outcome.shift(2).astype("float32"), after=outcome.shift(-1))
+    with pytest.raises(InputError, match="is made from the outcome"):
         fimp(f"y ~ treat + {term}", data, method="twfe")
 
 

@@ -102,7 +102,7 @@ def permutation_test(
 
 def _denominator(fitted: Fitted, kind: str, leads: range | None) -> str:
     if leads is not None:
-        reach = int(fitted.cells.event_time.max()) + 1
+        reach = int(fitted.cells.since_start.max()) + 1
         return (
             f"The gaps before treatment are forecasts up to {count(leads.step, 'period')} ahead."
             + (f" The effects reach {reach} ahead, so a drift can still raise the ratio.")

@@ -192,7 +192,8 @@ def equivalence(fitted: Fitted, margin: float, window: Any, kind: str) -> Hypoth
     )
     cells, event = fitted.cells, fitted.cells.event_time
     first, last = (event.min(), event.max()) if window is None else event_window(window)
-    chosen = (event < -fitted.panel.design.anticipation) & (event >= first) & (event <= last)
+    chosen = cells.since_start < -fitted.panel.design.anticipation
+    chosen &= (event >= first) & (event <= last)
     component, present = placebo_component(fitted, series(cells), kind)
     chosen &= present
     if not chosen.any():

@@ -123,7 +123,7 @@ def _two_way_placebos(test: HypothesisTest, fitted: Fitted) -> HypothesisTest:
     """Where cohorts have no mean loadings to compare, equal ones still imply zero placebos."""
     if isinstance(plain := alternative(fitted, "twfe"), str):
         return test.undefined(plain)
-    placebos = plain.cells.event_time < -plain.panel.design.anticipation
+    placebos = plain.cells.since_start < -plain.panel.design.anticipation
     return _nearest(test, plain, placebos).noting(
         "It tests the placebos of TWFE imputation on the same sample."
     )
@@ -167,7 +167,7 @@ def carryover(fitted: Fitted, periods: int) -> HypothesisTest:
         by_exit = refitted.by_exit()
     except InputError as error:
         return test.undefined(f"it needs the effects after exit. {error}")
-    since = by_exit.cells.event_time - allowed
+    since = by_exit.cells.since_start - allowed
     if not (chosen := (since >= 0) & (since < periods) & by_exit.cells.treated).any():
         return test.undefined("no unit is seen that long after an exit.")
     after_exit = by_exit.estimate(by_event_time(by_exit.cells, chosen))
@@ -190,7 +190,7 @@ def _pretrends(fitted: Fitted, by: str, window: Any) -> HypothesisTest:
         "The placebo effects before treatment are all zero.",
         "the model does not fit the treated units before treatment.",
     )
-    placebos = fitted.cells.event_time < -fitted.panel.design.anticipation
+    placebos = fitted.cells.since_start < -fitted.panel.design.anticipation
     if window is not None:
         first, last = event_window(window)
         placebos &= (fitted.cells.event_time >= first) & (fitted.cells.event_time <= last)
@@ -230,7 +230,7 @@ def anticipation(fitted: Fitted, periods: int, by: str) -> HypothesisTest:
         earlier = fitted.refit(panel, **fitted.same_count).taking_the_model_as_true()
     except (EstimationError, InputError) as error:
         return test.undefined(f"the model cannot be fitted with an earlier start. {error}")
-    event = earlier.cells.event_time
+    event = earlier.cells.since_start
     return zero_effects(
         test, earlier, (event < -allowed) & (event >= -allowed - periods), by
     ).noting(note)

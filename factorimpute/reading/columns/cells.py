@@ -18,6 +18,8 @@ _STATUS_TEXT = {
     **dict.fromkeys(["yes", "y", "true", "t", "treated", "on"], 1.0),
     **dict.fromkeys(["no", "n", "false", "f", "untreated", "not treated", "control", "off"], 0.0),
 }
+_FLAG_TEXT = ("True", "False")
+_CODE = re.compile(r"\s*0\d+\s*")
 _LOOKS_NUMERIC = re.compile(r"[-+−(<>$€£'\s]*[.,]?\d[\d.,'\s]*([eE][-+]?\d+)?[%)$€£\s]*")
 
 
@@ -109,6 +111,26 @@ def uncategorised(column: pd.Series) -> pd.Series:
         if None not in map(_number, levels):
             return pd.Series(numbers(column, column.name), column.index, name=column.name)
     return column
+
+
+def as_flags(column: pd.Series) -> pd.Series:
+    """Text that is all "True" or "False" as booleans, since Dask makes that of an object column."""
+    if column.dtype.kind not in "OU" or isinstance(column.dtype, pd.CategoricalDtype):
+        return column
+    known = column.dropna()
+    if not (len(known) and isinstance(known.iloc[0], str) and known.iloc[0] in _FLAG_TEXT):
+        return column
+    if not known.isin(_FLAG_TEXT).all():
+        return column
+    flags = column.isin(["True"]).astype(bool)
+    return flags.astype("boolean").mask(column.isna()) if column.hasnans else flags
+
+
+def holds_codes(column: pd.Series) -> bool:
+    """Whether some cell is text with a leading zero, such as "01", which no number is given."""
+    if column.dtype.kind not in "OU":
+        return False
+    return any(isinstance(cell, str) and _CODE.fullmatch(cell) for cell in distinct(column)[1])
 
 
 def spread(values: Any, codes: Array, missing: Any) -> Array:

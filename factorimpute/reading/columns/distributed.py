@@ -8,6 +8,7 @@ import dask
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
+from dask.dataframe.utils import make_meta
 
 from ...exceptions import InputError
 from ...panel.partitions import Item, Partitions, total
@@ -65,9 +66,16 @@ def _lazily(function: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
     return [task(item) for item in items]
 
 
+def index_levels(data: Any) -> list[Any]:
+    """The names of a Dask frame's index levels, of which a groupby leaves several."""
+    return list(make_meta(data).index.names)
+
+
 def open_frame(data: Any, columns: list[Any], unit: Any) -> DaskPartitions[pd.DataFrame]:
     """Some columns of a Dask frame, as pandas frames on the workers."""
-    if any(name not in data.columns for name in columns):
+    if len(index_levels(data)) > 1:  # Dask's optimiser fails on a selection of a groupby's keys.
+        data = data.map_partitions(_with_levels)
+    elif any(name not in data.columns for name in columns):
         data = data.reset_index()
     # Dask's optimiser fails on a selection from a selection of a categorized frame.
     units, data = data[[unit]], data[columns]
@@ -83,6 +91,11 @@ def open_frame(data: Any, columns: list[Any], unit: Any) -> DaskPartitions[pd.Da
         return data.shuffle(on=unit, ignore_index=True).to_delayed()
 
     return DaskPartitions(data.to_delayed(), regroup).map(_plain)
+
+
+def _with_levels(frame: pd.DataFrame) -> pd.DataFrame:
+    levels = [name for name in frame.index.names if name is not None and name not in frame]
+    return frame.reset_index(levels).reset_index(drop=True)
 
 
 def _plain(frame: pd.DataFrame) -> pd.DataFrame:

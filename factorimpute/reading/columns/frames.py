@@ -43,8 +43,10 @@ class Table:
             self._columns = [name for name in data.columns if name is not pd.NA]
             self._levels = list(data.index.names)
         elif self.is_dask:
+            from .distributed import index_levels
+
             self._columns = list(data.columns)
-            self._levels = [data.index.name]
+            self._levels = index_levels(data)
         else:
             data = _arrow_table(data)
             # Arrow allows a name twice, which matters only if that column is read.

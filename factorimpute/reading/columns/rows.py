@@ -8,16 +8,15 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ...exceptions import InputError, InputWarning, Notice
+from ...exceptions import InputError
 from ...panel import limits
 from ...panel.partitions import Batches, Partitions
 from ...tools.linalg import Array
-from ..periods import dates
 from ..periods.calendar import Calendar, marks_never
 from ..terms import regressors
-from ..terms.expressions import Expression, bind, compared_together
+from ..terms.expressions import Expression, bind
 from ..terms.formula import Formula, Variable, variables_of
-from ..terms.shifts import Evaluated, Timeline, evaluate, no_history, take
+from ..terms.shifts import Timeline, evaluate, no_history, take
 from . import cells
 from .frames import Table
 from .layout import DuplicateRows, Keys
@@ -37,8 +36,6 @@ class Rows:
     observed: Array | None
     treatment: pd.Series
     values: dict[Variable, regressors.Values]
-    #: Each (term, column) in which missing cells have been turned into values.
-    filled: set[tuple[str, str]]
 
 
 class Long(NamedTuple):
@@ -50,7 +47,6 @@ class Long(NamedTuple):
     #: For the outcome and each covariate, the periods in which some unit has a value.
     seen: dict[str, Array]
     levels: regressors.Levels
-    notices: list[Notice]
     #: The columns of the data that each variable is made from.
     sources: dict[Variable, set[str]]
 
@@ -77,7 +73,7 @@ def read_long(
     `individuals`, a unit may have many rows in a period, which come in batches if `batched`.
     """
     unit, time = keys
-    bound = {v: bind(v.code, table.names, namespace) for v in formula.variables()}
+    bound = {v: bind(v.code, table.names, namespace, time) for v in formula.variables()}
     used = [column for expression in bound.values() for column in expression.columns]
     table.outside_names |= {k: v for e in bound.values() for k, v in e.names.items()}
     frames = table.read([unit, time, *used, *other_columns], unit)
@@ -115,24 +111,10 @@ def read_long(
             roles = {formula.outcome.name: "outcome", formula.treatment.name: "treatment"}
             what = roles.get(name, "covariate")
             raise InputError(f"The {what} {name!r} is missing or infinite in every row.")
-    notices = [
-        Notice(
-            InputWarning,
-            "missing value filled",
-            f"{term!r} has a value where {column!r} is missing, as a comparison with a missing "
-            "number is false.",
-            f"If that is not meant, add .where({_atom(column)}.notna()).",
-        )
-        for term, column in sorted(survey.filled)
-    ]
     calendar = replace(calendar, never_marked=bool(survey.never_marked))
     sources = {variable: set(expression.columns) for variable, expression in bound.items()}
     levels = regressors.settle_levels(survey.levels)
-    return Long(rows, unit, calendar, seen, levels, notices, sources)
-
-
-def _atom(code: str) -> str:
-    return code if code.isidentifier() else f"({code})"
+    return Long(rows, unit, calendar, seen, levels, sources)
 
 
 def _calendar(name: Any, times: set[Any], declared: set[Any], most_periods: int) -> Calendar:
@@ -159,7 +141,7 @@ def _in_batches(frame: pd.DataFrame, keys: Keys, values: dict[Variable, Any]) ->
     def batch(start: int) -> tuple[pd.DataFrame, Keys, dict[Variable, Any]]:
         rows = slice(start, start + _BATCH_ROWS)
         own = Keys(take(keys.unit, rows), take(keys.time, rows))
-        taken = {v: Evaluated(take(value, rows), filled) for v, (value, filled) in values.items()}
+        taken = {variable: take(value, rows) for variable, value in values.items()}
         return take(frame, rows), own, taken
 
     return Batches[int](list(range(0, max(len(frame), 1), _BATCH_ROWS))).map(batch)
@@ -172,25 +154,21 @@ def _classify(
 ) -> Rows:
     frame, keys, by_variable = evaluated
     for variable in (formula.outcome, formula.treatment):
-        if not isinstance(by_variable[variable].value, pd.Series):
+        if not isinstance(by_variable[variable], pd.Series):
             raise InputError(
                 f"{variable.name!r} must be a single column here, without C() or a basis."
             )
-    outcome, treatment = by_variable[formula.outcome].value, by_variable[formula.treatment].value
+    outcome, treatment = by_variable[formula.outcome], by_variable[formula.treatment]
     numbers = cells.numbers(outcome, formula.outcome.name)
     finite = np.isfinite(numbers)
+    # A flag that stands alone is its own dummy, and so keeps its name.
+    terms = formula.covariates + formula.baseline
+    interacted = variables_of(tuple(term for term in terms if len(term) > 1))
     values = {
-        variable: regressors.classify(by_variable[variable].value, bound[variable])
-        for variable in variables_of(formula.covariates + formula.baseline)
+        v: regressors.classify(by_variable[v], bound[v], flags_as_levels=v in interacted)
+        for v in variables_of(terms)
     }
-    dated = compared_together(formula.treatment.code, {*bound[formula.treatment].columns})
-    filled = {
-        (variable.name, part.code)
-        for variable, (_, parts) in by_variable.items()
-        for part in parts
-        if not (variable == formula.treatment and dated & {*part.columns})
-    }
-    return Rows(frame, keys, numbers, None if finite.all() else finite, treatment, values, filled)
+    return Rows(frame, keys, numbers, None if finite.all() else finite, treatment, values)
 
 
 class _Survey(NamedTuple):
@@ -201,7 +179,6 @@ class _Survey(NamedTuple):
     #: The times at which the outcome, and each covariate, has a value.
     observed: dict[str, set[Any]]
     levels: dict[Variable, set[Any]]
-    filled: set[tuple[str, str]]
     never_marked: int
 
 
@@ -225,8 +202,8 @@ def _survey(formula: Formula, most_periods: int, needs_status: bool, rows: Rows)
         for name, flags in present.items()
     }
     marked = False
-    if formula.dated and any((dates.as_number(t) or 0) <= 0 for t in times):
+    if formula.dated:
         used = rows.treatment if rows.observed is None else rows.treatment[rows.observed]
         marked = used.hasnans or any(map(marks_never, cells.distinct(used)[1]))
     levels = regressors.found_levels(rows.values)
-    return _Survey(times, declared, observed, levels, rows.filled, int(marked))
+    return _Survey(times, declared, observed, levels, int(marked))

@@ -130,7 +130,6 @@ def collapse(settings: RowSettings, long: Long) -> Collapsed:
         observed=None if usable.all() else usable,
         treatment=columns[_TREATMENT].rename(settings.formula.treatment.name),
         values={**covariates, **baseline},
-        filled=set(),
     )
     formula = replace(
         settings.formula,

@@ -19,7 +19,7 @@ from ..columns import cells
 from ..columns.rows import Long, Rows
 from ..periods.calendar import Calendar
 from ..terms import regressors
-from ..terms.expressions import compared
+from ..terms.expressions import compares
 from ..terms.formula import Formula, variables_of
 from ..units.regions import Regions
 from ..units.weights import ZERO_WEIGHT
@@ -102,7 +102,7 @@ class People:
         faults = {ZERO_WEIGHT: self.weights == 0}
         faults |= {f"missing or infinite {k}": ~regressors.present(v) for k, v in values.items()}
         # A null date means never, and so may the null of a status such as I(event_time >= 0).
-        if not (formula.dated or compared(formula.treatment.code)):
+        if not (formula.dated or compares(formula.treatment.code)):
             faults[f"missing {formula.treatment.name}"] = self.treatment.isna().to_numpy()
         for term, codes in zip(self.settings.personal, self.personal, strict=True):
             faults[f"missing {':'.join(map(str, term.columns))}"] = codes < 0

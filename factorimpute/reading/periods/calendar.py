@@ -21,6 +21,10 @@ from . import dates
 
 #: Periods that fill less than one step in this many are no regular series with some absent.
 _SPARSEST = 10
+#: Periods that start from this number on are years or codes of dates, and count from no near 0.
+_LEAST_YEAR = 1000
+#: Cycles that can only be meant in calendar days. 21 is also a month of working days.
+_WEEKS_IN_DAYS = (7, 14, 28, 364)
 #: Turns labels' places on their own axis, such as 200112 and 200201, into elapsed time.
 Clock = Callable[[Array], Array]
 
@@ -132,25 +136,25 @@ class Calendar:
             first[between] = np.clip(step, earliest, first[between])
         return first
 
-    def just_after(self, values: Sequence[Any], name: str, periods: int) -> Array:
-        """Flag adoption dates that come at most `periods` steps after the last period."""
-        beyond = self.first_step(values, name) - self.steps()[-1]
-        return (beyond > 0) & (beyond <= periods)
-
     def dated(self, values: Sequence[Any], name: str) -> Array:
         """Flag the values that are dates, and not marks for never-treated units."""
         zero = np.array([dates.as_number(value) == 0 for value in values], dtype=bool)
         dated = np.array([not marks_never(value) for value in values], dtype=bool)
-        if not (zero.any() and self._zero_is_a_period()):
-            return dated & ~zero
-        if not self.never_marked:
+        if not zero.any() or (self.never_marked and self._zero_is_near()):
+            return dated
+        if self._zero_is_a_period():
             raise InputError(
                 f"{name!r} holds 0, which could mean 'never treated' or period 0, since "
                 f"{self.name!r} runs from {text(self.labels[0])} to {text(self.labels[-1])}. Mark "
                 "never-treated units with NaN, and 0 is read as period 0. If there are none, add "
                 "the same constant to both columns."
             )
-        return dated
+        if any(-np.inf < (dates.as_number(value) or 0) < 0 for value in values):
+            raise InputError(
+                f"{name!r} holds 0 beside negative dates, so 0 could mean 'never treated' or a "
+                "date. Mark never-treated units with NaN, and 0 is read as a date."
+            )
+        return dated & ~zero
 
     def steps(self) -> Array:
         """Each period's distance from the first, in units of the shortest step."""
@@ -163,6 +167,17 @@ class Calendar:
         if not self.is_regular():
             return None
         return _cycle(self.spans.kind, self.spans.start, self.steps()[-1])
+
+    def season(self, given: int) -> int:
+        """A cycle in `steps`, from one that counts a week's days in another way.
+
+        A week takes five steps among working days and otherwise seven, whichever days it lacks.
+        """
+        if (week := self.cycle()) not in (5, 7):
+            return given
+        if given == len(np.unique(self.steps() % week)):
+            return week
+        return given // 7 * week if given in _WEEKS_IN_DAYS else given
 
     def is_regular(self) -> bool:
         """Whether the periods are an even series, of which some may be absent."""
@@ -180,15 +195,15 @@ class Calendar:
         return listing([f"{text(self.labels[t])} to {text(self.labels[t + 1])}" for t in wide], 3)
 
     def spacing_notices(self) -> list[Notice]:
-        """A warning if the periods are unevenly spaced."""
-        if not (gaps := self.gaps()):
+        """A warning if the periods lie on no even grid."""
+        if self.is_regular():
             return []
         return [
             Notice(
                 InputWarning,
                 "uneven periods",
-                f"The periods in {self.name!r} are unevenly spaced ({gaps}). Event time counts "
-                "observed periods, not calendar time.",
+                f"The periods in {self.name!r} are unevenly spaced ({self.gaps()}). Event time "
+                "counts observed periods, not calendar time.",
             )
         ]
 
@@ -196,6 +211,11 @@ class Calendar:
         if self.declared:
             return 0 in self.declared
         return self.spans.kind == "number" and self.spans.start[0] <= 0 <= self.spans.start[-1]
+
+    def _zero_is_near(self) -> bool:
+        """Whether 0 could be a date, as it could not beside calendar years."""
+        counted = self.spans.kind == "number" and self.spans.start[0] < _LEAST_YEAR
+        return counted or self._zero_is_a_period()
 
     def _slack(self) -> float:
         """Fractional periods may have been stored in single precision in one column only."""

@@ -5,10 +5,11 @@ import builtins
 import keyword
 import re
 import unicodedata
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from itertools import islice
+from functools import partial
+from itertools import islice, product
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -25,12 +26,17 @@ from .formula import UNREADABLE, called, syntax_tree
 #: Functions whose values do not depend on the order of the rows, beside NumPy's ufuncs.
 _ORDERLESS = {*patsy.builtins.__all__, "lag", "diff", "abs", "np.where", "np.clip"}
 _COMPARISONS = {"gt", "ge", "lt", "le", "eq", "ne", "between", "isin"}
+_COMPARISONS |= {"greater", "greater_equal", "less", "less_equal", "equal", "not_equal", "isclose"}
+_COMPARISONS |= {"contains", "startswith", "endswith", "match", "fullmatch"}
+#: A term is evaluated for each way in which its open comparisons could fall. Beyond so many of
+#: them, it is missing wherever one is open.
+_MOST_OPEN = 6
 #: An expression that calls one of these says itself what a column's missing values mean.
 _NULL_TESTS = {"isna", "isnull", "notna", "notnull", "isnan", "isfinite"}
 #: These give a value in a row that lacks one by design: they fill it in, or read other rows.
 _FILLERS = {"fillna", "nan_to_num", "combine_first", "fmax", "fmin", "lag", "diff", "transform"}
 _FILLERS |= {"ffill", "bfill", "interpolate", "shift", "mean", "median", "std", "min", "max"}
-_FILLERS |= {"sum", "quantile"}
+_FILLERS |= {"sum", "quantile", "len", "nanmean", "nanmedian", "nanstd", "nanmin", "nanmax"}
 
 
 class Categories(NamedTuple):
@@ -56,9 +62,9 @@ class Expression:
     shifts: bool = False
     #: Whether it calls anything that is not known to ignore the order of the rows.
     may_read_order: bool = False
-    #: The columns that it compares with constants alone, in which a null gives a null.
-    thresholded: frozenset[str] = frozenset()
-    #: The columns and the compared parts without which it should have no value.
+    #: The code with each comparison passed through `_decided`, if it has any.
+    guarded: str = ""
+    #: The columns without which it should have no value, apart from those that it compares.
     inputs: tuple["Expression", ...] = ()
 
     def __call__(
@@ -69,34 +75,47 @@ class Expression:
         An empty `state` receives what splines and the like learn, for a later call on other rows.
         """
         if self.bare:
-            return frame[self.columns[0]]
+            return cells.as_flags(frame[self.columns[0]])
         if not len(frame):  # Splines and the like fail on no rows.
             return pd.Series(dtype=float)
         data = {name: self._prepare(frame[name]) for name in self.columns}
-        if nulls := [name for name in self.thresholded if _has_nulls(frame[name])]:
-            nullable = {k: data[k].astype("Float64") for k in nulls if data[k].dtype == float}
-            # pandas' isin() alone among its comparisons answers no for a null.
-            code = ast.unparse(_NullableIsin().visit(syntax_tree(self.code)))
-            with suppress(InputError):  # Some of NumPy's functions, such as np.where, refuse nulls.
-                keeping = replace(self, code=code, names=self.names | {"_isin": _isin})
-                return keeping._evaluate(data | nullable, frame, state, functions)
-        return self._evaluate(data, frame, state, functions)
+        state = {} if state is None else state
+        open_rows: dict[int, Array] = {}
+
+        def assuming(holds: dict[int, bool]) -> Any:
+            decided = partial(_decided, len(frame), holds, open_rows)
+            return self._evaluate(data, frame, state, functions, decided)
+
+        # A comparison with a missing value is open. The term is missing where its answer matters,
+        # so ``(employed == 1) & (wage > 10)`` is false for the unemployed, who have no wage.
+        value = assuming({})
+        numbers, unknown = list[int](), np.zeros(len(frame), dtype=bool)
+        while len(numbers) < len(open_rows):  # One comparison's answer can open another.
+            numbers = list(open_rows)
+            if len(numbers) > _MOST_OPEN:
+                return _without(value, np.any([*open_rows.values()], axis=0))
+            for answers in islice(product([False, True], repeat=len(numbers)), 1, None):
+                other = assuming(dict(zip(numbers, answers, strict=True)))
+                unknown |= ~same_values(value, other)
+        return _without(value, unknown) if numbers else value
 
     def _evaluate(
         self,
         columns: dict[str, pd.Series],
         frame: pd.DataFrame,
-        state: dict[str, Any] | None,
+        state: dict[str, Any],
         functions: dict[str, Any],
+        decided: Callable[..., Any],
     ) -> Any:
         data = {_as_python(name): values for name, values in columns.items()}
         data |= {name: data[_as_python(name)] for name in self.columns}
-        learned = dict(state or {})
+        data["_decided"] = decided
+        learned = dict(state)
         environment = patsy.EvalEnvironment([{"C": Categories, **functions, **self.names}])
         try:
             with np.errstate(all="ignore"):  # log(0) is reported later, with its unit.
                 # Without brackets, patsy would indent a leading ~.
-                factor = patsy.EvalFactor(f"({self.code.strip()})")
+                factor = patsy.EvalFactor(f"({self.guarded or self.code.strip()})")
                 passes = 0 if learned else factor.memorize_passes_needed(learned, environment)
                 for step in range(passes):
                     factor.memorize_chunk(learned, step, data)
@@ -107,12 +126,11 @@ class Expression:
                 raise error.__cause__ from None
             plain = {name: cells.uncategorised(column) for name, column in columns.items()}
             if any(plain[name] is not columns[name] for name in columns):
-                return self._evaluate(plain, frame, state, functions)
+                return self._evaluate(plain, frame, state, functions, decided)
             raise InputError(f"Cannot evaluate {self.code!r}. {error.message}") from error
         except (TypeError, *UNREADABLE) as error:  # patsy lets a transform's own errors through.
             raise InputError(f"Cannot evaluate {self.code!r}. {error}") from error
-        if state is not None:
-            state |= learned
+        state |= learned
         if isinstance(value, Categories):
             return value._replace(data=self._rows(value.data, frame))
         return self._rows(value, frame)
@@ -129,6 +147,8 @@ class Expression:
         return replace(self, names=self.names | moved)(part, **functions)
 
     def _prepare(self, column: pd.Series) -> pd.Series:
+        if not re.search(r"""['"](True|False)['"]|\.str\b""", self.code):
+            column = cells.as_flags(column)
         if column.name in self.verbatim:
             return _as_label(column)
         if not cells.holds_numbers(column):
@@ -147,18 +167,71 @@ class Expression:
         return np.asarray(value, dtype=float) if np.ndim(value) == 2 else pd.Series(value)
 
 
-class _NullableIsin(ast.NodeTransformer):
-    def visit_Call(self, node: ast.Call) -> ast.Call:
+class _Guard(ast.NodeTransformer):
+    """Writes a comparison as ``_decided(its number, the comparison, *what it needs)``."""
+
+    def __init__(self, columns: Collection[str], time: Any) -> None:
+        self._columns, self._time = columns, time
+        self.n_guarded = 0
+
+    def visit(self, node: ast.AST) -> Any:
+        if isinstance(node, ast.Lambda) or _function(node) in ("fillna", "nan_to_num"):
+            return node
+        if not _is_comparison(node) or self._expects_missing(node):
+            return self.generic_visit(node)
+        n_sides = 1 if _function(node) == "isin" else None
+        needed = [name for side in _operands(node)[:n_sides] for name in _needed(side)]
+        names = [name for name in needed if _column_name(name) in self._columns]
         self.generic_visit(node)
-        if _function(node) == "isin" and len(sides := _operands(node)) == 2 and not node.keywords:
-            return ast.Call(ast.Name("_isin"), sides, [])
-        return node
+        parts = {ast.unparse(part): part for part in [*_operands(node)[:n_sides], *names]}
+        self.n_guarded += 1
+        arguments: list[Any] = [ast.Constant(self.n_guarded), node, *parts.values()]
+        return ast.Call(ast.Name("_decided"), arguments, [])
+
+    def _expects_missing(self, node: ast.AST) -> bool:
+        """As ``code == ""`` does, or ``year >= first_treated``, where no date means never."""
+        named = {_column_name(part) for part in ast.walk(node)} & {*self._columns}
+        if self._time in named and len(named) > 1:
+            return True
+        if any(keyword.arg == "na" for keyword in getattr(node, "keywords", ())):
+            return True
+        if _function(node) == "isin" and re.search(r"\b(np\.nan|pd\.NA)\b", ast.unparse(node)):
+            return True
+        constants = _constants(_operands(node), {})
+        return any(value is None or value in ("", ".") for value in constants)
 
 
-def _isin(column: Any, values: Any) -> pd.Series:
-    column = pd.Series(column)
-    found = column.isin(values)
-    return found.astype("boolean").mask(column.isna()) if _has_nulls(column) else found
+def _decided(
+    n_rows: int,
+    holds: dict[int, bool],
+    open_rows: dict[int, Array],
+    number: int,
+    answer: Any,
+    *parts: Any,
+) -> Any:
+    """A comparison's `answer`, with the one that `holds` assumes in the rows that lack a part.
+
+    Those rows are noted in `open_rows`.
+    """
+    if np.shape(answer) != (n_rows,):
+        return answer
+    columns = [pd.Series(part) for part in parts if np.shape(part) == (n_rows,)]
+    lacking = np.any([missing_rows(column) for column in columns], axis=0)
+    if not lacking.any():
+        return answer
+    open_rows[number] = lacking | open_rows.get(number, False)
+    index = columns[0].index
+    given = pd.Series(answer, index).astype("boolean").to_numpy(dtype=bool, na_value=False)
+    return pd.Series(np.where(lacking, holds.get(number, False), given), index)
+
+
+def _without(value: Any, rows: Array) -> Any:
+    """An evaluated expression, made missing in the flagged rows."""
+    if isinstance(value, Categories):
+        return value._replace(data=_without(value.data, rows))
+    if isinstance(value, np.ndarray):
+        return np.where(rows[:, None], np.nan, value)
+    return (value.astype("boolean") if value.dtype == bool else value).mask(rows)
 
 
 def _as_label(column: pd.Series) -> pd.Series:
@@ -183,13 +256,21 @@ def missing_rows(value: Any) -> Array:
     return codes < 0
 
 
-def bind(code: str, columns: Sequence[Any], namespace: Mapping[str, Any]) -> Expression:
-    """Find what an expression refers to, or refuse it."""
+def bind(
+    code: str, columns: Sequence[Any], namespace: Mapping[str, Any], time: Any = None
+) -> Expression:
+    """Find what an expression refers to, or refuse it. `time` names the column of periods."""
     if code in set(columns):
         return Expression(code, (code,), frozenset(), {}, bare=True)
     try:
         whole = _bind(code, tree := syntax_tree(code), columns, namespace)
-        return whole if whole.bare else replace(whole, inputs=_inputs(tree, whole))
+        if whole.bare:
+            return whole
+        guard = _Guard(whole.columns, time)
+        guarded = ast.unparse(guard.visit(syntax_tree(code)))
+        return replace(
+            whole, inputs=_inputs(tree, whole), guarded=guarded if guard.n_guarded else ""
+        )
     except RecursionError:
         raise InputError(
             f"{code!r} is nested too deeply. Add it to the data as a column."
@@ -238,12 +319,7 @@ def _bind(
         bare=_column_name(tree) is not None,
         shifts=bool(plain & {"lag", "diff"}),
         may_read_order=plain != calls or any(isinstance(n, ast.Subscript) for n in ast.walk(tree)),
-        thresholded=frozenset(compared(code) & {*used} - compared_together(code, {*used})),
     )
-
-
-def _has_nulls(column: pd.Series) -> bool:
-    return getattr(column.dtype, "na_value", None) is pd.NA and column.hasnans
 
 
 def _is_orderless(call: str, names: Mapping[str, Any]) -> bool:
@@ -333,6 +409,8 @@ def _function(node: ast.AST) -> str | None:
 
 
 def _is_comparison(node: ast.AST) -> bool:
+    if _function(node) == "astype":
+        return ast.unparse(node).endswith(".astype(bool)")
     return isinstance(node, ast.Compare) or _function(node) in _COMPARISONS
 
 
@@ -340,16 +418,17 @@ def _operands(node: Any) -> list[ast.expr]:
     """The sides of a comparison, or a call's arguments after the object whose method it is."""
     if isinstance(node, ast.Compare):
         return [node.left, *node.comparators]
-    owner = getattr(node.func, "value", None)
+    owner: Any = getattr(node.func, "value", None)
+    if getattr(owner, "attr", None) == "str":
+        return [owner.value]
     return ([] if owner is None or ast.unparse(owner) == "np" else [owner]) + node.args
 
 
 def _inputs(tree: ast.expr, whole: Expression) -> tuple[Expression, ...]:
     tests = [node for node in ast.walk(tree) if _function(node) in _NULL_TESTS]
     tested = {_column_name(part) for node in tests for part in ast.walk(node)}
-    sides = [side for node in filter(_is_comparison, ast.walk(tree)) for side in _operands(node)]
     inputs = []
-    for code, node in {ast.unparse(node): node for node in [*_needed(tree), *sides]}.items():
+    for code, node in {ast.unparse(node): node for node in _needed(tree)}.items():
         with suppress(InputError):  # A constant, or a function's name.
             inputs.append(_bind(code, node, whole.columns, whole.names))
     return tuple(part for part in inputs if not tested & {*part.columns})
@@ -361,25 +440,21 @@ def _needed(node: Any) -> list[ast.expr]:
     parts = list[Any](ast.iter_child_nodes(node))
     if _column_name(node):
         return [node]
-    if function in _FILLERS or (function and any(k.arg == "na" for k in node.keywords)):
+    if function in _FILLERS | _NULL_TESTS or _is_comparison(node):
         return []
+    if function == "replace" and re.search(r"\(\{?(np\.nan|pd\.NA|None)[,:]", ast.unparse(node)):
+        return []
+    if isinstance(getattr(node, "op", None), ast.BitAnd | ast.BitOr):
+        parts = [part for part in parts if not _column_name(part)]  # pandas keeps a flag's nulls.
     if function in ("where", "mask", "select"):  # The branch that is not taken may be missing.
         is_method = not ast.unparse(node.func).startswith("np.")
         parts = _operands(node)[: 1 + is_method][-1:]
     return [name for part in parts for name in _needed(part)]
 
 
-def compared(code: str) -> set[str]:
-    """The names that an expression compares, which turns a missing value into False."""
-    sides = filter(_is_comparison, ast.walk(syntax_tree(code)))
-    return {name for side in sides for node in ast.walk(side) if (name := _column_name(node))}
-
-
-def compared_together(code: str, columns: set[str]) -> set[str]:
-    """As in ``year >= first_treated``, where a missing date means that it never comes."""
-    comparisons = filter(_is_comparison, ast.walk(syntax_tree(code)))
-    named = [{_column_name(part) for part in ast.walk(node)} for node in comparisons]
-    return {name for names in named if len(own := columns & names) > 1 for name in own}
+def compares(code: str) -> bool:
+    """Whether an expression holds a comparison."""
+    return any(map(_is_comparison, ast.walk(syntax_tree(code))))
 
 
 def _used_as_labels(tree: ast.AST, names: Mapping[str, Any]) -> Iterable[ast.AST]:

@@ -6,8 +6,7 @@ A categorical term is refused if its reference level, and so its spelling, would
 import ast
 import math
 import re
-from collections.abc import Callable, Mapping
-from functools import partial
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,9 +14,7 @@ import pandas as pd
 import patsy
 
 from ...exceptions import InputError
-from ...panel.blocks import Block
-from ...panel.core import Panel
-from ...tools.linalg import Array, independent
+from ...tools.linalg import Array
 from ...tools.messages import quoted
 from ..columns import cells
 from .expressions import Categories, Expression
@@ -26,8 +23,6 @@ from .formula import Formula, Term, Variable, called, syntax_tree, variables_of
 #: How patsy marks a level that is measured from a reference, and any level in an interaction.
 _CONTRAST = r"\[[TSHD]\..*?\]|\.(Linear|Quadratic|Cubic)|\^\d+"
 _LEVEL = r"\[[^\[]*\]"
-#: Variation below this share of a column's sum of squares is rounding error.
-_ABSORBED = 1e-10
 
 
 class Coded(NamedTuple):
@@ -44,15 +39,17 @@ Values = Array | Coded
 Levels = Mapping[Variable, list[Any]]
 
 
-def classify(value: Any, expression: Expression) -> Values:
-    """Read an evaluated expression as numbers or as categories."""
+def classify(value: Any, expression: Expression, flags_as_levels: bool = True) -> Values:
+    """Read an evaluated expression as numbers or as categories. As in patsy, a flag has levels."""
     name = expression.code
     if isinstance(value, np.ndarray):
         return value
     if not isinstance(value, Categories):
+        kind = pd.api.types.infer_dtype(value)
         # A column may hold numbers as text, but text that a term makes is meant as text.
-        made_text = not expression.bare and pd.api.types.infer_dtype(value) == "string"
-        if not (made_text and value.count()) and cells.holds_numbers(value):
+        made_text = kind == "string" and not expression.bare and value.count() > 0
+        has_levels = made_text or (kind == "boolean" and flags_as_levels)
+        if not has_levels and cells.holds_numbers(value) and not cells.holds_codes(value):
             return cells.numbers(value, name, f" If it is categorical, write C({name}).")
         if value.dtype.kind in "mM":
             raise InputError(f"{name!r} holds dates. Convert it to numbers, or write C({name}).")
@@ -178,56 +175,7 @@ def require_reference(formula: Formula, levels: Levels) -> None:
             )
 
 
-def with_unknown_levels(panel: Panel, used: tuple[str, ...], baseline: bool) -> list[str]:
-    """The covariates' terms, or the `baseline` ones, with a level that the controls cannot show.
-
-    Leaving out a level's column merges it with the reference level, the first in the alphabet.
-    That is harmless only if the column is redundant in every cell, and not just in those that
-    estimate the slopes. `used` names the columns that screening has left.
-    """
-    names = panel.names.baseline if baseline else panel.names.covariates
-    terms = {term_of(name) for name in used if term_of(name) != name}
-    doubtful = [name not in used and term_of(name) in terms for name in names]
-    if not any(doubtful):
-        return []
-    order = np.argsort(doubtful, kind="stable")
-    demean = panel.design.twoway and not baseline
-    gram, squares = _net_of_effects(panel, _baseline if baseline else _covariates, demean)
-    varies = independent(gram[np.ix_(order, order)], _ABSORBED * squares[order])
-    return sorted({term_of(names[j]) for j in order[varies] if doubtful[j]})
-
-
 def term_of(column: str) -> str:
     """A column's name without its levels."""
     marks = f"{_CONTRAST}|{_LEVEL}" if ":" in column else _CONTRAST
     return re.sub(f"({marks})(?=:|$)", "", column)
-
-
-def _covariates(block: Block) -> Array:
-    return np.dstack(block.covariates)
-
-
-def _baseline(block: Block) -> Array:
-    return np.repeat(block.baseline[:, None], block.outcome.shape[1], axis=1)
-
-
-def _net_of_effects(
-    panel: Panel, columns: Callable[[Block], Array], demean: bool
-) -> tuple[Array, Array]:
-    """X'X over all cells, net of each region's period effects, and X's own sums of squares."""
-    by_region, gram, squares = panel.sum(partial(_sums, columns, demean))
-    for dummies, cross in by_region.values():
-        gram = gram - cross.T @ np.linalg.lstsq(dummies, cross, rcond=1e-10)[0]
-    return gram, squares
-
-
-def _sums(columns: Callable[[Block], Array], demean: bool, block: Block) -> tuple:
-    """D'D and D'X for the period dummies D, then X'X; with `demean`, all net of unit effects."""
-    seen = 1.0 * block.seen_cells
-    values = columns(block) * seen[:, :, None]
-    squares = (values**2).sum(axis=(0, 1))
-    shares = demean * seen / np.maximum(seen.sum(axis=1, keepdims=True), 1)
-    values = values - seen[:, :, None] * np.einsum("it,itk->ik", shares, values)[:, None]
-    dummies = np.diag(seen.sum(axis=0)) - seen.T @ shares
-    gram = np.tensordot(values, values, ((0, 1), (0, 1)))
-    return {block.region: (dummies, values.sum(axis=0))}, gram, squares

@@ -1,10 +1,9 @@
 """Evaluating a term whatever the order of the rows: lag(), diff() and the check on the rest."""
 
 import ast
-from contextlib import suppress
 from copy import copy
-from functools import cached_property, partial
-from typing import Any, NamedTuple
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -98,24 +97,21 @@ def no_history() -> InputError:
     )
 
 
-class Evaluated(NamedTuple):
-    """An expression's value, and the inputs that are missing in some row where it is not."""
+def evaluate(expression: Expression, frame: pd.DataFrame, timeline: Timeline | None) -> Any:
+    """Without a timeline the rows have no order, and a term that reads one is refused.
 
-    value: Any
-    filled: list[Expression]
-
-
-def evaluate(expression: Expression, frame: pd.DataFrame, timeline: Timeline | None) -> Evaluated:
-    """Without a timeline the rows have no order, and a term that reads one is refused."""
-    on_frame = timeline.evaluate if timeline else partial(_unordered, frame)
-    value = on_frame(expression)
-    filled = []
+    So is a term that makes up a value for a missing cell, unless it says that it means to.
+    """
+    value = timeline.evaluate(expression) if timeline else _unordered(frame, expression)
     for part in expression.inputs if len(frame) else ():
-        with suppress(InputError):  # A part such as x.mean() has no value for each row.
-            missing = missing_rows(on_frame(part))
-            if missing.any() and (missing & ~missing_rows(value)).any():
-                filled.append(part)
-    return Evaluated(value, filled)
+        missing = missing_rows(part(frame))
+        if missing.any() and (missing & ~missing_rows(value)).any():
+            raise InputError(
+                f"{expression.code!r} has a value where {part.code!r} is missing. To keep those "
+                f"cells missing, wrap it in np.where({part.code}.notna(), ..., np.nan). To give "
+                f"them a value, write {part.code}.fillna(value) in it."
+            )
+    return value
 
 
 def _unordered(frame: pd.DataFrame, expression: Expression) -> Any:

@@ -144,7 +144,7 @@ class UnitCounts(NamedTuple):
     empty_rows: int
     unlabelled_rows: int
     baseline: dict[Variable, History]
-    #: The covariates that are the outcome of an earlier period.
+    #: The covariates that are the outcome of another period.
     lagged_outcomes: set[str]
     #: The names of the covariate and baseline columns.
     names: set[tuple[tuple[str, ...], tuple[str, ...]]]
@@ -159,14 +159,12 @@ class UnitCounts(NamedTuple):
     #: The units in which treatment switches off, and those in which a gap hides when it does.
     reversing: int = 0
     hidden_exits: int = 0
-    #: The units whose start follows a period that is left out, and has no status.
+    #: The units whose start follows an absent period, or one without a status.
     hidden: int = 0
     #: The units whose status is a comparison, and null in every row.
     undated: int = 0
     #: The units in which cells that are not used may hide the end of a spell.
     joined: int = 0
-    #: Never-treated units that adopt so soon after the sample that they anticipate within it.
-    anticipating: int = 0
 
     @property
     def n_units(self) -> int:
@@ -198,33 +196,39 @@ def gap_notices(
 
 def timing_notices(counts: UnitCounts, options: Options) -> Iterator[Notice]:
     """Warnings about timing that the data leave open."""
-    if counts.anticipating:
-        yield Notice(
-            InputWarning,
-            "controls anticipate",
-            f"{count(counts.anticipating, 'control unit')} adopt just after the last period, so "
-            "with anticipation they respond within the sample.",
-            "Leave out those units or periods.",
-        )
     if counts.exposed:
         reach = "anticipation" if options.carryover is None else "carryover or anticipation"
         yield Notice(
             InputWarning,
             "exposed cells",
             f"{count(counts.exposed, 'cell')} count as neither treated nor untreated, since they "
-            f"are within the {reach} of treatment in a period that is left out.",
+            f"are within the {reach} of treatment in a period outside the sample.",
         )
     if counts.hidden:
         yield Notice(
             InputWarning,
             "hidden dates",
-            f"A period that is left out hides the adoption date of {count(counts.hidden, 'unit')}, "
-            "so event time counts from the first period in which each is seen treated.",
+            "A period that is absent or left out hides the adoption date of "
+            f"{count(counts.hidden, 'unit')}, so event time counts from the first period in which "
+            "each is seen treated.",
             "If you know the dates, give them to cohort().",
         )
 
 
-def term_notices(formula: Formula, long: Long, counts: UnitCounts) -> Iterator[Notice]:
+def require_no_outcome_among_covariates(formula: Formula, long: Long, counts: UnitCounts) -> None:
+    """Treatment moves such a covariate, so the imputed outcomes would hold part of its effect."""
+    outcome = long.sources[formula.outcome]
+    made_of = {v.name for v in variables_of(formula.covariates) if outcome <= long.sources[v]}
+    if lagged := sorted(made_of | counts.lagged_outcomes):
+        raise InputError(
+            f"The covariate {quoted(lagged)} is made from the outcome, so it would carry treated "
+            "outcomes into the imputed ones, and bias the effects. Leave it out: each unit's "
+            "untreated outcomes already inform its imputed ones. A value from before any "
+            "treatment can be a column of its own."
+        )
+
+
+def term_notices(formula: Formula, counts: UnitCounts) -> Iterator[Notice]:
     """Warnings about terms that treatment moves."""
     if own := [v.name for v in variables_of(formula.baseline) if v.code == formula.outcome.code]:
         yield Notice(
@@ -232,16 +236,6 @@ def term_notices(formula: Formula, long: Long, counts: UnitCounts) -> Iterator[N
             "outcome as instrument",
             f"{quoted(own)} is the outcome itself. If it is from a period in the sample, it shares "
             "that period's error and is not a valid instrument.",
-        )
-    outcome = long.sources[formula.outcome]
-    made_of = {v.name for v in variables_of(formula.covariates) if outcome <= long.sources[v]}
-    if lagged := sorted(made_of | counts.lagged_outcomes):
-        yield Notice(
-            IdentificationWarning,
-            "outcome as covariate",
-            f"The covariate {quoted(lagged)} is made from the outcome, so it carries treated "
-            "outcomes into the imputed ones, and the effects are biased.",
-            "Leave it out.",
         )
     for variable, past in counts.baseline.items():
         if past.doubtful:

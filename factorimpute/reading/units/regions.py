@@ -43,7 +43,13 @@ def absorbed_terms(absorb: Any, table: Table, time: Any) -> list[tuple[Any, ...]
 def by_period(terms: list[tuple[Any, ...]], time: Any) -> list[tuple[Any, ...]]:
     """The characteristics in terms that describe whole units, each of which must hold the time."""
     if bare := [term for term in terms if time not in term]:
-        raise _not_a_term(":".join(map(str, bare[0])), time)
+        error = _not_a_term(":".join(map(str, bare[0])), time)
+        if len(bare[0]) == 1:
+            raise error
+        raise InputError(
+            f"{error} For each unit's own effects by weekday or by month, leave out the term and "
+            "pass season=7 or season=12."
+        )
     return [term[:-1] for term in terms]
 
 

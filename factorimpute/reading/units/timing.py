@@ -15,7 +15,7 @@ from ...tools.messages import count, listing, quoted
 from ..columns import cells
 from ..columns.layout import Layout, changes_within_rows
 from ..options import Options, WideSettings
-from ..terms.expressions import compared
+from ..terms.expressions import compares
 
 
 class Treatment(NamedTuple):
@@ -75,13 +75,13 @@ def read_status(
     name = settings.formula.treatment.name
     values = cells.status(column, name)
     status, undated = layout.wide(values), 0
-    if column.hasnans and compared(settings.formula.treatment.code):
+    if column.hasnans and compares(settings.formula.treatment.code):
         null = np.isnan(status).all(axis=1, keepdims=True)
         undated = int(null.sum())
         status = np.where(null & settings.null_means_never, 0, status)
     kept = _in_kept_periods(settings, status, layout.units)
     kept.counts["undated"] = undated
-    if full is layout and kept.unknown is None:
+    if full is layout and kept.unknown is None and not settings.calendar.gaps():
         return kept
     every = full.wide(values)
     on, unknown = every == 1, np.isnan(every)
@@ -108,7 +108,7 @@ def read_dates(
     starts = shown.first_treated(known, name)
     cohort = from_dates(codes, starts, name, layout.units, len(shown))
     kept = Treatment(cohort, cohort, {"switches": 1})
-    if full is layout and not settings.options.anticipation:
+    if full is layout and not (settings.options.anticipation or calendar.gaps()):
         return kept
     # Whether 0 is a period or means never is judged by the periods that are kept.
     known = [
@@ -116,11 +116,19 @@ def read_dates(
     ]
     own = np.maximum(codes.max(axis=1), -1)
     first = cells.spread(calendar.first_treated(known, name), own, len(calendar))
-    n_trailing = len(calendar) - 1 - int(settings.kept[-1])  # The periods left out at the end.
-    soon = calendar.just_after(known, name, settings.options.anticipation - n_trailing)
-    kept.counts["anticipating"] = int(cells.spread(soon, own, False).sum())
+    step = cells.spread(calendar.first_step(known, name), own, np.inf)[:, None]
+    steps, periods = calendar.steps()[settings.kept], np.arange(len(shown))
     on = np.arange(len(calendar)) >= first[:, None]
-    return kept._replace(onset=_onset(settings, first), exposed=_exposed(settings, on, kept))
+    exposed = _exposed(settings, on, kept)
+    # A unit that adopts just after the sample is a control only until it anticipates.
+    early = (first == len(calendar))[:, None] & (steps >= step - settings.options.anticipation)
+    if early.any():
+        exposed = early if exposed is None else exposed | early
+    # Event time counts from a cohort's first period, which is late for a date in an absent one.
+    undated = (periods == cohort[:, None]) & (periods > 0) & (step < steps) & shown.is_regular()
+    return kept._replace(
+        onset=_onset(settings, first), exposed=exposed, undated=undated if undated.any() else None
+    )
 
 
 def _onset(settings: WideSettings, first: Array) -> Array:
@@ -140,9 +148,12 @@ def _exposed(settings: WideSettings, on: Array, kept: Treatment) -> Array | None
 
 
 def _hidden(settings: WideSettings, first: Array, unknown: Array) -> int:
-    """The number of units whose start follows a period that is left out, with no status in it."""
+    """The units whose start follows an absent period, or one that is left out and has no status."""
     at = np.flatnonzero((first > settings.kept[0]) & (first < unknown.shape[1]))
-    return int((unknown[at, first[at] - 1] & ~np.isin(first[at] - 1, settings.kept)).sum())
+    before = first[at] - 1
+    left_out = unknown[at, before] & ~np.isin(before, settings.kept)
+    absent = (np.diff(settings.calendar.steps())[before] > 1) & settings.calendar.is_regular()
+    return int((left_out | absent).sum())
 
 
 def _joined(settings: WideSettings, on: Array, unknown: Array) -> int:

@@ -22,10 +22,12 @@ from .regions import Regions
 from .timing import first_true, per_unit, read_dates, read_status
 from .weights import ZERO_WEIGHT, mean_and_relative, negative_weights
 
-#: So many units show whether two columns are the same, at no cost to a large panel.
-_GLANCE = 200
+#: So many units and periods show whether two columns are the same, at no cost to a large panel.
+_GLANCE = np.s_[:200, :100]
 #: A year of monthly data.
 _LONGEST_LAG = 12
+#: Two columns that move together at so many steps do not do so by chance.
+_LEAST_MOVES = 15
 TOO_LATE = "first treated after the last period used, but anticipating within it"
 
 
@@ -131,7 +133,9 @@ def widen(settings: WideSettings, rows: Rows) -> Wide | None:
         mask.mark_missing(values, name)
     baseline, histories = _baseline(settings, rows.values, full, layout, treatment.onset, mask)
     clusters = None if options.cluster is None else _clusters(settings, rows, layout, mask)
-    regions = None if settings.regions is None else _regions(settings.regions, rows, layout, mask)
+    regions = None
+    if settings.regions is not None:
+        regions = _regions(settings.regions, options.unit, rows, layout, mask)
     if mask.cells is not None:
         _refuse_split_units(layout, np.asarray(mask.cells.any(axis=1)))
         mask.mark_units(mask.cells.all(axis=1), "no complete row")
@@ -203,14 +207,25 @@ def _refuse_split_units(layout: Layout, incomplete: Array) -> None:
 
 
 def _is_lag(covariate: Array, outcome: Array) -> bool:
-    """Whether a covariate is an earlier outcome, to single precision, in the first units."""
+    """Whether a covariate is the outcome of another period, on any scale, in the first units."""
+    covariate, outcome = covariate[_GLANCE], outcome[_GLANCE]
     for lag in range(1, min(_LONGEST_LAG + 1, outcome.shape[1])):
-        now, before = covariate[:_GLANCE, lag:], outcome[:_GLANCE, :-lag]
-        both = np.isfinite(now) & np.isfinite(before)
-        agree = np.allclose(now[both], before[both], rtol=1e-6, atol=0)
-        if agree and len(np.unique(now[both])) > 2:
-            return True
+        lagged = _same_order(covariate[:, lag:], outcome[:, :-lag])
+        if lagged or _same_order(covariate[:, :-lag], outcome[:, lag:]):
+            return not _same_order(covariate, outcome)
     return False
+
+
+def _same_order(one: Array, other: Array) -> bool:
+    """Whether two arrays rank their cells alike, apart from a few ties that rounding makes."""
+    both = np.isfinite(one) & np.isfinite(other)
+    one, other = one[both], other[both]
+    together = np.sign(np.diff(one)) * np.sign(np.diff(other))
+    if (together < 0).any() or together.sum() < _LEAST_MOVES:
+        return False
+    order = np.argsort(other)
+    steps, moves = np.diff(one[order]), np.diff(other[order]) > 0
+    return bool((steps >= 0).all() and not steps[~moves].any() and np.mean(steps[moves] > 0) > 0.9)
 
 
 def _restrict(layout: Layout, kept: Array) -> Layout:
@@ -232,11 +247,19 @@ def _clusters(settings: WideSettings, rows: Rows, layout: Layout, mask: Mask) ->
     return labels.to_numpy()[code] if len(labels) else code
 
 
-def _regions(regions: Regions, rows: Rows, layout: Layout, mask: Mask) -> Array:
+def _regions(regions: Regions, unit: Any, rows: Rows, layout: Layout, mask: Mask) -> Array:
     wide, name = layout.wide(regions.codes(rows.frame), -1), regions.labels.name
-    advice = "absorb= takes a characteristic that units never change."
     mask.mark_trait(wide < 0, f"missing {name}")
-    return per_unit(wide, layout.units, repr(name), advice)
+    if changes_within_rows(wide):
+        for column in regions.columns:
+            parts = [*(unit if isinstance(unit, list) else [rows.keys.unit.name]), column]
+            advice = (
+                "absorb= takes a characteristic that units never change. To follow each unit "
+                f"apart under each of its values, pass unit={parts!r}."
+            )
+            codes = layout.wide(cells.labels(rows.frame[column])[0], -1)
+            per_unit(np.where(wide < 0, -1, codes), layout.units, repr(column), advice)
+    return wide.max(axis=1)
 
 
 def _weights(

@@ -1,0 +1,162 @@
+"""Terms and dates mean what they say, and what a refusal offers estimates what was asked for."""
+
+import re
+
+import dask.dataframe as dd
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+from factorimpute import IdentificationWarning, InputError, InputWarning, proxy_event_study
+
+from ..helpers import reopened
+from ..plain import fimp
+
+pytestmark = pytest.mark.filterwarnings("ignore::factorimpute.FactorImputeWarning")
+
+RNG = np.random.default_rng(0)
+UNIT, TIME = np.divmod(np.arange(48 * 10), 10)
+START = np.array([4, 6, np.nan])[UNIT % 3]
+NOISE = 1e-3 * RNG.normal(size=len(UNIT))
+DATA = pd.DataFrame({"id": UNIT, "time": TIME, "start": START, "treat": 1 * (TIME >= START)})
+DATA = DATA.assign(y=DATA["treat"] + NOISE, x=RNG.normal(size=len(UNIT)), big=UNIT % 2 == 0)
+#: The effect is the event time plus one.
+GROWING = DATA.assign(y=np.nan_to_num(TIME - START + 1).clip(0) + NOISE)
+DATED = "y ~ cohort(start)"
+
+
+def run(formula, data, **options):
+    return fimp(formula, data, **{"method": "twfe", "missing": "keep"} | options)
+
+
+def offered(formula, data):
+    with pytest.raises(InputError, match="also appears") as refusal:
+        run(formula, data)
+    return re.findall(r"(?:write|fit|project\() ?'(.*?)'", str(refusal.value))
+
+
+def test_a_flag_has_levels_in_an_interaction_and_its_own_name_alone():
+    data = DATA.assign(y=DATA["y"] + DATA["x"] * (2 + DATA["big"]))
+    assert_allclose(run("y ~ treat + x:I(id % 2 == 0)", data).slopes.params, [2, 3], atol=0.01)
+    assert_allclose(proxy_event_study("y ~ treat + big:x", data).params, [1, 2, 3], atol=0.01)
+    assert list(run("y ~ treat + up", data.eval("up = x > 0")).slopes.params.index) == ["up"]
+
+
+def test_a_missing_event_time_means_never():
+    data = GROWING.assign(since=TIME - START)
+    assert_allclose(run("y ~ I(since >= 0)", data).att, run("y ~ treat", data).att)
+    fits = (proxy_event_study(f"y ~ {term}", data) for term in ("I(since >= 0)", "treat"))
+    assert_allclose(*(fit.params for fit in fits))
+
+
+def test_dask_gives_the_same_for_object_flags_and_a_two_level_index():
+    data = DATA.assign(up=(DATA["x"] > 0).astype(object))
+    formula = "y ~ treat + I(~up * x)"
+    assert_allclose(run(formula, dd.from_pandas(data, 2)).att, run(formula, data).att)
+    cells = dd.from_pandas(DATA, 2).groupby(["id", "time"])[["y", "treat"]].sum()
+    assert_allclose(run("y ~ treat", cells).att, run("y ~ treat", DATA).att)
+
+
+def test_codes_with_leading_zeros_have_levels():
+    data = DATA.assign(zip=RNG.choice(["00501", "10001", "94103"], len(DATA)))
+    fit = run("y ~ treat + zip", data)
+    assert len(fit.slopes.params) == 2
+    assert len(fit.project("zip").params) == 3
+
+
+@pytest.mark.parametrize("method", ["twfe", "ridge"])
+def test_a_second_policy_among_the_treated_is_refused(method):
+    data = DATA.assign(tax=(UNIT % 6 == 0) & (TIME > 7))
+    data["y"] += 5 * data["tax"]
+    with pytest.raises(InputError, match="cannot show the effect of 'tax'"):
+        run("y ~ treat + x + tax", data, method=method)
+    assert run("y ~ treat + x", data[~data["tax"]]).att == pytest.approx(1, abs=0.01)
+    assert_allclose(run("y ~ treat + x", data).project("tax").params, [1, 5], atol=0.01)
+
+
+def test_a_covariate_that_is_redundant_in_every_cell_is_left_out():
+    data = DATA.assign(region=UNIT % 4, kind=UNIT // 24)
+    for term, options in (
+        ("id:time", {"observed_factors": "trend"}),
+        ("I((region + kind) * time**2)", {"absorb": "region:time + kind:time"}),
+    ):
+        assert run(f"y ~ treat + {term}", data, **options).att == pytest.approx(1, abs=0.01)
+
+
+@pytest.mark.parametrize("outcome", ["np.sqrt(visits)", "ln_visits", "I(visits**0.5)"])
+def test_a_total_of_a_transformed_outcome_is_refused(outcome):
+    data = DATA.assign(visits=DATA["y"] + 5, ln_visits=DATA["y"])
+    with pytest.raises(InputError, match="is no total of the original outcome"):
+        run(f"{outcome} ~ treat", data).aggregate("overall", scale="total")
+
+
+def test_the_formula_offered_for_a_triple_difference_estimates_it():
+    data = DATA.assign(state=UNIT % 2, post=1 * (TIME > 4), young=UNIT // 2 % 2)
+    data["y"] = data.eval("post * (3 * state * young - 2 * state + young)") + NOISE
+    whole = offered("y ~ state * young * post", data)[0]
+    assert run(whole, data).att == pytest.approx(3, abs=0.01)
+
+
+def test_the_calls_offered_for_an_interaction_give_its_slope():
+    data = DATA.assign(y=DATA["y"] + 2 * DATA["treat"] * DATA["x"])
+    formula, terms = offered("y ~ treat + treat:x", data)
+    assert_allclose(run(formula, data).project(terms).params, [1, 2], atol=0.01)
+
+
+@pytest.mark.parametrize("options", [{}, {"method": "qld", "n_factors": 0, "missing": "drop"}])
+def test_event_time_counts_absent_periods(options):
+    fit = run(DATED, GROWING[~np.isin(TIME, [2, 7])], **options)
+    for placebos in ("fitted", "forecast"):
+        path = reopened(fit).aggregate(placebos=placebos).params
+        assert_allclose(path, np.maximum(path.index + 1, 0), atol=0.01)
+    assert path.index[-1] == 5
+    assert_allclose(fit.project("event_time").params, [1, 1], atol=0.01)
+    assert_allclose(fit.aggregate(window=(0, 2), balanced=True).params, [1, 2, 3], atol=0.01)
+    cells = fit.counterfactual().query("event_time >= 0")
+    assert_allclose(cells["effect"], cells["event_time"] + 1, atol=0.01)
+    assert fit.bounds(0, event_time=5, periods=2).estimate == pytest.approx(6, abs=0.01)
+    assert not fit.test_pretrends().reason
+
+
+@pytest.mark.parametrize("options", [{}, {"method": "qld", "n_factors": 0, "missing": "drop"}])
+def test_a_start_in_an_absent_period_mislabels_no_effect(options):
+    fit = run(DATED, GROWING[TIME != 6], **options)
+    path = fit.aggregate().params
+    assert_allclose(path, np.maximum(path.index + 1, 0), atol=0.01)
+    without = run(DATED, GROWING[(TIME != 6) & (START != 6)], **options).aggregate()
+    assert not options or np.allclose(fit.aggregate().bse, without.bse, rtol=0.05)
+    with pytest.warns(InputWarning, match="hides the adoption date of 16 units"):
+        run("y ~ treat", GROWING[TIME != 6])
+
+
+@pytest.mark.parametrize("missing", ["keep", "drop"])
+def test_a_control_that_anticipates_a_later_start_is_none_by_then(missing):
+    data = DATA.assign(start=DATA["start"].mask(UNIT % 6 == 2, 11))
+    data["y"] = 4 * (data["start"] - 2 <= TIME) + NOISE
+    fit = run(DATED, data, anticipation=2, missing=missing)
+    assert_allclose(fit.aggregate().params.loc[-2:], 4, atol=0.01)
+
+
+def test_zero_is_a_date_beside_missing_ones():
+    data = GROWING.assign(time=TIME + 3, start=np.where(UNIT < 6, 0, START + 3))
+    later = data.assign(time=data["time"] + 50, start=data["start"] + 50)
+    assert run(DATED, data).n_units == 42
+    assert_allclose(*(proxy_event_study(DATED, d, window=(-2, 2)).params for d in (data, later)))
+    with pytest.raises(InputError, match="0 beside negative dates"):
+        run(DATED, data.fillna(-1))
+
+
+@pytest.mark.parametrize(("n_days", "given", "used"), [(5, 7, 5), (6, 6, 7), (4, 4, 5), (5, 3, 3)])
+def test_a_week_is_a_week_however_it_is_counted(n_days, given, used):
+    unit, day = np.divmod(np.arange(8 * 28), 28)
+    dates = pd.Timestamp("2023-05-01") + pd.to_timedelta(day, "D")
+    data = pd.DataFrame({"id": unit, "date": dates, "y": RNG.normal(size=len(day))})
+    data["treat"] = (unit < 3) & (day > 22)
+    assert run("y ~ treat", data[day % 7 < n_days], season=given).options["season"] == used
+
+
+def test_a_share_that_is_imputed_above_one_is_named():
+    works = (UNIT % 3 < 2) | (TIME >= UNIT % 8)
+    with pytest.warns(IdentificationWarning, match="is 0 or 1, but .* imputed outside"):
+        run("y ~ treat", DATA.assign(y=1 * works))
