@@ -59,8 +59,8 @@ class Regression:
         if sample.clusters is not None:
             self._clusters, present = distinct(pd.Series(sample.clusters[0], copy=False))
             self.cluster_labels, self.n_clusters = sample.clusters[1][present], len(present)
-        self._n_absorbed = _n_absorbed(effects, self._clusters, bool(sample.instruments))
-        if self.n_clusters < 2 or self.nobs <= len(self.names) + _n_absorbed(effects, None, False):
+        self._n_absorbed = _n_absorbed(effects, self._clusters)
+        if self.n_clusters < 2 or self.nobs <= len(self.names) + _n_absorbed(effects, None):
             raise EstimationError(
                 f"{self.nobs} rows in {self.n_clusters} clusters are too few for standard errors "
                 "with these terms and fixed effects. Use fewer of them, or more data. "
@@ -104,7 +104,7 @@ class Regression:
         return rows if self._clusters is None else sum_by(self._clusters, self.n_clusters, rows)
 
     def correction(self, n_slopes: int) -> float:
-        """Stata's small-sample factor on a covariance."""
+        """G/(G - 1) · (N - 1)/(N - K) with G clusters, and N/(N - K) without."""
         df_resid = self.nobs - n_slopes - self._n_absorbed
         if self._clusters is None:
             return self.nobs / df_resid
@@ -180,13 +180,12 @@ def _absorb(columns: Array, effects: dict[str, Array], weights: Array | None) ->
         ) from error
 
 
-def _n_absorbed(effects: dict[str, Array], clusters: Array | None, instrumented: bool) -> int:
+def _n_absorbed(effects: dict[str, Array], clusters: Array | None) -> int:
     """The parameters that count in the small-sample factor: the constant and the effects.
 
-    Stata leaves out effects nested in clusters for 2SLS, and counts them for least squares.
+    As in fixest and reghdfe, effects that are nested in the clusters do not count.
     """
-    free = clusters is not None and instrumented
-    counted = [codes for codes in effects.values() if not (free and _nested(codes, clusters))]  # type: ignore[arg-type]
+    counted = [own for own in effects.values() if clusters is None or not _nested(own, clusters)]
     return _rank(sorted(counted, key=np.max, reverse=True))
 
 

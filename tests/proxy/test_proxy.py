@@ -264,8 +264,7 @@ def test_projection_touches_the_joint_set():
     def joint(slope, effect):
         net = frame.assign(y=frame["y"] - slope * frame["proxy"] - effect * frame["policy"])
         ols = run("y ~ policy + lead", net)
-        # Least squares counts the unit effects in its small-sample factor; 2SLS does not.
-        return ols.wald_test("policy, lead").statistic * (ols.nobs - 21) / (ols.nobs - 21 - 499)
+        return ols.wald_test("policy, lead").statistic
 
     for end in fit.anderson_rubin("policy").intervals[0]:
         least = optimize.minimize_scalar(joint, bounds=(0, 0.6), args=(end,), method="bounded").fun
@@ -403,3 +402,20 @@ def test_small_sample_factor_counts_the_rank_of_the_dummies(absorb):
     ols = smf.ols(f"y ~ policy + C(id) + {dummies}", rows).fit(cov_type="HC1")
     ours = proxy_event_study("y ~ policy", rows, absorb=absorb, cov_type="robust")
     assert ours.att_se == pytest.approx(ols.bse["policy"], rel=1e-6)
+
+
+@pytest.mark.parametrize("cluster", ["id", "state"])
+def test_effects_within_clusters_do_not_count_in_the_factor(cluster):
+    """Against least squares on deviations from units' means, and on dummies as areg counts them."""
+    import statsmodels.formula.api as smf
+
+    rows = datasets.simulate_proxy(60, seed=0).query("9 <= time <= 11")
+    rows = rows.assign(state=rows["id"] % 30)
+    within = rows[["y", "policy"]] - rows.groupby("id")[["y", "policy"]].transform("mean")
+    clustered = {"cov_type": "cluster", "cov_kwds": {"groups": rows[cluster]}}
+    nested = smf.ols("y ~ policy + C(time)", within.assign(time=rows["time"])).fit(**clustered)
+    areg = smf.ols("y ~ policy + C(time) + C(id)", rows).fit(**clustered)
+    ours = run("y ~ policy", rows, cluster=cluster)
+    assert ours.att_se == pytest.approx(nested.bse["policy"])
+    left = ours.nobs - 1 - 3
+    assert ours.att_se * np.sqrt(left / (left - 60 + 1)) == pytest.approx(areg.bse["policy"])

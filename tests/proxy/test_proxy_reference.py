@@ -31,7 +31,13 @@ def test_stata(reference, case):
     names = [term if term in fit.params else f"z[{term}]" for term in theirs["term"]]
     assert sorted(names) == sorted(fit.params.index)
     assert_allclose(fit.params[names], theirs["coef"], rtol=0, atol=1e-6)
-    assert_allclose(fit.bse[names], theirs["se"], rtol=0, atol=1e-6)
+    errors = fit.bse[names]
+    if "|" not in formula:  # These come from areg, whose factor is in docs/proxy.md.
+        data = reference("proxy_example")
+        n_units = data["id"].nunique()
+        left = fit.nobs - len(names) - fit.nobs // n_units
+        errors *= (left / (left - n_units + 1)) ** 0.5
+    assert_allclose(errors, theirs["se"], rtol=0, atol=1e-6)
 
 
 @pytest.mark.parametrize(
