@@ -1,62 +1,25 @@
-"""Warnings for estimates that extrapolate: from a few extreme units, or beyond any outcome."""
+"""Warnings for estimates that extrapolate beyond any outcome."""
 
 from functools import partial
 
 import numpy as np
-import pandas as pd
 
 from ..exceptions import IdentificationWarning, InferenceWarning, Notice
 from ..imputation.effects import Imputation
-from ..inference.cells import is_few
 from ..inference.estimates import Sandwich
 from ..inference.fitted import Fitted
-from ..matching.effect_terms import EffectRegression
 from ..panel.blocks import Block
 from ..panel.core import Panel
 from ..reading.terms.formula import logarithm
 from ..sample.defaults import has_negative_outcomes
 from ..tools.linalg import Array
-from ..tools.messages import count, quoted
+from ..tools.messages import count
 
-#: The overall effect's effective units over a slope's are the term's kurtosis: 1.8 if it is
-#: uniform, and 3 if it is normal. From this on, its tails are heavy.
-_HEAVY_TAILS = 5
 _VERY_FEW = 10
 #: A cell that is imputed as zero comes out within this share of the mean outcome.
 _ZERO = 1e-5
 #: Noise takes up to this share of the cells below zero, where many outcomes are near it.
 _FEW = 0.05
-
-
-def leverage_notices(
-    fitted: Fitted, regression: EffectRegression, concentration: Array
-) -> list[Notice]:
-    """`concentration` is one over each term's effective clusters.
-
-    The line passes close to the extreme units, so their residuals cannot show how far their own
-    effects lie from others'. The rule for thin samples adds only the noise of untreated outcomes.
-    """
-    # The jackknife leaves the extreme units out, and the other has no population in mind.
-    if fitted.cov_type in ("jackknife", "conditional"):
-        return []
-    overall = fitted.overall.concentration[0]
-    # A term that is zero in most units, such as an interaction, has fewer to rest on anyway.
-    n_units, names = regression.units_behind(), pd.Index(regression.terms.names)
-    usual = overall * n_units.max() / np.maximum(n_units, 1)
-    skewed = is_few(concentration) & (concentration > _HEAVY_TAILS * usual)
-    skewed &= ~names.str.contains(r"\b(?:bs|cr|cc|te)\(")  # A spline's pieces are local by design.
-    skewed[skewed] = ~np.isin(regression.terms.values[:, skewed], (-1, 0, 1)).all(axis=0)
-    if not skewed.any():
-        return []
-    noun = "units" if fitted.panel.names.cluster is None else "clusters"
-    finding = (
-        f"A few extreme values carry the slope on {quoted(names[skewed])}, which rests on as few "
-        f"as {1 / concentration[skewed].max():.1f} effective treated {noun}, against "
-        f"{1 / overall:.0f} for the overall effect. Its interval concerns those {noun}' own "
-        "effects, and is too short for a population in which effects differ."
-    )
-    advice = "Use a logarithm or bins of the term, or call project() on res.jackknife()."
-    return [Notice(InferenceWarning, "skewed term", finding, advice)]
 
 
 def extrapolation_notices(fitted: Fitted) -> list[Notice]:

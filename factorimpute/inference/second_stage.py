@@ -13,12 +13,14 @@ from scipy import sparse
 from ..imputation.effects import Imputation
 from ..panel.blocks import Block
 from ..panel.core import Panel
-from ..panel.scores import Scores
+from ..panel.scores import ClusterSums, Scores
 from ..tools.linalg import Array, as_index, solve, whitener
 from .cells import ByUnit, Cells
 from .targets import Share, Target
 
 _ROUNDING = np.finfo(float).eps
+#: A cluster that alone fixes a coefficient has a leverage of 1 and a score of 0, which stays 0.
+_NEARLY_ONE = 1 - 1e-9
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +42,14 @@ class Terms:
         weights = block.cell_weights(weights) if self.own_weights else weights
         return self.values[:, units, periods], weights
 
+    @property
+    def saturated(self) -> bool:
+        """Whether z takes no more values than there are terms, so that θ only compares means."""
+        left = self.values[:, self.weights > 0]
+        for _ in self.values:
+            left = left[:, (left != left[:, :1]).any(axis=0)]
+        return not left.size
+
     def normal_equations(self, imputation: Imputation, block: Block) -> tuple[Array, Array] | None:
         """A block's share of H = Σ a zz', which is terms × terms, and of Σ a z τ."""
         if block.never_treated:
@@ -57,6 +67,16 @@ def _effects(imputation: Imputation, block: Block) -> Array:
 def _mixed(mix: Array, terms: Array) -> Array:
     """Combinations of terms × units × periods, which keep the units side by side in memory."""
     return np.tensordot(mix, terms.swapaxes(1, 2), 1).swapaxes(-1, -2)
+
+
+def _left_out(rows: Array) -> tuple[Array, int]:
+    """Σ δδ' for δ = (I - L)⁻¹ d, and the number of clusters that have any leverage.
+
+    `rows` is clusters × terms × (1 + terms), and holds each cluster's d beside its L.
+    """
+    scores, leverage = rows[:, :, :1], rows[:, :, 1:]
+    changes = np.linalg.solve(np.eye(rows.shape[1]) - _NEARLY_ONE * leverage, scores)[:, :, 0]
+    return changes.T @ changes, int(leverage.any(axis=(1, 2)).sum())
 
 
 class SecondStage(Target):
@@ -119,6 +139,28 @@ class SecondStage(Target):
         # The thin rule counts a unit as treated where this is not zero. Rounding must not decide.
         on_terms += (on_terms == 0) * _ROUNDING * _mixed(abs(self._inverse), abs(terms))
         return (on_terms * weights).swapaxes(0, 1) @ np.moveaxis(terms, 0, 2)
+
+    def jackknife(self, panel: Panel) -> Array | None:
+        """(C - 1)/C Σ δδ' over the C treated clusters, with the first stage held fixed.
+
+        Leaving a cluster out moves θ by δ = (I - L)⁻¹ d, where d is its direct score and
+        L = Σ c z' its leverage. Means have none, so that dummies give the aggregates.
+        """
+        if self.terms.saturated:
+            return None
+        sums, n_terms = panel.sum(self._jackknife_sums), len(self.values)
+        if isinstance(sums, ClusterSums):
+            sums = _left_out(sums.merge().pieces[0][1].reshape(-1, n_terms, 1 + n_terms))
+        squares, n_clusters = sums
+        return squares * (n_clusters - 1) / n_clusters
+
+    def _jackknife_sums(self, block: Block) -> tuple[Array, int] | ClusterSums | None:
+        if (scores := self.scores(block)) is None:
+            return None
+        rows = np.dstack([scores.rows, self.centring(block, scores.columns)])
+        if block.clusters is None:
+            return _left_out(rows)
+        return ClusterSums([(block.clusters, rows.reshape(len(rows), -1))]).merge()
 
     def deviation(self, panel: Panel, imputation: Imputation, exact: bool) -> Array:
         """How far another sample moves θ, and then flags of the coefficients that it identifies."""

@@ -74,6 +74,10 @@ class Target(ABC):
         """Some distinct rows, or None if a row's scores depend on the other rows."""
         return None
 
+    def jackknife(self, panel: Panel) -> Array | None:
+        """Rows × rows: the direct scores' jackknife, where a few clusters can steer the fit."""
+        return None
+
     def concentration(self, panel: Panel) -> Array:
         """One over each row's effective number of treated clusters."""
         return panel.concentration(self.leverage, len(self.values))

@@ -14,7 +14,6 @@ import pandas as pd
 
 from ..diagnostics.alternatives import alternatives
 from ..diagnostics.cautions import resampling_notices
-from ..diagnostics.extrapolation import leverage_notices
 from ..effects import Effects
 from ..exceptions import InferenceWarning, InputError, Notice, Unavailable
 from ..factors.registry import stage_options
@@ -433,9 +432,7 @@ class Answers:
         coefficients, names = fitted.estimate(regression), pd.Index(projection.terms.names)
         first_group = regression.reach[:, : fitted.panel.design.n_periods]
         undated = fitted.cells.cohorts[0] == 0 and not first_group.nnz
-        notices = leverage_notices(self.fitted, projection, coefficients.concentration)
-        issue(notices)
-        notes = [notice.finding for notice in notices]
+        notes = []
         if undated:
             notes.append(_UNDER_WAY[1])
         if names.str.contains(_STATISTICS).any():

@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from factorimpute import InferenceWarning, InputError, compare, datasets
+from factorimpute import InputError, compare, datasets
 
 from ..helpers import every_method, fit_model, many_fits, quiet, reopened, spread
 from ..plain import fimp
@@ -231,12 +231,21 @@ def test_whole_numbers_do_not_overflow():
     assert_equal(fit.project("I(people**3)"), fit.project("I((1.0 * people)**3)"))
 
 
-def test_a_slope_that_rests_on_a_few_extreme_doses_warns():
-    dose = np.exp(1.5 * np.random.default_rng(0).normal(size=151))
-    fit = fit_model("twfe", DATA.assign(dose=dose[DATA["id"]], rare=DATA["id"] % 25 == 0))
-    centred = (cells := dose[DATA["id"][DATA["treat"] == 1]]) - cells.mean()
-    leverage = pd.Series(centred**2).groupby(cells).sum()
-    effective = leverage.sum() ** 2 / (leverage**2).sum()
-    with pytest.warns(InferenceWarning, match=f"'dose', which rests on as few as {effective:.1f} "):
-        assert "extreme values" in str(fit.project("dose"))
-    assert "extreme" not in str(fit.project("np.log(dose) * rare + C(kind, Sum)"))
+@pytest.mark.parametrize("options", [{}, {"cluster": "state", "weights": "size"}])
+def test_a_slope_on_extreme_doses_has_the_jackknifes_error(options):
+    """The effects dwarf the noise, so refits of the regression alone show the whole variance."""
+    rng = np.random.default_rng(0)
+    dose, slope = rng.pareto(1.5, 151)[DATA["id"]], rng.normal(size=151)[DATA["id"]]
+    data = DATA.assign(dose=dose, y=DATA["y"] + 1e4 * dose * slope * DATA["treat"])
+    fit, rows = fit_model("twfe", data, **options), data[data["treat"] == 1]
+    clusters = rows[options.get("cluster", "id")].to_numpy()
+    root = np.sqrt(rows["size"].to_numpy() if options else np.ones(len(rows)))
+    columns = np.array([rows["dose"], fit.resid[rows.index], root])
+
+    def refit(kept):
+        return np.polyfit(*columns[:2, kept], 1, w=columns[2, kept])[0]
+
+    changes = np.array([refit(clusters != c) for c in np.unique(clusters)]) - refit(slice(None))
+    expected = np.sqrt(changes @ changes * (1 - 1 / len(changes)))
+    assert fit.project("dose").bse["dose"] == pytest.approx(expected, rel=1e-3)
+    assert fit.project("I(dose + 7)").bse.iloc[1] == pytest.approx(expected, rel=1e-3)

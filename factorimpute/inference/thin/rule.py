@@ -222,7 +222,27 @@ class ThinRule(Sandwich):
         on_stage = np.where(thin & ~sides.stage, usual_factor, on_direct)
         spread, root = self.spread(scaled, on_direct, on_stage), np.sqrt(weights.on_model)
         spread[np.ix_(thin, thin)] += expected.covariance * np.outer(root, root)
-        return Uncertainty(spread * np.outer(factor, factor) + self.added(scaled), df)
+        errors = Uncertainty(spread * np.outer(factor, factor) + self.added(scaled), df)
+        return errors if self.conditional else self._with_leverage(estimate, errors, sides.treated)
+
+    def _with_leverage(self, estimate: Estimate, errors: Uncertainty, rows: Array) -> Uncertainty:
+        """Raise the flagged `rows`' variances to what the treated clusters' jackknife gives.
+
+        A fitted line passes close to the clusters with extreme terms. Their residuals then hide how
+        far their effects lie from others', and the working model knows only untreated noise. With
+        s the addition's share of a variance, 1/ν becomes (1 - s)/ν + s/ν₁, for Welch's ν₁.
+        """
+        if not rows.any() or (jackknife := estimate.target.jackknife(self.panel)) is None:
+            return errors
+        own, variance = np.diag(jackknife), np.diag(errors.covariance)
+        from_stage = Sandwich.spread(self, estimate) - Sandwich.spread(self, estimate, on_stage=0.0)
+        wanted = own + np.diag(from_stage + self.added(estimate))
+        missed = np.where(rows, np.fmax(wanted - variance, 0), 0)
+        root = np.sqrt(missed / np.where(own > 0, own, np.inf))
+        share = missed / np.where(missed > 0, variance + missed, 1)
+        few = np.minimum(self.adjustment(estimate.concentration)[1], errors.df)
+        df = 1 / ((1 - share) / errors.df + share / few)
+        return Uncertainty(errors.covariance + jackknife * np.outer(root, root), df)
 
     def _expected(self, estimate: Estimate, sides: ThinFlags) -> Expectation:
         """For the thin rows. A regression's residuals depend on all its coefficients, though."""
