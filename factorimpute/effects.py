@@ -9,11 +9,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from scipy import stats
+from statsmodels.stats.contrast import ContrastResults
 
 from .exceptions import InputError, Unavailable
 from .inference.bands import pointwise_level, smoothest_path
 from .inference.estimates import reference_df
-from .inference.hypotheses import HypothesisTest, combined_errors, fewest_df, restricted
+from .inference.hypotheses import (
+    HypothesisTest,
+    combined_errors,
+    fewest_df,
+    read_restrictions,
+    restricted,
+)
+from .inference.images import CRITICAL_VALUES, Image
 from .panel import limits
 from .report import effect_plots
 from .report.labels import Context, heading, row_labels
@@ -226,6 +234,8 @@ class Effects:
     def transform(self, function: Callable[[pd.Series], Any]) -> "Effects":
         """A smooth function of the estimates, with standard errors by the delta method.
 
+        For a function of a single estimate, the interval is that function of the estimate's limits.
+
         Parameters
         ----------
         function : callable
@@ -258,7 +268,51 @@ class Effects:
             as_fitted=None,
             units=self.context.units if result.index.equals(self._index) else None,
         )
-        return Effects(result.index, result.to_numpy(), covariance, df, context)
+        delta_method = Effects(result.index, result.to_numpy(), covariance, df, context)
+        images = self._images(evaluate, result, gradient)
+        return Transformed(delta_method, images) if images else delta_method
+
+    def _images(
+        self, evaluate: Callable[[Array], pd.Series], result: pd.Series, gradient: Array
+    ) -> dict[int, Image]:
+        """By row, for those that move with one estimate and would not be symmetric about it.
+
+        The function is tabulated now, since the variables that it reads may change later.
+        """
+        gradient = gradient * (self.bse.to_numpy() > 0)
+        rows = np.flatnonzero(np.count_nonzero(gradient, axis=1) == 1)
+        if not len(rows):
+            return {}
+        at = np.abs(gradient[rows]).argmax(axis=1)
+        slopes, moving = gradient[rows, at], np.isin(np.arange(len(self)), at)
+
+        def at_limit(limit: Array) -> Array:
+            try:
+                with np.errstate(all="ignore"):
+                    moved = evaluate(np.where(moving, limit, self._values))
+                return moved.reindex(result.index).to_numpy()[rows]
+            except (ArithmeticError, ValueError):  # Beyond the function's domain.
+                return np.full(len(rows), np.nan)
+
+        def table(critical: Array) -> Array:
+            """Critical values × 2 × rows."""
+            return np.array([[*map(at_limit, self._limits(own))] for own in critical])
+
+        reach = np.multiply.outer([[-2, 2], [-20, 20]], slopes * self.bse.to_numpy()[at])
+        moves = table(np.outer([2, 20], np.ones(len(self)))) - result.to_numpy()[rows]
+        if not (curved := ~np.isclose(moves, reach, rtol=1e-6, atol=0).all(axis=(0, 1))).any():
+            return {}
+        # The usual levels need no interpolation, and nor does a pole or a root at zero.
+        usual = stats.t.isf([[0.05], [0.025], [0.005]], reference_df(self._df))
+        near_zero = np.outer([1 - 1e-7, 1 + 1e-7], np.nan_to_num(self.tvalues.abs()))
+        critical = np.vstack([np.outer(CRITICAL_VALUES, np.ones(len(self))), usual, near_zero])
+        values, images = table(critical), {}
+        values[0] = result.to_numpy()[rows]
+        for k in np.flatnonzero(curved):
+            own, order = np.unique(critical[:, at[k]], return_index=True)
+            sides = values[order, :, k].T
+            images[int(rows[k])] = Image(own, sides if slopes[k] > 0 else sides[::-1])
+        return images
 
     def cumulative(self) -> "Effects":
         """An event study's running sums from event time 0, by subgroup and without end bins.
@@ -496,3 +550,86 @@ class Effects:
             pretrend,
             path,
         )
+
+
+class Asymmetric(Effects):
+    """Estimates whose intervals are not symmetric, and whose single tests agree with those.
+
+    A subclass gives `_statistics`, a t statistic for any hypothesised values, and `_limits`, the
+    values at which it reaches a critical value.
+    """
+
+    def _statistics(self, at: Array, hypothesised: Array) -> Array:
+        raise NotImplementedError
+
+    def t_test(self, r_matrix: Any) -> Any:
+        """Test each linear restriction. One on a single estimate agrees with its interval."""
+        test = super().t_test(r_matrix)
+        matrix, constants = read_restrictions(self._named.index, r_matrix)
+        rows = np.flatnonzero(np.count_nonzero(matrix, axis=1) == 1)
+        at = np.abs(matrix[rows]).argmax(axis=1)
+        factors, statistics = matrix[rows, at], np.ravel(test.tvalue).copy()
+        statistics[rows] = np.sign(factors) * self._statistics(at, constants[rows, 0] / factors)
+        return _Inverted(test, statistics.reshape(np.shape(test.tvalue)), self, rows, at, factors)
+
+    def wald_test(self, r_matrix: Any) -> Any:
+        """Test linear restrictions jointly. One on a single estimate agrees with its interval."""
+        if np.count_nonzero(read_restrictions(self._named.index, r_matrix)[0]) != 1:
+            return super().wald_test(r_matrix)
+        test = self.t_test(r_matrix)
+        square = float(np.ravel(test.tvalue)[0]) ** 2
+        if test.distribution == "t":
+            return ContrastResults(F=square, df_num=1, df_denom=test.df_denom)
+        return ContrastResults(statistic=square, distribution="chi2", df_denom=1)
+
+
+class _Inverted(ContrastResults):
+    """t tests in which some `rows` are `factors` times the single estimates `at` some places."""
+
+    def __init__(
+        self, test: Any, statistics: Array, source: Effects, rows: Array, at: Array, factors: Array
+    ) -> None:
+        if test.distribution == "t":
+            super().__init__(effect=test.effect, sd=test.sd, t=statistics, df_denom=test.df_denom)
+        else:
+            super().__init__(
+                effect=test.effect, sd=test.sd, statistic=statistics, distribution="norm"
+            )
+        self._singles = source, rows, at, factors
+
+    def conf_int(self, alpha: float = 0.05) -> Array:
+        """The intervals, which for single estimates are their own."""
+        (source, rows, at, factors), limits = self._singles, super().conf_int(alpha)
+        limits[rows] = np.sort(source.conf_int(alpha).to_numpy()[at] * factors[:, None], axis=1)
+        return limits
+
+
+class Transformed(Asymmetric):
+    """Functions of estimates. The rows without one of the `images` keep the delta method."""
+
+    def __init__(self, delta_method: Effects, images: dict[int, Image]) -> None:
+        own = delta_method
+        note = "The interval for a function of one estimate is that function of its limits."
+        notes = (*(other for other in own.context.notes if other != note), note)
+        context = replace(own.context, notes=notes)
+        super().__init__(own._index, own._values, own._covariance, own._df, context)
+        self._by_row = images
+
+    @property
+    def tvalues(self) -> pd.Series:
+        """The critical values at which the intervals reach zero, or NaN if they never do."""
+        return self._series(self._statistics(np.arange(len(self)), np.zeros(len(self))))
+
+    def _statistics(self, at: Array, hypothesised: Array) -> Array:
+        errors = self.bse.to_numpy()[at]
+        statistics = (self._values[at] - hypothesised) / np.where(errors > 0, errors, np.nan)
+        for k, row in enumerate(at):
+            if row in self._by_row:
+                statistics[k] = self._by_row[row].statistic(hypothesised[k])
+        return statistics
+
+    def _limits(self, critical: Array) -> tuple[Array, Array]:
+        lower, upper = super()._limits(critical)
+        for row, image in self._by_row.items():
+            lower[row], upper[row] = image.limits(critical[row])
+        return lower, upper

@@ -9,9 +9,8 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 from scipy import stats
-from statsmodels.stats.contrast import ContrastResults
 
-from .effects import Effects
+from .effects import Asymmetric, Effects
 from .exceptions import InferenceWarning, Notice
 from .inference.estimates import reference_df
 from .inference.hypotheses import combined_errors, fewest_df, read_restrictions
@@ -24,11 +23,10 @@ from .tools.messages import listing
 _UNBOUNDED = "The percentage's 95% interval is unbounded"
 
 
-class Percentages(Effects):
+class Percentages(Asymmetric):
     """Percentages of some effects in `levels`. Their tests of zero are those of the levels.
 
-    A subclass gives `_statistics`, a t statistic for any hypothesised percentages, and `_limits`,
-    the percentages at which it reaches a critical value. Standard errors are the delta method's.
+    Standard errors are the delta method's.
     """
 
     def __init__(self, levels: Effects, values: Array, covariance: Any, context: Context) -> None:
@@ -44,25 +42,9 @@ class Percentages(Effects):
         """The t statistics of the effects in levels."""
         return self._series(self.levels.tvalues.to_numpy())
 
-    def t_test(self, r_matrix: Any) -> Any:
-        """Test each linear restriction. One on a single percentage agrees with its interval."""
-        test = super().t_test(r_matrix)
-        matrix, constants = read_restrictions(self._named.index, r_matrix)
-        rows = np.flatnonzero(np.count_nonzero(matrix, axis=1) == 1)
-        at = np.abs(matrix[rows]).argmax(axis=1)
-        factors, statistics = matrix[rows, at], np.ravel(test.tvalue).copy()
-        statistics[rows] = np.sign(factors) * self._statistics(at, constants[rows, 0] / factors)
-        return _Inverted(test, statistics.reshape(np.shape(test.tvalue)), self, rows, at, factors)
-
     def wald_test(self, r_matrix: Any) -> Any:
         """Test linear restrictions jointly. That some percentages are zero is tested in levels."""
         matrix, constants = read_restrictions(self._named.index, r_matrix)
-        if np.count_nonzero(matrix) == 1 and constants.any():
-            test = self.t_test(r_matrix)
-            square = float(np.ravel(test.tvalue)[0]) ** 2
-            if test.distribution == "t":
-                return ContrastResults(F=square, df_num=1, df_denom=test.df_denom)
-            return ContrastResults(statistic=square, distribution="chi2", df_denom=1)
         on_zeros = not constants.any() and np.linalg.matrix_rank(matrix) == matrix.any(axis=0).sum()
         return self.levels.wald_test(matrix) if on_zeros else super().wald_test(r_matrix)
 
@@ -71,30 +53,6 @@ class Percentages(Effects):
         values, covariance = self.levels.params.to_numpy(), self.levels.cov_params().to_numpy()
         errors = combined_errors(sums, covariance), fewest_df(sums, self._df)
         return Effects(index, sums @ values, *errors, context)
-
-    def _statistics(self, at: Array, hypothesised: Array) -> Array:
-        raise NotImplementedError
-
-
-class _Inverted(ContrastResults):
-    """t tests in which some `rows` are `factors` times the single percentages `at` some places."""
-
-    def __init__(
-        self, test: Any, statistics: Array, source: Effects, rows: Array, at: Array, factors: Array
-    ) -> None:
-        if test.distribution == "t":
-            super().__init__(effect=test.effect, sd=test.sd, t=statistics, df_denom=test.df_denom)
-        else:
-            super().__init__(
-                effect=test.effect, sd=test.sd, statistic=statistics, distribution="norm"
-            )
-        self._singles = source, rows, at, factors
-
-    def conf_int(self, alpha: float = 0.05) -> Array:
-        """The intervals, which for single percentages are their own."""
-        (source, rows, at, factors), limits = self._singles, super().conf_int(alpha)
-        limits[rows] = np.sort(source.conf_int(alpha).to_numpy()[at] * factors[:, None], axis=1)
-        return limits
 
 
 class OfLogarithm(Percentages):
