@@ -109,7 +109,7 @@ class FirstStageNoise:
         kernel = partial(_summed_response, self.imputation, self.bread.shape[1])
         directions = range(self.panel.names.n_slope_errors)
         summed = np.array([self.panel.sum(partial(kernel, j)) for j in directions])
-        return self.bread.before(summed * self.bread.scale)
+        return self.bread.before(summed)
 
 
 def _within_limit(imputation: Imputation, n_units: int, block: Block) -> Scores | None:
