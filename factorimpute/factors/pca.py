@@ -8,9 +8,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..exceptions import IdentificationWarning, Notice
+from ..exceptions import EstimationError, IdentificationWarning, Notice
 from ..panel.core import Panel
 from ..tools.linalg import Array
+from ..tools.messages import count
 from .complete.second_moments import control_moments
 from .complete.subspace import Space, one_step
 from .counting import CountedStage, check_count, early_cohort_notices
@@ -69,6 +70,8 @@ class PCA(CountedStage):
         else:
             n_factors, notices = by_eigenvalues(panel, self.shared_space, self.most_factors(panel))
             chosen = "by eigenvalue gap"
+            if panel.design.masked:
+                n_factors, notices = most_that_fit(panel, n_factors, notices)
         check_count(panel, n_factors, bool(panel.names.baseline))
         if tests is not None:
             notices += tests.weak_notices(n_factors)
@@ -109,6 +112,24 @@ def by_eigenvalues(
         f"variables allow only {most}, so the estimates may be biased."
     )
     return most, [Notice(IdentificationWarning, "count limited", message)]
+
+
+def most_that_fit(panel: Panel, wanted: int, notices: list[Notice]) -> tuple[int, list[Notice]]:
+    """Step down from the `wanted` count to the first that the untreated cells can fix."""
+    n_factors = wanted
+    while n_factors:
+        try:
+            with_factors(panel, n_factors, instrumented=bool(panel.names.baseline))
+            break
+        except EstimationError:
+            n_factors -= 1
+    if n_factors == wanted:
+        return wanted, notices
+    message = (
+        f"The eigenvalues suggest at least {count(wanted, 'factor')}, but the untreated cells can "
+        f"fix only {n_factors}, which is the count used. Any factor left out may bias the estimates."
+    )
+    return n_factors, [Notice(IdentificationWarning, "count limited", message)]
 
 
 def last_gap(values: Array, n_draws: int) -> int:

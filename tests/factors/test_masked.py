@@ -8,7 +8,14 @@ import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 from statsmodels.tools.numdiff import approx_fprime
 
-from factorimpute import DroppedDataWarning, EstimationError, InputError, datasets
+from factorimpute import (
+    DroppedDataWarning,
+    EstimationError,
+    IdentificationWarning,
+    InputError,
+    datasets,
+)
+from factorimpute.factors.masked import solving
 
 from ..helpers import assert_same, every_model, fit_model, quiet, reopened
 from ..plain import fimp
@@ -250,3 +257,25 @@ def test_a_masked_fit_may_have_nothing_to_estimate():
         fit = fimp("y ~ treat | w1 + w2", data, effects="none", missing="keep", n_factors=0)
     assert fit.att == pytest.approx(data["y"][fit.resid.notna() & (data["treat"] == 1)].mean())
     assert fit.att_se > 0
+
+
+def test_an_automatic_count_steps_down_to_one_that_converges(monkeypatch):
+    """The data have two factors, but only a fit with one gets enough rounds."""
+    rng = np.random.default_rng(0)
+    unit, time = np.divmod(np.arange(60 * 12), 12)
+    paths = rng.normal(size=(60, 2)) * [30, 1] @ rng.normal(size=(2, 12))
+    data = pd.DataFrame({"id": unit, "time": time, "treat": (unit < 12) & (time > 9)})
+    data = data.assign(y=paths.ravel() + rng.normal(0, 0.3, 720))[rng.random(720) > 0.1]
+    solve = solving._iterate
+
+    def one_at_most(panel, n_factors, instrumented):
+        with monkeypatch.context() as patch:
+            patch.setattr(solving, "MOST_ROUNDS", 300 if n_factors == 1 else 2)
+            return solve(panel, n_factors, instrumented)
+
+    monkeypatch.setattr(solving, "_iterate", one_at_most)
+    options = {"method": "pca", "missing": "keep"}
+    with quiet(), pytest.warns(IdentificationWarning, match="can fix only 1"):
+        automatic = fimp("y ~ treat", data, n_factors="auto", **options)
+    with quiet():
+        assert automatic.att == pytest.approx(fimp("y ~ treat", data, n_factors=1, **options).att)
