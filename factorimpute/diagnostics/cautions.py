@@ -72,20 +72,21 @@ def _without_errors(fitted: Fitted) -> Notice | None:
     notice = partial(Notice, InferenceWarning, "no standard errors")
     if support.n_clusters < 2:
         return notice(f"There are no standard errors: the whole sample is a single {noun}.")
+    if isinstance(rule, ThinRule) and rule.uses_up_controls:
+        return notice(
+            "There are no standard errors: the first stage uses up the "
+            f"{count(int(rule.controls.n_units.sum(axis=0).max()), 'control unit')}, which "
+            "leaves nothing to estimate the noise from.",
+            f"Use fewer {'factors or ' * bool(fitted.n_factors)}terms after '|'.",
+        )
+    unseen = isinstance(rule, ThinRule) and rule.has_thin_cells and not rule.sees_noise
+    if unseen or rule.is_exact:
+        return notice(
+            "The fit leaves no untreated cell a residual, so a standard error shows only how the "
+            f"treated {noun}s' effects differ. Where they do not, there is none.",
+            "Check that the untreated outcomes vary, or add controls or earlier periods.",
+        )
     if isinstance(rule, ThinRule):
-        if rule.uses_up_controls:
-            return notice(
-                "There are no standard errors: the first stage uses up the "
-                f"{count(int(rule.controls.n_units.sum(axis=0).max()), 'control unit')}, which "
-                "leaves nothing to estimate the noise from.",
-                f"Use fewer {'factors or ' * bool(fitted.n_factors)}terms after '|'.",
-            )
-        if rule.has_thin_cells and not rule.sees_noise:
-            return notice(
-                "The fit leaves no untreated cell a residual, so the standard errors may miss "
-                f"noise, and an estimate that rests on a single {noun} has none.",
-                "Check that the untreated outcomes vary, or add controls or earlier periods.",
-            )
         return None
     if support.alone(np.zeros(1))[0]:
         return notice(

@@ -28,12 +28,15 @@ from ..panel.scores import Covariance, Scores, join
 from ..tools.linalg import Array, BlockMatrix
 from .cells import Cells, Support, is_one_cluster
 from .targets import Averages, Component, Target
+from .thin.paths import fits_exactly
 
 ANALYTIC = ("robust", "conditional", "published", "naive")
 #: Those that count the first stage's noise, any bias, and what a thin sample cannot show.
 COMPLETE = ANALYTIC[:2]
 #: Intervals use the normal distribution from this many degrees of freedom on.
 NORMAL_FROM = 60
+#: A variance is a difference of products, so its root keeps only half of the digits.
+_ROUNDING_ERROR = 1e-7
 
 
 class TreatedClusters(NamedTuple):
@@ -102,6 +105,11 @@ class FirstStageNoise:
     def bias(self) -> Bias | None:
         """What the intervals allow for beside the sampling noise."""
         return self.imputation.bias()
+
+    @cached_property
+    def is_exact(self) -> bool:
+        """Whether the fit leaves no untreated cell a residual."""
+        return fits_exactly(self.panel, self.imputation.imputer.fit)
 
     @cached_property
     def slope_errors(self) -> Array:
@@ -229,7 +237,9 @@ class Estimate:
 
     def joint(self, n_restrictions: int) -> Uncertainty:
         """The errors of all the rows, for a test of so many restrictions."""
-        return self.variance.joint(self, n_restrictions)
+        return self.variance.without_rounding(
+            self.target, self.variance.joint(self, n_restrictions)
+        )
 
     def errors(self, rows: Any = slice(None), n_restrictions: int = 1) -> Uncertainty:
         """Those of some rows. The others' are not worked out, where that can be helped."""
@@ -245,8 +255,8 @@ class Estimate:
             if (some := self._latest[1]) is not None:
                 return some.errors(at, n_restrictions)
         if n_restrictions not in self.memo:
-            errors = self.variance.errors(self, n_restrictions)
-            self.memo[n_restrictions] = self.variance.with_bias_df(self, errors)
+            errors = self.variance.with_bias_df(self, self.variance.errors(self, n_restrictions))
+            self.memo[n_restrictions] = self.variance.without_rounding(self.target, errors)
         covariance, df = self.memo[n_restrictions]
         return Uncertainty(covariance[np.ix_(rows, rows)], df[rows])
 
@@ -360,9 +370,28 @@ class Sandwich:
         return errors._replace(df=np.minimum(df, max(self.support.n_clusters - 1, 1)))
 
     @property
+    def is_exact(self) -> bool:
+        """Whether a standard error may be nothing but rounding."""
+        return self.stage.is_exact
+
+    def without_rounding(self, target: Target, errors: Uncertainty) -> Uncertainty:
+        """In an exact fit, NaN for the rows that show no differences between effects either."""
+        if not self.is_exact:
+            return errors
+        largest = max(self.panel.sum(_largest_outcome))
+        weight = target.reach.sum(axis=1)
+        floor = np.where(weight > 0, _ROUNDING_ERROR * largest * weight, np.inf)
+        factor = np.where(np.diag(errors.covariance) > floor**2, 1, np.nan)
+        return errors._replace(covariance=errors.covariance * np.outer(factor, factor))
+
+    @property
     def most_df(self) -> float:
         """The most degrees of freedom that a joint test can have."""
         return self.support.n_clusters - 1
+
+
+def _largest_outcome(block: Block) -> list[float]:
+    return [float(np.abs(block.in_levels(block.outcome)).max())]
 
 
 def _slope_response(target: Target, block: Block) -> Array | None:

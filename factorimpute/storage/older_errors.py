@@ -153,6 +153,8 @@ class SavedSandwich(Sandwich):
     saved: SavedEstimates = field(kw_only=True)
     draws: Any = field(kw_only=True)
 
+    is_exact = False
+
     @property
     def cov_type(self) -> str:  # type: ignore[override]
         """As saved."""

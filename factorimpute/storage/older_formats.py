@@ -309,7 +309,7 @@ def _learner(content: Plain, panel: Panel, fit: FirstStageFit, version: int) -> 
     """The working model as it was saved, or else as it was learned then."""
     if content["rule"] != "thin":
         return Learner(panel, fit)
-    learner = Learner(panel, fit, WorkingModel if version >= 5 else _EarlyWorkingModel)
+    learner = Learner(panel, fit, _Format5WorkingModel if version >= 5 else _EarlyWorkingModel)
     if (model := rebuilt(_Format5WorkingModel, content["noise"])) is not None:
         paths = replace(model.unit_paths, fit=fit, design=panel.design)
         vars(learner)["model"] = replace(model, unit_paths=paths)
@@ -347,6 +347,8 @@ class _Format5WorkingModel(WorkingModel):
 
     repeats: Array | None = None
 
+    constant_apart = with_jackknife = False
+
     def for_cell_sizes(self, block: Block, weights: Array) -> Array:
         if self.repeats is not None:
             weights = _on_originals(weights, self.repeats, block.seen_cells)
@@ -367,6 +369,7 @@ def _on_originals(weights: Array, repeats: Array, seen: Array) -> Array:
 class _EarlyWorkingModel(WorkingModel):
     """Before format 5 it did not allow for far sizes."""
 
+    constant_apart = with_jackknife = False
     far_sizes = staticmethod(lambda *arguments: None)  # type: ignore[assignment]
 
 

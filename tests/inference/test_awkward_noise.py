@@ -22,3 +22,47 @@ def test_a_shift_that_regions_absorb_leaves_a_surveys_errors_alone(formula):
             for data in (rows, shifted)
         )
     assert other.att_se == pytest.approx(plain.att_se, rel=1e-8)
+
+
+def grid(n_units, n_treated):
+    unit, time = np.divmod(np.arange(n_units * 9), 9)
+    return pd.DataFrame({"id": unit, "time": time, "treat": (unit < n_treated) & (time >= 5)})
+
+
+@pytest.mark.parametrize(
+    ("formula", "options"),
+    [
+        ("y ~ treat", {}),
+        ("y ~ treat", {"method": "twfe", "cov_type": "naive"}),
+        ("I(y + w * cycle) ~ treat | w", {"n_factors": 1}),
+    ],
+)
+def test_an_exact_fit_has_no_standard_errors(formula, options):
+    data = grid(90, 40).eval("w = sin(id)").eval("cycle = cos(time)")
+    data["y"] = np.sqrt(data["id"]) + np.log1p(data["time"]) + 0.7 * data["treat"]
+    with pytest.warns(InferenceWarning, match="leaves no untreated cell a residual") as caught:
+        fit = fimp(formula, data, **options)
+    assert len(caught) == 1
+    assert fit.att == pytest.approx(0.7)
+    assert np.isnan(fit.att_se)
+    assert fit.aggregate(placebos="fitted").pvalues.isna().all()
+
+
+def test_an_exact_fit_still_shows_how_effects_differ():
+    data, effects = grid(90, 40), np.cos(np.arange(90))
+    data["y"] = data["id"] / 7 + data["time"] / 3 + effects[data["id"]] * data["treat"]
+    with quiet():
+        fit = fimp("y ~ treat", data, method="twfe")
+    assert fit.att_se == pytest.approx(effects[:40].std(ddof=1) / np.sqrt(40), rel=0.01)
+
+
+@pytest.mark.parametrize("cluster", [None, "pair"])
+def test_constant_controls_do_not_quieten_the_treated_units(cluster):
+    """The truth is a difference of means of white noise, in 8 treated units and 60 controls."""
+    data, ratios = grid(400, 8).eval("pair = id // 2"), []
+    truth = np.sqrt((1 / 5 + 1 / 4) * (1 / 8 + 60 / 392**2))
+    for rng in map(np.random.default_rng, range(8)):
+        data["y"] = data["id"] % 5 + rng.normal(size=len(data)) * (data["id"] < 68)
+        with quiet():
+            ratios.append(fimp("y ~ treat", data, method="twfe", cluster=cluster).att_se / truth)
+    assert np.mean(ratios) == pytest.approx(1, abs=0.15)

@@ -19,8 +19,14 @@ OVERALL = FIT.aggregate("overall")
 def test_a_falling_function_swaps_the_limits(scale):
     effects = FIT.aggregate("cohort", scale=scale)
     falling = effects.transform(lambda b: 5 / (b + 9))
-    for options in ({}, {"alpha": 0.17}, {"uniform": True}):
-        assert_allclose(falling.conf_int(**options), 5 / (effects.conf_int(**options)[[1, 0]] + 9))
+    assert_allclose(falling.conf_int(), 5 / (effects.conf_int()[[1, 0]] + 9))
+
+
+@pytest.mark.parametrize("options", [{"alpha": 0.17}, {"uniform": True}])
+def test_a_reciprocal_is_exact_at_any_level(options):
+    effects = FIT.aggregate("cohort")
+    falling = effects.transform(lambda b: 5 / (b + 9))
+    assert_allclose(falling.conf_int(**options), 5 / (effects.conf_int(**options)[[1, 0]] + 9))
 
 
 def test_tests_agree_with_the_interval():

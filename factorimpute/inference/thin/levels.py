@@ -105,10 +105,23 @@ class Levels(NamedTuple):
     #: The median row's q for each dimension.
     typical: float
     far: FarSizes | None = None
+    #: s² / v for the rows that are constant before treatment, if they are a class of their own.
+    of_constant: float | None = None
 
     def __call__(self, paths: Paths) -> Array:
         """Each row's s²."""
-        return self.own_level(*early_noise(self.stationary, self.regressors, paths), paths.sizes)
+        level = self.own_level(*early_noise(self.stationary, self.regressors, paths), paths.sizes)
+        if self.of_constant is None:
+            return level
+        return np.where(paths.constant, self.of_constant * self.by_size(paths.sizes), level)
+
+    def later_noise(self, paths: Paths) -> Array:
+        """Σ q/v and Σ k for what the constant rows show after their early cells."""
+        paths = paths.only(paths.constant & (paths.cells > paths.early).any(axis=1))
+        whole = paths._replace(early=paths.cells)
+        squares, dimensions = early_noise(self.stationary, self.regressors, whole)
+        later = dimensions - early_noise(self.stationary, self.regressors, paths)[1]
+        return np.array([np.sum(squares / self.typical / self.by_size(paths.sizes)), later.sum()])
 
     def own_level(self, squares: Array, dimensions: Array, sizes: Array) -> Array:
         """`own_variance`, with q scaled so that the median row's is about its k."""

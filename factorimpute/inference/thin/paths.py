@@ -140,6 +140,13 @@ class Paths(NamedTuple):
     groups: Array
     informs: Array
     never_treated: Array
+    #: Flags the rows whose outcome itself never changes over the early cells.
+    constant: Array
+
+    def only(self, rows: Array) -> "Paths":
+        """With no cells in any row but the flagged ones."""
+        values, kept = self.values * rows[:, None, None], rows[:, None]
+        return self._replace(values=values, cells=self.cells & kept, early=self.early & kept)
 
 
 def joined(parts: list[Paths], entries: int = _JOINED_ENTRIES) -> list[Paths]:
@@ -218,7 +225,25 @@ class UnitPaths:
         middle = Timing(design.cohorts[len(design.cohorts) // 2])
         early = cells & design.untreated(as_if(block, middle)) if block.never_treated else cells
         same = (np.full(len(block), v) for v in (block.region, informs, block.never_treated))
-        return Paths(values, cells, early, self.sizes(block), *same)
+        return Paths(values, cells, early, self.sizes(block), *same, _constant(block, early))
+
+
+def _constant(block: Block, cells: Array) -> Array:
+    """Flag the units with one outcome in several `cells`. Sizes have a rule of their own."""
+    first = block.outcome[np.arange(len(block)), cells.argmax(axis=1), None]
+    same = (block.outcome == first).all(axis=1, where=cells)
+    return same & (cells.sum(axis=1) > 1) & (block.size is None)
+
+
+def fits_exactly(panel: Panel, fit: FirstStageFit) -> bool:
+    """Whether every untreated residual is rounding. Each block's first unit usually tells."""
+    paths = UnitPaths.of(fit, panel.design, np.full((1, panel.design.n_periods), np.inf))
+
+    def shows_any(block: Block) -> int:
+        parts = block.take(np.arange(1)), block
+        return int(any(paths(part).values[:, 0].any() for part in parts))
+
+    return not panel.sum(shows_any)
 
 
 class Centring(NamedTuple):
@@ -264,6 +289,7 @@ def cluster_paths(panel: Panel, unit_paths: UnitPaths) -> tuple[pd.Index, Array,
             own.never_treated,
             np.ones(len(block)),
             own.sizes / (1 if block.weights is None else block.weights),
+            ~own.constant,
             own.cells,
             own.early,
             values,
@@ -278,7 +304,8 @@ def cluster_paths(panel: Panel, unit_paths: UnitPaths) -> tuple[pd.Index, Array,
     # A cluster that spans regions counts in the one that holds most of its weight.
     groups = regions[pd.Series(rows[:, 2]).groupby(codes).idxmax()]
     n_periods, totals = panel.design.n_periods, sum_by(codes, len(index), rows)
-    flags, cells, early, values = np.split(totals, 4 + n_periods * np.arange(3), axis=1)
+    flags, cells, early, values = np.split(totals, 5 + n_periods * np.arange(3), axis=1)
     means = values.reshape(len(index), -1, n_periods) / np.where(cells > 0, cells, 1)[:, None]
-    paths = Paths(means, cells > 0, early > 0, flags[:, 3], groups, *(flags[:, :2] > 0).T)
+    kinds = *(flags[:, :2] > 0).T, flags[:, 4] == 0
+    paths = Paths(means, cells > 0, early > 0, flags[:, 3], groups, *kinds)
     return pd.Index(index), flags[:, 2], paths, len(labels) == len(by_region)

@@ -154,7 +154,8 @@ class ThinRule(Sandwich):
     def sees_noise(self) -> bool:
         """Whether any residual shows the errors' size. Many controls' moments say so at once."""
         moments = any(piece.values.any() for piece in self.stage.controls.pieces)
-        return (moments and not is_few(self.behind).any()) or self.model.measured
+        shown = moments and not self.is_exact and not is_few(self.behind).any()
+        return shown or self.model.measured
 
     @property
     def uses_up_controls(self) -> bool:
@@ -223,7 +224,9 @@ class ThinRule(Sandwich):
         spread, root = self.spread(scaled, on_direct, on_stage), np.sqrt(weights.on_model)
         spread[np.ix_(thin, thin)] += expected.covariance * np.outer(root, root)
         errors = Uncertainty(spread * np.outer(factor, factor) + self.added(scaled), df)
-        return errors if self.conditional else self._with_leverage(estimate, errors, sides.treated)
+        if self.conditional or not self.model.with_jackknife:
+            return errors
+        return self._with_leverage(estimate, errors, sides.treated)
 
     def _with_leverage(self, estimate: Estimate, errors: Uncertainty, rows: Array) -> Uncertainty:
         """Raise the flagged `rows`' variances to what the treated clusters' jackknife gives.

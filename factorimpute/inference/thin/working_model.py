@@ -170,12 +170,19 @@ def learn_noise(
     regressors: Array,
     every: Array,
     far_sizes: Callable[..., FarSizes | None],
+    constant_apart: bool,
     sampling: Array | None = None,
 ) -> Noise | None:
-    """None if no row has a residual. `sampling` is what a cluster's units add to its Ω."""
+    """None if no row has a residual. `sampling` is what a cluster's units add to its Ω.
+
+    Rows that are constant before treatment say nothing of the others' noise. So Ω and the others'
+    levels are learned without them, and they share s² = v (4 + Σ q/v) / (4 + Σ k) from later cells.
+    """
     paths = paths.map(partial(joined, entries=_NEIGHBOURS))
     centring = Centring.of(paths, n_groups)
-    paths = _mapped(paths, partial(centring.apply, regressors=regressors))
+    paths = every_row = _mapped(paths, partial(centring.apply, regressors=regressors))
+    if apart := constant_apart and _summed(paths, _class_sizes).all():
+        paths = _mapped(paths, lambda part: part.only(~part.constant))
     sums = _summed(paths.map(joined), partial(variogram, regressors=regressors, every=every))
     if (stationary := stationary_covariance(sums, every)) is None:
         return None
@@ -192,6 +199,9 @@ def learn_noise(
         controls = np.concatenate(_summed(paths, lambda part: [part.sizes[_are_controls(part)]]))
         far = far_sizes(partial(_summed, paths, whole), sizes, controls, least)
         levels = levels._replace(far=far)
+    if apart:
+        squares, dimensions = PRIOR_DF + _summed(every_row, levels.later_noise)
+        levels = levels._replace(of_constant=squares / dimensions)
 
     def standardised(pair: tuple[Paths, tuple]) -> Paths:
         level = levels.own_level(*pair[1])
@@ -201,6 +211,12 @@ def learn_noise(
     observed, products = _summed(paths.map(joined), observed_variogram)
     sums = sums._replace(observed=observed, products=products)
     return Noise(centring, levels, *pooled_covariance(paths, sums, every, n_groups, regressors))
+
+
+def _class_sizes(paths: Paths) -> Array:
+    """The constant rows' cells after the early ones, and the other rows' early cells."""
+    later = paths.cells > paths.early
+    return np.array([later[paths.constant].sum(), paths.early[~paths.constant].sum()])
 
 
 def _are_controls(paths: Paths) -> Array:
@@ -293,6 +309,10 @@ class WorkingModel:
 
     #: How the noise of rows whose sizes are far from the controls' is learned.
     far_sizes = FarSizes.of
+    #: Whether rows that are constant before treatment are a class of their own.
+    constant_apart = True
+    #: Whether a regression's variances are at least those of its jackknife.
+    with_jackknife = True
 
     @classmethod
     def of(cls, panel: Panel, fit: FirstStageFit) -> Self:
@@ -304,7 +324,11 @@ class WorkingModel:
             unit_paths = replace(unit_paths, by_cell=noise_by_cell(panel, unit_paths, n_regions))
         every = shapes(unit_paths.fit, panel.design)
         learn = partial(
-            learn_noise, regressors=unit_paths.regressors, every=every, far_sizes=cls.far_sizes
+            learn_noise,
+            regressors=unit_paths.regressors,
+            every=every,
+            far_sizes=cls.far_sizes,
+            constant_apart=cls.constant_apart,
         )
         if panel.names.cluster is None:
             units = learn(panel.partitions.map(lambda bs: [*map(unit_paths, bs)]), n_regions)
