@@ -127,7 +127,7 @@ def most_that_fit(panel: Panel, wanted: int, notices: list[Notice]) -> tuple[int
         return wanted, notices
     message = (
         f"The eigenvalues suggest at least {count(wanted, 'factor')}, but the untreated cells can "
-        f"fix only {n_factors}, which is the count used. Any factor left out may bias the estimates."
+        f"fix only {n_factors}, which is the count used. A factor left out may bias the estimates."
     )
     return n_factors, [Notice(IdentificationWarning, "count limited", message)]
 

@@ -225,7 +225,8 @@ class UnitPaths:
         middle = Timing(design.cohorts[len(design.cohorts) // 2])
         early = cells & design.untreated(as_if(block, middle)) if block.never_treated else cells
         same = (np.full(len(block), v) for v in (block.region, informs, block.never_treated))
-        return Paths(values, cells, early, self.sizes(block), *same, _constant(block, early))
+        kinds = *same, _constant(block, early)
+        return Paths(values, cells, early, self.sizes(block), *kinds)
 
 
 def _constant(block: Block, cells: Array) -> Array:
