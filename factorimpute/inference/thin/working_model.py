@@ -22,7 +22,7 @@ from ...panel.partitions import Partitions, total
 from ...sample.sizes import shows_noise
 from ...tools.linalg import Array, kron
 from .controls import Controls
-from .levels import FAR, PRIOR_DF, FarSizes, Levels, early_noise, learn_levels
+from .levels import FAR, PRIOR_DF, FarSizes, Levels, early_noise, learn_levels, own_variance
 from .paths import (
     BySize,
     Centring,
@@ -176,7 +176,7 @@ def learn_noise(
     """None if no row has a residual. `sampling` is what a cluster's units add to its Ω.
 
     Rows that are constant before treatment say nothing of the others' noise. So Ω and the others'
-    levels are learned without them, and they share s² = v (4 + Σ q/v) / (4 + Σ k) from later cells.
+    levels are learned without them, and they share one `own_variance`, from their later cells.
     """
     paths = paths.map(partial(joined, entries=_NEIGHBOURS))
     centring = Centring.of(paths, n_groups)
@@ -200,8 +200,8 @@ def learn_noise(
         far = far_sizes(partial(_summed, paths, whole), sizes, controls, least)
         levels = levels._replace(far=far)
     if apart:
-        squares, dimensions = PRIOR_DF + _summed(every_row, levels.later_noise)
-        levels = levels._replace(of_constant=squares / dimensions)
+        pooled = own_variance(np.ones(()), *_summed(every_row, levels.later_noise))
+        levels = levels._replace(of_constant=float(pooled))
 
     def standardised(pair: tuple[Paths, tuple]) -> Paths:
         level = levels.own_level(*pair[1])
