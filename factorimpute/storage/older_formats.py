@@ -41,6 +41,7 @@ from ..inference.bootstrap import Bootstrap
 from ..inference.cells import Cells, Grouping
 from ..inference.estimates import FirstStageNoise, Sandwich
 from ..inference.fitted import Fitted
+from ..inference.thin.levels import PRIOR_DF, FarSizes, flat_in_logs, own_variance
 from ..inference.thin.rule import ThinRule
 from ..inference.thin.working_model import Learner, WorkingModel
 from ..matching.columns import UserColumns
@@ -312,7 +313,9 @@ def _learner(content: Plain, panel: Panel, fit: FirstStageFit, version: int) -> 
     learner = Learner(panel, fit, _Format5WorkingModel if version >= 5 else _EarlyWorkingModel)
     if (model := rebuilt(_Format5WorkingModel, content["noise"])) is not None:
         paths = replace(model.unit_paths, fit=fit, design=panel.design)
-        vars(learner)["model"] = replace(model, unit_paths=paths)
+        if (units := model.units) is not None and (far := units.levels.far) is not None:
+            units = replace(units, levels=units.levels._replace(far=_Format5FarSizes(*far)))
+        vars(learner)["model"] = replace(model, unit_paths=paths, units=units)
     return learner
 
 
@@ -364,6 +367,17 @@ def _on_originals(weights: Array, repeats: Array, seen: Array) -> Array:
         weights[units, :, latest[units]] = 0
         latest = np.where(seen[:, t], t, latest) if repeats[t] else np.full(len(weights), -1)
     return weights
+
+
+class _Format5FarSizes(FarSizes):
+    """Each far row learned from its own path alone, under a prior without a mass."""
+
+    def level(self, at_median: float, squares: Array, dimensions: Array, sizes: Array) -> Array:
+        by_size = self.grid(at_median, sizes)
+        misfit = (dimensions + PRIOR_DF) * np.log(PRIOR_DF + squares / by_size)
+        own = flat_in_logs(by_size) - (dimensions * np.log(by_size) + misfit) / 2
+        posterior = softmax(own + self.likelihood[:, None], axis=0)
+        return (posterior * own_variance(by_size, squares, dimensions)).sum(axis=0)
 
 
 class _EarlyWorkingModel(WorkingModel):

@@ -5,7 +5,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 from scipy import stats
-from scipy.special import expit, softmax
+from scipy.special import expit, logsumexp, softmax
 
 from ...factors.masked.prediction import Predictor, Root
 from ...panel.operators import Patterns
@@ -34,19 +34,21 @@ def early_noise(stationary: Root, regressors: Array, paths: Paths) -> tuple[Arra
 FAR = 4
 #: A grid for the share of the variance that falls with size, which is fine near both ends.
 _SHARES = expit(np.linspace(-12, 12, 97))
+#: For a small row, the prior's log odds that all the variance falls with size, as a count's does.
+_ODDS = np.log(9)
 
 
 class FarSizes(NamedTuple):
     """For rows whose sizes are far from the controls', where v = A + B / size is a guess.
 
     The controls can hardly tell A = 0 from a small A, though that sets a very large row's variance,
-    and the same holds for B and a very small one. So v is learned from the row's own path too.
+    and the same holds for B and a very small one. So v is learned from such rows' paths too.
     """
 
     lowest: float
     highest: float
     median: float
-    #: A grid for B's share of v at the median size, and its log likelihood among the near rows.
+    #: A grid for B's share of v at the median size, and its log likelihood.
     shares: Array
     likelihood: Array
 
@@ -81,18 +83,42 @@ class FarSizes(NamedTuple):
         df = 2 / max(min(spreads), 2 / dimensions[near].mean())
         return cls(float(lowest), float(highest), median, shares, df / 2 * np.array(fits))
 
+    def flags(self, dimensions: Array, sizes: Array) -> Array:
+        """Of the far rows that show any noise."""
+        return ((sizes < self.lowest) | (sizes > self.highest)) & (dimensions > 0)
+
+    def grid(self, at_median: float, sizes: Array) -> Array:
+        """Shares × rows: v."""
+        return at_median * BySize(self.shares[:, None], 1 / self.median)(sizes)  # type: ignore[arg-type]
+
+    def with_far_rows(
+        self, at_median: float, squares: Array, dimensions: Array, sizes: Array
+    ) -> Self:
+        """A and B are the same for all rows, so every far row adds to their likelihood.
+
+        Σ q/v is taken as K = Σ k times an F(K, 4). The 4 is that of `own_variance`.
+        """
+        by_size = self.grid(at_median, sizes)
+        misfit = np.log(PRIOR_DF + (squares / by_size).sum(axis=1))
+        deviance = np.log(by_size) @ dimensions + (dimensions.sum() + PRIOR_DF) * misfit
+        return self._replace(likelihood=self.likelihood - deviance / 2)
+
     def level(self, at_median: float, squares: Array, dimensions: Array, sizes: Array) -> Array:
         """The posterior mean of each row's `own_variance`, under a prior that is flat in log v.
 
-        q/v is taken as k times an F(k, 4), which is what the 4 in `own_variance` stands for.
+        For a small row that prior would end at A = 0, which is just where a count lies. So that
+        point has a mass of its own.
         """
-        by_size = at_median * BySize(self.shares[:, None], 1 / self.median)(sizes)  # type: ignore[arg-type]
-        prior = np.log(np.abs(np.gradient(np.log(by_size), axis=0)) + np.finfo(float).tiny)
-        own = dimensions * np.log(by_size) + (dimensions + PRIOR_DF) * np.log(
-            PRIOR_DF + squares / by_size
-        )
-        posterior = softmax(prior + self.likelihood[:, None] - own / 2, axis=0)
+        by_size = self.grid(at_median, sizes)
+        prior = flat_in_logs(by_size)
+        prior[-1] = np.where(sizes < self.median, logsumexp(prior, axis=0) + _ODDS, prior[-1])
+        posterior = softmax(prior + self.likelihood[:, None], axis=0)
         return (posterior * own_variance(by_size, squares, dimensions)).sum(axis=0)
+
+
+def flat_in_logs(by_size: Array) -> Array:
+    """The log prior of each of a grid of variances v, along the first axis."""
+    return np.log(np.abs(np.gradient(np.log(by_size), axis=0)) + np.finfo(float).tiny)
 
 
 class Levels(NamedTuple):
@@ -123,12 +149,19 @@ class Levels(NamedTuple):
         later = dimensions - early_noise(self.stationary, self.regressors, paths)[1]
         return np.array([np.sum(squares / self.typical / self.by_size(paths.sizes)), later.sum()])
 
+    def with_far(self, far: FarSizes, rows: list[tuple]) -> Self:
+        """`rows` holds each block's q, k and sizes."""
+        squares, dimensions, sizes = map(np.concatenate, zip(*rows, strict=True))
+        at, at_median = far.flags(dimensions, sizes), float(self.by_size(far.median))
+        far = far.with_far_rows(at_median, squares[at] / self.typical, dimensions[at], sizes[at])
+        return self._replace(far=far)
+
     def own_level(self, squares: Array, dimensions: Array, sizes: Array) -> Array:
         """`own_variance`, with q scaled so that the median row's is about its k."""
         squares = squares / self.typical
         level = own_variance(self.by_size(sizes), squares, dimensions)
         if (far := self.far) is not None:
-            at = ((sizes < far.lowest) | (sizes > far.highest)) & (dimensions > 0)
+            at = far.flags(dimensions, sizes)
             level[at] = far.level(
                 float(self.by_size(far.median)), squares[at], dimensions[at], sizes[at]
             )

@@ -198,7 +198,7 @@ def learn_noise(
 
         controls = np.concatenate(_summed(paths, lambda part: [part.sizes[_are_controls(part)]]))
         far = far_sizes(partial(_summed, paths, whole), sizes, controls, least)
-        levels = levels._replace(far=far)
+        levels = levels if far is None else levels.with_far(far, rows)
     if apart:
         pooled = own_variance(np.ones(()), *_summed(every_row, levels.later_noise))
         levels = levels._replace(of_constant=float(pooled))
