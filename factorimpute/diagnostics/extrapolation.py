@@ -11,7 +11,7 @@ from ..inference.fitted import Fitted
 from ..panel.blocks import Block
 from ..panel.core import Panel
 from ..reading.terms.formula import logarithm
-from ..sample.defaults import has_negative_outcomes
+from ..reading.units.amounts import n_negative
 from ..tools.linalg import Array
 from ..tools.messages import count
 
@@ -86,7 +86,7 @@ def impossible_imputations(fitted: Fitted) -> list[Notice]:
     panel, design = fitted.panel, fitted.panel.design
     if panel.names.individuals or logarithm(panel.names.outcome):
         return []
-    if has_negative_outcomes(panel):
+    if n_negative(panel)[0]:
         return []
     if not panel.sum(_n_not_binary):
         return _impossible_shares(fitted)

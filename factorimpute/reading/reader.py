@@ -26,9 +26,9 @@ from .terms import regressors
 from .terms.formula import Formula, Variable, variables_of
 from .terms.regressors import require_reference
 from .units import findings, selection, timing
+from .units.amounts import require_exposures, require_proportions, without_openings
 from .units.findings import UnitCounts
 from .units.regions import Regions, absorb_advice, absorbed_terms, by_period
-from .units.weights import require_exposures, require_not_negative
 from .units.wide import widen
 
 #: So many covariates fit on a panel of any length. More are nearly always some factor's dummies.
@@ -170,7 +170,7 @@ def _build(
     if reversals:
         limits.check_cells(len(panel.sum(_spell_starts)), chosen.n_periods, "starts of spells")
     if options.multiplicative:
-        require_not_negative(panel)
+        require_proportions(panel)
     log = log._replace(
         options=options,
         notes=findings.notes(counts, options, panel.design, calendar.labels),
@@ -178,6 +178,7 @@ def _build(
         latest_baseline=int(np.searchsorted(long.usable, max(read_at.values(), default=0))),
         calendar_cycle=calendar.cycle(),
     )
+    panel, log = without_openings(panel, log)
     return panel, log.adding(
         *findings.gap_notices(formula.outcome.name, wide, counts, options),
         *calendar.notices,

@@ -21,7 +21,7 @@ from ..panel.core import Panel
 from ..panel.design import Design
 from ..reading.log import Log, drop
 from ..reading.terms.formula import logarithm
-from ..reading.units.weights import negative_cells
+from ..reading.units.amounts import is_an_amount
 from ..tools.linalg import Array
 from .settle import Adjust, settle
 
@@ -127,12 +127,13 @@ def has_few_never_treated(panel: Panel) -> bool:
 def noise_grows_with_size(panel: Panel) -> bool:
     """From the regression of each unit's log noise on its log mean, over its untreated cells.
 
-    It is never so for a logarithm, a 0/1 outcome, a survey's means, or an outcome below zero.
+    It is never so for a logarithm, a 0/1 outcome, a survey's means, or an outcome that is often
+    below zero.
     """
     design, names = panel.design, panel.names
     if design.multiplicative or names.individuals or logarithm(names.outcome):
         return False
-    if has_negative_outcomes(panel):
+    if not is_an_amount(panel):
         return False
     gram, n_not_binary = panel.sum(partial(_noise_and_size, design))
     if (n_units := gram[0, 0]) < 5 or not n_not_binary:
@@ -143,16 +144,6 @@ def noise_grows_with_size(panel: Panel) -> bool:
         return False
     slope = min(both / size, 1)  # Dividing by size can remove a slope of one at most.
     return bool(np.exp(2 * slope * np.sqrt(size)) >= _NOISIER)
-
-
-def has_negative_outcomes(panel: Panel) -> bool:
-    """Whether any untreated cell is below zero."""
-    return panel.remember("negative", lambda: panel.sum(partial(_n_negative, panel.design)) > 0)
-
-
-def _n_negative(design: Design, block: Block) -> int:
-    """The number of `negative_cells`."""
-    return int(np.count_nonzero(negative_cells(design, block)))
 
 
 def _noise_and_size(design: Design, block: Block) -> tuple[Array, int]:

@@ -4,6 +4,10 @@ A cell's size is its fitted value in a Poisson regression on all that the model 
 Any method is then fitted to y / size + x'β, with the size as a weight. An error in the size is a
 unit effect, a period effect or a slope there, so the standard errors need no term for it. See
 "Multiplicative effects" in docs/maths.md.
+
+A refund counts towards a size by its amount. So a size is zero only where the regression finds a
+cell to be certainly zero: on a closed day, in a unit without events, or wherever a covariate or an
+absorbed effect picks out nothing but zeros. Every method imputes such a cell as zero.
 """
 
 from collections.abc import Callable
@@ -22,7 +26,7 @@ from ..panel.design import CommonSizes, Design
 from ..panel.operators import Patterns
 from ..panel.partitions import total
 from ..tools.linalg import Array, solve
-from ..tools.messages import listing
+from ..tools.messages import listing, percent
 
 #: What stands in for a size of zero, as a share of a typical one. Such a cell is imputed as zero.
 NEARLY_ZERO = 1e-7
@@ -32,6 +36,8 @@ _LEAST_DIVISOR = 0.5
 #: Newton's steps in a logarithm are cut to the first length, and have settled at the second.
 _LONGEST_STEP, _SETTLED = 2.0, 1e-9
 _MOST_STEPS = 40
+#: The largest share of the treated cells' sizes that may be the bias from noisy trends.
+_MOST_BIAS = 0.25
 _WAY_OUT = "Use longer periods or wider regions, or leave out effects='multiplicative'."
 #: Weights that are multiplied by a size and divided again are equal to within this share.
 _ROUNDING = 1e-13
@@ -60,11 +66,8 @@ def with_sizes(stage: FirstStage, panel: Panel) -> Panel:
     if more and not stage.averages_controls:
         sizes = _with_slopes(panel, sizes, with_paths)
     panel = _over(panel, sizes._replace(divisors=_divisors(stage, design, sizes.levels)))
-    if design.n_known > 1 and (units := panel.sum(partial(_unbounded, design))):
-        raise EstimationError(
-            f"The few outcomes above zero in {listing(units)} leave a trend or another observed "
-            f"factor without limit in the treated periods. {_WAY_OUT}"
-        )
+    if design.n_known - design.n_places > 1:
+        _require_steady_trends(panel)
     return panel
 
 
@@ -81,19 +84,26 @@ def sized(design: Design, block: Block) -> Block:
     sizes = design.sizes
     assert sizes is not None
     outcome, weights, relative, known = InLevels.of(block)
-    index = None
+    cells, amounts, index = design.untreated(block), np.abs(outcome), None
     if sizes.slopes.any():
         index = np.tensordot(sizes.slopes, block.covariates, 1) * block.seen_cells
-        known = known * np.exp(index)
+        # The unit's own part takes the covariates' level, so that it stays far above its floor.
+        level = index.max(axis=1, where=cells, initial=index.min(), keepdims=True)
+        known = known * np.exp((index - level) * block.seen_cells)
     if sizes.paths.any():
         known = known * np.exp(block.baseline @ sizes.paths)
-    cells = design.untreated(block)
     expected = relative * known * sizes.levels[block.stratum]
-    own = np.maximum(own_part(outcome * relative, expected, cells, design.known), NEARLY_ZERO)
-    known = known * sizes.divisors[block.stratum]
+    own = np.maximum(own_part(amounts * relative, expected, cells, design.known), NEARLY_ZERO)
+    divisors, zero = sizes.divisors[block.stratum], _floored(sizes.levels, 0)[block.stratum]
+    if (closed := sizes.levels[block.stratum] < zero).any():
+        divisors = np.where(closed & ~cells, zero, divisors)
+    known = known * divisors
     size = np.multiply(own, known, order="F")
     if own.shape[1] > 1:  # The unit's part changes over time.
         own, known = np.ones_like(weights), size
+    if index is not None:
+        # An untreated cell that a covariate makes zero shows nothing more, so it is fitted exactly.
+        index = index + (cells & (outcome == 0) & _vanishes(size, cells))
     relative = relative * known
     means = relative.mean(axis=1, keepdims=True)
     return replace(
@@ -108,9 +118,10 @@ def sized(design: Design, block: Block) -> Block:
 
 def _with_slopes(panel: Panel, sizes: CommonSizes, with_paths: bool) -> CommonSizes:
     """Poisson's λ, β and π by Newton's method. Each step is TWFE on the outcome over its size."""
-    panel = replace(panel, design=replace(panel.design, masked=True))
+    panel = panel.map(_by_amount, design=replace(panel.design, masked=True)).held()
     for _ in range(_MOST_STEPS):
-        fit = two_way(_over(panel, sizes), with_paths, rough=True)
+        over = _over(panel, sizes)
+        fit = two_way(over, with_paths, rough=True)
         controls, state = fit.controls, fit.state
         slopes, paths = state.slopes - sizes.slopes, 0 * sizes.paths
         periods = controls.centre[0] - state.slopes @ controls.centre[1:] + state.periods
@@ -119,17 +130,20 @@ def _with_slopes(panel: Panel, sizes: CommonSizes, with_paths: bool) -> CommonSi
             periods = periods - controls.baseline_centre @ paths
         # Whatever the units' own parts can absorb is left to them.
         periods = np.array([*map(partial(_net, panel.design.known), periods, sizes.levels > 0)])
-        longest = max(panel.sum(partial(_longest, panel.design, periods, slopes, paths)))
+        longest = max(over.sum(partial(_longest, panel.design, periods, slopes, paths)))
         share = 1 / max(longest / _LONGEST_STEP, 1)
         levels = sizes.levels * np.exp(share * periods)
         slopes, paths = sizes.slopes + share * slopes, sizes.paths + share * paths
         sizes = CommonSizes(levels, _floored(levels, 0), slopes, paths, sizes.one_event)
         if longest < np.sqrt(_SETTLED):  # Each of Newton's steps squares the error.
             return sizes
-    raise EstimationError(
-        "The Poisson regression behind the sizes has no solution: some covariate or period picks "
-        f"out cells that are all zero. {_WAY_OUT}"
-    )
+    raise EstimationError(f"The Poisson regression behind the sizes did not converge. {_WAY_OUT}")
+
+
+def _by_amount(block: Block) -> list[Block]:
+    if not (block.observed < 0).any():
+        return [block]
+    return [block.raised(np.abs(block.observed) - block.observed)]
 
 
 def _net(known: Array, path: Array, used: Array) -> Array:
@@ -137,12 +151,22 @@ def _net(known: Array, path: Array, used: Array) -> Array:
 
 
 def _longest(design: Design, periods: Array, slopes: Array, paths: Array, block: Block) -> list:
-    """The largest change that a step makes within a unit, in the logarithm of the size."""
+    """The largest change that a step makes within a unit, in the logarithm of the size.
+
+    A size that is on its way to zero falls by as much in every step, until it no longer counts.
+    """
     steps = periods[block.stratum] + block.baseline @ paths
     steps = steps + sum(b * x for b, x in zip(slopes, block.covariates, strict=True))
     cells = design.untreated(block) & design.informs(block)
+    has_events = block.observed.any(axis=1, where=cells, keepdims=True)
+    cells = cells & has_events & ~_vanishes(np.asarray(block.size), cells)
     highest = steps.max(axis=1, where=cells, initial=-np.inf)
     return [np.max(highest - steps.min(axis=1, where=cells, initial=np.inf), initial=0)]
+
+
+def _vanishes(size: Array, cells: Array) -> Array:
+    """Flag the sizes that stand for zero, beside the largest in their unit's `cells`."""
+    return size < NEARLY_ZERO * size.max(axis=1, where=cells, initial=0, keepdims=True)
 
 
 def _floored(levels: Array, least: Array | float) -> Array:
@@ -168,14 +192,40 @@ def _without_a_size(design: Design, levels: Array, informed: Array, block: Block
     return list(block.units[lost & treated.any(axis=1)])
 
 
-def _unbounded(design: Design, block: Block) -> list:
-    """The units whose size in a treated cell dwarfs that in all their untreated ones."""
-    size = np.asarray(block.size)
-    before, after = (
-        size.max(axis=1, where=cells, initial=0)
-        for cells in (design.untreated(block), design.treated(block))
-    )
-    return list(block.units[(before > 0) & (after * np.sqrt(NEARLY_ZERO) > before)])
+def _require_steady_trends(panel: Panel) -> None:
+    """Refuse trends that are so noisy that their exponentials are far too large on average.
+
+    A treated cell's log size has the variance v = φ k'(K'WK)⁻¹k. Here k holds its known factors, K
+    and W are its unit's untreated cells' factors and weights, and φ is Pearson's dispersion. So a
+    share 1 - exp(-v / 2) of its size is bias.
+    """
+    design = panel.design
+    squares, df = panel.sum(partial(_pearson, design))
+    bias, sizes = panel.sum(partial(_bias_of_sizes, design, squares / max(df, 1)))
+    if bias > _MOST_BIAS * sizes:
+        raise EstimationError(
+            "The treated units' outcomes are too sparse or noisy for trends of their own, or other "
+            f"observed factors: {percent(bias / sizes)} of what those would impute is bias. Leave "
+            "out observed_factors, or use longer periods."
+        )
+
+
+def _pearson(design: Design, block: Block) -> tuple[float, int]:
+    assert design.sizes is not None
+    cells = shows_noise(design, block)
+    fitted = (design.sizes.levels / design.sizes.divisors)[block.stratum]
+    squares = block.total(block.weigh_cells(cells * (block.observed - fitted) ** 2)).sum()
+    return squares, int(np.maximum(cells.sum(axis=1) - design.n_known, 0).sum())
+
+
+def _bias_of_sizes(design: Design, dispersion: float, block: Block) -> tuple[float, float] | None:
+    if block.never_treated:
+        return None
+    known, weights = design.known, block.weigh(block.weigh_cells(1.0 * design.untreated(block)))
+    inverses = np.linalg.pinv(known.T * weights[:, None] @ known, rcond=1e-15, hermitian=True)
+    variances = dispersion * np.abs(np.einsum("itk,tk->it", known @ inverses, known))
+    sizes = block.weigh(block.weigh_cells(1.0 * design.treated(block)))
+    return float(-(sizes * np.expm1(-variances / 2)).sum()), float(sizes.sum())
 
 
 def shows_noise(design: Design, block: Block) -> Array:
@@ -184,10 +234,16 @@ def shows_noise(design: Design, block: Block) -> Array:
     The others are zero, and are fitted exactly.
     """
     cells = design.untreated(block)
-    if block.size is None or block.relative_weights is None:
+    if block.size is None:
         return cells
-    has_size = block.relative_weights > np.sqrt(NEARLY_ZERO)
-    return cells & has_size & block.observed.any(axis=1, where=cells, keepdims=True)
+    return cells & has_size(block) & block.observed.any(axis=1, where=cells, keepdims=True)
+
+
+def has_size(block: Block) -> Array:
+    """Flag the cells that are not next to nothing beside the rest of their unit."""
+    if block.size is None or block.relative_weights is None:
+        return np.ones((1, 1), dtype=bool)
+    return block.relative_weights > np.sqrt(NEARLY_ZERO)
 
 
 class InLevels(NamedTuple):
@@ -256,7 +312,7 @@ def _margins(design: Design, blocks: list[Block]) -> list[Margins]:
     parts = []
     for block in filter(design.informs, blocks):
         outcome, weights, relative, exposure = InLevels.of(block)
-        patterns = design.patterns(block)
+        outcome, patterns = np.abs(outcome), design.patterns(block)
         if len(relative) > 1 or len(exposure) > 1:
             patterns = Patterns(design.untreated(block), np.arange(len(block)))
         # A unit with one cell says nothing about λ.

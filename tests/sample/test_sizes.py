@@ -253,8 +253,7 @@ def test_saved_results_and_dask_and_individuals_agree():
 @pytest.mark.parametrize(
     ("change", "options", "message"),
     [
-        ({"y": -1.0}, {}, r"'y' is negative in 1 cell \(1 in 3\)"),
-        ({"population": 0}, {"exposure": "population"}, r"zero or negative in 1 cell \(1 in 3\)"),
+        ({"population": 0}, {"exposure": "population"}, r"outcome is not, in 1 cell \(1 in 3\)"),
         ({}, {"exposure": "people"}, "exposure"),
         ({}, {"exposure": "population", "panel": False}, "does not apply to individuals"),
         ({}, {"exposure": "population", "effects": "twoway"}, "leave out effects="),
@@ -265,6 +264,11 @@ def test_refusals(change, options, message):
     data.loc[11, list(change)] = list(change.values())
     with pytest.raises(InputError, match=message):
         fimp("y ~ treat", data, method="twfe", **{"effects": "multiplicative"} | options)
+
+
+def test_an_outcome_that_is_often_negative_is_refused():
+    with pytest.raises(InputError, match="too many for refunds"):
+        fimp("I(y - 10) ~ treat", counts(), method="twfe", effects="multiplicative")
 
 
 def test_controls_that_show_no_size_are_refused():

@@ -16,7 +16,7 @@ from ...panel.design import Design
 from ...panel.operators import Patterns
 from ...panel.partitions import Partitions, total
 from ...panel.scores import ClusterSums
-from ...sample.sizes import shows_noise
+from ...sample.sizes import has_size, shows_noise
 from ...tools.linalg import ROUNDING, Array, sum_by
 
 
@@ -201,7 +201,8 @@ class UnitPaths:
         """Units × periods: each cell's standard deviation over its unit's, if sizes change."""
         if self.by_cell is None or block.relative_weights is None:
             return None
-        return self.by_cell.scales(block.weigh(block.relative_weights), self.sizes(block))
+        scales = self.by_cell.scales(block.weigh(block.relative_weights), self.sizes(block))
+        return np.where(has_size(block), scales, 1)
 
     def __call__(self, block: Block) -> Paths:
         """Each unit's residuals e, over the root of `retained` if it informs the fit.

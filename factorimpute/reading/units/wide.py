@@ -297,6 +297,7 @@ def _exposure(
         return None
     wide = layout.wide(cells.numbers(frame[settings.options.exposure], settings.options.exposure))
     mask.mark_missing(wide, settings.options.exposure)
+    mask.mark_cells(wide == 0, "zero exposure in the period")
     means, relative = mean_and_relative(wide, ~(np.isfinite(wide) & (wide > 0)))
     return means[:, None] * relative
 
