@@ -33,7 +33,6 @@ from .random_designs import (
     with_several_terms,
 )
 
-UNWARNED = "overall, unless barely identified"
 #: The true value of every one of these is zero.
 KINDS: dict[str, Callable[[Any], Effects]] = {
     "overall": lambda fit: fit.aggregate("overall"),
@@ -109,21 +108,18 @@ def run_design(seed: int, number: int, draws: int, kinds: list[str]) -> pd.DataF
     formula, options = design.call()
     for draw in range(draws):
         data = design.sample(np.random.default_rng([seed, number % 2**16, 1 + draw]))
-        with warnings.catch_warnings(record=True) as said:
-            warnings.simplefilter("always", FactorImputeWarning)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", FactorImputeWarning)
             try:
                 fit = fimp(formula, data, **options)
             except (EstimationError, InputError):
                 rows.append((draw, "overall", "refused", np.nan, np.nan, np.nan))
                 continue
-            said = " ".join(str(warning.message) for warning in said)
             in_range = abs(fit.att) <= np.ptp(data["y"].to_numpy())
             rows.append((draw, IN_RANGE, "", np.nan, np.nan, float(in_range)))
             for kind in kinds:
                 checked = [] if draw % EVERY[kind] else _check(fit, kind)
                 rows += [(draw, kind, *row) for row in checked]
-                if kind == "overall" and "barely identified" not in said:
-                    rows += [(draw, UNWARNED, *row) for row in checked]
     return pd.DataFrame(rows, columns=COLUMNS).assign(design=number)
 
 
@@ -216,7 +212,7 @@ def report(intervals: pd.DataFrame, seed: int) -> None:
                 row[test.capitalize()] = percent(1 - tested["covers"][tested["kind"] == test])
             rows.append(row)
     show("The overall effect's 95% interval, and rejections by 5% tests", rows)
-    rows = [{"Kind": k} | summarised(designs.loc[k]) for k in [*KINDS, UNWARNED] if k in kinds]
+    rows = [{"Kind": k} | summarised(designs.loc[k]) for k in KINDS if k in kinds]
     show("Every kind of interval", rows)
     rows = []
     for group in [*METHODS, "gaps", "clusters"]:

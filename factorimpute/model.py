@@ -11,6 +11,7 @@ import pandas as pd
 from statsmodels.sandbox.regression.gmm import GMM
 
 from .diagnostics.cautions import cautions
+from .diagnostics.extrapolation import require_within_reach
 from .exceptions import EstimationError, IdentificationWarning, InputError, Notice, in_one_warning
 from .factors.base import FirstStage
 from .factors.registry import configure
@@ -211,6 +212,7 @@ class FactorImputation(GMM):
         cells = model._moments.cells(model.fitgmm(None))
         cov_type = cov_type or defaults.covariance_type(solution.panel)
         fitted = Fitted.of(solution, log, stage, cov_type, cells)
+        require_within_reach(fitted)
         issue(cautions(fitted))
         return FactorImputationResults(Answers(fitted, UserColumns(self._table)), model)
 

@@ -195,7 +195,7 @@ def seems_transformed(outcome: str) -> bool:
 
 
 def what_of(outcome: str) -> Notice:
-    """What the percentages are of. It is a warning if they may not be of what the user wants."""
+    """What the percentages are of. It is a warning if they depend on the outcome's units."""
     if found := logarithm(outcome):
         finding = (
             f"These are changes in the geometric mean of {found[1]}. They come from a mean over "
@@ -209,13 +209,7 @@ def what_of(outcome: str) -> Notice:
         )
         return Notice(InferenceWarning, "percent of", finding, advice)
     finding = f"These are percentages of the mean imputed {outcome}, as it stands in the formula."
-    if not seems_transformed(outcome):
-        return Notice(None, "percent of", finding)
-    advice = (
-        "If that is a transformed outcome, they are not changes in the original one. Fit it in "
-        "levels, or write np.log(...) in the formula."
-    )
-    return Notice(InferenceWarning, "percent of", finding, advice)
+    return Notice(None, "percent of", finding)
 
 
 def in_percent(context: Context, notices: list[Notice]) -> Context:

@@ -136,7 +136,7 @@ CASES = [
         fit,
         {"formula": "np.log1p(y) ~ treat", "data": COUNTS, **RIDGE}
         | member("aggregate", scale="total"),
-        "is no total of",
+        "give no total of",
         [{"formula": PLAIN} | IN_PROPORTION],
     ),
     (fit, {"data": GAPPY, "missing": "raise"}, "pass missing='drop'", [{"missing": "drop"}, KEEP]),

@@ -11,6 +11,7 @@ from ..reading.terms.formula import without_baseline
 from ..sample.defaults import has_few_never_treated
 from ..sample.screening import keep_variables
 from ..sample.settle import settle
+from .extrapolation import require_within_reach
 
 #: Brown and Butts's own controls are the never-treated. Where those are few and ridge adds later
 #: adopters, their estimator keeps to its own, as long as there are so many. TWFE uses all anyway.
@@ -49,4 +50,6 @@ def _fit(fitted: Fitted, stage: FirstStage) -> Fitted:
     sample, log = settle(stage, replace(sample, design=design), fitted.log)
     solution, cov_type = solve_settled(stage, sample), fitted.analytic_cov_type
     log = with_trimmed_units(log, solution)
-    return Fitted.of(solution, log, stage, cov_type if cov_type in COMPLETE else "robust")
+    other = Fitted.of(solution, log, stage, cov_type if cov_type in COMPLETE else "robust")
+    require_within_reach(other)
+    return other

@@ -10,7 +10,7 @@ from ..inference.fitted import Fitted
 from ..inference.thin.controls import cells_used
 from ..inference.thin.rule import ThinRule
 from ..tools.messages import count, listing, text
-from .extrapolation import extrapolation_notices, impossible_imputations
+from .extrapolation import impossible_imputations
 from .selection import placebo_notices, selection_notices
 from .variance_shares import variance_notices
 
@@ -30,7 +30,6 @@ def cautions(fitted: Fitted) -> list[Notice]:
 def _cautions(fitted: Fitted) -> list[Notice]:
     notices = [*fitted.description.notices, *_thin(fitted)]
     notices += [*placebo_notices(fitted), *selection_notices(fitted), *variance_notices(fitted)]
-    notices += extrapolation_notices(fitted)
     return notices + impossible_imputations(fitted) + resampling_notices(fitted)
 
 

@@ -1,10 +1,10 @@
-"""Warnings for estimates that extrapolate beyond any outcome."""
+"""Estimates that extrapolate beyond any outcome."""
 
 from functools import partial
 
 import numpy as np
 
-from ..exceptions import IdentificationWarning, InferenceWarning, Notice
+from ..exceptions import EstimationError, IdentificationWarning, Notice
 from ..imputation.effects import Imputation
 from ..inference.estimates import Sandwich
 from ..inference.fitted import Fitted
@@ -22,32 +22,32 @@ _ZERO = 1e-5
 _FEW = 0.05
 
 
-def extrapolation_notices(fitted: Fitted) -> list[Notice]:
-    """Warn of an effect, or of a standard error, beyond anything that the outcomes could give.
+def require_within_reach(fitted: Fitted) -> None:
+    """Refuse an effect, or a standard error, beyond anything that the outcomes could give.
 
     Let R be the widest range of any unit's outcome, net of the periods' means. A difference in
-    differences is at most 2R, and a change over time has a standard deviation of about R/2 at most.
-    More comes from dividing by something that the controls hardly tell from zero.
+    differences lies within ±2R, and with a standard error over R the interval is wider than that.
+    Either comes from dividing by something that the controls hardly tell from zero, and rounding
+    can then decide the estimate. An effect in proportion to a large size is not so bounded.
     """
     names, overall = fitted.panel.names, fitted.overall
     if not (fitted.n_factors or names.baseline or names.covariates):
-        return []
-    effect = overall.values[0]
+        return
+    effect = 0.0 if fitted.panel.design.multiplicative else overall.values[0]
     # The sandwich is quicker, and differs much only where some period has very few controls.
     very_few = fitted.thin_rule.controls.concentration.max() > 1 / _VERY_FEW
     variance = overall.covariance if very_few else Sandwich.errors(fitted.variance, overall, 1)[0]
-    needed = np.fmax(abs(effect) / 2, 2 * np.sqrt(np.abs(variance[0, 0])))
+    needed = np.fmax(abs(effect) / 2, np.sqrt(np.abs(variance[0, 0])))
     if needed <= max(fitted.sample.sum(_least_range)):  # That spares most fits two passes.
-        return []
-    if not 0 < (widest := _widest_range(fitted.sample)) < needed:
-        return []
-    finding = (
-        "The first stage is barely identified, so the imputed outcomes can be wild. No unit's "
-        f"outcome ever moves by more than {widest:.3g} against the mean, but the overall effect is "
-        f"{effect:.3g}, with a standard error of {np.sqrt(overall.covariance[0, 0]):.3g}."
-    )
-    advice = "Use fewer factors or variables, or leave out the periods with the fewest controls."
-    return [Notice(InferenceWarning, "barely identified", finding, advice)]
+        return
+    if 0 < (widest := _widest_range(fitted.sample)) < needed:
+        raise EstimationError(
+            "The first stage is barely identified, so the imputed outcomes are wild. No unit's "
+            f"outcome ever moves by more than {widest:.3g} against the mean, but the overall "
+            f"effect would be {overall.values[0]:.3g}, with a standard error of "
+            f"{np.sqrt(overall.covariance[0, 0]):.3g}. Use fewer factors or variables, or leave "
+            "out the periods with the fewest controls."
+        )
 
 
 def _least_range(block: Block) -> list[float]:

@@ -109,6 +109,7 @@ def _build(
     levels, strata = regions.strata(absorbed) if regions else ([], None)
 
     read_at = {v: _baseline_period(v, long) for v in variables_of(formula.baseline)}
+    findings.require_no_outcome_as_instrument(given, read_at, long.usable)
     settings = WideSettings(
         formula, log.options, long.calendar, long.usable, long.levels, read_at, weights, regions
     )
@@ -184,7 +185,7 @@ def _build(
         *calendar.notices,
         *calendar.spacing_notices(),
         *findings.timing_notices(counts, options),
-        *findings.term_notices(given, counts),
+        *findings.term_notices(counts),
     )
 
 

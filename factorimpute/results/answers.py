@@ -131,11 +131,13 @@ def _check_scale(scale: str, outcome: str, plain: bool, weights: Any) -> tuple[f
         raise InputError("A percentage is of the total effect on the outcome, not of a part.")
     if scale == "total" and weights is not None:
         raise InputError("A total counts every treated cell once, so leave out weights=.")
-    if scale == "total" and (logged or seems_transformed(outcome)):
+    if (scale == "total" and logged) or (seems_transformed(outcome) and not logged):
+        what = "total" if scale == "total" else "percentage"
+        way_out = "write np.log(...) in the formula, or " if scale == "percent" else ""
         raise InputError(
-            f"A sum of effects on {outcome} is no total of "
-            f"{logged[1] if logged else 'the original outcome'}. Fit that in levels, and pass "
-            "effects='multiplicative'."
+            f"Effects on {outcome} give no {what} of "
+            f"{logged[1] if logged else 'the original outcome'}. For that, {way_out}fit it in "
+            "levels and pass effects='multiplicative'."
             + (" If the column is in levels, rename it." if outcome.isidentifier() else "")
         )
     return logged

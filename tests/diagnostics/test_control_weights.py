@@ -114,13 +114,13 @@ def test_spare_instruments_get_refits_or_a_warning(monkeypatch):
 @pytest.mark.parametrize("method", ["twfe", "ridge", "pca", "qld"])
 def test_proposition_99(reference, method):
     data = reference("smoking").set_axis(["id", "time", "y", "treat"], axis=1)
-    baseline = " | at(y, 1970) + at(y, 1975) + at(y, 1980)" * (method == "qld")
+    baseline = " | at(x, 1970) + at(x, 1975) + at(x, 1980)" * (method == "qld")
     options = {"n_factors": 2} if method in ("qld", "pca") else {}
 
     def fit(unit=None, rise=0):
         raised = data.assign(y=data["y"] + rise * ((data["id"] == unit) & (data["time"] >= 1989)))
         with quiet():
-            return fimp("y ~ treat" + baseline, raised, method=method, **options)
+            return fimp("y ~ treat" + baseline, raised.eval("x = y"), method=method, **options)
 
     weights, effect = fit().control_weights(), fit().att
     expected = [(effect - fit(unit, 0.01).att) / 0.01 for unit in weights.index]

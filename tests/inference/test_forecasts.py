@@ -374,7 +374,7 @@ def test_the_ratio_needs_every_treated_units_forecast():
 
 def test_a_baseline_from_a_forecast_period_is_named():
     with quiet():
-        fit = fimp("y ~ treat | at(y, 15)", drifting(40, 40), method="twfe")
+        fit = fimp("y ~ treat | at(x, 15)", drifting(40, 40).eval("x = y"), method="twfe")
     shown = {"placebos": "forecast", "window": (-2, -1), "binned": False}
     with warnings.catch_warnings():
         warnings.simplefilter("error")

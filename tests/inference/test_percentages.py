@@ -158,14 +158,11 @@ def test_running_percentages_of_a_logarithm_are_of_its_mean():
     [
         ("np.log1p(y)", "geometric mean of 1 . y.*units"),
         ("np.log(y + 1)", "constant added"),
-        ("np.arcsinh(y)", r"imputed np.arcsinh\(y\).*not changes in the original"),
-        ("ln_sales", "imputed ln_sales.*transformed"),
-        ("LogSales", "imputed LogSales.*transformed"),
     ],
 )
-def test_a_percentage_that_may_not_be_of_the_outcome_warns(outcome, message):
+def test_a_percentage_that_depends_on_the_units_warns(outcome, message):
     with pytest.warns(InferenceWarning, match=message):
-        of(outcome, SALES.assign(ln_sales=DATA["y"], LogSales=DATA["y"]))
+        of(outcome)
 
 
 def test_the_table_says_what_the_percentage_is_of():

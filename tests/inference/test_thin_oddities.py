@@ -1,11 +1,13 @@
 """The working model beside a far size, periods that repeat, and a barely identified stage."""
 
+from contextlib import nullcontext
+
 import numpy as np
 import pandas as pd
 import pytest
 
 from benchmarks.sweep import design_of
-from factorimpute import FactorImputeWarning
+from factorimpute import EstimationError
 
 from ..helpers import many_fits, quiet, reopened
 from ..plain import fimp
@@ -84,15 +86,14 @@ def test_a_repeated_period_leaves_ridges_error_near_twfes(change, n_units, optio
 @pytest.mark.parametrize(
     ("number", "draw", "wild"), [(253, 71, True), (52, 14, False), (224, 3, False), (133, 0, False)]
 )
-def test_a_barely_identified_first_stage_warns(number, draw, wild):
+def test_a_barely_identified_first_stage_is_refused(number, draw, wild):
     """Draws from the sweep, in which outcomes move by ten or so beside a common trend."""
     design = design_of(0, number)
     formula, options = design.call()
     data = design.sample(np.random.default_rng([0, number, 1 + draw]))
-    with pytest.warns(FactorImputeWarning) as said:
-        fit = fimp(formula, data.assign(y=data["y"] + 10 * data["time"]), **options)
-    assert (fit.att_se > 100) == wild
-    assert any("barely identified" in str(warning.message) for warning in said) == wild
+    refusal = pytest.raises(EstimationError, match="barely identified") if wild else nullcontext()
+    with quiet(), refusal:
+        assert fimp(formula, data.assign(y=data["y"] + 10 * data["time"]), **options).att_se < 100
 
 
 @pytest.mark.parametrize("options", [{}, {"effects": "multiplicative"}, {"missing": "keep"}])

@@ -217,7 +217,7 @@ def test_a_history_must_not_know_the_treatment_or_the_future():
         assert plan_study("y ~ ads", data, **call).power(1e6).item() == 12 / 13
     assert {"'ads' is", "So few b"} <= {str(warning.message)[:8] for warning in said}
     with pytest.raises(InputError, match="would know their own outcomes"):
-        plan_study("y | at(y, 20)", data, **call)
+        plan_study("y | at(x, 20)", data.eval("x = y"), **call)
 
 
 def test_a_backtest_takes_the_mean_weights_of_its_own_periods():

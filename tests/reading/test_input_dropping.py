@@ -170,10 +170,6 @@ def test_few_clusters():
     )
 
 
-def test_the_outcome_as_an_instrument():
-    warned(IdentificationWarning, "outcome itself", CLEAN, "y ~ treat | w1 + at(y, 2)")
-
-
 def test_controls_that_anticipate_within_the_sample():
     with pytest.raises(InputError, match="no never-treated units .* anticipating within it"):
         run(CLEAN.fillna(11), DATED, anticipation=1)

@@ -85,10 +85,17 @@ def test_a_covariate_that_is_redundant_in_every_cell_is_left_out():
 
 
 @pytest.mark.parametrize("outcome", ["np.sqrt(visits)", "ln_visits", "I(visits**0.5)"])
-def test_a_total_of_a_transformed_outcome_is_refused(outcome):
+@pytest.mark.parametrize("scale", ["total", "percent"])
+def test_a_total_or_a_percentage_of_a_transformed_outcome_is_refused(outcome, scale):
     data = DATA.assign(visits=DATA["y"] + 5, ln_visits=DATA["y"])
-    with pytest.raises(InputError, match="is no total of the original outcome"):
-        run(f"{outcome} ~ treat", data).aggregate("overall", scale="total")
+    with pytest.raises(InputError, match=f"give no {scale}.* of the original outcome"):
+        run(f"{outcome} ~ treat", data).aggregate("overall", scale=scale)
+
+
+@pytest.mark.parametrize("term", ["y", "at(y, 2)", "at(y, 2):C(id % 2)"])
+def test_the_outcome_as_an_instrument_is_refused(term):
+    with pytest.raises(InputError, match="is the outcome itself, in a period that the fit uses"):
+        run(f"y ~ treat | {term}", DATA)
 
 
 def test_the_formula_offered_for_a_triple_difference_estimates_it():

@@ -1,6 +1,6 @@
 """What reading finds out about the units, and what the user is told of it."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -228,15 +228,22 @@ def require_no_outcome_among_covariates(formula: Formula, long: Long, counts: Un
         )
 
 
-def term_notices(formula: Formula, counts: UnitCounts) -> Iterator[Notice]:
-    """Warnings about terms that treatment moves."""
-    if own := [v.name for v in variables_of(formula.baseline) if v.code == formula.outcome.code]:
-        yield Notice(
-            IdentificationWarning,
-            "outcome as instrument",
-            f"{quoted(own)} is the outcome itself. If it is from a period in the sample, it shares "
-            "that period's error and is not a valid instrument.",
+def require_no_outcome_as_instrument(
+    formula: Formula, read_at: Mapping[Variable, int], used: Array
+) -> None:
+    """It would share the error of the period that it is `read_at`, if the fit has `used` that."""
+    own = [v.name for v, at in read_at.items() if v.code == formula.outcome.code and at in used]
+    if own:
+        raise InputError(
+            f"{quoted(own)} after '|' is the outcome itself, in a period that the fit uses. It "
+            "shares that period's error, so noise would pass for a trend. Leave it out: each "
+            "unit's untreated outcomes already inform its imputed ones. A value from before the "
+            "sample can be a column of its own."
         )
+
+
+def term_notices(counts: UnitCounts) -> Iterator[Notice]:
+    """Warnings about terms that treatment may have moved."""
     for variable, past in counts.baseline.items():
         if past.doubtful:
             yield Notice(
