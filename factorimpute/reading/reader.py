@@ -26,8 +26,9 @@ from .terms import regressors
 from .terms.formula import Formula, Variable, variables_of
 from .terms.regressors import require_reference
 from .units import findings, selection, timing
-from .units.amounts import require_exposures, require_proportions, without_openings
+from .units.amounts import require_exposures, require_proportions
 from .units.findings import UnitCounts
+from .units.openings import without_openings
 from .units.regions import Regions, absorb_advice, absorbed_terms, by_period
 from .units.wide import widen
 

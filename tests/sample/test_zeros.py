@@ -54,7 +54,7 @@ def test_the_rule_holds_in_any_units_with_gaps_on_dask_and_in_a_plan():
     "data",
     [
         zeroed(STORES, "id < 5 & time > 24"),
-        zeroed(STORES, "id < 6 & time < 24"),
+        zeroed(STORES, "id < 6 & time < 24", "id > 20"),
         zeroed(STORES, "id % 2 == 0 & time > 15 + id // 4"),
         zeroed(STORES, "id == 9 & time % 10 < 5"),
         zeroed(STORES, "time < 4"),
@@ -67,9 +67,45 @@ def test_other_runs_of_zeros_are_outcomes(data):
     assert fimp("y ~ treat", data, method="twfe").dropped.empty
 
 
+@pytest.mark.parametrize("stray", [-60.0, 1.0])
+def test_a_refund_or_a_test_sale_does_not_hide_a_closure(stray):
+    data = zeroed(STORES, "id == 9 & time > 20")
+    data.loc[9 * 30 + 27, "y"] = stray
+    assert list(fimp("y ~ treat", data, method="twfe").dropped["unit"]) == [9]
+
+
+def test_closures_on_their_own_dates_are_effects_even_if_all_adopt():
+    data = STORES.eval("treat = time >= 10 + id")
+    data = zeroed(data, "treat & id % 6 == 0")
+    res = fimp("y ~ treat", data, method="twfe")
+    assert res.att == pytest.approx(fimp("I(y + 1) ~ treat", data, method="twfe").att)
+    assert "3 long runs" in str(res.summary())  # The fourth has two periods.
+
+
+def test_treatment_cannot_have_caused_an_earlier_opening():
+    data = zeroed(STORES, "id < 4 & time < 12")
+    assert set(fimp("y ~ treat", data, method="twfe").dropped["unit"]) == {0, 1, 2, 3}
+
+
+@pytest.mark.parametrize("zeros", ["id == 0 & time > 23", "id < 2 & time < 24"])
+def test_half_the_treated_stores_opening_or_closing_under_treatment_is_refused(zeros):
+    with pytest.raises(InputError, match="may be an opening or a closure"):
+        fimp("y ~ treat", zeroed(STORES, zeros).eval("treat = treat & id < 2"))
+
+
+def test_spells_without_work_are_outcomes():
+    rng, works = np.random.default_rng(0), np.ones((300, 24), dtype=bool)
+    for t in range(1, 24):
+        works[:, t] = rng.random(300) < np.where(works[:, t - 1], 0.97, 0.17)
+    unit, time = np.divmod(np.arange(works.size), 24)
+    wages = works.ravel() * rng.lognormal(8, 0.2, works.size)
+    data = pd.DataFrame({"id": unit, "time": time, "y": wages, "treat": (unit < 99) & (time > 11)})
+    assert len(fimp("y ~ treat", data, method="twfe").dropped) <= 0.02 * 300
+
+
 def test_a_lone_treated_store_that_opens_is_refused():
     data = zeroed(STORES, "id == 0 & time < 24").eval("treat = treat & id == 0")
-    with pytest.raises(InputError, match=r"treated 1 unit \(0\).*add 1 to the outcome"):
+    with pytest.raises(InputError, match=r"1 treated unit \(0\).*add 1 to the outcome"):
         fimp("y ~ treat", data)
     means = data.groupby([data["id"] == 0, data["time"] >= 24])["y"].mean()
     assert_allclose(fimp("I(y + 1) ~ treat", data, method="twfe").att, means @ [1, -1, -1, 1])
