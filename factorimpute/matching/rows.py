@@ -84,7 +84,7 @@ def require_same_labels(table: Table, names: Names, keys: tuple[Any, ...]) -> No
         return [t.read(columns, names.unit).items[0] for t in (before, table)]
 
     known, rows = [key for key in keys if key in before.names], _earlier_rows(before, table)
-    if not (changed := [key for key in known if not _same_values(*both([key]), rows)]):
+    if not (changed := [key for key in known if not _same_values(rows, *both([key]))]):
         return
     outcome = bind(parse(names.formula).outcome.code, before.names, table.outside_names).columns
     outcome = tuple(name for name in outcome if name in table.names)
@@ -112,7 +112,7 @@ def _earlier_rows(before: Table, now: Table) -> Array | None:
     return rows if (rows >= 0).all() else None
 
 
-def _same_values(old: pd.DataFrame, new: pd.DataFrame, rows: Array | None) -> bool:
+def _same_values(rows: Array | None, old: pd.DataFrame, new: pd.DataFrame) -> bool:
     """Whether the rows are as they were, or those that are left have their values in any type."""
     if old.equals(new):
         return True
