@@ -114,6 +114,7 @@ def _build(
     settings = WideSettings(
         formula, log.options, long.calendar, long.usable, long.levels, read_at, weights, regions
     )
+    settings = replace(settings, null_means_never=long.null_means_never)
     settings, wide, counts = _widened(settings, long.rows.with_whole_units())
     options = settings.options
     ((covariates, baseline),) = counts.names

@@ -50,6 +50,30 @@ def test_a_missing_event_time_means_never():
     assert_allclose(*(fit.params for fit in fits))
 
 
+@pytest.mark.parametrize("term", ["I(since >= 0)", "I(year >= law)", "I(day >= passed)"])
+def test_a_missing_date_means_never_beside_a_unit_that_adopts_later(term):
+    start = np.where(UNIT == 0, 14, START)
+    data = GROWING.assign(since=TIME - start, year=1990 + TIME, law=1990 + start)
+    data = data.assign(day=pd.to_datetime(TIME, unit="D"), passed=pd.to_datetime(start, unit="D"))
+    fit = run(f"y ~ {term}", data, time="time")
+    assert fit.n_units == 48
+    assert_allclose(fit.att, run(DATED, GROWING.assign(start=start)).att)
+
+
+@pytest.mark.parametrize("term", ["I(dose > 0)", "I(post * size > 0)"])
+def test_a_unit_without_a_dose_is_no_control(term):
+    data = DATA.assign(post=1 * (TIME > 3), size=np.where(UNIT < 6, np.nan, UNIT % 3))
+    data = data.assign(dose=data["post"] * data["size"], y=(TIME > 3) * (UNIT % 3 > 0) + NOISE)
+    assert run(f"y ~ {term}", data).att == pytest.approx(1, abs=0.01)
+
+
+def test_a_threshold_that_moves_with_time_keeps_non_response_missing():
+    data = DATA.assign(wage=(3 + TIME + DATA["x"] / 9), y=NOISE)
+    data.loc[(DATA["treat"] == 1) & (TIME % 2 == 0) & (UNIT < 20), "wage"] = np.nan
+    data.loc[UNIT % 4 == 0, "wage"] -= 9
+    assert run("I(wage > 1 + time) ~ treat", data).att == pytest.approx(0, abs=1e-9)
+
+
 def test_dask_gives_the_same_for_object_flags_and_a_two_level_index():
     data = DATA.assign(up=(DATA["x"] > 0).astype(object))
     formula = "y ~ treat + I(~up * x)"

@@ -14,7 +14,7 @@ from ...panel.partitions import Batches, Partitions
 from ...tools.linalg import Array
 from ..periods.calendar import Calendar, marks_never
 from ..terms import regressors
-from ..terms.expressions import Expression, bind
+from ..terms.expressions import Expression, bind, compares
 from ..terms.formula import Formula, Variable, variables_of
 from ..terms.shifts import Timeline, evaluate, no_history, take
 from . import cells
@@ -49,6 +49,8 @@ class Long(NamedTuple):
     levels: regressors.Levels
     #: The columns of the data that each variable is made from.
     sources: dict[Variable, set[str]]
+    #: Whether the treatment has nulls and compares times, so that a null is a date that never came.
+    null_means_never: bool
 
     @property
     def usable(self) -> Array:
@@ -73,7 +75,10 @@ def read_long(
     `individuals`, a unit may have many rows in a period, which come in batches if `batched`.
     """
     unit, time = keys
-    bound = {v: bind(v.code, table.names, namespace, time) for v in formula.variables()}
+    bound = {
+        v: bind(v.code, table.names, namespace, time if v == formula.treatment else None)
+        for v in formula.variables()
+    }
     used = [column for expression in bound.values() for column in expression.columns]
     table.outside_names |= {k: v for e in bound.values() for k, v in e.names.items()}
     frames = table.read([unit, time, *used, *other_columns], unit)
@@ -114,7 +119,34 @@ def read_long(
     calendar = replace(calendar, never_marked=bool(survey.never_marked))
     sources = {variable: set(expression.columns) for variable, expression in bound.items()}
     levels = regressors.settle_levels(survey.levels)
-    return Long(rows, unit, calendar, seen, levels, sources)
+    open_ended = bool(survey.null_statuses) and compares(formula.treatment.code)
+    never = open_ended and _are_times(bound[formula.treatment].columns, calendar, rows)
+    return Long(rows, unit, calendar, seen, levels, sources, never)
+
+
+def _are_times(columns: tuple[str, ...], calendar: Calendar, rows: Partitions[Rows]) -> bool:
+    """Whether some columns move alike in all units, as years, event times and adoption dates do.
+
+    A dose moves in some units only, and a flag for the later periods moves only once.
+    """
+    steps = pd.concat(rows.sum(partial(_extreme_steps, columns, calendar))).groupby(level=0)
+    least, most = steps.min(), steps.max()
+    alike = np.allclose(least, most, rtol=1e-3, atol=0, equal_nan=True)
+    return alike and bool((most.abs() > 0).any(axis=1).sum() > 1)
+
+
+def _extreme_steps(columns: tuple[str, ...], calendar: Calendar, rows: Rows) -> list[pd.DataFrame]:
+    """By period: each column's least change within a unit since the period before, and its most."""
+    unit, _, period = rows.keys.positions(calendar)
+    order = np.lexsort((period, unit))
+    order = order[(unit[order] >= 0) & (period[order] >= 0)]
+    follows = (np.diff(unit[order]) == 0) & (np.diff(period[order]) == 1)
+    steps = {}
+    for name in columns:
+        numbers = cells.numbers(pd.to_numeric(rows.frame[name], errors="coerce"), name)
+        steps[name] = np.diff(numbers[order])[follows]
+    by_period = pd.DataFrame(steps).groupby(period[order][1:][follows])
+    return [by_period.min(), by_period.max()]
 
 
 def _calendar(name: Any, times: set[Any], declared: set[Any], most_periods: int) -> Calendar:
@@ -180,6 +212,7 @@ class _Survey(NamedTuple):
     observed: dict[str, set[Any]]
     levels: dict[Variable, set[Any]]
     never_marked: int
+    null_statuses: int
 
 
 def _times(most_periods: int, keys: Keys) -> tuple[set[Any], set[tuple[Any, ...]]]:
@@ -206,4 +239,4 @@ def _survey(formula: Formula, most_periods: int, needs_status: bool, rows: Rows)
         used = rows.treatment if rows.observed is None else rows.treatment[rows.observed]
         marked = used.hasnans or any(map(marks_never, cells.distinct(used)[1]))
     levels = regressors.found_levels(rows.values)
-    return _Survey(times, declared, observed, levels, int(marked))
+    return _Survey(times, declared, observed, levels, int(marked), int(rows.treatment.hasnans))

@@ -259,7 +259,10 @@ def missing_rows(value: Any) -> Array:
 def bind(
     code: str, columns: Sequence[Any], namespace: Mapping[str, Any], time: Any = None
 ) -> Expression:
-    """Find what an expression refers to, or refuse it. `time` names the column of periods."""
+    """Find what an expression refers to, or refuse it.
+
+    A column that is compared with the one that `time` names is a date, and is never if missing.
+    """
     if code in set(columns):
         return Expression(code, (code,), frozenset(), {}, bare=True)
     try:
