@@ -4,7 +4,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from factorimpute import DroppedDataWarning, InputError, proxy_event_study
+from factorimpute import DroppedDataWarning, InputError, InputWarning, proxy_event_study
+from factorimpute.reading.periods.calendar import Calendar
 
 from ..forms import CLEAN, DATED, EXPECTED, PERIODS, relabel, run
 from ..helpers import assert_same, quiet
@@ -83,3 +84,48 @@ def test_adoption_in_the_new_year_is_just_after_december():
     frame["first_treated"] = np.where(frame["id"] == 1, 200601, frame["first_treated"])
     with pytest.warns(DroppedDataWarning, match="Dropped 1 unit .* anticipating"):
         run(frame, DATED, anticipation=1)
+
+
+def parts_of_years(year, base, parts, skipped=0):
+    return [(year + k) * base + part for k in range(5) for part in parts][skipped : skipped + 10]
+
+
+@pytest.mark.parametrize(
+    ("periods", "cycle"),
+    [
+        (parts_of_years(21, 100, range(1, 13), 5), 12),
+        (parts_of_years(19, 100, range(1, 53), 46), 52),
+        (parts_of_years(2001, 100, range(1, 14), 6), 13),
+        (parts_of_years(2001, 100, [1, 2, 3, 4]), 4),
+        (parts_of_years(2001, 100, [3, 6, 9, 12]), 4),
+        (parts_of_years(2001, 100, [10, 20, 30]), 3),
+        (parts_of_years(2001, 100, [10, 20, 30, 40, 50]), 5),
+        (parts_of_years(11, 100, [10, 40, 70]), 3),
+        (parts_of_years(2001, 10, [1, 2, 3]), 3),
+    ],
+)
+def test_the_new_year_is_one_step_in_any_code(periods, cycle):
+    found = run(with_labels(periods), DATED).aggregate().params
+    pd.testing.assert_series_equal(found, EXPECTED.aggregate().params)
+    assert Calendar.read("time", periods).cycle() == cycle
+
+
+@pytest.mark.parametrize(
+    ("periods", "steps"),
+    [
+        ([1998, 1999, 2001, 2002], [0, 1, 3, 4]),
+        ([1991, 1992, 2001, 2002], [0, 1, 10, 11]),
+        ([1940, 1950, 2010, 2020], [0, 1, 7, 8]),
+        ([200110, 200111, 200201, 200202], [0, 1, 3, 4]),
+        ([2111, 2112, 2201, 2203], [0, 1, 2, 4]),
+        ([200120, 200130, 200210, 200230, 200310], [0, 1, 2, 4, 5]),
+    ],
+)
+def test_absent_periods_count_in_plain_and_coded_numbers(periods, steps):
+    assert list(Calendar.read("time", periods).grid()) == steps
+
+
+def test_numbers_that_fill_little_of_their_grid_are_counted_as_they_come():
+    with pytest.warns(InputWarning, match="unevenly spaced"):
+        fit = run(with_labels([*range(1, 8), 91, 92, 93]), DATED)
+    assert list(fit.aggregate().params.index) == list(EXPECTED.aggregate().params.index)

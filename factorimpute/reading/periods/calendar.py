@@ -20,7 +20,8 @@ from ..columns.cells import is_missing
 from . import dates
 
 #: Periods that fill less than one step in this many are no regular series with some absent.
-_SPARSEST = 10
+#: Plain numbers must fill more than dates, since their gaps may come from a code that is not known.
+_SPARSEST_DATES, _SPARSEST_NUMBERS = 10, 5
 #: Periods that start from this number on are years or codes of dates, and count from no near 0.
 _LEAST_YEAR = 1000
 #: Cycles that can only be meant in calendar days. 21 is also a month of working days.
@@ -29,7 +30,18 @@ _WEEKS_IN_DAYS = (7, 14, 28, 364)
 Clock = Callable[[Array], Array]
 
 #: Codes such as YYYYMM and YYYY.Q: what makes them whole, the year's place, and its parts.
-_YEAR_AND_PART = ((1, 100, 12), (1, 10, 4), (1, 10, 2), (100, 100, 12), (10, 10, 4), (10, 10, 2))
+_YEAR_AND_WEEK = (1, 100, 53)
+_YEAR_AND_PART = (
+    (1, 100, 12),
+    (1, 100, 13),
+    (1, 100, 4),
+    (1, 10, 4),
+    (1, 10, 2),
+    (100, 100, 12),
+    (10, 10, 4),
+    (10, 10, 2),
+    _YEAR_AND_WEEK,
+)
 
 
 def marks_never(value: Any) -> bool:
@@ -182,7 +194,8 @@ class Calendar:
     def is_regular(self) -> bool:
         """Whether the periods are an even series, of which some may be absent."""
         steps = self.steps()
-        return bool((steps == steps.round()).all() and steps[-1] <= _SPARSEST * len(steps))
+        sparsest = _SPARSEST_NUMBERS if self.spans.kind == "number" else _SPARSEST_DATES
+        return bool((steps == steps.round()).all() and steps[-1] <= sparsest * len(steps))
 
     def grid(self) -> Array:
         """Each period's place on an even grid with room for absent ones, if they fit one."""
@@ -261,7 +274,7 @@ class Calendar:
         elif isinstance(value, str) and self.spans.kind == "number":
             span = dates.from_text(value.strip().lower())
             unit = span.freqstr[0] if isinstance(span, pd.Period) else None
-            if unit == "M" and _is_coded(start, 100, 12):
+            if unit == "M" and _is_coded(start, 100, 12) and start[0] > 100 * _LEAST_YEAR:
                 return 100 * span.year + span.month
             if unit == "Q" and _is_coded(start, 10, 4):
                 return 10 * span.year + span.quarter
@@ -368,9 +381,12 @@ def _cycle(kind: str, start: Array, n_steps: float) -> int:
     `n_steps` is the distance of the last period from the first.
     """
     if kind == "number":
-        for scale, base, parts in (*_YEAR_AND_PART, (1, 100, 53)):
-            if _is_coded(start, base, parts, scale):
-                return min(parts, 52) if len(np.unique(start * scale // base)) > 1 else 0
+        if codes := _codes(start):
+            scale, base, _ = codes[0]
+            if len(np.unique(start * scale // base)) == 1:
+                return 0
+            (in_a_year,) = _distances(kind, start, start[:1] + base / scale).round(2)
+            return min(int(in_a_year), 52) if in_a_year > 1 and in_a_year % 1 == 0 else 0
         if (abs(start - 2e7) < 1e7).all():
             kind, start = "date", _days("%Y%m%d", start)
     if kind != "date" or not n_steps or not np.isfinite(start).all():
@@ -389,11 +405,11 @@ def _clocks(kind: str, start: Array) -> Iterator[Clock]:
         yield from _date_clocks(start)
         return
     if kind == "number":
-        for scale, base, parts in _YEAR_AND_PART:
-            if _is_coded(start, base, parts, scale):
-                yield partial(_year_and_part, scale, base, parts)
-        if _is_coded(start, 100, 53):
-            yield partial(_weeks, start[start % 100 == 53] // 100)
+        for code in _codes(start):
+            if code == _YEAR_AND_WEEK:
+                yield partial(_weeks, start[start % 100 == 53] // 100)
+            else:
+                yield partial(_year_and_part, *code)
         for form, size in (("%Y%m%d", 1e7), ("%Y%j", 1e6)):
             in_range = (abs(start - 2 * size) < size).all()
             if in_range and np.isfinite(days := _days(form, start)).all():
@@ -402,11 +418,32 @@ def _clocks(kind: str, start: Array) -> Iterator[Clock]:
     yield np.asarray
 
 
+def _codes(start: Array) -> list[tuple[int, int, int]]:
+    """The codes of a year and its part that the numbers could be: the usual ones, and their own.
+
+    A year of their own, such as the terms 10, 20 and 30, rolls over from its last part to its first
+    in one step. That must recur, or else it may be absent periods, unless the parts count in tens.
+    """
+    codes = [code for code in _YEAR_AND_PART if _is_coded(start, code[1], code[2], code[0])]
+    for base in (100, 10):
+        part = start % base
+        n_rollovers = np.sum((part[:-1] == part.max()) & (part[1:] == part.min()))
+        enough = 1 if start[0] > base * _LEAST_YEAR and not (part % 10).any() else 2
+        if n_rollovers >= enough and _is_coded(start, base, int(part.max())):
+            codes.append((1, base, int(np.ptp(part) + np.diff(start).min())))
+    return codes
+
+
 def _is_coded(start: Array, base: int, parts: int, scale: int = 1) -> bool:
-    """Whether numbers are all a year followed by one of its `parts`."""
+    """Whether numbers are all a year followed by one of its `parts`.
+
+    A year of two digits is told from plain numbers by rolling over after its last part.
+    """
     year, part = np.divmod(np.round(start * scale, 2), base)
     is_part = (part == part.round()) & (part >= 1) & (part <= parts)
-    return bool((is_part & (abs(year - 2000) < 999)).all())
+    rolls_over = (np.diff(year) == 1) & (part[:-1] >= min(parts, 52)) & (part[1:] == part.min())
+    is_short = (scale, base) == (1, 100) and rolls_over.any() and 0 <= year[0] < year[-1] < 100
+    return bool(is_part.all() and (is_short or (abs(year - 2000) < 999).all()))
 
 
 def _year_and_part(scale: int, base: int, parts: int, values: Array) -> Array:
