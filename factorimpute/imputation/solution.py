@@ -18,9 +18,8 @@ from ..factors.registry import configure, fit_stage
 from ..panel.blocks import Block
 from ..panel.core import Panel
 from ..panel.design import Design
-from ..reading.log import Log, drop
-from ..sample.screening import screen
-from ..sample.settle import TOO_FEW_CELLS, as_settled, settle, settle_cells
+from ..reading.log import Keeps, Log, drop
+from ..sample.settle import TOO_FEW_CELLS, as_settled, settle, settle_cells, settle_variables
 from ..sample.sizes import with_sizes
 from ..tools.linalg import Array
 from ..tools.messages import count, listing
@@ -177,9 +176,9 @@ def with_forecasts(stage: FirstStage, solution: Solution, leads: range | None) -
         if (early := earlier_start(sample, lead, needed)[0]) is None:
             break
         try:
-            settled, fit, shared = _solved_earlier(stage, own, early)
+            settled, keeps, fit, shared = _solved_earlier(stage, own, early)
             imputer = imputer_for(fit, settled.design).checked()
-            origin = Origin(lead, imputer, settled.names, as_settled(early, settled))
+            origin = Origin(lead, imputer, settled.names, as_settled(early, settled, keeps))
         except FAILURES as error:
             failures[lead] = str(error)
             continue
@@ -194,12 +193,16 @@ def with_forecasts(stage: FirstStage, solution: Solution, leads: range | None) -
 
 def _solved_earlier(
     stage: FirstStage, own: FirstStageFit, early: Panel
-) -> tuple[Panel, FirstStageFit, bool]:
-    """The sample and the first stage for an earlier start, and whether that is the fit's `own`."""
-    settled, multiplicative = settle_cells(stage, early, Log())[0], early.design.multiplicative
-    if multiplicative:
-        settled = with_sizes(stage, screen(stage, settled)[0])
+) -> tuple[Panel, Keeps | None, FirstStageFit, bool]:
+    """An earlier start's sample, rule for cells and first stage, and whether that is the `own`."""
+    settled, keeps = settle_cells(stage, early, Log())[0], None
+    with_variables = partial(settle_variables, spares_treated=True, refuses=True)
+    if multiplicative := early.design.multiplicative:
+        settled, _, keeps = with_variables(stage, settled, Log())
+        settled = with_sizes(stage, settled)
     if (fit := stage.retimed(own, settled)) is not None:
-        return settled, fit, True
-    settled = settled if multiplicative else screen(stage, settled)[0]
-    return *solve_settled(stage, settled)[:2], False
+        return settled, keeps, fit, True
+    if not multiplicative:
+        settled, _, keeps = with_variables(stage, settled, Log())
+    settled, fit, _ = solve_settled(stage, settled)
+    return settled, keeps, fit, False

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from itertools import compress
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,9 +20,16 @@ from ..tools.linalg import COLLINEAR, ROUNDING, Array, independent
 from ..tools.messages import quoted
 
 
-def screen(
-    stage: FirstStage, panel: Panel, adjusted_for: tuple[str, ...] = ()
-) -> tuple[Panel, list[Notice]]:
+class Screened(NamedTuple):
+    """A panel with the variables that a stage can use, and the warnings about the others."""
+
+    panel: Panel
+    notices: list[Notice]
+    #: The covariates that are left out though they matter: they vary in the treated units alone.
+    unshown: list[str]
+
+
+def screen(stage: FirstStage, panel: Panel, adjusted_for: tuple[str, ...] = ()) -> Screened:
     """Keep the variables that vary among the controls, beyond those before them.
 
     `adjusted_for` names the covariates that were already taken out of a survey's cell means.
@@ -41,32 +49,40 @@ def screen(
         kept, more = screen_covariates(kept, stage.fits_period_slopes)
         notices += more
     used = (*kept.names.covariates, *adjusted_for)
-    unknown = _unknown_covariates(stage, panel, kept.names.baseline, used)
-    if plain := [term for term in unknown if term not in map(term_of, used)]:
-        raise InputError(
+    unshown = _unknown_covariates(stage, panel, kept.names.baseline, used)
+    if stage.fits_period_slopes and (terms := _unknown_baseline_levels(panel, kept.names.baseline)):
+        if not stage.controls_per_slope:
+            raise _unknown_level(terms)
+        return _without_terms(stage, panel, adjusted_for, terms)
+    return Screened(kept, notices, unshown)
+
+
+def unshown_error(unshown: list[str], used: tuple[str, ...]) -> InputError:
+    """The refusal of covariates that only the treated units tell from those that are `used`."""
+    terms = sorted({*map(term_of, unshown)})
+    if plain := [term for term in terms if term not in map(term_of, used)]:
+        return InputError(
             f"The controls cannot show the effect of {quoted(plain)}, since only the treated units "
             "tell it from the fixed effects and the other terms. It would pass into the "
             "treatment's effect. If it is a second policy, leave out the rows in which it is on. "
             "For the two together, leave out the term, and give it to res.project() to see how "
             "the effect varies with it."
         )
-    if stage.fits_period_slopes and not unknown:
-        unknown = _unknown_baseline_levels(panel, kept.names.baseline)
-        if unknown and stage.controls_per_slope:
-            return _without_terms(stage, panel, adjusted_for, unknown)
-    if unknown:
-        raise InputError(
-            f"{quoted(unknown)} has a level that the treated units have, but whose "
-            "effect the controls cannot show, so the estimate would depend on which level "
-            "comes first. Merge that level with another, or leave out its rows or the term."
-        )
-    return kept, notices
+    return _unknown_level(terms)
+
+
+def _unknown_level(terms: list[str]) -> InputError:
+    return InputError(
+        f"{quoted(terms)} has a level that the treated units have, but whose "
+        "effect the controls cannot show, so the estimate would depend on which level "
+        "comes first. Merge that level with another, or leave out its rows or the term."
+    )
 
 
 def _unknown_covariates(
     stage: FirstStage, panel: Panel, baseline: tuple[str, ...], used: tuple[str, ...]
 ) -> list[str]:
-    """The terms with a column that is not `used`, and is redundant among the controls alone.
+    """The columns that are not `used`, and are redundant among the controls alone.
 
     Leaving out such a covariate adds its effect to the treatment's, and leaving out a level's
     column merges it with the reference level, the first in the alphabet.
@@ -80,13 +96,14 @@ def _unknown_covariates(
 
 
 def _unknown_baseline_levels(panel: Panel, used: tuple[str, ...]) -> list[str]:
-    """The same for the baseline variables, among which only a categorical term's levels count."""
+    """The same for the baseline terms, among which only a categorical term's levels count."""
     names = panel.names.baseline
     categorical = {term_of(name) for name in used if term_of(name) != name}
     doubtful = np.array([name not in used and term_of(name) in categorical for name in names])
     if not doubtful.any():
         return []
-    return _varying(names, doubtful, *_baseline_gram(_as_controls(panel)))
+    varying = _varying(names, doubtful, *_baseline_gram(_as_controls(panel)))
+    return sorted({*map(term_of, varying)})
 
 
 def _as_controls(panel: Panel) -> Panel:
@@ -96,10 +113,10 @@ def _as_controls(panel: Panel) -> Panel:
 
 
 def _varying(names: tuple[str, ...], doubtful: Array, gram: Array, floor: Array) -> list[str]:
-    """The terms of the `doubtful` columns that vary beyond all the others."""
+    """The `doubtful` columns that vary beyond all the others."""
     order = np.argsort(doubtful, kind="stable")
     varies = independent(gram[np.ix_(order, order)], floor[order])
-    return sorted({term_of(names[j]) for j in order[varies] if doubtful[j]})
+    return [names[j] for j in order[varies] if doubtful[j]]
 
 
 def _baseline_gram(panel: Panel) -> tuple[Array, Array]:
@@ -117,17 +134,18 @@ def _covariate_gram(panel: Panel, with_paths: bool) -> tuple[Array, Array]:
 
 def _without_terms(
     stage: FirstStage, panel: Panel, adjusted_for: tuple[str, ...], terms: list[str]
-) -> tuple[Panel, list[Notice]]:
+) -> Screened:
     """A stage that finds factors in the controls' own paths can do without a baseline term."""
     baseline = tuple(name for name in panel.names.baseline if term_of(name) not in terms)
     fewer = keep_variables(panel, replace(panel.names, baseline=baseline))
-    kept, notices = screen(stage, fewer, adjusted_for)
+    kept, notices, unshown = screen(stage, fewer, adjusted_for)
     finding = (
         f"Left out {quoted(terms)} from the baseline variables: some treated units have a level "
         "whose effect the controls cannot show."
     )
     advice = "To keep it, merge that level with another."
-    return kept, [Notice(DroppedDataWarning, "baseline left out", finding, advice), *notices]
+    notice = Notice(DroppedDataWarning, "baseline left out", finding, advice)
+    return Screened(kept, [notice, *notices], unshown)
 
 
 def _ends_untreated(design: Design, block: Block) -> Array:

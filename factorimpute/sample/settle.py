@@ -14,11 +14,11 @@ from ..factors.masked.control_sample import Links
 from ..panel.blocks import Block
 from ..panel.core import Panel
 from ..panel.design import Design, near
-from ..reading.log import Log, drop, with_cells
+from ..reading.log import Keeps, Log, drop, with_cells
 from ..reading.periods.observed_factors import require_identified
 from ..tools.linalg import Array
-from ..tools.messages import count, listing, text
-from .screening import screen, screen_baseline, selecting
+from ..tools.messages import count, listing, quoted, text
+from .screening import keep_variables, screen, screen_baseline, selecting, unshown_error
 from .sizes import sized, with_sizes
 
 TOO_EARLY, TOO_FEW_CELLS = "too few pre-treatment periods", "too few untreated periods"
@@ -31,17 +31,76 @@ def settle(
 ) -> tuple[Panel, Log]:
     """The units, periods, variables and any sizes for a stage, and the log of what was left out.
 
-    If nothing has to change, the panel is this very one, with the sums that it remembers.
+    If nothing has to change, the panel is this very one, with the sums that it remembers. A refit
+    has no `log`.
     """
+    is_refit = log is None
     panel, log = settle_cells(stage, panel, log or Log())
     if adjust is not None:
         n_cells = _n_seen(panel)
         panel, log = adjust(panel, log)
         if _n_seen(panel) < n_cells:
             panel, log = settle_cells(stage, panel, log)
+    panel, log, _ = settle_variables(
+        stage, panel, log, spares_treated=is_refit, refuses=not is_refit
+    )
+    return with_sizes(stage, panel), log
+
+
+def settle_variables(
+    stage: FirstStage, panel: Panel, log: Log, *, spares_treated: bool, refuses: bool
+) -> tuple[Panel, Log, Keeps | None]:
+    """The variables. If some cost cells, the last result is the rule for the cells that stay.
+
+    A covariate that the controls cannot show costs the cells in which it is on, if those say
+    nothing of the effect. A refit has only lost what showed it, and so `spares_treated` cells too.
+    If the covariate still matters, it is left out, unless the caller `refuses` that.
+    """
     within = log.individuals and log.individuals.slopes
-    panel, notices = screen(stage, panel, within.names if within else ())
-    return with_sizes(stage, panel), log.adding(*notices)
+    adjusted_for, keeps = within.names if within else (), None
+    screened = screen(stage, panel, adjusted_for)
+    marks = [name for name in screened.unshown if _can_spare(panel, name, spares_treated)]
+    if marks and stage.takes_gaps and not stage.refused_with_gaps:
+        keeps = _unmarked(panel, marks)
+        reason = f"it is marked by {quoted(marks)}, whose effect the controls cannot show"
+        panel, log = drop(panel, log, keeps, reason)
+        others = tuple(name for name in panel.names.covariates if name not in marks)
+        panel = keep_variables(panel, replace(panel.names, covariates=others))
+        panel, log = settle_cells(stage, panel, log)
+        screened = screen(stage, panel, adjusted_for)
+    if screened.unshown and refuses:
+        raise unshown_error(screened.unshown, (*screened.panel.names.covariates, *adjusted_for))
+    return screened.panel, log.adding(*screened.notices), keeps
+
+
+def _unmarked(panel: Panel, names: list[str]) -> Keeps:
+    """The rule for the cells in which some dummies have the value of most controls at that time."""
+    positions = [panel.names.covariates.index(name) for name in names]
+    return partial(_as_usual, {j: panel.controls.mean.covariates[j].round() for j in positions})
+
+
+def _as_usual(paths: dict[int, Array], block: Block) -> Array:
+    end = block.outcome.shape[1]
+    return np.all([block.covariates[j] == path[:, :end] for j, path in paths.items()], axis=0)
+
+
+def _can_spare(panel: Panel, name: str, spares_treated: bool) -> bool:
+    """Whether the cells that a covariate marks are closed, or else treated units' untreated ones.
+
+    In any case some treated unit must be left to estimate.
+    """
+    design, keeps = panel.design, _unmarked(panel, [name])
+
+    def tally(block: Block) -> tuple[int, int]:
+        kept, untreated = keeps(block), design.untreated(block)
+        lost = ~kept & block.seen_cells & (block.observed != 0)
+        if block.never_treated:
+            return int(lost.sum()), 0
+        left = (kept & untreated).any(axis=1) & (kept & design.treated(block)).any(axis=1)
+        return 0 if spares_treated else int((lost & ~untreated).sum()), int(left.sum())
+
+    n_needed_cells, n_units_left = panel.sum(tally)
+    return n_units_left > 0 and not n_needed_cells
 
 
 def _n_seen(panel: Panel) -> int:
@@ -307,22 +366,26 @@ def _restrict(design: Design, covered: Array, block: Block) -> Block:
     return replace(early, seen=None if seen.all() else seen)
 
 
-def as_settled(before: Panel, after: Panel) -> Callable[[Block], Block]:
-    """From a block laid out as `before` settling, to its cells, sizes and variables after."""
+def as_settled(before: Panel, after: Panel, keeps: Keeps | None = None) -> Callable[[Block], Block]:
+    """From a block laid out as `before` settling, to its cells, sizes and variables after.
+
+    `keeps` is from `settle_variables`.
+    """
     covered, design = covered_cells(after), before.design
     if covered is not None and covered.all() and covered.shape[1] == design.n_periods:
         covered = None
     select = None if before.names is after.names else selecting(before.names, after.names)
     simple = after.names.regions is None or Links.of(after).is_simple
     classes = None if simple else Links.of(after).classes()
-    return partial(_view, design, after.design, covered, classes, select)
+    return partial(_view, design, after.design, covered, classes, keeps, select)
 
 
 def _view(
-    before: Design, after: Design, covered: Any, classes: Any, select: Any, block: Block
+    before: Design, after: Design, covered: Any, classes: Any, keeps: Any, select: Any, block: Block
 ) -> Block:
     block = block if covered is None else _restrict(before, covered, block)
     block = block if classes is None else with_cells(_comparable(after, classes, block), block)
+    block = block if keeps is None else with_cells(keeps(block), block)
     block = block if select is None else select(block)[0]
     return block if block.size is None else sized(after, block)
 

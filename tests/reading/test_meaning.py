@@ -8,7 +8,13 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from factorimpute import IdentificationWarning, InputError, InputWarning, proxy_event_study
+from factorimpute import (
+    DroppedDataWarning,
+    IdentificationWarning,
+    InputError,
+    InputWarning,
+    proxy_event_study,
+)
 
 from ..helpers import reopened
 from ..plain import fimp
@@ -97,6 +103,47 @@ def test_a_second_policy_among_the_treated_is_refused(method):
         run("y ~ treat + x + tax", data, method=method)
     assert run("y ~ treat + x", data[~data["tax"]]).att == pytest.approx(1, abs=0.01)
     assert_allclose(run("y ~ treat + x", data).project("tax").params, [1, 5], atol=0.01)
+
+
+def stores(closed, effect=None):
+    """Sales that are zero in the flagged cells, or else that a promotion moves there."""
+    sales = (20 + UNIT) * (1 + DATA["treat"] / 5 + DATA["x"] / 50)
+    return DATA.assign(y=sales * ~closed if effect is None else sales + effect * closed, on=closed)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"method": "qld", "n_factors": 0}, {"method": "ridge", "effects": "multiplicative"}],
+)
+@pytest.mark.parametrize(
+    ("times", "effect", "term"), [([1, 2], 9, "on"), ([1, 7], None, "on"), ([7], None, "I(~on)")]
+)
+def test_closed_or_untreated_cells_that_only_the_treated_have_are_left_out(
+    times, effect, term, options
+):
+    data = stores((UNIT == 0) & np.isin(TIME, times), effect)
+    with pytest.warns(DroppedDataWarning, match=f"Left out {len(times)} cell.* marked by"):
+        fit = run(f"y ~ treat + {term}", data, **options)
+    right = run("y ~ treat", data[~data["on"]], **options)
+    assert_allclose([fit.att, fit.att_se], [right.att, right.att_se])
+    assert list(fit.dropped["period"]) == times
+
+
+@pytest.mark.parametrize("effect", [None, 500])
+@pytest.mark.parametrize("options", [{}, {"method": "qld", "n_factors": 0, "missing": "drop"}])
+def test_a_refit_does_without_a_covariate_that_it_cannot_show(effect, options):
+    data = stores((UNIT < 3) & (UNIT != 1) & (TIME == 7), effect).query("id < 18")
+    fit = run("y ~ treat + on", data, **options)
+    without = run("y ~ treat", data[~data["on"]], **options | {"missing": "keep"})
+    errors = (each.jackknife(progress=False).att_se for each in (fit, without))
+    assert next(errors) == pytest.approx(next(errors), rel=0.2)
+
+
+def test_a_forecast_does_without_the_closed_cells_that_it_hides():
+    data = DATA.assign(on=(UNIT == 1) & (TIME == 5))
+    data["y"] = (50 + data["y"]) * ~data["on"]
+    path = run("y ~ treat + on", data, control="notyet").aggregate(placebos="forecast").params
+    assert_allclose(path.loc[[-3, -2, -1]], 0, atol=0.01)
 
 
 def test_a_covariate_that_is_redundant_in_every_cell_is_left_out():
