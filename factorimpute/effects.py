@@ -1,6 +1,7 @@
 """Effects: labelled estimates with their covariance, for tables, bands and plots."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 from types import SimpleNamespace
@@ -284,23 +285,43 @@ class Effects:
         if not len(rows):
             return {}
         at = np.abs(gradient[rows]).argmax(axis=1)
-        slopes, moving = gradient[rows, at], np.isin(np.arange(len(self)), at)
+
+        def moved(values: Array) -> Array:
+            with np.errstate(all="ignore"), suppress(ArithmeticError, ValueError):
+                return evaluate(values).reindex(result.index).to_numpy()
+            return np.full(len(result), np.nan)  # Beyond the function's domain.
+
+        def one_at_a_time(limit: Array, others: Array) -> Array:
+            """Each row with its own estimate at a `limit`, and the rest at `others`."""
+            values = np.empty(len(rows))
+            for j in np.unique(at):
+                own = moved(np.where(np.arange(len(self)) == j, limit, others))
+                values[at == j] = own[rows[at == j]]
+            return values
 
         def at_limit(limit: Array) -> Array:
-            try:
-                with np.errstate(all="ignore"):
-                    moved = evaluate(np.where(moving, limit, self._values))
-                return moved.reindex(result.index).to_numpy()[rows]
-            except (ArithmeticError, ValueError):  # Beyond the function's domain.
-                return np.full(len(rows), np.nan)
+            together = moved(np.where(np.isin(np.arange(len(self)), at), limit, self._values))
+            failed = np.isnan(together).all()  # One row's error must not cost the others.
+            return one_at_a_time(limit, self._values) if failed else together[rows]
 
         def table(critical: Array) -> Array:
             """Critical values × 2 × rows."""
             return np.array([[*map(at_limit, self._limits(own))] for own in critical])
 
+        slopes = gradient[rows, at]
         reach = np.multiply.outer([[-2, 2], [-20, 20]], slopes * self.bse.to_numpy()[at])
         moves = table(np.outer([2, 20], np.ones(len(self)))) - result.to_numpy()[rows]
-        if not (curved := ~np.isclose(moves, reach, rtol=1e-6, atol=0).all(axis=(0, 1))).any():
+        curved = ~np.isclose(moves, reach, rtol=1e-6, atol=0).all(axis=(0, 1))
+        # A maximum, for one, follows a single estimate only while the others stay where they are.
+        for far in (2, 20) if curved.any() else ():
+            limits = self._limits(np.full(len(self), far))
+            for limit in limits:
+                alone = one_at_a_time(limit, self._values)
+                for others in limits:
+                    jointly = one_at_a_time(limit, others)
+                    undefined = np.isnan(alone) | np.isnan(jointly)
+                    curved &= undefined | np.isclose(alone, jointly, rtol=1e-9, atol=0)
+        if not curved.any():
             return {}
         # The usual levels need no interpolation, and nor does a pole or a root at zero.
         usual = stats.t.isf([[0.05], [0.025], [0.005]], reference_df(self._df))

@@ -51,3 +51,17 @@ def test_the_result_does_not_keep_the_function():
     cost = OVERALL.transform(lambda b: spend[0] / b)
     spend[0] = 99
     assert_allclose(cost.conf_int(), 10 / OVERALL.conf_int()[[1, 0]])
+
+
+def test_a_maximum_has_the_interval_of_the_estimate_that_it_picks():
+    effects = FIT.aggregate()
+    peak = effects.transform(lambda b: b.max())
+    assert_allclose(peak.conf_int().iloc[0], effects.conf_int().loc[effects.params.idxmax()])
+
+
+def test_one_row_s_domain_costs_no_other_row_its_interval():
+    effects = FIT.aggregate()
+    floor = effects.params[0] - effects.bse[0]
+    both = effects.transform(lambda b: [np.exp(b[1]), math.sqrt(b[0] - floor)]).conf_int()
+    assert_allclose(both.iloc[0], np.exp(effects.conf_int().loc[1]))
+    assert_allclose(both.iloc[1], [-np.inf, np.sqrt(effects.conf_int().loc[0].iloc[1] - floor)])
