@@ -176,6 +176,28 @@ def test_a_covariate_made_from_the_outcome_is_refused(term):
         fimp(f"y ~ treat + {term}", data, method="twfe")
 
 
+@pytest.mark.parametrize("rounded", ["before", "y"])
+def test_a_rounded_lag_is_refused(rounded):
+    data = PANEL.assign(before=PANEL.groupby("id")["y"].shift()).round({rounded: 1})
+    with pytest.raises(InputError, match="is made from the outcome"):
+        fimp("y ~ treat + before", data, method="twfe")
+
+
+@pytest.mark.parametrize(
+    "term", ["lag(y, {0})", "lag(diff(y), k={0})", "lag(lag(y), {1})", "old{0}"]
+)
+def test_a_lag_is_refused_only_if_it_holds_a_treated_outcome(term):
+    unit, time = np.divmod(np.arange(200 * 16), 16)
+    data = pd.DataFrame({"id": unit, "time": time, "treat": (unit < 99) & (time >= 12)})
+    data["y"] = 2 * data["treat"] + np.random.default_rng(0).normal(0, 0.01, len(data))
+    data = data.assign(**{f"old{k}": data.groupby("id")["y"].shift(k) for k in (3, 4)})
+    short, long = (f"y ~ treat + {term.format(k, k - 1)}" for k in (3, 4))
+    with pytest.raises(InputError, match="is made from the outcome"):
+        fimp(short, data, method="twfe")
+    with quiet():
+        assert fimp(long, data, method="twfe").att == pytest.approx(2, abs=0.01)
+
+
 def test_a_covariate_may_be_the_outcome_s_denominator():
     data = spells(range(5, 12)).assign(people=np.exp(GRID["x"]))
     assert "made from" not in messages("I(y / people) ~ treat + people", data, method="twfe")[1]

@@ -460,6 +460,20 @@ def compares(code: str) -> bool:
     return any(map(_is_comparison, ast.walk(syntax_tree(code))))
 
 
+def shortest_lag(node: ast.AST, columns: Collection[str]) -> float:
+    """The fewest periods by which an expression lags some columns, as far as its text shows."""
+    if name := _column_name(node):
+        return 0 if _as_python(name) in map(_as_python, columns) else np.inf
+    lag = min((shortest_lag(part, columns) for part in ast.iter_child_nodes(node)), default=np.inf)
+    if isinstance(node, ast.Call) and called(node) in ("lag", "diff") and lag < np.inf:
+        given = [*node.args[1:], *(keyword.value for keyword in node.keywords)]
+        periods = _constants(given, {}) if given else [1]
+        if not periods:
+            return -np.inf
+        return float(lag + (periods[0] if called(node) == "lag" else min(periods[0], 0)))
+    return lag
+
+
 def _used_as_labels(tree: ast.AST, names: Mapping[str, Any]) -> Iterable[ast.AST]:
     """The parts that would change their meaning if text or integers were read as floats."""
     for node in ast.walk(tree):

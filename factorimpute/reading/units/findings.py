@@ -19,7 +19,8 @@ from ...tools.linalg import Array
 from ...tools.messages import count, listing, quoted, text
 from ..columns.rows import Long
 from ..options import Options
-from ..terms.formula import Formula, Variable, logarithm, variables_of
+from ..terms.expressions import shortest_lag
+from ..terms.formula import Formula, Variable, logarithm, syntax_tree, variables_of
 
 #: Fewer absent rows than this share of the others could hardly move an estimate.
 _LEAST_ABSENT = 0.02
@@ -144,8 +145,10 @@ class UnitCounts(NamedTuple):
     empty_rows: int
     unlabelled_rows: int
     baseline: dict[Variable, History]
-    #: The covariates that are the outcome of another period.
-    lagged_outcomes: set[str]
+    #: The covariates that are the outcome of another period, with their lags.
+    lagged_outcomes: set[tuple[str, int]]
+    #: For each partition, the longest lag at which a cell that is used follows a treated outcome.
+    longest_responses: set[int]
     #: The names of the covariate and baseline columns.
     names: set[tuple[tuple[str, ...], tuple[str, ...]]]
     #: The units that have a row in only one period.
@@ -216,10 +219,17 @@ def timing_notices(counts: UnitCounts, options: Options) -> Iterator[Notice]:
 
 
 def require_no_outcome_among_covariates(formula: Formula, long: Long, counts: UnitCounts) -> None:
-    """Treatment moves such a covariate, so the imputed outcomes would hold part of its effect."""
-    outcome = long.sources[formula.outcome]
-    made_of = {v.name for v in variables_of(formula.covariates) if outcome <= long.sources[v]}
-    if lagged := sorted(made_of | counts.lagged_outcomes):
+    """Treatment moves such a covariate, so the imputed outcomes would hold part of its effect.
+
+    A lag may be so long that it holds no treated outcome in any cell that is used.
+    """
+    outcome, reach = long.sources[formula.outcome], max(counts.longest_responses)
+    made_of = {
+        (v.name, shortest_lag(syntax_tree(v.code), outcome))
+        for v in variables_of(formula.covariates)
+        if outcome <= long.sources[v]
+    }
+    if lagged := sorted({name for name, lag in made_of | counts.lagged_outcomes if lag <= reach}):
         raise InputError(
             f"The covariate {quoted(lagged)} is made from the outcome, so it would carry treated "
             "outcomes into the imputed ones, and bias the effects. Leave it out: each unit's "

@@ -19,7 +19,7 @@ from ..terms.formula import Variable, variables_of
 from ..terms.regressors import Coded, Values
 from .findings import History, UnitCounts
 from .regions import Regions
-from .timing import first_true, per_unit, read_dates, read_status
+from .timing import Treatment, first_true, per_unit, read_dates, read_status
 from .weights import ZERO_WEIGHT, mean_and_relative, negative_weights
 
 #: So many units and periods show whether two columns are the same, at no cost to a large panel.
@@ -28,6 +28,8 @@ _GLANCE = np.s_[:200, :100]
 _LONGEST_LAG = 12
 #: Two columns that move together at so many steps do not do so by chance.
 _LEAST_MOVES = 15
+#: A rounded copy that keeps so many steps is no dummy that happens to precede a large change.
+_LEAST_STEPS = 5
 TOO_LATE = "first treated after the last period used, but anticipating within it"
 
 
@@ -160,7 +162,8 @@ def widen(settings: WideSettings, rows: Rows) -> Wide | None:
         empty_rows=n_empty,
         unlabelled_rows=len(unplaced) - n_empty,
         baseline=histories,
-        lagged_outcomes={name for name, x in covariates.items() if _is_lag(x, outcome)},
+        lagged_outcomes={(name, k) for name, x in covariates.items() for k in _lags(x, outcome)},
+        longest_responses={_longest_response(settings, treatment, unseen)},
         names={(tuple(covariates), tuple(baseline))},
         singles=0 if full.balanced else int(np.sum(np.sum(full.rows >= 0, axis=1) == 1)),  # type: ignore[operator]
         infinite=0 if rows.observed is None else int(np.isinf(outcome).sum()),
@@ -206,26 +209,41 @@ def _refuse_split_units(layout: Layout, incomplete: Array) -> None:
         )
 
 
-def _is_lag(covariate: Array, outcome: Array) -> bool:
-    """Whether a covariate is the outcome of another period, on any scale, in the first units."""
+def _longest_response(settings: WideSettings, treatment: Treatment, unseen: Array | None) -> int:
+    """The most periods by which a cell that is used follows its unit's first response, or 0."""
+    if not settings.formula.covariates:
+        return 0
+    grid = settings.calendar.grid()
+    used = (treatment.onset < len(grid)) & (settings.options.reversible | (treatment.cohort > 0))
+    last = -1 if unseen is None else -1 - unseen[used, ::-1].argmin(axis=1)
+    spans = grid[settings.kept[last]] - grid[np.maximum(treatment.onset[used], 0)]
+    return int(spans.max(initial=0))
+
+
+def _lags(covariate: Array, outcome: Array) -> list[int]:
+    """The lag at which a covariate is the outcome, on any scale, in the first units, if any.
+
+    A lead is negative.
+    """
     covariate, outcome = covariate[_GLANCE], outcome[_GLANCE]
     for lag in range(1, min(_LONGEST_LAG + 1, outcome.shape[1])):
         lagged = _same_order(covariate[:, lag:], outcome[:, :-lag])
         if lagged or _same_order(covariate[:, :-lag], outcome[:, lag:]):
-            return not _same_order(covariate, outcome)
-    return False
+            return [] if _same_order(covariate, outcome) else [lag if lagged else -lag]
+    return []
 
 
 def _same_order(one: Array, other: Array) -> bool:
-    """Whether two arrays rank their cells alike, apart from a few ties that rounding makes."""
+    """Whether two arrays rank their cells alike, apart from the ties that rounding makes."""
     both = np.isfinite(one) & np.isfinite(other)
     one, other = one[both], other[both]
     together = np.sign(np.diff(one)) * np.sign(np.diff(other))
     if (together < 0).any() or together.sum() < _LEAST_MOVES:
         return False
-    order = np.argsort(other)
+    order = np.lexsort((one, other))
     steps, moves = np.diff(one[order]), np.diff(other[order]) > 0
-    return bool((steps >= 0).all() and not steps[~moves].any() and np.mean(steps[moves] > 0) > 0.9)
+    same_ties = np.array_equal(steps > 0, moves)
+    return bool((steps >= 0).all() and (same_ties or np.sum(steps[moves] > 0) >= _LEAST_STEPS))
 
 
 def _restrict(layout: Layout, kept: Array) -> Layout:
