@@ -1,6 +1,7 @@
 """What a call asks of the sample, and the settings under which its rows are then read."""
 
-from collections.abc import Iterable
+import re
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -73,10 +74,13 @@ def check_options(formula: Formula, options: Options) -> None:
         )
 
 
-def check_roles(formula: Formula, keys: tuple[Any, Any]) -> None:
-    """Refuse variables in places where they cannot mean what the user intends."""
+def check_roles(formula: Formula, keys: tuple[Any, Any], is_status: Callable[[str], bool]) -> None:
+    """Refuse variables in places where they cannot mean what the user intends.
+
+    `is_status` says whether a term could be the treatment in these data.
+    """
     if formula.treatment in variables_of(formula.covariates + formula.baseline):
-        raise _treatment_repeated(formula)
+        raise _treatment_repeated(formula, is_status)
     for variable in variables_of(formula.baseline):
         if variable.code in [form.format(key) for key in keys for form in ("{}", "C({})")]:
             raise InputError(
@@ -85,8 +89,8 @@ def check_roles(formula: Formula, keys: tuple[Any, Any]) -> None:
             )
 
 
-def _treatment_repeated(formula: Formula) -> InputError:
-    """Offer the formula for each thing that an interaction with the treatment can mean."""
+def _treatment_repeated(formula: Formula, is_status: Callable[[str], bool]) -> InputError:
+    """Offer the call for what an interaction with the treatment means in these data."""
     treatment, covariates = formula.treatment, formula.covariates
     problem = f"The treatment {treatment.name!r} also appears in another term."
     product = max((term for term in covariates if treatment in term), key=len, default=())
@@ -98,12 +102,19 @@ def _treatment_repeated(formula: Formula) -> InputError:
         baseline = formula.text.strip().removeprefix(without_baseline(formula.text))
         return f"{formula.outcome.name} ~ {right}{baseline}"
 
-    others = [variable for variable in product if variable != treatment]
-    if not formula.dated and all((variable,) in covariates for variable in others):
-        # The lower terms stay, since a triple difference compares within each of them.
-        lower = [term for term in ((treatment,), *covariates) if term != product]
-        whole = written(f"I({' * '.join(v.name for v in product)})", lower)
-        problem += f" If the treatment is the whole product, write {whole!r}."
+    if not (formula.dated or is_status(treatment.name)):
+        factors = [re.sub(r"^C\((\w+).*", r"\1", variable.name) for variable in product]
+        whole = f"I({' * '.join(factors)})"
+        if is_status(whole):
+            # The lower terms stay, since a triple difference compares within each of them.
+            lower = [term for term in ((treatment,), *covariates) if term != product]
+            advice = f"If the treatment is the whole product, write {written(whole, lower)!r}."
+            return InputError(f"{problem} {advice}")
+        return InputError(
+            f"{problem} It does not say which units are treated and when, and nor does the "
+            "product. Put in their place a status that turns from 0 to 1, or give each unit's "
+            "first treated period to cohort(). Then res.aggregate() gives the event study."
+        )
     alone = f"cohort({treatment.name})" if formula.dated else treatment.name
     plain = written(alone, (term for term in covariates if treatment not in term))
     modifiers = [tuple(v.name for v in t if v != treatment) for t in covariates if treatment in t]

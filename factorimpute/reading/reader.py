@@ -16,7 +16,7 @@ from ..panel.design import Design
 from ..panel.partitions import Partitions
 from ..tools.messages import quoted, text
 from .columns.frames import Table
-from .columns.rows import Long, Rows, read_long
+from .columns.rows import Long, Rows, is_status, read_long
 from .individuals.collapse import collapse, finish, without_rows
 from .individuals.people import Personal, RowSettings, personal_terms
 from .log import Log
@@ -49,7 +49,7 @@ def read_panel(
     must wait until the cells are settled.
     """
     keys = table.keys(options.unit, options.time)
-    check_roles(formula, keys)
+    check_roles(formula, keys, partial(is_status, formula, table, keys, namespace))
     check_options(formula, options)
     observed_factors.require_not_by_row(options.observed_factors, table.index)
     terms = absorbed_terms(options.absorb, table, keys[1])

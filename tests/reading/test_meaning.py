@@ -176,6 +176,30 @@ def test_the_formula_offered_for_a_triple_difference_estimates_it():
     assert run(whole, data).att == pytest.approx(3, abs=0.01)
 
 
+GROUPS = DATA.assign(
+    ever=1 * (UNIT % 3 < 2), post=1 * (TIME > 4), kind=np.where(UNIT % 2, "a", "b")
+)
+
+
+@pytest.mark.parametrize("product", ["ever * post", "post * ever", "ever * C(post)"])
+def test_only_the_product_is_offered_for_a_group_and_a_time(product):
+    data = GROUPS.assign(y=3 * GROUPS["ever"] * GROUPS["post"] + NOISE)
+    (whole,) = offered(f"y ~ {product}", data)
+    assert run(whole, data).att == pytest.approx(3, abs=0.01)
+
+
+@pytest.mark.parametrize("term", ["big", "kind", "C(kind)"])
+def test_only_a_projection_is_offered_for_a_status_and_a_trait(term):
+    data = GROUPS.assign(y=GROUPS["y"] + 2 * GROUPS["treat"] * GROUPS["big"])
+    formula, terms = offered(f"y ~ treat * {term}", data)
+    assert_allclose(run(formula, data).project(terms).params, [1, 2], atol=0.01)
+
+
+@pytest.mark.parametrize("product", ["ever * C(time)", "ever * time", "post * x", "ever * kind"])
+def test_no_formula_is_offered_without_a_status(product):
+    assert not offered(f"y ~ {product}", GROUPS)
+
+
 def test_the_calls_offered_for_an_interaction_give_its_slope():
     data = DATA.assign(y=DATA["y"] + 2 * DATA["treat"] * DATA["x"])
     formula, terms = offered("y ~ treat + treat:x", data)

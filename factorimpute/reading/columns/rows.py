@@ -124,6 +124,31 @@ def read_long(
     return Long(rows, unit, calendar, seen, levels, sources, never)
 
 
+def is_status(
+    formula: Formula, table: Table, keys: tuple[Any, Any], namespace: Mapping[str, Any], term: str
+) -> bool:
+    """Whether a term is 0 or 1, and differs both within some unit and within some period."""
+    alone = replace(formula, treatment=Variable(term, term), covariates=(), baseline=())
+    expression = bind(term, table.names, namespace)
+    try:
+        long = read_long(alone, table, keys, [], namespace, individuals=not expression.shifts)
+        by_value = long.rows.sum(partial(_keys_by_status, term))
+    except InputError:
+        return False
+    return by_value.keys() == {0, 1} and all(map(set.intersection, by_value[0], by_value[1]))
+
+
+def _keys_by_status(term: str, rows: Rows) -> dict[float, tuple[set[Any], set[Any]]]:
+    """For 0, for 1 and under -1 for any other value: the units and the periods that have it."""
+    status = cells.status(rows.treatment, term).astype(float)
+    status[~(np.isin(status, [0, 1]) | np.isnan(status))] = -1
+    return {
+        value: (set(rows.keys.unit[status == value]), set(rows.keys.time[status == value]))
+        for value in (-1, 0, 1)
+        if value in status
+    }
+
+
 def _are_times(columns: tuple[str, ...], calendar: Calendar, rows: Partitions[Rows]) -> bool:
     """Whether some columns move alike in all units, as years, event times and adoption dates do.
 
