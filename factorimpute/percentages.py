@@ -191,7 +191,9 @@ def _both_parts(joint: Array, at: Array) -> Array:
 def seems_transformed(outcome: str) -> bool:
     """Whether an outcome's name or expression shows a logarithm, a root or the like."""
     marks = r"(?<![a-z])(ln|log(?![io])|arcsinh|asinh|ihs|sqrt|cbrt|boxcox)|log_?inc|\*\*"
-    return bool(re.search(marks, outcome.lower()))
+    words = r"(?<![a-z])(lng|logs|logging|logged_(hours|minutes|time|in))(?![a-z])"
+    power_of_a_number = r"\b\d[\d.]*\s*\*\*(?=[-\s]*\d)"
+    return bool(re.search(marks, re.sub(f"{words}|{power_of_a_number}", "_", outcome.lower())))
 
 
 def what_of(outcome: str) -> Notice:

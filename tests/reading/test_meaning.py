@@ -95,6 +95,13 @@ def test_codes_with_leading_zeros_have_levels():
     assert len(fit.project("zip").params) == 3
 
 
+@pytest.mark.parametrize("other", ["20", "X1"])
+def test_codes_are_judged_across_dask_s_partitions(other):
+    code = np.where(DATA["x"] > 0, "10", np.where(UNIT < 6, "01", other))
+    data = DATA.assign(code=code, y=DATA["y"] + 3 * (code == "10"))
+    assert run("y ~ treat + code", dd.from_pandas(data, 2)).att == pytest.approx(1, abs=0.01)
+
+
 @pytest.mark.parametrize("method", ["twfe", "ridge"])
 def test_a_second_policy_among_the_treated_is_refused(method):
     data = DATA.assign(tax=(UNIT % 6 == 0) & (TIME > 7))
@@ -161,6 +168,13 @@ def test_a_total_or_a_percentage_of_a_transformed_outcome_is_refused(outcome, sc
     data = DATA.assign(visits=DATA["y"] + 5, ln_visits=DATA["y"])
     with pytest.raises(InputError, match=f"give no {scale}.* of the original outcome"):
         run(f"{outcome} ~ treat", data).aggregate("overall", scale=scale)
+
+
+@pytest.mark.parametrize("outcome", ["I(y * 10**3 / 1e3)", "lng_sales", "logged_hours"])
+def test_an_outcome_that_only_looks_transformed_has_a_total(outcome):
+    fit = run(f"{outcome} ~ treat", DATA.assign(lng_sales=DATA["y"], logged_hours=DATA["y"]))
+    total = fit.aggregate("overall", scale="total").params.item()
+    assert total == pytest.approx(DATA["treat"].sum(), rel=0.01)
 
 
 @pytest.mark.parametrize("term", ["y", "at(y, 2)", "at(y, 2):C(id % 2)"])

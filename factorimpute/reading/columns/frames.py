@@ -102,6 +102,12 @@ class Table:
         """Whether it is a query that runs again at each read."""
         return isinstance(self._data, nw.LazyFrame)
 
+    def may_hold_text(self, name: Any) -> bool:
+        """False if Dask knows, without reading a column, that it holds none."""
+        if not (self.is_dask and name in self._columns):
+            return True
+        return self._data.dtypes[name].kind in "OU"
+
     def require_fixed_order(self, subject: str, *frames: pd.DataFrame) -> None:
         """Refuse a lazy query that does not give the rows of earlier reads again, in order."""
         if self.is_lazy:

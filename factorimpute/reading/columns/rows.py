@@ -14,7 +14,7 @@ from ...panel.partitions import Batches, Partitions
 from ...tools.linalg import Array
 from ..periods.calendar import Calendar, marks_never
 from ..terms import regressors
-from ..terms.expressions import Expression, bind, compares
+from ..terms.expressions import Categories, Expression, bind, compares
 from ..terms.formula import Formula, Variable, variables_of
 from ..terms.shifts import Timeline, evaluate, no_history, take
 from . import cells
@@ -100,7 +100,8 @@ def read_long(
         evaluated = frames.map(partial(_evaluate, bound, keys, timed))
         if individuals and frames.in_memory and batched:
             evaluated = _in_batches(*evaluated.items[0])
-        rows = evaluated.map(partial(_classify, formula, bound))
+        coded = _coded(formula, bound, table, frames) if len(evaluated.items) > 1 else set()
+        rows = evaluated.map(partial(_classify, formula, bound, coded))
         survey: _Survey = rows.sum(partial(_survey, formula, most_periods, needs_status))
     except DuplicateRows as error:
         if not individuals:
@@ -204,9 +205,21 @@ def _in_batches(frame: pd.DataFrame, keys: Keys, values: dict[Variable, Any]) ->
     return Batches[int](list(range(0, max(len(frame), 1), _BATCH_ROWS))).map(batch)
 
 
+def _coded(
+    formula: Formula, bound: dict[Variable, Expression], table: Table, frames: Partitions[Any]
+) -> set[Variable]:
+    """The variables that hold codes such as "01", which some pieces of the data may not show."""
+    bare = [v for v in variables_of(formula.covariates + formula.baseline) if bound[v].bare]
+    texts = {v: bound[v].columns[0] for v in bare if table.may_hold_text(bound[v].columns[0])}
+    if not texts:
+        return set()
+    return frames.sum(lambda f: {v for v, name in texts.items() if cells.holds_codes(f[name])})
+
+
 def _classify(
     formula: Formula,
     bound: dict[Variable, Expression],
+    coded: set[Variable],
     evaluated: tuple[pd.DataFrame, Keys, dict[Variable, Any]],
 ) -> Rows:
     frame, keys, by_variable = evaluated
@@ -218,6 +231,7 @@ def _classify(
     outcome, treatment = by_variable[formula.outcome], by_variable[formula.treatment]
     numbers = cells.numbers(outcome, formula.outcome.name)
     finite = np.isfinite(numbers)
+    by_variable = by_variable | {v: Categories(by_variable[v]) for v in coded}
     # A flag that stands alone is its own dummy, and so keeps its name.
     terms = formula.covariates + formula.baseline
     interacted = variables_of(tuple(term for term in terms if len(term) > 1))
