@@ -131,6 +131,8 @@ class Design:
     grid: Array | None = None
     #: Whether event time counts the absent periods too.
     counts_absent: bool = True
+    #: For each period, by how many absent periods it follows the date of the cohort that it starts.
+    delays: Array | None = None
     #: How many of the known factors, at their end, are places in the cycle.
     n_places: int = 0
     #: With several absorbed terms, strata × terms: their levels, numbered on from the regions.
@@ -162,7 +164,8 @@ class Design:
         """The time on the calendar from a `start` to a `period`, which are both positions."""
         if self.grid is None or not self.counts_absent:
             return period - start
-        return self.grid[period] - self.grid[start]
+        delay = 0 if self.delays is None else self.delays[start]
+        return self.grid[period] - self.grid[start] + delay
 
     def with_places(self, wanted: bool) -> "Design":
         """The same design with a known factor for each place in the cycle, or without them."""

@@ -170,6 +170,7 @@ def _build(
             exposure=options.exposure,
         ),
     )
+    panel = timing.with_delays(panel, counts.delays)
     if reversals:
         limits.check_cells(len(panel.sum(_spell_starts)), chosen.n_periods, "starts of spells")
     if options.multiplicative:

@@ -93,6 +93,7 @@ def plain_sample(sample: Panel) -> Plain:
         "unit name": names.unit,
         "periods": names.periods,
         "places on the calendar": design.grid,
+        "absent periods since adoption": design.delays,
         "first treated": np.repeat([block.cohort for block in blocks], lengths),
         "outcome name": names.outcome,
         "outcome": np.concatenate([block.outcome for block in blocks]),
@@ -158,6 +159,7 @@ def restored_sample(content: Plain) -> Panel:
         multiplicative=options["effects"] == "multiplicative",
         season=options["season"] or 0,
         grid=sample["places on the calendar"],
+        delays=sample.get("absent periods since adoption"),
         strata=sample["levels of each absorbed group"],
     )
     names = Names(

@@ -237,13 +237,25 @@ def test_event_time_counts_absent_periods(options):
 
 @pytest.mark.parametrize("options", [{}, {"method": "qld", "n_factors": 0, "missing": "drop"}])
 def test_a_start_in_an_absent_period_mislabels_no_effect(options):
-    fit = run(DATED, GROWING[TIME != 6], **options)
+    data = GROWING.assign(start=GROWING["start"].mask(UNIT % 6 == 1, 7))
+    data["y"] = np.nan_to_num(TIME - data["start"] + 1).clip(0) + NOISE
+    fit = run(DATED, data[TIME != 6], **options)
     path = fit.aggregate().params
     assert_allclose(path, np.maximum(path.index + 1, 0), atol=0.01)
-    without = run(DATED, GROWING[(TIME != 6) & (START != 6)], **options).aggregate()
+    without = run(DATED, data[(TIME != 6) & (data["start"] != 6)], **options).aggregate()
     assert not options or np.allclose(fit.aggregate().bse, without.bse, rtol=0.05)
     with pytest.warns(InputWarning, match="hides the adoption date of 16 units"):
         run("y ~ treat", GROWING[TIME != 6])
+
+
+@pytest.mark.parametrize("options", [{}, {"method": "qld", "n_factors": 0, "missing": "drop"}])
+@pytest.mark.parametrize("other_cohort", [4, 0])
+def test_event_time_counts_from_a_date_in_an_absent_period(other_cohort, options):
+    data = GROWING[(TIME != 6) & ((START != 4) | (other_cohort == START))]
+    fit = reopened(run(DATED, data, **options))
+    path = fit.aggregate(window=(-2, 3), binned=False).params
+    assert_allclose(path, np.maximum(path.index + 1, 0), atol=0.01)
+    assert_allclose(fit.project("event_time").params, [1, 1], atol=0.01)
 
 
 @pytest.mark.parametrize("missing", ["keep", "drop"])

@@ -168,6 +168,8 @@ class UnitCounts(NamedTuple):
     undated: int = 0
     #: The units in which cells that are not used may hide the end of a spell.
     joined: int = 0
+    #: Each cohort with the absent periods from an adoption date to its first period.
+    delays: set[tuple[int, float]] = set()
 
     @property
     def n_units(self) -> int:

@@ -3,12 +3,16 @@
 It is read from every period, before any is left out.
 """
 
+from collections import Counter
+from collections.abc import Set
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from ...exceptions import InputError
+from ...panel.core import Panel
 from ...panel.design import near
 from ...tools.linalg import Array
 from ...tools.messages import count, listing, quoted
@@ -26,7 +30,7 @@ class Treatment(NamedTuple):
     #: Each unit's first period of any response, anticipation included, among all periods.
     onset: Array
     #: The fields of `UnitCounts` that concern the treatment, by name.
-    counts: dict[str, int]
+    counts: dict[str, Any]
     #: Units × kept periods: flags of an unknown status, if there is any.
     unknown: Array | None = None
     #: Flags of treatment, carried through gaps, if it may switch off.
@@ -126,8 +130,24 @@ def read_dates(
         exposed = early if exposed is None else exposed | early
     # Event time counts from a cohort's first period, which is late for a date in an absent one.
     undated = (periods == cohort[:, None]) & (periods > 0) & (step < steps) & shown.is_regular()
+    dated = (cohort > 0) & (cohort < len(shown))
+    delays = shown.steps()[cohort[dated]] - shown.first_step(known, name)[own[dated]]
+    kept.counts["delays"] = set(zip(cohort[dated].tolist(), delays.tolist(), strict=True))
     return kept._replace(
         onset=_onset(settings, first), exposed=exposed, undated=undated if undated.any() else None
+    )
+
+
+def with_delays(panel: Panel, found: Set[tuple[int, float]]) -> Panel:
+    """Count event time from the date of each cohort that has one date, in an absent period."""
+    n_dates = Counter(cohort for cohort, _ in found)
+    late = {cohort: delay for cohort, delay in found if delay and n_dates[cohort] == 1}
+    if not late or panel.design.grid is None:
+        return panel
+    delays = np.array([late.get(t, 0) for t in range(panel.design.n_periods + 1)], dtype=int)
+    return panel.map(
+        lambda block: [replace(block, undated=None) if block.cohort in late else block],
+        design=replace(panel.design, delays=delays),
     )
 
 
