@@ -45,10 +45,10 @@ def fimp(
     ----------
     formula : str
         ``outcome ~ treatment + covariates | baseline variables``. The treatment is a 0/1 status,
-        or ``cohort(column)`` for the date of first treatment. What follows ``|``
-        are instruments for the loadings, not fixed effects. Each enters at its first-period
-        value, unless ``at(x, period)`` picks another. A formula is Python code: never build one
-        from untrusted text. ``lag(x, k)`` and ``diff(x, k)`` follow time within units.
+        a dose that is 0 in untreated cells, or ``cohort(column)`` for the date of first treatment.
+        What follows ``|`` are instruments for the loadings, not fixed effects. Each enters at its
+        first-period value, unless ``at(x, period)`` picks another. ``lag(x, k)`` and ``diff(x, k)``
+        follow time within units. A formula is Python code: never build one from untrusted text.
     data : pandas, Polars, Arrow or Dask table
         One row for each unit and period, or with ``panel=False`` for each individual.
     unit, time : str, optional

@@ -55,8 +55,9 @@ class Grouping:
     dated: bool = False
     #: If given, only the spells that are seen at all these event times count.
     window: tuple[int, int] | None = None
-    #: Whether the table has the observed outcome too, as its last series.
+    #: Whether the table has the observed outcome too, as its last series, or else the `doses`.
     with_outcome: bool = False
+    with_dose: bool = False
 
     def split(self, panel: Panel) -> Panel:
         """The panel with one subgroup in each treated block, as the other methods need it."""
@@ -103,9 +104,20 @@ class Grouping:
     def values(self, imputation: Imputation, block: Block) -> Array:
         """Units × (series × periods): what the table averages."""
         effects = imputation.effects(block)
-        if not self.with_outcome:
-            return effects
-        return side_by_side([effects, block.in_levels(block.observed)])
+        if self.with_dose:
+            return side_by_side([effects, doses(block)])
+        if self.with_outcome:
+            return side_by_side([effects, block.in_levels(block.observed)])
+        return effects
+
+
+def doses(block: Block) -> Array:
+    """Units × periods: a treated cell's dose. Any other cell has the mean of its unit's doses."""
+    if block.dose is None:
+        return np.ones(block.outcome.shape)
+    on = block.dose > 0
+    means = block.dose.sum(axis=1, keepdims=True) / np.maximum(on.sum(axis=1, keepdims=True), 1)
+    return np.where(on, block.dose, means)
 
 
 @dataclass(frozen=True, eq=False)
@@ -138,7 +150,8 @@ class Cells:
         )
         shape = len(keys), n_periods
         cell_units, cell_weights = cell_units.reshape(shape), cell_weights.reshape(shape)
-        sums = sums.reshape(len(keys), imputation.n_series + grouping.with_outcome, n_periods)
+        n_series = imputation.n_series + (grouping.with_outcome or grouping.with_dose)
+        sums = sums.reshape(len(keys), n_series, n_periods)
         means = sums / np.where(cell_weights > 0, cell_weights, 1)[:, None]
         table = cohorts, subgroups, n_units, weights, cell_units, cell_weights, means
         return cls(imputation, grouping, *table)

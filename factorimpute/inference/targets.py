@@ -296,6 +296,19 @@ def average(
     return weighted_averages(cells, row.ravel()[cell], cell, effect or series(cells), fixed)
 
 
+def per_dose(cells: Cells, row: Array, effect: Component, fixed: Array | None) -> Component:
+    """The effect whose `average` is θ = Σ w τ̄ / Σ w d̄, for the mean doses d̄ in the last series.
+
+    It is θ + (τ̄ - θ d̄) / Σ w d̄, which has the ratio's derivative too. So θ is the regression of
+    the effects on the dose, with a constant as the instrument.
+    """
+    dose = series(cells, -1)
+    mean_effect, mean_dose = (average(cells, row, own, fixed).values for own in (effect, dose))
+    ratio = (mean_effect / mean_dose)[row.ravel()]
+    residual = effect.minus(dose.times(ratio)).times(1 / mean_dose[row.ravel()])
+    return residual._replace(values=ratio + residual.values)
+
+
 def by_event_time(cells: Cells, chosen: Array, effect: Component | None = None) -> Averages:
     """Average the flagged cells within each event time."""
     row = np.full(chosen.shape, -1)

@@ -16,6 +16,7 @@ _BY_CELL = (
     "seen",
     "status",
     "undated",
+    "dose",
     "relative_weights",
     "n_rows",
     "adjustment",
@@ -55,6 +56,8 @@ class Block:
     status: Array | None = None
     #: Units × periods flags of the starts of treatment that follow a gap, and so may be too late.
     undated: Array | None = None
+    #: Units × periods: the amount of treatment. None stands for 1 in every treated cell.
+    dose: Array | None = None
     #: The level of the characteristic that has its own period effects.
     region: int = 0
     #: If there are several such characteristics, the combination of their levels.

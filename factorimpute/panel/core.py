@@ -41,6 +41,8 @@ class Names:
     individual_terms: tuple[str, ...] = ()
     #: If the unit is a combination of several columns, their names.
     unit_parts: tuple[Any, ...] = ()
+    #: The treatment, if it has other values than 0 and 1.
+    dose: str | None = None
 
     @property
     def absorbed(self) -> list[pd.Index]:

@@ -27,6 +27,7 @@ from .terms.formula import Formula, Variable, variables_of
 from .terms.regressors import require_reference
 from .units import findings, selection, timing
 from .units.amounts import require_exposures, require_proportions
+from .units.doses import require_a_dose
 from .units.findings import UnitCounts
 from .units.openings import without_openings
 from .units.regions import Regions, absorb_advice, absorbed_terms, by_period
@@ -122,6 +123,8 @@ def _build(
     _check_absorbed(len(calendar), levels, len(baseline))
     _require_panel(counts, long.unit, options)
     findings.require_no_outcome_among_covariates(given, long, counts)
+    if counts.doses:
+        require_a_dose(formula, counts.doses, bool(counts.switches), bool(counts.ones))
     if not counts.switches and any(cohort < len(calendar) for cohort, _ in counts.units):
         raise timing.flag_error(formula.text, formula.treatment.name, table.names, counts.blanks)
 
@@ -168,6 +171,7 @@ def _build(
             unit_parts=table.parts.get(long.unit, ()),
             individuals=options.individuals,
             exposure=options.exposure,
+            dose=formula.treatment.name if counts.doses else None,
         ),
     )
     panel = timing.with_delays(panel, counts.delays)

@@ -24,7 +24,7 @@ from .tables import WIDTH, Summary, TextTable, verdict_table
 
 #: Longer event studies are binned to this window, to keep the summary on one screen.
 WINDOW = (-4, 5)
-IN_PERCENT = "The same in percent"
+IN_PERCENT, PER_DOSE = "The same in percent", "The same for each unit of dose"
 _MOST_STRENGTH_COLUMNS = 8
 #: The rows of `footer` that the summary's sentence on the fit repeats.
 _CHOICES = ["Fixed effects", "Known factors", "Season", "Exposure", "Weights", "Controls"]
@@ -50,7 +50,7 @@ def overall_table(
     digits = decimals(own.bse)
     for name, effect in rows.items():
         estimate, error, _, pvalue, lower, upper = effect.to_frame(alpha).to_numpy()[0]
-        places = decimals([error], least=2) if name == IN_PERCENT else digits
+        places = decimals([error], least=2) if name in (IN_PERCENT, PER_DOSE) else digits
         cells = [number(value, places) for value in (estimate, error, lower, upper)]
         lines.append([name, *cells[:2], number(pvalue, 3), *cells[2:]])
     header = [f"Overall effect on {outcome or own.context.outcome}", "coef", "std err", "P>|t|"]
@@ -106,6 +106,8 @@ def _method_notes(fitted: Fitted) -> list[str]:
         notes.append(ZERO_FACTORS_DIFFER)
     if fitted.panel.design.multiplicative and fitted.has_slopes:
         notes.append(_SHARES)
+    if (dose := fitted.panel.names.dose) is not None:
+        notes.append(f"{dose!r} is a dose, and a cell is treated where it is above zero.")
     notes += [fitted.resampling.note()] if fitted.resampling else []
     return notes + few_unit_notes(fitted)
 

@@ -45,6 +45,7 @@ from ..reading.terms.formula import logarithm
 from ..report.labels import Context, row_labels
 from ..report.summary import (
     IN_PERCENT,
+    PER_DOSE,
     WINDOW,
     footer,
     overall_table,
@@ -68,6 +69,10 @@ _TITLES = {
 }
 _STATISTICS = r"\b(?:mean|median|quantile|std|qcut|rank|center|standardize)\("
 _OF_TREATED = "A term's means, quantiles and the like are those of the treated cells alone."
+_ACROSS_DOSES = (
+    "A slope on the dose compares units that got different doses. It is the effect of a higher "
+    "dose only if those units would respond alike to the same one."
+)
 _UNDER_WAY = (
     "Spells that are under way in the first period are dated from it, though they may be older.",
     "Spells that are under way in the first period are left out: their event time is unknown.",
@@ -124,7 +129,7 @@ def _undated_notes(fitted: Fitted) -> tuple[str, ...]:
 
 def _check_scale(scale: str, outcome: str, plain: bool, weights: Any) -> tuple[float, str] | None:
     """Refuse a scale that has no meaning. If it matters, say what the outcome is a logarithm of."""
-    if choice("scale", scale, ("level", "percent", "total")) == "level":
+    if choice("scale", scale, ("level", "percent", "total", "dose")) in ("level", "dose"):
         return None
     logged = logarithm(outcome)
     if scale == "percent" and not plain:
@@ -153,6 +158,20 @@ def _in_total(context: Context, names: Names) -> Context:
         axis=f"Total {context.axis[0].lower()}{context.axis[1:]}",
         facts={"Scale": "total", **context.facts},
         notes=(*context.notes, f"These are sums over the treated {cells} and periods{weighted}."),
+    )
+
+
+def _per_dose(context: Context, names: Names, has_untreated_rows: bool) -> Context:
+    """The description of some effects, once they are over the doses."""
+    note = f"These are sums of effects over sums of {names.dose or 'the treatment'}."
+    if has_untreated_rows:
+        note += " A period without treatment counts with its unit's mean dose."
+    return replace(
+        context,
+        title=f"{context.title}, for each unit of dose",
+        axis=f"{context.axis}, for each unit of {names.dose or 'dose'}",
+        facts={"Scale": "for each unit of dose", **context.facts},
+        notes=(*context.notes, note),
     )
 
 
@@ -346,6 +365,7 @@ class Answers:
             dated=by_event_time and weights is None,
             balanced_over=window if balanced else None,
             with_outcome=percent and not logged,
+            with_dose=scale == "dose",
         )
         cells = fitted.cells
         effect = component_of(cells, names, component, covariate)
@@ -353,6 +373,8 @@ class Answers:
         if balanced:
             seen = present if leads is None else fitted.seen_cells()
             present = present & request.spanning(cells.event_time, seen)
+        if scale == "dose":  # A unit may be seen only before its treatment.
+            present = present & (cells.means[:, -1] > 0)
         notes = _exit_notes(fitted.panel.design) if kind == "exit" else ()
         notes += _undated_notes(fitted) if by_event_time else ()
         if (kind == "event" or window is not None) and cells.cohorts[0] == 0:
@@ -369,6 +391,8 @@ class Answers:
         if scale == "total":  # N θ, where the weight N of each row's cells is taken as fixed.
             sizes = np.bincount(row[row >= 0], cells.cell_weights[row >= 0])
             effect = effect.times(sizes[row.ravel()])
+        if scale == "dose":
+            effect = targets.per_dose(cells, row, effect, fixed)
         target = targets.average(cells, row, effect, fixed)
         means = (
             fitted.overall if same_arguments(asked, Request("overall")) else fitted.estimate(target)
@@ -393,6 +417,8 @@ class Answers:
         if scale == "total":
             index = pd.Index(["Total"]) if index.equals(pd.Index(["ATT"])) else index
             context = _in_total(context, names)
+        if scale == "dose":
+            context = _per_dose(context, names, request.has_placebos or kind == "exit")
         levels = Effects(index, means.values, means, means.df_of, context)
         if not percent:
             return levels
@@ -439,6 +465,8 @@ class Answers:
             notes.append(_UNDER_WAY[1])
         if names.str.contains(_STATISTICS).any():
             notes.append(_OF_TREATED)
+        if fitted.panel.names.dose in projection.terms.frame:
+            notes.append(_ACROSS_DOSES)
         context = self._context(
             "Regression of the effects",
             f"Effect on {outcome}",
@@ -464,6 +492,7 @@ class Answers:
         dated: bool = False,
         balanced_over: Any = None,
         with_outcome: bool = False,
+        with_dose: bool = False,
     ) -> tuple[Fitted, pd.Index | None]:
         """The fit with other groups of cells or other placebos, and the same kind of covariance."""
         fitted = self.fitted
@@ -476,7 +505,9 @@ class Answers:
         )
         dated = dated and fitted.leaves_out_undated
         fitted = with_placebos(fitted.by_exit() if by_exit else fitted, placebos, leads)
-        fitted = fitted.grouped(subgroups=codes, dated=dated, with_outcome=with_outcome)
+        fitted = fitted.grouped(
+            subgroups=codes, dated=dated, with_outcome=with_outcome, with_dose=with_dose
+        )
         fitted = fitted if balanced_over is None else fitted.balanced(balanced_over)
         return self._as_resampled(fitted), labels
 
@@ -508,6 +539,8 @@ class Answers:
         rows = {fitted.stage.name: self.aggregate(overall)}
         if (percent := self._in_percent()) is not None:
             rows[IN_PERCENT] = percent
+        if fitted.panel.names.dose is not None:
+            rows[PER_DOSE] = self.aggregate(overall._replace(scale="dose"))
         for part in ("direct", "indirect") if fitted.cells.imputation.n_series > 1 else ():
             rows[f"Its {part} part"] = self.aggregate(overall._replace(component=part))
         for other in alternatives(fitted):

@@ -254,10 +254,11 @@ class Estimation(Checks, Plots, GMMMembers):
         horizon : int, optional
             The length of each forecast. By default it is the number of treated event times shown,
             at most half of the longest history, and no more than most treated units can afford.
-        scale : {"level", "percent", "total"}
+        scale : {"level", "percent", "total", "dose"}
             A mean in the outcome's units, a percentage of the mean imputed outcome in the same
             cells, or the sum over those cells, each times any weight. If the outcome is
-            ``np.log(y)``, "percent" is the change in y that the effect implies.
+            ``np.log(y)``, "percent" is the change in y that the effect implies. "dose" is the sum
+            of the effects over the sum of the treatment's values.
 
         Returns
         -------

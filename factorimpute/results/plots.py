@@ -231,7 +231,7 @@ class Plots(OfFit, ABC):
         ax : Axes, optional
             Where to draw; by default, a new figure.
         bins : int
-            The number of equally filled bins.
+            The number of equally filled bins. With no more values than this, each has its own.
         alpha : float
             One minus the intervals' coverage.
         terms : str, optional
@@ -273,6 +273,8 @@ class Plots(OfFit, ABC):
         if values.nunique() < 2:
             raise InputError(f"{values.name!r} does not vary among the treated units.")
         edges = values.quantile(np.linspace(0, 1, bins + 1)[1:-1]).unique()
+        if values.nunique() <= bins:  # As with a dose that has a few levels.
+            edges = np.unique(values.dropna())
         groups = pd.Series(np.searchsorted(edges, values), values.index).where(values.notna())
         if groups.isna().any() and window is None:
             raise InputError(

@@ -103,6 +103,8 @@ def _standard_requests(answers: Answers) -> Iterator[Request]:
     parts = ("direct", "indirect") if cells.means.shape[1] > 1 else ()
     for part in parts:
         yield from (Request(kind, component=part) for kind in ("overall", "event"))
+    if fitted.panel.names.dose is not None:
+        yield Request("overall", scale="dose")
     if design.multiplicative:
         yield Request("overall", scale="total")
     if answers.placebos == "forecast" or (fitted.resampling is None and short):

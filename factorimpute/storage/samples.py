@@ -36,6 +36,7 @@ _ARRAYS = {
     "observed cells": "seen",
     "treated cells": "status",
     "starts after a gap": "undated",
+    "doses": "dose",
     "cell weights over the unit's": "relative_weights",
     "individuals in each cell": "n_rows",
     "adjustment for individuals": "adjustment",
@@ -96,6 +97,7 @@ def plain_sample(sample: Panel) -> Plain:
         "absent periods since adoption": design.delays,
         "first treated": np.repeat([block.cohort for block in blocks], lengths),
         "outcome name": names.outcome,
+        "dose name": names.dose,
         "outcome": np.concatenate([block.outcome for block in blocks]),
         "covariate names": list(names.covariates),
         "covariates": [*map(np.concatenate, covariates)],
@@ -131,9 +133,11 @@ def _filled(block: Block, field: str) -> Array:
     """One of a block's optional arrays, or what its absence stands for."""
     if (values := getattr(block, field)) is not None:
         return values
-    if field == "status":
+    if field in ("status", "dose"):
         treated = np.arange(block.outcome.shape[1]) >= block.cohort
-        return np.broadcast_to(treated, block.outcome.shape)
+        return np.broadcast_to(
+            treated if block.status is None else block.status, block.outcome.shape
+        )
     if field == "undated":
         return np.zeros(block.outcome.shape, dtype=bool)
     return block.seen_cells if field == "seen" else np.ones(block.outcome.shape)
@@ -179,6 +183,7 @@ def restored_sample(content: Plain) -> Panel:
         further_terms=tuple(absorbed[1:]),
         individual_terms=tuple(sample["absorbed among individuals"]),
         unit_parts=tuple(options["unit"]) if isinstance(options["unit"], list) else (),
+        dose=sample.get("dose name"),
     )
     return Panel(Partitions([_blocks(sample, design)]), design, names)
 

@@ -18,7 +18,6 @@ FRAMES = {
         CLEAN.assign(treat=~NEVER),
         r"constant within every unit.*cohort\(first_treated\)",
     ),
-    "dose": (CLEAN.assign(treat=CLEAN["treat"] * 0.5), "binary.*0.5.*proxy_event_study"),
     "unknown word": (CLEAN.assign(treat=CLEAN["treat"].map({0: "no", 1: "maybe"})), "'maybe'"),
     "repeated rows": (pd.concat([CLEAN, CLEAN[ROW]]), r"duplicate rows.*\(2, 4\)"),
     "every row twice": (pd.concat([CLEAN, CLEAN]), "duplicate rows for 1,200 pairs"),

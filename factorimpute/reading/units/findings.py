@@ -21,6 +21,7 @@ from ..columns.rows import Long
 from ..options import Options
 from ..terms.expressions import shortest_lag
 from ..terms.formula import Formula, Variable, logarithm, syntax_tree, variables_of
+from .doses import Doses
 
 #: Fewer absent rows than this share of the others could hardly move an estimate.
 _LEAST_ABSENT = 0.02
@@ -157,6 +158,9 @@ class UnitCounts(NamedTuple):
     infinite: int
     #: Positive if any unit is seen both untreated and treated.
     switches: int = 0
+    #: The cells in which the treatment is 1, and its values if any is neither that nor 0.
+    ones: int = 0
+    doses: Doses | None = None
     #: The number of treated units whose status is missing somewhere.
     blanks: int = 0
     #: The units in which treatment switches off, and those in which a gap hides when it does.

@@ -129,6 +129,7 @@ def _block(
         if reversals and wide.status is not None and cohort < n_periods
         else None,
         undated=undated if undated is not None and undated.any() else None,
+        dose=None if wide.dose is None or cohort == n_periods else wide.dose[rows, :n_periods],
         region=region,
         exposure=None if wide.exposure is None else wide.exposure[rows, :n_periods],
     )

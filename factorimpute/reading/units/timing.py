@@ -1,4 +1,4 @@
-"""Each unit's treatment, from a 0/1 status or from an adoption date.
+"""Each unit's treatment, from a 0/1 status, a dose or an adoption date.
 
 It is read from every period, before any is left out.
 """
@@ -20,6 +20,7 @@ from ..columns import cells
 from ..columns.layout import Layout, changes_within_rows
 from ..options import Options, WideSettings
 from ..terms.expressions import compares
+from .doses import Doses
 
 
 class Treatment(NamedTuple):
@@ -40,13 +41,23 @@ class Treatment(NamedTuple):
     exposed: Array | None = None
     #: The cells that are the first of a spell to be seen treated, where a gap hides its start.
     undated: Array | None = None
+    #: The treatment's values, and 0 where it has none, unless they are all 0 or 1.
+    dose: Array | None = None
 
 
 def _in_kept_periods(settings: WideSettings, status: Array, units: pd.Index) -> Treatment:
     """Read a units × periods status as if no period were left out."""
     name, on = settings.formula.treatment.name, status == 1
     n_on, n_periods = int(np.count_nonzero(on)), status.shape[1]
-    unknown = _unknown_cells(status, n_on, name, units)
+    counts: dict[str, Any] = {"ones": n_on}
+    unknown, dose = None, None
+    if n_odd := status.size - n_on - np.count_nonzero(status == 0):
+        unknown = np.isnan(status)
+        if n_odd > unknown.sum():
+            dose, on = np.nan_to_num(1.0 * status), status > 0
+            n_on, unknown = int(on.sum()), unknown if unknown.any() else None
+            starts = settings.calendar.labels[settings.kept[on.argmax(axis=1)]]
+            counts["doses"] = Doses.of(status, starts, name, units)
     cohort = first_true(on)
     reverses = np.zeros(0, dtype=bool)
     if n_on < status.size - cohort.sum():
@@ -55,7 +66,7 @@ def _in_kept_periods(settings: WideSettings, status: Array, units: pd.Index) -> 
             _refuse_reversals(name, units[reverses], settings.options)
     late = (cohort > 0) & (cohort < n_periods)
     switches = late.any() if unknown is None else (status[late] == 0).any()
-    counts = {"switches": int(switches or reverses.any()), "reversing": int(reverses.sum())}
+    counts |= {"switches": int(switches or reverses.any()), "reversing": int(reverses.sum())}
     undated = None
     if unknown is not None:
         on = carried(on, unknown)
@@ -64,9 +75,8 @@ def _in_kept_periods(settings: WideSettings, status: Array, units: pd.Index) -> 
         if settings.options.keeps_gaps:
             counts["hidden_exits"] = int(hidden_exits.any(axis=1).sum())
     onset = _onset(settings, cohort)
-    return Treatment(
-        cohort, onset, counts, unknown, on if settings.options.reversible else None, None, undated
-    )
+    spells = on if settings.options.reversible else None
+    return Treatment(cohort, onset, counts, unknown, spells, undated=undated, dose=dose)
 
 
 def read_status(
@@ -88,7 +98,7 @@ def read_status(
     if full is layout and kept.unknown is None and not settings.calendar.gaps():
         return kept
     every = full.wide(values)
-    on, unknown = every == 1, np.isnan(every)
+    on, unknown = every > 0, np.isnan(every)
     first = first_true(on)
     if settings.options.reversible:
         kept.counts["joined"] = _joined(settings, on, unknown)
@@ -190,22 +200,6 @@ def first_true(flags: Array) -> Array:
     first = flags.argmax(axis=1)
     first[(first == 0) & ~flags[:, 0]] = flags.shape[1]
     return first
-
-
-def _unknown_cells(status: Array, n_on: int, name: str, units: pd.Index) -> Array | None:
-    """Flag any gaps in a units × periods status with `n_on` ones, which must be binary."""
-    if n_on + np.count_nonzero(status == 0) == status.size:
-        return None
-    unknown = np.isnan(status)
-    odd = ~(unknown | (status == 0) | (status == 1))
-    if odd.any():
-        raise InputError(
-            f"The treatment {name!r} must be binary (0 or 1), but it holds "
-            f"{listing(f'{value:g}' for value in np.unique(status[odd]))}, in units "
-            f"{listing(units[odd.any(axis=1)][:3])}. If it is the date of first treatment, "
-            f"write cohort({name}). For a continuous policy, use proxy_event_study."
-        )
-    return unknown
 
 
 def _refuse_reversals(name: str, units: pd.Index, options: Options) -> None:

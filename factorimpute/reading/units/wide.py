@@ -101,6 +101,7 @@ class Wide:
     #: Units × periods flags of treatment, if it may switch off.
     status: Array | None
     undated: Array | None
+    dose: Array | None
     regions: Array | None
     mask: Mask
     #: Units × periods flags of the cells that are not used though their units are, if any.
@@ -182,6 +183,7 @@ def widen(settings: WideSettings, rows: Rows) -> Wide | None:
         clusters=clusters,
         status=treatment.status,
         undated=treatment.undated,
+        dose=treatment.dose,
         regions=regions,
         mask=mask,
         unseen=unseen,
