@@ -54,10 +54,11 @@ def fimp(
     unit, time : str, optional
         Column or index-level names. By default a two-level index, or else the one column with a
         usual name, such as id and year. `unit` may be a list, and each combination is a unit.
-    method : {"ridge", "qld", "cce", "pca", "twfe"} or FirstStage, optional
+    method : {"ridge", "qld", "cce", "pca", "twfe", "cs"} or FirstStage, optional
         The first stage: Brown and Butts's quasi-long differencing ("qld") or this package's ridge
-        version of it, common correlated effects, principal components, two-way fixed effects, or
-        your own. By default ridge, or "qld" if the call has an option that only it honours.
+        version of it, common correlated effects, principal components, two-way fixed effects,
+        Callaway and Sant'Anna's regression estimator, or your own. By default ridge, or "qld" if
+        the call has an option that only it honours.
     n_factors : "auto" or int, optional
         The number of factors to estimate, under "qld" and "pca". By default the data choose it.
     effects : {"twoway", "multiplicative", "none"}, optional
@@ -130,7 +131,9 @@ def fimp(
     short panels, Journal of Econometrics 250, for "qld". Brown, Butts and Westerlund (2023),
     Difference-in-differences via common correlated effects, for "cce". Xu (2017), Generalized
     synthetic control method, Political Analysis 25, for "pca". Borusyak, Jaravel and Spiess
-    (2024), Revisiting event-study designs, Review of Economic Studies 91, for "twfe".
+    (2024), Revisiting event-study designs, Review of Economic Studies 91, for "twfe". Callaway
+    and Sant'Anna (2021), Difference-in-differences with multiple time periods, Journal of
+    Econometrics 225, for "cs".
 
     Examples
     --------

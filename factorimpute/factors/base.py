@@ -64,6 +64,10 @@ class FirstStage(ABC):
         """The method's name in summaries."""
         return type(self).__name__
 
+    def variant(self, panel: Panel) -> str:
+        """A word for the label, if on this sample it is not the estimator that has its name."""
+        return ""
+
     def needs_instruments(self, has_baseline: bool) -> bool:
         """Whether each factor takes a variable after ``|``."""
         return False

@@ -10,6 +10,7 @@ from ..panel.core import Panel
 from ..tools.checks import choice, whole_number
 from ..tools.messages import quoted
 from .base import FirstStage
+from .callaway_santanna import CallawaySantAnna
 from .cce import CCE
 from .complete.period_effects import add_period_effects
 from .fit import FirstStageFit
@@ -19,7 +20,14 @@ from .ridge.stage import Ridge
 from .twfe import TWFE
 
 #: A stage's dataclass fields are the options that it honours.
-METHODS: dict[str, Any] = {"qld": QLD, "ridge": Ridge, "cce": CCE, "pca": PCA, "twfe": TWFE}
+METHODS: dict[str, Any] = {
+    "qld": QLD,
+    "ridge": Ridge,
+    "cce": CCE,
+    "pca": PCA,
+    "twfe": TWFE,
+    "cs": CallawaySantAnna,
+}
 #: The values of each option, default first.
 OPTIONS = {
     "n_factors": ("auto",),
@@ -44,8 +52,8 @@ def stage_options(stage: FirstStage, chosen: dict[str, Any]) -> dict[str, Any]:
 
 
 def other_methods(stage: FirstStage, has_baseline: bool) -> list[str]:
-    """Those of ridge, QLD and TWFE that are not this stage. QLD needs baseline variables."""
-    methods = ["ridge", "qld", "twfe"] if has_baseline else ["ridge", "twfe"]
+    """Those that a paper would show beside this stage. QLD needs baseline variables."""
+    methods = ["ridge", "qld", "twfe", "cs"] if has_baseline else ["ridge", "twfe", "cs"]
     return [method for method in methods if method != method_name(stage)]
 
 

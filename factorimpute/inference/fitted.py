@@ -104,6 +104,19 @@ class Fitted:
         """The first stage and its units."""
         return Solution(self.sample, self.fit, self.panel)
 
+    @property
+    def name(self) -> str:
+        """The method in brief."""
+        stage = self.stage
+        return ", ".join(filter(None, [stage.short_name or stage.name, stage.variant(self.sample)]))
+
+    @property
+    def label(self) -> str:
+        """That in a table, where "TWFE" alone would pass for the two-way regression."""
+        stage = self.stage
+        is_twfe = stage.short_name and stage.n_factors == 0 and stage.uses_treated
+        return f"{self.name} imputation" if is_twfe else self.name
+
     def estimate(self, target: Target) -> Estimate:
         """A target on this fit's cells, with its errors."""
         return Estimate(target, self.variance)

@@ -293,7 +293,8 @@ def compare(
     """
     items: Any = fits[0] if len(fits) == 1 and isinstance(fits[0], Mapping | list | tuple) else fits
     if isinstance(items, Mapping):
-        names, items = list(items) if names is None else names, list(items.values())
+        headings = [getattr(items, "headings", {}).get(name, name) for name in items]
+        names, items = headings if names is None else names, list(items.values())
     ready = all(isinstance(getattr(fit, "context", None), Context) for fit in items)
     if not items or not (ready or all(isinstance(fit, ParameterMembers) for fit in items)):
         raise InputError(

@@ -8,6 +8,9 @@ from .comparison import Comparison, compare
 class NamedFits(dict[str, Any]):
     """A mapping from names to results, which `compare` takes."""
 
+    #: For the names that a table must spell out.
+    headings: dict[str, str] = {}
+
     def __repr__(self) -> str:
         return self.summary().as_text()
 

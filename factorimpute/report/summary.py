@@ -118,14 +118,6 @@ def remarks(fitted: Fitted) -> list[Notice]:
     return [*fitted.log.notices, *cautions(fitted), *notes]
 
 
-def _method(fitted: Fitted) -> str:
-    """Without factors the short name alone would pass for the two-way regression."""
-    stage = fitted.stage
-    if stage.short_name and stage.n_factors == 0 and stage.uses_treated:
-        return f"{stage.short_name} imputation"
-    return stage.short_name or stage.name
-
-
 def _covariance(fitted: Fitted) -> str:
     """Robust errors are always clustered, by unit if by nothing else."""
     return "cluster-robust" if fitted.cov_type == "robust" else fitted.cov_type
@@ -136,7 +128,7 @@ def footer(fitted: Fitted) -> dict[str, object]:
     panel, names, within = fitted.panel, fitted.panel.names, fitted.within_slopes
     return {
         "Outcome": names.outcome,
-        "Method": _method(fitted),
+        "Method": fitted.label,
         "Factors": fitted.n_shown_factors,
         "Fixed effects": _fixed_effects(panel),
         "Known factors": listing(names.observed_factors, most=3),
@@ -222,9 +214,14 @@ def _facts(fitted: Fitted) -> TextTable:
     return TextTable("", [], lines, "ll")
 
 
+def long_name(fitted: Fitted) -> str:
+    """The method in full."""
+    return ", ".join(filter(None, [fitted.stage.name, fitted.stage.variant(fitted.sample)]))
+
+
 def _choices(fitted: Fitted) -> list[str]:
     names, design = fitted.panel.names, fitted.panel.design
-    method = fitted.stage.name
+    method = long_name(fitted)
     if fitted.stage.n_factors != 0 or fitted.counts_factors:
         method += f", {count(fitted.n_shown_factors, 'factor')}"
     kind = "multiplicative" if design.multiplicative else "additive"

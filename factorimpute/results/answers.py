@@ -48,6 +48,7 @@ from ..report.summary import (
     PER_DOSE,
     WINDOW,
     footer,
+    long_name,
     overall_table,
     remarks,
     sample_facts,
@@ -536,7 +537,7 @@ class Answers:
     def summary(self, layout: SummaryRequest) -> Summary:
         """The overall effect beside other methods', then the event study and the tests."""
         fitted, overall = self.fitted, Request("overall")
-        rows = {fitted.stage.name: self.aggregate(overall)}
+        rows = {long_name(fitted): self.aggregate(overall)}
         if (percent := self._in_percent()) is not None:
             rows[IN_PERCENT] = percent
         if fitted.panel.names.dose is not None:
@@ -545,7 +546,7 @@ class Answers:
             rows[f"Its {part} part"] = self.aggregate(overall._replace(component=part))
         for other in alternatives(fitted):
             if not isinstance(other, str):
-                name = other.stage.short_name
+                name = other.label
                 if other.counts_factors:
                     name = f"Brown and Butts, {count(other.n_factors, 'factor')}"
                 rows[name] = Answers(other, self.columns).aggregate(overall)

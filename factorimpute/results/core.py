@@ -336,7 +336,7 @@ class Estimation(Checks, Plots, GMMMembers):
         return counterfactual(fitted, fitted.forecast_leads(horizon, near=None))
 
     def alternatives(self) -> NamedFits:
-        """This fit, and those of ridge, QLD and TWFE that the same sample allows.
+        """This fit, and those of ridge, QLD, TWFE and Callaway-Sant'Anna that the sample allows.
 
         They have this fit's cells and kind of effects, and analytic standard errors. QLD needs
         baseline variables, and TWFE does without them.
@@ -346,16 +346,18 @@ class Estimation(Checks, Plots, GMMMembers):
         >>> from factorimpute import compare, datasets, fimp
         >>> res = fimp("y ~ treat | w1 + w2", datasets.simulate_panel(seed=0))
         >>> list(res.alternatives())
-        ['Ridge', 'QLD', 'TWFE']
+        ['Ridge', 'QLD', 'TWFE', "Callaway-Sant'Anna"]
         >>> table = compare(res.alternatives())
         """
         fitted = self._refit
-        fits = NamedFits({fitted.stage.short_name or fitted.stage.name: self})
+        fits = NamedFits({fitted.name: self})
+        fits.headings = {fitted.name: fitted.label}
         for other in alternatives(fitted):
             if isinstance(other, str):
                 issue([Notice(InferenceWarning, "no refit", other)])
             else:
-                fits[other.stage.short_name] = type(self)(Answers(other, self._columns))
+                fits[other.name] = type(self)(Answers(other, self._columns))
+                fits.headings[other.name] = other.label
         return fits
 
     def sensitivity(self, alpha: float = 0.05) -> pd.DataFrame:

@@ -254,7 +254,7 @@ def _iterated(panel: Panel, controls: ControlSample, recipe: Recipe) -> ControlR
         prior = plain.with_kappa(regression_kappa(n_units, design.masked))
         if not iteration:
             prior = replace(plain, noise=None)
-        state = _weighted_regression(panel, RidgePrediction(controls, state, prior, plain))
+        state = weighted_regression(panel, RidgePrediction(controls, state, prior, plain))
         fit = RidgePrediction(controls, state, plain, plain)
         filled = Filled.of(panel, fit, retained, recipe.units_to_centre)
         target = recipe.target(filled.residuals, design)
@@ -265,7 +265,8 @@ def _iterated(panel: Panel, controls: ControlSample, recipe: Recipe) -> ControlR
     return ControlRegression(state, prior, filled.covariance, noise, target, share, retained)
 
 
-def _weighted_regression(panel: Panel, fit: RidgePrediction) -> State:
+def weighted_regression(panel: Panel, fit: RidgePrediction) -> State:
+    """The solution of the fit's moments, which are linear in its parameters."""
     change = step(fit, panel, panel.sum(partial(linear_sums, fit)))
     paths, slopes, _ = fit.coordinates.split(fit.params + change)
     periods = fit.state.periods + fit.coordinates.split(change)[2]
