@@ -1,9 +1,16 @@
 """The one-call entry point."""
 
+import warnings
 from typing import Any
 
+from .exceptions import EstimationError, InputError, Notice
 from .factors.base import FirstStage
 from .model import FactorImputation, FactorImputationResults, read_model
+from .reading.columns.frames import Table
+from .reading.terms.expressions import bind
+from .reading.terms.formula import by_outcome
+from .report.named_fits import NamedFits
+from .tools.caller import caller_namespace, issue
 
 
 def fimp(
@@ -31,7 +38,7 @@ def fimp(
     panel: bool = True,
     exposure: Any = None,
     season: int | bool | None = None,
-) -> FactorImputationResults:
+) -> FactorImputationResults | NamedFits:
     """Estimate treatment effects by factor imputation.
 
     The factors are estimated on untreated units. Each treated unit's loadings come from its periods
@@ -117,6 +124,8 @@ def fimp(
     Returns
     -------
     FactorImputationResults
+        With several outcomes, as in ``"y1 + y2 ~ treat"``, a mapping from each to its results,
+        which has a ``summary()`` and a ``plot()`` of them all.
 
     Raises
     ------
@@ -143,4 +152,35 @@ def fimp(
     >>> print(f"{res.att:.1f} ({res.att_se:.1f})")
     1.6 (0.1)
     """
-    return read_model(FactorImputation, locals()).fit(weighting=weighting, cov_type=cov_type)
+    call = dict(locals())
+    table = Table(data, formula)
+    if not (formulas := by_outcome(formula)):
+        return _fit(call | {"data": table})
+    outcomes = [table.parse(own).outcome for own in formulas.values()]
+    bound = [bind(outcome.code, table.names, caller_namespace()) for outcome in outcomes]
+    with table.reading_once([column for own in bound for column in own.columns]):
+        return _fit_each(formulas, call | {"data": table})
+
+
+def _fit(call: dict[str, Any]) -> FactorImputationResults:
+    model = read_model(FactorImputation, call)
+    return model.fit(weighting=call["weighting"], cov_type=call["cov_type"])
+
+
+def _fit_each(formulas: dict[str, str], call: dict[str, Any]) -> NamedFits:
+    """Each outcome has the fit that it would have alone. A message names those that it is for."""
+    fits = NamedFits()
+    said: dict[tuple[Any, str], list[str]] = {}
+    for outcome, formula in formulas.items():
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            try:
+                fits[outcome] = _fit(call | {"formula": formula})
+            except (InputError, EstimationError) as error:
+                raise type(error)(f"{outcome}: {error}") from error
+        for message in dict.fromkeys((own.category, str(own.message)) for own in caught):
+            said.setdefault(message, []).append(outcome)
+    issue(
+        Notice(category, "", text if len(own) == len(fits) else f"{', '.join(own)}: {text}")
+        for (category, text), own in said.items()
+    )
+    return fits

@@ -453,7 +453,7 @@ def read_call(
 
     stage = defaults.first_stage(given)
     flexible = defaults.takes_any_pattern(stage, given)
-    table = Table(data, formula)
+    table = data if isinstance(data, Table) else Table(data, formula)
     parsed = table.parse(with_treatment(formula) if history else formula)
     usual = "twoway" if given["exposure"] is None else "multiplicative"
     effects = chosen("effects", ("twoway", "multiplicative", "none"), usual)

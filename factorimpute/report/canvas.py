@@ -44,6 +44,17 @@ def two_panels() -> Any:
     return _subplots(nrows=2, sharex=True, figsize=(7, 7))
 
 
+def panels(n_panels: int) -> Any:
+    """New axes in rows of up to three, each with its own scale."""
+    n_rows = -(-n_panels // 3)
+    n_columns = -(-n_panels // n_rows)
+    size = 4.5 * n_columns, 3.8 * n_rows
+    every = _subplots(nrows=n_rows, ncols=n_columns, figsize=size, squeeze=False).ravel()
+    for spare in every[n_panels:]:
+        spare.remove()
+    return every[:n_panels]
+
+
 def axes(ax: Any) -> Any:
     """The axes to draw on."""
     if ax is None:

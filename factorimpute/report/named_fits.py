@@ -2,6 +2,10 @@
 
 from typing import Any
 
+import numpy as np
+
+from ..exceptions import InputError, Unavailable
+from . import canvas
 from .comparison import Comparison, compare
 
 
@@ -13,6 +17,12 @@ class NamedFits(dict[str, Any]):
 
     def __repr__(self) -> str:
         return self.summary().as_text()
+
+    def __getattr__(self, name: str) -> Any:
+        first = next(iter(self), "name")
+        raise Unavailable(
+            f"These are several fits. Pick one by name, as in fits[{first!r}].{name}."
+        )
 
     def summary(self, **options: Any) -> Comparison:
         """The overall effects side by side.
@@ -26,13 +36,22 @@ class NamedFits(dict[str, Any]):
         return compare(self, **options)
 
     def plot(self, ax: Any = None, **options: Any) -> Any:
-        """Overlay the event studies, and return the matplotlib axes.
+        """Draw the event studies, and return the matplotlib axes.
+
+        Fits of one outcome are overlaid. Different outcomes each have their own axes.
 
         Parameters
         ----------
-        ax : Axes, optional
-            Where to draw; by default, a new figure.
+        ax : Axes or list of Axes, optional
+            Where to draw, with one for each of different outcomes; by default, a new figure.
         **options
-            As in `compare`.
+            As in `compare`, or for different outcomes as in ``aggregate``.
         """
-        return compare(self, **options).plot(ax)
+        if len({fit.aggregate("overall").context.outcome for fit in self.values()}) == 1:
+            return compare(self, **options).plot(ax)
+        panels = canvas.panels(len(self)) if ax is None else np.ravel(ax)
+        if len(panels) != len(self):
+            raise InputError(f"Each outcome has its own scale, so give {len(self)} axes, or none.")
+        for panel, fit in zip(panels, self.values(), strict=True):
+            fit.aggregate(**options).plot(panel)
+        return panels

@@ -1,6 +1,7 @@
 """Opening pandas, Polars, Arrow and Dask tables, and finding the unit and time columns."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from functools import partial
 from operator import itemgetter
 from typing import Any
@@ -38,6 +39,9 @@ class Table:
         self.outside_names: dict[str, Any] = {}
         #: If the unit is a combination of columns: its name, and theirs.
         self.parts: dict[Any, tuple[Any, ...]] = {}
+        #: Within `reading_once`: the further columns to read, and the frames that have been read.
+        self._ahead: list[Any] | None = None
+        self._held: Partitions[pd.DataFrame] | None = None
         self.is_dask = type(data).__module__.startswith("dask") and hasattr(data, "columns")
         if isinstance(data, pd.DataFrame):
             self._columns = [name for name in data.columns if name is not pd.NA]
@@ -213,13 +217,30 @@ class Table:
             return self._data.index
         return None
 
+    @contextmanager
+    def reading_once(self, names: list[Any]) -> Iterator[None]:
+        """The first read by unit takes these columns too, and serves the later ones."""
+        self._ahead = names
+        try:
+            yield
+        finally:
+            self._ahead = self._held = None
+
     def read(self, names: Iterable[Any], unit: Any) -> Partitions[pd.DataFrame]:
         """The named columns, as pandas frames with a plain row index."""
+        names = list(dict.fromkeys(names))
+        if self._ahead is None or unit is None:
+            return self._read(names, unit)
+        if self._held is None:
+            self._held = self._read([*names, *self._ahead], unit).with_whole_units().keep()
+        return self._held.map(itemgetter(names))
+
+    def _read(self, names: list[Any], unit: Any) -> Partitions[pd.DataFrame]:
         names = list(dict.fromkeys(names))
         for name in {*names} & {*self.parts}:
             # A unit's rows share its first part, so partitions that hold those whole hold it whole.
             parts, others = self.parts[name], [other for other in names if other != name]
-            frames = self.read([*others, *parts], parts[0])
+            frames = self._read([*others, *parts], parts[0])
             return frames.map(partial(cells.with_combination, name, parts)).map(itemgetter(names))
         repeated = [name for name in names if self.names.count(name) > 1]
         if repeated:

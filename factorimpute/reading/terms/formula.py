@@ -76,7 +76,7 @@ def parse(text: Any) -> Formula:
 
 @lru_cache(maxsize=64)
 def _parsed(text: str) -> Formula:
-    cuts = list(_top_level_bars(text))
+    cuts = list(_top_level(text, "|"))
     if len(cuts) > 1:
         raise InputError(
             f"{text!r} has more than one '|'. What follows '|' is not fixed effects, which are "
@@ -112,7 +112,7 @@ def with_treatment(text: Any, treatment: str | None = None) -> str:
     """A whole formula from one that has no treatment. By default, nothing is ever treated."""
     if not isinstance(text, str):
         parse(text)
-    cut = next(_top_level_bars(text), len(text))
+    cut = next(_top_level(text, "|"), len(text))
     outcome, _, covariates = (part.strip() for part in text[:cut].partition("~"))
     terms = [treatment or f"np.zeros(len({outcome}))", "" if covariates == "1" else covariates]
     return f"{outcome} ~ {' + '.join(filter(None, terms))} {text[cut:]}".strip()
@@ -120,14 +120,23 @@ def with_treatment(text: Any, treatment: str | None = None) -> str:
 
 def without_baseline(text: str) -> str:
     """A formula up to its bar."""
-    return text[: next(_top_level_bars(text), len(text))].strip()
+    return text[: next(_top_level(text, "|"), len(text))].strip()
 
 
-def _top_level_bars(text: str) -> Iterator[int]:
+def by_outcome(text: str) -> dict[str, str]:
+    """A formula for each outcome, if several are joined by '+'. Otherwise there is none."""
+    cut = next(_top_level(text, "~"), 0)
+    if "+" not in text[:cut]:
+        return {}
+    outcomes = [":".join(term) for term in _terms(f"{text[:cut]} ~ 1", text)[0]]
+    return {outcome: f"{outcome} {text[cut:]}" for outcome in outcomes if len(outcomes) > 1}
+
+
+def _top_level(text: str, mark: str) -> Iterator[int]:
     depth = 0
-    for token in re.finditer(r"""'[^']*'|"[^"]*"|[][(){}|]""", text):
+    for token in re.finditer(r"""'[^']*'|"[^"]*"|[][(){}|~]""", text):
         depth += (token[0] in "([{") - (token[0] in ")]}")
-        if token[0] == "|" and depth == 0:
+        if token[0] == mark and depth == 0:
             yield token.start()
 
 
