@@ -84,8 +84,9 @@ def fimp(
         these treated units' own effects, so that differences between them are no noise. It is
         the default with under ten treated clusters. "published" follows the papers, and "naive"
         counts the treated units alone; both are too small.
-    cluster : str, optional
-        A column that is constant within unit. By default, units are independent.
+    cluster : str or list of two, optional
+        A column that is constant within unit, or two for two-way clusters. By default, units are
+        independent.
     weights : str, optional
         A column of weights, which may change over time. Averages weight each treated cell by its
         own.

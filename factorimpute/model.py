@@ -23,7 +23,7 @@ from .matching.columns import UserColumns
 from .panel.core import Panel
 from .reading.columns.frames import Table
 from .reading.log import Log
-from .reading.options import Options
+from .reading.options import Options, cluster_columns
 from .reading.reader import read_panel
 from .reading.terms.formula import Formula, with_treatment
 from .results.answers import Answers
@@ -376,6 +376,7 @@ class FactorImputation(GMM):
         if weights_method != "cov" or len(wargs):
             raise InputError("Only weights_method='cov', without wargs, applies to this model.")
         rows = moms - moms.mean(axis=0)
+        self._panel.require_one_way("calc_weightmatrix")
         if self._panel.names.cluster is not None:
             codes, labels = pd.factorize(self._stacked("clusters"))
             rows = sum_by(codes, len(labels), rows)
@@ -459,9 +460,10 @@ def read_call(
     effects = chosen("effects", ("twoway", "multiplicative", "none"), usual)
     control = chosen("control", ("never", "last", "notyet"), None if flexible else "never")
     carryover, season = given["carryover"], given["season"]
-    as_given = ("unit", "time", "cluster", "weights", "absorb", "exposure", "observed_factors")
+    as_given = ("unit", "time", "weights", "absorb", "exposure", "observed_factors")
     request = Options(
         **{name: given[name] for name in as_given},
+        cluster=cluster_columns(given["cluster"]),
         missing=chosen("missing", ("drop", "raise", "keep"), "keep" if flexible else "drop"),
         keeps_unasked=given["missing"] is None,
         control=control,

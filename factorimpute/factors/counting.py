@@ -307,7 +307,7 @@ class CompleteRankTests(RankTests):
                 rows = rows + np.asarray(fit.moments(fit.params, block)) @ through_slopes
             return Scores(np.arange(len(mean)), rows)
 
-        covariance = self.panel.covariance(scores, len(mean), self._clustered).dense()
+        covariance = self.panel.covariance(scores, len(mean), self._clustered)
         return rank_statistic(weight * mean, covariance)
 
 

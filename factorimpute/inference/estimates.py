@@ -25,6 +25,7 @@ from ..panel.blocks import Block
 from ..panel.core import Panel
 from ..panel.partitions import add
 from ..panel.scores import Covariance, Scores, join
+from ..panel.two_way import never_below_either, with_largest_variances
 from ..tools.linalg import Array, BlockMatrix
 from .cells import Cells, Support, is_one_cluster
 from .targets import Averages, Component, Target
@@ -81,6 +82,11 @@ class FirstStageNoise:
     imputation: Imputation
     #: For what the rule for thin samples works out about them.
     memo: dict[str, Any] = field(default_factory=dict)
+
+    @cached_property
+    def other_groupings(self) -> list["FirstStageNoise"]:
+        """See `Panel.other_groupings`."""
+        return [FirstStageNoise(panel, self.imputation) for panel in self.panel.other_groupings]
 
     @cached_property
     def bread(self) -> Bread:
@@ -149,6 +155,14 @@ class Uncertainty(NamedTuple):
 
     covariance: Array
     df: Array
+
+
+def two_way(n_restrictions: int, *one_way: Uncertainty) -> Uncertainty:
+    """From the errors by each of two groupings, and by their pairs, with the fewest df."""
+    factor = np.where(np.isnan(sum(np.diag(own.covariance) for own in one_way)), np.nan, 1)
+    rule = with_largest_variances if n_restrictions == 1 else never_below_either
+    covariance = rule(*(np.nan_to_num(own.covariance) for own in one_way))
+    return Uncertainty(covariance * np.outer(factor, factor), np.fmin(one_way[0].df, one_way[1].df))
 
 
 class Derivative(NamedTuple):
@@ -237,9 +251,15 @@ class Estimate:
 
     def joint(self, n_restrictions: int) -> Uncertainty:
         """The errors of all the rows, for a test of so many restrictions."""
-        return self.variance.without_rounding(
+        errors = self.variance.without_rounding(
             self.target, self.variance.joint(self, n_restrictions)
         )
+        others = [other.joint(n_restrictions) for other in self._by_other_groupings]
+        return two_way(n_restrictions, errors, *others) if others else errors
+
+    @cached_property
+    def _by_other_groupings(self) -> list["Estimate"]:
+        return [Estimate(self.target, other) for other in self.variance.other_groupings]
 
     def errors(self, rows: Any = slice(None), n_restrictions: int = 1) -> Uncertainty:
         """Those of some rows. The others' are not worked out, where that can be helped."""
@@ -256,7 +276,11 @@ class Estimate:
                 return some.errors(at, n_restrictions)
         if n_restrictions not in self.memo:
             errors = self.variance.with_bias_df(self, self.variance.errors(self, n_restrictions))
-            self.memo[n_restrictions] = self.variance.without_rounding(self.target, errors)
+            errors = self.variance.without_rounding(self.target, errors)
+            others = [own.errors(slice(None), n_restrictions) for own in self._by_other_groupings]
+            self.memo[n_restrictions] = (
+                two_way(n_restrictions, errors, *others) if others else errors
+            )
         covariance, df = self.memo[n_restrictions]
         return Uncertainty(covariance[np.ix_(rows, rows)], df[rows])
 
@@ -284,6 +308,11 @@ class Sandwich:
     cov_type: ClassVar[str] = "robust"
     #: Whether an estimate that rests on a single treated cluster has a standard error.
     allows_one_cluster: ClassVar[bool] = False
+
+    @property
+    def other_groupings(self) -> list["Sandwich"]:
+        """Under two-way clusters, the same rule by the finer grouping and by the two's pairs."""
+        return []
 
     def errors(self, estimate: Estimate, n_restrictions: int) -> Uncertainty:
         """f² Σ ψψ' + `added`, with f and Welch's degrees of freedom from `adjustment`."""

@@ -31,7 +31,7 @@ from ..tools.checks import whole_number
 from ..tools.linalg import Array
 from .bootstrap import Bootstrap
 from .cells import Cells, Grouping
-from .estimates import ANALYTIC, Estimate, FirstStageNoise, Naive, Published, Sandwich
+from .estimates import ANALYTIC, COMPLETE, Estimate, FirstStageNoise, Naive, Published, Sandwich
 from .targets import Target, overall
 from .thin.rule import ConditionalRule, ThinRule
 from .thin.working_model import Learner
@@ -61,6 +61,8 @@ class Fitted:
         cov_type: str, panel: Panel, cells: Cells, learner: Learner, stage: FirstStageNoise
     ) -> Sandwich:
         """One of the `ANALYTIC` kinds of covariance."""
+        if cov_type not in COMPLETE:
+            panel.require_one_way(f"The {cov_type} covariance")
         if cov_type == "published":
             return Published.of(panel, cells)
         if cov_type == "naive":

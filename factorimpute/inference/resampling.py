@@ -246,7 +246,9 @@ def resampled(
 
     The treated units are resampled too, so the intervals are for a population's mean effect.
     """
-    fitted.panel.require_in_memory("The jackknife" if plan.kind == "jackknife" else "The bootstrap")
+    name = "The jackknife" if plan.kind == "jackknife" else "The bootstrap"
+    fitted.panel.require_in_memory(name)
+    fitted.panel.require_one_way(name)
     chooses = fitted.automatic or fitted.stage.adapts
     if plan.reselect and not (chooses and plan.kind == "nonparametric"):
         raise InputError(

@@ -50,6 +50,8 @@ class Block:
     units: pd.Index
     weights: Array | None = None
     clusters: Array | None = None
+    #: Under two-way clusters, the grouping that has more of them.
+    finer_clusters: Array | None = None
     #: Units × periods flags of the cells that have values; the rest hold 0. None flags them all.
     seen: Array | None = None
     #: Units × periods flags of treatment, if it switches off. `cohort` is then the first start.
@@ -166,7 +168,7 @@ class Block:
 
     def take(self, rows: Array, **changes: Any) -> Self:
         """Some of the units, with repeats if `rows` has them."""
-        by_unit = ("units", "weights", "clusters", *_BY_CELL)
+        by_unit = ("units", "weights", "clusters", "finer_clusters", *_BY_CELL)
         taken = {name: v[rows] for name in by_unit if (v := getattr(self, name)) is not None}
         return replace(
             self,

@@ -15,6 +15,7 @@ from .blocks import Block
 from .design import Design
 from .partitions import Partitions, total
 from .scores import Covariance, Scores, concentration, outer_products, share_sums
+from .two_way import never_below_either
 
 
 @dataclass(frozen=True)
@@ -43,6 +44,13 @@ class Names:
     unit_parts: tuple[Any, ...] = ()
     #: The treatment, if it has other values than 0 and 1.
     dose: str | None = None
+    #: Under two-way clusters, the grouping with more of them. `cluster` is the one with fewer.
+    finer_cluster: Any = None
+
+    @property
+    def clusters(self) -> Any:
+        """`cluster=` as a call would give it."""
+        return self.cluster if self.finer_cluster is None else [self.cluster, self.finer_cluster]
 
     @property
     def absorbed(self) -> list[pd.Index]:
@@ -134,9 +142,27 @@ class Panel:
 
     def covariance(
         self, scores: Callable[[Block], Scores | None], size: int, clustered: bool = True
-    ) -> Covariance:
-        """`cross_product`, for scores that are still to be multiplied by the units' weights."""
-        return self.cross_product(partial(_weighted, scores), size, clustered)
+    ) -> Array:
+        """`cross_product` over all groupings, for scores that still lack the units' weights."""
+        one_way = [
+            panel.cross_product(partial(_weighted, scores), size, clustered).dense()
+            for panel in (self, *(self.other_groupings if clustered else ()))
+        ]
+        return never_below_either(*one_way) if len(one_way) > 1 else one_way[0]
+
+    @property
+    def other_groupings(self) -> tuple[Self, ...]:
+        """Under two-way clusters, this panel by the finer grouping alone, and by their pairs."""
+        if self.names.finer_cluster is None:
+            return ()
+        return self.remember("groupings", lambda: (self.clustered(_finer), self.clustered(_pairs)))
+
+    def clustered(self, labels: Callable[[Block], Array]) -> Self:
+        """This panel with one-way clusters."""
+        return self.map(
+            lambda block: [replace(block, clusters=labels(block), finer_clusters=None)],
+            names=replace(self.names, finer_cluster=None),
+        ).held()
 
     def concentration(self, shares: Callable[[Block], Scores | None], size: int) -> Array:
         """One over the effective number of clusters, for each entry that units have shares of."""
@@ -159,6 +185,15 @@ class Panel:
             raise Unavailable(
                 f"{what} needs all units in one process, so it is not available for Dask input. "
                 "Fit data.compute(), or a sample of units, to use it."
+            )
+
+    def require_one_way(self, what: str) -> None:
+        """Refuse an operation that needs one partition of the units, under two-way clusters."""
+        if self.names.finer_cluster is not None:
+            raise Unavailable(
+                f"{what} takes one grouping of clusters, and would miss the shocks by "
+                f"{self.names.finer_cluster!r}. The default standard errors allow for both. If "
+                f"those shocks do not matter, fit with {self.names.cluster!r} alone."
             )
 
     def remember(self, key: Any, compute: Callable[[], Any]) -> Any:
@@ -289,6 +324,14 @@ class Panel:
 
 
 _ONE = pd.RangeIndex(1)
+
+
+def _finer(block: Block) -> Array:
+    return np.asarray(block.finer_clusters)
+
+
+def _pairs(block: Block) -> Array:
+    return pd.MultiIndex.from_arrays([block.clusters, block.finer_clusters]).to_numpy()
 
 
 def _over_blocks(kernel: Callable[[Block], Any], blocks: list[Block]) -> Any:

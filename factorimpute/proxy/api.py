@@ -8,6 +8,7 @@ from ..diagnostics.cautions import few_clusters
 from ..exceptions import IdentificationWarning, InputError, Notice
 from ..inference.cells import FEW_CLUSTERS
 from ..reading.columns.frames import Table
+from ..reading.options import cluster_columns
 from ..reading.terms.formula import Formula
 from ..tools.caller import caller_namespace, issue
 from ..tools.checks import choice, flag, whole_number
@@ -99,8 +100,9 @@ def proxy_event_study(
         A column of weights, which may vary over time.
     cov_type : {"cluster", "robust", "classical"}
         Clustered, robust to heteroskedasticity alone, or for independent and equally noisy rows.
-    cluster : str, optional
-        The column to cluster on; by default the unit.
+    cluster : str or list of two, optional
+        The column to cluster on, or two for two-way clusters, of which one may be the period. By
+        default it is the unit.
     hold_policy : bool or "gaps"
         True holds each unit's policy flat before its first and after its last observation, so
         that no row is lost to leads and lags. "gaps" also carries it forward through gaps.
@@ -144,7 +146,7 @@ def proxy_event_study(
     options = ProxyOptions(
         unit=unit,
         time=time,
-        cluster=cluster,
+        cluster=cluster_columns(cluster),
         weights=weights,
         absorb=tuple(
             tuple(name.strip() for name in term.split(":"))
@@ -185,8 +187,8 @@ def proxy_event_study(
         (max_leads is not None and not by_bic, "max_leads applies only to leads='bic'."),
         (cluster is not None and cov_type != "cluster", "cluster= needs cov_type='cluster'."),
         (
-            proxy_data is not None and cov_type != "cluster",
-            "Two-sample IV needs cov_type='cluster'.",
+            proxy_data is not None and (cov_type != "cluster" or len(options.cluster) > 1),
+            "Two-sample IV needs cov_type='cluster', with one grouping of clusters.",
         ),
         (
             proxy_data is not None and not isinstance(subset, str | None),
@@ -258,7 +260,7 @@ def _facts(options: ProxyOptions, by_bic: bool) -> dict[str, str]:
         "Form": "first differences" if options.difference else "levels",
         "Fixed effects": listing(absorbed) or "none",
         "Weights": options.weights,
-        "Clustered by": options.cluster,
+        "Clustered by": " and ".join(map(str, options.cluster)),
         "Leads chosen by": by_bic and "BIC",
         "Policy imputed": options.impute,
         "Instruments": listing(options.instruments),
@@ -280,6 +282,10 @@ def _fit(
     if terms.trend and terms.trend_method == "gmm":
         form, solution = net_of_trend(terms, form, solution)
     estimator = "Efficient GMM" if solution.efficient else "2SLS" if form.n_proxies else "OLS"
+    if estimator == "OLS" and {"unit", "period"} <= regressions[0].sample.effects.keys():
+        estimator = "TWFE regression"
+    if len(sizes_by_grouping := regressions[0].cluster_counts) > 1:
+        facts["Clusters"] = " and ".join(f"{n:,}" for n in sizes_by_grouping)
     if len(regressions) > 1:
         estimator = f"{estimator}, two samples"
         facts["Proxy's rows"] = f"{regressions[1].nobs:,}"

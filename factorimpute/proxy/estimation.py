@@ -125,7 +125,8 @@ def solve_iv(form: ReducedForm, regressions: list[Regression], weighting: str) -
         mix = np.append(1, -params[n_exogenous:])
         if len(regressions) > 1:
             return form.combine(mix)[1]
-        scores = outcome.scores(mix, np.append(params[:n_exogenous], np.zeros(form.n_instruments)))
+        coefficients = np.append(params[:n_exogenous], np.zeros(form.n_instruments))
+        scores = outcome.scores(mix[None], coefficients[None])
         return solve(outcome.gram, solve(outcome.gram, scores.T @ scores).T)
 
     weights, j_statistic = outcome.gram, np.nan

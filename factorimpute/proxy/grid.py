@@ -80,7 +80,7 @@ class ProxyOptions:
 
     unit: Any
     time: Any
-    cluster: Any
+    cluster: tuple[Any, ...]
     weights: Any
     absorb: tuple[tuple[Any, ...], ...]
     subset: Any
@@ -158,7 +158,7 @@ def read_grid(
         raise InputError("A proxy varies over time, so at() does not apply to it.")
     keys = table.keys(options.unit, options.time)
     grouping = [table.require("absorb", name) for term in options.absorb for name in term]
-    grouping += [] if options.cluster is None else [table.require("cluster", options.cluster)]
+    grouping += [table.require("cluster", name) for name in options.cluster]
     named = list(grouping)
     named += [] if options.weights is None else [table.require("weights", options.weights)]
     named += [table.require("instruments", name) for name in options.instruments]
@@ -211,9 +211,9 @@ def read_grid(
         layout, mixed = places.one_in_each(treatment_codes(formula, rows.treatment), used)
         if mixed:
             raise mixed_treatment(formula, mixed)
-        cluster = options.cluster
-        if cluster is not None and (split := places.one_in_each(groups[cluster][0], used)[1]):
-            raise split_group(cluster, split)
+        for cluster in options.cluster:
+            if split := places.one_in_each(groups[cluster][0], used)[1]:
+                raise split_group(cluster, split)
 
     def place(values: Array, absent: Any = np.nan) -> Array:
         return layout.wide(values, absent) if places is None else values[places.rows]

@@ -46,7 +46,7 @@ def footer(record: Record) -> dict[str, object]:
     if record.cov_type == "cluster":
         unit = record.left_out[0].units.name or "unit"
         facts["Clustered by"] = record.facts.get("Clustered by", unit)
-        facts["Clusters"] = f"{form.df + 1:,}"
+        facts["Clusters"] = record.facts.get("Clusters", f"{form.df + 1:,}")
     return facts
 
 
@@ -65,7 +65,7 @@ def summarize(
         "Covariance Type": record.cov_type,
     }
     if record.cov_type == "cluster":
-        right["Clusters"] = f"{form.df + 1:,}"
+        right["Clusters"] = left.pop("Clusters", f"{form.df + 1:,}")
     if form.n_proxies:
         strength = number(form.first_stage_f().min(), 2)
         right |= {"Leads": listing(record.terms.leads) or "none", "First-stage F": strength}

@@ -10,8 +10,19 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from ..exceptions import DroppedDataWarning, EstimationError, Notice
+from ..panel.two_way import never_below_either
 from ..reading.columns.cells import distinct
-from ..tools.linalg import COLLINEAR, ROUNDING, Array, independent, solve, sum_by
+from ..tools.linalg import (
+    COLLINEAR,
+    ROUNDING,
+    Array,
+    independent,
+    inverse,
+    root_rows,
+    row_kron,
+    solve,
+    sum_by,
+)
 from ..tools.messages import quoted
 from .sample import RegressionRows
 
@@ -55,12 +66,13 @@ class Regression:
         self._response_gram = gram[len(named) :, len(named) :]
         self.coefficients = solve(self.gram, self._cross)
 
-        self._clusters, self.cluster_labels, self.n_clusters = None, None, self.nobs
-        if sample.clusters is not None:
-            self._clusters, present = distinct(pd.Series(sample.clusters[0], copy=False))
-            self.cluster_labels, self.n_clusters = sample.clusters[1][present], len(present)
+        found = [distinct(pd.Series(codes, copy=False)) for codes, _ in sample.clusters]
+        self._clusters = [codes for codes, _ in found]
+        self.cluster_labels = sample.clusters[0][1][found[0][1]] if found else None
+        self.cluster_counts = [len(present) for _, present in found]
+        self.n_clusters = min(self.cluster_counts, default=self.nobs)
         self._n_absorbed = _n_absorbed(effects, self._clusters)
-        if self.n_clusters < 2 or self.nobs <= len(self.names) + _n_absorbed(effects, None):
+        if self.n_clusters < 2 or self.nobs <= len(self.names) + _n_absorbed(effects, []):
             raise EstimationError(
                 f"{self.nobs} rows in {self.n_clusters} clusters are too few for standard errors "
                 "with these terms and fixed effects. Use fewer of them, or more data. "
@@ -94,27 +106,34 @@ class Regression:
     def _joint_root(self) -> Array:
         return np.asarray(np.linalg.qr(np.hstack([self._regressors, self._responses]), mode="r"))
 
-    def scores(self, mix: Array, coefficients: Array) -> Array:
-        """Clusters × regressors: sums of each regressor times ``responses @ mix`` less its fit."""
+    def scores(self, mixes: Array, coefficients: Array) -> Array:
+        """Rows whose cross-product is the middle of the sandwich, such as one for each cluster.
+
+        The columns are each regressor times ``responses @ mix`` less its fit, for each of the
+        `mixes` and its row of `coefficients`.
+        """
         if self.sample.classical:
             # Rows whose cross-products are the residuals' mean ones times the regressors'.
-            residuals = self._joint_root @ np.append(-coefficients, mix) / np.sqrt(self.nobs)
-            return np.kron(residuals[:, None], self._joint_root[: len(self.gram), : len(self.gram)])
-        rows = self._regressors * (self._responses @ mix - self._regressors @ coefficients)[:, None]
-        return rows if self._clusters is None else sum_by(self._clusters, self.n_clusters, rows)
+            residuals = self._joint_root @ np.hstack([-coefficients, mixes]).T / np.sqrt(self.nobs)
+            return np.kron(residuals, self._joint_root[: len(self.gram), : len(self.gram)])
+        residuals = self._responses @ mixes.T - self._regressors @ coefficients.T
+        rows = row_kron(residuals, self._regressors)
+        if len(self._clusters) < 2:
+            return sum_by(self._clusters[0], self.n_clusters, rows) if self._clusters else rows
+        return _two_way_root(rows, *self._clusters)
 
     def correction(self, n_slopes: int) -> float:
-        """G/(G - 1) · (N - 1)/(N - K) with G clusters, and N/(N - K) without."""
+        """G/(G - 1) · (N - 1)/(N - K) for the fewest clusters G, and N/(N - K) without any."""
         df_resid = self.nobs - n_slopes - self._n_absorbed
-        if self._clusters is None:
+        if not self._clusters:
             return self.nobs / df_resid
         return self.n_clusters / (self.n_clusters - 1) * (self.nobs - 1) / df_resid
 
     def influence(self) -> Array:
         """Clusters × (responses × regressors): the influence on `coefficients`."""
         bread = solve(self.gram, np.eye(len(self.gram))) * np.sqrt(self.correction(len(self.gram)))
-        pairs = zip(np.eye(len(self.responses)), self.coefficients.T, strict=True)
-        return np.hstack([self.scores(mix, own) @ bread for mix, own in pairs])
+        scores = self.scores(np.eye(len(self.responses)), self.coefficients.T)
+        return np.hstack([own @ bread for own in np.hsplit(scores, len(self.responses))])
 
     def bic(self, n_leads: int, n_proxies: int) -> float:
         """The first stage's Bayesian information criterion with only the closest leads."""
@@ -126,6 +145,17 @@ class Regression:
         return float(
             self.nobs * np.linalg.slogdet(left)[1] + n_leads * n_proxies * np.log(self.nobs)
         )
+
+
+def _two_way_root(rows: Array, first: Array, second: Array) -> Array:
+    """Of V₁ + V₂ - V₁₂, as in fixest. If that is not positive definite, of a larger matrix."""
+    pairs = distinct(pd.Series(first.astype(np.int64) * (second.max() + 1) + second))[0]
+    sums = [sum_by(codes, codes.max() + 1, rows) for codes in (first, second, pairs)]
+    one, other, both = (own.T @ own for own in sums)
+    middle = one + other - both
+    middle = never_below_either(one, other, both) if inverse(middle) is None else middle
+    scale = np.sqrt(np.maximum(np.diag(middle), 1e-300))
+    return root_rows(middle / np.outer(scale, scale)) * scale
 
 
 def _standardise(columns: list[Array], weights: Array | None) -> tuple[Array, Array, Array]:
@@ -180,12 +210,12 @@ def _absorb(columns: Array, effects: dict[str, Array], weights: Array | None) ->
         ) from error
 
 
-def _n_absorbed(effects: dict[str, Array], clusters: Array | None) -> int:
+def _n_absorbed(effects: dict[str, Array], clusters: list[Array]) -> int:
     """The parameters that count in the small-sample factor: the constant and the effects.
 
     As in fixest and reghdfe, effects that are nested in the clusters do not count.
     """
-    counted = [own for own in effects.values() if clusters is None or not _nested(own, clusters)]
+    counted = [own for own in effects.values() if not any(_nested(own, c) for c in clusters)]
     return _rank(sorted(counted, key=np.max, reverse=True))
 
 

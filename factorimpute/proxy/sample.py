@@ -66,8 +66,8 @@ class RegressionRows:
     #: Codes of each fixed effect, by name.
     effects: dict[str, Array]
     weights: Array | None
-    #: Codes and labels; None if every row is independent.
-    clusters: tuple[Array, pd.Index] | None
+    #: Each grouping's codes and labels. There is none if every row is independent.
+    clusters: list[tuple[Array, pd.Index]]
     #: Whether the rows are taken as equally noisy.
     classical: bool
     n_units: int
@@ -129,9 +129,7 @@ def build(
         codes = [grid.groups[name][0][used] for name in term]
         sizes = [len(grid.groups[name][1]) for name in term]
         effects[":".join(map(str, term))] = np.ravel_multi_index(codes, sizes)
-    clusters = (unit, grid.units)
-    if options.cluster is not None:
-        clusters = grid.groups[options.cluster][0][used], grid.groups[options.cluster][1]
+    clusters = [(grid.groups[name][0][used], grid.groups[name][1]) for name in options.cluster]
     return RegressionRows(
         responses={name: variables[name][used] for name in responses},
         policy_terms={name: policy[name] for name in terms.regressors()},
@@ -141,7 +139,7 @@ def build(
         classical=options.cov_type == "classical",
         effects=effects,
         weights=None if grid.weights is None else grid.weights[used],
-        clusters=clusters if options.cov_type == "cluster" else None,
+        clusters=(clusters or [(unit, grid.units)]) if options.cov_type == "cluster" else [],
         n_units=int(n_rows.any(axis=1).sum()),
         cell_sizes=n_rows[n_rows > 0] if options.individuals else None,
         left_out=unused,

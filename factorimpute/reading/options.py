@@ -19,7 +19,8 @@ class Options:
 
     unit: Any = None
     time: Any = None
-    cluster: Any = None
+    #: The columns to cluster on, of which there are at most two.
+    cluster: tuple[Any, ...] = ()
     weights: Any = None
     missing: str = "drop"
     #: None takes the later adopters if no unit is never treated.
@@ -56,6 +57,14 @@ class Options:
         return self.carryover is not None
 
 
+def cluster_columns(cluster: Any) -> tuple[Any, ...]:
+    """`cluster=` as no name, one or two."""
+    given = cluster if isinstance(cluster, list | tuple) else [] if cluster is None else [cluster]
+    if len(given) > 2:
+        raise InputError(f"cluster takes one column or a list of two, not {len(given)}.")
+    return tuple(given)
+
+
 def check_options(formula: Formula, options: Options) -> None:
     """Refuse options that contradict each other."""
     if options.carryover is not None and (formula.dated or options.control == "last"):
@@ -63,6 +72,9 @@ def check_options(formula: Formula, options: Options) -> None:
             "carryover= is for a 0/1 status that switches off, so it goes with neither cohort() "
             "nor control='last'."
         )
+    if len(options.cluster) > 1 and (options.individuals or options.history):
+        what = "A plan" if options.history else "A survey"
+        raise InputError(f"{what} takes one grouping of clusters. Give the one with fewer.")
     if options.absorb is not None and not options.twoway:
         raise InputError("absorb= refines the period effects, so leave out effects='none'.")
     if options.exposure is not None and not options.multiplicative:

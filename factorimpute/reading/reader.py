@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -55,8 +56,9 @@ def read_panel(
     observed_factors.require_not_by_row(options.observed_factors, table.index)
     terms = absorbed_terms(options.absorb, table, keys[1])
     absorbed = list(dict.fromkeys(name for term in terms for name in term if name != keys[1]))
-    named = {"cluster": options.cluster, "weights": options.weights, "exposure": options.exposure}
+    named = {"weights": options.weights, "exposure": options.exposure}
     others = [table.require(option, name) for option, name in named.items() if name is not None]
+    others += [table.require("cluster", name) for name in options.cluster]
     # Under missing="keep" a period without any status costs no unit, so it need not go first.
     needs_status = not (formula.dated or options.keeps_gaps)
     long = read_long(
@@ -85,8 +87,8 @@ def read_panel(
     log = Log(options=options)
     if not options.individuals:
         return *build(log, formula, long, options.weights), None
-    of_units = dict.fromkeys([options.cluster, *(name for term in by_unit for name in term)])
-    traits = tuple(name for name in of_units if name not in (None, keys[0]))
+    of_units = dict.fromkeys([*options.cluster, *(name for term in by_unit for name in term)])
+    traits = tuple(name for name in of_units if name != keys[0])
     settings = RowSettings(formula, long.calendar, long.levels, options.weights, traits, personal)
     cells = collapse(settings, long)
     panel, log = build(without_rows(log, cells), cells.formula, cells.long, cells.weights)
@@ -140,6 +142,7 @@ def _build(
     factors, factor_names = observed_factors.known_factors(
         options.observed_factors, options.twoway, calendar
     )
+    cluster, finer_cluster = (*options.cluster, None, None)[:2]
     panel = Panel(
         partitions=wide.map(partial(chosen.blocks, reversals, strata)).keep(),
         design=Design(
@@ -164,7 +167,8 @@ def _build(
             covariates=covariates,
             baseline=baseline,
             observed_factors=factor_names,
-            cluster=options.cluster,
+            cluster=cluster,
+            finer_cluster=finer_cluster,
             weights=options.weights,
             regions=levels[0] if levels else None,
             further_terms=tuple(levels[1:]),
@@ -187,13 +191,27 @@ def _build(
         calendar_cycle=calendar.cycle(),
     )
     panel, log = without_openings(panel, log)
-    return panel, log.adding(
+    return _fewer_clusters_first(panel), log.adding(
         *findings.gap_notices(formula.outcome.name, wide, counts, options),
         *calendar.notices,
         *calendar.spacing_notices(),
         *findings.timing_notices(counts, options),
         *findings.term_notices(counts),
     )
+
+
+def _fewer_clusters_first(panel: Panel) -> Panel:
+    """Under two-way clusters. If one grouping lies within the other, only the wider one counts."""
+    if not panel.other_groupings:
+        return panel
+    names = panel.names
+    first, second, pairs = (own.n_clusters[0] for own in (panel, *panel.other_groupings))
+    if (second, str(names.finer_cluster)) < (first, str(names.cluster)):
+        panel = panel.map(
+            lambda b: [replace(b, clusters=b.finer_clusters, finer_clusters=b.clusters)],
+            names=replace(names, cluster=names.finer_cluster, finer_cluster=names.cluster),
+        )
+    return panel.clustered(attrgetter("clusters")) if pairs == max(first, second) else panel
 
 
 def _check_variables(n_periods: int, n_covariates: int, n_baseline: int, advice: str = "") -> None:

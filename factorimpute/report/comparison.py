@@ -38,7 +38,7 @@ class Comparison(Summary):
         labels: Mapping[Any, str | None] | None = None,
     ) -> None:
         self._effects = {
-            name: fit if kind is None else fit.aggregate(kind, **options)
+            name: fit if kind is None else _aggregate(fit, kind, options)
             for name, fit in fits.items()
         }
         overall, rows = [], []
@@ -120,14 +120,23 @@ class Comparison(Summary):
         alpha : float
             One minus the intervals' coverage.
         """
-        contexts = [effects.context for effects in self._effects.values()]
+        if not (shown := {name: own for name, own in self._effects.items() if len(own)}):
+            raise InputError("No fit has an event study to plot.")
+        contexts = [effects.context for effects in shown.values()]
         same = len({context.axis for context in contexts}) == 1
         context = replace(
             contexts[0], axis=contexts[0].axis if same else "Effect", bins=_bins(contexts)
         )
         context = replace(context, placebo_kind=Placebos.shared([c.placebo_kind for c in contexts]))
-        frames = {name: effects.to_frame(alpha) for name, effects in self._effects.items()}
+        frames = {name: effects.to_frame(alpha) for name, effects in shown.items()}
         return effect_plots.overlay(frames, context, ax)
+
+
+def _aggregate(fit: Any, kind: str, options: Mapping[str, Any]) -> Any:
+    """A static regression has no event times, and so shows only its overall effect."""
+    if kind == "event" and getattr(fit, "_is_static", False):
+        return fit._no_event_times()
+    return fit.aggregate(kind, **options)
 
 
 def _for_a_paper(table: TextTable) -> TextTable:
@@ -293,7 +302,7 @@ def compare(
     """
     items: Any = fits[0] if len(fits) == 1 and isinstance(fits[0], Mapping | list | tuple) else fits
     if isinstance(items, Mapping):
-        headings = [getattr(items, "headings", {}).get(name, name) for name in items]
+        headings: list[Any] = [getattr(items, "headings", {}).get(name, name) for name in items]
         names, items = headings if names is None else names, list(items.values())
     ready = all(isinstance(getattr(fit, "context", None), Context) for fit in items)
     if not items or not (ready or all(isinstance(fit, ParameterMembers) for fit in items)):

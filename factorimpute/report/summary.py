@@ -143,9 +143,18 @@ def footer(fitted: Fitted) -> dict[str, object]:
         "Carryover": _carryover(fitted),
         "Units": f"{panel.n_units:,}",
         "Covariance": _covariance(fitted),
-        "Clustered by": names.unit if names.cluster is None else names.cluster,
-        "Clusters": f"{panel.n_clusters[0]:,}",
+        "Clustered by": " and ".join(map(str, _clusters(panel))),
+        "Clusters": " and ".join(f"{n:,}" for n in _clusters(panel).values()),
     }
+
+
+def _clusters(panel: Panel) -> dict[Any, int]:
+    """The number in each grouping."""
+    names = panel.names
+    counts = {names.unit if names.cluster is None else names.cluster: panel.n_clusters[0]}
+    if panel.other_groupings:
+        counts[names.finer_cluster] = panel.other_groupings[0].n_clusters[0]
+    return counts
 
 
 def sample_facts(fitted: Fitted) -> dict[str, object]:
@@ -253,7 +262,7 @@ def _sample(fitted: Fitted) -> list[str]:
     if names.individuals:
         facts.append(f"{count(panel.n_rows, 'row')}, at least {int(panel.cell_sizes.min())} a cell")
     if names.cluster is not None:
-        facts.append(f"{count(panel.n_clusters[0], 'cluster')} ({names.cluster})")
+        facts += [f"{count(n, 'cluster')} ({name})" for name, n in _clusters(panel).items()]
     return facts
 
 

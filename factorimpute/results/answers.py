@@ -87,7 +87,7 @@ def sample_options(sample: Panel, given: Options) -> dict[str, Any]:
     return {
         "unit": list(names.unit_parts) or names.unit,
         "time": names.periods.name,
-        "cluster": names.cluster,
+        "cluster": names.clusters,
         "weights": names.weights,
         "exposure": names.exposure,
         "absorb": given.absorb,

@@ -171,8 +171,9 @@ def cycle(panel: Panel, log: Log) -> int:
 
 def covariance_type(panel: Panel) -> str:
     """The treated units' own effect if they are few, and otherwise a population's mean effect."""
-    labels = panel.sum(partial(_some_treated_clusters, panel.design))
-    return "conditional" if len(labels) < FEW_TREATED else "robust"
+    kernel = partial(_some_treated_clusters, panel.design)
+    fewest = min(len(own.sum(kernel)) for own in (panel, *panel.other_groupings))
+    return "conditional" if fewest < FEW_TREATED else "robust"
 
 
 def _some_treated_clusters(design: Design, block: Block) -> set[Any]:

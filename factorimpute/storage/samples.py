@@ -22,7 +22,7 @@ from ..panel.design import Design
 from ..panel.partitions import Partitions
 from ..reading.individuals.within import Individuals, Slopes
 from ..reading.log import Log, record
-from ..reading.options import Options
+from ..reading.options import Options, cluster_columns
 from ..results.answers import sample_options
 from ..sample.sizes import InLevels
 from ..tools.linalg import Array
@@ -33,6 +33,7 @@ Plain = dict[str, Any]
 _ARRAYS = {
     "weights": "weights",
     "clusters": "clusters",
+    "finer clusters": "finer_clusters",
     "observed cells": "seen",
     "treated cells": "status",
     "starts after a gap": "undated",
@@ -166,6 +167,7 @@ def restored_sample(content: Plain) -> Panel:
         delays=sample.get("absent periods since adoption"),
         strata=sample["levels of each absorbed group"],
     )
+    cluster, finer_cluster = (*cluster_columns(options["cluster"]), None, None)[:2]
     names = Names(
         formula=content["formula"],
         outcome=sample["outcome name"],
@@ -174,7 +176,8 @@ def restored_sample(content: Plain) -> Panel:
         covariates=tuple(sample["covariate names"]),
         baseline=tuple(sample["baseline names"]),
         observed_factors=tuple(options["observed_factors"]),
-        cluster=options["cluster"],
+        cluster=cluster,
+        finer_cluster=finer_cluster,
         weights=options["weights"],
         regions=absorbed[0] if absorbed else None,
         individuals=not options["panel"],

@@ -42,6 +42,7 @@ def permutation_test(
     fitted: Fitted, statistic: str, alternative: str, kind: str | None, horizon: int | None
 ) -> HypothesisTest:
     """Rank a statistic among those found with other clusters in the treated ones' places."""
+    fitted.panel.require_one_way("The permutation test")
     choice("statistic", statistic, list(_STATISTICS))
     change = _ALTERNATIVES[choice("alternative", alternative, list(_ALTERNATIVES))]
     if statistic != "ratio" and (kind, horizon) != (None, None):

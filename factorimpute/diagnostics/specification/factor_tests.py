@@ -68,7 +68,7 @@ def equal_loadings(test: HypothesisTest, fitted: Fitted) -> HypothesisTest:
     scale = np.repeat(np.sqrt(support.factor(own[usable])), size)
     return test.wald(
         gaps,
-        panel.covariance(scores, len(gaps)).dense() * np.outer(scale, scale),
+        panel.covariance(scores, len(gaps)) * np.outer(scale, scale),
         [(size, group_df) for group_df in df[usable]],
         support.n_clusters - 1,
     ).noting(note)
@@ -128,7 +128,7 @@ def common_factors(
     size = in_params.shape[1]
     # Uncentred unit-level moments already hold the size; few clusters need the F reference.
     df = np.inf if panel.names.cluster is None else df
-    covariance = panel.covariance(scores, size).dense()
+    covariance = panel.covariance(scores, size)
     if np.isfinite(df):
         covariance = covariance - np.outer(gap, gap) / (df + 1)
     return test.wald(np.asarray(gap), covariance, [(size, df)])

@@ -273,6 +273,8 @@ def equal_slopes(fitted: Fitted) -> HypothesisTest:
     cells, slopes, never = fitted.cells, fitted.fit.slopes, fitted.panel.design.n_periods
     if (never, 0) not in slopes:
         return test.undefined("it needs covariates and slopes='cohort'.")
+    if fitted.panel.other_groupings:
+        return test.undefined("it takes one grouping of clusters.")
     if fitted.cov_type == "conditional":  # Slopes are a population's.
         fitted = Fitted.of(fitted.solution, fitted.log, fitted.stage, "robust", cells)
     n_slopes, variance = len(fitted.panel.names.covariates), fitted.variance

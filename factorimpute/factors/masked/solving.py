@@ -330,4 +330,4 @@ def further_moments(
             direct if stage is None else direct + stage.rows @ through[stage.columns],
         )
 
-    return total, panel.covariance(scores, len(total), clustered).dense()
+    return total, panel.covariance(scores, len(total), clustered)

@@ -169,8 +169,7 @@ def _clustering(
         return Scores(np.array(columns), side_by_side(parts))
 
     by_cluster, by_unit = (
-        panel.covariance(scores, n_groups + 1 + len(root), clustered).dense()
-        for clustered in (True, False)
+        panel.covariance(scores, n_groups + 1 + len(root), clustered) for clustered in (True, False)
     )
     (size, *variances), (unit_size, *unit_variances) = (
         np.diag(covariance)[n_groups:] for covariance in (by_cluster, by_unit)

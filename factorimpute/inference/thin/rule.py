@@ -120,6 +120,15 @@ class ThinRule(Sandwich):
     #: Whether the sandwich leaves out the treated clusters, so that the model supplies their noise.
     conditional: ClassVar[bool] = False
 
+    @cached_property
+    def other_groupings(self) -> list[Sandwich]:
+        """Each has its own working model."""
+        parts = self.panel.other_groupings, self.stage.other_groupings, self.learner.other_groupings
+        return [
+            replace(self, panel=panel, stage=stage, learner=learner)
+            for panel, stage, learner in zip(*parts, strict=True)
+        ]
+
     @property
     def model(self) -> WorkingModel:
         """The working model."""

@@ -425,6 +425,11 @@ class Learner:
         """The model."""
         return self.kind.of(self.panel, self.fit)
 
+    @cached_property
+    def other_groupings(self) -> list["Learner"]:
+        """See `Panel.other_groupings`."""
+        return [Learner(panel, self.fit) for panel in self.panel.other_groupings]
+
 
 def noise_by_cell(panel: Panel, unit_paths: UnitPaths, n_regions: int) -> BySize:
     """Fit v = A + B / size to the untreated cells' squared residuals and their own sizes.

@@ -123,7 +123,8 @@ def _block(
         units=wide.units.take(rows),
         weights=weights,
         relative_weights=relative,
-        clusters=None if wide.clusters is None else wide.clusters[rows],
+        clusters=wide.clusters[0][rows] if wide.clusters else None,
+        finer_clusters=wide.clusters[1][rows] if len(wide.clusters) > 1 else None,
         seen=~faulty if faulty is not None and faulty.any() else None,
         status=wide.status[rows]
         if reversals and wide.status is not None and cohort < n_periods

@@ -97,7 +97,8 @@ class Wide:
     #: One for each unit, or units × periods.
     weights: Array | None
     exposure: Array | None
-    clusters: Array | None
+    #: The units' labels in each grouping.
+    clusters: list[Array]
     #: Units × periods flags of treatment, if it may switch off.
     status: Array | None
     undated: Array | None
@@ -135,7 +136,7 @@ def widen(settings: WideSettings, rows: Rows) -> Wide | None:
     for name, values in covariates.items():
         mask.mark_missing(values, name)
     baseline, histories = _baseline(settings, rows.values, full, layout, treatment.onset, mask)
-    clusters = None if options.cluster is None else _clusters(settings, rows, layout, mask)
+    clusters = [_clusters(rows.frame[name], layout, mask) for name in options.cluster]
     regions = None
     if settings.regions is not None:
         regions = _regions(settings.regions, options.unit, rows, layout, mask)
@@ -258,12 +259,15 @@ def _restrict(layout: Layout, kept: Array) -> Layout:
     return Layout(layout.units, len(kept), rows, bool((rows >= 0).all()))
 
 
-def _clusters(settings: WideSettings, rows: Rows, layout: Layout, mask: Mask) -> Array:
-    codes, labels = cells.labels(rows.frame[settings.options.cluster])
+def _clusters(column: pd.Series, layout: Layout, mask: Mask) -> Array:
+    codes, labels = cells.labels(column)
     wide = layout.wide(codes, -1)
-    advice = "Cluster on a grouping that units never leave."
-    code = per_unit(wide, layout.units, f"The cluster {settings.options.cluster!r}", advice)
-    mask.mark_trait(wide < 0, f"missing {settings.options.cluster}")
+    advice = (
+        "Cluster on a grouping that units never leave. A period's common shock needs no cluster, "
+        "since its effect is estimated."
+    )
+    code = per_unit(wide, layout.units, f"The cluster {column.name!r}", advice)
+    mask.mark_trait(wide < 0, f"missing {column.name}")
     return labels.to_numpy()[code] if len(labels) else code
 
 
