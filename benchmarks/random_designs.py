@@ -34,6 +34,10 @@ TERMS = "several terms"
 COARSE = ["rare events", "rounded score"]
 #: A call that has only the options which describe the data, so that the fit decides the others.
 BARE = "no options"
+#: A log-normal dose whose effect differs by unit, Callaway and Sant'Anna's estimator, a second
+#: outcome, and 20 × 20 clusters that both carry shocks.
+FOR_REFEREES = DOSE, CS, OUTCOMES, TWO_WAY = ["dose", "cs", "two outcomes", "two-way clusters"]
+_SIDE = 20
 _DESCRIBE_DATA = ("absorb", "anticipation", "weights", "panel", "cluster", "exposure")
 
 
@@ -59,11 +63,13 @@ class Design:
     noise: np.ndarray
     #: Units × periods: each cell's size relative to its unit's.
     growth: np.ndarray
+    second_cluster: np.ndarray | int = 0
 
     def call(self) -> tuple[str, dict[str, Any]]:
         """The formula and the options of `fimp`."""
         has = self.features.__contains__
-        formula = "y ~ " + ("treat" if has("spells") else "cohort(start)")
+        treatment = "amount" if has(DOSE) else "treat" if has("spells") else "cohort(start)"
+        formula = f"{'other + ' * has(OUTCOMES)}y ~ {treatment}"
         formula += " + age" * has("individuals")
         formula += " + x" * has("covariates") + " | w1 + w2 + w3" * self.instrumented
         options: dict[str, Any] = {**PLAIN, "method": self.method, "missing": "keep"}
@@ -78,6 +84,7 @@ class Design:
             "changing weights": {"weights": "weight"},
             "individuals": {"panel": False},
             "clusters": {"cluster": "cluster"},
+            TWO_WAY: {"cluster": ["cluster", "second_cluster"]},
             "counts": {"effects": "multiplicative"},
             "exposure": {"exposure": "exposure"},
             "season": {"season": _SEASON},
@@ -104,6 +111,8 @@ class Design:
         errors = self._errors(rng, n_units)
         if "clusters" in self.features:
             errors = (errors + self._errors(rng, n_units)[self.cluster]) / np.sqrt(2)
+        if TWO_WAY in self.features:
+            errors = errors + self._errors(rng, _SIDE)[self.second_cluster] / np.sqrt(2)
         x = rng.normal(size=self.seen.shape)
         x += (
             np.array([-1, 1.5])[: self.n_factors] + 0.5 * rng.normal(size=loadings.shape)
@@ -136,6 +145,12 @@ class Design:
         dose = rank + 0.5 * rng.uniform(size=y.shape)
         by_unit["skewed"] = stats.lognorm.ppf(rank[:, 0], 1)
         by_cell = {"y": y, "exposure": exposure, "dose": dose, "x": x, "treat": self.treated}
+        if self.features & {*FOR_REFEREES}:
+            by_unit["second_cluster"] = np.broadcast_to(self.second_cluster, n_units)
+            by_cell["other"] = np.where(rng.random(y.shape) < 0.05, np.nan, y + x)
+            by_cell["amount"] = self.treated * by_unit["skewed"][:, None] * (0.5 + dose - rank)
+        if DOSE in self.features and self.n_treated >= 10:  # Fewer are no sample of a population.
+            by_cell["y"] = y + by_cell["amount"] * 0.5 * rng.normal(size=(n_units, 1))
         by_cell["weight"] = self.weight[:, None] * self.growth
         cells = pd.DataFrame(
             {name: values[unit] for name, values in by_unit.items()}
@@ -172,13 +187,14 @@ class Design:
         return errors / np.sqrt(1 + 2 * self.persistence)
 
 
-def random_design(rng: np.random.Generator) -> Design:
+def random_design(rng: np.random.Generator, n_units: int | None = None) -> Design:
     """Each side has 5 to 200 units, but one design in five has only 1 to 3 treated units."""
     method = str(rng.choice(METHODS))
     possible = OTHERS if method == "cce" else PATTERNS + OTHERS
     features = frozenset(name for name in possible if rng.random() < _CHANCE)
     n_treated, n_controls = np.exp(rng.uniform(np.log(5), np.log(200), 2)).round().astype(int)
     n_treated = rng.choice([1, 1, 2, 3]) if rng.random() < 0.2 else n_treated
+    n_controls = n_controls if n_units is None else n_units - n_treated
     n_units, n_periods = n_treated + n_controls, rng.integers(10, 17)
     persistence = rng.choice([0.5, 0.8, 1.0]) * ("persistent" in features)
     n_factors = 0 if method == "twfe" else 1 + (rng.random() < 0.3)
@@ -264,6 +280,22 @@ def with_coarse_outcome(rng: np.random.Generator, kind: str) -> Design:
     while (design := random_design(rng)).method != "ridge" or "individuals" in design.features:
         pass
     return replace(design, features=design.features | {kind})
+
+
+def for_referees(rng: np.random.Generator, kind: str) -> Design:
+    """A design with one of `FOR_REFEREES`. Under two-way clusters, treatment goes with both."""
+    while True:
+        design = random_design(rng, _SIDE**2 if kind == TWO_WAY else None)
+        unsuitable = {CS: design.n_factors > 0, TWO_WAY: "individuals" in design.features}
+        if not unsuitable.get(kind):
+            break
+    design = replace(design, features=design.features | {kind})
+    if kind != TWO_WAY:
+        return replace(design, method="cs") if kind == CS else design
+    first, second, own = rng.normal(size=(3, _SIDE, _SIDE))
+    rows, columns = np.divmod(np.argsort(first[:, :1] + second[0] + own, axis=None), _SIDE)
+    features = design.features | {"clusters"}
+    return replace(design, features=features, cluster=rows, second_cluster=columns)
 
 
 def _clusters(rng: np.random.Generator, n_treated: int, n_controls: int) -> np.ndarray:

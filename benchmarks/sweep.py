@@ -21,12 +21,15 @@ from .random_designs import (
     BY_CELL,
     COARSE,
     FAR,
+    FOR_REFEREES,
     METHODS,
     OTHERS,
+    OUTCOMES,
     PATTERNS,
     TERMS,
     Design,
     far_design,
+    for_referees,
     random_design,
     with_additions,
     with_coarse_outcome,
@@ -35,7 +38,7 @@ from .random_designs import (
 
 #: The true value of every one of these is zero.
 KINDS: dict[str, Callable[[Any], Effects]] = {
-    "overall": lambda fit: fit.aggregate("overall"),
+    "overall": lambda fit: fit.aggregate("overall", scale="dose" if _has_dose(fit) else "level"),
     "event": lambda fit: fit.aggregate("event", window=(0, 99), binned=False),
     "cohort": lambda fit: fit.aggregate("cohort"),
     "time": lambda fit: fit.aggregate("time"),
@@ -75,11 +78,16 @@ EVERY = dict.fromkeys([*KINDS, *TESTS], 20) | {
 }
 COLUMNS = ["draw", "kind", "row", "estimate", "length", "covers"]
 #: Designs from these numbers on have some of the `ADDED` options, several absorbed terms, a
-#: `COARSE` outcome, or a `BARE` call.
+#: `COARSE` outcome, a `BARE` call, or one of the additions `FOR_REFEREES`.
 FIRST_ADDED, FIRST_TERMS, FIRST_COARSE, FIRST_BARE = 10_000, 20_000, 30_000, 40_000
+FIRST_FOR_REFEREES = 50_000
 IN_RANGE = "within the outcome's range"
 #: The lowest coverage that a design should have, beyond its simulation error.
 FLOOR = 0.88
+
+
+def _has_dose(fit: Any) -> bool:
+    return "~ amount" in fit.model.formula
 
 
 def _bootstrapped(fit: Any, kind: str, draws: int) -> Effects:
@@ -112,6 +120,7 @@ def run_design(seed: int, number: int, draws: int, kinds: list[str]) -> pd.DataF
             warnings.simplefilter("ignore", FactorImputeWarning)
             try:
                 fit = fimp(formula, data, **options)
+                fit = fit["y"] if OUTCOMES in design.features else fit
             except (EstimationError, InputError):
                 rows.append((draw, "overall", "refused", np.nan, np.nan, np.nan))
                 continue
@@ -126,6 +135,8 @@ def run_design(seed: int, number: int, draws: int, kinds: list[str]) -> pd.DataF
 def design_of(seed: int, number: int) -> Design:
     """Each design has its own stream of random numbers. Negative numbers have a far size."""
     rng = np.random.default_rng([seed, number % 2**16, 0])
+    if number >= FIRST_FOR_REFEREES:
+        return for_referees(rng, FOR_REFEREES[number % len(FOR_REFEREES)])
     if number >= FIRST_BARE:
         design = random_design(rng) if number % 3 else with_additions(rng)
         return replace(
@@ -204,6 +215,7 @@ def report(intervals: pd.DataFrame, seed: int) -> None:
         *ADDED,
         TERMS,
         *COARSE,
+        *FOR_REFEREES,
     ]:
         if len(own := overall[[group in names for names in member.values()]]):
             given, tested = own[own["given"] >= 0.5], tests[tests["design"].isin(own.index)]
@@ -234,7 +246,9 @@ def main(argv: list[str] | None = None) -> None:
     options = parser(__doc__)
     options.add_argument("--designs", type=int, default=300)
     options.add_argument("--kinds", nargs="*", choices=list(EVERY), default=list(EVERY))
-    options.add_argument("--only", choices=["plain", "far", "added", "terms", "coarse", "bare"])
+    options.add_argument(
+        "--only", choices=["plain", "far", "added", "terms", "coarse", "bare", "referees"]
+    )
     options.add_argument("--method", choices=METHODS, help="only the designs of one method")
     options.add_argument("--save", type=Path, help="a CSV file for every interval")
     args = options.parse_args(argv)
@@ -248,6 +262,7 @@ def main(argv: list[str] | None = None) -> None:
         "terms": (range(FIRST_TERMS, FIRST_TERMS + max(n_designs // 5, 1)), 20),
         "coarse": (range(FIRST_COARSE, FIRST_COARSE + max(n_designs // 5, 1)), 20),
         "bare": (range(FIRST_BARE, FIRST_BARE + max(n_designs // 2, 1)), 20),
+        "referees": (range(FIRST_FOR_REFEREES, FIRST_FOR_REFEREES + max(n_designs // 3, 4)), 20),
     }
     for name in [args.only] if args.only else sets:
         numbers, draws = sets[name][0], 1 if args.quick else args.draws or sets[name][1]
