@@ -343,6 +343,11 @@ class Effects:
         over all event times up to its own.
         """
         clock, scale = self._index.names[-1], self.context.facts.get("Scale", "level")
+        if scale == "dose":
+            raise InputError(
+                "Ratios do not add up. For the effects over the doses up to event time k, call "
+                "aggregate('overall', window=(0, k), scale='dose')."
+            )
         if clock != "event_time" and not (scale == "total" and clock in ("time", "since_exit")):
             raise InputError(
                 "Cumulative effects need aggregate('event'), or totals by 'time' or 'exit'."

@@ -1,5 +1,6 @@
 """A fit's warnings, among them those on standard errors from too few independent units."""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -29,6 +30,9 @@ def cautions(fitted: Fitted) -> list[Notice]:
 
 def _cautions(fitted: Fitted) -> list[Notice]:
     notices = [*fitted.description.notices, *_thin(fitted)]
+    for finer in fitted.variance.other_groupings[:1]:
+        codes = {notice.code for notice in notices}
+        notices += [own for own in _thin(replace(fitted, variance=finer)) if own.code not in codes]
     notices += [*placebo_notices(fitted), *selection_notices(fitted), *variance_notices(fitted)]
     return notices + impossible_imputations(fitted) + resampling_notices(fitted)
 

@@ -87,6 +87,7 @@ def _experiment(fitted: Fitted) -> tuple[Experiment, str]:
 
     The first that has plenty of clusters is taken, or failing that the first that has enough.
     """
+    fitted.panel.require_one_way("A placebo study")
     # The methods that are compared need their masked estimators only if the real data do.
     design = replace(fitted.panel.design, masked=has_own_cells(fitted.sample))
     panel = replace(fitted.panel, design=design)

@@ -17,6 +17,13 @@ class Variants(NamedTuple):
     fitted: float
 
 
+class Departure(NamedTuple):
+    """What follows a method's name in its label, and the note that explains that."""
+
+    suffix: str = ""
+    note: str = ""
+
+
 class FirstStage(ABC):
     """An estimator of the factor space. Pass an instance as ``method=``.
 
@@ -64,9 +71,9 @@ class FirstStage(ABC):
         """The method's name in summaries."""
         return type(self).__name__
 
-    def variant(self, panel: Panel) -> str:
-        """A word for the label, if on this sample it is not the estimator that has its name."""
-        return ""
+    def departure(self, panel: Panel) -> Departure:
+        """How on this sample it departs from the estimator that has its name, if it does."""
+        return Departure()
 
     def needs_instruments(self, has_baseline: bool) -> bool:
         """Whether each factor takes a variable after ``|``."""

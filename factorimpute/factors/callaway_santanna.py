@@ -6,20 +6,22 @@ import numpy as np
 
 from ..exceptions import InputError
 from ..panel.core import Panel
-from .base import FirstStage
-from .fit import Description, FirstStageFit
+from .base import Departure, FirstStage
+from .fit import FirstStageFit
 from .masked.control_sample import control_sample
 from .masked.projection import State
 from .ridge.prediction import Prior, RidgePrediction
 from .ridge.regression import weighted_regression
 
-_CHAINED = (
-    "With gaps or later adopters as controls, this Callaway-Sant'Anna estimate adds up the changes "
-    "from one period to the next. R's did takes each long difference by itself."
+_CHAINED = Departure(
+    " (chained)",
+    "With gaps or later adopters as controls, the Callaway-Sant'Anna estimate chains the changes "
+    "from one period to the next, where R's did takes each long difference by itself.",
 )
-_MODIFIED = (
-    "This estimate measures from the last period before treatment, as Callaway and Sant'Anna do. "
-    "Its model has more than theirs, so it is not that of R's did."
+_MODIFIED = Departure(
+    " (modified)",
+    "The Callaway-Sant'Anna estimate imputes from the nearest untreated periods as theirs does, "
+    "but its model has more than theirs, so it is not that of R's did.",
 )
 
 
@@ -41,7 +43,7 @@ class CallawaySantAnna(FirstStage):
         """The method's name in summaries."""
         return self.short_name
 
-    def variant(self, panel: Panel) -> str:
+    def departure(self, panel: Panel) -> Departure:
         """Whether it is another estimator than that of R's did."""
         design, names = panel.design, panel.names
         additions = (
@@ -52,7 +54,7 @@ class CallawaySantAnna(FirstStage):
             or design.changing_weights
             or panel.switches_off
         )
-        return "modified" if additions else "chained" if design.masked else ""
+        return _MODIFIED if additions else _CHAINED if design.masked else Departure()
 
     def check_design(self, twoway: bool) -> None:
         """It is a difference in differences."""
@@ -65,7 +67,6 @@ class CallawaySantAnna(FirstStage):
         start = State.zero(controls, controls.baseline_map.shape[1])
         walk = Prior(panel.design.known, np.minimum.outer(periods, periods), start.paths, 0.0)
         state = weighted_regression(panel, RidgePrediction(controls, start, walk, walk))
-        notes = {"": (), "chained": (_CHAINED,), "modified": (_MODIFIED,)}[self.variant(panel)]
-        return RidgePrediction(controls, state, walk, walk, Description(notes=notes))
+        return RidgePrediction(controls, state, walk, walk)
 
     fit_masked = fit

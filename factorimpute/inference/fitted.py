@@ -9,7 +9,7 @@ from typing import Any, Self
 import numpy as np
 
 from ..exceptions import InputError
-from ..factors.base import FirstStage
+from ..factors.base import Departure, FirstStage
 from ..factors.counting import RankTests
 from ..factors.fit import Description, FirstStageFit
 from ..factors.registry import configure
@@ -109,8 +109,12 @@ class Fitted:
     @property
     def name(self) -> str:
         """The method in brief."""
-        stage = self.stage
-        return ", ".join(filter(None, [stage.short_name or stage.name, stage.variant(self.sample)]))
+        return (self.stage.short_name or self.stage.name) + self.departure.suffix
+
+    @property
+    def departure(self) -> Departure:
+        """How the method departs from the estimator that has its name."""
+        return self.stage.departure(self.sample)
 
     @property
     def label(self) -> str:

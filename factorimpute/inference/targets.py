@@ -78,6 +78,10 @@ class Target(ABC):
         """Rows × rows: the direct scores' jackknife, where a few clusters can steer the fit."""
         return None
 
+    def jackknife_df(self, concentration: Array) -> Array | float:
+        """The most degrees of freedom that a row with a `jackknife` has."""
+        return np.inf
+
     def concentration(self, panel: Panel) -> Array:
         """One over each row's effective number of treated clusters."""
         return panel.concentration(self.leverage, len(self.values))
@@ -294,19 +298,6 @@ def average(
     """
     cell = np.flatnonzero(row >= 0)
     return weighted_averages(cells, row.ravel()[cell], cell, effect or series(cells), fixed)
-
-
-def per_dose(cells: Cells, row: Array, effect: Component, fixed: Array | None) -> Component:
-    """The effect whose `average` is θ = Σ w τ̄ / Σ w d̄, for the mean doses d̄ in the last series.
-
-    It is θ + (τ̄ - θ d̄) / Σ w d̄, which has the ratio's derivative too. So θ is the regression of
-    the effects on the dose, with a constant as the instrument.
-    """
-    dose = series(cells, -1)
-    mean_effect, mean_dose = (average(cells, row, own, fixed).values for own in (effect, dose))
-    ratio = (mean_effect / mean_dose)[row.ravel()]
-    residual = effect.minus(dose.times(ratio)).times(1 / mean_dose[row.ravel()])
-    return residual._replace(values=ratio + residual.values)
 
 
 def by_event_time(cells: Cells, chosen: Array, effect: Component | None = None) -> Averages:

@@ -28,6 +28,10 @@ from .sample import RegressionRows
 
 #: The most levels, beside the largest effect's, for an exact rank of three or more effects.
 _MOST_EXACT = 3_000
+_RAISED = (
+    "The usual two-way covariance is not positive definite here, so this one is raised until it is "
+    "below neither grouping's. Other programs may give smaller standard errors."
+)
 
 
 class Regression:
@@ -120,7 +124,9 @@ class Regression:
         rows = row_kron(residuals, self._regressors)
         if len(self._clusters) < 2:
             return sum_by(self._clusters[0], self.n_clusters, rows) if self._clusters else rows
-        return _two_way_root(rows, *self._clusters)
+        root, raised = _two_way_root(rows, *self._clusters)
+        self.notices += [Notice(None, "two-way raised", _RAISED)] * raised
+        return root
 
     def correction(self, n_slopes: int) -> float:
         """G/(G - 1) · (N - 1)/(N - K) for the fewest clusters G, and N/(N - K) without any."""
@@ -147,15 +153,16 @@ class Regression:
         )
 
 
-def _two_way_root(rows: Array, first: Array, second: Array) -> Array:
-    """Of V₁ + V₂ - V₁₂, as in fixest. If that is not positive definite, of a larger matrix."""
+def _two_way_root(rows: Array, first: Array, second: Array) -> tuple[Array, bool]:
+    """Of V₁ + V₂ - V₁₂, or of a larger matrix if that is not positive definite, and which."""
     pairs = distinct(pd.Series(first.astype(np.int64) * (second.max() + 1) + second))[0]
     sums = [sum_by(codes, codes.max() + 1, rows) for codes in (first, second, pairs)]
     one, other, both = (own.T @ own for own in sums)
     middle = one + other - both
-    middle = never_below_either(one, other, both) if inverse(middle) is None else middle
+    if raised := inverse(middle) is None:
+        middle = never_below_either(one, other, both)
     scale = np.sqrt(np.maximum(np.diag(middle), 1e-300))
-    return root_rows(middle / np.outer(scale, scale)) * scale
+    return root_rows(middle / np.outer(scale, scale)) * scale, raised
 
 
 def _standardise(columns: list[Array], weights: Array | None) -> tuple[Array, Array, Array]:

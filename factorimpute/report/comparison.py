@@ -44,7 +44,7 @@ class Comparison(Summary):
         overall, rows = [], []
         if kind not in (None, "overall") and "by" not in options:
             shared = {k: v for k, v in options.items() if k in _FOR_THE_OVERALL_EFFECT}
-            overall = [fit.aggregate("overall", **shared) for fit in fits.values()]
+            overall = [_aggregate(fit, "overall", shared) for fit in fits.values()]
             rows = _estimate_rows(overall, "", digits, stars)
         effects = list(self._effects.values())
         if kind is None and len({tuple(e.params.index.names) for e in effects}) > 1:
@@ -132,11 +132,17 @@ class Comparison(Summary):
         return effect_plots.overlay(frames, context, ax)
 
 
+def _is_regression(fit: Any) -> bool:
+    return hasattr(fit, "_is_static")
+
+
 def _aggregate(fit: Any, kind: str, options: Mapping[str, Any]) -> Any:
-    """A static regression has no event times, and so shows only its overall effect."""
-    if kind == "event" and getattr(fit, "_is_static", False):
+    """A regression's effects are for each unit of dose as they are. A static one has no events."""
+    if not _is_regression(fit):
+        return fit.aggregate(kind, **options)
+    if kind == "event" and fit._is_static:
         return fit._no_event_times()
-    return fit.aggregate(kind, **options)
+    return fit.aggregate(kind, **{k: v for k, v in options.items() if (k, v) != ("scale", "dose")})
 
 
 def _for_a_paper(table: TextTable) -> TextTable:
@@ -285,7 +291,8 @@ def compare(
         Your words for a row's name, such as "ATT", or for a variable. None leaves a row out.
         They are plain text, and rename variables in the notes too.
     **options
-        Passed to each fit's ``aggregate``, such as ``window=(-3, 5)``.
+        Passed to each fit's ``aggregate``, such as ``window=(-3, 5)``. Beside a regression on a
+        dose, effects are for each unit of it.
 
     Returns
     -------
@@ -318,6 +325,9 @@ def compare(
     names = [f"({i + 1})" for i in range(len(items))] if names is None else [str(n) for n in names]
     if len(set(names)) != len(items) or len(names) != len(items):
         raise InputError(f"names must give a different name to each of the {len(items)} fits.")
+    if any(map(_is_regression, items)):
+        has_dose = any(fit.aggregate("overall").context.facts.get("Dose") for fit in items)
+        options = {"scale": "dose"} | options if has_dose else options
     digits = None if digits is None else whole_number("digits", digits)
     return Comparison(
         dict(zip(names, items, strict=True)),

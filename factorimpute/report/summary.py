@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..diagnostics.alternatives import alternative
+from ..diagnostics.alternatives import alternative, alternatives
 from ..diagnostics.cautions import cautions, few_unit_notes
 from ..diagnostics.specification import verdicts
 from ..exceptions import Notice, in_one_warning
@@ -67,6 +67,8 @@ def summarize(fitted: Fitted, overall: TextTable, effects: Sequence[Summary]) ->
     notes += dict.fromkeys(notice.see_also for notice in notices)  # One pointer will do for all.
     notes += [note for table in effects for note in table.notes]
     notes += [*fitted.log.remarks(), *fitted.description.notes, *_method_notes(fitted)]
+    others = [own for own in alternatives(fitted) if not isinstance(own, str)]
+    notes += [own.departure.note for own in others if own.departure.note]
     notes += [fitted.rank_tests.note] if fitted.counts_factors and fitted.rank_tests else []
     if reason := verdicts.pretrends(fitted, "event").reason:
         notes.append(f"Pre-trends are not tested: {reason}")
@@ -106,6 +108,7 @@ def _method_notes(fitted: Fitted) -> list[str]:
         notes.append(ZERO_FACTORS_DIFFER)
     if fitted.panel.design.multiplicative and fitted.has_slopes:
         notes.append(_SHARES)
+    notes += filter(None, [fitted.departure.note])
     if (dose := fitted.panel.names.dose) is not None:
         notes.append(f"{dose!r} is a dose, and a cell is treated where it is above zero.")
     notes += [fitted.resampling.note()] if fitted.resampling else []
@@ -128,6 +131,7 @@ def footer(fitted: Fitted) -> dict[str, object]:
     panel, names, within = fitted.panel, fitted.panel.names, fitted.within_slopes
     return {
         "Outcome": names.outcome,
+        "Dose": names.dose or "",
         "Method": fitted.label,
         "Factors": fitted.n_shown_factors,
         "Fixed effects": _fixed_effects(panel),
@@ -225,7 +229,7 @@ def _facts(fitted: Fitted) -> TextTable:
 
 def long_name(fitted: Fitted) -> str:
     """The method in full."""
-    return ", ".join(filter(None, [fitted.stage.name, fitted.stage.variant(fitted.sample)]))
+    return fitted.stage.name + fitted.departure.suffix
 
 
 def _choices(fitted: Fitted) -> list[str]:

@@ -23,6 +23,7 @@ from ..inference.bootstrap import Bootstrap
 from ..inference.estimates import Estimate
 from ..inference.fitted import Fitted
 from ..inference.hypotheses import restricted
+from ..inference.per_dose import PerDose
 from ..inference.placebos import (
     Placebos,
     check_placebos,
@@ -171,7 +172,7 @@ def _per_dose(context: Context, names: Names, has_untreated_rows: bool) -> Conte
         context,
         title=f"{context.title}, for each unit of dose",
         axis=f"{context.axis}, for each unit of {names.dose or 'dose'}",
-        facts={"Scale": "for each unit of dose", **context.facts},
+        facts={"Scale": "dose", **context.facts},
         notes=(*context.notes, note),
     )
 
@@ -392,9 +393,7 @@ class Answers:
         if scale == "total":  # N θ, where the weight N of each row's cells is taken as fixed.
             sizes = np.bincount(row[row >= 0], cells.cell_weights[row >= 0])
             effect = effect.times(sizes[row.ravel()])
-        if scale == "dose":
-            effect = targets.per_dose(cells, row, effect, fixed)
-        target = targets.average(cells, row, effect, fixed)
+        target = (PerDose.of if scale == "dose" else targets.average)(cells, row, effect, fixed)
         means = (
             fitted.overall if same_arguments(asked, Request("overall")) else fitted.estimate(target)
         )

@@ -120,7 +120,7 @@ def has_few_never_treated(panel: Panel) -> bool:
     """Counted as effective units, and as clusters if there are any."""
     effective = panel.controls.effective_units
     if panel.names.cluster is not None:
-        effective = min(effective, panel.n_clusters[1])
+        effective = min(effective, *(own.n_clusters[1] for own in (panel, *panel.other_groupings)))
     return effective < FEW_NEVER_TREATED - 1e-9
 
 

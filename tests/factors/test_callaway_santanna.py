@@ -53,7 +53,7 @@ def test_later_adopters_chain_the_changes_from_period_to_period():
     ],
 )
 def test_another_estimator_than_that_of_did_says_so(formula, data, options, word):
-    res, label = fimp(formula, data, method="cs", **options), f"Callaway-Sant'Anna, {word}"
+    res, label = fimp(formula, data, method="cs", **options), f"Callaway-Sant'Anna ({word})"
     assert f"\n{label} " in str(res.summary())
     assert label in str(compare(reopened(res)))
 
@@ -61,7 +61,7 @@ def test_another_estimator_than_that_of_did_says_so(formula, data, options, word
 def test_it_stands_among_the_alternatives_and_runs_on_dask():
     fits = fimp("y ~ treat | w1", GAPS, effects="twoway").alternatives()
     alone = fimp("y ~ treat | w1", dd.from_pandas(GAPS, 2), method="cs")
-    assert_same(fits["Callaway-Sant'Anna, chained"], alone)
+    assert_same(fits["Callaway-Sant'Anna (chained)"], alone)
     assert "TWFE imputation" in str(compare(fits)).splitlines()[1]
 
 

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from statsmodels.sandbox.regression.gmm import IV2SLS
 
-from factorimpute import InputError, fimp, proxy_event_study
+from factorimpute import InputError, compare, fimp, proxy_event_study
 
 from ..helpers import assert_same, counts, many_fits, reopened
 
@@ -91,7 +91,7 @@ def test_the_response_has_a_point_for_each_level_and_a_slope_has_its_caveat():
     [
         (START.fillna(0), r"constant within every unit.*cohort\(d\)"),
         (3, "constant within every unit"),
-        (START.fillna(0) * DATA["treat"], r"date of first treatment.*I\(d > 0\)"),
+        (START.fillna(0) * DATA["treat"], r"holds dates.*I\(d > 0\)"),
         (pd.to_datetime(START, unit="D"), r"cohort\(d\)"),
         (DATA["time"] - START, "holds -6, -5.*a dose is zero or"),
         (DATA["dose"].mask(DATA.index == 9, np.inf), "holds inf, in units 1"),
@@ -103,6 +103,32 @@ def test_the_response_has_a_point_for_each_level_and_a_slope_has_its_caveat():
 def test_what_is_no_dose_is_refused(values, message):
     with pytest.raises(InputError, match=message):
         fimp("y ~ d", DATA.assign(d=values))
+
+
+def test_years_are_no_dose_and_rounding_is_no_treatment():
+    with pytest.raises(InputError, match="holds dates"):
+        fimp("y ~ I(time * treat)", DATA.eval("time = time + 2000"))
+    nearly = DATA.assign(treat=DATA["treat"] + (DATA.index % 7 == 0) * (0.1 + 0.2 - 0.3))
+    assert_same(*(fimp("y ~ treat", data, method="twfe") for data in (nearly, DATA)))
+
+
+def test_a_few_large_doses_have_the_error_of_the_jackknife():
+    sizes = np.exp(np.linspace(-2, 2, 80))[DATA["id"]] ** 2
+    data = DATA.assign(dose=sizes * DATA["treat"]).eval("y = dose * (1 + id % 3) + x / 1000")
+    sums = data.query("treat == 1").groupby("id")[["y", "dose"]].sum()
+    left = sums.sum() - sums
+    changes = left["y"] / left["dose"] - sums["y"].sum() / sums["dose"].sum()
+    ours = fimp("y ~ dose", data, method="twfe").aggregate(**PER_DOSE)
+    assert_allclose(ours.bse**2, changes @ changes * 39 / 40, rtol=0.01)
+    assert ours.df.item() < 15
+
+
+def test_a_running_sum_of_ratios_is_refused_and_a_regression_stands_beside_the_ratio():
+    res = fimp("y ~ dose", DATA, method="twfe")
+    with pytest.raises(InputError, match="Ratios do not add up"):
+        res.aggregate(scale="dose").cumulative()
+    table = compare(res, proxy_event_study("y ~ dose", DATA), kind="overall").to_frame()
+    assert table["estimate"].iloc[0] == res.aggregate(**PER_DOSE).params.item()
 
 
 def test_without_zeros_the_refusal_offers_the_regression():

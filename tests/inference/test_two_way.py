@@ -75,6 +75,13 @@ def test_the_order_gaps_saving_and_dask(options):
     assert_allclose(*(fit.aggregate(window=(0, 0)).bse for fit in (res, again)))
 
 
+def test_the_grouping_with_more_clusters_counts_in_the_defaults_and_the_warnings():
+    data = trade(31, 33).eval("treat = importer > 20 & time > 3 + importer % 2")
+    assert fimp("y ~ treat", data, cluster=BOTH).options["control"] == "notyet"
+    lone = fimp("y ~ treat", data.eval("treat = treat & importer == 22"), cluster=BOTH)
+    assert "one or two treated clusters" in " ".join(str(lone.summary()).split())
+
+
 def test_a_grouping_within_the_other_is_one_way():
     data = DATA.eval("continent = exporter // 2")
     nested = fimp("y ~ treat", data, cluster=["exporter", "continent"])
@@ -87,6 +94,7 @@ def test_what_needs_one_grouping_is_refused():
         res.bootstrap,
         res.jackknife,
         res.test_permutation,
+        lambda: res.placebo_study("twfe"),
         lambda: fimp("y ~ treat", DATA, cluster=BOTH, method="twfe", cov_type="naive"),
         lambda: fimp("y ~ treat", DATA, cluster=BOTH, panel=False),
         lambda: plan_study("y", DATA, cluster=BOTH, n_treated=2, periods=1),
@@ -119,6 +127,7 @@ def test_more_terms_than_clusters_still_have_variances():
         for cluster in (["id", "era"], "id")
     )
     assert np.linalg.eigvalsh(two_way.cov_params() - by_unit.cov_params()).min() > 0
+    assert "not positive definite" in " ".join(str(two_way.summary()).split())
 
 
 def test_bank_branching_has_opposite_signs_under_two_labels(reference):

@@ -254,6 +254,8 @@ class ThinRule(Sandwich):
         share = missed / np.where(missed > 0, variance + missed, 1)
         few = np.minimum(self.adjustment(estimate.concentration)[1], errors.df)
         df = 1 / ((1 - share) / errors.df + share / few)
+        most = np.where(rows, estimate.target.jackknife_df(estimate.concentration), np.inf)
+        df = np.minimum(df, most)
         return Uncertainty(errors.covariance + jackknife * np.outer(root, root), df)
 
     def _expected(self, estimate: Estimate, sides: ThinFlags) -> Expectation:

@@ -12,9 +12,11 @@ from ..terms.formula import Formula, without_baseline
 
 #: Surveys give these to a 0/1 answer that is refused, unknown or not asked.
 _CODES = {8, 9, 77, 88, 97, 98, 99, 888, 997, 998, 999, 9999}
-#: A single value that is also a period is taken for a date from here on, as a year would be.
+#: Values that are also periods are taken for dates from here on, as years would be.
 _LIKE_A_YEAR = 1000
 _MOST_VALUES = 5
+#: A value below this share of the largest is what rounding has left of a zero.
+_RESIDUE = 1e-12
 
 
 class Doses(NamedTuple):
@@ -22,13 +24,15 @@ class Doses(NamedTuple):
 
     #: Some of the distinct values above zero.
     values: set[float]
-    #: Positive if some unit has several values, and if some value is not its unit's start.
+    #: Positive if some unit has several values, if some value is not its unit's start, and if some
+    #: is no period that looks like a date.
     changing: int
-    undated: int
+    not_starts: int
+    not_dates: int
 
     @classmethod
-    def of(cls, status: Array, starts: pd.Index, name: str, units: pd.Index) -> Self:
-        """From units × periods values, and each unit's first treated period."""
+    def of(cls, status: Array, periods: pd.Index, name: str, units: pd.Index) -> Self:
+        """From units × periods values."""
         if (odd := (status < 0) | np.isinf(status)).any():
             raise InputError(
                 f"The treatment {name!r} holds {_listed(np.unique(status[odd]))}, in units "
@@ -37,12 +41,21 @@ class Doses(NamedTuple):
                 "be negative, use proxy_event_study."
             )
         on = status > 0
-        dates = starts.to_numpy()[:, None] if starts.dtype.kind in "iuf" else np.nan
+        dates = periods.to_numpy() if periods.dtype.kind in "iuf" else np.zeros(len(periods))
         return cls(
             set(pd.unique(status[on])[:_MOST_VALUES].tolist()),
             int((np.fmax.reduce(status, axis=1) > np.fmin.reduce(status, axis=1)).any()),
-            int((on & (status != dates)).any()),
+            int((on & (status != dates[on.argmax(axis=1), None])).any()),
+            int(not np.isin(status[on], dates[dates > _LIKE_A_YEAR]).all()),
         )
+
+
+def without_residue(values: Array) -> Array:
+    """A treatment's values, with 0 where arithmetic has only nearly given it."""
+    if values.dtype.kind != "f":
+        return values
+    sizes = np.abs(values)
+    return np.where(sizes < _RESIDUE * sizes.max(where=sizes < np.inf, initial=0), 0, values)
 
 
 def _listed(values: Array | set[float]) -> str:
@@ -65,10 +78,10 @@ def require_a_dose(formula: Formula, doses: Doses, switches: bool, has_ones: boo
             f"that starts from zero. If it is the date of first treatment, write cohort({name}). "
             "If it is an amount, set it to 0 in the periods before treatment."
         )
-    if not doses.undated and (len(values) > 1 or max(values) > _LIKE_A_YEAR):
+    if not doses.not_dates or (not doses.not_starts and len(values) > 1):
         raise InputError(
-            f"The treatment {name!r} holds each unit's date of first treatment, which is no dose. "
-            f"For the status, write I({name} > 0)."
+            f"The treatment {name!r} holds dates, which are no dose. If it is above zero in just "
+            f"the treated cells, write I({name} > 0)."
         )
     if 1 in values and values - {1} <= _CODES:
         raise InputError(

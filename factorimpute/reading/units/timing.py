@@ -20,7 +20,7 @@ from ..columns import cells
 from ..columns.layout import Layout, changes_within_rows
 from ..options import Options, WideSettings
 from ..terms.expressions import compares
-from .doses import Doses
+from .doses import Doses, without_residue
 
 
 class Treatment(NamedTuple):
@@ -56,8 +56,8 @@ def _in_kept_periods(settings: WideSettings, status: Array, units: pd.Index) -> 
         if n_odd > unknown.sum():
             dose, on = np.nan_to_num(1.0 * status), status > 0
             n_on, unknown = int(on.sum()), unknown if unknown.any() else None
-            starts = settings.calendar.labels[settings.kept[on.argmax(axis=1)]]
-            counts["doses"] = Doses.of(status, starts, name, units)
+            periods = settings.calendar.labels[settings.kept]
+            counts["doses"] = Doses.of(status, periods, name, units)
     cohort = first_true(on)
     reverses = np.zeros(0, dtype=bool)
     if n_on < status.size - cohort.sum():
@@ -87,7 +87,7 @@ def read_status(
     In a period that is left out, a 0 may be mere filling, so it never counts as a reversal.
     """
     name = settings.formula.treatment.name
-    values = cells.status(column, name)
+    values = without_residue(cells.status(column, name))
     status, undated = layout.wide(values), 0
     if column.hasnans and compares(settings.formula.treatment.code):
         null = np.isnan(status).all(axis=1, keepdims=True)
