@@ -97,6 +97,8 @@ def _bootstrapped(fit: Any, kind: str, draws: int) -> Effects:
 def _check(fit: Any, kind: str) -> list[tuple]:
     """Each row's label, estimate, length and whether it covers. A test covers if it accepts."""
     if kind in TESTS:
+        if "permutation" in kind and isinstance(fit.options["cluster"], list):
+            return []
         test = TESTS[kind](fit)
         return [] if test.reason else [("", np.nan, np.nan, float(test.pvalue > 0.05))]
     if kind == "exit" and not fit.model.formula.startswith("y ~ treat"):

@@ -249,6 +249,7 @@ CASES = [
         "use absorb='many:time'",
         [{"formula": PLAIN, "absorb": "many:time"}],
     ),
+    (fit, {"method": "cs", "effects": "none"}, "method='cs' has unit", [{"effects": None}]),
     (
         fit,
         {"formula": "y ~ treat - 1 | w1"},

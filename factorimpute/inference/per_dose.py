@@ -19,6 +19,8 @@ from .targets import Averages, Component, average, series
 class PerDose(Averages):
     """The average of θ + (τ̄ - θ d̄) / Σ w d̄, which has the ratio's value and its derivative."""
 
+    is_ratio = True
+
     @classmethod
     def of(cls, cells: Cells, row: Array, effect: Component, fixed: Array | None) -> "PerDose":
         """The arguments are those of `average`."""
@@ -59,10 +61,6 @@ class PerDose(Averages):
         kept = 1 - 1 / np.maximum(np.count_nonzero(shares, axis=0), 1)
         changes = scores * np.sqrt(kept) / np.maximum(1 - shares, 1e-9)
         return changes.T @ changes
-
-    def jackknife_df(self, concentration: Array) -> Array:
-        """The effective number of doses, (Σ d)² / Σ d²."""
-        return 1 / np.maximum(concentration, 1e-9)
 
     def _scores_and_shares(self, block: Block) -> ClusterSums | None:
         scores, shares = self.scores(block), self._dose_shares(block)

@@ -46,6 +46,8 @@ class Target(ABC):
     on_params: sparse.csc_array
     #: Whether the cells' weights are the user's own, and so are not estimated.
     fixed: bool = False
+    #: Whether each row is a sum of effects over a sum of doses.
+    is_ratio = False
 
     @abstractmethod
     def shares(self, block: Block) -> Iterator[Share]:
@@ -77,10 +79,6 @@ class Target(ABC):
     def jackknife(self, panel: Panel) -> Array | None:
         """Rows × rows: the direct scores' jackknife, where a few clusters can steer the fit."""
         return None
-
-    def jackknife_df(self, concentration: Array) -> Array | float:
-        """The most degrees of freedom that a row with a `jackknife` has."""
-        return np.inf
 
     def concentration(self, panel: Panel) -> Array:
         """One over each row's effective number of treated clusters."""

@@ -98,13 +98,6 @@ class ProxyResults(ParameterMembers):
             return np.eye(len(self._names))[0]
         return self._pick(range(self._terms.window[1] + 1)).mean(axis=0)
 
-    @property
-    def _is_static(self) -> bool:
-        return self._terms.window is None
-
-    def _no_event_times(self) -> Effects:
-        return self._effects(pd.RangeIndex(0, name="event_time"), self._pick([]), "Event study")
-
     def _require_dynamic(self) -> range:
         if self._terms.window is None:
             raise InputError(

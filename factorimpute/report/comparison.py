@@ -133,15 +133,19 @@ class Comparison(Summary):
 
 
 def _is_regression(fit: Any) -> bool:
-    return hasattr(fit, "_is_static")
+    return hasattr(fit, "anderson_rubin")
 
 
 def _aggregate(fit: Any, kind: str, options: Mapping[str, Any]) -> Any:
     """A regression's effects are for each unit of dose as they are. A static one has no events."""
     if not _is_regression(fit):
         return fit.aggregate(kind, **options)
-    if kind == "event" and fit._is_static:
-        return fit._no_event_times()
+    try:
+        fit.aggregate("event")
+    except InputError:
+        if kind == "event":
+            overall, none = fit.aggregate("overall"), pd.RangeIndex(0, name="event_time")
+            return type(overall)(none, np.zeros(0), np.zeros((0, 0)), np.inf, overall.context)
     return fit.aggregate(kind, **{k: v for k, v in options.items() if (k, v) != ("scale", "dose")})
 
 

@@ -139,7 +139,7 @@ def test_formulas(formula, message):
         (FORMULA, {"cov_type": "robsut"}, "Did you mean 'robust'"),
         (FORMULA, {"unit": "idd"}, "Did you mean 'id'"),
         (FORMULA, {"unit": "id", "time": "id"}, "must differ"),
-        (FORMULA, {"cluster": ["id", "time"]}, "one column"),
+        (FORMULA, {"cluster": ["id", "time"]}, "varies within"),
         (FORMULA, {"cluster": "time"}, "cluster 'time' varies within"),
         (FORMULA, {"weights": "w1"}, "negative"),
         (FORMULA, {"n_factors": 3}, "At most 2"),

@@ -235,27 +235,39 @@ class ThinRule(Sandwich):
         errors = Uncertainty(spread * np.outer(factor, factor) + self.added(scaled), df)
         if self.conditional or not self.model.with_jackknife:
             return errors
-        return self._with_leverage(estimate, errors, sides.treated)
+        return self._with_leverage(estimate, errors, sides)
 
-    def _with_leverage(self, estimate: Estimate, errors: Uncertainty, rows: Array) -> Uncertainty:
-        """Raise the flagged `rows`' variances to what the treated clusters' jackknife gives.
+    def _with_leverage(
+        self, estimate: Estimate, errors: Uncertainty, sides: ThinFlags
+    ) -> Uncertainty:
+        """Raise thin treated sides' variances to what the treated clusters' jackknife gives.
 
         A fitted line passes close to the clusters with extreme terms. Their residuals then hide how
         far their effects lie from others', and the working model knows only untreated noise. With
         s the addition's share of a variance, 1/ν becomes (1 - s)/ν + s/ν₁, for Welch's ν₁.
+
+        The jackknife of a ratio magnifies the small doses' noise. So it counts only for the share
+        of the variance that is not noise, and that share has the effective number of doses as ν₁.
         """
+        rows = sides.treated
         if not rows.any() or (jackknife := estimate.target.jackknife(self.panel)) is None:
             return errors
         own, variance = np.diag(jackknife), np.diag(errors.covariance)
         from_stage = Sandwich.spread(self, estimate) - Sandwich.spread(self, estimate, on_stage=0.0)
         wanted = own + np.diag(from_stage + self.added(estimate))
         missed = np.where(rows, np.fmax(wanted - variance, 0), 0)
-        root = np.sqrt(missed / np.where(own > 0, own, np.inf))
-        share = missed / np.where(missed > 0, variance + missed, 1)
         few = np.minimum(self.adjustment(estimate.concentration)[1], errors.df)
+        share = missed / np.where(missed > 0, variance + missed, 1)
+        if estimate.target.is_ratio:
+            noise = np.diag(from_stage) * ~sides.stage + np.diag(self.added(estimate))
+            noise[sides.thin] += np.diag(estimate.memo["expected"].covariance)
+            share = rows * np.fmax(1 - noise / np.where(variance > 0, variance, np.nan), 0)
+            missed, few = (
+                missed * share,
+                np.minimum(few, 1 / np.maximum(estimate.concentration, 1e-9)),
+            )
+        root = np.sqrt(missed / np.where(own > 0, own, np.inf))
         df = 1 / ((1 - share) / errors.df + share / few)
-        most = np.where(rows, estimate.target.jackknife_df(estimate.concentration), np.inf)
-        df = np.minimum(df, most)
         return Uncertainty(errors.covariance + jackknife * np.outer(root, root), df)
 
     def _expected(self, estimate: Estimate, sides: ThinFlags) -> Expectation:
