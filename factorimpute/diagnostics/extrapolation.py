@@ -16,6 +16,8 @@ from ..tools.linalg import Array
 from ..tools.messages import count
 
 _VERY_FEW = 10
+#: An interval may honestly be wider than any effect, but not by more than this factor.
+_WILD = 5
 #: A cell that is imputed as zero comes out within this share of the mean outcome.
 _ZERO = 1e-5
 #: Noise takes up to this share of the cells below zero, where many outcomes are near it.
@@ -26,9 +28,9 @@ def require_within_reach(fitted: Fitted) -> None:
     """Refuse an effect, or a standard error, beyond anything that the outcomes could give.
 
     Let R be the widest range of any unit's outcome, net of the periods' means. A difference in
-    differences lies within ±2R, and with a standard error over R the interval is wider than that.
-    Either comes from dividing by something that the controls hardly tell from zero, and rounding
-    can then decide the estimate. An effect in proportion to a large size is not so bounded.
+    differences lies within ±2R, and a standard error of R gives an interval about as wide. Much
+    more comes from dividing by something that the controls hardly tell from zero, and rounding can
+    then decide the estimate. An effect in proportion to a large size is not so bounded.
     """
     names, overall = fitted.panel.names, fitted.overall
     if not (fitted.n_factors or names.baseline or names.covariates):
@@ -37,7 +39,7 @@ def require_within_reach(fitted: Fitted) -> None:
     # The sandwich is quicker, and differs much only where some period has very few controls.
     very_few = fitted.thin_rule.controls.concentration.max() > 1 / _VERY_FEW
     variance = overall.covariance if very_few else Sandwich.errors(fitted.variance, overall, 1)[0]
-    needed = np.fmax(abs(effect) / 2, np.sqrt(np.abs(variance[0, 0])))
+    needed = np.fmax(abs(effect) / 2, np.sqrt(np.abs(variance[0, 0])) / _WILD)
     if needed <= max(fitted.sample.sum(_least_range)):  # That spares most fits two passes.
         return
     if 0 < (widest := _widest_range(fitted.sample)) < needed:
