@@ -1,45 +1,54 @@
 """Planning a study: how many units to treat, for how long, and which ones."""
 
 import inspect
-from collections.abc import Hashable, Iterable
-from functools import partial
+import math
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.lib.stride_tricks import sliding_window_view
 
 from ..api import fimp
-from ..diagnostics.fake_policies import LEAST_CONTROLS, Method
-from ..exceptions import EstimationError, InputError, InputWarning, Notice
+from ..diagnostics.fake_policies import Method
+from ..exceptions import DroppedDataWarning, EstimationError, InputError, InputWarning, Notice
 from ..factors.registry import stage_options
 from ..imputation.solution import FAILURES
 from ..inference.estimates import COMPLETE
 from ..model import read_call
 from ..panel.blocks import Block
 from ..panel.core import Panel
+from ..percentages import seems_transformed
 from ..reading.log import Log
 from ..reading.terms.formula import with_treatment
 from ..results.answers import sample_options
 from ..sample import defaults
 from ..tools import parallel
 from ..tools.caller import issue
-from ..tools.checks import choice, level, whole_number
+from ..tools.checks import choice, positive, two_sided_level, whole_number
 from ..tools.linalg import Array
-from ..tools.messages import count, listing, percent, quoted, suggestion, text
+from ..tools.messages import count, quoted, text
+from . import constraints as limits
 from .backtests import RESULTS, Backtest, Past, history_factors
-from .plan import Plan, Question
-from .search import Candidates, Constraints, SetErrors, best_set
+from .candidates import Candidates, ratio
+from .constraints import Constraints
+from .plan import KEYS, Plan, Question
+from .search import SetErrors, best_sets, random_sets
 
-#: For each way of choosing: the most windows, and the number of random sets to try. A search
-#: has few of both, since it pays for each window twice. 180 sets fix the effect to about 2%.
+#: For each way of choosing: the most windows, the number of random sets to try, and the most fits
+#: to spend on those. A search has few of each, since it pays for each window twice.
 _WINDOWS = {"random": 12, "given": 24, "best": 8}
 _RANDOM_SETS = {"random": 180, "given": 36, "best": 14}
-_FEWEST_FITS, _MOST_FITS = 3, 84
+_FEWEST_FITS, _MOST_FITS = 3, {"random": 48, "given": 12, "best": 8}
 #: One fit tries as many random sets as take up this share of the units, but no more than so many.
 #: The others are then a little fewer than the real study's controls.
 _TRIED_AT_ONCE, _MOST_SETS = 0.2, 12
 #: A history needs twice a study's length and this many periods more, to give three windows.
 _SPARE_PERIODS = 3
+_OF_POPULATION = (
+    f"From {defaults.FEW_TREATED} treated units on, fimp's interval is for all units like them. "
+    "One for the treated alone can be far shorter: pass cov_type='conditional' here and to fimp."
+)
 
 
 def plan_study(
@@ -53,6 +62,9 @@ def plan_study(
     include: Any = None,
     exclude: Any = None,
     share: tuple[float, float] | None = None,
+    cells: int = 1,
+    cost: float | None = None,
+    alternative: str = "two-sided",
     alpha: float = 0.05,
     power: float = 0.8,
     seed: int = 0,
@@ -67,18 +79,24 @@ def plan_study(
     formula : str
         `fimp`'s formula without the treatment, as in ``"y"``, ``"y | w1"`` or ``"y ~ x | w1"``.
     data : pandas, Polars or Arrow table
-        The history, in which no unit is treated.
+        The history, in which no unit is treated. Set an earlier campaign's outcomes to NaN.
     periods, n_treated : int or list of int
-        The lengths of the study, and the numbers of units to treat. With ``cluster=``, whole
-        clusters are treated, counted and named.
+        The lengths of the study, and the numbers of units to treat in each cell. With
+        ``cluster=``, whole clusters are treated, counted and named.
     choose : {"random", "best"}
         Whether the units will be drawn at random, or are searched for.
     treated : list, optional
-        A set of units to score, in place of `n_treated`.
+        A set of units to score, in place of `n_treated`. With several cells, a list for each.
     include, exclude : list, optional
         Units that a search must treat, and units that may not be treated. Those stay as controls.
     share : (float, float), optional
-        For a search, the least and the most of the outcome that the treated units may hold.
+        For a search, the least and the most of the outcome that each cell may hold.
+    cells : int
+        The number of disjoint groups to treat, which share the controls.
+    cost : float, optional
+        The spend that you expect to buy one more unit of the outcome. It gives the budget.
+    alternative : {"two-sided", "greater", "less"}
+        Whether the study will look for any change, only for a rise, or only for a fall.
     alpha, power : float
         The test's level, and the chance with which the effect should be detected.
     seed : int
@@ -88,8 +106,8 @@ def plan_study(
     progress : bool
         Whether to show a progress bar.
     **options
-        As in `fimp`, but with ``cov_type="conditional"`` as the default. Effects are in percent
-        if you pass ``effects="multiplicative"``, and otherwise in the outcome's units.
+        As in `fimp`, and with its defaults. Effects are in percent if you pass
+        ``effects="multiplicative"``, and otherwise in the outcome's units.
 
     Returns
     -------
@@ -100,55 +118,70 @@ def plan_study(
     >>> from factorimpute import datasets, plan_study
     >>> history = datasets.simulate_sales(20, 42, lift=0)
     >>> plan = plan_study("sales", history, treated=[1, 2], periods=7, unit="city", time="date",
-    ...                   effects="multiplicative", progress=False)
-    >>> plan.to_frame().shape
-    (1, 8)
+    ...                   effects="multiplicative", cost=0.5, progress=False)
+    >>> plan.to_frame().columns[-2:].tolist()
+    ['total', 'budget']
     """
     how = _way_of_choosing(choose, n_treated, treated, include, exclude, share)
-    alpha = level(alpha)
+    two_sided_level(alpha, alternative)
     seed = whole_number("seed", seed)
+    n_cells = whole_number("cells", cells, 1)
     lengths = _whole_numbers("periods", periods)
     if not (isinstance(power, float) and alpha < power < 1):
         raise InputError(f"power must lie between alpha and 1, as 0.8 does, not {power!r}.")
-    history, options = _read(formula, data, options)
+    history, options, left_out = _read(formula, data, options)
+    names = history.panel.names
+    if cost is not None and positive("cost", cost) and seems_transformed(names.outcome):
+        raise InputError(
+            f"A budget needs a total, and effects on {names.outcome} do not add up to one. Plan "
+            "the outcome in levels with effects='multiplicative', or leave out cost=."
+        )
     paths = Candidates.of(history)
-    given = _positions(history, "treated", treated)
-    if how == "given" and not len(given):
-        raise InputError("treated is empty. Name at least one unit.")
-    constraints = _constraints_of(history, include, exclude, share)
-    constraints = _still_reporting(history, constraints, given, paths.stopped(lengths[-1]))
-    sizes = _whole_numbers("n_treated", len(given) if how == "given" else n_treated)
+    given = limits.given_sets(history, treated, n_cells)
+    seen = np.ones(len(names.periods), dtype=bool)
+    for own in given:
+        seen &= paths.cells[own].any(axis=0)
+    windows = {length: _starts_of(seen, length, _WINDOWS[how]) for length in lengths}
+    constraints = limits.constraints_of(history, include, exclude, share)
+    constraints, notices = limits.in_business(history, paths, constraints, given, lengths[-1])
+    issue(notices)
+    sizes = _whole_numbers("n_treated", max(map(len, given)) if given else n_treated)
     for size in sizes:
-        _require_feasible(history, constraints, paths.shares(), size)
-    _starts_of(history, lengths[-1], 1)
+        limits.require_feasible(history, constraints, paths.shares(), size, n_cells)
 
     jobs: list[tuple[str, Backtest]] = []
-    chosen: dict[tuple[int, int], Array] = {}
-    for length in lengths:
-        starts = _starts_of(history, length, _WINDOWS[how])
+    chosen: dict[tuple[int, int, int], Array] = {}
+    for length, starts in windows.items():
         search = _searcher(history, paths, constraints, length, seed) if how == "best" else None
         for size in sizes:
             rng = np.random.default_rng([seed, size, length])
-            pool = np.union1d(constraints.included, constraints.free)
-            n_fits = np.clip(-(-_RANDOM_SETS[how] // _n_sets(pool, size)), _FEWEST_FITS, _MOST_FITS)
-            at = ((np.arange(n_fits) + 0.5) * len(starts) / n_fits).astype(int)
-            jobs += [("random", Backtest(t, length, _drawn(pool, size, rng))) for t in starts[at]]
-            if how != "random":
-                *past, final = (search(size, t) if search else given for t in (*starts, None))
-                jobs += [
-                    (how, Backtest(t, length, s[None])) for t, s in zip(starts, past, strict=True)
-                ]
-                chosen[size, length] = _within_limits(final, paths, constraints)
-    rows = parallel.run(
-        partial(_batch, history, jobs, alpha), len(jobs), "Backtests", n_jobs, progress
-    )
-    backtests = _for_whole_history(_frame(history, jobs, rows), history, paths)
-    shares = {key: paths.shares()[own].sum() for key, own in chosen.items()}
-    units = {key: history.labels[own].tolist() for key, own in chosen.items()}
-    typical = paths.shares()[np.union1d(constraints.included, constraints.free)].mean()
+            shape = (_n_sets(constraints, size, n_cells), size)
+            n_fits = np.clip(math.ceil(_RANDOM_SETS[how] / shape[0]), _FEWEST_FITS, _MOST_FITS[how])
+            for start in starts[((np.arange(n_fits) + 0.5) * len(starts) / n_fits).astype(int)]:
+                sets = random_sets(paths.shares(), constraints, shape, rng)
+                jobs.append(("random", Backtest(start, length, sets, n_cells)))
+            if how == "random":
+                continue
+            *past, final = (search(n_cells, size, t) if search else given for t in (*starts, None))
+            if search:
+                limits.require_within_limits(np.array(final), paths.shares(), constraints)
+            for start, winners in zip(starts, past, strict=True):
+                jobs.append((how, Backtest(start, length, winners, n_cells)))
+            chosen |= {(len(own), length, cell): own for cell, own in enumerate(final, 1)}
+    run = partial(_batch, history, jobs, alpha, alternative)
+    backtests = _frame(history, jobs, parallel.run(run, len(jobs), "Backtests", n_jobs, progress))
+    backtests = _for_the_study(backtests, history, paths, chosen, constraints)
+
+    remarks = [notice.finding for notice in (*left_out, *notices)]
+    most_treated = sum(map(len, given)) or sizes[-1] * n_cells
+    if most_treated >= defaults.FEW_TREATED and not history.fixed_covariance:
+        remarks.append(_OF_POPULATION)
     call = with_treatment(formula, "treat"), options
-    question = Question(how, alpha, power, seed, history.panel.names, call, history.in_percent)
-    return Plan(question, backtests, units, shares, typical)
+    test = alpha, power, alternative, cost
+    question = Question(how, *test, seed, names, call, history.in_percent, remarks)
+    units = {key: history.labels[own].tolist() for key, own in chosen.items()}
+    eligible = history.labels[np.union1d(constraints.included, constraints.free)].tolist()
+    return Plan(question, backtests, units, eligible)
 
 
 def _way_of_choosing(
@@ -165,8 +198,8 @@ def _way_of_choosing(
     return choose if treated is None else "given"
 
 
-def _read(formula: str, data: Any, options: dict[str, Any]) -> tuple[Past, dict[str, Any]]:
-    """The history, and the `options` with those that it decides for the study."""
+def _read(formula: str, data: Any, options: dict) -> tuple[Past, dict, list[Notice]]:
+    """The history, the `options` with those that it decides, and what it leaves out."""
     call = inspect.signature(fimp).bind(formula, data, **options)
     call.apply_defaults()
     given = call.kwargs
@@ -178,26 +211,28 @@ def _read(formula: str, data: Any, options: dict[str, Any]) -> tuple[Past, dict[
     issue([*log.notices, *_require_untreated(panel, log)])
     panel = defaults.for_a_plan(stage, panel, log, given)
     cov_type = choice("cov_type", given["cov_type"] or "conditional", COMPLETE)
-    decided = {"method": stage_options(stage, {})["method"], "cov_type": cov_type}
+    decided = {"method": stage_options(stage, {})["method"]}
     if stage.adapts:
         settled = sample_options(panel, log.options)
         decided |= {name: settled[name] for name in ("effects", "season")}
     method = Method(stage, True, panel.design.notyet, cov_type)
-    return Past.of(panel, method, given["effects"] == "multiplicative"), options | decided
+    in_percent, fixed = given["effects"] == "multiplicative", given["cov_type"] is not None
+    left_out = [notice for notice in log.notices if notice.category is DroppedDataWarning]
+    return Past.of(panel, method, in_percent, fixed), options | decided, left_out
 
 
-def _n_sets(pool: Array, size: int) -> int:
-    return int(np.clip(_TRIED_AT_ONCE * len(pool) // size, 1, _MOST_SETS))
-
-
-def _drawn(pool: Array, size: int, rng: np.random.Generator) -> Array:
-    return rng.choice(pool, (_n_sets(pool, size), size), replace=False)
+def _n_sets(constraints: Constraints, size: int, n_cells: int) -> int:
+    """How many random sets one fit tries: whole studies, and only one if the choice is limited."""
+    if len(constraints.included) or constraints.share:
+        return n_cells
+    at_once = min(int(_TRIED_AT_ONCE * len(constraints.free) // size), _MOST_SETS)
+    return n_cells * max(at_once // n_cells, 1)
 
 
 def _searcher(
     history: Past, paths: Candidates, constraints: Constraints, length: int, seed: int
 ) -> Any:
-    """From a number of units and a period to the set that a search would have chosen before it."""
+    """From the cells' number and size, and a period, to what a search would choose before it."""
     n_periods = history.panel.design.n_periods
     errors = {}
     anyone = np.lexsort([paths.outcome.sum(axis=1), np.count_nonzero(paths.exposure, axis=1)])[-1:]
@@ -206,7 +241,7 @@ def _searcher(
     except FAILURES as error:
         raise EstimationError(f"The study cannot be fitted on the history. {error}") from error
 
-    def search(size: int, end: int | None) -> Array:
+    def search(n_cells: int, size: int, end: int | None) -> Array:
         end = n_periods if end is None else end
         if end not in errors:
             errors[end] = SetErrors.of(paths, end, on_past, length)
@@ -214,68 +249,85 @@ def _searcher(
         # Units that have stopped, or have had nothing but zeros, only look quiet.
         idle = paths.stopped(length, end) | ~paths.outcome[:, :end].any(axis=1)
         active = constraints.free[~idle[constraints.free]]
-        enough = len(active) + len(constraints.included) >= size
+        enough = len(active) + len(constraints.included) >= n_cells * size
         among = constraints._replace(free=active) if enough else constraints
-        return best_set(errors[end], paths.shares(end), among, size, rng)
+        return best_sets(errors[end].with_each, paths.shares(end), among, (n_cells, size), rng)
 
     return search
 
 
-def _within_limits(chosen: Array, paths: Candidates, constraints: Constraints) -> Array:
-    share = paths.shares()[chosen].sum(keepdims=True)
-    if constraints.missed_by(share)[0] > 1e-12:
-        raise InputError(
-            f"The search found no set of {len(chosen)} that meets share={constraints.share}. The "
-            f"nearest holds {percent(share[0])} of the outcome, so widen the limits to that."
-        )
-    return chosen
+def _batch(
+    history: Past, jobs: list[tuple[str, Backtest]], alpha: float, alternative: str, at: range
+) -> list[tuple[Array, str]]:
+    return [history.run(jobs[j][1], alpha, alternative) for j in at]
 
 
-def _batch(history: Past, jobs: list[tuple[str, Backtest]], alpha: float, at: range) -> list:
-    return [history.run(jobs[j][1], alpha) for j in at]
+def _frame(
+    history: Past, jobs: list[tuple[str, Backtest]], results: list[tuple[Array, str]]
+) -> pd.DataFrame:
+    """One row for each set in each backtest, and one for each difference between cells."""
+    periods, rows = history.panel.names.periods, []
+    for (how, backtest), (figures, reason) in zip(jobs, results, strict=True):
+        start, length, sets, n_cells = backtest
+        for row, number in enumerate([*range(len(sets)), *backtest.pairs[0]]):
+            own = sets[number]
+            study = (len(own), length, number % n_cells + 1, row >= len(sets), how)
+            window = (start, periods[start], history.labels[own].tolist(), own)
+            failure = reason if np.isnan(figures[row, 1:]).any() else ""
+            rows.append((*study, *window, *figures[row], failure))
+    columns = [*KEYS, "difference", "sets", "start", "first_period", "units", "positions"]
+    return pd.DataFrame(rows, columns=[*columns, *RESULTS, "failure"])
 
 
-def _frame(history: Past, jobs: list[tuple[str, Backtest]], results: list[list]) -> pd.DataFrame:
-    """One row for each set in each backtest."""
-    periods = history.panel.names.periods
-    rows = [
-        (len(own), length, how, start, periods[start], history.labels[own].tolist(), *row)
-        for (how, (start, length, sets)), rows in zip(jobs, results, strict=True)
-        for own, row in zip(sets, rows, strict=True)
-    ]
-    columns = ["n_treated", "periods", "sets", "start", "first_period", "units", *RESULTS]
-    return pd.DataFrame(rows, columns=columns)
+def _for_the_study(
+    backtests: pd.DataFrame, history: Past, paths: Candidates, chosen: dict, allowed: Constraints
+) -> pd.DataFrame:
+    """Add the facts about the real study that each backtest stands for.
 
-
-def _for_whole_history(backtests: pd.DataFrame, history: Past, paths: Candidates) -> pd.DataFrame:
-    """Add the `scale` that takes each backtest to the real study, which has more earlier periods.
-
-    Only a plain difference in differences needs one. Other methods choose their own weights.
+    Its `scale` has two parts. A plain difference in differences will weight more earlier periods,
+    where other methods choose their own weights. And a lift that is stated in the outcome's units
+    grows with the units' level, which is not now what it was, least of all for a search's winners.
     """
-    design = history.panel.design
-    backtests["scale"] = 1.0
-    if history.method.stage.n_factors == 0 and design.n_known == 1 and not design.season:
-        residuals = paths.residuals(design.n_periods)[1]
-        for length, own in backtests.groupby("periods") if residuals.any() else ():
-            backtests.loc[own.index, "scale"] = history_factors(residuals, design, length)[
-                own["start"]
-            ]
-    return backtests
+    design, shares = history.panel.design, paths.shares()
+    plain = history.method.stage.n_factors == 0 and design.n_known == 1 and not design.season
+    residuals = paths.residuals(design.n_periods)[1]
+    for length, own in backtests.groupby("periods"):
+        expected = cache(partial(paths.expected, length))
+        outcome, cells = expected(design.n_periods)
+        totals = outcome / 100 if history.in_percent else cells
+        chances = paths.chance_of_nothing(length) * design.multiplicative
+        scales = np.ones(design.n_periods)
+        if plain and residuals.any():
+            scales = history_factors(residuals, design, length)
+        facts = []
+        for row in own.itertuples():
+            at = row.positions if row.sets == "random" else chosen[row.n_treated, length, row.cell]
+            scale, now = scales[row.start], ratio(outcome[at].sum(), cells[at].sum())
+            then = ratio(*(part[row.positions].sum() for part in expected(row.start)))
+            if design.multiplicative and not history.in_percent and min(now, then) > 0:
+                scale *= now / then
+            # The mean over all free draws is known, and steadier than that of the draws made.
+            is_free = row.sets == "random" and not (len(allowed.included) or allowed.share)
+            sums = (len(at) * x[allowed.free if is_free else at].mean() for x in (shares, totals))
+            facts.append((scale, *sums, chances[at].prod()))
+        backtests.loc[own.index, ["scale", "share", "total_of_one", "chance_of_nothing"]] = facts
+    return backtests.drop(columns=["positions", "imputed"])
 
 
 def _whole_numbers(name: str, values: Any) -> list[int]:
     """One positive integer or several, in order."""
-    values = (
-        list(values) if isinstance(values, Iterable) and not isinstance(values, str) else [values]
-    )
+    values = list(values) if pd.api.types.is_list_like(values) else [values]
     if not values:
         raise InputError(f"{name} is empty. Give a number, or a list of them.")
     return sorted({whole_number(name, value, 1) for value in values})
 
 
-def _starts_of(history: Past, length: int, most: int) -> Array:
-    """The first periods of at most so many windows, spread over the second half of the history."""
-    n_periods = history.panel.design.n_periods
+def _starts_of(seen: Array, length: int, most: int) -> Array:
+    """The first periods of at most so many windows, spread over the second half of the history.
+
+    If it can, it takes only windows whose periods are all flagged as `seen`.
+    """
+    n_periods = len(seen)
     if n_periods < 2 * length + _SPARE_PERIODS:
         longest = (n_periods - _SPARE_PERIODS) // 2
         shorter = f", or a study of at most {count(longest, 'period')}" if longest > 0 else ""
@@ -283,69 +335,10 @@ def _starts_of(history: Past, length: int, most: int) -> Array:
             f"The history has {count(n_periods, 'period')}, too few to try a study of {length}. "
             f"That takes a history of at least {2 * length + _SPARE_PERIODS}{shorter}."
         )
-    return np.unique(np.linspace(n_periods // 2, n_periods - length, most).round().astype(int))
-
-
-def _positions(history: Past, name: str, labels: Any) -> Array:
-    """Where some units stand among the history's."""
-    if labels is None:
-        return np.zeros(0, dtype=int)
-    several = isinstance(labels, Iterable) and not isinstance(labels, str)
-    known = {label: at for at, label in enumerate(history.labels)}
-    labels = (
-        list(labels)
-        if several and not (isinstance(labels, tuple) and labels in known)
-        else [labels]
-    )
-    if unknown := [v for v in labels if not (isinstance(v, Hashable) and v in known)]:
-        names = history.panel.names
-        like = history.labels[:1].tolist()
-        raise InputError(
-            f"{name} names {quoted(unknown)}, which is not among the usable values of "
-            f"{names.unit if names.cluster is None else names.cluster!r}. "
-            f"{suggestion(unknown[0], history.labels)} Give them in a flat list such as {like}. If "
-            "a unit was dropped, a warning has said why."
-        )
-    return np.unique([known[label] for label in labels]).astype(int)
-
-
-def _constraints_of(history: Past, include: Any, exclude: Any, share: Any) -> Constraints:
-    """From the user's labels and limits."""
-    included, excluded = (
-        _positions(history, "include", include),
-        _positions(history, "exclude", exclude),
-    )
-    if len(both := np.intersect1d(included, excluded)):
-        raise InputError(f"{listing(history.labels[both])} is in both include and exclude.")
-    if share is not None:
-        try:
-            low, high = share = tuple(map(float, share))
-        except (TypeError, ValueError):
-            low = high = np.nan
-        if not 0 <= low < high <= 1:
-            raise InputError(
-                f"share must be a lower and an upper limit such as (0.05, 0.2), not {share!r}."
-            )
-    free = np.setdiff1d(np.arange(len(history.labels)), np.append(included, excluded))
-    return Constraints(included, free, share)
-
-
-def _still_reporting(
-    history: Past, constraints: Constraints, given: Array, stopped: Array
-) -> Constraints:
-    """Keep the units that have `stopped` out of the choice, and refuse any that were named."""
-    named = np.append(constraints.included, given)
-    free = constraints.free
-    finding = "The last periods of the history, as many as the study has, have no row for"
-    if stopped[named].any():
-        lost = listing(history.labels[named[stopped[named]]])
-        raise InputError(f"{finding} {lost}, which a study could not measure. Name other units.")
-    if stopped[free].any() and not len(given):
-        lost = listing(history.labels[free[stopped[free]]])
-        issue(
-            [Notice(InputWarning, "stopped", f"{finding} {lost}, which the plan does not treat.")]
-        )
-    return constraints._replace(free=free[~stopped[free]])
+    starts = np.arange(n_periods // 2, n_periods - length + 1)
+    whole = sliding_window_view(seen, length)[starts].all(axis=1)
+    starts = starts[whole] if whole.sum() >= _SPARE_PERIODS else starts
+    return np.unique(starts[np.linspace(0, len(starts) - 1, most).round().astype(int)])
 
 
 def _require_untreated(panel: Panel, log: Log) -> list[Notice]:
@@ -369,30 +362,3 @@ def _require_untreated(panel: Panel, log: Log) -> list[Notice]:
         "If it is the study's own, leave it out of the formula, and its periods out of the data."
     )
     return [Notice(InputWarning, "treatment in a history", finding, advice)] if len(like) else []
-
-
-def _require_feasible(history: Past, constraints: Constraints, shares: Array, size: int) -> None:
-    """Refuse a number of units that no set can have, or none within the limits on the share."""
-    included, free, limits = constraints
-    most = min(len(history.labels) - LEAST_CONTROLS, len(included) + len(free))
-    if not len(included) <= size <= most:
-        works = f"From {max(len(included), 1)} to {most} would work."
-        raise InputError(
-            f"No set of {size} can be treated: {len(included)} must be, {len(free)} more may be, "
-            f"and at least {LEAST_CONTROLS} of the {len(history.labels)} must stay as controls. "
-            + (works if max(len(included), 1) <= most else "Add units, or relax the constraints.")
-        )
-    if limits is None:
-        return
-    if np.isnan(shares).any():
-        raise InputError("share needs an outcome that is never negative, such as sales.")
-    ranked = np.sort(shares[free])
-    n_free = size - len(included)
-    lowest, highest = (
-        shares[included].sum() + part[:n_free].sum() for part in (ranked, ranked[::-1])
-    )
-    if highest < limits[0] or lowest > limits[1]:
-        raise InputError(
-            f"No set of {size} meets share={limits}: such sets hold from {percent(lowest)} to "
-            f"{percent(highest)} of the outcome. Change the limits, or the number of units."
-        )

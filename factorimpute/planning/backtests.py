@@ -1,8 +1,9 @@
 """Backtests: the study as `fimp` would run it, on a past window in which nothing happened.
 
-They give the effect that a study would detect. See "Planning" in docs/maths.md.
+Each gives the effect that it would have detected. See "Planning" in docs/maths.md.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple, Self
@@ -25,14 +26,16 @@ from ..panel.core import Panel
 from ..panel.design import Design
 from ..percentages import fieller_limits
 from ..reading.units.weights import with_mean_weights
+from ..sample.defaults import FEW_TREATED
+from ..tools.checks import two_sided_level
 from ..tools.labels import as_given
 from ..tools.linalg import Array
 
-RESULTS = ["error", "lower", "upper", "failure"]
-#: Resamples of the windows behind the detectable effect's interval.
-_DRAWS = 200
-#: What stands in for an effect that is never detected, so that it can be interpolated.
-_NEVER = 1e100
+#: What a backtest gives for a set. `needed` is the least effect that it would have found, and
+#: `mirrored` is that had its error gone the other way.
+RESULTS = ["error", "lower", "upper", "needed", "mirrored", "imputed"]
+#: An observed mean that is this small beside the effect is a zero, but for rounding.
+_ROUNDING = 1e-9
 
 
 class Backtest(NamedTuple):
@@ -40,8 +43,90 @@ class Backtest(NamedTuple):
 
     start: int
     length: int
-    #: Sets × their size: positions among the history's `labels`. No two sets share a unit.
-    sets: Array
+    #: Positions among the history's `labels`. No two sets share a unit.
+    sets: Sequence[Array] | Array
+    #: So many sets in a row are the cells of one study.
+    n_cells: int = 1
+
+    @property
+    def pairs(self) -> tuple[Array, Array]:
+        """The sets that are a study's later cells, and the first cell beside each."""
+        later = np.flatnonzero(np.arange(len(self.sets)) % self.n_cells)
+        return later, later - later % self.n_cells
+
+
+class Estimates(NamedTuple):
+    """Some mean effects τ, and under multiplicative effects the mean imputed outcomes m."""
+
+    effects: Array
+    imputed: Array
+    #: Of the τ's and then the m's.
+    covariance: Array
+    df: Array
+
+    @classmethod
+    def of(cls, fitted: Fitted) -> Self:
+        """One for each subgroup that has treated cells. With additive effects, m is set to one."""
+        cells = fitted.cells
+        row = np.where(cells.treated, np.cumsum(cells.treated.any(axis=1))[:, None] - 1, -1)
+        target = average(cells, row)
+        if not cells.grouping.with_outcome:
+            own, n_sets = fitted.estimate(target), len(target.values)
+            return cls(own.values, np.ones(n_sets), np.pad(own.covariance, (0, n_sets)), own.df)
+        imputed = average(cells, row, series(cells, -1).minus(series(cells)))
+        both = fitted.estimate(target.beside(imputed))
+        return cls(target.values, imputed.values, both.covariance, np.split(both.df, 2)[0])
+
+    def differences(self, later: Array, first: Array) -> "Estimates":
+        """With the lifts r = τ / m: each `later` r less a `first` one, whose 1 + r takes m's place.
+
+        The covariance is the delta method's, from dr = (dτ - r dm) / m.
+        """
+        imputed = np.where(self.imputed > 0, self.imputed, np.inf)
+        lifts = self.effects / imputed
+        slopes = np.hstack([np.diag(1 / imputed), np.diag(-lifts / imputed)])
+        slopes = np.vstack([slopes[later] - slopes[first], slopes[first]])
+        covariance = slopes @ self.covariance @ slopes.T
+        df = np.minimum(self.df[later], self.df[first])
+        return Estimates(lifts[later] - lifts[first], 1 + lifts[first], covariance, df)
+
+    @property
+    def moments(self) -> Array:
+        """Var(τ), Cov(τ, m) and Var(m), each with an entry for each estimate."""
+        joint = self.covariance.reshape(2, len(self.effects), 2, -1)
+        return np.einsum("aibi->abi", joint)[[0, 0, 1], [0, 1, 1]]
+
+
+def in_levels(estimates: Estimates, critical: Array, falls: bool) -> Array:
+    """5 × estimates: τ, its interval, and the effects that would have been found.
+
+    An added δ is found if it takes the interval's nearer end past zero. Had the error been -τ,
+    that would take 2τ more.
+    """
+    reach = critical * np.sqrt(np.maximum(estimates.moments[0], 0))
+    error, helps = estimates.effects, -estimates.effects if falls else estimates.effects
+    return np.array([error, error - reach, error + reach, reach - helps, reach + helps])
+
+
+def in_proportion(estimates: Estimates, critical: Array, falls: bool) -> Array:
+    """The same in percent: 100 τ / m with Fieller's interval, as `aggregate` gives them.
+
+    A lift of δ would add δȳ to τ, where ȳ = τ + m is the observed mean. So it is found if -δ lies
+    outside Fieller's interval for τ / ȳ. Had ȳ / m been its own reciprocal, 1 + δ would have to be
+    (ȳ / m)² times as large. No lift shows where ȳ or m is zero.
+    """
+    effect, imputed, moments = estimates.effects, estimates.imputed, estimates.moments
+    observed = effect + imputed
+    with_observed = np.array([[1, 0, 0], [1, 1, 0], [1, 2, 1]]) @ moments
+    lower, upper = fieller_limits(effect, observed, with_observed, critical)
+    shows = np.minimum(observed, imputed) > _ROUNDING * np.abs(effect)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        error = np.where(imputed > 0, 100 * effect / imputed, np.nan)
+        factors = np.array([np.ones(len(effect)), (observed / imputed) ** 2])
+        needed = 100 - (100 - upper) * factors if falls else (100 - lower) * factors - 100
+    possible = shows & ((needed < 100) | (not falls))
+    limits = fieller_limits(effect, imputed, moments, critical)
+    return np.array([error, *limits, *np.where(possible, needed, np.inf)])
 
 
 @dataclass(frozen=True)
@@ -53,42 +138,65 @@ class Past:
     labels: pd.Index
     method: Method
     in_percent: bool
+    #: Whether the call names the kind of covariance. Otherwise each study's size decides it.
+    fixed_covariance: bool
 
     @classmethod
-    def of(cls, panel: Panel, method: Method, in_percent: bool) -> Self:
+    def of(cls, panel: Panel, method: Method, in_percent: bool, fixed_covariance: bool) -> Self:
         """Number the clusters."""
         by_number = numbered(panel)[0]
         pairs = zip(by_number.blocks(), panel.blocks(), strict=True)
         labels = {k: v for a, b in pairs for k, v in zip(_labels(a), _labels(b), strict=True)}
-        return cls(
-            by_number,
-            pd.Index([as_given(labels[k]) for k in sorted(labels)], tupleize_cols=False),
-            method,
-            in_percent,
-        )
+        index = pd.Index([as_given(labels[k]) for k in sorted(labels)], tupleize_cols=False)
+        return cls(by_number, index, method, in_percent, fixed_covariance)
 
     def fitted(self, backtest: Backtest) -> Fitted:
         """The fit on all periods up to the window's end, with each set as a subgroup."""
         member, start = np.full(len(self.labels), -1), int(backtest.start)
         panel = self.panel.until(start + backtest.length)
-        member[backtest.sets] = np.arange(len(backtest.sets))[:, None]
+        for number, own in enumerate(backtest.sets):
+            member[own] = number
         design = replace(panel.design, cohorts=(start,))
         assign = partial(_assign, member, start, panel.names.cluster is not None)
-        fitted = self.method.fitted(panel.map(assign, design=design, quiet=True))
+        method = self.method
+        if sum(map(len, backtest.sets[: backtest.n_cells])) >= FEW_TREATED:
+            method = method if self.fixed_covariance else replace(method, cov_type="robust")
+        fitted = method.fitted(panel.map(assign, design=design, quiet=True))
         blocks = panel.blocks()
         units = np.concatenate([block.units for block in blocks])
         sets = ByUnit(units, member[np.concatenate([block.clusters for block in blocks])])
-        return fitted.grouped(subgroups=sets, with_outcome=self.in_percent)
+        return fitted.grouped(subgroups=sets, with_outcome=design.multiplicative)
 
-    def run(self, backtest: Backtest, alpha: float) -> list[tuple]:
-        """For each set, its `RESULTS`: the estimate and its interval, or why there are none."""
+    def run(self, backtest: Backtest, alpha: float, alternative: str) -> tuple[Array, str]:
+        """The `RESULTS` of each set and then each of the `pairs`, and why any are missing."""
+        n_sets, (later, first) = len(backtest.sets), backtest.pairs
+        rows = np.full((n_sets + len(later), len(RESULTS)), np.nan)
+        figures, interval, needed, imputed = rows[:, :-1], rows[:, :3], rows[:, 3:-1], rows[:, -1]
         try:
-            fitted, rows = self.fitted(backtest), np.full((len(backtest.sets), 3), np.nan)
-            seen = fitted.cells.treated.any(axis=1)
-            rows[fitted.cells.subgroups[seen]] = _intervals(fitted, alpha)
+            estimates = Estimates.of(fitted := self.fitted(backtest))
         except FAILURES as error:
-            return [(np.nan, np.nan, np.nan, str(error))] * len(backtest.sets)
-        return [(*row, "The set has no interval." if np.isnan(row).any() else "") for row in rows]
+            return rows, str(error)
+        seen = fitted.cells.subgroups[fitted.cells.treated.any(axis=1)]
+        tails = two_sided_level(alpha, alternative)
+        figures[seen] = self._results(estimates, tails, alternative == "less", self.in_percent)
+        imputed[seen] = estimates.imputed
+        imputed[n_sets:] = imputed[later]
+        if (both := (imputed[later] > 0) & (imputed[first] > 0)).any():
+            pairs = (pd.Index(seen).get_indexer(own[both]) for own in (later, first))
+            at = n_sets + np.flatnonzero(both)
+            figures[at] = self._results(estimates.differences(*pairs), alpha, False, False)
+            interval[at] *= 100 if self.in_percent else imputed[at, None]
+        if self.panel.design.multiplicative and not self.in_percent:
+            needed *= np.where(imputed > 0, imputed / 100, 1)[:, None]
+        return rows, "The set has no interval, or no outcomes in the window."
+
+    def _results(self, estimates: Estimates, tails: float, falls: bool, in_percent: bool) -> Array:
+        """The first five `RESULTS`. Under multiplicative effects, the last two are always lifts."""
+        critical = stats.t.isf(tails / 2, reference_df(estimates.df))
+        results = (in_proportion if in_percent else in_levels)(estimates, critical, falls)
+        if self.panel.design.multiplicative:
+            results[3:] = in_proportion(estimates, critical, falls)[3:]
+        return results.T
 
     def weights_on_past(self, backtest: Backtest) -> Array:
         """b: the weight that the imputation puts on each earlier period, the latest first."""
@@ -109,52 +217,6 @@ def _assign(member: Array, start: int, clustered: bool, block: Block) -> list[Bl
     return blocks
 
 
-def _intervals(fitted: Fitted, alpha: float) -> Array:
-    """Sets × (estimate, lower, upper), in percent if the fit has the outcome's means too.
-
-    A lift of δ would add δȳ to the estimate τ. The study finds it if τ + δȳ is significant, so
-    if -δ lies outside Fieller's interval for τ / ȳ. Likewise for an added δ and τ's own interval.
-    """
-    cells = fitted.cells
-    row = np.where(cells.treated, np.cumsum(cells.treated.any(axis=1))[:, None] - 1, -1)
-    effects = fitted.estimate(target := average(cells, row))
-    critical = stats.t.isf(alpha / 2, reference_df(effects.df))
-    if not cells.grouping.with_outcome:
-        reach = critical * np.sqrt(np.diag(effects.covariance))
-        return np.column_stack([effects.values, effects.values - reach, effects.values + reach])
-    outcomes, n_sets = average(cells, row, series(cells, -1)), len(effects.values)
-    joint = fitted.estimate(target.beside(outcomes)).covariance.reshape(2, n_sets, 2, n_sets)
-    moments = np.einsum("aibi->abi", joint)[[0, 0, 1], [0, 1, 1]]
-    limits = fieller_limits(effects.values, outcomes.values, moments, critical)
-    observed = np.where(outcomes.values > 0, outcomes.values, np.nan)
-    return np.column_stack([100 * effects.values / observed, *limits])
-
-
-def power_curve(lower: Array, upper: Array) -> tuple[Array, Array]:
-    """Effects, and the chance that each is detected, from the backtests' intervals.
-
-    A backtest would have found a rise beyond -`lower`, and a fall beyond `upper`. Both signs count
-    alike. A new study's threshold lies below the j-th of these n with the chance j / (n + 1).
-    """
-    thresholds = np.sort(np.minimum(np.append(-lower, upper), _NEVER))
-    finite = thresholds[thresholds < _NEVER]
-    step = np.ptp(finite) / len(finite) if len(finite) else 0
-    thresholds = np.concatenate([thresholds[:1] - step, thresholds, thresholds[-1:] + step])
-    return thresholds, np.linspace(0, 1, len(thresholds))
-
-
-def highest_power(n_backtests: int) -> float:
-    """The chance at the last of their thresholds. Beyond that, they show nothing."""
-    return 2 * n_backtests / (2 * n_backtests + 1)
-
-
-def detectable(lower: Array, upper: Array, power: float) -> float:
-    """The smallest effect that is detected with the chance `power`."""
-    effects, chances = power_curve(lower, upper)
-    effect = float(np.interp(power, chances, effects))
-    return max(effect, 0.0) if effect < np.sqrt(_NEVER) else np.inf
-
-
 def history_factors(residuals: Array, design: Design, length: int) -> Array:
     """By first treated period: the real study's standard deviation over that of a backtest.
 
@@ -173,38 +235,3 @@ def history_factors(residuals: Array, design: Design, length: int) -> Array:
         return float(-2 * by_lag @ variogram[: len(weights)])
 
     return np.sqrt(variance(n_periods) / np.array([np.nan, *map(variance, range(1, n_periods))]))
-
-
-def independent_windows(starts: pd.Series, length: int) -> float:
-    """How many windows would fit end to end in the periods that these cover."""
-    return 1 + float(np.minimum(np.diff(np.unique(starts)), length).sum()) / length
-
-
-def performance(
-    backtests: pd.DataFrame, length: int, power: float, rng: np.random.Generator
-) -> dict[str, float]:
-    """The figures for one number of units and one length.
-
-    The detectable effect's 95% interval is Student's, on a log scale. Its standard error comes from
-    resampling whole windows, and is scaled up to the number of independent ones.
-    """
-    error, lower, upper = backtests[["error", "lower", "upper"]].to_numpy(float).T
-    windows = list(backtests.groupby("start").indices.values())
-    effect = detectable(lower, upper, power)
-    reach = np.inf
-    drawn = (
-        np.concatenate([windows[j] for j in js])
-        for js in rng.integers(len(windows), size=(_DRAWS, len(windows)))
-    )
-    effects = np.array([detectable(lower[at], upper[at], power) for at in drawn])
-    if len(windows) > 1 and 0 < effects.min() <= effects.max() < np.inf:
-        df = max(independent_windows(backtests["start"], length) - 1, 1)
-        reach = stats.t.isf(0.025, df) * np.log(effects).std() * np.sqrt(len(windows) / df)
-    return {
-        "mde": effect,
-        "mde_lower": effect * np.exp(-reach) if reach < np.inf else 0.0,
-        "mde_upper": effect * np.exp(reach) if reach < np.inf else np.inf,
-        "rmse": np.sqrt(np.mean(error**2)),
-        "bias": error.mean(),
-        "false_positives": np.mean((lower > 0) | (upper < 0)),
-    }

@@ -110,6 +110,12 @@ def number(value: float, digits: int = 4) -> str:
     return f"{value:.{digits}f}" if abs(value) < 1e6 and digits <= 7 else f"{value:.3e}"
 
 
+def plain_number(value: float, typical: float) -> str:
+    """With commas and no exponent, and the decimals that give a `typical` value three digits."""
+    digits = np.clip(2 - np.floor(np.log10(typical)), 0, 12) if typical > 0 else 0
+    return "unbounded" if np.isinf(value) else f"{value:z,.{digits:.0f}f}"
+
+
 def decimals(errors: Any, least: int = 4) -> int:
     """Enough decimals to show two digits of a typical standard error, and at `least` so many."""
     errors = np.asarray(errors, dtype=float)

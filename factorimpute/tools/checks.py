@@ -1,5 +1,6 @@
 """Checks on the values of options."""
 
+import math
 from collections.abc import Sequence
 from numbers import Integral, Real
 from typing import Any
@@ -41,6 +42,20 @@ def level(alpha: Any) -> float:
     if isinstance(alpha, Real) and 0 < float(alpha) < 1:
         return float(alpha)
     raise InputError(f"alpha must lie between 0 and 1, as 0.05 does for 95%, not {alpha!r}.")
+
+
+def two_sided_level(alpha: Any, alternative: Any) -> float:
+    """The level of the two-sided interval whose ends a test at the level `alpha` uses."""
+    if choice("alternative", alternative, ("two-sided", "greater", "less")) == "two-sided":
+        return level(alpha)
+    if level(alpha) >= 0.5:
+        raise InputError(f"A one-sided test needs alpha below 0.5, such as 0.05, not {alpha!r}.")
+    return 2 * float(alpha)
+
+
+def is_number(value: Any) -> bool:
+    """Whether it is a finite number, and not True or False."""
+    return isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
 
 
 def positive(name: str, value: Any) -> float:

@@ -94,11 +94,7 @@ def without_openings(panel: Panel, log: Log) -> tuple[Panel, Log]:
     """
     if panel.names.individuals or not panel.sum(_has_zeros):
         return panel, log
-    positive, seen = panel.sum(_positive_and_seen)
-    shares = positive / np.maximum(seen, 1)
-    trading = shares >= np.median(shares) / 2
-    ordinary = _ordinary_pauses(panel.sum(partial(_pauses, trading)))
-    changes = partial(_changes, trading, _CHANCE / seen.max(), ordinary, panel.design.anticipation)
+    changes = openings_and_closures(panel)
     by_kind, chances, (n_units, n_treated) = panel.sum(partial(_tally, changes))
     found, timed = by_kind[0], by_kind[1:]
     unlikely = binom.sf(timed - 1, found, chances[1:, None] / chances[0]) < _BY_TREATMENT
@@ -132,6 +128,15 @@ def without_openings(panel: Panel, log: Log) -> tuple[Panel, Log]:
     log = log._replace(gaps={g: n - lost.get(g, 0) for g, n in log.gaps.items()})
     detail = f". That befell {n_under:,} under treatment, which may be the cause. {_TO_KEEP}"
     return drop(panel, log, keeps, OPENS_OR_CLOSES, detail if n_under else "")
+
+
+def openings_and_closures(panel: Panel) -> partial[Array]:
+    """`_changes` for any block, by the standards of this panel."""
+    positive, seen = panel.sum(_positive_and_seen)
+    shares = positive / np.maximum(seen, 1)
+    trading = shares >= np.median(shares) / 2
+    ordinary = _ordinary_pauses(panel.sum(partial(_pauses, trading)))
+    return partial(_changes, trading, _CHANCE / seen.max(), ordinary, panel.design.anticipation)
 
 
 def _has_zeros(block: Block) -> int:
