@@ -31,6 +31,7 @@ from ..tools.linalg import Array
 from .answers import Answers, OfFit, Request, SummaryRequest
 from .checks import Checks
 from .plots import Plots
+from .readout import Readout
 
 _OWN_COVARIANCE = (
     "The stacked moments' covariance is singular, and the fit allows for clusters and finite "
@@ -311,6 +312,32 @@ class Estimation(Checks, Plots, GMMMembers):
         """
         projection = read_projection(self._fitted, self._columns, terms, weights, window)
         return self._answers.projected(projection)
+
+    def readout(
+        self, spend: Any = None, by: Any = None, alternative: str = "two-sided", alpha: float = 0.05
+    ) -> Readout:
+        """A test's lift, total, return on spend and cost of an extra unit, with a verdict.
+
+        Parameters
+        ----------
+        spend : float or dict, optional
+            The whole spend, or with `by` that of each cell. It is negative if money was withheld.
+            If the treatment is a dose, that is the spend by default.
+        by : column name or Series indexed by unit, optional
+            Each treated unit's test cell. Later cells are compared with the first, on two sides.
+        alternative : {"two-sided", "greater", "less"}
+            Whether to look for any change, only for a rise, or only for a fall.
+        alpha : float
+            One minus the intervals' coverage.
+
+        Examples
+        --------
+        >>> from factorimpute import datasets, fimp
+        >>> res = fimp("sales ~ ads", datasets.simulate_sales(20, 42), unit="city", time="date")
+        >>> res.readout(spend=5_000).to_frame().index.tolist()
+        ['lift', 'total', 'return', 'cost']
+        """
+        return Readout(self._answers, spend, by, alternative, alpha)
 
     def _resampled(self, fitted: Fitted) -> Self:
         issue(resampling_notices(fitted))
