@@ -47,8 +47,7 @@ def main(argv: list[str] | None = None) -> None:
         figure = Figure(figsize=(7, 3.8), layout="constrained")
         draw(figure.subplots())
         figure.savefig(args.folder / f"{name}.png", dpi=120)
-    for page in ("sales", "planning"):
-        of_page(page).savefig(args.folder / f"{page}.png", dpi=90)
+    of_page("planning").savefig(args.folder / "planning.png", dpi=90)
 
 
 if __name__ == "__main__":

@@ -48,9 +48,8 @@ def test_figures(name, capsys, tmp_path):
 
 def test_the_manuals_figures(capsys, tmp_path):
     run_study("manual_figures", capsys, "--folder", tmp_path)
-    assert all(
-        (tmp_path / f"{name}.png").stat().st_size > 10_000 for name in ("texas", "castle", "sales")
-    )
+    names = ("texas", "castle", "planning")
+    assert all((tmp_path / f"{name}.png").stat().st_size > 10_000 for name in names)
 
 
 def test_studies_on_real_data(reference_folder, capsys):
