@@ -35,10 +35,10 @@ from .constraints import Constraints
 from .plan import KEYS, Plan, Question
 from .search import SetErrors, best_sets, random_sets
 
-#: For each way of choosing: the most windows, the number of random sets to try, and the most fits
+#: For each way of choosing: the most windows, how many random sets to try, and the most fits
 #: to spend on those. A search has few of each, since it pays for each window twice.
 _WINDOWS = {"random": 12, "given": 24, "best": 8}
-_RANDOM_SETS = {"random": 180, "given": 36, "best": 14}
+_RANDOM_SETS = {"random": 180, "given": 36, "best": 8}
 _FEWEST_FITS, _MOST_FITS = 3, {"random": 48, "given": 12, "best": 8}
 #: One fit tries as many random sets as take up this share of the units, but no more than so many.
 #: The others are then a little fewer than the real study's controls.
@@ -138,9 +138,7 @@ def plan_study(
         )
     paths = Candidates.of(history)
     given = limits.given_sets(history, treated, n_cells)
-    seen = np.ones(len(names.periods), dtype=bool)
-    for own in given:
-        seen &= paths.cells[own].any(axis=0)
+    seen = np.all([paths.cells.any(axis=0), *(paths.cells[s].any(axis=0) for s in given)], axis=0)
     windows = {length: _starts_of(seen, length, _WINDOWS[how]) for length in lengths}
     constraints = limits.constraints_of(history, include, exclude, share)
     constraints, notices = limits.in_business(history, paths, constraints, given, lengths[-1])
@@ -156,7 +154,8 @@ def plan_study(
         for size in sizes:
             rng = np.random.default_rng([seed, size, length])
             shape = (_n_sets(constraints, size, n_cells), size)
-            n_fits = np.clip(math.ceil(_RANDOM_SETS[how] / shape[0]), _FEWEST_FITS, _MOST_FITS[how])
+            n_needed = math.ceil(_RANDOM_SETS[how] * n_cells / shape[0])
+            n_fits = np.clip(n_needed, _FEWEST_FITS, _MOST_FITS[how])
             for start in starts[((np.arange(n_fits) + 0.5) * len(starts) / n_fits).astype(int)]:
                 sets = random_sets(paths.shares(), constraints, shape, rng)
                 jobs.append(("random", Backtest(start, length, sets, n_cells)))

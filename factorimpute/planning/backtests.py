@@ -1,7 +1,4 @@
-"""Backtests: the study as `fimp` would run it, on a past window in which nothing happened.
-
-Each gives the effect that it would have detected. See "Planning" in docs/maths.md.
-"""
+"""Backtests: the study as `fimp` would run it, on a past window in which nothing happened."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace

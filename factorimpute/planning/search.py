@@ -2,7 +2,9 @@
 
 import itertools
 from collections.abc import Callable
-from typing import NamedTuple, Self
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -33,7 +35,8 @@ def rolling_errors(paths: Array, on_past: Array, length: int) -> Array:
     return sliding_window_view(paths, length, axis=1).mean(axis=2)[:, origins] - paths @ weights
 
 
-class SetErrors(NamedTuple):
+@dataclass(frozen=True)
+class SetErrors:
     """The covariance of the candidates' errors, times their `sizes`, is RR' for the `root` R."""
 
     sizes: Array
@@ -46,14 +49,17 @@ class SetErrors(NamedTuple):
         parts = [sizes[:, None] * rolling_errors(residuals, on_past, n) for n in (length, 1)]
         return cls(sizes, np.hstack([part / (np.linalg.norm(part) or 1) for part in parts]))
 
+    @cached_property
+    def _variances(self) -> Array:
+        return np.einsum("ij,ij->i", self.root, self.root)
+
     def with_each(self, others: Array) -> Array:
         """The variance of the set that each candidate would make with some `others`.
 
         With S the set's size and S₀ the rest's, its error is (1/S + 1/S₀) Σ size × error.
         """
-        own = np.einsum("ij,ij->i", self.root, self.root)
-        summed = self.root[others].sum(axis=0)
-        whole = summed @ summed + 2 * self.root @ summed + own
+        own, summed = self._variances, self.root[others].sum(axis=0)
+        whole = summed @ summed + 2 * (self.root @ summed) + own
         variance = _BELIEVED * whole + (1 - _BELIEVED) * (own[others].sum() + own)
         size = self.sizes[others].sum() + self.sizes
         sides = size * (self.sizes.sum() - size)
@@ -81,7 +87,8 @@ def best_sets(
         n_kept = 0
         for cell, place in itertools.cycle(places):
             others = np.delete(sets[cell], place)
-            open_ = np.setdiff1d(constraints.free, np.delete(sets, cell * size + place))
+            taken = np.bincount(np.delete(sets, cell * size + place), minlength=len(shares))
+            open_ = constraints.free[taken[constraints.free] == 0]
             missed = constraints.missed_by(shares[others].sum() + shares[open_]).round(12)
             variances = variance(others)[open_]
             first = np.lexsort([variances, missed])[0]
