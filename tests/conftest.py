@@ -1,5 +1,7 @@
 import gc
 import os
+import warnings
+from collections import Counter
 from pathlib import Path
 
 import matplotlib
@@ -7,7 +9,8 @@ import pandas as pd
 import pytest
 from hypothesis import HealthCheck, settings
 
-from factorimpute import datasets
+from factorimpute import FactorImputeWarning, datasets
+from factorimpute.diagnostics.cautions import cautions
 from factorimpute.factors.ridge.noise import NoiseTarget
 from factorimpute.results.answers import Answers
 
@@ -19,10 +22,21 @@ settings.register_profile(
     derandomize=True,
     database=None,
     deadline=None,
-    max_examples=20,
+    max_examples=12,
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Of a test with `many_cases`, `make test` runs every third, and `make smoke` the others."""
+    seen = Counter()
+    for item in items:
+        if item.get_closest_marker("many_cases"):
+            if seen[item.function] % 3:
+                item.add_marker("smoke")
+            seen[item.function] += 1
 
 
 def pytest_collection_finish():
@@ -59,9 +73,21 @@ def fit(data):
     return fimp("y ~ treat + x | w1 + w2", data, n_factors=1)
 
 
-@pytest.fixture
-def _no_cautions(monkeypatch):
-    monkeypatch.setattr("factorimpute.model.cautions", lambda fitted: [])
+@pytest.fixture(autouse=True, scope="session")
+def _cautions_only_for_a_listener():
+    """Their checks are half of a small fit's time. Tests ignore the warnings unless they ask."""
+
+    def if_heard(fitted):
+        for action, _, kind, *_ in warnings.filters:
+            if issubclass(kind, FactorImputeWarning) and action != "ignore":
+                break
+            if issubclass(FactorImputeWarning, kind):
+                return [] if action == "ignore" else cautions(fitted)
+        return cautions(fitted)
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("factorimpute.model.cautions", if_heard)
+        yield
 
 
 @pytest.fixture

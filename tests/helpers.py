@@ -45,8 +45,6 @@ every_model = pytest.mark.parametrize("model", MODELS)
 every_method = pytest.mark.parametrize(
     "model", ["qld covariate", "pca", "cce", "ridge", "twfe everything"]
 )
-#: For a test that fits one design many times. It skips the checks behind the fits' warnings.
-many_fits = pytest.mark.usefixtures("_no_cautions")
 #: Ridge without baseline variables then has no penalty, so it is linear in the treated paths.
 no_own_factors = pytest.mark.usefixtures("_no_own_factors")
 

@@ -39,6 +39,7 @@ def decisions(fit):
 
 
 @pytest.mark.parametrize("study", STUDIES)
+@pytest.mark.many_cases
 def test_the_decisions_are_recorded_and_give_the_same_fit(study):
     data, expected = STUDIES[study]
     fit = fimp("y ~ treat", data)

@@ -30,10 +30,7 @@ QUOTED = {
 
 @pytest.mark.parametrize(
     "page",
-    [
-        p if p in {*QUOTED, "README.md"} else pytest.param(p, marks=pytest.mark.smoke)
-        for p in EXAMPLES
-    ],
+    [p if p == "README.md" else pytest.param(p, marks=pytest.mark.smoke) for p in EXAMPLES],
 )
 def test_examples(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

@@ -86,6 +86,7 @@ def test_relative_bounds_match_statspai():
     ("method", "m", "bias"),
     [(smooth, 0.1, [0.1, 0, 0, 0.1, 0.3]), (relative, 1, [-0.4, -0.3, 0, 0.3, 0.6])],
 )
+@pytest.mark.smoke
 def test_bounds_cover_when_the_restriction_binds(method, m, bias):
     draws = stats.multivariate_normal(bias, COVARIANCE, allow_singular=True, seed=0).rvs(600)
     ends = np.array([method(Path.of(draw, COVARIANCE, WEIGHTS), m, 0.05) for draw in draws])

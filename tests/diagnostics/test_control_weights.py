@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from factorimpute import InferenceWarning, InputError, datasets
 from factorimpute.diagnostics import weights as control_weights
 
-from ..helpers import fit_model, many_fits, quiet, reopened, states
+from ..helpers import fit_model, quiet, reopened, states
 from ..plain import fimp
 
 DESIGNS = {
@@ -39,7 +39,6 @@ def fall(model, data, unit, cohort, last=10, **options):
     return (down.aggregate("cohort").params - up.aggregate("cohort").params)[cohort] / 0.02
 
 
-@many_fits
 @pytest.mark.parametrize(
     ("model", "design"),
     [
@@ -56,7 +55,6 @@ def test_few_controls_have_exact_weights(model, design):
     assert_allclose(weights, expected, atol=2e-4)
 
 
-@many_fits
 @pytest.mark.parametrize(
     ("model", "design", "share"),
     [
@@ -76,7 +74,6 @@ def test_many_controls_have_first_order_weights(model, design, share):
     assert_allclose(weights[units], expected, atol=share * weights.max())
 
 
-@many_fits
 @pytest.mark.parametrize(
     ("model", "design", "options"),
     [
@@ -89,6 +86,7 @@ def test_many_controls_have_first_order_weights(model, design, share):
         ("ridge", "complete", {"effects": "multiplicative"}),
     ],
 )
+@pytest.mark.many_cases
 def test_ridges_closed_form_is_near_refits(model, design, options):
     """It holds the target, the controls' own factors and the penalty fixed, and refits do not."""
     data, options = panel(120, design).eval("y = y + 60"), DESIGNS[design] | options
@@ -110,7 +108,6 @@ def test_spare_instruments_get_refits_or_a_warning(monkeypatch):
         assert fit.control_weights(6).sum() == pytest.approx(1)
 
 
-@many_fits
 @pytest.mark.parametrize("method", ["twfe", "ridge", "pca", "qld"])
 def test_proposition_99(reference, method):
     data = reference("smoking").set_axis(["id", "time", "y", "treat"], axis=1)
@@ -149,7 +146,6 @@ def test_the_covariance_and_saving_change_nothing(n_units):
         pd.testing.assert_series_equal(other.control_weights(), fit.control_weights(), atol=1e-6)
 
 
-@many_fits
 @given(st.floats(-8, 8), st.floats(-1e3, 1e3), st.integers(0, 99))
 def test_units_and_row_order_change_nothing(power, level, seed):
     data = states(1, 8)

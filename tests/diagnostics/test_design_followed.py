@@ -40,6 +40,7 @@ def test_a_balanced_event_study_keeps_the_same_units():
 
 
 @pytest.mark.parametrize("kind", ["analytic", "jackknife"])
+@pytest.mark.many_cases
 def test_a_balanced_event_study_is_that_of_the_units_that_stay(kind):
     data = leaving(1)
     fits = [

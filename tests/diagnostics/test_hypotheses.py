@@ -8,7 +8,7 @@ from scipy import stats
 from factorimpute import InputError, datasets
 from factorimpute.diagnostics.specification import placebos
 
-from ..helpers import daily, every_model, fit_model, many_fits, quiet, starts, wide
+from ..helpers import daily, every_model, fit_model, quiet, starts, wide
 from ..plain import fimp
 
 TESTS = [
@@ -129,7 +129,7 @@ def test_false_nulls_are_rejected():
     assert max(test.pvalue for test in tests) < 1e-4
 
 
-@many_fits
+@pytest.mark.smoke
 def test_true_nulls_give_uniform_pvalues():
     pvalues = []
     for seed in range(60):

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 
 from factorimpute import InputError
 
-from ..helpers import fit_model, many_fits, quiet, states
+from ..helpers import fit_model, quiet, states
 from ..plain import fimp
 
 
@@ -37,8 +37,8 @@ def small_region(data):
     return data.assign(region=data["id"] <= 2), {"absorb": "region:time"}
 
 
-@many_fits
 @pytest.mark.parametrize("design", [late_entry, small_region])
+@pytest.mark.smoke
 def test_the_pvalue_is_uniform(design):
     """A treated unit with fewer cells or fewer controls is noisier, but no more surprising."""
     data, options = design(states(1, 11))
@@ -73,6 +73,7 @@ def ratio(gaps, alternative="two-sided"):
 
 
 @pytest.mark.parametrize("model", ["qld onestep", "pca covariate", "cce", "ridge alone"])
+@pytest.mark.many_cases
 def test_the_ratio_by_hand(model):
     data = states(1, 12)
     fit, gaps = fit_model(model, data), [gaps_by_hand(model, data, [j]) for j in range(1, 14)]

@@ -8,9 +8,7 @@ from numpy.testing import assert_allclose
 
 from factorimpute import compare, fimp
 
-from ..helpers import assert_same, counts, many_fits, reopened, wide
-
-pytestmark = [pytest.mark.filterwarnings("ignore::factorimpute.FactorImputeWarning"), many_fits]
+from ..helpers import assert_same, counts, reopened, wide
 
 DATA = counts(80)
 GAPS = DATA.drop(index=range(5, 600, 13))

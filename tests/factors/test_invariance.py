@@ -65,6 +65,7 @@ def test_integer_weights_repeat_units(model, rng):
 
 @pytest.mark.parametrize("scale", [1e-8, 1e8])
 @every_model
+@pytest.mark.many_cases
 def test_rescaling(model, scale):
     changed = DATA.assign(y=DATA["y"] * scale, w1=DATA["w1"] / scale, x=DATA["x"] / scale)
     one, other = fit_model(model, changed), fit_model(model, DATA)

@@ -73,6 +73,7 @@ def test_too_many_period_effects_are_refused(absorb, n_regions, limit):
         fimp("y ~ treat", panel(4 * n_regions, 120, n_regions), absorb=absorb)
 
 
+@pytest.mark.smoke
 def test_only_the_closed_forms_limit_a_few_covariates():
     data = panel(20, 260, n_covariates=20)
     formula = f"y ~ treat + {' + '.join(f'x{j}' for j in range(20))} | w"

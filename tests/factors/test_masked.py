@@ -100,6 +100,7 @@ def test_keep_changes_nothing_on_a_complete_panel(model, data):
 
 @pytest.mark.parametrize("case", ["keep", "all four"])
 @pytest.mark.parametrize("model", [*METHODS, "ridge everything"])
+@pytest.mark.many_cases
 def test_analytic_jacobian(model, case):
     fit = run(model, case, weights="size")
     params = fit.params.to_numpy()
@@ -109,6 +110,7 @@ def test_analytic_jacobian(model, case):
 
 
 @pytest.mark.parametrize("case", ["keep", "carryover"])
+@pytest.mark.many_cases
 def test_standard_errors_are_the_jackknifes(case):
     fit = run("twfe", case)
     ratios = fit.jackknife(progress=False).aggregate().bse / fit.aggregate().bse
@@ -117,6 +119,7 @@ def test_standard_errors_are_the_jackknifes(case):
 
 @every_case
 @every_method
+@pytest.mark.smoke
 def test_order_and_scale_change_nothing_and_the_multipliers_agree(model, case):
     fit = run(model, case, cluster="state", weights="size")
     assert_same(

@@ -14,7 +14,7 @@ from factorimpute.panel import limits
 from factorimpute.panel.design import FreePaths
 from factorimpute.tools.linalg import complement
 
-from ..helpers import allowed, many_fits, quiet
+from ..helpers import allowed, quiet
 from ..plain import fimp
 
 
@@ -69,7 +69,6 @@ def test_a_sum_over_few_gaps_in_a_long_panel():
     assert_allclose(predictor.weights.total(np.ones((3, 1)))[0], expected, atol=1e-12)
 
 
-@many_fits
 @pytest.mark.parametrize("formula", ["y ~ treat", "y ~ treat | w1 + w2"])
 def test_refits_with_fewer_controls_than_periods_equal_whole_fits(formula):
     data = datasets.simulate_panel(14, 40, cohorts=[30, 35], never_treated=0.6, seed=0)
@@ -131,7 +130,6 @@ def test_ridge_with_gaps_ignores_huge_unit_effects():
     assert_allclose([shifted.att, shifted.att_se], [plain.att, plain.att_se], rtol=1e-7)
 
 
-@many_fits
 def test_ridge_with_gaps_keeps_few_predictors():
     data = datasets.simulate_panel(200, 120, cohorts=[60, 80, 100], seed=0)
     data = data[(data["time"] > data["id"] % 50) & (data["id"] % 120 != data["time"])]

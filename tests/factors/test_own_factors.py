@@ -11,7 +11,7 @@ from benchmarks.own_factors import VARIANTS, factor_panel
 from factorimpute import datasets
 from factorimpute.datasets import long_frame
 
-from ..helpers import many_fits, quiet
+from ..helpers import quiet
 from ..plain import fimp
 
 
@@ -20,8 +20,8 @@ def ridge(formula, data, **options):
         return fimp(formula, data, method="ridge", **options)
 
 
-@many_fits
 @pytest.mark.parametrize("variant", VARIANTS)
+@pytest.mark.many_cases
 def test_factors_that_no_baseline_variable_shows_are_removed(variant):
     """The true effect is zero, and parallel trends would give about three."""
     formula, errors, covers = "y ~ treat" + " + x" * ("covariate" in variant), [], []
@@ -36,7 +36,6 @@ def test_factors_that_no_baseline_variable_shows_are_removed(variant):
     assert sum(covers) >= 7
 
 
-@many_fits
 def test_a_few_of_many_units_suffice_to_carry_a_factor_into_the_last_periods():
     """One unit in thirty is never treated, so plain EM would need a hundred rounds."""
     rng, time = np.random.default_rng(0), np.arange(10)
@@ -115,8 +114,8 @@ def test_units_scales_and_fixed_effects_change_nothing(seed, variant):
     assert_allclose([two.att, two.att_se], [1e3 * one.att, 1e3 * one.att_se], rtol=1e-5)
 
 
-@many_fits
 @pytest.mark.parametrize("n_never", [2, 3, 12])
+@pytest.mark.many_cases
 def test_a_handful_of_controls_gives_no_slopes_of_its_own(n_never):
     for seed in range(6):
         data = datasets.simulate_panel(260, never_treated=0.2, cohorts=[5, 7, 9, 10], seed=seed)
@@ -153,7 +152,6 @@ def test_refits_keep_the_slopes_that_one_control_fewer_would_lose():
     assert "uses none of the baseline variables" in " ".join(fewer.summary().notes)
 
 
-@many_fits
 @pytest.mark.parametrize("share", [0.005, 0.02])
 def test_rare_events_give_an_effect_near_twfes(share):
     treated = (np.arange(150) < 50)[:, None] & (np.arange(10) > 6)

@@ -6,7 +6,6 @@ from numpy.testing import assert_allclose
 
 from ..plain import fimp
 
-pytestmark = pytest.mark.filterwarnings("ignore::factorimpute.FactorImputeWarning")
 TWFE, PCA = {"method": "twfe"}, {"method": "pca"}
 VOTES, COVARIATES = "turnout ~ policy_edr", " + policy_mail_in + policy_motor"
 JOBS = "lemp ~ cohort(g)"

@@ -15,7 +15,7 @@ from scipy.special import expit
 
 from factorimpute import EstimationError, InputError, datasets
 
-from ..helpers import allowed, by_cohort, many_fits, quiet, reopened, results_of, starts, wide
+from ..helpers import allowed, by_cohort, quiet, reopened, results_of, starts, wide
 from ..plain import fimp
 
 FORMULA = "y ~ treat | w1 + w2"
@@ -108,8 +108,8 @@ def test_the_penalty_runs_from_no_factor_model_to_qld(data):
     assert abs(fit.att - qld.att) < qld.att_se
 
 
-@many_fits
 @pytest.mark.parametrize(("formula", "noise"), [(FORMULA, 1), (FORMULA, 1e4), ("y ~ treat", 1)])
+@pytest.mark.smoke
 def test_coverage_with_strong_useless_and_no_instruments(formula, noise):
     covers = []
     for seed in range(100):
@@ -331,6 +331,7 @@ def test_outcomes_without_noise_are_fitted_exactly_or_refused(formula, control, 
 
 
 @pytest.mark.parametrize("shape", [(16, 20), (12, 6)])
+@pytest.mark.many_cases
 def test_a_draw_that_the_instruments_fit_exactly_is_left_out(shape):
     data = datasets.simulate_panel(*shape, cohorts=[shape[1] - 2], never_treated=0.6, seed=0)
     with quiet():

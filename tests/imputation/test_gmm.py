@@ -26,6 +26,7 @@ def test_fimp_is_from_formula_then_fit(data):
 
 
 @every_model
+@pytest.mark.many_cases
 def test_analytic_jacobian_matches_numerical(model, data):
     fit = fit_model(model, data, weights="size")
     away = fit.params.to_numpy() + np.random.default_rng(0).normal(0, 0.05, len(fit.params))
@@ -36,6 +37,7 @@ def test_analytic_jacobian_matches_numerical(model, data):
 
 @pytest.mark.parametrize("cluster", [None, "state"])
 @pytest.mark.parametrize("model", [name for name in MODELS if "ridge" not in name])
+@pytest.mark.many_cases
 def test_covariance_is_the_sandwich(model, cluster, data):
     fit = fit_model(model, data, weights="size", cluster=cluster)
     params, weights = fit.params.to_numpy(), fit.weights

@@ -6,7 +6,7 @@ from scipy import stats
 
 from factorimpute import InferenceWarning, InputError, datasets
 
-from ..helpers import every_method, fit_model, many_fits, plain_sandwich
+from ..helpers import every_method, fit_model, plain_sandwich
 from ..plain import fimp
 
 KEYS = {
@@ -46,8 +46,8 @@ def test_aggregates_average_the_unit_effects(model, kind, data):
     assert_allclose(rows["observed"] - rows["imputed"], rows["effect"], atol=1e-10)
 
 
-@many_fits
 @pytest.mark.parametrize("model", ["qld no factors", "pca covariate", "cce", "twfe everything"])
+@pytest.mark.many_cases
 def test_standard_errors_are_derivatives_in_each_units_weight(model):
     """The infinitesimal jackknife needs no formula, and sees the cohort shares move."""
     data = datasets.simulate_panel(

@@ -11,6 +11,7 @@ both_kinds = pytest.mark.parametrize("kind", ["multiplier", "nonparametric"])
 
 @both_kinds
 @every_method
+@pytest.mark.smoke
 def test_close_to_the_analytic_errors(model, kind):
     # Each refit learns ridge's penalty again, so its two errors agree only on average over panels.
     n_panels, ratios = 6 if (model, kind) == ("ridge", "nonparametric") else 1, []

@@ -12,7 +12,6 @@ from ..helpers import (
     every_method,
     every_model,
     fit_model,
-    many_fits,
     no_own_factors,
     quiet,
     reopened,
@@ -67,6 +66,7 @@ def test_each_treated_cell_has_its_own_weight(model, data):
 
 
 @every_model
+@pytest.mark.many_cases
 def test_a_tiny_change_in_the_weights_changes_little(model, data):
     fixed = data.assign(size=1 + data["id"] % 3)
     moving = fixed.assign(size=fixed["size"] + 1e-9 * data["size"])
@@ -150,7 +150,6 @@ def test_period_weights_follow_the_cells_weights(method):
     )
 
 
-@many_fits
 def test_the_permutation_test_follows_the_cells_weights():
     """A heavy last pre-period makes TWFE a difference from that one period, which is noisier."""
     data = states(1, 9)

@@ -11,9 +11,7 @@ from statsmodels.sandbox.regression.gmm import IV2SLS
 
 from factorimpute import InputError, compare, fimp, proxy_event_study
 
-from ..helpers import assert_same, counts, many_fits, reopened
-
-pytestmark = [pytest.mark.filterwarnings("ignore::factorimpute.FactorImputeWarning"), many_fits]
+from ..helpers import assert_same, counts, reopened
 
 DATA = counts(80).eval("dose = treat * (0.5 + id % 5 + time / 4)").eval("y = y + 2 * dose")
 START = DATA["time"].where(DATA["treat"] > 0).groupby(DATA["id"]).transform("min")

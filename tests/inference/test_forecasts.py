@@ -16,7 +16,6 @@ from factorimpute.factors.ridge.variance import RidgeFit
 from ..helpers import (
     MODELS,
     fit_model,
-    many_fits,
     no_own_factors,
     quiet,
     reopened,
@@ -109,6 +108,7 @@ def test_each_block_is_the_fit_with_an_earlier_start(model):
 @no_own_factors
 @pytest.mark.parametrize("design", DESIGNS)
 @pytest.mark.parametrize("model", ["twfe", "qld covariate", "pca projected", "ridge alone"])
+@pytest.mark.many_cases
 def test_with_any_design(model, design):
     change, options = DESIGNS[design]
     # Thin estimates learn their noise from all the untreated cells, and not only the earlier ones.
@@ -207,8 +207,8 @@ def test_a_lone_units_covariance_by_hand(n_controls):
 
 
 @no_own_factors
-@many_fits
 @pytest.mark.parametrize("model", ["twfe", "ridge alone"])
+@pytest.mark.many_cases
 def test_the_jackknife_refits_every_origin(model):
     data = with_gaps(panel(24))
     options, shown = {"missing": "keep"}, {"placebos": "forecast", "horizon": 3, "window": (-3, 1)}

@@ -5,12 +5,12 @@ import pytest
 
 from factorimpute import EstimationError, InferenceWarning, datasets
 
-from ..helpers import every_method, fit_model, many_fits, quiet, reopened, states
+from ..helpers import every_method, fit_model, quiet, reopened, states
 from ..plain import fimp
 
 
-@many_fits
 @every_method
+@pytest.mark.many_cases
 def test_it_leaves_out_each_cluster(model, data):
     data["state"] %= 15
     count = {"n_factors": 1} if model == "pca" else {}

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 
 from factorimpute import datasets
 
-from ..helpers import allowed, many_fits, quiet, reopened
+from ..helpers import allowed, quiet, reopened
 from ..plain import fimp
 
 
@@ -43,7 +43,7 @@ def test_sensitivity_passes_through_the_fit(trimmed):
         assert_allclose(fit.sensitivity().loc[1].iloc[:2], [fit.att, fit.att_se])
 
 
-@many_fits
+@pytest.mark.smoke
 def test_the_jackknife_leaves_out_dropped_units_too(trimmed):
     data, call = trimmed
     refits = [call(data[data["id"] != i], cov_type="naive").att for i in data["id"].unique()]
@@ -89,6 +89,7 @@ def test_a_placebo_study_drops_cohorts_that_are_too_early_for_a_count():
 
 @pytest.mark.parametrize("absorb", [None, "region:time"])
 @pytest.mark.parametrize("seed", range(8, 12))
+@pytest.mark.many_cases
 def test_the_held_out_count_ignores_period_effects_and_labels(seed, absorb):
     data = datasets.simulate_panel(
         40, 28, never_treated=0.65, n_factors=2, instrument_noise=4, seed=seed

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 
 from factorimpute import InputError, compare, datasets
 
-from ..helpers import every_method, fit_model, many_fits, quiet, reopened, spread
+from ..helpers import every_method, fit_model, quiet, reopened, spread
 from ..plain import fimp
 
 
@@ -60,6 +60,7 @@ def assert_equal(one, other):
         if "cce" not in model or design in ("plain", "weights and clusters")
     ],
 )
+@pytest.mark.many_cases
 def test_dummies_give_the_aggregates(model, design):
     data, options = DESIGNS[design]
     fit, by = fit_model(model, data, **options), "region" if design == "regions" else "kind"
@@ -115,8 +116,8 @@ def test_twfe_has_gardners_covariance():
     assert ((ratio > 1) & (ratio < 1.005)).all()  # The finite-sample factor.
 
 
-@many_fits
 @pytest.mark.parametrize("options", [{"n_factors": 1}, {"n_factors": 1, "control": "notyet"}])
+@pytest.mark.many_cases
 def test_the_sandwich_is_the_spread_of_each_units_influence(options):
     """A unit's influence is the derivative of the estimate in its log weight."""
     data = panel(36)

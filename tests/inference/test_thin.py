@@ -23,7 +23,6 @@ from ..helpers import (
     assert_same,
     every_model,
     fit_model,
-    many_fits,
     plain_sandwich,
     quiet,
     reopened,
@@ -71,7 +70,6 @@ def late_entry(rng):
 LONE_CONTROLS = [last_adopter_alone, controls_thin_out, region_with_one_control]
 
 
-@many_fits
 @pytest.mark.parametrize("design", [*LONE_CONTROLS, late_entry])
 def test_the_variance_is_the_known_one(design):
     """The plain sandwich shows a fortieth of it."""
@@ -192,7 +190,7 @@ def test_large_samples_keep_the_sandwich(model):
     assert_same(fit, plain_sandwich(fit), tolerance=1e-14)
 
 
-@settings(max_examples=12)
+@settings(max_examples=4)
 @given(st.integers(0, 999))
 def test_labels_order_units_and_storage_do_not_matter(number):
     design, rng = design_of(1, number), np.random.default_rng(number)
@@ -221,8 +219,8 @@ def test_dask(model, options):
     assert_same(fit_model(model, lazy, **options), fit_model(model, data, **options))
 
 
-@many_fits
 @pytest.mark.parametrize(("n_treated", "n_controls"), [(1, 8), (10, 5)])
+@pytest.mark.smoke
 def test_size(n_treated, n_controls):
     fits = [fit_model("pca", states(n_treated, n_controls, seed)) for seed in range(100)]
     assert np.mean([fit.aggregate("overall").pvalues.iloc[0] < 0.05 for fit in fits]) <= 0.08

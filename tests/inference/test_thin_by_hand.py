@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from ..helpers import many_fits, quiet, spread
+from ..helpers import quiet, spread
 from ..plain import fimp
 
 N_UNITS, N_PERIODS = 12, 5
@@ -47,8 +47,8 @@ def covariance_of_errors(fit):
     return between + within @ own @ within.T
 
 
-@many_fits
 @pytest.mark.parametrize("name", OPTIONS)
+@pytest.mark.many_cases
 def test_variance_is_the_sandwich_plus_what_it_misses(name):
     options = OPTIONS[name] | {"method": "twfe"}
     data = small_panel("missing" in options)
@@ -66,9 +66,9 @@ def test_variance_is_the_sandwich_plus_what_it_misses(name):
     assert fit.att_se**2 == pytest.approx(sandwich(fit) + variance - shown, rel=1e-6)
 
 
-@many_fits
 @pytest.mark.parametrize("few_controls", [True, False])
 @pytest.mark.parametrize("name", ["plain", "regions", "everything", "mixed clusters"])
+@pytest.mark.many_cases
 def test_the_conditional_variance_takes_the_treated_clusters_from_the_model(
     name, few_controls, monkeypatch
 ):

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 from factorimpute.inference.thin.paths import on_standardised, rotated
 
-from ..helpers import fit_model, many_fits, quiet
+from ..helpers import fit_model, quiet
 from ..plain import fimp
 
 UNIT, TIME = np.divmod(np.arange(400), 10)
@@ -52,7 +52,6 @@ def over_true_error(data, **options):
     return effects.bse[9] / np.sqrt(on_outcomes**2 @ (1 / size))
 
 
-@many_fits
 @pytest.mark.parametrize(
     ("design", "options"),
     [
@@ -62,13 +61,13 @@ def over_true_error(data, **options):
         ("treated unit shrinks", {"cluster": "region", "absorb": "region:time"}),
     ],
 )
+@pytest.mark.many_cases
 def test_the_standard_error_is_near_the_true_one(design, options):
     ratios = [over_true_error(sample(design, seed), **options) for seed in range(20)]
     assert min(ratios) > 0.5
     assert_allclose(np.mean(ratios), 1, atol=0.15)
 
 
-@many_fits
 def test_the_permutation_test_allows_for_cells_that_shrink():
     """A valid p-value is uniform, so its mean over 30 draws is 0.5 with an error of 0.05."""
     samples = (sample("treated unit shrinks", seed) for seed in range(30))

@@ -9,7 +9,7 @@ import pytest
 from benchmarks.sweep import design_of
 from factorimpute import EstimationError
 
-from ..helpers import many_fits, quiet, reopened
+from ..helpers import quiet, reopened
 from ..plain import fimp
 
 
@@ -24,10 +24,10 @@ def lone_unit(rng, size, sampling, peer):
     )
 
 
-@many_fits
 @pytest.mark.parametrize("size", [30, 1 / 30])
 @pytest.mark.parametrize("sampling", [0, 0.5, 1])
 @pytest.mark.parametrize("peer", [False, True])
+@pytest.mark.many_cases
 def test_a_unit_far_from_the_controls_in_size_has_about_its_true_error(size, sampling, peer):
     rng, ratios = np.random.default_rng(0), []
     for _ in range(25):
@@ -54,7 +54,6 @@ def zero_at_first(y):
     y[:, :3] = 0
 
 
-@many_fits
 @pytest.mark.parametrize("change", [carried_forward, nearly_carried_forward, zero_at_first])
 @pytest.mark.parametrize(
     ("n_units", "options"),
@@ -66,6 +65,7 @@ def zero_at_first(y):
         (30, {"missing": "keep"}),
     ],
 )
+@pytest.mark.many_cases
 def test_a_repeated_period_leaves_ridges_error_near_twfes(change, n_units, options):
     """With white noise, both have about the same variance."""
     rng, ratios = np.random.default_rng(0), []

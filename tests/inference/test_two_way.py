@@ -13,9 +13,7 @@ from statsmodels.stats.sandwich_covariance import cov_cluster
 from factorimpute import InputError, compare, datasets, fimp, plan_study, proxy_event_study
 from factorimpute.panel.two_way import never_below_either, with_largest_variances
 
-from ..helpers import assert_same, many_fits, reopened
-
-pytestmark = [pytest.mark.filterwarnings("ignore::factorimpute.FactorImputeWarning"), many_fits]
+from ..helpers import assert_same, reopened
 
 BOTH = ["exporter", "importer"]
 
@@ -64,6 +62,7 @@ def test_the_covariance_is_never_negative_whatever_the_units(seed, n_rows, n_clu
     [{}, {"weights": "w", "effects": "multiplicative"}, {"method": "cs"}],
     ids=["bare", "weights in proportion", "cs"],
 )
+@pytest.mark.many_cases
 def test_the_order_gaps_saving_and_dask(options):
     data = DATA.drop(index=range(3, 500, 17))
     res = fimp("y ~ treat", data, cluster=BOTH[::-1], **options)

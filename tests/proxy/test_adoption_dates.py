@@ -7,8 +7,6 @@ from numpy.testing import assert_allclose
 
 from factorimpute import InputError, proxy_event_study
 
-pytestmark = pytest.mark.filterwarnings("ignore::factorimpute.FactorImputeWarning")
-
 RNG = np.random.default_rng(0)
 #: The sample is periods 20 to 27. The other rows hold the policy for a fit on its status.
 LONG = pd.MultiIndex.from_product([range(120), range(10, 38)], names=["id", "time"])

@@ -16,8 +16,6 @@ from factorimpute import InputError, datasets, proxy_event_study
 
 from ..plain import fimp
 
-pytestmark = pytest.mark.filterwarnings("ignore::factorimpute.FactorImputeWarning")
-
 DATA = datasets.simulate_panel(36, 6, seed=1)[["id", "time", "y", "treat", "first_treated"]]
 DATA = DATA.assign(
     y=(3 * DATA["y"] + 60).round().astype(int),
@@ -96,6 +94,7 @@ TYPES = {
 
 @pytest.mark.parametrize("estimator", [twfe, proxy])
 @pytest.mark.parametrize("kind", TYPES)
+@pytest.mark.many_cases
 def test_every_type_gives_the_same_fit_and_is_saved(kind, estimator):
     make, names = TYPES[kind]
     fit, file = estimator(make(names), cluster="state"), io.BytesIO()

@@ -93,6 +93,7 @@ def test_twfe_is_two_regressions_on_the_individuals():
 
 
 @every_model
+@pytest.mark.many_cases
 def test_one_row_in_each_cell_changes_nothing(model, data):
     data = data.drop(index=[3]).assign(y=lambda d: d["y"].mask(d.index == 20))
     one, other = (fit_model(model, data, panel=panel, cluster="state") for panel in (False, True))

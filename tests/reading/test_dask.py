@@ -30,6 +30,7 @@ def scattered(frame, n_parts=3):
 
 
 @every_method
+@pytest.mark.many_cases
 def test_same_as_in_memory(model, data):
     data["state"] = "s" + data["state"].astype(str)
     lazy, eager = (
@@ -61,6 +62,7 @@ LAYOUTS = {
 
 
 @pytest.mark.parametrize("layout", LAYOUTS)
+@pytest.mark.many_cases
 def test_any_partitioning(layout, data):
     data["region"] = np.array(["a", "b", "c"])[(data["id"] - 1) // 100]
     formula = "np.log(y + 99) ~ treat | w1 + w2 + C(region)"
@@ -102,6 +104,7 @@ def test_unit_level_output_is_lazy_or_refused(data, tmp_path):
         proxy_event_study("y ~ treat | x", scattered(data))
 
 
+@pytest.mark.smoke
 def test_losing_a_worker_changes_nothing(data):
     """A worker is killed once the blocks are in its memory, and before they are summed."""
     options = {

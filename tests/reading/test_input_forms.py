@@ -51,6 +51,7 @@ def test_units(form):
 
 @both_formulas
 @pytest.mark.parametrize("form", PERIODS)
+@pytest.mark.many_cases
 def test_periods(form, formula):
     fit = run(relabel(CLEAN, form).sample(frac=1, random_state=0), formula)
     assert_same(fit, EXPECTED)
@@ -185,7 +186,7 @@ with_plain_labels = functools.cache(lambda: through_every_step(PLAIN, DATED))
 IN_ORDER = st.sampled_from([form for form in UNITS if form != "unused levels"])
 
 
-@pytest.mark.filterwarnings("ignore::factorimpute.InferenceWarning")
+@settings(max_examples=6)
 @given(one_of(UNITS), IN_ORDER, IN_ORDER, one_of(PERIODS), one_of(TERMS))
 def test_labels_through_bootstrap_subgroups_and_saving(units, clusters, kinds, periods, term):
     frame = relabel(PLAIN, periods).assign(

@@ -19,8 +19,6 @@ from factorimpute import (
 from ..helpers import reopened
 from ..plain import fimp
 
-pytestmark = pytest.mark.filterwarnings("ignore::factorimpute.FactorImputeWarning")
-
 RNG = np.random.default_rng(0)
 UNIT, TIME = np.divmod(np.arange(48 * 10), 10)
 START = np.array([4, 6, np.nan])[UNIT % 3]

@@ -14,8 +14,6 @@ from factorimpute import InputError, datasets, proxy_event_study
 from ..helpers import quiet, reopened
 from ..plain import fimp
 
-pytestmark = pytest.mark.filterwarnings("ignore::factorimpute.FactorImputeWarning")
-
 DOSES = np.random.default_rng(0).uniform(size=41)
 
 

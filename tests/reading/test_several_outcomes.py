@@ -10,9 +10,7 @@ from matplotlib import pyplot as plt
 
 from factorimpute import DroppedDataWarning, InputError, fimp
 
-from ..helpers import assert_same, counts, many_fits, reopened
-
-pytestmark = [pytest.mark.filterwarnings("ignore::factorimpute.FactorImputeWarning"), many_fits]
+from ..helpers import assert_same, counts, reopened
 
 DATA = counts().assign(share=lambda d: (d["x"] / 1000).mask((d["id"] == 7) | (d.index == 3)))
 BOTH = "y + share ~ treat | w1"

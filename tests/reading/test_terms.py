@@ -14,8 +14,6 @@ from factorimpute import InputError, InputWarning, datasets, proxy_event_study
 from ..helpers import reopened
 from ..plain import fimp
 
-pytestmark = pytest.mark.filterwarnings("ignore::factorimpute.FactorImputeWarning")
-
 DATA = datasets.simulate_panel(90, seed=0)
 RNG = np.random.default_rng(0)
 DATA = DATA.assign(

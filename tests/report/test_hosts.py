@@ -15,8 +15,6 @@ from factorimpute.report import canvas
 
 from ..plain import fimp
 
-pytestmark = pytest.mark.filterwarnings("ignore::factorimpute.FactorImputeWarning")
-
 DATA = datasets.simulate_panel(1000, seed=0)
 PLACES = ['Washington, "DC"', "=1+1", "+a", "-b", "@c", "two\nlines", "<b>"]
 DATA["place"] = np.array(PLACES)[DATA["id"] % len(PLACES)]

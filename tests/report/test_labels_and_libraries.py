@@ -11,8 +11,6 @@ from factorimpute.tools import parallel
 
 from ..plain import fimp
 
-pytestmark = pytest.mark.filterwarnings("ignore::factorimpute.FactorImputeWarning")
-
 DATA = datasets.simulate_panel(24, 26, seed=2)
 
 

@@ -12,7 +12,6 @@ from factorimpute import DroppedDataWarning, EstimationError, InputError, compar
 from ..helpers import assert_same, quiet, reopened
 from ..plain import fimp
 
-pytestmark = pytest.mark.filterwarnings("ignore::factorimpute.FactorImputeWarning")
 TWFE = {"method": "twfe", "missing": "keep"}
 PEOPLE = TWFE | {"unit": ["state", "eligible"], "cluster": "state", "panel": False}
 
@@ -64,6 +63,7 @@ def test_twfe_is_the_dummy_regression_on_the_cells_that_it_can_give(seed, n_term
 
 
 @pytest.mark.parametrize("method", ["ridge", "qld", "pca"])
+@pytest.mark.smoke
 def test_a_factor_method_ignores_the_absorbed_shocks_and_the_labels(method):
     data, call = crossed(1, 120, 0), {"method": method, "absorb": "a:time + b:time + c:time"}
     call |= {} if method == "ridge" else {"n_factors": 1}
@@ -212,6 +212,7 @@ def test_tables_name_terms_and_not_dummies():
     ("absorb", "expected", "tolerance"),
     [("state:year", 0.0513881, 1e-6), ("state:year + race:year", 0.0276041, 5e-4)],
 )
+@pytest.mark.many_cases
 def test_daca(reference, absorb, expected, tolerance):
     call = PEOPLE | {"unit": ["state", "elig"], "weights": "perwt"}
     with quiet():

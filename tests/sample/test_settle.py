@@ -11,7 +11,7 @@ from benchmarks.sweep import design_of
 from factorimpute import DroppedDataWarning, EstimationError, InputError, datasets
 from factorimpute.inference.resampling import Refit
 
-from ..helpers import many_fits, quiet, unscaled
+from ..helpers import quiet, unscaled
 from ..plain import fimp
 
 
@@ -29,7 +29,6 @@ def assert_same_fit(refit, fit):
     assert_allclose(np.sqrt(ours.overall.covariance), fit.att_se, rtol=1e-4)
 
 
-@many_fits
 @settings(max_examples=30)
 @given(st.integers(0, 299), st.sampled_from([0.3, 0.6, 0.9]), st.sampled_from([0, 0, 7]))
 def test_a_refit_on_a_subset_is_the_fit_on_that_subset(number, share, min_pre):

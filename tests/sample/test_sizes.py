@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 
 from factorimpute import EstimationError, InputError
 
-from ..helpers import allowed, assert_same, counts, many_fits, quiet, reopened, spread
+from ..helpers import allowed, assert_same, counts, quiet, reopened, spread
 from ..plain import fimp
 
 METHODS = {
@@ -140,7 +140,6 @@ def test_right_to_carry(reference, outcome, exposure, effect, percent):
     assert effect is None or abs(res.att - effect) < 1e-6
 
 
-@many_fits
 @pytest.mark.parametrize("exposure", [None, "population"])
 def test_the_sandwich_counts_the_noise_in_the_sizes(exposure):
     """Counts grow twentyfold, so an error in a unit's size grows too."""

@@ -10,8 +10,6 @@ from factorimpute import DroppedDataWarning, EstimationError, InputError, fimp, 
 
 from ..helpers import counts, reopened
 
-pytestmark = pytest.mark.filterwarnings("ignore::factorimpute.FactorImputeWarning")
-
 IN_PROPORTION = {"effects": "multiplicative"}
 METHODS = [{"method": "twfe"}, {"method": "ridge"}, {"method": "pca", "n_factors": 0}]
 every_method = pytest.mark.parametrize("method", METHODS, ids=lambda own: own["method"])

@@ -53,6 +53,7 @@ def saved_answers(fit):
 
 @pytest.mark.parametrize("name", FITS)
 @pytest.mark.defaults
+@pytest.mark.many_cases
 def test_saved_answers_need_no_fit_and_the_refit_agrees(name):
     fit = FITS[name](name)
     with quiet():

@@ -44,12 +44,14 @@ def assert_pinned(found, expected, tolerance):
 
 
 @every_model
+@pytest.mark.many_cases
 def test_round_trip(model, data):
     fit = fit_model(model, data.iloc[1:], cluster="state", weights="size")
     assert_whole(reopened(fit), fit)
 
 
 @pytest.mark.parametrize("periods", PERIODS)
+@pytest.mark.many_cases
 def test_labels_survive(periods):
     fit = run(relabel(CLEAN, periods).assign(id=UNITS["strings"](CLEAN["id"])))
     loaded = reopened(fit)
