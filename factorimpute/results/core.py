@@ -322,7 +322,7 @@ class Estimation(Checks, Plots, GMMMembers):
         ----------
         spend : float or dict, optional
             The whole spend, or with `by` that of each cell. It is negative if money was withheld.
-            If the treatment is a dose, that is the spend by default.
+            If the treatment is a dose, that is the spend by default. Weights or gaps need a dose.
         by : column name or Series indexed by unit, optional
             Each treated unit's test cell. Later cells are compared with the first, on two sides.
         alternative : {"two-sided", "greater", "less"}

@@ -72,7 +72,9 @@ def test_one_side_has_one_end_of_the_90_percent_interval(res):
     assert_allclose(rise.to_frame().loc["cost"], [100 / estimate, 0, 100 / lower])
     assert_allclose(fall.to_frame().loc["total"], [estimate, -np.inf, upper])
     assert "a rise" in rise.verdict
-    assert "no clear change" in fall.verdict
+    assert "no clear fall" in fall.verdict
+    assert "that it adds" in " ".join(rise.notes)
+    assert "that it prevents" in " ".join(fall.notes)
 
 
 def test_a_holdout_has_the_return_on_what_was_withheld(sales):
@@ -80,6 +82,8 @@ def test_a_holdout_has_the_return_on_what_was_withheld(sales):
     estimate, _, upper = overall(dark, "total", 0.1)
     frame = dark.readout(-100, alternative="less").to_frame()
     assert_allclose(frame.loc["return"], [estimate / -100, upper / -100, np.inf])
+    assert "that it adds" in " ".join(dark.readout(-100, alternative="less").notes)
+    assert "no clear rise" in dark.readout(alternative="greater").verdict
     prevented = dark.readout(100, alternative="less").to_frame()
     for own in (frame, prevented):
         assert_allclose(own.loc["cost"], [-100 / estimate, 0, -100 / upper])
@@ -95,6 +99,75 @@ def test_cells_and_their_difference(res):
         expected = [*test.effect, *test.conf_int()[0]]
         assert_allclose(frame.loc["video - radio", measure], expected, rtol=1e-6)
     assert "no clear difference in lift: video - radio is" in read.verdict
+    numbered = res.readout(by=pd.Series({1: 1.0, 2: 2.0, 3: 2.0})).to_frame()
+    assert [*map(str, numbered.index.unique(0))] == ["1", "2", "2 - 1"]
+
+
+def small_test(levels, spends, noise=1.0):
+    """The first cities get their `spends` in each of the last five days, with a return of 2.5."""
+    city, date = np.indices((len(levels), 15)).reshape(2, -1)
+    spend = np.pad(spends, (0, len(levels) - len(spends)))[city] * (date >= 10)
+    errors = noise * np.random.default_rng(0).normal(size=(len(levels), 15)).ravel()
+    columns = {"sales": np.array(levels)[city] + errors + 2.5 * spend, "spend": spend}
+    return pd.DataFrame({"city": city, "date": date, "ads": spend > 0, **columns})
+
+
+def test_additive_cells_are_compared_on_the_effect_for_each_unit_and_period():
+    data = small_test([20, 20, 60, 60, 60, *[40] * 15], [1.2] * 5, noise=0.1)
+    data["cell"] = np.where(data["city"] < 2, "A", "B")
+    res = fit(data, method="twfe")
+    read, test = res.readout(by="cell"), res.aggregate("overall", by="cell").t_test([[-1, 1]])
+    difference = read.to_frame().loc["B - A"]
+    assert_allclose(difference.loc["effect"], [*test.effect, *test.conf_int()[0]], rtol=1e-6)
+    assert difference.loc["lift", "upper"] < 0
+    assert "no clear difference in effect: B - A" in read.verdict
+    with quiet():
+        negative = fit(data.eval("sales = sales - 40"), method="twfe").readout(by="cell")
+    assert negative.to_frame().index.unique(1).tolist() == ["total", "effect"]
+
+
+def test_a_skewed_dose_has_one_interval_behind_every_row():
+    levels = np.array([5_000, *range(50, 80)])
+    data = small_test(levels, 0.05 * levels[:10])
+    res = fit(data, "sales ~ spend", method="twfe")
+    read, observed = res.readout(), data.query("ads")["sales"].sum()
+    lift, total = (read.to_frame().loc[name] for name in ("lift", "total"))
+    assert overall(res, "total")[1] < 0 < total["lower"]
+    assert_allclose(lift, 100 * total / (observed - total), rtol=1e-6)
+    assert lift["estimate"] == pytest.approx(12.5, rel=0.01)
+    assert "shows a rise" in read.verdict
+    cells = res.readout(by=pd.Series(np.arange(10) % 2).rename_axis("city")).to_frame()
+    assert_allclose(25 * cells.loc[0, "effect"], cells.loc[0, "total"], rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("lost", "rows", "named"),
+    [
+        ("city == 1 and 11 <= date <= 13", False, "city 1"),
+        ("city == 1 and 10 <= date <= 11", True, "city 1"),
+        ("city == 1 and date < 10", True, "city 1"),
+        ("date == 14", False, "date 14"),
+        ("date == 3 or city == 1 and date == 5 or city == 9 and date == 12", False, None),
+    ],
+)
+def test_a_spend_is_refused_if_the_total_lacks_some_of_it(lost, rows, named):
+    data = small_test([50] * 12, [2, 8, 3], noise=0.01)
+    spend, lost = data["spend"].sum(), data.eval(lost)
+    data = data[~lost] if rows else data.assign(sales=data["sales"].mask(lost))
+    if named:
+        with pytest.raises(InputError, match=f"spend, for {named}, so .*sales ~ spend"):
+            fit(data, method="twfe").readout(spend)
+    read = fit(data, "sales ~ spend", method="twfe").readout(None if named else spend)
+    assert read.to_frame().loc["return", "estimate"] == pytest.approx(2.5, rel=0.01)
+
+
+def test_a_weighted_total_says_so_and_takes_only_a_dose_as_its_spend():
+    data = small_test([50] * 12, [2, 8, 3], noise=0.01).assign(w=10)
+    res = fit(data, "sales ~ spend", method="twfe", weights="w")
+    assert res.readout().to_frame().loc["return", "estimate"] == pytest.approx(2.5, rel=0.01)
+    assert "each row times its w" in " ".join(res.readout().notes)
+    with pytest.raises(InputError, match="fit without weights="):
+        res.readout(data["spend"].sum())
 
 
 @pytest.mark.parametrize("options", [{}, {"cov_type": "robust", "method": "twfe"}])
@@ -136,6 +209,7 @@ def test_a_negative_outcome_has_a_total_but_no_lift(sales):
         ({"spend": 100, "by": "cell"}, "a dict of totals of one sign for radio, video"),
         ({"spend": {"radio": 1}, "by": "cell"}, "a dict of totals"),
         ({"spend": {"radio": 1, "video": -1}, "by": "cell"}, "of one sign"),
+        ({"spend": {"radio": 1, "video": 1, "mail": 5}, "by": "cell"}, "for radio, video,"),
         ({"by": "cells"}, "Did you mean 'cell'"),
         ({"alternative": "larger"}, "'greater'"),
         ({"alpha": 5}, "as 0.05 does"),
