@@ -3,6 +3,8 @@
 from collections.abc import Iterable
 from typing import NamedTuple
 
+SEE_DROPPED = "See res.dropped."
+
 
 class InputError(ValueError):
     """The data, the formula or an option cannot be used as given."""
@@ -53,7 +55,7 @@ class Notice(NamedTuple):
 
 def left_out(code: str, finding: str, advice: str = "") -> Notice:
     """A warning for something that `dropped` lists."""
-    return Notice(DroppedDataWarning, code, finding, f"{advice} See res.dropped.".strip())
+    return Notice(DroppedDataWarning, code, finding, f"{advice} {SEE_DROPPED}".strip())
 
 
 def in_one_warning(notices: Iterable[Notice]) -> list[Notice]:
@@ -63,9 +65,8 @@ def in_one_warning(notices: Iterable[Notice]) -> list[Notice]:
     if not dropped:
         return notices
     findings = " ".join(notice.finding for notice in dropped)
-    pointer = "See res.dropped."
-    advice = [notice.advice.removesuffix(pointer).strip() for notice in dropped]
-    advice += [pointer for notice in dropped if notice.advice.endswith(pointer)]
+    advice = [notice.advice.removesuffix(SEE_DROPPED).strip() for notice in dropped]
+    advice += [SEE_DROPPED for notice in dropped if notice.advice.endswith(SEE_DROPPED)]
     joined = dropped[0]._replace(
         finding=findings, advice=" ".join(filter(None, dict.fromkeys(advice)))
     )

@@ -2,6 +2,7 @@
 
 import inspect
 import math
+from collections.abc import Mapping
 from functools import cache, partial
 from typing import Any
 
@@ -11,7 +12,14 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from ..api import fimp
 from ..diagnostics.fake_policies import Method
-from ..exceptions import DroppedDataWarning, EstimationError, InputError, InputWarning, Notice
+from ..exceptions import (
+    SEE_DROPPED,
+    DroppedDataWarning,
+    EstimationError,
+    InputError,
+    InputWarning,
+    Notice,
+)
 from ..factors.registry import stage_options
 from ..imputation.solution import FAILURES
 from ..inference.estimates import COMPLETE
@@ -25,7 +33,7 @@ from ..results.answers import sample_options
 from ..sample import defaults
 from ..tools import parallel
 from ..tools.caller import issue
-from ..tools.checks import choice, positive, two_sided_level, whole_number
+from ..tools.checks import choice, is_number, two_sided_level, whole_number
 from ..tools.linalg import Array
 from ..tools.messages import count, quoted, text
 from . import constraints as limits
@@ -45,10 +53,6 @@ _FEWEST_FITS, _MOST_FITS = 3, {"random": 48, "given": 12, "best": 8}
 _TRIED_AT_ONCE, _MOST_SETS = 0.2, 12
 #: A history needs twice a study's length and this many periods more, to give three windows.
 _SPARE_PERIODS = 3
-_OF_POPULATION = (
-    f"From {defaults.FEW_TREATED} treated units on, fimp's interval is for all units like them. "
-    "One for the treated alone can be far shorter: pass cov_type='conditional' here and to fimp."
-)
 
 
 def plan_study(
@@ -129,14 +133,21 @@ def plan_study(
     lengths = _whole_numbers("periods", periods)
     if not (isinstance(power, float) and alpha < power < 1):
         raise InputError(f"power must lie between alpha and 1, as 0.8 does, not {power!r}.")
+    if cost is not None and not (is_number(cost) and cost > 0):
+        raise InputError(f"cost must be a number above 0, and finite, not {cost!r}.")
     history, options, left_out = _read(formula, data, options)
     names = history.panel.names
-    if cost is not None and positive("cost", cost) and seems_transformed(names.outcome):
+    if cost is not None and seems_transformed(names.outcome):
         raise InputError(
             f"A budget needs a total, and effects on {names.outcome} do not add up to one. Plan "
             "the outcome in levels with effects='multiplicative', or leave out cost=."
         )
-    paths = Candidates.of(history)
+    if cost is not None and names.weights is not None:
+        raise InputError(
+            f"The total counts each row times its {names.weights}, so it is not what a budget "
+            "buys. Leave out weights= or cost=."
+        )
+    paths = Candidates.of(history, lengths[-1])
     given = limits.given_sets(history, treated, n_cells)
     seen = np.all([paths.cells.any(axis=0), *(paths.cells[s].any(axis=0) for s in given)], axis=0)
     windows = {length: _starts_of(seen, length, _WINDOWS[how]) for length in lengths}
@@ -172,9 +183,6 @@ def plan_study(
     backtests = _for_the_study(backtests, history, paths, chosen, constraints)
 
     remarks = [notice.finding for notice in (*left_out, *notices)]
-    most_treated = sum(map(len, given)) or sizes[-1] * n_cells
-    if most_treated >= defaults.FEW_TREATED and not history.fixed_covariance:
-        remarks.append(_OF_POPULATION)
     call = with_treatment(formula, "treat"), options
     test = alpha, power, alternative, cost
     question = Question(how, *test, seed, names, call, history.in_percent, remarks)
@@ -188,6 +196,8 @@ def _way_of_choosing(
 ) -> str:
     choice("choose", choose, ("random", "best"))
     constrained = any(given is not None for given in (include, exclude, share))
+    if any(isinstance(given, Mapping) for given in (treated, include, exclude)):
+        raise InputError("Name units in a list, not a dict. For cells, pass list(cells.values()).")
     if (n_treated is None) == (treated is None):
         raise InputError("Give either n_treated, the number of units, or treated, a list of them.")
     if treated is not None and (choose == "best" or constrained):
@@ -207,7 +217,9 @@ def _read(formula: str, data: Any, options: dict) -> tuple[Past, dict, list[Noti
     stage, panel, log, adjust, _ = read_call(formula, data, given, history=True)
     panel.require_in_memory("A plan")
     panel, log = (panel, log) if adjust is None else adjust(panel, log)
-    issue([*log.notices, *_require_untreated(panel, log)])
+    # A plan has no `dropped` to point to.
+    notices = [n._replace(advice=n.advice.removesuffix(SEE_DROPPED).strip()) for n in log.notices]
+    issue([*notices, *_require_untreated(panel, log)])
     panel = defaults.for_a_plan(stage, panel, log, given)
     cov_type = choice("cov_type", given["cov_type"] or "conditional", COMPLETE)
     decided = {"method": stage_options(stage, {})["method"]}
@@ -273,9 +285,9 @@ def _frame(
             study = (len(own), length, number % n_cells + 1, row >= len(sets), how)
             window = (start, periods[start], history.labels[own].tolist(), own)
             failure = reason if np.isnan(figures[row, 1:]).any() else ""
-            rows.append((*study, *window, *figures[row], failure))
+            rows.append((*study, *window, *figures[row], history.cov_type(backtest), failure))
     columns = [*KEYS, "difference", "sets", "start", "first_period", "units", "positions"]
-    return pd.DataFrame(rows, columns=[*columns, *RESULTS, "failure"])
+    return pd.DataFrame(rows, columns=[*columns, *RESULTS, "cov_type", "failure"])
 
 
 def _for_the_study(

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -142,10 +142,15 @@ class Past:
     def of(cls, panel: Panel, method: Method, in_percent: bool, fixed_covariance: bool) -> Self:
         """Number the clusters."""
         by_number = numbered(panel)[0]
-        pairs = zip(by_number.blocks(), panel.blocks(), strict=True)
-        labels = {k: v for a, b in pairs for k, v in zip(_labels(a), _labels(b), strict=True)}
+        both = ([v for b in own.blocks() for v in b.cluster_labels] for own in (by_number, panel))
+        labels = dict(zip(*both, strict=True))
         index = pd.Index([as_given(labels[k]) for k in sorted(labels)], tupleize_cols=False)
         return cls(by_number, index, method, in_percent, fixed_covariance)
+
+    def cov_type(self, backtest: Backtest) -> str:
+        """The kind of covariance that `fimp` would give one of the backtest's studies."""
+        many = sum(map(len, backtest.sets[: backtest.n_cells])) >= FEW_TREATED
+        return "robust" if many and not self.fixed_covariance else self.method.cov_type
 
     def fitted(self, backtest: Backtest) -> Fitted:
         """The fit on all periods up to the window's end, with each set as a subgroup."""
@@ -155,9 +160,7 @@ class Past:
             member[own] = number
         design = replace(panel.design, cohorts=(start,))
         assign = partial(_assign, member, start, panel.names.cluster is not None)
-        method = self.method
-        if sum(map(len, backtest.sets[: backtest.n_cells])) >= FEW_TREATED:
-            method = method if self.fixed_covariance else replace(method, cov_type="robust")
+        method = replace(self.method, cov_type=self.cov_type(backtest))
         fitted = method.fitted(panel.map(assign, design=design, quiet=True))
         blocks = panel.blocks()
         units = np.concatenate([block.units for block in blocks])
@@ -199,10 +202,6 @@ class Past:
         """b: the weight that the imputation puts on each earlier period, the latest first."""
         weights = period_weights(self.fitted(backtest)).reindex(columns=self.panel.names.periods)
         return np.nan_to_num(weights.to_numpy()[0, : backtest.start][::-1])
-
-
-def _labels(block: Block) -> Any:
-    return block.units if block.clusters is None else block.clusters
 
 
 def _assign(member: Array, start: int, clustered: bool, block: Block) -> list[Block]:

@@ -17,6 +17,8 @@ from .backtests import Past
 #: This share of the history, at its end, gives a candidate's present level. One that has no row
 #: in as many periods at the start is new, since the first backtests could learn little of it.
 _EDGE = 0.25
+#: Rounds of scaling units and periods in turn, which settle in a few unless most cells are gaps.
+_ROUNDS = 10
 
 
 class Candidates(NamedTuple):
@@ -27,25 +29,29 @@ class Candidates(NamedTuple):
     exposure: Array
     #: Of ones.
     cells: Array
-    #: Of the outcome itself if the formula takes its logarithm. NaN if it is no amount.
+    #: These two count the gaps too, as `_filled` has them. The first is of ones, and the second of
+    #: the outcome itself if the formula takes its logarithm. That is NaN if it is no amount.
+    all_cells: Array
     volume: Array
     multiplicative: bool
 
     @classmethod
-    def of(cls, history: Past) -> Self:
-        """One pass."""
-        panel = history.panel
-        sums = np.zeros(())
+    def of(cls, history: Past, length: int) -> Self:
+        """A unit that is not seen in the last `length` periods has closed, and keeps its gaps."""
+        panel, rows = history.panel, []
         logged = logarithm(panel.names.outcome)
-        for block in panel.blocks():
+        for block in (blocks := panel.blocks()):
             weights = block.weigh(block.weigh_cells(1.0 * block.seen_cells))
             volume = np.exp(logged[0] * block.outcome) if logged else block.observed
             known = 1 if block.exposure is None else block.exposure
             parts = block.outcome, known, 1, volume if logged or is_an_amount(panel) else np.nan
-            rows = np.hstack([weights * part for part in parts])
-            sums = sums + sum_by(np.asarray(block.clusters), len(history.labels), rows)
-        outcome, exposure, cells, volume = np.split(sums, 4, axis=1)
-        return cls(outcome, exposure, cells, volume, panel.design.multiplicative)
+            rows.append([weights * part for part in parts])
+        outcome, exposure, cells, volume = np.concatenate(rows, axis=1)
+        filled = (_filled(own, cells > 0, length) for own in (cells, volume))
+        clusters = np.concatenate([block.clusters for block in blocks])
+        sums = sum_by(clusters, len(history.labels), np.hstack([outcome, exposure, cells, *filled]))
+        outcome, exposure, cells, all_cells, volume = np.split(sums, 5, axis=1)
+        return cls(outcome, exposure, cells, all_cells, volume, panel.design.multiplicative)
 
     def shares(self, end: int | None = None) -> Array:
         """Each candidate's share of the outcome before `end`."""
@@ -70,7 +76,7 @@ class Candidates(NamedTuple):
 
         They go on at the mean of its recent periods, or of all earlier ones if those show nothing.
         """
-        outcome, cells = self.outcome[:, :end], self.cells[:, :end]
+        outcome, cells = self.volume[:, :end], self.all_cells[:, :end]
         n_recent, periods = max(length, int(_EDGE * end)), cells > 0
         periods[outcome[:, -n_recent:].any(axis=1), :-n_recent] = False
         weights = length * ratio(periods, periods.sum(axis=1, keepdims=True))
@@ -98,6 +104,16 @@ class Candidates(NamedTuple):
         seen = (self.cells[:, :end] > 0).mean(axis=1)
         paths = ratio(paths * (weights > 0), np.sqrt(seen)[:, None])
         return ratio(weights.mean(axis=1), seen), paths
+
+
+def _filled(values: Array, seen: Array, length: int) -> Array:
+    """Units × periods, with a unit's level times a period's in each gap of a unit that is open."""
+    by_period = np.ones(values.shape[1])
+    for _ in range(_ROUNDS):
+        by_unit = ratio(values.sum(axis=1), seen @ by_period)
+        by_period = ratio(values.sum(axis=0), by_unit @ seen)
+    is_open = seen[:, -length:].any(axis=1, keepdims=True)
+    return np.where(~seen & is_open, np.outer(by_unit, by_period), values)
 
 
 def ratio(top: Array, bottom: Array) -> Array:

@@ -105,7 +105,8 @@ def in_business(
     if closed[named].any():
         raise InputError(
             f"{ended} {listing(history.labels[named[closed[named]]])}, which a study could not "
-            "measure. Name other units, or if this is only a pause, end the history before it."
+            "measure. Name other units, or if this is only a pause or an earlier campaign, end "
+            "the history before it."
         )
     reasons: dict[str, Any] = {
         ended: closed,
@@ -117,7 +118,8 @@ def in_business(
         if flags[free].any() and not given:
             lost = listing(history.labels[free[flags[free]]], MOST_NAMED)
             finding = f"{reason} {lost}, which the plan does not treat."
-            notices.append(Notice(InputWarning, "stopped", finding))
+            advice = "If that is a pause or an earlier campaign, cut its periods from the history."
+            notices.append(Notice(InputWarning, "stopped", finding, advice))
         free = free[~flags[free]]
     # A unit that the user has named may be treated even if it is new.
     return constraints._replace(free=np.unique(np.concatenate([free, *given]))), notices

@@ -1,5 +1,6 @@
 """A plan's figures, as a table and as plots."""
 
+from collections import defaultdict
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -29,6 +30,22 @@ _WHOSE = {
     "given": "If these units were picked for fitting this history well, the figures flatter them.",
     "best": "The figures come from repeating the search at earlier dates, and trying each winner "
     "on the window that followed. The study will measure the effect in the chosen units alone.",
+}
+_OF_POPULATION = (
+    "The interval is for all units like the treated, as fimp's is by default if they are many. One "
+    "for the treated alone can be far shorter: pass cov_type='conditional' here and to fimp."
+)
+#: Why no effect would be found, and the way out, by whether the interval is for a population.
+_HOPELESS = {
+    False: (
+        "Too often the treated have no events, or too noisy a level.",
+        "Treat more or larger units, or for longer.",
+    ),
+    True: (
+        "An interval for a population counts unequal gains as noise, and any lift adds far more "
+        "to the largest units than to the rest.",
+        "Pass cov_type='conditional' here and to fimp, or treat units of like size.",
+    ),
 }
 
 
@@ -195,10 +212,14 @@ class Plan(Summary):
             _WHOSE[question.how],
             *question.remarks,
         ]
+        if any(map(_of_population, self._studies.values())):
+            notes.append(_OF_POPULATION)
+        if (weights := question.names.weights) is not None:
+            notes.append(f"The total and the share count each row times its {weights}.")
         if question.cost is not None:
             notes.append(f"The budget buys the total at {question.cost:,g} for each unit.")
         if self._n_cells > 1:
-            notes.append("2 - 1 is how much more cell 2 must gain, to be told from cell 1.")
+            notes.append("2 - 1 is what cell 2 must gain to be told from cell 1, if that gains 0.")
         for key, units in self._frame["units"].items() if question.how == "best" else ():
             labels = (f"({text(unit)})" if isinstance(unit, tuple) else unit for unit in units)
             notes.append(f"With {self._name(*key)}, treat {listing(labels, MOST_NAMED)}.")
@@ -219,21 +240,21 @@ class Plan(Summary):
 
     def _notices(self) -> list[Notice]:
         alpha, power = self._question.alpha, self._question.power
-        alarming, hopeless = [], []
+        alarming, hopeless = [], defaultdict(list)
         for key, own in self._studies.items():
             rate = self._frame.loc[key, "false_positives"]
             n_tests = round(len(own) * n_windows(own) / own["start"].nunique())
             if rate > 2 * alpha and stats.binom.sf(round(rate * n_tests) - 1, n_tests, alpha) < 0.1:
                 alarming.append(f"{percent(rate)} with {self._name(*key)}")
             if np.isinf(self._frame.loc[key, "mde"]):
-                hopeless.append(self._name(*key))
+                has_events = PowerCurve.of(own).ceiling >= power
+                hopeless[_HOPELESS[has_events and _of_population(own)]].append(self._name(*key))
         notices = []
-        if hopeless:
+        for (cause, advice), names in hopeless.items():
             finding = (
-                f"With {listing(hopeless)}, no effect would be found in {percent(power)} of "
-                "studies. Too often the treated have no events, or too noisy a level."
+                f"With {listing(names)}, no effect would be found in {percent(power)} of "
+                f"studies. {cause}"
             )
-            advice = "Treat more or larger units, or for longer."
             notices.append(Notice(InferenceWarning, "no power", finding, advice))
         most = min(PowerCurve.of(own).highest_power for own in self._studies.values())
         if power > most:
@@ -339,6 +360,10 @@ class Plan(Summary):
         canvas.ticks(ax, np.arange(len(labels)), labels)
         xlabel = f"Start of a backtest with {self._name(*keys[-1])}"
         return canvas.finish(ax, xlabel, self._axis("Fake effect"))
+
+
+def _of_population(backtests: pd.DataFrame) -> bool:
+    return bool((backtests["cov_type"] != "conditional").any())
 
 
 def _usable(backtests: pd.DataFrame) -> pd.DataFrame:

@@ -41,13 +41,14 @@ class PowerCurve(NamedTuple):
 
     @classmethod
     def of(cls, backtests: pd.DataFrame) -> Self:
-        """From those of one study, scaled up if the latest intervals are longer than the rest."""
+        """From those of one study. A window with shorter intervals than the latest is scaled up."""
         df = max(n_windows(backtests) - 1, 1)
         thresholds = backtests[["needed", "mirrored"]].to_numpy(float)
-        reaches = thresholds.mean(axis=1)
-        latest = backtests["start"].rank(method="dense", pct=True).to_numpy() > 1 - _LATEST
-        if 0 < np.median(reaches) < np.median(reaches[latest]) < np.inf:
-            thresholds = thresholds * np.median(reaches[latest]) / np.median(reaches)
+        reaches, starts = pd.Series(thresholds.mean(axis=1), backtests.index), backtests["start"]
+        now = reaches[starts.rank(method="dense", pct=True) > 1 - _LATEST].median()
+        then = reaches.groupby(starts).transform("median").to_numpy()
+        if 0 < now < np.inf:
+            thresholds = thresholds * now / np.where((then > 0) & (then < now), then, now)[:, None]
         return cls(thresholds, df, 1 - backtests["chance_of_nothing"].mean())
 
     def points(self) -> tuple[Array, Array]:

@@ -77,7 +77,15 @@ def test_the_promise_heeds_noise_that_has_lately_grown(latest, factor):
     backtests = pd.DataFrame({"needed": reaches - 1, "mirrored": reaches + 1, "start": range(8)})
     curve = PowerCurve.of(backtests.assign(periods=2, chance_of_nothing=0))
     assert_allclose(curve.thresholds[0], [factor, 3 * factor])
+    assert_allclose(curve.thresholds[-1], [latest - 1, latest + 1])  # Its noise counts once.
     assert curve.df == 3.5
+
+
+def test_no_window_is_scaled_past_the_latest_noise():
+    reaches = np.array([1.0, 1, 1, 2, 4, 6, 4, 4])
+    backtests = pd.DataFrame({"needed": reaches, "mirrored": reaches, "start": range(8)})
+    curve = PowerCurve.of(backtests.assign(periods=2, chance_of_nothing=0))
+    assert_allclose(curve.thresholds[:, 0], [4, 4, 4, 4, 4, 6, 4, 4])
 
 
 def test_power_rises_with_the_effect_and_inverts_the_detectable_one():
@@ -145,7 +153,7 @@ def test_cells_and_their_difference_are_what_the_readout_finds(options, brief):
     data["cell"] = 1 + (data["id"] < 5)
     data["treat"] = data["id"].isin([1, 2, 5, 6]) & (data["time"] >= 10)
     step = data["treat"] * (data["cell"] == 2) * (data["y"] / 100 if "effects" in options else 1)
-    measure = "lift" if "effects" in options else "total"
+    measure = "lift" if "effects" in options else "effect"
     for label, is_difference in ((2, False), ("2 - 1", True)):
         lifted = data.assign(y=data["y"] + last.loc[(2, is_difference), "needed"] * step)
         with quiet():
@@ -326,6 +334,8 @@ def test_few_windows_and_false_alarms_are_named():
         ({"n_treated": None, "treated": np.arange(12) > 9}, "not True or False"),
         ({"exclude": [True, False]}, "not True or False"),
         ({"cost": -1}, "cost must be a number above 0"),
+        ({"cost": np.inf}, "and finite"),
+        ({"n_treated": None, "treated": {1: [7, 8], 2: [3, 4]}, "cells": 2}, "not a dict"),
         ({"alternative": "larger"}, "'greater'"),
         ({"alternative": "less", "alpha": 0.6}, "alpha below 0.5"),
         ({"power": 80}, "as 0.8 does"),
@@ -380,10 +390,52 @@ def test_an_earlier_campaign_can_be_given_as_missing(brief):
     named = plan("y", data, treated=[1, 2], periods=4, method="twfe").backtests
     assert named["start"].min() == 48
     assert (named["failure"] == "").all()
-    paths = api.Candidates.of(api._read("y", data, {"method": "twfe"})[0])
+    paths = api.Candidates.of(api._read("y", data, {"method": "twfe"})[0], 4)
     sizes, residuals = paths.residuals(60)
     assert_allclose(sizes, 1)
     assert residuals[:2].std() / residuals[2:].std() == pytest.approx(1.2, rel=0.15)
+
+
+@pytest.mark.parametrize(("cluster", "treated"), [(None, [1, 2]), ("pair", [0])])
+def test_gaps_leave_the_share_and_the_baseline_as_they_were(cluster, treated, brief):
+    """The gap ends just before the last weekend, and takes only part of a cluster."""
+    data = noise(16, 28, scales=0.01).eval("pair = (id - 1) // 2")
+    data["y"] *= (20 - data["id"]) * np.where((data["time"] - 1) % 7 >= 5, 2, 1)
+    ours = data.query("id <= 2")
+    share, baseline = ours["y"].sum() / data["y"].sum(), ours.query("time > 21")["y"].sum() * 2 / 7
+    data["y"] = data["y"].mask(data.eval("id == 1 and 15 < time <= 26"))
+    options = {"method": "twfe", "effects": "multiplicative", "cluster": cluster}
+    row = plan("y", data, treated=treated, periods=2, **options).to_frame().iloc[0]
+    assert_allclose([row["share"], 100 * row["total"] / row["mde"]], [share, baseline], rtol=0.002)
+
+
+def test_a_weighted_total_says_so_and_has_no_budget(brief):
+    data, call = noise(12, 12).assign(w=10), {"treated": [1], "periods": 2, "method": "twfe"}
+    assert "each row times its w" in " ".join(plan("y", data, weights="w", **call).notes)
+    with pytest.raises(InputError, match="Leave out weights= or cost="):
+        plan("y", data, weights="w", cost=1, **call)
+
+
+def test_a_plan_without_power_blames_the_interval_for_a_population_if_that_is_the_cause(brief):
+    data = noise(24, 12, scales=0.1)
+    data["y"] *= np.where(data["id"] == 1, 100, 1)
+    call = {"treated": [*range(1, 11)], "periods": 2, "method": "twfe", "effects": "multiplicative"}
+    made = plan("y", data, **call)
+    assert np.isinf(made.to_frame()["mde"].item())
+    warning = next(note for note in made.notes if "no effect would be found" in note)
+    assert "unequal gains" in warning
+    assert "Pass cov_type='conditional'" in warning
+    assert plan("y", data, cov_type="conditional", **call).to_frame()["mde"].item() < 5
+
+
+def test_a_warning_of_dropped_units_does_not_point_to_a_fit(brief):
+    data = noise(12, 12)
+    data["y"] = data["y"].mask(data["id"] == 5)
+    with pytest.warns(FactorImputeWarning) as said:
+        plan_study("y", data, treated=[1], periods=2, method="twfe", progress=False)
+    messages = " ".join(str(warning.message) for warning in said)
+    assert "Dropped 1 incomplete unit" in messages
+    assert "res.dropped" not in messages
 
 
 def test_a_few_refunds_leave_the_shares_known(brief):
