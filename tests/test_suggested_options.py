@@ -29,6 +29,7 @@ ADOPTERS = DATA[DATA["first_treated"].notna()]
 EARLY = DATA.assign(treat=DATA["treat"].mask(UNIT <= 2, 1 * (TIME >= 2)))
 PEOPLE = pd.concat([DATA, DATA.assign(x=DATA["w1"])])
 FEW = DATA[UNIT <= 30]
+UNEQUAL = FEW.assign(y=(FEW["x"] + 50) * np.where(FEW["id"] == 1, 100, 1))
 PAIRS = FEW.assign(pair=UNIT // 2, half=UNIT > 15, treat=UNIT % 2 * (TIME > 6))
 EXACT = DATA.assign(y=2.0 * DATA["treat"])
 POLICY = datasets.simulate_proxy(100, seed=0)
@@ -53,9 +54,9 @@ def proxy(formula="y ~ policy", data=POLICY, then=lambda res: res.summary(), **o
     return then(proxy_event_study(formula, data, **options))
 
 
-def plan(data=FEW, **options):
+def plan(data=FEW, formula="y", **options):
     call = {"n_treated": None if "treated" in options else 2, "periods": 1, "progress": False}
-    return factorimpute.plan_study("y", data, **call, **options)
+    return factorimpute.plan_study(formula, data, **call | options)
 
 
 def member(name, *arguments, **options):
@@ -103,6 +104,19 @@ CASES = [
         | {"absorb": "moved:time", "method": "twfe"},
         "pass unit=['id', 'moved']",
         [{"unit": ["id", "moved"]}],
+    ),
+    (
+        plan,
+        {"formula": "np.sqrt(y)", "data": COUNTS, "cost": 2},
+        "A budget needs a total",
+        [{"formula": "y", **IN_PROPORTION}, {"cost": None}],
+    ),
+    (plan, {"weights": "id", "cost": 2}, "not what a budget", [{"weights": None}, {"cost": None}]),
+    (
+        plan,
+        {"data": UNEQUAL, "treated": [*range(1, 11)], "method": "twfe", **IN_PROPORTION},
+        "Pass cov_type='conditional' here",
+        [{"cov_type": "conditional"}],
     ),
     (plan, {"include": [1]}, "so pass choose='best'", [{"choose": "best"}]),
     (fit, {"data": COUNTS, "exposure": "population"}, "part of a cell's size", [IN_PROPORTION]),

@@ -38,6 +38,8 @@ _MEANINGS = {
     "effect": "The effect is the mean change for each treated unit and period. The fit's effects "
     "are additive, so cells are compared on that, as a plan compares them.",
 }
+#: So small a share of missing treated cells moves a return far less than its noise does.
+_FEW_GAPS = 0.01
 _BY_DOSE = "You can make each row's spend the treatment, as in fimp('sales ~ spend', ...).readout()"
 _OF_POPULATION = (
     "The intervals count differences between the units' effects as noise. For the effect in the "
@@ -168,7 +170,8 @@ def _require_whole_total(fitted: Fitted) -> None:
             f"ratio is no return. {_BY_DOSE}, or fit without weights=."
         )
     units = fitted.panel.sum(partial(_with_treated_gaps, fitted.panel.design))
-    lacking = [f"{names.unit} {text(unit)}" for unit in units]
+    few = len(units) <= _FEW_GAPS * fitted.cells.cell_units[fitted.cells.treated].sum()
+    lacking = [] if few else [f"{names.unit} {text(unit)}" for unit in units]
     treated = np.pad(fitted.cells.treated.any(axis=0), 1)
     in_order = periods.is_monotonic_increasing
     # A record without a period is of a control. One without a unit is of a whole period, which
@@ -188,9 +191,9 @@ def _require_whole_total(fitted: Fitted) -> None:
 
 
 def _with_treated_gaps(design: Design, block: Block) -> list[Any]:
-    """The units that lack a cell under treatment, or in which a gap hides its start."""
+    """The unit of each cell that is missing under treatment, or that follows a hidden start."""
     gaps = design.treated(replace(block, seen=~block.seen_cells))
-    return [*block.units[(gaps if block.undated is None else gaps | block.undated).any(axis=1)]]
+    return [*block.units[np.nonzero(gaps if block.undated is None else gaps | block.undated)[0]]]
 
 
 def _windows(answers: Answers) -> dict[str, Answers]:

@@ -222,6 +222,9 @@ def test_refusals(res, arguments, message):
 
 def test_the_return_in_googles_experiment(reference_folder):
     with quiet():
-        res = fimp("y ~ cost", pd.read_csv(reference_folder / "daily" / "ad_experiment.csv.gz"))
+        data = pd.read_csv(reference_folder / "daily" / "ad_experiment.csv.gz")
+        res, by_status = fimp("y ~ cost", data), fimp("y ~ treat", data)
+    given = by_status.readout(spend=data["cost"].sum()).to_frame()
+    assert given.loc["return", "estimate"] == pytest.approx(2.95, abs=0.15)
     returns = res.readout().to_frame().loc["return"]
     assert 2.5 < returns["lower"] < 2.95 < returns["upper"] < 3.6
