@@ -9,7 +9,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
@@ -130,10 +130,10 @@ def timed_rows(fit, data):
         rows = rows.groupby(["id", "time"], as_index=False).agg(how)
         rows[["y", "effect"]] = rows[["y", "effect"]].div(rows["size"], axis=0)
     change = rows.groupby("id")["treat"].diff().fillna(rows["treat"])
-    rows["start"] = rows["step"].where(change == 1).groupby(rows["id"]).ffill()
-    rows["exit"] = rows["step"].where(change == -1).groupby(rows["id"]).ffill()
-    rows["event"], rows["since"] = rows["step"] - rows["start"], rows["step"] - rows["exit"]
-    rows["cohort"] = rows["start"].map(rows.groupby("step")["time"].first())
+    rows["start"] = rows["time"].where(change == 1).groupby(rows["id"]).ffill()
+    rows["exit"] = rows["time"].where(change == -1).groupby(rows["id"]).ffill()
+    rows["event"], rows["since"] = rows["time"] - rows["start"], rows["time"] - rows["exit"]
+    rows["cohort"] = rows["start"]
     return rows.dropna(subset="effect")
 
 
@@ -207,6 +207,7 @@ DESIGNS = (
 
 @settings(max_examples=12)
 @given(*DESIGNS)
+@example("twfe", {"uneven"}, 0)
 def test_the_aggregates_follow_the_design(method, features, seed):
     check_design(method, features, seed)
 
