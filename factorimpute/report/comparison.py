@@ -140,10 +140,10 @@ def _aggregate(fit: Any, kind: str, options: Mapping[str, Any]) -> Any:
     """A regression's effects are for each unit of dose as they are. A static one has no events."""
     if not _is_regression(fit):
         return fit.aggregate(kind, **options)
-    try:
-        fit.aggregate("event")
-    except InputError:
-        if kind == "event":
+    if kind == "event":
+        try:
+            fit.aggregate("event")
+        except InputError:
             overall, none = fit.aggregate("overall"), pd.RangeIndex(0, name="event_time")
             return type(overall)(none, np.zeros(0), np.zeros((0, 0)), np.inf, overall.context)
     return fit.aggregate(kind, **{k: v for k, v in options.items() if (k, v) != ("scale", "dose")})

@@ -126,7 +126,7 @@ def _measures(answers: Answers, spend: Any, by: Any) -> tuple[dict[str, Effects]
         spends = _spends(spend, measures["total"].params.index, by)
         _require_whole_total(fitted)
     for window, own in _windows(answers).items():
-        total = own.aggregate(overall._replace(scale="total"))
+        total = own.aggregate(overall._replace(scale="total")) if window else measures["total"]
         if has_dose and total.params.all():
             per_dose = own.aggregate(overall._replace(scale="dose"))
             doses = total.params.to_numpy() / per_dose.params.to_numpy()

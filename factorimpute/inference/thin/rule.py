@@ -254,18 +254,17 @@ class ThinRule(Sandwich):
             return errors
         own, variance = np.diag(jackknife), np.diag(errors.covariance)
         from_stage = Sandwich.spread(self, estimate) - Sandwich.spread(self, estimate, on_stage=0.0)
-        wanted = own + np.diag(from_stage + self.added(estimate))
+        added = self.added(estimate)
+        wanted = own + np.diag(from_stage + added)
         missed = np.where(rows, np.fmax(wanted - variance, 0), 0)
         few = np.minimum(self.adjustment(estimate.concentration)[1], errors.df)
         share = missed / np.where(missed > 0, variance + missed, 1)
         if estimate.target.is_ratio:
-            noise = np.diag(from_stage) * ~sides.stage + np.diag(self.added(estimate))
+            noise = np.diag(from_stage) * ~sides.stage + np.diag(added)
             noise[sides.thin] += np.diag(estimate.memo["expected"].covariance)
             share = rows * np.fmax(1 - noise / np.where(variance > 0, variance, np.nan), 0)
-            missed, few = (
-                missed * share,
-                np.minimum(few, 1 / np.maximum(estimate.concentration, 1e-9)),
-            )
+            missed = missed * share
+            few = np.minimum(few, 1 / np.maximum(estimate.concentration, 1e-9))
         root = np.sqrt(missed / np.where(own > 0, own, np.inf))
         df = 1 / ((1 - share) / errors.df + share / few)
         return Uncertainty(errors.covariance + jackknife * np.outer(root, root), df)

@@ -59,9 +59,10 @@ def _is_in_logarithms(panel: Panel) -> bool:
 
     The first slope is then near one, and the second is near the mean of z.
     """
+    if not panel.sum(lambda b: int(np.any(np.round(b.seen_cells * b.exposure, 9) % 1))):
+        return False  # Whole numbers are no logarithms.
     gram = panel.sum(partial(_exposure_gram, panel.design))
-    has_fractions = panel.sum(lambda b: int(np.any(np.round(b.seen_cells * b.exposure, 9) % 1)))
-    if (n_units := gram[0, 0]) < 5 or not has_fractions:
+    if (n_units := gram[0, 0]) < 5:
         return False
     means = gram[0, 1:] / n_units
     spread = gram[1:, 1:] / n_units - np.outer(means, means)
