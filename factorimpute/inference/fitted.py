@@ -132,11 +132,6 @@ class Fitted:
         stage = configure(self.stage, **options)
         return self.of(solve(stage, sample), self.log, stage, self.analytic_cov_type)
 
-    def on(self, panel: Panel) -> Self:
-        """The same first stage for some of the units, with analytic errors."""
-        solution = Solution(self.sample, self.fit, panel)
-        return self.of(solution, self.log, self.stage, self.analytic_cov_type)
-
     def _with_cells(self, panel: Panel, cells: Cells) -> Self:
         """Another table for the same units, with analytic errors."""
         noise = self._noise_of(cells.imputation)
