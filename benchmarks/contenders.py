@@ -199,6 +199,20 @@ def did2s_triple(data: pd.DataFrame) -> object:
     ).se()
 
 
+def gravity(data: pd.DataFrame) -> object:
+    """Poisson imputation with each exporter's and each importer's effect in every year."""
+    absorb = "exporter:time + importer:time"
+    return fimp("y ~ treat", data, method="twfe", effects="multiplicative", absorb=absorb).att_se
+
+
+def fepois(data: pd.DataFrame) -> object:
+    """pyfixest's Poisson regression with the same effects, clustered by pair."""
+    import pyfixest
+
+    formula = "y ~ treat | id + exporter^time + importer^time"
+    return pyfixest.fepois(formula, data, vcov={"CRV1": "id"}).se()
+
+
 _SALES = {"unit": "city", "time": "date", "effects": "multiplicative", "season": 7}
 
 
@@ -284,6 +298,7 @@ WEIGHTS = {"ridge": GAPS["ridge"], "with control weights": control_weights}
 PROXY = {"proxy_event_study": ours_proxy, "xtevent": xtevent, "feols IV": feols_iv}
 SURVEY = {"TWFE": partial(ours_survey, method="twfe"), "fimp": ours_survey, "did2s": did2s_survey}
 TRIPLE = {"TWFE": triple_difference, "did2s": did2s_triple}
+GRAVITY = {"TWFE": gravity, "fepois": fepois}
 PLAN = {"fimp": sales, "plan_study": search}
 DAILY = {
     "ridge": daily,

@@ -24,7 +24,7 @@ from factorimpute import datasets
 
 from . import fect
 from .common import parser, show
-from .contenders import DAILY, GAPS, LARGE, PLAN, PROXY, STAGGERED, SURVEY, TRIPLE, WEIGHTS
+from .contenders import DAILY, GAPS, GRAVITY, LARGE, PLAN, PROXY, STAGGERED, SURVEY, TRIPLE, WEIGHTS
 from .cross_sections import national_survey
 from .real_panels import read
 
@@ -79,6 +79,19 @@ def partly_covered(n_rows: int) -> pd.DataFrame:
     adopted = (data["state"] < 30) & (data["time"] >= 5 + data["state"] % 4)
     data["treat"] = data["eligible"] * adopted
     return data.assign(y=data["treat"] + data["race"] * data["time"] / 10 + rng.normal(size=n_rows))
+
+
+def trade_flows(n_countries: int) -> pd.DataFrame:
+    """Counts between pairs of countries over 12 years. Three pairs in eight sign an agreement."""
+    rng, shape = np.random.default_rng(0), (n_countries, n_countries, 12)
+    exporter, importer, time = np.indices(shape)
+    treat = time >= rng.choice([4, 6, 8, 12], (*shape[:2], 1), p=np.array([1, 1, 1, 5]) / 8)
+    shocks = 0.3 * rng.normal(size=(2, n_countries, 12))
+    means = np.exp(rng.normal(3, size=(*shape[:2], 1)) + shocks[0, :, None] + shocks[1] + treat / 5)
+    columns = {"id": exporter * n_countries + importer, "time": time, "treat": 1 * treat}
+    columns |= {"exporter": exporter, "importer": importer}
+    columns["y"] = rng.poisson(means * rng.gamma(20, 1 / 20, shape))
+    return pd.DataFrame({name: values[exporter != importer] for name, values in columns.items()})
 
 
 def ridership(folder: Path, n_days: int) -> pd.DataFrame:
@@ -184,7 +197,8 @@ def main(argv: list[str] | None = None) -> None:
     options.add_argument(
         "--parts",
         nargs="*",
-        help="any of short, long, gaps, large, weights, survey, triple, daily, plan, proxy, fect",
+        help="any of short, long, gaps, large, weights, survey, triple, gravity, daily, plan, "
+        "proxy and fect",
     )
     args = options.parse_args(argv)
     peers = ["diff-diff", "pyfixest", "pyfector", "statspai", "numpy", "pandas"]
@@ -277,6 +291,11 @@ def main(argv: list[str] | None = None) -> None:
         data = small if args.quick else partly_covered(1_000_000)
         yield f"{len(data):,} people", small, data, skip
 
+    def gravity() -> Iterator[Any]:
+        small = trade_flows(8)
+        data = small if args.quick else trade_flows(20)
+        yield f"{len(data):,} flows", small, data, {"fepois"} if args.quick else set()
+
     def daily() -> Iterator[Any]:
         small = datasets.simulate_sales(12, 42)
         absent = {"SyntheticDiD"} if args.quick else set()
@@ -306,6 +325,7 @@ def main(argv: list[str] | None = None) -> None:
         "weights": (WEIGHTS, weights),
         "survey": (SURVEY, survey),
         "triple": (TRIPLE, triple),
+        "gravity": (GRAVITY, gravity),
         "daily": (DAILY, daily),
         "plan": (PLAN, plan),
         "proxy": (PROXY, proxy),

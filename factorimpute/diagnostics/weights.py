@@ -29,7 +29,7 @@ from ..panel.design import Design
 from ..panel.operators import Patterns
 from ..panel.partitions import total
 from ..tools.caller import issue
-from ..tools.linalg import Array
+from ..tools.linalg import Array, stacked, totals_by
 from ..tools.linalg import solve as solve_linear
 
 #: Up to this many controls, as with the states of a country, refits are cheap, and always made.
@@ -189,10 +189,11 @@ def through_period_weights(fitted: Fitted, cohort: Cohort) -> Array:
     values = [resemblance(block) for block in blocks]
     weights = [block.weigh(1.0 * _raised(fitted, cohort, block)) for block in blocks]
     sums = total(
-        {block.stratum: np.array([np.sum(w * x, axis=0), w.sum(axis=0)])}
+        totals_by(block.stratum, np.stack([w * x, w], axis=1))
         for block, w, x in zip(blocks, weights, values, strict=True)
     )
-    means = {stratum: own / np.where(size > 0, size, 1) for stratum, (own, size) in sums.items()}
+    own, sizes = stacked(sums, max(sums) + 1).swapaxes(0, 1)
+    means = own / np.where(sizes > 0, sizes, 1)
     on_periods = cohort.on_periods * cohort.group.mean_sizes
     return np.concatenate(
         [

@@ -118,7 +118,7 @@ class ByPattern(Imputer):
 
     def columns(self, block: Block) -> Array:
         """All but the other regions' period effects."""
-        return self.fit.coordinates.columns(block.stratum)
+        return self.fit.coordinates.columns(block.regions)
 
     def derivative(self, block: Block) -> Callable[[Array, Array], Array]:
         """The first stage's own."""

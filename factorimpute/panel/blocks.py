@@ -3,13 +3,13 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 from weakref import WeakKeyDictionary
 
 import numpy as np
 import pandas as pd
 
-from ..tools.linalg import Array, side_by_side
+from ..tools.linalg import Array, Labels, side_by_side
 
 #: The optional fields whose first two axes are units and periods.
 _BY_CELL = (
@@ -24,6 +24,11 @@ _BY_CELL = (
     "exposure",
     "size",
 )
+#: The fields that may have an entry for each unit, besides the outcome and the variables.
+_BY_UNIT = ("units", "weights", "clusters", "finer_clusters", "region", "combination", *_BY_CELL)
+#: Small regions share a block while its units × regions × periods² are below this. Beyond it, the
+#: zeros in the units' moments for each other's period effects cost more than further blocks would.
+_SHARED_ENTRIES = 2**20
 
 
 @dataclass(frozen=True)
@@ -60,10 +65,13 @@ class Block:
     undated: Array | None = None
     #: Units × periods: the amount of treatment. None stands for 1 in every treated cell.
     dose: Array | None = None
-    #: The level of the characteristic that has its own period effects.
-    region: int = 0
-    #: If there are several such characteristics, the combination of their levels.
-    combination: int | None = None
+    #: The level of the characteristic that has its own period effects: one for all the units, or
+    #: one for each. So `values[region]` broadcasts against the block's rows either way.
+    region: Labels = 0
+    #: Likewise, if there are several such characteristics, the combination of their levels.
+    combination: Labels | None = None
+    #: The regions that share this block and the other cohorts', whether or not it has their units.
+    regions: range = range(1)
     #: Units × periods: each cell's weight over its unit's, if weights change over time. `weights`
     #: is then the unit's mean weight.
     relative_weights: Array | None = None
@@ -106,7 +114,7 @@ class Block:
         return self.cohort == self.outcome.shape[1]
 
     @property
-    def stratum(self) -> int:
+    def stratum(self) -> Labels:
         """Units with the same number have the same period effects."""
         return self.region if self.combination is None else self.combination
 
@@ -168,8 +176,7 @@ class Block:
 
     def take(self, rows: Array, **changes: Any) -> Self:
         """Some of the units, with repeats if `rows` has them."""
-        by_unit = ("units", "weights", "clusters", "finer_clusters", *_BY_CELL)
-        taken = {name: v[rows] for name in by_unit if (v := getattr(self, name)) is not None}
+        taken = {name: v[rows] for name in _BY_UNIT if np.ndim(v := getattr(self, name))}
         return replace(
             self,
             outcome=take_rows(self.outcome, rows),
@@ -208,6 +215,42 @@ def take_rows(values: Array, rows: Array) -> Array:
     return np.asfortranarray(
         values.take(rows, axis=0) if values.flags.c_contiguous else values[rows]
     )
+
+
+class RegionSets(NamedTuple):
+    """Which regions share their blocks: each `size` consecutive ones.
+
+    A pass costs much the same for any small block, so regions with few units are taken together.
+    """
+
+    #: Each unit's level of the first absorbed term, and with several terms its stratum.
+    region: Array
+    combination: Array | None
+    n_regions: int
+    size: int
+
+    @classmethod
+    def of(cls, strata: Array | None, codes: Array, n_cohorts: int, n_periods: int) -> Self:
+        """`codes` holds each unit's row of the strata × terms levels, or else its region."""
+        region = codes if strata is None else strata[codes, 0]
+        combination = codes if strata is not None and strata.shape[1] > 1 else None
+        n_regions = int(region.max()) + 1
+        entries = len(codes) / (n_cohorts * n_regions) * n_periods**2
+        return cls(region, combination, n_regions, max(int(np.sqrt(_SHARED_ENTRIES / entries)), 1))
+
+    @property
+    def numbers(self) -> Array:
+        """Each unit's set."""
+        return self.region // self.size
+
+    def fields(self, rows: Array) -> dict[str, Any]:
+        """Those of a block of some units of one set."""
+        first = int(self.region[rows[0]]) // self.size * self.size
+        fields: dict[str, Any] = {"regions": range(first, min(first + self.size, self.n_regions))}
+        for name in ("region", "combination")[: 1 if self.combination is None else 2]:
+            labels = getattr(self, name)[rows]
+            fields[name] = labels if np.ptp(labels) else int(labels[0])
+        return fields
 
 
 def block_size(n_periods: int, n_variables: int, n_lacking: int | None = None) -> int:

@@ -7,7 +7,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from ..tools.linalg import Array, complement, independent
+from ..tools.linalg import Array, Labels, complement, independent
 from .blocks import Block
 from .operators import Patterns
 
@@ -178,9 +178,9 @@ class Design:
             return self
         return replace(self, known=known, n_places=known.shape[1] - others.shape[1])
 
-    def levels(self, block: Block) -> list[int]:
-        """The level that a block's units have in each absorbed term, numbered as in `strata`."""
-        return [block.region] if self.strata is None else self.strata[block.stratum].tolist()
+    def levels(self, block: Block) -> list[Labels]:
+        """The units' levels in each absorbed term, numbered as in `strata`."""
+        return [block.region] if self.strata is None else [*self.strata[block.stratum].T]
 
     def informs(self, block: Block) -> bool:
         """Whether a block's untreated cells enter the first stage."""

@@ -337,7 +337,8 @@ class Patterns(NamedTuple):
         if len(self.masks) == 1:
             return kron(weighted.T @ right, operators.dense[0])
         n_periods, shape = self.masks.shape[1], (left.shape[1], right.shape[1])
-        a, b = np.triu_indices(shape[0]) if left is right else np.indices(shape).reshape(2, -1)
+        shared = np.abs(left.T) @ np.abs(right)  # Most pairs of dummies share no unit.
+        a, b = np.nonzero(np.triu(shared) if left is right else shared)
         sums = np.zeros((*shape, n_periods, n_periods))
         sums[a, b] = operators.total(self.total(weighted[:, a] * right[:, b]))
         if left is right:

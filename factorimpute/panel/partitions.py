@@ -17,7 +17,7 @@ def add(left: Any, right: Any) -> Any:
     if left is None or right is None:
         return right if left is None else left
     if isinstance(left, dict):
-        return left | {key: add(left.get(key), value) for key, value in right.items()}
+        return left | right | {key: add(left[key], right[key]) for key in right.keys() & left}
     if isinstance(left, tuple):
         parts = [add(a, b) for a, b in zip(left, right, strict=True)]
         return type(left)(*parts) if hasattr(left, "_fields") else tuple(parts)

@@ -13,7 +13,7 @@ from ..inference.targets import average
 from ..inference.unit_level import treated_units
 from ..panel.blocks import Block
 from ..panel.design import Design
-from ..tools.linalg import Array
+from ..tools.linalg import Array, rows_by
 from ..tools.messages import count, text
 from . import canvas
 from .effect_plots import forecast_starts
@@ -162,7 +162,9 @@ def _demeaned(fitted: Fitted) -> Array:
         gaps = np.vstack([group.mean.outcome for group in panel.treated]) - controls
         return gaps - gaps[:, : design.common_pre_periods].mean(axis=1, keepdims=True)
     equations = panel.sum(partial(_period_equations, design))
-    by_region = {r: np.linalg.lstsq(a, b, rcond=1e-10)[0] for r, (a, b) in equations.items()}
+    by_region = np.zeros((panel.names.n_regions, design.n_periods))
+    for region, (left, right) in equations.items():
+        by_region[region] = np.linalg.lstsq(left, right, rcond=1e-10)[0]
 
     def centred(block: Block) -> Array:
         gaps, cells = block.outcome - by_region[block.region], design.untreated(block)
@@ -182,5 +184,11 @@ def _period_equations(design: Design, block: Block) -> dict[int, tuple[Array, Ar
     cells = 1.0 * design.untreated(block)
     shares = cells / np.maximum(cells.sum(axis=1, keepdims=True), 1)
     demeaned = cells * (block.outcome - (shares * block.outcome).sum(axis=1, keepdims=True))
-    left = np.diag(block.total(cells)) - block.weigh(cells).T @ shares
-    return {block.region: (left, block.total(demeaned))}
+    cells, demeaned = block.weigh(cells), block.weigh(demeaned)
+    return {
+        region: (
+            np.diag(cells[at].sum(axis=0)) - cells[at].T @ shares[at],
+            demeaned[at].sum(axis=0),
+        )
+        for region, at in rows_by(block.region)
+    }

@@ -10,13 +10,13 @@ import numpy as np
 from ..exceptions import EstimationError, InferenceWarning, InputError, Notice
 from ..factors.as_if import covered_cells
 from ..factors.base import FirstStage
-from ..factors.masked.control_sample import Links
+from ..factors.masked.links import Links
 from ..panel.blocks import Block
 from ..panel.core import Panel
 from ..panel.design import Design, near
 from ..reading.log import Keeps, Log, drop, with_cells
 from ..reading.periods.observed_factors import require_identified
-from ..tools.linalg import Array
+from ..tools.linalg import Array, totals_by
 from ..tools.messages import count, listing, quoted, text
 from .screening import keep_variables, screen, screen_baseline, selecting, unshown_error
 from .sizes import sized, with_sizes
@@ -223,7 +223,7 @@ def _with_controls(panel: Panel, log: Log, n_slopes: int) -> tuple[Panel, Log]:
     if regions is not None and (bare := np.logical_not(covered.any(axis=1))).any():
         reason = f"no controls in its level of {regions.name}"
         which = f" ({listing(regions[bare])})"
-        panel, log = drop(panel, log, lambda b: np.full(len(b), not bare[b.region]), reason, which)
+        panel, log = drop(panel, log, lambda b: np.full(len(b), ~bare[b.region]), reason, which)
     empty = np.logical_not(covered.any(axis=0))
     thin, exact = (flags & ~empty for flags in _too_few_controls(panel, n_slopes))
     if (exact := exact & ~thin).any():
@@ -297,7 +297,7 @@ def _too_few_controls(panel: Panel, n_slopes: int) -> list[Array]:
     design = panel.design
     if not n_slopes:
         return [np.zeros(design.n_periods, dtype=bool)] * 2
-    by_region = panel.sum(lambda block: {block.region: design.untreated(block).sum(axis=0)})
+    by_region = panel.sum(lambda block: totals_by(block.region, 1.0 * design.untreated(block)))
     spare = np.maximum(np.array([*by_region.values()]) - 1, 0).sum(axis=0)
     return [
         thin & any((g.cell_units * ~thin)[g.mean.cohort :].any() for g in panel.treated)
@@ -339,18 +339,19 @@ def _comparable(design: Design, classes: Array, block: Block) -> Array:
     """
     if block.never_treated:
         return np.ones(block.outcome.shape, dtype=bool)
-    member = 1.0 * (classes[block.stratum][:, None] == classes[block.stratum])
-    before, after = design.untreated(block) @ member, design.treated(block) @ member
-    best = ((before > 0) * (after * design.n_periods + before)).argmax(axis=1)
-    return member[best] > 0
+    own = np.broadcast_to(classes[block.stratum], block.outcome.shape)
+    keys = own + (design.n_periods + 1) * np.arange(len(block))[:, None]
+    before, after = (
+        np.bincount(keys.ravel(), cells.ravel())[keys]
+        for cells in (design.untreated(block), design.treated(block))
+    )
+    best = ((before > 0) * (after * design.n_periods + before)).argmax(axis=1, keepdims=True)
+    return own == np.take_along_axis(own, best, axis=1)
 
 
 def _lost_cells(uncovered: Array, block: Block) -> dict[tuple[int, int], int]:
-    seen = np.full(uncovered.shape[1], len(block)) if block.seen is None else block.seen.sum(axis=0)
-    return {
-        (block.region, t): int(seen[t])
-        for t in np.flatnonzero(seen * uncovered[block.region]).tolist()
-    }
+    lost = totals_by(block.region, 1.0 * (block.seen_cells & uncovered[block.region]))
+    return {(r, t): int(own[t]) for r, own in lost.items() for t in np.flatnonzero(own).tolist()}
 
 
 def _restrict(design: Design, covered: Array, block: Block) -> Block:

@@ -13,19 +13,22 @@ absorbed effect picks out nothing but zeros. Every method imputes such a cell as
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from operator import attrgetter
 from typing import NamedTuple
 
 import numpy as np
 
 from ..exceptions import EstimationError
 from ..factors.base import FirstStage
+from ..factors.masked.links import Links
+from ..factors.masked.prediction import Predictor
 from ..factors.masked.solving import two_way
 from ..panel.blocks import Block
 from ..panel.core import Panel
 from ..panel.design import CommonSizes, Design
 from ..panel.operators import Patterns
 from ..panel.partitions import total
-from ..tools.linalg import Array, solve
+from ..tools.linalg import Array, Labels, rows_by, solve, stacked, totals_by
 from ..tools.messages import listing, percent
 
 #: What stands in for a size of zero, as a share of a typical one. Such a cell is imputed as zero.
@@ -73,7 +76,8 @@ def with_sizes(stage: FirstStage, panel: Panel) -> Panel:
 
 def _over(panel: Panel, sizes: CommonSizes) -> Panel:
     design = replace(panel.design, sizes=sizes, changing_weights=True)
-    return panel.map(lambda block: [sized(design, block)], design=design).held()
+    over = panel.map(lambda block: [sized(design, block)], design=design).held()
+    return Links.of(panel).given_to(over) if design.masked else over
 
 
 def sized(design: Design, block: Block) -> Block:
@@ -118,7 +122,8 @@ def sized(design: Design, block: Block) -> Block:
 
 def _with_slopes(panel: Panel, sizes: CommonSizes, with_paths: bool) -> CommonSizes:
     """Poisson's λ, β and π by Newton's method. Each step is TWFE on the outcome over its size."""
-    panel = panel.map(_by_amount, design=replace(panel.design, masked=True)).held()
+    amounts = panel.map(_by_amount, design=replace(panel.design, masked=True)).held()
+    panel = Links.of(panel).given_to(amounts)
     for _ in range(_MOST_STEPS):
         over = _over(panel, sizes)
         fit = two_way(over, with_paths, rough=True)
@@ -129,7 +134,7 @@ def _with_slopes(panel: Panel, sizes: CommonSizes, with_paths: bool) -> CommonSi
             paths = controls.baseline_map @ state.paths.T
             periods = periods - controls.baseline_centre @ paths
         # Whatever the units' own parts can absorb is left to them.
-        periods = np.array([*map(partial(_net, panel.design.known), periods, sizes.levels > 0)])
+        periods = _net(panel.design.known, periods, sizes.levels > 0)
         longest = max(over.sum(partial(_longest, panel.design, periods, slopes, paths)))
         share = 1 / max(longest / _LONGEST_STEP, 1)
         levels = sizes.levels * np.exp(share * periods)
@@ -146,8 +151,10 @@ def _by_amount(block: Block) -> list[Block]:
     return [block.raised(np.abs(block.observed) - block.observed)]
 
 
-def _net(known: Array, path: Array, used: Array) -> Array:
-    return (path - known @ np.linalg.lstsq(known[used], path[used], rcond=None)[0]) * used
+def _net(known: Array, paths: Array, used: Array) -> Array:
+    """Strata × periods `paths` in their `used` periods, less their fit there on `known` factors."""
+    patterns = Patterns.of(used)
+    return patterns.apply(Predictor(patterns.masks, known).weights, paths)
 
 
 def _longest(design: Design, periods: Array, slopes: Array, paths: Array, block: Block) -> list:
@@ -187,8 +194,9 @@ def _without_a_size(design: Design, levels: Array, informed: Array, block: Block
     """The treated units whose level in some treated cell is a ratio of zeros."""
     positive, untreated = levels[block.stratum] > 0, design.untreated(block)
     treated, shows = design.treated(block), block.observed.any(axis=1, where=untreated)
-    lost = untreated.any(axis=1) & ~(untreated @ positive) & (treated @ positive | shows)
-    lost |= shows & (treated @ ~informed[block.stratum])
+    before, after = ((cells & positive).any(axis=1) for cells in (untreated, treated))
+    lost = untreated.any(axis=1) & ~before & (after | shows)
+    lost |= shows & (treated & ~informed[block.stratum]).any(axis=1)
     return list(block.units[lost & treated.any(axis=1)])
 
 
@@ -297,13 +305,13 @@ def own_part(observed: Array, expected: Array, cells: Array, known: Array) -> Ar
 class Margins(NamedTuple):
     """All that the Poisson likelihood needs of one block. Units that are alike share a row."""
 
-    region: int
+    region: Labels
     #: Rows × periods: a = w x in the untreated cells, up to a factor for each row.
     cells: Array
-    #: Each row's Σ w y, and each period's Σ w y and Σ w x.
+    #: Each row's Σ w y.
     by_row: Array
-    by_period: Array
-    exposure: Array
+    #: By region, three rows of sums in each period: Σ w y, Σ w x, and Σ a times `by_row`.
+    by_period: dict[int, Array]
     #: The smallest outcome above zero.
     least: float
 
@@ -313,19 +321,15 @@ def _margins(design: Design, blocks: list[Block]) -> list[Margins]:
     for block in filter(design.informs, blocks):
         outcome, weights, relative, exposure = InLevels.of(block)
         outcome, patterns = np.abs(outcome), design.patterns(block)
-        if len(relative) > 1 or len(exposure) > 1:
+        if len(relative) > 1 or len(exposure) > 1 or np.ndim(block.region):
             patterns = Patterns(design.untreated(block), np.arange(len(block)))
         # A unit with one cell says nothing about λ.
         masks = patterns.masks & (patterns.masks.sum(axis=1, keepdims=True) > 1)
         counts = patterns.total(outcome * weights) * masks * relative
-        cells = relative * exposure
-        margins = (
-            counts.sum(axis=1),
-            counts.sum(axis=0),
-            patterns.total(weights)[:, 0] @ (masks * cells),
-        )
+        cells, by_row = masks * relative * exposure, counts.sum(axis=1)
+        sums = np.stack([counts, patterns.total(weights) * cells, by_row[:, None] * cells], axis=1)
         least = outcome.min(initial=np.inf, where=(outcome > 0) & design.untreated(block))
-        parts.append(Margins(block.region, masks * cells, *margins, least))
+        parts.append(Margins(block.region, cells, by_row, totals_by(block.region, sums), least))
     return parts
 
 
@@ -338,7 +342,11 @@ def poisson_sums(levels: Array, margins: Margins) -> dict[int, tuple[Array, Arra
     shares = margins.cells * levels[margins.region]
     sums = shares.sum(axis=1, keepdims=True)
     shares = shares / np.where(sums > 0, sums, 1)
-    return {margins.region: (margins.by_row @ shares, shares.T * margins.by_row @ shares)}
+    fitted = shares * margins.by_row[:, None]
+    return {
+        region: (fitted[rows].sum(axis=0), fitted[rows].T @ shares[rows])
+        for region, rows in rows_by(margins.region)
+    }
 
 
 def period_levels(panel: Panel) -> tuple[Array, Array, float]:
@@ -348,10 +356,8 @@ def period_levels(panel: Panel) -> tuple[Array, Array, float]:
     Flags follow of the periods in which one of those units has a size, and then their least count.
     """
     margins = panel.partitions.map(partial(_margins, panel.design)).keep()
-    totals = np.zeros((3, panel.names.n_regions, panel.design.n_periods))
-    for region, sums in margins.sum(partial(_over_blocks, _period_totals)).items():
-        totals[:, region] = sums
-    observed, exposure, sized_cells = totals
+    totals = margins.sum(partial(_over_blocks, attrgetter("by_period")))
+    observed, exposure, sized_cells = stacked(totals, panel.names.n_regions).swapaxes(0, 1)
     if not observed.any():
         raise EstimationError("The controls' outcomes are all zero, so they show no proportions.")
     levels = observed / np.where(exposure > 0, exposure, 1)
@@ -369,11 +375,6 @@ def period_levels(panel: Panel) -> tuple[Array, Array, float]:
         f"{listing(panel.names.periods[np.abs(steps).max(axis=0) > longest / 2])} to that in the "
         f"other periods. {_WAY_OUT}"
     )
-
-
-def _period_totals(margins: Margins) -> dict[int, Array]:
-    sized_cells = margins.by_row @ margins.cells
-    return {margins.region: np.array([margins.by_period, margins.exposure, sized_cells])}
 
 
 def _over_blocks(kernel: Callable[[Margins], dict], margins: list[Margins]) -> dict:

@@ -92,11 +92,16 @@ def migrated_proxy(document: Plain, decoder: Decoder) -> Plain:
     return content
 
 
+def _in_own_regions(records: Any) -> list[Block]:
+    blocks = rebuilt(list[Block], records)
+    return [replace(block, regions=range(block.region, block.region + 1)) for block in blocks]
+
+
 def migrated_fit(document: Plain, decoder: Decoder) -> "Migrated":
     """The answers of a factor-imputation fit."""
     version = document["format"]
     content = _without_question(_as_format_5(_decoded(document, decoder), version))
-    blocks, left_out = (rebuilt(list[Block], content[key]) for key in ("blocks", "left_out"))
+    blocks, left_out = (_in_own_regions(content[key]) for key in ("blocks", "left_out"))
     design, names = rebuilt(Design, content["design"]), rebuilt(Names, content["names"])
     panel = Panel(Partitions([blocks]), replace(design, counts_absent=False), names)
     sample = panel.holding(blocks + left_out).recounted() if left_out else panel

@@ -16,7 +16,7 @@ from ..exceptions import InputError, Notice
 from ..factors.base import FirstStage
 from ..factors.registry import OPTIONS, make_stage, method_name
 from ..inference.fitted import Fitted
-from ..panel.blocks import Block, block_size
+from ..panel.blocks import Block, RegionSets, block_size
 from ..panel.core import Names, Panel
 from ..panel.design import Design
 from ..panel.partitions import Partitions
@@ -106,7 +106,7 @@ def plain_sample(sample: Panel) -> Plain:
         "baseline variables": np.concatenate([block.baseline for block in blocks]),
         "known factors": design.known,
         "absorbed levels": names.absorbed,
-        "absorbed group": np.repeat([block.stratum for block in blocks], lengths),
+        "absorbed group": np.concatenate([np.full(len(block), block.stratum) for block in blocks]),
         "levels of each absorbed group": design.strata,
         "absorbed among individuals": list(names.individual_terms),
         "units fitted on their own cells": design.masked,
@@ -192,7 +192,7 @@ def restored_sample(content: Plain) -> Panel:
 
 
 def _blocks(sample: Plain, design: Design) -> list[Block]:
-    """Runs of units that share a cohort and an absorbed group, in the order of the file."""
+    """Runs of units that share a cohort and a set of regions, in the order of the file."""
     everyone = Block(
         cohort=0,
         outcome=sample["outcome"],
@@ -208,16 +208,15 @@ def _blocks(sample: Plain, design: Design) -> list[Block]:
         n_lacking = int(np.sum(~everyone.seen_cells, axis=1).max())
     n_variables = len(everyone.covariates) + everyone.baseline.shape[1]
     size = block_size(design.n_periods, n_variables, n_lacking)
-    keys = np.column_stack([sample["first treated"], sample["absorbed group"]])
+    cohorts, strata = sample["first treated"], sample["absorbed group"]
+    sets = RegionSets.of(design.strata, strata, len(np.unique(cohorts)), design.n_periods)
+    keys = np.column_stack([cohorts, sets.numbers])
     changes = 1 + np.flatnonzero(np.diff(keys, axis=0).any(axis=1))
     blocks = []
     for first, end in pairwise([0, *changes, len(everyone)]):
-        cohort, stratum = keys[first].tolist()
-        shared = {"cohort": cohort, "region": stratum}
-        if design.strata is not None:
-            shared |= {"region": int(design.strata[stratum, 0]), "combination": stratum}
         for start in range(first, end, size):
-            block = everyone.take(np.arange(start, min(start + size, end)), **shared)
+            rows = np.arange(start, min(start + size, end))
+            block = everyone.take(rows, cohort=int(cohorts[first]), **sets.fields(rows))
             seen = None if block.seen_cells.all() else block.seen
             status = None if block.never_treated else block.status
             blocks.append(replace(block, seen=seen, status=status))

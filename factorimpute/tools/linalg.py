@@ -10,6 +10,8 @@ from scipy import sparse
 from scipy.linalg import lapack
 
 Array = NDArray[Any]
+#: One number for all of some rows, or one for each.
+Labels = int | Array
 
 #: A variable is redundant when others explain all but this share of its variance.
 COLLINEAR = 1e-11
@@ -137,6 +139,30 @@ def sum_by(codes: Array, n_groups: int, rows: Array) -> Array:
         (np.ones(n_rows), codes, np.arange(n_rows + 1)), shape=(n_groups, n_rows)
     )
     return indicator @ rows
+
+
+def totals_by(labels: Labels, rows: Array) -> dict[int, Array]:
+    """The sum of the rows, which may be matrices, for each label that they have."""
+    if not np.ndim(labels):
+        return {int(labels): rows.sum(axis=0)}
+    distinct, codes = np.unique(labels, return_inverse=True)
+    sums = sum_by(codes, len(distinct), rows.reshape(len(rows), -1))
+    return dict(zip(distinct.tolist(), sums.reshape(len(sums), *rows.shape[1:]), strict=True))
+
+
+def stacked(parts: dict[int, Array], n_rows: int) -> Array:
+    """An array with each part in the row that its key gives, and zeros in the others."""
+    values = np.array([*parts.values()])
+    rows = np.zeros((n_rows, *values.shape[1:]), dtype=values.dtype)
+    rows[[*parts]] = values
+    return rows
+
+
+def rows_by(labels: Labels) -> Iterator[tuple[int, Any]]:
+    """Each label, and an index for its rows."""
+    if not np.ndim(labels):
+        return iter([(int(labels), slice(None))])
+    return ((label, np.flatnonzero(labels == label)) for label in np.unique(labels).tolist())
 
 
 def kron(left: Array, right: Array) -> Array:

@@ -9,6 +9,7 @@ import pytest
 from factorimpute import FactorImputation, fimp
 from factorimpute.exceptions import EstimationError, InputError
 from factorimpute.factors.masked.solving import linear_sums
+from factorimpute.panel import blocks
 from factorimpute.tools.linalg import inverse
 
 pytestmark = pytest.mark.filterwarnings("ignore::factorimpute.exceptions.FactorImputeWarning")
@@ -43,6 +44,36 @@ def test_solving_region_by_region_is_solving_the_whole(absorb):
     parts, right = normal.eliminated(inverse), np.arange(len(whole), dtype=float)
     solution = parts._replace(corner=inverse(parts.corner)).solution(right)
     np.testing.assert_allclose(solution, np.linalg.solve(whole, right), rtol=1e-9)
+
+
+def test_small_regions_share_their_cohorts_blocks():
+    sample, *_ = solved("y ~ treat", panel(80, 7, 20), absorb="state:time + industry:time")
+    assert len(sample.blocks()) == 2
+
+
+@pytest.mark.parametrize("absorb", ["state:time", "state:time + industry:time"])
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"weights": "people", "control": "notyet"},
+        {"method": "twfe", "effects": "multiplicative", "cluster": "industry"},
+        {"method": "qld", "n_factors": 1},
+    ],
+    ids=["ridge", "Poisson", "QLD"],
+)
+def test_no_number_depends_on_which_regions_share_a_block(absorb, options, monkeypatch):
+    data = panel(90, 7, 5).sample(frac=0.92, random_state=0)
+    data = data.eval("y = exp(y / 4) + 4 + w * sin(time)").eval("people = 1 + id % 3")
+
+    def events():
+        fit = fimp("y ~ treat + x0 | w", data, absorb=absorb, **options)
+        return len(fit.model._solution.sample.blocks()), fit.aggregate("event").to_frame()
+
+    n_shared, shared = events()
+    monkeypatch.setattr(blocks, "_SHARED_ENTRIES", 0)
+    n_apart, apart = events()
+    assert (n_shared, n_apart) == (2, 10)
+    pd.testing.assert_frame_equal(shared, apart, rtol=1e-7)
 
 
 def test_slopes_that_the_regions_absorb_in_one_period_are_refused():

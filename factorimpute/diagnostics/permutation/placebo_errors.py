@@ -162,7 +162,8 @@ def _sums(errors_of: Any, timings: list[Timing], concentration: Array, block: Bl
         k: errors_of(timing, block) for k, timing in dict(zip(keys, timings, strict=True)).items()
     }
     errors = np.hstack([distinct[key] for key in keys])
-    alike = np.tile([1, block.region, *concentration[block.region]], (len(block), 1))
+    regions = np.full(len(block), block.region)
+    alike = np.column_stack([np.ones(len(block)), regions, concentration[regions]])
     relative = np.tile(block.weigh_cells(np.ones(block.outcome.shape)), len(timings))
     weights = relative * np.isfinite(errors)
     rows = block.weigh(np.hstack([alike, weights * np.nan_to_num(errors), weights]))

@@ -1,162 +1,29 @@
-"""The untreated cells that inform a first stage, and which period effects they identify.
+"""The untreated cells that inform a first stage."""
 
-Units compare periods only with their own other periods. So the periods fall into *pieces* that the
-units link, and effects are known only within a piece. With several absorbed terms, a *stratum* is a
-combination of their levels, and its effects are the sum of theirs. The first term's levels are the
-regions. See "Absorbed effects" in docs/maths.md.
-"""
-
-from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import lru_cache, partial
-from typing import Any, NamedTuple, Self
+from functools import partial
 
 import numpy as np
-from scipy.linalg import orth
-from scipy.sparse.csgraph import connected_components
 
 from ...panel.blocks import Block
 from ...panel.core import Panel
-from ...panel.design import Design, FreePaths
+from ...panel.design import Design
 from ...tools.linalg import (
     COLLINEAR,
     Array,
     any_by_row,
     count_by_column,
     distinct_part,
+    rows_by,
     side_by_side,
+    stacked,
     sum_by,
     times,
+    totals_by,
     whitener,
 )
 from ..complete.second_moments import means_of
-
-#: The sums here are of orthonormal columns, so anything smaller is rounding.
-_ZERO = 1e-8
-
-
-def free_paths(pieces: Array, regressors: Array) -> FreePaths:
-    """A basis of the paths that some units can tell from their loadings on periods × `regressors`.
-
-    `pieces` numbers each period's piece, or is -1.
-    """
-    return _free_paths(pieces.astype(int).tobytes(), regressors.astype(float).tobytes())
-
-
-@lru_cache(maxsize=4)  # Most regions, rounds of an iteration and refits ask for the same one.
-def _free_paths(numbers: bytes, values: bytes) -> FreePaths:
-    pieces = np.frombuffer(numbers, dtype=int)
-    regressors = np.frombuffer(values).reshape(len(pieces), -1 if values else 0)
-    seen = pieces >= 0
-    own = [regressors[seen] * (pieces[seen] == piece)[:, None] for piece in np.unique(pieces[seen])]
-    span = orth(np.hstack(own)) if own and values else np.zeros((seen.sum(), 0))
-    return FreePaths.beside(span, seen)
-
-
-def _links(design: Design, block: Block) -> dict[int, Array] | None:
-    if not design.informs(block):
-        return None
-    masks = design.patterns(block).masks
-    masks = 1.0 * masks[masks.sum(axis=1) > design.n_known]
-    return {block.stratum: masks.T @ masks}
-
-
-def _pieces(links: Array) -> Array:
-    seen = np.diag(links) > 0
-    pieces = np.full(len(links), -1)
-    linked = links[np.ix_(seen, seen)] > 0
-    pieces[seen] = 0 if linked.all(axis=1).any() else connected_components(linked)[1]
-    return pieces
-
-
-class Links(NamedTuple):
-    """Each period's piece, or -1 if no unit informs it: by region, and by stratum."""
-
-    regions: Array
-    strata: Array
-    #: Strata × terms: their levels, numbered on from one term to the next.
-    levels: Array
-
-    @classmethod
-    def of(cls, panel: Panel) -> Self:
-        """One pass, which is remembered."""
-
-        def compute() -> Any:
-            design, n_regions = panel.design, panel.names.n_regions
-            levels = np.arange(n_regions)[:, None] if design.strata is None else design.strata
-            links = panel.sum(partial(_links, design)) or {}
-            none = np.zeros((design.n_periods,) * 2)
-            strata = np.array([_pieces(links.get(s, none)) for s in range(len(levels))])
-            if design.strata is None:
-                return cls(strata, strata, levels)
-            members = (np.flatnonzero(levels[:, 0] == r) for r in range(n_regions))
-            merged = (sum((links.get(s, none) for s in own), none) for own in members)
-            return cls(np.array([*map(_pieces, merged)]), strata, levels)
-
-        return panel.remember("links", compute)
-
-    @property
-    def is_simple(self) -> bool:
-        """Whether every period that a region has controls in can be compared with every other."""
-        return self.levels.shape[1] == 1 and self.regions.max() <= 0
-
-    def further(self, effects: Array) -> Array:
-        """Strata × periods × k, from the other terms' (levels × periods) × k `effects`."""
-        n_periods = self.regions.shape[1]
-        by_level = effects.reshape(len(effects) // n_periods, n_periods, effects.shape[1])
-        return by_level[self.levels[:, 1:] - len(self.regions)].sum(axis=1)
-
-    @property
-    def _n_further(self) -> int:
-        return (int(self.levels.max()) + 1 - len(self.regions)) * self.regions.shape[1]
-
-    def _by_region(self, regressors: Array) -> Iterator[tuple[int, Array, Array, Array]]:
-        """Each region, its basis, and its strata's contrasts in that and in the further effects."""
-        n_periods, n_regions = len(regressors), len(self.regions)
-        for region, pieces in enumerate(self.regions):
-            own, further, basis = [], [], free_paths(pieces, regressors).dense
-            for stratum in np.flatnonzero(self.levels[:, 0] == region):
-                contrasts = free_paths(self.strata[stratum], regressors).dense.T
-                placed = np.zeros((len(contrasts), self._n_further // n_periods, n_periods))
-                placed[:, self.levels[stratum, 1:] - n_regions] = contrasts[:, None]
-                own.append(contrasts @ basis)
-                further.append(placed.reshape(len(contrasts), self._n_further))
-            yield region, basis, np.vstack(own), np.vstack(further)
-
-    def further_basis(self, regressors: Array) -> Array:
-        """(Levels × periods) × directions: what the regions leave free of the other effects."""
-        gram = np.zeros((self._n_further,) * 2)
-        for _, _, own, further in self._by_region(regressors) if len(gram) else ():
-            used = np.flatnonzero(further.any(axis=0))
-            left = further[:, used] - own @ _fit(own, further[:, used])
-            gram[np.ix_(used, used)] += left.T @ left
-        values, vectors = np.linalg.eigh(gram)
-        return vectors[:, values > _ZERO]
-
-    def classes(self) -> Array:
-        """Strata × periods numbers, which are equal where the effects' difference is identified.
-
-        It takes effects at random among those that change no comparison within an untreated unit.
-        A difference is identified just if they leave it alone too.
-        """
-        ones, rng = np.ones((self.regions.shape[1], 1)), np.random.default_rng(0)
-        effects, seen = rng.normal(size=(self._n_further, 1)), self.further_basis(ones)
-        effects -= seen @ (seen.T @ effects)
-        regions = rng.normal(size=self.regions.shape)
-        for region, basis, own, further in self._by_region(ones):
-            regions[region] -= basis @ (
-                basis.T @ regions[region] + _fit(own, further @ effects)[:, 0]
-            )
-        paths = regions[self.levels[:, 0]] + self.further(effects)[:, :, 0]
-        order = np.argsort(paths, axis=1)
-        steps = np.diff(np.take_along_axis(paths, order, axis=1), prepend=-np.inf) > _ZERO
-        return np.take_along_axis(steps.cumsum(axis=1), order.argsort(axis=1), axis=1)
-
-
-def _fit(regressors: Array, values: Array) -> Array:
-    if not regressors.size:
-        return np.zeros((regressors.shape[1], values.shape[1]))
-    return np.linalg.lstsq(regressors, values, rcond=_ZERO)[0]
+from .links import Links
 
 
 def additive_fit(design: Design, weights: Array, means: Array) -> tuple[Array, int]:
@@ -219,15 +86,18 @@ def informing(design: Design, block: Block) -> Array:
     return np.broadcast_to(cells & enough, block.outcome.shape)
 
 
-def _sums(design: Design, origin: Array, block: Block) -> dict[int, tuple] | None:
+def _sums(design: Design, origin: Array, block: Block) -> tuple | None:
+    """Sums over all units, the counts by region, and Σ w (1, w, baseline) by stratum."""
     if not design.informs(block):
         return None
     cells = informing(design, block)
-    weights = block.weigh(any_by_row(cells))[:, 0]
+    weights = block.weigh(any_by_row(cells))
     baseline = block.baseline - origin
+    weighted = weights * baseline
     series = np.array([block.total(values * cells) for values in block.series])
-    moments = weights.sum(), weights @ weights, weights @ baseline, baseline.T * weights @ baseline
-    return {block.stratum: (series, block.total(1.0 * cells), count_by_column(cells), *moments)}
+    counts = {region: count_by_column(cells[rows]) for region, rows in rows_by(block.region)}
+    by_stratum = totals_by(block.stratum, side_by_side([weights, weights**2, weighted]))
+    return series, block.total(1.0 * cells), weighted.T @ baseline, counts, by_stratum
 
 
 def control_sample(panel: Panel) -> ControlSample:
@@ -248,20 +118,18 @@ def _complete(panel: Panel) -> ControlSample:
 
 def _masked(panel: Panel) -> ControlSample:
     design, origin = panel.design, panel.controls.mean.baseline[0] * panel.design.twoway
-    by_stratum = panel.sum(partial(_sums, design, origin))
+    series, cells, second, counts, by_stratum = panel.sum(partial(_sums, design, origin))
     links = Links.of(panel)
-    nothing = [np.zeros_like(part) for part in next(iter(by_stratum.values()))]
-    parts = zip(*(by_stratum.get(s, nothing) for s in range(len(links.strata))), strict=True)
-    series, cells, counts, weights, squares, first, second = map(np.array, parts)
+    by_stratum, counts = stacked(by_stratum, len(links.strata)), stacked(counts, len(links.regions))
+    weights, squares, first = by_stratum[:, 0], by_stratum[:, 1], by_stratum[:, 2:]
     means = first / np.maximum(weights, 1e-300)[:, None] * design.twoway
     means, n_effects = additive_fit(design, weights, means)
-    total = second.sum(axis=0) / weights.sum()
+    total = second / weights.sum()
     gram = total - means.T * weights @ means / weights.sum()
     varies = np.diag(gram) > COLLINEAR * np.diag(total)  # Or the regions absorb the variable.
     gram = gram * np.outer(varies, varies)
-    centre = series.sum(axis=0) / np.maximum(cells.sum(axis=0), 1e-300) * design.twoway
+    centre = series / np.maximum(cells, 1e-300) * design.twoway
     by_region = partial(sum_by, links.levels[:, 0], len(links.regions))
-    counts = by_region(counts).astype(int)
     weights = by_region(weights)
     squares = by_region(squares)
     sizes = weights**2 / np.maximum(squares, 1e-300)

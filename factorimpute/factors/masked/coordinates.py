@@ -3,23 +3,27 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import groupby
 from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import block_diag
 
 from ...panel import limits
+from ...panel.blocks import Block
 from ...panel.design import FreePaths
-from ...tools.linalg import Array, side_by_side
-from .control_sample import ControlSample, free_paths
+from ...tools.linalg import Array, rectangle, side_by_side
+from .control_sample import ControlSample
+from .links import Links, free_paths
 
 
 class SquareSums(NamedTuple):
-    """Square sums over blocks. Only their part for the period effects is held for each stratum."""
+    """Square sums over blocks. Only their part for the period effects is held for each region."""
 
-    whole: Array
-    #: The rows of a stratum's period effects, and their columns transposed.
-    borders: dict[int, tuple[Array, Array]]
+    #: For the paths, any further absorbed terms' levels, and the slopes.
+    shared: Array
+    #: A region's period effects with themselves. Then its rows, and its columns transposed.
+    borders: dict[int, tuple[Array, Array, Array]]
 
 
 class Bordered(NamedTuple):
@@ -69,8 +73,9 @@ class Coordinates:
     """The parameters: some paths over time, the slopes, and each region's period effects.
 
     Paths and period effects vary only in the directions that units' own loadings leave free, and
-    only in periods that some unit informs. A block's sums hold, in this order, each path over all
-    periods, its region's period effects, and the slopes.
+    only in periods that some unit informs. A block's *sums* hold, in this order and over all
+    periods, each path, the effects of each of its regions, and those of every level of any further
+    absorbed terms. The slopes come last.
     """
 
     n_paths: int
@@ -78,9 +83,9 @@ class Coordinates:
     basis: FreePaths
     #: One for each region; none without period effects.
     region_bases: list[FreePaths]
-    #: With several absorbed terms: each stratum's region, and strata × periods × directions, the
-    #: other terms' effects. Those are the last parameters, and all regions share them.
-    regions: Array | None = None
+    #: With several absorbed terms: their levels, and (levels × periods) × directions, the other
+    #: terms' effects. Those are the last parameters, and all regions share them.
+    links: Links | None = None
     further: Array | None = None
 
     @classmethod
@@ -97,8 +102,7 @@ class Coordinates:
         own = cls(n_paths, len(controls.centre) - 1, basis, region_bases)
         if links is None or controls.design.strata is None:
             return own
-        further = links.further(links.further_basis(regressors))
-        return replace(own, regions=links.levels[:, 0], further=further)
+        return replace(own, links=links, further=links.further_basis(regressors))
 
     @property
     def slopes(self) -> slice:
@@ -114,88 +118,104 @@ class Coordinates:
     @property
     def size(self) -> int:
         """The number of parameters."""
-        return int(self.starts[-1]) + (0 if self.further is None else self.further.shape[2])
+        return int(self.starts[-1]) + (0 if self.further is None else self.further.shape[1])
 
-    def _region(self, stratum: int) -> int:
-        return stratum if self.regions is None else self.regions[stratum]
-
-    def in_period_effects(self, stratum: int, paths: Array) -> list[Array]:
-        """From sums by period, on the last axis, to those for a stratum's period effects."""
+    def with_levels(self, block: Block, columns: Array) -> Array:
+        """Units' regressors for the paths, followed by their dummies for the period effects."""
         if not self.region_bases:
-            return []
-        own = self.region_bases[self._region(stratum)].coordinates(paths)
-        return [own] if self.further is None else [own, paths @ self.further[stratum]]
+            return columns
+        own = np.reshape(block.region, (-1, 1)) == block.regions
+        dummies = [own] if self.links is None else [own, self.links.dummies[block.stratum]]
+        rows = (np.broadcast_to(part, (len(block), part.shape[-1])) for part in dummies)
+        return side_by_side([columns, *rows])
 
-    def _period_columns(self, stratum: int) -> list[Array]:
-        """The parameters for each part of `in_period_effects`."""
-        if not self.region_bases:
-            return []
-        region = self._region(stratum)
-        own = np.arange(self.starts[region], self.starts[region + 1])
-        return [own] if self.further is None else [own, np.arange(self.starts[-1], self.size)]
+    def _own(self, regions: range) -> range:
+        """Those that have period effects."""
+        return regions if self.region_bases else range(0)
 
-    def columns(self, stratum: int) -> Array:
-        """The parameters that a stratum's sums involve: paths, period effects, and then slopes."""
-        paths, slopes = np.split(np.arange(self.slopes.stop), [self.slopes.start])
-        return np.concatenate([paths, *self._period_columns(stratum), slopes])
+    def columns(self, regions: range) -> Array:
+        """The parameters that a block's sums involve, in the order of those sums."""
+        regions, starts, slopes = self._own(regions), self.starts, self.slopes
+        periods = slice(starts[regions.start], starts[regions.stop])
+        return np.r_[: slopes.start, periods, starts[-1] : self.size, slopes]
 
-    def _in_common(self, sums: Array, mix: Array | None) -> Array:
-        """From sums, on the last axis, to those for the paths and the slopes."""
-        n_periods, rows = self.basis.n_periods, sums.shape[:-1]
-        n_own = self.n_paths if mix is None else len(mix)
-        paths = sums[..., : n_own * n_periods].reshape(*rows, n_own, n_periods)
-        paths = self.basis.coordinates(paths if mix is None else mix.T @ paths)
-        slopes = sums[..., sums.shape[-1] - self.n_slopes :]
-        return np.concatenate([paths.reshape(*rows, self.slopes.start), slopes], axis=-1)
+    def _runs(self, regions: range) -> list[tuple[FreePaths, int]]:
+        """The basis of the paths and then the regions', each with the number that share it."""
+        runs = groupby((self.region_bases[r] for r in self._own(regions)), key=id)
+        lists = [[*run] for _, run in runs]
+        return [(self.basis, self.n_paths), *((run[0], len(run)) for run in lists)]
 
-    def _periods(self, sums: Array) -> slice:
-        """Where sums hold the period effects."""
-        end = sums.shape[-1] - self.n_slopes
-        return slice(end - self.basis.n_periods, end)
+    def in_columns(self, regions: range, paths: Array, slopes: Array) -> Array:
+        """From sums that are ... × paths × periods and ... × slopes, to those for `columns`."""
+        rows, first, parts = slopes.shape[:-1], 0, []
+        for basis, n_paths in self._runs(regions):
+            own = basis.coordinates(paths[..., first : first + n_paths, :])
+            parts.append(own.reshape(*rows, n_paths * basis.size))
+            first += n_paths
+        if self.further is not None:
+            by_level = paths[..., first:, :].reshape(-1, len(self.further))
+            parts.append((by_level @ self.further).reshape(*rows, self.further.shape[1]))
+        return np.concatenate([*parts, slopes], axis=-1)
 
-    def in_params(self, stratum: int, sums: Array, mix: Array | None = None) -> Array:
-        """From a stratum's sums, on the last axis, to an entry for each parameter.
+    def in_periods(self, regions: range, values: Array) -> tuple[Array, Array]:
+        """The transpose of `in_columns`, for rows × `columns`."""
+        values, slopes = np.hsplit(values, [values.shape[1] - self.n_slopes])
+        parts = []
+        for basis, n_paths in self._runs(regions):
+            own, values = np.hsplit(values, [n_paths * basis.size])
+            parts.append(basis.paths(own.reshape(len(own), n_paths, basis.size)))
+        if self.further is not None:
+            n_periods = self.basis.n_periods
+            shape = len(values), len(self.further) // n_periods, n_periods
+            parts.append((values @ self.further.T).reshape(shape))
+        return np.concatenate(parts, axis=1), slopes
 
-        `mix` gives each path as a combination of the sums' own.
-        """
+    def _converted(self, regions: range, sums: Array, mix: Array | None) -> Array:
+        """`in_columns`, for sums on one axis. `mix` gives each path from the sums' own."""
+        paths, slopes = np.split(sums, [sums.shape[-1] - self.n_slopes], axis=-1)
+        n_periods = self.basis.n_periods
+        paths = paths.reshape(*sums.shape[:-1], paths.shape[-1] // n_periods, n_periods)
+        if mix is not None:
+            own, periods = np.split(paths, [len(mix)], axis=-2)
+            paths = np.concatenate([mix.T @ own, periods], axis=-2)
+        return self.in_columns(regions, paths, slopes)
+
+    def in_params(self, regions: range, sums: Array, mix: Array | None = None) -> Array:
+        """From a block's sums, on the last axis, to an entry for each parameter."""
         entries = np.zeros((*sums.shape[:-1], self.size))
-        entries[..., : self.slopes.stop] = self._in_common(sums, mix)
-        periods = self.in_period_effects(stratum, sums[..., self._periods(sums)])
-        for columns, part in zip(self._period_columns(stratum), periods, strict=True):
-            entries[..., columns] = part
+        entries[..., self.columns(regions)] = self._converted(regions, sums, mix)
         return entries
 
-    def square_sums(self, stratum: int, sums: Array) -> SquareSums:
+    def square_sums(self, regions: range, sums: Array) -> SquareSums:
         """A block's square sums, in a form that can be added to any other's."""
-        at = self._periods(sums)
-        borders = {stratum: (sums[at].copy(), sums[:, at].T.copy())} if self.region_bases else {}
-        return SquareSums(sums, borders)
+        regions, n_periods = self._own(regions), self.basis.n_periods
+        end = len(sums) - self.n_slopes - (0 if self.further is None else len(self.further))
+        start = end - len(regions) * n_periods
+        shared, borders = np.r_[:start, end : len(sums)], {}
+        for region, first in zip(regions, range(start, end, n_periods), strict=True):
+            at = slice(first, first + n_periods)
+            borders[region] = sums[at, at].copy(), sums[at, shared], sums.T[at, shared]
+        return SquareSums(sums[rectangle(shared, shared)].copy(), borders)
 
     def bordered(self, sums: SquareSums, mix: Array | None = None) -> Bordered:
         """Square sums as a matrix in the parameters."""
-        n_common, starts = self.slopes.stop, self.starts - self.slopes.stop
-        shared = np.ones(self.size, dtype=bool)
-        shared[n_common : self.starts[-1]] = False
-        corner = np.zeros((self.size - starts[-1],) * 2)
-        corner[:n_common, :n_common] = self._in_common(self._in_common(sums.whole, mix).T, mix).T
-        side, top = np.zeros((2, starts[-1], len(corner)))
-        diagonal = [np.zeros((basis.size,) * 2) for basis in self.region_bases]
-        for stratum, borders in sums.borders.items():
-            region = self._region(stratum)
-            size = len(diagonal[region])
-            rows, columns = (self._border(stratum, border, mix) for border in borders)
-            diagonal[region] += rows[:size, :size]
-            side[starts[region] : starts[region + 1]] += rows[:size, size:]
-            top[starts[region] : starts[region + 1]] += columns[:size, size:]
-            corner[n_common:] += rows[size:, size:]
-            corner[:n_common, n_common:] += columns[size:, size : size + n_common].T
-        return Bordered(shared, corner, top.T, side, diagonal)
+        columns, starts = self.columns(range(0)), self.starts - self.slopes.stop
+        shared, order = np.isin(np.arange(self.size), columns), np.argsort(columns)
 
-    def _border(self, stratum: int, rows: Array, mix: Array | None) -> Array:
-        """A stratum's period effects × (its region's, and then the shared parameters)."""
-        rows = side_by_side(self.in_period_effects(stratum, rows.T)).T
-        own, *further = self.in_period_effects(stratum, rows[:, self._periods(rows)])
-        return np.hstack([own, self._in_common(rows, mix), *further])
+        def in_shared(rows: Array) -> Array:
+            return self._converted(range(0), rows, mix)[:, order]
+
+        side, top = np.zeros((2, starts[-1], len(sums.shared)))
+        diagonal = [np.zeros((basis.size,) * 2) for basis in self.region_bases]
+        for region, (own, rows, transposed) in sums.borders.items():
+            at, in_basis = (
+                slice(*starts[region : region + 2]),
+                self.region_bases[region].coordinates,
+            )
+            diagonal[region] = in_basis(in_basis(own).T).T
+            side[at], top[at] = in_basis(rows.T).T, in_basis(transposed.T).T
+        corner = in_shared(in_shared(sums.shared).T).T
+        return Bordered(shared, corner, in_shared(top).T, in_shared(side), diagonal)
 
     def split(self, params: Array) -> tuple[Array, Array, Array]:
         """Periods × paths, the slopes, and strata × periods."""
@@ -203,8 +223,8 @@ class Coordinates:
         paths = self.basis.paths(paths).T
         own = zip(self.region_bases, np.split(params, self.starts)[1:], strict=False)
         periods = np.array([basis.paths(part) for basis, part in own] or [np.zeros(len(paths))])
-        if self.further is not None:
-            periods = periods[self.regions] + self.further @ params[self.starts[-1] :]
+        if self.links is not None:
+            periods = self.links.added(periods, self.further @ params[self.starts[-1] :])
         return paths, params[self.slopes], periods
 
     def join(self, paths: Array, slopes: Array, periods: Array) -> Array:

@@ -6,6 +6,7 @@ pattern, the moments are W r times the unit's instruments and a constant, and X'
 
 from abc import abstractmethod
 from collections.abc import Callable
+from functools import partial
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -15,7 +16,7 @@ from ...panel.blocks import Block
 from ...panel.core import Panel
 from ...panel.operators import Operators, Patterns
 from ...panel.scores import Scores
-from ...tools.linalg import Array, BlockMatrix, row_kron, side_by_side, solve
+from ...tools.linalg import Array, BlockMatrix, solve
 from ..fit import Bread, Description, FirstStageFit
 from .control_sample import ControlSample
 from .coordinates import Bordered, Coordinates, SquareSums
@@ -33,6 +34,34 @@ class BlockTerms(NamedTuple):
     regressors: Array
     instruments: Array
     covariates: list[Array]
+
+
+class Regressors(NamedTuple):
+    """Each unit's periods × columns matrix Z = [m ⊗ I, X], which is never written out."""
+
+    coordinates: Coordinates
+    regions: range
+    #: Units × paths: m, with the dummies for the period effects. Units × slopes × periods: X'.
+    multipliers: Array
+    covariates: Array
+
+    def on(self, values: Array) -> Array:
+        """Units × rows × periods: Z v, for rows × columns v that all the units share."""
+        paths, slopes = self.coordinates.in_periods(self.regions, values)
+        return np.tensordot(self.multipliers, paths, (1, 1)) + slopes @ self.covariates
+
+    def transposed_on(self, paths: Array) -> Array:
+        """Units × several × columns: Z'v, for units × several × periods v."""
+        by_path = self.multipliers[:, None, :, None] * paths[:, :, None]
+        slopes = paths @ self.covariates.swapaxes(1, 2)
+        return self.coordinates.in_columns(self.regions, by_path, slopes)
+
+    def summed(self, paths: Array, weights: Array) -> Array:
+        """Several × columns: Σ Z'Wv over the units, for units × periods × path `weights` W."""
+        weighted = weights @ paths.swapaxes(1, 2)
+        by_path = np.tensordot(self.multipliers, weighted, (0, 0)).transpose(2, 0, 1)
+        slopes = np.tensordot(self.covariates, weighted, ((0, 2), (0, 1))).T
+        return self.coordinates.in_columns(self.regions, by_path, slopes)
 
 
 def normal_equations(block: Block, terms: BlockTerms, left: Array, right: Array) -> Array:
@@ -119,12 +148,15 @@ class MaskedFit(FirstStageFit):
 
     def moments_of(self, block: Block, terms: BlockTerms) -> Scores:
         """`local_moments`, for a block that informs the fit."""
-        coordinates = self.coordinates
         weighted = terms.patterns.apply(terms.operators, terms.residuals)
-        parts = [row_kron(terms.instruments, coordinates.basis.coordinates(weighted))]
-        parts += coordinates.in_period_effects(block.stratum, weighted)
-        parts += [np.einsum("it,it->i", weighted, x)[:, None] for x in terms.covariates]
-        return Scores(coordinates.columns(block.stratum), side_by_side(parts))
+        moments = self.regressors(block, terms.instruments, terms).transposed_on(weighted[:, None])
+        return Scores(self.coordinates.columns(block.regions), moments[:, 0])
+
+    def regressors(self, block: Block, multipliers: Array, terms: BlockTerms) -> Regressors:
+        """For units whose paths have some `multipliers`: their regressors, or their instruments."""
+        covariates = np.reshape(terms.covariates, (-1, *block.outcome.shape)).swapaxes(0, 1)
+        multipliers = self.coordinates.with_levels(block, multipliers)
+        return Regressors(self.coordinates, block.regions, multipliers, covariates)
 
     def moments(self, params: Array, block: Block) -> Array | None:
         """`local_moments`, with zeros for the other regions."""
@@ -133,14 +165,14 @@ class MaskedFit(FirstStageFit):
 
     def local_jacobian(self, params: Array, block: Block) -> Array:
         """The derivative of a block's `moment_sums`."""
-        terms, extend = self.terms(params, block), self.controls.with_constant
+        terms, extend = self.terms(params, block), partial(self.coordinates.with_levels, block)
         return -normal_equations(block, terms, extend(terms.instruments), extend(terms.regressors))
 
     def _summed_jacobian(self, params: Array, panel: Panel) -> Bordered:
         def sums(block: Block) -> SquareSums | None:
             if not self.controls.design.informs(block):
                 return None
-            return self.coordinates.square_sums(block.stratum, self.local_jacobian(params, block))
+            return self.coordinates.square_sums(block.regions, self.local_jacobian(params, block))
 
         return self.coordinates.bordered(panel.sum(sums))
 
@@ -180,22 +212,10 @@ class MaskedFit(FirstStageFit):
         terms = self.imputation_terms(params, block)
         return terms.patterns.apply(terms.operators, terms.residuals)
 
-    def in_columns(self, stratum: int, paths: Array, slopes: Array) -> Array:
-        """From sums by path and period, and by covariate, to those by a stratum's parameters.
-
-        `paths` is ... × paths × periods, with the period effects last, and `slopes` ... × slopes.
-        """
-        coordinates, others = self.coordinates, slopes.shape[:-1]
-        own = coordinates.basis.coordinates(paths[..., : coordinates.n_paths, :])
-        parts = [own.reshape(*others, coordinates.slopes.start)]
-        if coordinates.region_bases:
-            parts += coordinates.in_period_effects(stratum, paths[..., -1, :])
-        return np.concatenate([*parts, slopes], axis=-1)
-
     def effects_derivative(self, params: Array, block: Block) -> Callable[[Array, Array], Array]:
         """`Imputer.derivative`. As τ = R r, it is Σ c'R dr, and what moves R itself."""
         terms = self.imputation_terms(params, block)
-        patterns, regressors = terms.patterns, self.controls.with_constant(terms.regressors)
+        patterns, regressors = terms.patterns, self.coordinates.with_levels(block, terms.regressors)
         in_slopes = [patterns.apply(terms.operators, x) for x in terms.covariates]
 
         def derivative(weights: Array, on_periods: Array) -> Array:
@@ -206,7 +226,7 @@ class MaskedFit(FirstStageFit):
             )
             slopes = np.array([np.einsum("it,it->t", weights, x) for x in in_slopes])
             slopes = on_periods @ slopes.reshape(len(in_slopes), weights.shape[1]).T
-            return -self.in_columns(block.stratum, paths, slopes)
+            return -self.coordinates.in_columns(block.regions, paths, slopes)
 
         return derivative
 

@@ -162,7 +162,7 @@ class ProjectionFit(MaskedFit):
             totals = patterns.products(columns, weighted)
             return np.einsum("pjs,pkt->jkts", totals, to_loadings, optimize=True)
 
-        instruments = self.controls.with_constant(terms.instruments)
+        instruments = self.coordinates.with_levels(block, terms.instruments)
         end = instruments.shape[1] * n_periods
         jacobian[:end, :cut] -= crossed(instruments).transpose(0, 2, 1, 3).reshape(end, cut)
         for row, loadings in enumerate(in_covariates, end):

@@ -21,6 +21,9 @@ from ...tools.linalg import (
     fix_signs,
     inverse,
     row_kron,
+    side_by_side,
+    stacked,
+    totals_by,
     whitener,
 )
 from ...tools.messages import count, listing
@@ -37,17 +40,17 @@ _PATIENCE = 40
 
 
 class NormalSums(NamedTuple):
-    """The normal equations' two sides, the second by stratum."""
+    """The normal equations' two sides, the second by the blocks' regions."""
 
     left: SquareSums
-    right: dict[int, Array]
+    right: dict[range, Array]
 
     @classmethod
     def of(cls, fit: MaskedFit, block: Block, terms: BlockTerms, regressors: Array) -> "NormalSums":
         """A block's, where the `regressors` are their own instruments."""
         left = normal_equations(block, terms, regressors, regressors)
         right = moment_sums(block, terms, regressors)
-        return cls(fit.coordinates.square_sums(block.stratum, left), {block.stratum: right})
+        return cls(fit.coordinates.square_sums(block.regions, left), {block.regions: right})
 
 
 def linear_sums(fit: MaskedFit, block: Block) -> NormalSums | None:
@@ -55,7 +58,7 @@ def linear_sums(fit: MaskedFit, block: Block) -> NormalSums | None:
     if not fit.controls.design.informs(block):
         return None
     terms = fit.terms(fit.params, block)
-    return NormalSums.of(fit, block, terms, fit.controls.with_constant(terms.instruments))
+    return NormalSums.of(fit, block, terms, fit.coordinates.with_levels(block, terms.instruments))
 
 
 def step(
@@ -65,7 +68,7 @@ def step(
     mix: Array | None = None,
     rough: bool = False,
 ) -> Array:
-    """The change in the parameters that solves the strata's summed normal equations."""
+    """The change in the parameters that solves the summed normal equations."""
     normal = fit.coordinates.bordered(sums.left, mix)
     right = np.sum([fit.coordinates.in_params(*own, mix) for own in sums.right.items()], axis=0)
     try:
@@ -171,35 +174,30 @@ def _start(panel: Panel, n_factors: int, instrumented: bool) -> tuple[State, flo
     return replace(fit.state, factors=factors, paths=factors[:, :0], mix=mix), size
 
 
-def _factor_sums(fit: ProjectionFit, block: Block) -> tuple[NormalSums, dict[int, tuple]] | None:
+def _factor_sums(fit: ProjectionFit, block: Block) -> tuple | None:
     """The normal equations for all instruments, and the regression of the loadings on them."""
     if not fit.controls.design.informs(block):
         return None
     terms, predictor = fit.predicted(fit.params, block)
     p = fit.n_factors
     own = terms.regressors if fit.state.mix is None else fit.controls.instruments(block)
-    both = fit.controls.with_constant(own)
     # Poorly determined loadings count for less. A complete unit has weight 1.
     noise = np.einsum("pkk->p", predictor.precision[:, :p, :p])
     useful = predictor.identified & (predictor.dimensions > 0)
-    weighted = block.weigh(both * (useful * p / np.maximum(noise, p))[terms.patterns.codes, None])
-    regression = weighted.T @ both, weighted.T @ terms.regressors
-    return NormalSums.of(fit, block, terms, both), {block.stratum: regression}
+    weights = block.weigh((useful * p / np.maximum(noise, p))[terms.patterns.codes, None])
+    weighted = weights * side_by_side([own, terms.regressors])
+    normal = NormalSums.of(fit, block, terms, fit.coordinates.with_levels(block, own))
+    return normal, own.T @ weighted, totals_by(block.stratum, side_by_side([weights, weighted]))
 
 
 def _improve(panel: Panel, fit: ProjectionFit) -> State:
     """Regress the residuals on the fitted loadings, in the directions that the factors leave."""
-    normal, sums = panel.sum(partial(_factor_sums, fit))
-    state = fit.state
-    twoway, p = fit.controls.design.twoway, fit.n_factors
-    cut = len(next(iter(sums.values()))[0]) - twoway
-    gram, cross = (np.sum([parts[j][:cut] for parts in sums.values()], axis=0) for j in (0, 1))
-    gram, weights = gram[:, :cut], np.zeros(len(state.periods))
-    means = np.zeros((len(weights), cut + p))
-    for stratum, (own, with_loadings) in sums.items() if twoway else ():
-        if own[-1, -1] > 0:
-            weights[stratum] = own[-1, -1]
-            means[stratum] = np.append(own[-1, :cut], with_loadings[-1]) / own[-1, -1]
+    normal, products, by_stratum = panel.sum(partial(_factor_sums, fit))
+    state, cut = fit.state, len(products)
+    gram, cross = np.hsplit(products, [cut])
+    totals = stacked(by_stratum, len(state.periods)) * fit.controls.design.twoway
+    weights = totals[:, 0]
+    means = totals[:, 1:] / np.where(weights > 0, weights, 1)[:, None]
     instruments, loadings = np.split(additive_fit(panel.design, weights, means)[0], [cut], axis=1)
     gram = gram - instruments.T * weights @ instruments
     cross = cross - instruments.T * weights @ loadings
@@ -313,9 +311,9 @@ def further_moments(
         if (further := instruments(block)) is None or (own := rows(block)) is None:
             return None
         terms = fit.terms(fit.params, block)
-        regressors = fit.controls.with_constant(terms.regressors)
+        regressors = fit.coordinates.with_levels(block, terms.regressors)
         local = normal_equations(block, terms, further, regressors)[: further.shape[1] * len(basis)]
-        slope = fit.coordinates.in_params(block.stratum, local)
+        slope = fit.coordinates.in_params(block.regions, local)
         slope = basis.T @ slope.reshape(further.shape[1], len(basis), len(fit.params))
         return block.total(own), -slope.reshape(own.shape[1], len(fit.params))
 

@@ -14,7 +14,7 @@ from ...panel.blocks import Block
 from ...panel.core import Panel
 from ...panel.design import Design
 from ...panel.operators import Operators, Product
-from ...tools.linalg import Array, side_by_side, times
+from ...tools.linalg import Array, times
 from ..complete.second_moments import residual
 from ..fit import Bread, Description
 from ..masked.control_sample import ControlSample
@@ -165,9 +165,8 @@ class RidgePrediction(MaskedFit):
         """
         state, controls = self.state, self.controls
         instruments = controls.instruments(block)[:, : state.paths.shape[1]]
-        periods = controls.centre[0] + state.periods[block.stratum]
-        regressors = side_by_side([instruments, np.ones((len(block), 1))])
-        fitted = times(regressors, np.vstack([state.paths.T, periods]))
+        fitted = times(instruments, state.paths.T)
+        fitted += controls.centre[0] + state.periods[block.stratum]
         residuals = np.subtract(block.outcome, fitted, out=fitted)
         covariates = controls.covariates(block)
         residuals = residual([residuals, *covariates], state.slopes)

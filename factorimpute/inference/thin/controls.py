@@ -1,6 +1,7 @@
 """How many controls stand behind each period, region and estimate."""
 
 from functools import partial
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +13,7 @@ from ...panel.core import Panel
 from ...panel.design import Design
 from ...panel.partitions import total
 from ...panel.scores import ClusterSums
-from ...tools.linalg import Array, count_by_column, distinct_part
+from ...tools.linalg import Array, count_by_column, distinct_part, rows_by, totals_by
 from ..cells import Cells
 
 
@@ -62,10 +63,13 @@ def cells_used(panel: Panel, cells: Cells) -> dict[tuple[int, int], Array]:
     def counts(block: Block) -> dict[tuple[int, int], Array]:
         used: dict[tuple[int, int], Array] = {}
         for g, flags in cells.spells(block).items():
-            own = distinct_part(flags)
-            fitted_on = distinct_part(design.untreated(block)) & own.any(axis=1, keepdims=True)
-            both = np.array([own.sum(axis=0), fitted_on.sum(axis=0)])
-            used |= {(g, level): both for level in design.levels(block)}
+            own, untreated = flags, design.untreated(block)
+            if not np.ndim(block.stratum):
+                own, untreated = distinct_part(own), distinct_part(untreated)
+            fitted_on = untreated & own.any(axis=1, keepdims=True)
+            both = np.stack(np.broadcast_arrays(1.0 * own, fitted_on), axis=1)
+            for levels in design.levels(block):
+                used |= {(g, level): sums for level, sums in totals_by(levels, both).items()}
         return used
 
     return panel.sum(counts)
@@ -91,18 +95,14 @@ def _concentration(weight: Array, squares: Array | ClusterSums) -> Array:
 
 def _sums(design: Design, block: Block) -> tuple[dict[int, tuple], dict]:
     """By region: its controls, and up to two of its clusters."""
-    levels = design.levels(block)
-    clusters = {}
-    if block.clusters is not None:
-        clusters = dict.fromkeys(levels, set(pd.unique(block.clusters)[:2]))
-    if not design.informs(block):
-        return {}, clusters
+    sums, clusters = {}, {}
     informs = informing(design, block)
     weights = block.weigh(np.asfortranarray(informs, dtype=float))
-    squares = (
-        (weights**2).sum(axis=0)
-        if block.clusters is None
-        else ClusterSums([(block.clusters, weights)]).merge()
-    )
-    sums = count_by_column(informs), weights.sum(axis=0), squares
-    return dict.fromkeys(levels, sums), clusters
+    for level, at in chain.from_iterable(map(rows_by, design.levels(block))):
+        squares: Array | ClusterSums = (weights[at] ** 2).sum(axis=0)
+        if block.clusters is not None:
+            clusters[level] = set(pd.unique(block.clusters[at])[:2])
+            squares = ClusterSums([(block.clusters[at], weights[at])]).merge()
+        if design.informs(block):
+            sums[level] = count_by_column(informs[at]), weights[at].sum(axis=0), squares
+    return sums, clusters

@@ -19,7 +19,7 @@ from ...panel import limits
 from ...panel.blocks import Block
 from ...panel.core import Panel
 from ...panel.partitions import add, total
-from ...tools.linalg import Array, BlockMatrix, rectangle, sum_by
+from ...tools.linalg import Array, BlockMatrix, as_index, rectangle, sum_by
 from .exposures import BATCH_ENTRIES, Exposure, Exposures, Positions
 from .working_model import WorkingModel, cluster_codes
 
@@ -54,7 +54,7 @@ class StageErrors:
 
     def __init__(self, bread: Bread, of_moments: BlockMatrix) -> None:
         self.bread, self.of_moments = bread, of_moments
-        self._latest = b"", np.zeros((0, 0))
+        self._latest: tuple[Any, Any] = None, None
 
     @classmethod
     def of(cls, panel: Panel, exposures: Exposures, bread: Bread) -> "StageErrors":
@@ -65,17 +65,22 @@ class StageErrors:
     def _with_shared(self) -> Array:
         return self.of_moments.after(self.bread.right)
 
-    def covariance(self, params: Array) -> Array:
-        """That of some parameters: B Var(moments) B', with B = D + U V as in `Bread`."""
-        if (latest := self._latest)[0] != params.tobytes():
-            blocks, shared = self.bread.blocks, self.bread.left[params]
-            moments = blocks.columns_of(params)
-            own = blocks.part(params, moments)
-            mixed = shared @ self._with_shared[:, moments] @ own.T
-            covariance = own @ self.of_moments.part(moments, moments) @ own.T + mixed + mixed.T
-            covariance += shared @ (self._with_shared @ self.bread.right.T) @ shared.T
-            latest = self._latest = params.tobytes(), covariance
+    def near(self, params: Array, moments: Array) -> tuple[Array, Array]:
+        """B for some parameters and moments, and those parameters' covariance."""
+        key, latest = (params.tobytes(), moments.tobytes()), self._latest
+        if latest[0] != key:
+            both = self.bread.part(params, moments), self._covariance(params)
+            latest = self._latest = key, both
         return latest[1]
+
+    def _covariance(self, params: Array) -> Array:
+        """B Var(moments) B', with B = D + U V as in `Bread`."""
+        blocks, shared = self.bread.blocks, self.bread.left[params]
+        moments = blocks.columns_of(params)
+        own = blocks.part(params, moments)
+        mixed = shared @ self._with_shared[:, moments] @ own.T
+        covariance = own @ self.of_moments.part(moments, moments) @ own.T + mixed + mixed.T
+        return covariance + shared @ (self._with_shared @ self.bread.right.T) @ shared.T
 
 
 class FittedErrors:
@@ -112,14 +117,13 @@ class FittedErrors:
         parts, params = at.fitted[at.fitted < self.n_parts], at.fitted[at.fitted >= self.n_parts]
         params, is_moment = params - self.n_parts, at.columns >= self.n_parts
         to_params = np.zeros((len(params), len(at.columns)))
-        to_params[:, is_moment] = self._stage.bread.part(
-            params, at.columns[is_moment] - self.n_parts
-        )
+        bread, among_params = self._stage.near(params, at.columns[is_moment] - self.n_parts)
+        to_params[:, as_index(np.flatnonzero(is_moment))] = bread
         with_params = self._with_params[rectangle(parts, params)]
         among_parts = self._among_parts[rectangle(parts, parts)]
         return (
             np.vstack([self._to_parts[rectangle(parts, at.columns)], to_params]),
-            np.block([[among_parts, with_params], [with_params.T, self._stage.covariance(params)]]),
+            np.block([[among_parts, with_params], [with_params.T, among_params]]),
         )
 
 
@@ -209,9 +213,8 @@ def _first_pass(
 def _block_sums(exposures: Exposures, keep: bool, block: Block) -> tuple:
     covariance, slopes, kept = None, None, list[tuple]()
     for units in exposures(block):
-        leading = exposures.leading(units.at, units.weights)
-        with_errors = _times(leading, exposures.model.covariance) * units.variances
-        share = np.tensordot(with_errors, units.weights, ((0, 2), (0, 2)))
+        leading = units.written_out() if exposures.parts is None else units.direct
+        share = units.summed(_times(leading, exposures.model.covariance) * units.variances)
         covariance = add(covariance, exposures.share_at(units.at, share))
         slopes = add(slopes, exposures.slopes_at(units.at, units.slopes))
         if exposures.model.clusters is not None:
@@ -231,9 +234,7 @@ def _shown(
 
 def _cross(exposures: Exposures, units: Exposure) -> Array:
     """`ClusterScores.cross`, for each unit's own errors: s² a'Ω B'."""
-    on_errors = exposures.on_errors(units.at, units.weights)
-    with_errors = _times(on_errors, exposures.model.covariance) * units.variances
-    return with_errors @ units.weights.swapaxes(1, 2)
+    return units.times(_times(units.on_errors, exposures.model.covariance) * units.variances)
 
 
 class ClusterExposure(NamedTuple):
@@ -261,12 +262,13 @@ class ClusterExposure(NamedTuple):
         clusters = exposures.model.clusters
         assert clusters is not None
         codes, own = np.unique(cluster_codes(clusters.labels, units.block), return_inverse=True)
-        with_mean = clusters.shares(units.block)[:, None, None] * units.variances * units.weights
+        weights = units.written_out()
+        with_mean = clusters.shares(units.block)[:, None, None] * units.variances * weights
         sums = (
             sum_by(own, len(codes), array.reshape(len(own), -1)).reshape(
                 len(codes), *array.shape[1:]
             )
-            for array in (_cross(exposures, units), units.hat, units.weights, with_mean)
+            for array in (_cross(exposures, units), units.hat, weights, with_mean)
         )
         return cls(codes, units.at, *sums)
 

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...factors.fit import FirstStageFit, moment_response, step_scale
-from ...factors.masked.fit import MaskedFit
+from ...factors.masked.fit import MaskedFit, Regressors
 from ...imputation.effects import Imputation, Origin
 from ...imputation.imputer import Imputer
 from ...panel.blocks import Block
@@ -27,16 +27,35 @@ BATCH_ENTRIES = 2**19
 _NONE = np.zeros(0, dtype=int)
 
 
+class AsGiven:
+    """Z = I, for moments that are not formed from a path."""
+
+    def on(self, values: Array) -> Array:
+        """Z v, which all the units share."""
+        return values
+
+    transposed_on = on
+
+    def summed(self, paths: Array, weights: Array) -> Array:
+        """As in `Regressors`."""
+        return np.tensordot(paths, weights, ((0, 2), (0, 2)))
+
+
 class Linearised(NamedTuple):
-    """One block under one first stage."""
+    """One block under one first stage. Its A is Z'W, and the two factors are kept apart."""
 
     #: The positions of the moments and of the parameters that the block involves.
     moments: Array
     params: Array
-    #: Units × moments × path: A, times each unit's weight.
+    instruments: Regressors | AsGiven
+    #: Units × several × path: W, times each unit's weight.
     in_errors: Array
     #: From units × rows × path weights b to X'b, which is units × rows × parameters.
     on_params: Callable[[Array], Array]
+
+    def combined(self, on_moments: Array) -> Array:
+        """Units × rows × path: m'A, for rows × all the moments m."""
+        return self.instruments.on(on_moments[:, self.moments]) @ self.in_errors
 
 
 def linearise(
@@ -47,44 +66,41 @@ def linearise(
     `noise_maker` gives the matrix that removes the factors from a complete path, and `steps` holds
     the size of each series' errors. The errors are the block's, whatever sizes the origin has.
     """
-    fit, nowhere = origin.imputer.fit, np.zeros(0, dtype=int)
-    width = len(steps) * block.outcome.shape[1]
+    fit, width = origin.imputer.fit, len(steps) * block.outcome.shape[1]
     if (view := origin.view(block)) is None:
         empty = np.zeros((len(block), 0, width))
-        return Linearised(nowhere, nowhere, empty, lambda weights: weights[..., :0])
+        return Linearised(_NONE, _NONE, AsGiven(), empty, lambda weights: weights[..., :0])
     if isinstance(fit, MaskedFit):
-        moments, in_errors, on_params = _masked(fit, view)
+        own = _masked(fit, view)
     else:
         in_errors = _moments_in_errors(fit, noise_maker, steps, view)
-        moments = np.arange(in_errors.shape[1])
         on_params = partial(_times_fitted, origin.imputer, view)
-    end = in_errors.shape[2]
+        moments, params = np.arange(in_errors.shape[1]), origin.imputer.columns(view)
+        own = Linearised(moments, params, AsGiven(), in_errors, on_params)
+    end = own.in_errors.shape[2]
     ratio = np.ones((1, 1)) if block.size is None else np.tile(block.size_ratio(view), len(steps))
-    in_errors *= view.weigh(1 / ratio)[:, None]
+    in_errors = own.in_errors * view.weigh(1 / ratio)[:, None]
     if end < width:
         in_errors = np.pad(in_errors, ((0, 0), (0, 0), (0, width - end)))
     return Linearised(
-        origin.first_moment + moments,
-        origin.first_param + origin.imputer.columns(view),
+        origin.first_moment + own.moments,
+        origin.first_param + own.params,
+        own.instruments,
         in_errors,
-        lambda weights: on_params(weights[..., :end] * ratio[:, None]),
+        lambda weights: own.on_params(weights[..., :end] * ratio[:, None]),
     )
 
 
-def _masked(fit: MaskedFit, block: Block) -> tuple[Array, Array, Callable[[Array], Array]]:
-    """A = Z'W, where Z is to the instruments what X is to the regressors."""
-    terms, columns = fit.terms(fit.params, block), fit.coordinates.columns(block.stratum)
-
-    def summed(multipliers: Array, weights: Array) -> Array:
-        paths = fit.controls.with_constant(multipliers)[:, None, :, None] * weights[:, :, None]
-        covariates = np.reshape(terms.covariates, (-1, *block.outcome.shape))
-        return fit.in_columns(block.stratum, paths, weights @ np.moveaxis(covariates, 0, 2))
-
-    on_params = partial(summed, terms.regressors)
+def _masked(fit: MaskedFit, block: Block) -> Linearised:
+    """Z is to the instruments what X is to the regressors."""
+    terms, columns = fit.terms(fit.params, block), fit.coordinates.columns(block.regions)
+    on_params = fit.regressors(block, terms.regressors, terms).transposed_on
     if not fit.controls.design.informs(block):
-        return columns[:0], np.zeros((len(block), 0, block.outcome.shape[1])), on_params
-    weights = terms.operators.dense[terms.patterns.codes]
-    return columns, summed(terms.instruments, weights).swapaxes(1, 2), on_params
+        empty = np.zeros((len(block), 0, block.outcome.shape[1]))
+        return Linearised(_NONE, columns, AsGiven(), empty, on_params)
+    weights = terms.operators.dense[terms.patterns.codes].swapaxes(1, 2)
+    instruments = fit.regressors(block, terms.instruments, terms)
+    return Linearised(columns, columns, instruments, weights, on_params)
 
 
 def _moments_in_errors(
@@ -136,13 +152,35 @@ class Exposure(NamedTuple):
 
     block: Block
     at: Positions
-    #: Units × columns × path: B, on errors whose covariance is s²Ω. Then units × 1 × 1: s².
-    weights: Array
+    #: B, on errors whose covariance is s²Ω. Its rows are Z'W for the parts, and then by stage.
+    factors: list[tuple[Regressors | AsGiven, Array]]
+    #: Units × rows × path: the combinations a of B's rows that give the scores.
+    on_errors: Array
+    #: Units × 1 × 1: s².
     variances: Array
     #: Units × rows × fitted: how far its scores fall when the fitted values rise.
     hat: Array
     #: Its parts × its parameters: how its treated residuals move with the first stage.
     slopes: Array
+
+    @property
+    def direct(self) -> Array:
+        """Units × parts × path: the first rows of B."""
+        return self.factors[0][1]
+
+    def times(self, paths: Array) -> Array:
+        """Units × several × columns: B v, for units × several × path v."""
+        parts = [z.transposed_on(paths @ w.swapaxes(1, 2)) for z, w in self.factors]
+        return np.concatenate(parts, axis=2)
+
+    def summed(self, paths: Array) -> Array:
+        """The sum of `times` over the units."""
+        return np.hstack([z.summed(paths, w) for z, w in self.factors])
+
+    def written_out(self) -> Array:
+        """Units × columns × path: B."""
+        parts = [z.transposed_on(w.swapaxes(1, 2)) for z, w in self.factors]
+        return np.concatenate(parts, axis=2).swapaxes(1, 2)
 
 
 @dataclass(frozen=True)
@@ -223,9 +261,7 @@ class Exposures:
         if as_controls and self.conditional:
             flags = self.conditional.treated(block)[:, None, None]
             for stage in stages:
-                directs[0] += flags * (
-                    self.conditional.on_moments[:, stage.moments] @ stage.in_errors
-                )
+                directs[0] += flags * stage.combined(self.conditional.on_moments)
         stages = stages if self._has_moments else []
         at = Positions(
             np.union1d(self.row_of[parts], np.flatnonzero(self.with_stage)),
@@ -237,20 +273,28 @@ class Exposures:
         on_parts = self.scores[rectangle(at.rows, parts)]
         hat = [on_parts * centring[:, None] if centring.ndim == 2 else on_parts @ centring]
         slopes = [np.zeros((len(parts), 0))]
+        direct = np.sum(directs, axis=0)
+        on_errors = on_parts @ direct
         # A first stage's parameters move only the residuals that it has fitted.
-        for direct, stage in zip(directs, stages, strict=False):
-            on_moments = self.scores[rectangle(at.rows, n_parts + stage.moments)]
-            on_errors = on_parts @ direct + on_moments @ stage.in_errors
+        for own, stage in zip(directs, stages, strict=False):
+            through_moments = stage.combined(self.scores[at.rows, n_parts:])
+            on_errors += through_moments
             on_params = np.zeros((len(block), 0, len(stage.params)))
             if self.parts is not None:
-                on_params = stage.on_params(np.concatenate([on_errors, direct], axis=1))
+                scores = on_parts @ own + through_moments
+                on_params = stage.on_params(np.concatenate([scores, own], axis=1))
             hat.append(on_params[:, : len(at.rows)] * self.with_stage[at.rows, None])
             slopes.append(-on_params[:, len(at.rows) :].sum(axis=0))
-        weights = np.concatenate([sum(directs), *(stage.in_errors for stage in stages)], axis=1)
+        weights = [on_errors, direct, *(stage.in_errors for stage in stages)]
+        sized = self.model.for_cell_sizes(block, np.concatenate(weights, axis=1))
+        ends = np.cumsum([own.shape[1] for own in weights])
+        on_errors, *weights = np.split(sized, ends[:-1], axis=1)
+        instruments = [AsGiven(), *(stage.instruments for stage in stages)]
         return Exposure(
             block,
             at,
-            self.model.for_cell_sizes(block, weights),
+            [*zip(instruments, weights, strict=True)],
+            on_errors,
             self.model.variances(whole)[units, None, None],
             np.concatenate(hat, axis=2),
             np.hstack(slopes) * self.with_stage[self.row_of[parts], None],

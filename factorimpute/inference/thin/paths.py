@@ -17,7 +17,7 @@ from ...panel.operators import Patterns
 from ...panel.partitions import Partitions, total
 from ...panel.scores import ClusterSums
 from ...sample.sizes import has_size, shows_noise
-from ...tools.linalg import ROUNDING, Array, sum_by
+from ...tools.linalg import ROUNDING, Array, rows_by, sum_by
 
 
 class BySize(NamedTuple):
@@ -297,7 +297,10 @@ def cluster_paths(panel: Panel, unit_paths: UnitPaths) -> tuple[pd.Index, Array,
             values,
         ]
         rows = block.weigh(np.column_stack(columns))
-        return {block.region: ClusterSums([(block.cluster_labels, rows)]).merge()}
+        return {
+            region: ClusterSums([(block.cluster_labels[at], rows[at])]).merge()
+            for region, at in rows_by(block.region)
+        }
 
     by_region = {region: part.merge().pieces[0] for region, part in sorted(panel.sum(sums).items())}
     labels, rows = map(np.concatenate, zip(*by_region.values(), strict=True))

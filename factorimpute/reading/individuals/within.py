@@ -279,8 +279,7 @@ def is_absorbed(panel: Panel, added: Array, cells: Array) -> bool:
     blocks = panel.blocks()
     design = panel.design
     unit, period = np.nonzero(cells)
-    levels = [design.levels(block) for block in blocks]
-    by_unit = np.repeat(levels, [*map(len, blocks)], axis=0)
+    by_unit = np.hstack([[np.full(len(b), own) for own in design.levels(b)] for b in blocks]).T
     columns = np.column_stack(
         [unit, len(cells) + by_unit[unit] * design.n_periods + period[:, None]]
     )

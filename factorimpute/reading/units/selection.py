@@ -1,6 +1,6 @@
 """Choosing the sample: which periods and units stay, and the record of those that do not."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ...exceptions import InputError, left_out
-from ...panel.blocks import Block, block_size, take_rows
+from ...panel.blocks import Block, RegionSets, block_size, take_rows
 from ...panel.partitions import Partitions
 from ...tools.linalg import Array
 from ...tools.messages import count, listing, percent
@@ -57,13 +57,15 @@ class UnitChoice:
         return {g: int(n) for g, n in enumerate(np.bincount(wide.cohort, by_unit)) if n}
 
     def blocks(self, reversals: bool, strata: Array | None, wide: Wide | None) -> list[Block]:
-        """Cut a partition's kept units into blocks of one cohort and one stratum each."""
+        """Cut a partition's kept units into blocks of one cohort and a few regions each."""
         if wide is None:
             return []
         end = self.n_periods
         key = np.minimum(wide.cohort, np.int16(end))
+        sets = None
         if wide.regions is not None:
-            key = key + (end + 1) * wide.regions
+            sets = RegionSets.of(strata, np.maximum(wide.regions, 0), len(np.unique(key)), end)
+            key = key + (end + 1) * sets.numbers
         key = np.where(self._left_out(wide), np.int16(-1), key)
         changing_weights = wide.weights is not None and wide.weights.ndim == 2
         changing_weights |= wide.exposure is not None
@@ -73,10 +75,11 @@ class UnitChoice:
         size = block_size(end, len(wide.covariates) + len(wide.baseline), n_lacking)
         order = np.argsort(key, kind="stable")
         starts = np.searchsorted(key[order], np.arange(int(key.max(initial=0)) + 2))
-        blocks = [
+        return [
             _block(
                 wide,
-                *divmod(int(k), end + 1),
+                sets,
+                int(k) % (end + 1),
                 order[start : min(start + size, starts[k + 1])],
                 end,
                 reversals,
@@ -84,7 +87,6 @@ class UnitChoice:
             for k in np.flatnonzero(np.diff(starts))
             for start in range(starts[k], starts[k + 1], size)
         ]
-        return blocks if strata is None else [_in_region(strata, block) for block in blocks]
 
     def dropped(self, periods: pd.Index, wide: Wide | None) -> pd.DataFrame | None:
         """A partition's units that are left out, each with its first faulty period or cohort."""
@@ -102,7 +104,7 @@ class UnitChoice:
 
 
 def _block(
-    wide: Wide, region: int, cohort: int, rows: Array, n_periods: int, reversals: bool
+    wide: Wide, sets: RegionSets | None, cohort: int, rows: Array, n_periods: int, reversals: bool
 ) -> Block:
     baseline = np.array([column.take(rows) for column in wide.baseline]).reshape(-1, len(rows))
     outcome, *covariates = (
@@ -131,15 +133,9 @@ def _block(
         else None,
         undated=undated if undated is not None and undated.any() else None,
         dose=None if wide.dose is None or cohort == n_periods else wide.dose[rows, :n_periods],
-        region=region,
         exposure=None if wide.exposure is None else wide.exposure[rows, :n_periods],
+        **({} if sets is None else sets.fields(rows)),
     )
-
-
-def _in_region(strata: Array, block: Block) -> Block:
-    """From a block whose region is its stratum. `strata` holds strata × terms levels."""
-    combination = block.region if strata.shape[1] > 1 else None
-    return replace(block, region=int(strata[block.region, 0]), combination=combination)
 
 
 def choose(
