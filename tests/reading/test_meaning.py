@@ -78,6 +78,20 @@ def test_a_threshold_that_moves_with_time_keeps_non_response_missing():
     assert run("I(wage > 1 + time) ~ treat", data).att == pytest.approx(0, abs=1e-9)
 
 
+@pytest.mark.parametrize("source", [lambda data: data, lambda data: dd.from_pandas(data, 3)])
+def test_a_treatment_s_threshold_that_moves_with_time_keeps_non_response_missing(source):
+    data = DATA.assign(wage=9 + TIME + 2 * DATA["treat"])
+    data.loc[(DATA["treat"] == 1) & (TIME == 8) & (UNIT < 20), "wage"] = np.nan
+    fit = run("y ~ I(wage > 10 + time)", source(data), carryover=0)
+    assert fit.att == pytest.approx(1, abs=0.001)
+    assert fit.nobs == run("y ~ treat", data.dropna(subset="wage")).nobs
+
+
+def test_a_date_that_is_filled_in_only_from_treatment_on_is_still_a_date():
+    data = GROWING.assign(law=np.where(TIME >= START, START, np.nan))
+    assert_allclose(run("y ~ I(time >= law)", data).att, run(DATED, GROWING).att)
+
+
 def test_dask_gives_the_same_for_object_flags_and_a_two_level_index():
     data = DATA.assign(up=(DATA["x"] > 0).astype(object))
     formula = "y ~ treat + I(~up * x)"

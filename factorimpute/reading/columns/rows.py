@@ -14,7 +14,7 @@ from ...panel.partitions import Batches, Partitions
 from ...tools.linalg import Array
 from ..periods.calendar import Calendar, marks_never
 from ..terms import regressors
-from ..terms.expressions import Categories, Expression, bind, compares
+from ..terms.expressions import Categories, Expression, bind, compares, missing_rows
 from ..terms.formula import Formula, Variable, variables_of
 from ..terms.shifts import Timeline, evaluate, no_history, take
 from . import cells
@@ -88,6 +88,10 @@ def read_long(
         require_row_wise(frames, bound.values())
     elif any(e.row_arrays(len(frames.items[0])) for e in bound.values()):
         table.require_fixed_order("An array in the formula", frames.items[0])
+    if time in (treatment := bound[formula.treatment]).columns and compares(treatment.code):
+        frames = frames if individuals else frames.with_whole_units()
+        moving = frames.sum(partial(_moving_with_nulls, unit, {*treatment.columns} - {*keys}))
+        bound[formula.treatment] = bind(treatment.code, table.names, namespace, time, moving)
     timed = None
     if any(
         e.shifts or (e.may_read_order and frames.in_memory and not individuals)
@@ -123,6 +127,17 @@ def read_long(
     open_ended = bool(survey.null_statuses) and compares(formula.treatment.code)
     never = open_ended and _are_times(bound[formula.treatment].columns, calendar, rows)
     return Long(rows, unit, calendar, seen, levels, sources, never)
+
+
+def _moving_with_nulls(unit: Any, columns: set[str], frame: pd.DataFrame) -> set[str]:
+    """The columns that have nulls and change within some unit, as a wage does but no start date."""
+    moving = set()
+    for name in columns:
+        missing = missing_rows(frame[name])
+        values = frame.loc[~missing, [unit, name]].dropna().drop_duplicates()
+        if missing.any() and values[unit].duplicated().any():
+            moving.add(name)
+    return moving
 
 
 def is_status(

@@ -170,8 +170,8 @@ class Expression:
 class _Guard(ast.NodeTransformer):
     """Writes a comparison as ``_decided(its number, the comparison, *what it needs)``."""
 
-    def __init__(self, columns: Collection[str], time: Any) -> None:
-        self._columns, self._time = columns, time
+    def __init__(self, columns: Collection[str], time: Any, no_dates: Collection[str]) -> None:
+        self._columns, self._time, self._no_dates = columns, time, no_dates
         self.n_guarded = 0
 
     def visit(self, node: ast.AST) -> Any:
@@ -191,7 +191,7 @@ class _Guard(ast.NodeTransformer):
     def _expects_missing(self, node: ast.AST) -> bool:
         """As ``code == ""`` does, or ``year >= first_treated``, where no date means never."""
         named = {_column_name(part) for part in ast.walk(node)} & {*self._columns}
-        if self._time in named and len(named) > 1:
+        if self._time in named and len(named) > 1 and named.isdisjoint(self._no_dates):
             return True
         if any(keyword.arg == "na" for keyword in getattr(node, "keywords", ())):
             return True
@@ -257,11 +257,16 @@ def missing_rows(value: Any) -> Array:
 
 
 def bind(
-    code: str, columns: Sequence[Any], namespace: Mapping[str, Any], time: Any = None
+    code: str,
+    columns: Sequence[Any],
+    namespace: Mapping[str, Any],
+    time: Any = None,
+    no_dates: Collection[str] = (),
 ) -> Expression:
     """Find what an expression refers to, or refuse it.
 
-    A column that is compared with the one that `time` names is a date, and is never if missing.
+    A column that is compared with the one that `time` names is a date, and is never if missing,
+    unless it is among `no_dates`.
     """
     if code in set(columns):
         return Expression(code, (code,), frozenset(), {}, bare=True)
@@ -269,7 +274,7 @@ def bind(
         whole = _bind(code, tree := syntax_tree(code), columns, namespace)
         if whole.bare:
             return whole
-        guard = _Guard(whole.columns, time)
+        guard = _Guard(whole.columns, time, no_dates)
         guarded = ast.unparse(guard.visit(syntax_tree(code)))
         return replace(
             whole, inputs=_inputs(tree, whole), guarded=guarded if guard.n_guarded else ""
