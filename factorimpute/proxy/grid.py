@@ -234,7 +234,7 @@ def read_grid(
         policy = 1.0 * (np.arange(layout.n_periods) >= adoption[:, None])
     else:
         policy = layout.wide(cells.status(rows.treatment, name).astype(float))
-    never = _never_by_comparison(formula, policy)
+    never = _never_by_comparison(formula, policy, long.null_means_never)
     policy = np.where(never[:, None], 0.0, policy)
     if options.impute in ("stag", "instag"):
         _require_staggered(policy, f"impute={options.impute!r}")
@@ -266,14 +266,15 @@ def read_grid(
     return grid
 
 
-def _never_by_comparison(formula: Formula, policy: Array) -> Array:
+def _never_by_comparison(formula: Formula, policy: Array, of_times: bool) -> Array:
     """Flag the units that lack a policy such as I(event_time >= 0) because they never adopt.
 
-    As in `fimp`, that is so only if no other unit is never treated.
+    As in `fimp`, that is so if the policy is a comparison `of_times`, or no other unit is never
+    treated.
     """
     blank = np.isnan(policy).all(axis=1)
     has_controls = (~blank & ~np.nan_to_num(policy).any(axis=1)).any()
-    return np.asarray(blank & (compares(formula.treatment.code) and not has_controls))
+    return np.asarray(blank & (of_times or compares(formula.treatment.code) and not has_controls))
 
 
 def _has_repeats(table: Table, keys: tuple[Any, Any]) -> bool:

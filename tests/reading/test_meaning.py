@@ -62,6 +62,8 @@ def test_a_missing_date_means_never_beside_a_unit_that_adopts_later(term):
     fit = run(f"y ~ {term}", data, time="time")
     assert fit.n_units == 48
     assert_allclose(fit.att, run(DATED, GROWING.assign(start=start)).att)
+    regression = proxy_event_study(f"y ~ {term}", data, time="time")
+    assert regression.nobs == len(data)
 
 
 @pytest.mark.parametrize("term", ["I(dose > 0)", "I(post * size > 0)"])
