@@ -12,12 +12,12 @@ from ..panel import limits
 from ..reading.columns import cells
 from ..reading.columns.frames import Table
 from ..reading.columns.layout import Keys, Layout
-from ..reading.columns.rows import Rows, read_long
+from ..reading.columns.rows import Long, Rows, read_long
 from ..reading.individuals.collapse import mixed_treatment, split_group, treatment_codes
 from ..reading.individuals.people import distinct_rows
 from ..reading.periods.calendar import Calendar
 from ..reading.terms import regressors
-from ..reading.terms.expressions import bind, compares
+from ..reading.terms.expressions import bind, compares, shifts
 from ..reading.terms.formula import Formula, variables_of
 from ..reading.terms.shifts import Timeline, evaluate
 from ..reading.units import timing
@@ -171,6 +171,7 @@ def read_grid(
         formula, table, keys, named, namespace, MOST_PERIODS, individuals=individuals, batched=False
     )
     (rows,), calendar = long.rows.items, long.calendar
+    _require_no_lagged_outcome(formula, long)
     limits.check_width(
         1, regressors.width(formula.covariates + formula.baseline, long.levels), "controls"
     )
@@ -264,6 +265,18 @@ def read_grid(
         unit, period = np.nonzero(grid.count(weights < 0))
         raise negative_weights(options.weights, grid.units[unit], periods[period])
     return grid
+
+
+def _require_no_lagged_outcome(formula: Formula, long: Long) -> None:
+    """The policy moves such a term, so its coefficient would take over part of the effect."""
+    outcome = long.sources[formula.outcome]
+    for term in variables_of(formula.covariates + formula.baseline):
+        if outcome <= long.sources[term] and shifts(term.code, outcome):
+            raise InputError(
+                f"The term {term.name!r} is made from the outcome in other periods. The policy "
+                "moves it, so it would take over part of the effect. Leave it out: the "
+                "coefficients by event time already show how the effect builds up."
+            )
 
 
 def _never_by_comparison(formula: Formula, policy: Array, of_times: bool) -> Array:

@@ -197,6 +197,12 @@ def test_the_outcome_as_an_instrument_is_refused(term):
         run(f"y ~ treat | {term}", DATA)
 
 
+@pytest.mark.parametrize("terms", ["+ lag(y)", "+ x:lag(y, 2)", "| diff(y)"])
+def test_the_proxy_study_refuses_the_outcome_s_own_past(terms):
+    with pytest.raises(InputError, match="is made from the outcome"):
+        proxy_event_study(f"y ~ treat {terms}", DATA)
+
+
 def test_the_formula_offered_for_a_triple_difference_estimates_it():
     data = DATA.assign(state=UNIT % 2, post=1 * (TIME > 4), young=UNIT // 2 % 2)
     data["y"] = data.eval("post * (3 * state * young - 2 * state + young)") + NOISE

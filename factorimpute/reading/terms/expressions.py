@@ -465,6 +465,12 @@ def compares(code: str) -> bool:
     return any(map(_is_comparison, ast.walk(syntax_tree(code))))
 
 
+def shifts(code: str, columns: Collection[str]) -> bool:
+    """Whether an expression takes any of some columns through lag() or diff()."""
+    calls = (node for node in ast.walk(syntax_tree(code)) if called(node) in ("lag", "diff"))
+    return any(shortest_lag(call, columns) < np.inf for call in calls)
+
+
 def shortest_lag(node: ast.AST, columns: Collection[str]) -> float:
     """The fewest periods by which an expression lags some columns, as far as its text shows."""
     if name := _column_name(node):
