@@ -49,7 +49,7 @@ def synthetic_did(panel: Panel) -> tuple[float, ...]:
     own, cells, against, against_without = [], [], [], []
     for block in panel.sum(lambda block: [block] * (not block.never_treated)):
         start, n_periods = block.cohort, controls.shape[1]
-        group = panel.groups[block.group]
+        group = panel.groups[start]
         path = group.mean.outcome[0]
         on_units, on_periods = _synthetic_weights(controls, path, start, group.n_units)
         contrast = np.append(-on_periods, np.full(n_periods - start, 1 / (n_periods - start)))
