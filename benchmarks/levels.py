@@ -3,6 +3,7 @@
 import importlib.util
 from argparse import Namespace
 from functools import partial
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -14,6 +15,12 @@ from factorimpute.datasets import long_frame
 
 from . import peers, real_panels
 from .common import covers, parser, percent, show, simulate
+
+CALLS = {
+    "No options": {},
+    "TWFE, multiplicative": {"method": "twfe", "effects": "multiplicative"},
+    "TWFE, additive": {"method": "twfe"},
+}
 
 
 def fake_policy(panel: real_panels.Seasonal, n_treated: int, rng: np.random.Generator) -> dict:
@@ -78,6 +85,18 @@ def small_counts(mean: float, rng: np.random.Generator) -> dict:
     return scores
 
 
+def unequal_counts(ratio: float, n_treated: int, rng: np.random.Generator) -> dict:
+    """40 units over 8 periods, with no effect. Treated counts are `ratio` times the controls'."""
+    chosen = np.arange(40)[:, None] < n_treated
+    means = 5 * np.where(chosen, ratio, 1) / min(ratio, 1) * rng.lognormal(0, 0.5, (40, 1))
+    y = rng.poisson(means, (40, 8))
+    data = long_frame(y.shape, {"y": y, "treat": chosen & (np.arange(8) >= 4)})
+    return {
+        name: covers(fimp("y ~ treat", data, **options).aggregate("overall"), 0).item()
+        for name, options in CALLS.items()
+    }
+
+
 def main(argv: list[str] | None = None) -> None:
     """Run the study."""
     options = parser(__doc__)
@@ -99,6 +118,11 @@ def main(argv: list[str] | None = None) -> None:
             for own in [draws[method]]
         ]
     show("Poisson counts", rows)
+    rows = []
+    for ratio, n_treated in product((1 / 200, 1 / 14, 1, 3, 14, 200), (2, 8)):
+        draws = simulate(f"Ratio {ratio:g}", partial(unequal_counts, ratio, n_treated), 200, args)
+        rows.append({"Ratio": f"{ratio:.3g}", "Treated": n_treated} | dict(draws.apply(percent)))
+    show("Coverage of conditional intervals, by the treated units' size over the controls'", rows)
 
 
 if __name__ == "__main__":

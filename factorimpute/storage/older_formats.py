@@ -355,7 +355,7 @@ class _Format5WorkingModel(WorkingModel):
 
     repeats: Array | None = None
 
-    constant_apart = with_jackknife = False
+    classes_apart = with_jackknife = False
 
     def for_cell_sizes(self, block: Block, weights: Array) -> Array:
         if self.repeats is not None:
@@ -388,7 +388,7 @@ class _Format5FarSizes(FarSizes):
 class _EarlyWorkingModel(WorkingModel):
     """Before format 5 it did not allow for far sizes."""
 
-    constant_apart = with_jackknife = False
+    classes_apart = with_jackknife = False
     far_sizes = staticmethod(lambda *arguments: None)  # type: ignore[assignment]
 
 

@@ -66,3 +66,27 @@ def test_constant_controls_do_not_quieten_the_treated_units(cluster):
         with quiet():
             ratios.append(fimp("y ~ treat", data, method="twfe", cluster=cluster).att_se / truth)
     assert np.mean(ratios) == pytest.approx(1, abs=0.15)
+
+
+def counts_of_two_sizes(ratio, seed):
+    """Eight treated units whose counts are `ratio` times the controls', and four pre-periods."""
+    unit, time = np.divmod(np.arange(40 * 8), 8)
+    counts = np.random.default_rng(seed).poisson(np.where(unit < 8, 5 * ratio, 5))
+    return pd.DataFrame({"id": unit, "time": time, "y": counts, "treat": (unit < 8) & (time > 3)})
+
+
+@pytest.mark.parametrize("ratio", [1, 10, 200])
+@pytest.mark.parametrize("options", [{}, {"cluster": "id"}], ids=["units", "clusters"])
+def test_an_additive_interval_follows_treated_units_that_are_far_noisier(ratio, options):
+    fits = (
+        fimp(
+            "y ~ treat",
+            counts_of_two_sizes(ratio, seed),
+            method="twfe",
+            cov_type="conditional",
+            **options,
+        )
+        for seed in range(15)
+    )
+    true = (5 * ratio / 8 + 5 / 32) * (1 / 4 + 1 / 4)
+    assert np.mean([fit.att_se**2 for fit in fits]) == pytest.approx(true, rel=0.3)

@@ -16,6 +16,8 @@ from .paths import BySize, Paths
 PRIOR_DF = 4
 #: The weight of a row's own noise in its variance. See "Thin samples" in docs/maths.md.
 OWN_NOISE = 0.75
+#: The level of the test that the treated rows are no noisier than the controls.
+_CLEARLY = 0.1
 
 
 def early_noise(stationary: Root, regressors: Array, paths: Paths) -> tuple[Array, Array]:
@@ -133,10 +135,13 @@ class Levels(NamedTuple):
     far: FarSizes | None = None
     #: s² / v for the rows that are constant before treatment, if they are a class of their own.
     of_constant: float | None = None
+    #: A factor on the treated rows' v, if they are clearly noisier than the controls.
+    of_treated: float = 1.0
 
     def __call__(self, paths: Paths) -> Array:
         """Each row's s²."""
-        level = self.own_level(*early_noise(self.stationary, self.regressors, paths), paths.sizes)
+        noise = early_noise(self.stationary, self.regressors, paths)
+        level = self.own_level(*noise, paths.sizes, paths.never_treated)
         if self.of_constant is None:
             return level
         return np.where(paths.constant, self.of_constant * self.by_size(paths.sizes), level)
@@ -156,10 +161,35 @@ class Levels(NamedTuple):
         far = far.with_far_rows(at_median, squares[at] / self.typical, dimensions[at], sizes[at])
         return self._replace(far=far)
 
-    def own_level(self, squares: Array, dimensions: Array, sizes: Array) -> Array:
+    def with_noisy_treated(self, rows: list[tuple], controls: Array) -> tuple[Self, float]:
+        """The levels with `of_treated`, and the degrees of freedom that it leaves them.
+
+        `own_variance` shrinks each row towards v by itself. A few short paths then hardly move it,
+        though together they may show a hundred times the controls' noise. So the treated rows get
+        the factor m, which is their Σ q/v / Σ k over the controls', if that is `_CLEARLY` above 1.
+        Under the model, m is about F on Σ k and 4 degrees of freedom for each of those rows.
+        """
+        squares, dimensions, sizes = map(np.concatenate, zip(*rows, strict=True))
+        shown = _shows_noise(squares, dimensions)
+        if self.far is not None:
+            shown &= ~self.far.flags(dimensions, sizes)
+        treated, controls = shown & ~controls, shown & controls
+        if not (treated.any() and controls.any()):
+            return self, np.inf
+        squares = squares / self.by_size(sizes)
+        df, controls_df = dimensions[treated].sum(), dimensions[controls].sum()
+        factor = (squares[treated].sum() / df) / (squares[controls].sum() / controls_df)
+        other_df = 1 / (1 / (PRIOR_DF * treated.sum()) + 1 / controls_df)
+        if stats.f.sf(factor, df, other_df) > _CLEARLY:
+            return self, np.inf
+        typical = _typical(squares[controls], dimensions[controls])
+        return self._replace(typical=typical, of_treated=factor), df / (1 - 1 / factor) ** 2
+
+    def own_level(self, squares: Array, dimensions: Array, sizes: Array, controls: Array) -> Array:
         """`own_variance`, with q scaled so that the median row's is about its k."""
         squares = squares / self.typical
-        level = own_variance(self.by_size(sizes), squares, dimensions)
+        by_size = self.by_size(sizes) * np.where(controls, 1, self.of_treated)
+        level = own_variance(by_size, squares, dimensions)
         if (far := self.far) is not None:
             at = far.flags(dimensions, sizes)
             level[at] = far.level(
@@ -177,10 +207,20 @@ def own_variance(by_size: Array, squares: Array, dimensions: Array) -> Array:
     return by_size * (1 - OWN_NOISE + OWN_NOISE * own)
 
 
+def _shows_noise(squares: Array, dimensions: Array) -> Array:
+    return (dimensions > 0) & (squares > 1e-12 * squares.max())
+
+
+def _typical(squares: Array, dimensions: Array) -> float:
+    """The median of q/v over the median of a chi-squared on its row's k."""
+    distinct, at = np.unique(dimensions, return_inverse=True)
+    return float(np.median(squares / stats.chi2.median(distinct)[at])) if len(at) else 1.0
+
+
 def _shown(rows: list[tuple]) -> tuple[Array, Array, Array]:
     """q, k and the sizes of the rows that show any noise, from those of each block."""
     squares, dimensions, sizes = map(np.concatenate, zip(*rows, strict=True))
-    shown = (dimensions > 0) & (squares > 1e-12 * squares.max())
+    shown = _shows_noise(squares, dimensions)
     return squares[shown], dimensions[shown].astype(int), sizes[shown]
 
 
@@ -195,6 +235,5 @@ def learn_levels(
         known = np.vdot(weights, sampling) / np.vdot(weights, stationary)
         least = min(float(known / np.mean(squares / dimensions)), 1)
     by_size = BySize.of(squares / dimensions, sizes, least)
-    medians = stats.chi2.median(np.arange(1, len(regressors) + 1))[dimensions - 1]
-    typical = float(np.median(squares / by_size(sizes) / medians)) if len(sizes) else 1.0
+    typical = _typical(squares / by_size(sizes), dimensions)
     return Levels(root, regressors, by_size, typical), least

@@ -253,6 +253,8 @@ class Centring(NamedTuple):
 
     means: Array
     counts: Array
+    #: Where the never-treated rows' own means start, if they have any.
+    first_own: int = 0
 
     @classmethod
     def of(cls, paths: Partitions[list[Paths]], n_groups: int) -> Self:
@@ -266,16 +268,24 @@ class Centring(NamedTuple):
         summed, counts = paths.sum(lambda parts: total(map(sums, parts)))
         return cls(summed / np.maximum(counts, 1)[:, None], counts)
 
+    def with_controls_apart(self, paths: Partitions[list[Paths]]) -> "Centring":
+        """Never-treated rows are centred among themselves, where no treated row's noise is."""
+        controls = paths.map(lambda parts: [part.only(part.never_treated) for part in parts])
+        own, n_groups = self.of(controls, len(self.means)), len(self.means)
+        means = np.concatenate([self.means, own.means])
+        return Centring(means, np.concatenate([self.counts, own.counts]), n_groups)
+
     def apply(self, paths: Paths, regressors: Array) -> Paths:
         """Deviations from the means, each with the variance of one row's errors.
 
         A deviation from a mean of n rows has 1 - 1/n times that variance if the row is among them,
         and 1 + 1/n otherwise. So the only control in a period shows nothing there.
         """
-        counts, informs = self.counts[paths.groups], paths.informs[:, None]
+        groups = paths.groups + self.first_own * paths.never_treated
+        counts, informs = self.counts[groups], paths.informs[:, None]
         cells = paths.cells & (counts > informs)
         variance = 1 + np.where(informs, -1, 1) / np.maximum(counts, 1 + informs)
-        values = (paths.values - self.means[paths.groups]) / np.sqrt(variance)[:, None]
+        values = (paths.values - self.means[groups]) / np.sqrt(variance)[:, None]
         values, cells = residualised(values, cells, regressors)
         return paths._replace(values=values, cells=cells, early=paths.early & cells)
 

@@ -170,18 +170,21 @@ def learn_noise(
     regressors: Array,
     every: Array,
     far_sizes: Callable[..., FarSizes | None],
-    constant_apart: bool,
+    classes_apart: bool,
     sampling: Array | None = None,
+    centring: Centring | None = None,
 ) -> Noise | None:
     """None if no row has a residual. `sampling` is what a cluster's units add to its Ω.
 
     Rows that are constant before treatment say nothing of the others' noise. So Ω and the others'
     levels are learned without them, and they share one `own_variance`, from their later cells.
+    Treated rows that are far noisier than the controls would pass that noise on through the
+    `centring`, so the model is then learned again with the controls apart.
     """
-    paths = paths.map(partial(joined, entries=_NEIGHBOURS))
-    centring = Centring.of(paths, n_groups)
+    paths = uncentred = paths.map(partial(joined, entries=_NEIGHBOURS))
+    centring = centring or Centring.of(paths, n_groups)
     paths = every_row = _mapped(paths, partial(centring.apply, regressors=regressors))
-    if apart := constant_apart and _summed(paths, _class_sizes).all():
+    if apart := classes_apart and _summed(paths, _class_sizes).all():
         paths = _mapped(paths, lambda part: part.only(~part.constant))
     sums = _summed(paths.map(joined), partial(variogram, regressors=regressors, every=every))
     if (stationary := stationary_covariance(sums, every)) is None:
@@ -190,7 +193,7 @@ def learn_noise(
     with_noise = _mapped(paths, lambda p: (p, (*early_noise(root, regressors, p), p.sizes)))
     rows = _summed(with_noise, lambda pair: [pair[1]])
     levels, least = learn_levels(rows, root, regressors, sampling)
-    sizes = np.concatenate([own for *_, own in rows])
+    sizes, own_df = np.concatenate([own for *_, own in rows]), np.inf
     if sizes.max() > FAR * sizes.min():
 
         def whole(part: Paths) -> list[tuple]:
@@ -199,18 +202,26 @@ def learn_noise(
         controls = np.concatenate(_summed(paths, lambda part: [part.sizes[_are_controls(part)]]))
         far = far_sizes(partial(_summed, paths, whole), sizes, controls, least)
         levels = levels if far is None else levels.with_far(far, rows)
+    if classes_apart:
+        never_treated = np.concatenate(_summed(paths, lambda part: [part.never_treated]))
+        levels, own_df = levels.with_noisy_treated(rows, never_treated)
+    if levels.of_treated > 1 and not centring.first_own:
+        options = n_groups, regressors, every, far_sizes, classes_apart, sampling
+        return learn_noise(uncentred, *options, centring.with_controls_apart(uncentred))
     if apart:
         pooled = own_variance(np.ones(()), *_summed(every_row, levels.later_noise))
         levels = levels._replace(of_constant=float(pooled))
 
     def standardised(pair: tuple[Paths, tuple]) -> Paths:
-        level = levels.own_level(*pair[1])
+        squares, dimensions, sizes = pair[1]
+        level = levels.own_level(squares, dimensions, sizes, pair[0].never_treated)
         return pair[0]._replace(values=pair[0].values / np.sqrt(level)[:, None, None])
 
     paths = _mapped(with_noise, standardised)
     observed, products = _summed(paths.map(joined), observed_variogram)
     sums = sums._replace(observed=observed, products=products)
-    return Noise(centring, levels, *pooled_covariance(paths, sums, every, n_groups, regressors))
+    covariance, df = pooled_covariance(paths, sums, every, n_groups, regressors)
+    return Noise(centring, levels, covariance, 1 / (1 / df + 1 / own_df))
 
 
 def _class_sizes(paths: Paths) -> Array:
@@ -309,8 +320,8 @@ class WorkingModel:
 
     #: How the noise of rows whose sizes are far from the controls' is learned.
     far_sizes = FarSizes.of
-    #: Whether rows that are constant before treatment are a class of their own.
-    constant_apart = True
+    #: Whether rows that are constant before treatment, and noisy treated ones, are classes apart.
+    classes_apart = True
     #: Whether a regression's variances are at least those of its jackknife.
     with_jackknife = True
 
@@ -328,7 +339,7 @@ class WorkingModel:
             regressors=unit_paths.regressors,
             every=every,
             far_sizes=cls.far_sizes,
-            constant_apart=cls.constant_apart,
+            classes_apart=cls.classes_apart,
         )
         if panel.names.cluster is None:
             units = learn(panel.partitions.map(lambda bs: [*map(unit_paths, bs)]), n_regions)
