@@ -148,6 +148,13 @@ class Checks(OfFit):
         Returns
         -------
         HypothesisTest
+
+        Examples
+        --------
+        >>> from factorimpute import datasets, fimp
+        >>> res = fimp("sales ~ ads", datasets.simulate_sales(20, 42), unit="city", time="date")
+        >>> print(res.test_permutation(alternative="greater").pvalue < 0.05)
+        True
         """
         if statistic == "ratio":
             placebos = self._answers.kind_of(placebos, horizon)
