@@ -7,7 +7,7 @@ import numpy as np
 from ..exceptions import IdentificationWarning, InferenceWarning, Notice
 from ..factors.base import FirstStage, Variants
 from ..factors.counting import TRY_RIDGE
-from ..factors.registry import configure, without_instruments
+from ..factors.registry import configure, make_stage
 from ..imputation.effects import Imputation
 from ..imputation.solution import FAILURES, solve
 from ..inference.cells import Cells
@@ -105,7 +105,7 @@ def _effect_under(fitted: Fitted, stage: FirstStage, panel: Panel) -> tuple[floa
 def _missed_factor(fitted: Fitted) -> str:
     """Say so if the controls have a factor that the instruments miss, and it matters."""
     panel = keep_variables(fitted.sample, replace(fitted.sample.names, baseline=()))
-    att, att_se, other = _effect_under(fitted, without_instruments(), panel)
+    att, att_se, other = _effect_under(fitted, make_stage("pca"), panel)
     if not abs(other - att) > 1.96 * att_se:
         return ""
     return (

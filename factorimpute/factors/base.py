@@ -79,8 +79,13 @@ class FirstStage(ABC):
         """Whether each factor takes a variable after ``|``."""
         return False
 
-    def check_design(self, twoway: bool) -> None:  # noqa: B027
+    def check_design(self, twoway: bool) -> None:
         """Refuse fixed effects that the method cannot honour."""
+        if self.needs_twoway and not twoway:
+            raise InputError(
+                f"{self.name} has unit and period effects by definition. Leave out effects='none'. "
+                "For observed factors without them, use n_factors=0 with the default method."
+            )
 
     @property
     def takes_gaps(self) -> bool:

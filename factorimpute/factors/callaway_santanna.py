@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..exceptions import InputError
 from ..panel.core import Panel
 from .base import Departure, FirstStage
 from .fit import FirstStageFit
@@ -36,12 +35,7 @@ class CallawaySantAnna(FirstStage):
 
     n_factors = 0
     uses_covariates = uses_baseline = needs_twoway = fits_period_slopes = True
-    short_name = "Callaway-Sant'Anna"
-
-    @property
-    def name(self) -> str:
-        """The method's name in summaries."""
-        return self.short_name
+    name = short_name = "Callaway-Sant'Anna"
 
     def departure(self, panel: Panel) -> Departure:
         """Whether it is another estimator than that of R's did."""
@@ -55,11 +49,6 @@ class CallawaySantAnna(FirstStage):
             or panel.switches_off
         )
         return _MODIFIED if additions else _CHAINED if design.masked else Departure()
-
-    def check_design(self, twoway: bool) -> None:
-        """It is a difference in differences."""
-        if not twoway:
-            raise InputError("method='cs' has unit and period effects. Leave out effects='none'.")
 
     def fit(self, panel: Panel) -> FirstStageFit:
         """Generalised least squares under Cov(uₛ, uₜ) = min(s, t), which fits first differences."""

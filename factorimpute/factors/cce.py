@@ -33,17 +33,13 @@ class CCE(FirstStage):
     slopes: str = "pooled"
     averages: str = "all"
     uses_covariates = imputes_covariates = averages_controls = True
+    name = "Common correlated effects"
     short_name = "CCE"
 
     @property
     def uses_control_outcomes(self) -> bool:  # type: ignore[override]
         """Unless only the covariates are averaged."""
         return self.averages == "all"
-
-    @property
-    def name(self) -> str:
-        """The method's name in summaries."""
-        return "Common correlated effects"
 
     def fit(self, panel: Panel) -> FirstStageFit:
         """Average, then fit the slopes on the periods before the first cohort."""

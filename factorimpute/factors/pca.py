@@ -34,12 +34,8 @@ class PCA(CountedStage):
     n_factors: int | str = "auto"
 
     usually_without_baseline = True
+    name = "Principal components"
     short_name = "PCA"
-
-    @property
-    def name(self) -> str:
-        """The method's name in summaries."""
-        return "Principal components"
 
     def space(self, panel: Panel) -> Space:
         """Coordinates after removing the known factors over all periods."""

@@ -56,12 +56,8 @@ class QLD(CountedStage):
     weighting: str = "auto"
     slopes: str = "pooled"
 
+    name = "Quasi-long differencing"
     short_name = "QLD"
-
-    @property
-    def name(self) -> str:
-        """The method's name in summaries."""
-        return "Quasi-long differencing"
 
     def needs_instruments(self, has_baseline: bool) -> bool:
         """Always."""

@@ -57,11 +57,6 @@ def other_methods(stage: FirstStage, has_baseline: bool) -> list[str]:
     return [method for method in methods if method != method_name(stage)]
 
 
-def without_instruments() -> FirstStage:
-    """The yardstick for checks on whether the instruments have missed a factor."""
-    return PCA()
-
-
 def make_stage(method: Any, **options: Any) -> FirstStage:
     """The stage for a `method` option."""
     if isinstance(method, str):

@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from ...exceptions import InputError, Notice
+from ...exceptions import Notice
 from ...panel.core import Panel
 from ..base import FirstStage, Variants
 from ..counting import RankTests, most_factors
@@ -59,19 +59,8 @@ class Ridge(FirstStage):
     uses_covariates = uses_baseline = needs_twoway = fits_period_slopes = learns_seasons = True
     adapts = True
     controls_per_slope = CONTROLS_PER_SLOPE
+    name = "Ridge QLD"
     short_name = "Ridge"
-
-    @property
-    def name(self) -> str:
-        """The method's name in summaries."""
-        return "Ridge QLD"
-
-    def check_design(self, twoway: bool) -> None:
-        """It works in first differences around the controls' means."""
-        if not twoway:
-            raise InputError(
-                "method='ridge' has unit and period effects. Leave out effects='none'."
-            )
 
     def rank_tests(self, panel: Panel) -> RankTests | None:
         """QLD's, which describe the instruments but choose nothing here."""
