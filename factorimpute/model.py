@@ -27,7 +27,7 @@ from .reading.options import Options, cluster_columns
 from .reading.reader import read_panel
 from .reading.terms.formula import Formula, with_treatment
 from .results.answers import Answers
-from .results.core import Estimation
+from .results.plots import Plots
 from .sample import defaults
 from .sample.settle import Adjust
 from .storage import archive, fits, older_formats
@@ -39,7 +39,7 @@ from .tools.messages import quoted
 Model = TypeVar("Model", bound="FactorImputation")
 
 
-class FactorImputationResults(Estimation):
+class FactorImputationResults(Plots):
     """A fitted model, as `fimp` returns it.
 
     `params` holds ``ATT(cohort, period)`` and ``placebo(cohort, period)`` for every cohort, then

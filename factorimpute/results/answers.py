@@ -5,9 +5,9 @@ The results hand every such question to an `Answers`. Those of a saved file come
 
 import warnings
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -19,7 +19,6 @@ from ..exceptions import InferenceWarning, InputError, Notice, Unavailable
 from ..factors.registry import stage_options
 from ..inference import targets
 from ..inference.aggregates import Aggregate, component_of, event_clock, units_behind
-from ..inference.bootstrap import Bootstrap
 from ..inference.estimates import Estimate
 from ..inference.fitted import Fitted
 from ..inference.hypotheses import restricted
@@ -102,15 +101,6 @@ def sample_options(sample: Panel, given: Options) -> dict[str, Any]:
         "carryover": design.carryover if sample.switches_off else given.carryover,
         "min_pre": design.min_pre,
     }
-
-
-def settled_options(fitted: Fitted) -> dict[str, Any]:
-    """Every keyword of `fimp`."""
-    return (
-        stage_options(fitted.stage, dict(fitted.description.choices))
-        | sample_options(fitted.sample, fitted.log.options)
-        | {"cov_type": fitted.analytic_cov_type}
-    )
 
 
 def _exit_notes(design: Design) -> tuple[str, ...]:
@@ -204,15 +194,11 @@ def _with_bases(both: Estimate, rows: Array) -> Array:
     return both(np.append(rows, rows + len(both.values) // 2))
 
 
-class Request(NamedTuple):
-    """The arguments of `aggregate`."""
+@dataclass(frozen=True)
+class Request(Aggregate):
+    """The arguments of `aggregate`: which averages, and of what."""
 
-    kind: str
-    window: Any = None
-    binned: bool = True
-    balanced: bool = False
     by: Any = None
-    weights: Any = None
     component: str = "total"
     covariate: str | None = None
     placebos: str = "fitted"
@@ -220,7 +206,8 @@ class Request(NamedTuple):
     scale: str = "level"
 
 
-class SummaryRequest(NamedTuple):
+@dataclass(frozen=True)
+class SummaryRequest:
     """The arguments of `summary`."""
 
     alpha: float = 0.05
@@ -231,17 +218,10 @@ class SummaryRequest(NamedTuple):
     yname: str | None = None
 
 
-def same_arguments(one: tuple[Any, ...], other: tuple[Any, ...]) -> bool:
+def same_arguments(one: Any, other: Any) -> bool:
     """Whether two calls agree in every argument, where one of them holds only plain values."""
-    return all(type(a) is type(b) and a == b for a, b in zip(one, other, strict=True))
-
-
-class Overview(NamedTuple):
-    """The facts about a fit that the results have as attributes."""
-
-    cov_type: str
-    n_units: int
-    resampling: Bootstrap | None
+    pairs = zip(vars(one).values(), vars(other).values(), strict=True)
+    return all(type(a) is type(b) and a == b for a, b in pairs)
 
 
 class Answers:
@@ -252,12 +232,8 @@ class Answers:
 
     def __init__(self, fitted: Fitted, columns: UserColumns) -> None:
         self.fitted, self.columns = fitted, columns
-
-    @property
-    def overview(self) -> Overview:
-        """The fit in brief."""
-        fitted = self.fitted
-        return Overview(fitted.cov_type, fitted.panel.n_units, fitted.resampling)
+        self.cov_type, self.resampling = fitted.cov_type, fitted.resampling
+        self.n_units = fitted.panel.n_units
 
     @property
     def n_factors(self) -> int:
@@ -272,7 +248,12 @@ class Answers:
     @property
     def options(self) -> dict[str, Any]:
         """Every keyword of `fimp`, as it was settled."""
-        return settled_options(self.fitted)
+        fitted = self.fitted
+        return (
+            stage_options(fitted.stage, dict(fitted.description.choices))
+            | sample_options(fitted.sample, fitted.log.options)
+            | {"cov_type": fitted.analytic_cov_type}
+        )
 
     def kind_of(self, placebos: str | None, horizon: int | None) -> str:
         """The placebos that a call asks for."""
@@ -339,42 +320,42 @@ class Answers:
 
     def aggregate(self, asked: Request) -> Effects:
         """Averages of the effects."""
-        kind, window, binned, balanced, by, weights = asked[:6]
-        component, covariate, placebos, horizon, scale = asked[6:]
+        kind, window, weights, scale = asked.kind, asked.window, asked.weights, asked.scale
+        component, covariate, placebos = asked.component, asked.covariate, asked.placebos
         if isinstance(weights, str) and weights == "units":
             return self._over_units(asked)
-        request, names = Aggregate(kind, window, binned, balanced, weights), self.fitted.panel.names
+        names, horizon = self.fitted.panel.names, asked.horizon
         plain = component == "total" and covariate is None
         percent, logged = scale == "percent", _check_scale(scale, names.outcome, plain, weights)
         lasting = kind == "exit" and placebos == "forecast" and horizon is None
         placebos, leads = "fitted" if lasting else placebos, None
-        if check_placebos(placebos, horizon) != "fitted" and not request.has_placebos:
+        if check_placebos(placebos, horizon) != "fitted" and not asked.has_placebos:
             raise InputError(
                 "placebos= applies to aggregate('event') and aggregate('cohort_time')."
             )
         if placebos == "forecast":
             near = 0 if window is None else window[0] - 1
             leads = self.fitted.forecast_leads(
-                horizon, *request.span, None, 1 if balanced else 0.5, near
+                horizon, *asked.span, None, 1 if asked.balanced else 0.5, near
             )
         by_event_time = kind == "event" or (window is not None and kind != "exit")
         fitted, labels = self.regrouped(
-            by=by,
+            by=asked.by,
             by_exit=kind == "exit",
             lasting=lasting,
             placebos=placebos,
             leads=leads,
             dated=by_event_time and weights is None,
-            balanced_over=window if balanced else None,
+            balanced_over=window if asked.balanced else None,
             with_outcome=percent and not logged,
             with_dose=scale == "dose",
         )
         cells = fitted.cells
         effect = component_of(cells, names, component, covariate)
         effect, present = placebo_component(fitted, effect, placebos)
-        if balanced:
+        if asked.balanced:
             seen = present if leads is None else fitted.seen_cells()
-            present = present & request.spanning(cells.event_time, seen)
+            present = present & asked.spanning(cells.event_time, seen)
         if scale == "dose":  # A unit may be seen only before its treatment.
             present = present & (cells.means[:, -1] > 0)
         notes = _exit_notes(fitted.panel.design) if kind == "exit" else ()
@@ -383,12 +364,12 @@ class Answers:
             first = self.fitted.first_dated if weights is None else 0  # Weights name their cohorts.
             present = present & (cells.cohorts >= first)[:, None]
             notes += (_UNDER_WAY[first],)
-        index, row, fixed = request.assign(cells, names.periods, labels, present)
+        index, row, fixed = asked.assign(cells, names.periods, labels, present)
         notices = [what_of(names.outcome)]
         if percent and not logged:
             imputed = targets.series(cells, -1).minus(effect)
             base = targets.average(cells, row, imputed, fixed).values
-            index, row, more = _with_positive_base(index, row, base, request.bins(cells))
+            index, row, more = _with_positive_base(index, row, base, asked.bins(cells))
             notices += more
         if scale == "total":  # N θ, where the weight N of each row's cells is taken as fixed.
             sizes = np.bincount(row[row >= 0], cells.cell_weights[row >= 0])
@@ -403,22 +384,22 @@ class Answers:
         context = self._context(
             title if plain else f"{title}: {axis[0].lower()}{axis[1:]}",
             axis,
-            bins=request.bins(cells),
+            bins=asked.bins(cells),
             onset=onset,
             placebos=target.reach @ (cells.event_time.ravel() >= onset) == 0,
             placebo_kind=Placebos.of(placebos, fitted),
             units=partial(units_behind, fitted.panel, target),
             shows_units=fitted.panel.design.masked or leads is not None,
             notes=notes,
-            subgroups=by is not None,
+            subgroups=asked.by is not None,
             clock=partial(event_clock, cells, names.periods),
-            as_fitted=partial(self.aggregate, asked._replace(placebos="fitted", horizon=None)),
+            as_fitted=partial(self.aggregate, replace(asked, placebos="fitted", horizon=None)),
         )
         if scale == "total":
             index = pd.Index(["Total"]) if index.equals(pd.Index(["ATT"])) else index
             context = _in_total(context, names)
         if scale == "dose":
-            context = _per_dose(context, names, request.has_placebos or kind == "exit")
+            context = _per_dose(context, names, asked.has_placebos or kind == "exit")
         levels = Effects(index, means.values, means, means.df_of, context)
         if not percent:
             return levels
@@ -540,9 +521,9 @@ class Answers:
         if (percent := self._in_percent()) is not None:
             rows[IN_PERCENT] = percent
         if fitted.panel.names.dose is not None:
-            rows[PER_DOSE] = self.aggregate(overall._replace(scale="dose"))
+            rows[PER_DOSE] = self.aggregate(Request("overall", scale="dose"))
         for part in ("direct", "indirect") if fitted.cells.imputation.n_series > 1 else ():
-            rows[f"Its {part} part"] = self.aggregate(overall._replace(component=part))
+            rows[f"Its {part} part"] = self.aggregate(Request("overall", component=part))
         for other in alternatives(fitted):
             if not isinstance(other, str):
                 name = other.label

@@ -30,7 +30,6 @@ from ..tools.checks import choice, flag, whole_number
 from ..tools.linalg import Array
 from .answers import Answers, OfFit, Request, SummaryRequest
 from .checks import Checks
-from .plots import Plots
 from .readout import Readout
 
 _OWN_COVARIANCE = (
@@ -107,13 +106,13 @@ class GMMMembers(OfFit, ParameterMembers, GMMResults):
         raise InputError("Results cannot be given other parameters. Fit the model again.")
 
 
-class Estimation(Checks, Plots, GMMMembers):
+class Estimation(Checks, GMMMembers):
     """The members of `FactorImputationResults` that estimate, average and resample."""
 
     def __init__(self, answers: Answers, model: Any = None) -> None:
-        self._answers, overview = answers, answers.overview
-        self.cov_type, self.bootstrap_report = overview.cov_type, overview.resampling
-        self.n_units = self.nobs = overview.n_units
+        self._answers = answers
+        self.cov_type, self.bootstrap_report = answers.cov_type, answers.resampling
+        self.n_units = self.nobs = answers.n_units
         self._cache: dict[str, Any] = {}
         self._model = model
 
@@ -276,9 +275,9 @@ class Estimation(Checks, Plots, GMMMembers):
         if has_placebos or horizon is not None:
             placebos = self._answers.kind_of(placebos, horizon)
         placebos = "fitted" if placebos is None else placebos
-        averaged = kind, window, binned, balanced, by, weights
+        averaged = kind, window, binned, balanced, weights
         return self._answers.aggregate(
-            Request(*averaged, component, covariate, placebos, horizon, scale)
+            Request(*averaged, by, component, covariate, placebos, horizon, scale)
         )
 
     def project(

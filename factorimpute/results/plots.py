@@ -1,13 +1,11 @@
 """The results' plots. Each takes matplotlib axes, or makes them, and returns them."""
 
-from abc import ABC, abstractmethod
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..diagnostics.permutation.placebo_errors import placebo_gaps, well_fitted
-from ..effects import Effects
 from ..exceptions import InputError
 from ..inference import unit_level
 from ..inference.fitted import Fitted
@@ -18,26 +16,15 @@ from ..reading.columns import cells
 from ..report import canvas, fit_plots, outcome_plots
 from ..tools.checks import flag, level, positive, whole_number
 from ..tools.messages import listing
-from .answers import OfFit, Request
+from .answers import Request
+from .core import Estimation
 
 #: Enough for a spline to look smooth.
 _CURVE_POINTS = 50
 
 
-class Plots(OfFit, ABC):
+class Plots(Estimation):
     """Each method gathers the numbers for a function in `report`."""
-
-    @abstractmethod
-    def aggregate(self, kind: str = "event", *, by: Any = None) -> Effects:
-        """Averages of the effects."""
-
-    @abstractmethod
-    def sensitivity(self, alpha: float = 0.05) -> pd.DataFrame:
-        """The overall effect along the method's setting."""
-
-    @abstractmethod
-    def control_weights(self, cohort: Any = None) -> pd.Series:
-        """Each control's weight."""
 
     def plot(self, *, placebos: str | None = None, horizon: int | None = None) -> Any:
         """The figure to report: observed and imputed outcomes, above the effects and placebos.

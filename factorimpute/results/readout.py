@@ -109,7 +109,7 @@ def _measures(answers: Answers, spend: Any, by: Any) -> tuple[dict[str, Effects]
             with warnings.catch_warnings():
                 if by_return:
                     warnings.simplefilter("ignore", InferenceWarning)
-                measures[name] = answers.aggregate(overall._replace(scale=scale))
+                measures[name] = answers.aggregate(replace(overall, scale=scale))
         except InputError as error:
             if name == "total" and (spend is not None or not measures):
                 raise
@@ -126,9 +126,9 @@ def _measures(answers: Answers, spend: Any, by: Any) -> tuple[dict[str, Effects]
         spends = _spends(spend, measures["total"].params.index, by)
         _require_whole_total(fitted)
     for window, own in _windows(answers).items():
-        total = own.aggregate(overall._replace(scale="total")) if window else measures["total"]
+        total = own.aggregate(replace(overall, scale="total")) if window else measures["total"]
         if has_dose and total.params.all():
-            per_dose = own.aggregate(overall._replace(scale="dose"))
+            per_dose = own.aggregate(replace(overall, scale="dose"))
             doses = total.params.to_numpy() / per_dose.params.to_numpy()
             total = per_dose.transform(partial(np.multiply, doses))
             spends = spends if window else doses

@@ -23,14 +23,7 @@ from ..inference.resampling import Draws, resampled, with_draws
 from ..matching.columns import UserColumns
 from ..matching.treated_cells import TreatedCells
 from ..report.tables import Summary
-from ..results.answers import (
-    Answers,
-    Overview,
-    Request,
-    SummaryRequest,
-    same_arguments,
-    sample_options,
-)
+from ..results.answers import Answers, Request, SummaryRequest, same_arguments, sample_options
 from ..tools.caller import issue
 from . import samples, tables
 from .codec import Unopened
@@ -62,7 +55,7 @@ def contents(answers: Answers) -> Plain:
 
 def questions(answers: Answers) -> Plain:
     """All but the answers: what a refit starts from."""
-    fitted, columns, overview = answers.fitted, answers.columns, answers.overview
+    fitted, columns = answers.fitted, answers.columns
     by_cell, cells = columns.for_saving(), None
     if any(values is not None for values in by_cell.values()):
         cells = TreatedCells.of(fitted.panel, fitted.log.individuals).index
@@ -72,10 +65,10 @@ def questions(answers: Answers) -> Plain:
         "columns by unit": columns.used,
         "columns by treated cell": by_cell,
         "treated cells": cells,
-        "cov_type": overview.cov_type,
-        "n_units": overview.n_units,
+        "cov_type": answers.cov_type,
+        "n_units": answers.n_units,
         "n_factors": answers.n_factors,
-        "resampling": overview.resampling and _plain_resampling(overview.resampling, fitted),
+        "resampling": answers.resampling and _plain_resampling(answers.resampling, fitted),
     }
 
 
@@ -192,7 +185,7 @@ class FromFile(Answers):
         columns = UserColumns(None, content["columns by unit"], self._by_treated_cell(fitted))
         effects = Answers(fitted, columns).aggregate(_CELLS).params
         same_effects = _agree(effects, self.aggregate(_CELLS).params)
-        if (report := self.overview.resampling) is not None:
+        if (report := self.resampling) is not None:
             fitted = self._as_resampled_before(fitted, report, same_effects)
         refit = Answers(fitted, columns)
         pairs = [(refit.aggregate(asked), self.aggregate(asked)) for asked in (_OVERALL, _EVENTS)]
@@ -229,8 +222,8 @@ class Reopened(FromFile):
         self.unopened = content["method"] if isinstance(content["method"], Unopened) else None
         report = content["resampling"]
         settings = ("kind", "draws", "seed", "reselect", "failures", "factor_counts")
-        report = report and Bootstrap(*(report[name] for name in settings))
-        self._overview = Overview(content["cov_type"], content["n_units"], report)
+        self.resampling = report and Bootstrap(*(report[name] for name in settings))
+        self.cov_type, self.n_units = content["cov_type"], content["n_units"]
         self._read_every_part()
 
     def _read_every_part(self) -> None:
@@ -254,11 +247,6 @@ class Reopened(FromFile):
     def n_factors(self) -> int:
         """As saved."""
         return self.content["n_factors"]
-
-    @property
-    def overview(self) -> Overview:
-        """As saved."""
-        return self._overview
 
     @property
     def options(self) -> Plain:
@@ -289,7 +277,7 @@ class Reopened(FromFile):
         """As saved, or else from the refit."""
         for saved in self._saved["aggregates"]:
             if same_arguments(asked, Request(**saved["call"])):
-                in_levels = asked._replace(scale="level") if "percent" in saved else asked
+                in_levels = replace(asked, scale="level") if "percent" in saved else asked
                 with warnings.catch_warnings():  # The file holds those that it would give.
                     warnings.simplefilter("ignore", FactorImputeWarning)
                     refitted = partial(self._refitted_aggregate, in_levels)
@@ -304,7 +292,7 @@ class Reopened(FromFile):
             layout, SummaryRequest()
         ):
             placebos = self.kind_of(layout.placebos, layout.horizon)
-            return self.refit.summary(layout._replace(placebos=placebos))
+            return self.refit.summary(replace(layout, placebos=placebos))
         return tables.restored_summary(saved)
 
     def joint_test(self, restrictions: Any) -> tuple[Any, Any]:
