@@ -6,13 +6,14 @@ import numpy as np
 
 from ..exceptions import EstimationError, IdentificationWarning, Notice
 from ..imputation.effects import Imputation
+from ..inference.cells import outcomes
 from ..inference.estimates import Sandwich
 from ..inference.fitted import Fitted
 from ..panel.blocks import Block
 from ..panel.core import Panel
 from ..reading.terms.formula import logarithm
 from ..reading.units.amounts import n_negative
-from ..tools.linalg import Array
+from ..tools.linalg import Array, count_by_column
 from ..tools.messages import count
 
 _VERY_FEW = 10
@@ -66,16 +67,12 @@ def _widest_range(panel: Panel) -> float:
 
 
 def _period_sums(block: Block) -> Array:
-    totals = block.in_levels(block.observed).sum(
-        axis=0, where=True if block.seen is None else block.seen
-    )
-    return np.array(
-        [totals, np.full(len(totals), len(block)) if block.seen is None else block.seen.sum(axis=0)]
-    )
+    seen = block.seen_cells
+    return np.array([outcomes(block).sum(axis=0, where=seen), count_by_column(seen)])
 
 
 def _range(means: Array, block: Block) -> list[float]:
-    net, seen = block.in_levels(block.observed) - means, True if block.seen is None else block.seen
+    net, seen = outcomes(block) - means, block.seen_cells
     highest = net.max(axis=1, where=seen, initial=-np.inf)
     return [float(np.max(highest - net.min(axis=1, where=seen, initial=np.inf), initial=0))]
 
@@ -107,14 +104,14 @@ def impossible_imputations(fitted: Fitted) -> list[Notice]:
 
 
 def _n_not_binary(block: Block) -> int:
-    outcome = block.in_levels(block.observed)
+    outcome = outcomes(block)
     return int(np.count_nonzero(block.seen_cells & (np.abs(outcome * (1 - outcome)) > _ZERO)))
 
 
 def _impossible_shares(fitted: Fitted) -> list[Notice]:
     """Warn of the periods in which the treated units' imputed share is outside 0 to 1."""
     panel, cells = fitted.panel, fitted.cells
-    imputed = cells.mean_of(panel, lambda b: b.in_levels(b.observed)) - cells.means[:, 0]
+    imputed = cells.mean_of(panel, outcomes) - cells.means[:, 0]
     weights = cells.cell_weights * cells.treated
     totals = weights.sum(axis=0)
     shares = (weights * imputed).sum(axis=0) / np.where(totals > 0, totals, 1)
@@ -134,5 +131,5 @@ def _below(floor: float, imputation: Imputation, block: Block) -> tuple | None:
     if block.never_treated:
         return None
     treated = imputation.design.treated(block)
-    imputed = block.in_levels(block.observed) - imputation.effects(block)[:, : treated.shape[1]]
+    imputed = outcomes(block) - imputation.effects(block)[:, : treated.shape[1]]
     return int(np.count_nonzero(treated & (imputed < floor))), int(np.count_nonzero(treated))

@@ -55,9 +55,8 @@ class Grouping:
     dated: bool = False
     #: If given, only the spells that are seen at all these event times count.
     window: tuple[int, int] | None = None
-    #: Whether the table has the observed outcome too, as its last series, or else the `doses`.
-    with_outcome: bool = False
-    with_dose: bool = False
+    #: Gives a last series for the table, such as the `outcomes` or the `doses`.
+    beside: Callable[[Block], Array] | None = None
 
     def split(self, panel: Panel) -> Panel:
         """The panel with one subgroup in each treated block, as the other methods need it."""
@@ -104,11 +103,12 @@ class Grouping:
     def values(self, imputation: Imputation, block: Block) -> Array:
         """Units × (series × periods): what the table averages."""
         effects = imputation.effects(block)
-        if self.with_dose:
-            return side_by_side([effects, doses(block)])
-        if self.with_outcome:
-            return side_by_side([effects, block.in_levels(block.observed)])
-        return effects
+        return effects if self.beside is None else side_by_side([effects, self.beside(block)])
+
+
+def outcomes(block: Block) -> Array:
+    """Units × periods: the observed outcomes, in levels."""
+    return block.in_levels(block.observed)
 
 
 def doses(block: Block) -> Array:
@@ -150,7 +150,7 @@ class Cells:
         )
         shape = len(keys), n_periods
         cell_units, cell_weights = cell_units.reshape(shape), cell_weights.reshape(shape)
-        n_series = imputation.n_series + (grouping.with_outcome or grouping.with_dose)
+        n_series = imputation.n_series + (grouping.beside is not None)
         sums = sums.reshape(len(keys), n_series, n_periods)
         means = sums / np.where(cell_weights > 0, cell_weights, 1)[:, None]
         table = cohorts, subgroups, n_units, weights, cell_units, cell_weights, means

@@ -13,7 +13,7 @@ from ..diagnostics.fake_policies import Method
 from ..diagnostics.weights import period_weights
 from ..factors.stationary import Mix
 from ..imputation.solution import FAILURES
-from ..inference.cells import ByUnit
+from ..inference.cells import ByUnit, outcomes
 from ..inference.estimates import reference_df
 from ..inference.fitted import Fitted
 from ..inference.resampling import numbered
@@ -67,7 +67,7 @@ class Estimates(NamedTuple):
         cells = fitted.cells
         row = np.where(cells.treated, np.cumsum(cells.treated.any(axis=1))[:, None] - 1, -1)
         target = average(cells, row)
-        if not cells.grouping.with_outcome:
+        if cells.grouping.beside is None:
             own, n_sets = fitted.estimate(target), len(target.values)
             return cls(own.values, np.ones(n_sets), np.pad(own.covariance, (0, n_sets)), own.df)
         imputed = average(cells, row, series(cells, -1).minus(series(cells)))
@@ -165,7 +165,7 @@ class Past:
         blocks = panel.blocks()
         units = np.concatenate([block.units for block in blocks])
         sets = ByUnit(units, member[np.concatenate([block.clusters for block in blocks])])
-        return fitted.grouped(subgroups=sets, with_outcome=design.multiplicative)
+        return fitted.grouped(subgroups=sets, beside=outcomes if design.multiplicative else None)
 
     def run(self, backtest: Backtest, alpha: float, alternative: str) -> tuple[Array, str]:
         """The `RESULTS` of each set and then each of the `pairs`, and why any are missing."""

@@ -4,6 +4,7 @@ The results hand every such question to an `Answers`. Those of a saved file come
 """
 
 import warnings
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -19,6 +20,7 @@ from ..exceptions import InferenceWarning, InputError, Notice, Unavailable
 from ..factors.registry import stage_options
 from ..inference import targets
 from ..inference.aggregates import Aggregate, component_of, event_clock, units_behind
+from ..inference.cells import doses, outcomes
 from ..inference.estimates import Estimate
 from ..inference.fitted import Fitted
 from ..inference.hypotheses import restricted
@@ -68,6 +70,8 @@ _TITLES = {
     "cohort_time": "Effects by cohort and period",
     "exit": "Effects by time since exit",
 }
+#: The series that a scale divides by, or takes the imputed outcomes from.
+_BESIDE = {"percent": outcomes, "dose": doses}
 _STATISTICS = r"\b(?:mean|median|quantile|std|qcut|rank|center|standardize)\("
 _OF_TREATED = "A term's means, quantiles and the like are those of the treated cells alone."
 _ACROSS_DOSES = (
@@ -347,8 +351,7 @@ class Answers:
             leads=leads,
             dated=by_event_time and weights is None,
             balanced_over=window if asked.balanced else None,
-            with_outcome=percent and not logged,
-            with_dose=scale == "dose",
+            beside=None if logged else _BESIDE.get(scale),
         )
         cells = fitted.cells
         effect = component_of(cells, names, component, covariate)
@@ -472,8 +475,7 @@ class Answers:
         lasting: bool = False,
         dated: bool = False,
         balanced_over: Any = None,
-        with_outcome: bool = False,
-        with_dose: bool = False,
+        beside: Callable[[Block], Array] | None = None,
     ) -> tuple[Fitted, pd.Index | None]:
         """The fit with other groups of cells or other placebos, and the same kind of covariance."""
         fitted = self.fitted
@@ -486,9 +488,7 @@ class Answers:
         )
         dated = dated and fitted.leaves_out_undated
         fitted = with_placebos(fitted.by_exit() if by_exit else fitted, placebos, leads)
-        fitted = fitted.grouped(
-            subgroups=codes, dated=dated, with_outcome=with_outcome, with_dose=with_dose
-        )
+        fitted = fitted.grouped(subgroups=codes, dated=dated, beside=beside)
         fitted = fitted if balanced_over is None else fitted.balanced(balanced_over)
         return self._as_resampled(fitted), labels
 
