@@ -122,8 +122,7 @@ class OfImputed(Percentages):
     def _moments(self) -> Array:
         """Var(τ), Cov(τ, m) and Var(m), each with an entry for each row."""
         runs = (np.arange(len(self))[rows] for rows in self._runs())
-        parts = [np.einsum("aibi->abi", self.joint(at).reshape(2, len(at), 2, -1)) for at in runs]
-        return np.concatenate(parts, axis=2)[[0, 0, 1], [0, 1, 1]]
+        return np.hstack([fieller_moments(self.joint(at)) for at in runs])
 
     def _statistics(self, at: Array, hypothesised: Array) -> Array:
         """(τ - ρm) / se(τ - ρm), with ρ = p / 100."""
@@ -152,6 +151,12 @@ class OfImputed(Percentages):
         )
         advice = "Report levels, average over more cells, or fit the outcome's logarithm."
         return [Notice(InferenceWarning, "unbounded percentage", finding, advice)]
+
+
+def fieller_moments(joint: Array) -> Array:
+    """Var(τ), Cov(τ, m) and Var(m), from the covariance of some τ's and then their m's."""
+    by_part = joint.reshape(2, len(joint) // 2, 2, -1)
+    return np.einsum("aibi->abi", by_part)[[0, 0, 1], [0, 1, 1]]
 
 
 def fieller_limits(

@@ -16,12 +16,12 @@ from ..imputation.solution import FAILURES
 from ..inference.cells import ByUnit, outcomes
 from ..inference.estimates import reference_df
 from ..inference.fitted import Fitted
-from ..inference.resampling import numbered
+from ..inference.resampling import numbered, ordered_clusters
 from ..inference.targets import average, series
 from ..panel.blocks import Block
 from ..panel.core import Panel
 from ..panel.design import Design
-from ..percentages import fieller_limits
+from ..percentages import fieller_limits, fieller_moments
 from ..reading.units.weights import with_mean_weights
 from ..sample.defaults import FEW_TREATED
 from ..tools.checks import two_sided_level
@@ -87,12 +87,6 @@ class Estimates(NamedTuple):
         df = np.minimum(self.df[later], self.df[first])
         return Estimates(lifts[later] - lifts[first], 1 + lifts[first], covariance, df)
 
-    @property
-    def moments(self) -> Array:
-        """Var(τ), Cov(τ, m) and Var(m), each with an entry for each estimate."""
-        joint = self.covariance.reshape(2, len(self.effects), 2, -1)
-        return np.einsum("aibi->abi", joint)[[0, 0, 1], [0, 1, 1]]
-
 
 def in_levels(estimates: Estimates, critical: Array, falls: bool) -> Array:
     """5 × estimates: τ, its interval, and the effects that would have been found.
@@ -100,7 +94,7 @@ def in_levels(estimates: Estimates, critical: Array, falls: bool) -> Array:
     An added δ is found if it takes the interval's nearer end past zero. Had the error been -τ,
     that would take 2τ more.
     """
-    reach = critical * np.sqrt(np.maximum(estimates.moments[0], 0))
+    reach = critical * np.sqrt(np.maximum(fieller_moments(estimates.covariance)[0], 0))
     error, helps = estimates.effects, -estimates.effects if falls else estimates.effects
     return np.array([error, error - reach, error + reach, reach - helps, reach + helps])
 
@@ -112,8 +106,8 @@ def in_proportion(estimates: Estimates, critical: Array, falls: bool) -> Array:
     outside Fieller's interval for τ / ȳ. Had ȳ / m been its own reciprocal, 1 + δ would have to be
     (ȳ / m)² times as large. No lift shows where ȳ or m is zero.
     """
-    effect, imputed, moments = estimates.effects, estimates.imputed, estimates.moments
-    observed = effect + imputed
+    effect, imputed = estimates.effects, estimates.imputed
+    observed, moments = effect + imputed, fieller_moments(estimates.covariance)
     with_observed = np.array([[1, 0, 0], [1, 1, 0], [1, 2, 1]]) @ moments
     lower, upper = fieller_limits(effect, observed, with_observed, critical)
     shows = np.minimum(observed, imputed) > _ROUNDING * np.abs(effect)
@@ -141,11 +135,8 @@ class Past:
     @classmethod
     def of(cls, panel: Panel, method: Method, in_percent: bool, fixed_covariance: bool) -> Self:
         """Number the clusters."""
-        by_number = numbered(panel)[0]
-        both = ([v for b in own.blocks() for v in b.cluster_labels] for own in (by_number, panel))
-        labels = dict(zip(*both, strict=True))
-        index = pd.Index([as_given(labels[k]) for k in sorted(labels)], tupleize_cols=False)
-        return cls(by_number, index, method, in_percent, fixed_covariance)
+        labels = pd.Index([*map(as_given, ordered_clusters(panel))], tupleize_cols=False)
+        return cls(numbered(panel)[0], labels, method, in_percent, fixed_covariance)
 
     def cov_type(self, backtest: Backtest) -> str:
         """The kind of covariance that `fimp` would give one of the backtest's studies."""
