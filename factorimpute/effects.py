@@ -352,7 +352,7 @@ class Effects:
             raise InputError(
                 "Cumulative effects need aggregate('event'), or totals by 'time' or 'exit'."
             )
-        times, group = np.arange(len(self)), pd.factorize(self._outer_levels)[0]
+        times, group = np.arange(len(self)), self._subgroups()[0]
         used = ~np.broadcast_to(self.context.placebos, len(self))
         if clock != "time":
             times = self._index.get_level_values(-1).to_numpy()
@@ -381,10 +381,10 @@ class Effects:
         )
         return self._combined(self._index[used], 1.0 * sums, context)
 
-    @property
-    def _outer_levels(self) -> pd.Index:
-        """Each estimate's labels but the last."""
-        return self._index.droplevel(-1) if self._index.nlevels > 1 else pd.Index([0] * len(self))
+    def _subgroups(self) -> tuple[Array, pd.Index]:
+        """The estimates' labels but the last, as a code for each and the distinct ones."""
+        outer = self._index.droplevel(-1) if self._index.nlevels > 1 else pd.Index([0] * len(self))
+        return pd.factorize(outer)[0], outer.unique()
 
     def average(self, window: tuple[int, int]) -> "Effects":
         """The mean of an event study over some event times, each of which counts equally.
@@ -404,9 +404,12 @@ class Effects:
         ``res.aggregate("event", placebos="forecast", horizon=3).average((-3, -1))`` is the mean
         placebo of a fit that has not seen the last three pre-periods, as fect reports it.
         """
-        (first, last), (times, group) = event_window(window), self._event_times("An average needs")
+        first, last = event_window(window)
+        if self._index.names[-1] != "event_time":
+            raise InputError("An average needs aggregate('event').")
+        times, (group, labels) = self._index.get_level_values(-1).to_numpy(), self._subgroups()
         single = ~np.isin(times, [end for end in self.context.bins if end is not None])
-        groups = pd.unique(group)
+        groups = np.arange(len(labels))
         rows = (groups[:, None] == group) & single & (times >= first) & (times <= last)
         if (rows.sum(axis=1) <= last - first).any():
             everywhere = [t for t in np.unique(times) if single[times == t].sum() == len(groups)]
@@ -415,7 +418,7 @@ class Effects:
                 f"the end bins. Choose a window among {listing(everywhere, most=30)}."
             )
         label = f"Mean over event times {first} to {last}"
-        index = pd.Index([label]) if self._index.nlevels == 1 else self._index.levels[0][groups]
+        index = pd.Index([label]) if self._index.nlevels == 1 else labels
         placebos = np.broadcast_to(self.context.placebos, len(self))
         context = replace(
             self.context,
@@ -429,13 +432,6 @@ class Effects:
     def _combined(self, index: pd.Index, sums: Array, context: Context) -> "Effects":
         """Weighted sums of the estimates."""
         return Effects(index, sums @ self._values, *self._errors_of(sums), context)
-
-    def _event_times(self, what: str) -> tuple[Array, Array]:
-        """Each estimate's event time and the code of its subgroup."""
-        if self._index.names[-1] != "event_time":
-            raise InputError(f"{what} aggregate('event').")
-        times = self._index.get_level_values(-1).to_numpy()
-        return times, self._index.codes[0] if self._index.nlevels > 1 else np.zeros_like(times)
 
     def _errors_of(self, gradient: Array) -> tuple[Array, Array]:
         """The covariance of some combinations, and the fewest degrees of freedom in each."""
