@@ -2,6 +2,7 @@
 
 import doctest
 import inspect
+import json
 import pkgutil
 import re
 import runpy
@@ -23,8 +24,17 @@ EXAMPLES = {
 }
 #: The effects and standard errors that a page's text quotes.
 QUOTED = {
-    "tutorial.md": {"res": "0.110 0.035", "qld": "0.101 0.032", "twfe": "0.086 0.034"},
-    "one-state.md": {"res": "0.27 0.14", "weighted": "0.35 0.13"},
+    "tutorial.md": {
+        "first": "0.052 0.032",
+        "res": "0.110 0.035",
+        "qld": "0.101 0.032",
+        "twfe": "0.086 0.034",
+    },
+}
+#: Likewise the effects in percent, with their intervals.
+IN_PERCENT = {
+    "one-state.md": {"res": "45 15 96", "logs": "31 -1 72"},
+    "sales.md": {"res": "10 7 14"},
 }
 
 
@@ -42,6 +52,9 @@ def test_examples(page, tmp_path, monkeypatch):
     for name, quoted in QUOTED.get(page, {}).items():
         fit, digits = namespace[name], len(quoted.split()[0].split(".")[1])
         assert f"{fit.att:.{digits}f} {fit.att_se:.{digits}f}".startswith(quoted)
+    for name, quoted in IN_PERCENT.get(page, {}).items():
+        row = namespace[name].aggregate("overall", scale="percent").to_frame().iloc[0]
+        assert "{estimate:.0f} {lower:.0f} {upper:.0f}".format(**row) == quoted
 
 
 def test_the_maths_names_functions_that_exist():
@@ -57,6 +70,23 @@ def test_the_maths_names_functions_that_exist():
 def test_demo(capsys):
     runpy.run_module("factorimpute", run_name="__main__")
     assert "The true overall effect is 1.70" in capsys.readouterr().out
+
+
+def test_the_api_page_lists_every_released_name():
+    """Sphinx would pass over a member that is left off its list."""
+    page = (ROOT / "docs" / "api.md").read_text("utf-8")
+    listed = {
+        name.removeprefix("factorimpute."): {*re.findall(r"\w+", members)}
+        for name, members in re.findall(r":: ([\w.]+).*\n((?:   .*\n)*)", page)
+    }
+    in_text = {*re.findall(r"`(\w+)`", page), *listed["report.tables.Summary"]}
+    released = json.loads((ROOT / "tests" / "fixtures" / "released-names.json").read_text())
+    for name, _, member in (key.partition(":") for key in released):
+        if member:
+            described = pkgutil.resolve_name(f"factorimpute.{name}").__doc__
+            assert member in listed[name] | in_text or member in described, (name, member)
+        else:
+            assert name in listed or name.removeprefix("datasets.") in listed["datasets"] | in_text
 
 
 def public_calls():
