@@ -257,7 +257,7 @@ def _sample(fitted: Fitted) -> list[str]:
     dropped = f", and {fitted.log.n_dropped:,} dropped" if fitted.log.n_dropped else ""
     periods = count(int(periods_used(fitted.sample).sum()), "period")
     facts = [
-        f"{units}, {panel.n_never_treated:,} never treated{dropped}",
+        f"{units}, {panel.n_never_treated:,} untreated throughout{dropped}",
         count(len(panel.design.cohorts), "cohort"),
         f"{periods} from {text(names.periods[0])} to {text(names.periods[-1])}",
     ]

@@ -53,6 +53,14 @@ def test_summary_shows_the_fit(fit):
     assert f"{fit.att:.4f}" in fit.summary().as_csv()
 
 
+def test_a_summary_calls_no_unit_never_treated_if_all_adopt():
+    data = datasets.simulate_panel(60, cohorts=[5, 7, 9], never_treated=0, seed=0)
+    text = " ".join(str(fimp("y ~ treat", data, method="twfe", control="notyet").summary()).split())
+    n_last = data.query("first_treated == 9")["id"].nunique()
+    assert f"60 units, {n_last} untreated throughout" in text
+    assert "never treated" not in text
+
+
 @pytest.mark.parametrize("scale", [1e-9, 1e9])
 def test_tiny_and_huge_effects_stay_readable(data, scale):
     fit = fit_model("qld", data.assign(y=data["y"] * scale))
