@@ -41,7 +41,7 @@ class Suspects(NamedTuple):
     #: Flags a block's other units.
     others: Callable[[Block], Array]
 
-    def left_out(self, block: Block) -> Array:
+    def subgroups(self, block: Block) -> Array:
         """The subgroups of a `Grouping` that has only the other units."""
         return np.where(self.others(block), 0, -1)
 
@@ -62,7 +62,7 @@ def variance_notices(fitted: Fitted) -> list[Notice]:
     """Name the fewest suspects without which the standard error does fall that far."""
     whole = fitted.overall
     for suspects in sorted(_suspects(fitted, whole.values[0]), key=lambda some: some.size):
-        without = fitted.grouped(subgroups=suspects.left_out).overall
+        without = fitted.grouped(subgroups=suspects.subgroups).overall
         if without.covariance[0, 0] < REMAINING * whole.covariance[0, 0]:
             before, after = (
                 f"{effect.values[0]:.4g} ({np.sqrt(effect.covariance[0, 0]):.3g})"

@@ -247,9 +247,9 @@ class RegionSets(NamedTuple):
         """Those of a block of some units of one set."""
         first = int(self.region[rows[0]]) // self.size * self.size
         fields: dict[str, Any] = {"regions": range(first, min(first + self.size, self.n_regions))}
-        for name in ("region", "combination")[: 1 if self.combination is None else 2]:
-            labels = getattr(self, name)[rows]
-            fields[name] = labels if np.ptp(labels) else int(labels[0])
+        for name, labels in (("region", self.region), ("combination", self.combination)):
+            if labels is not None:
+                fields[name] = labels[rows] if np.ptp(labels[rows]) else int(labels[rows[0]])
         return fields
 
 

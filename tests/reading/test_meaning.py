@@ -80,13 +80,24 @@ def test_a_threshold_that_moves_with_time_keeps_non_response_missing():
     assert run("I(wage > 1 + time) ~ treat", data).att == pytest.approx(0, abs=1e-9)
 
 
-@pytest.mark.parametrize("source", [lambda data: data, lambda data: dd.from_pandas(data, 3)])
-def test_a_treatment_s_threshold_that_moves_with_time_keeps_non_response_missing(source):
-    data = DATA.assign(wage=9 + TIME + 2 * DATA["treat"])
-    data.loc[(DATA["treat"] == 1) & (TIME == 8) & (UNIT < 20), "wage"] = np.nan
-    fit = run("y ~ I(wage > 10 + time)", source(data), carryover=0)
-    assert fit.att == pytest.approx(1, abs=0.001)
-    assert fit.nobs == run("y ~ treat", data.dropna(subset="wage")).nobs
+@pytest.mark.parametrize("order", [None, "id", "time"], ids=["pandas", "by unit", "by period"])
+@pytest.mark.parametrize("options", [{}, {"panel": False}], ids=["panel", "survey"])
+def test_a_treatment_that_compares_non_response_with_time_is_refused(order, options):
+    data = DATA.assign(wage=np.where(DATA["treat"], np.where(UNIT < 24, 30, np.nan), 5))
+    source = dd.from_pandas(data.sort_values(order, ignore_index=True), 10) if order else data
+    with pytest.raises(InputError, match="compares 'wage' with the time"):
+        run("y ~ I(wage > 10 + time)", source, **options)
+
+
+def test_the_two_ways_out_for_a_date_that_changes():
+    data = DATA.assign(law=START)
+    data.loc[0, "law"] = 5
+    with pytest.raises(InputError, match=r"changes within 0, .*law\.fillna\(np\.inf\)"):
+        run("y ~ I(time >= law)", data)
+    assert_allclose(run("y ~ I(time >= law.fillna(np.inf))", data).att, run(DATED, DATA).att)
+    data["law"] = data["law"].mask((UNIT % 3 == 2) & (UNIT > 20), 99)
+    unknown = run("y ~ np.where(law.notna(), time >= law, np.nan)", data)
+    assert_allclose(unknown.att, run(DATED, DATA[data["law"].notna()]).att)
 
 
 def test_a_date_that_is_filled_in_only_from_treatment_on_is_still_a_date():
@@ -197,7 +208,9 @@ def test_the_outcome_as_an_instrument_is_refused(term):
         run(f"y ~ treat | {term}", DATA)
 
 
-@pytest.mark.parametrize("terms", ["+ lag(y)", "+ x:lag(y, 2)", "| diff(y)"])
+@pytest.mark.parametrize(
+    "terms", ["+ lag(y)", "+ x:lag(y, 2)", "| diff(y)", "+ y.groupby(id).shift()"]
+)
 def test_the_proxy_study_refuses_the_outcome_s_own_past(terms):
     with pytest.raises(InputError, match="is made from the outcome"):
         proxy_event_study(f"y ~ treat {terms}", DATA)

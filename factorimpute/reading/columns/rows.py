@@ -12,6 +12,7 @@ from ...exceptions import InputError
 from ...panel import limits
 from ...panel.partitions import Batches, Partitions
 from ...tools.linalg import Array
+from ...tools.messages import listing
 from ..periods.calendar import Calendar, marks_never
 from ..terms import regressors
 from ..terms.expressions import Categories, Expression, bind, compares, missing_rows
@@ -88,10 +89,16 @@ def read_long(
         require_row_wise(frames, bound.values())
     elif any(e.row_arrays(len(frames.items[0])) for e in bound.values()):
         table.require_fixed_order("An array in the formula", frames.items[0])
-    if time in (treatment := bound[formula.treatment]).columns and compares(treatment.code):
+    for name in bound[formula.treatment].dates:
         frames = frames if individuals else frames.with_whole_units()
-        moving = frames.sum(partial(_moving_with_nulls, unit, {*treatment.columns} - {*keys}))
-        bound[formula.treatment] = bind(treatment.code, table.names, namespace, time, moving)
+        if changed := frames.sum(partial(_first_values, unit, name), _changed_beside_nulls):
+            raise InputError(
+                f"The treatment compares {name!r} with the time. It has missing values, and it "
+                f"changes within {listing(changed)}, so a missing one may mean 'not treated' or "
+                f"'unknown'. For the first, write {name}.fillna(np.inf) in its place, or whichever "
+                f"value makes the comparison false. For the second, write "
+                f"np.where({name}.notna(), ..., np.nan) around the comparison."
+            )
     timed = None
     if any(
         e.shifts or (e.may_read_order and frames.in_memory and not individuals)
@@ -129,15 +136,18 @@ def read_long(
     return Long(rows, unit, calendar, seen, levels, sources, never)
 
 
-def _moving_with_nulls(unit: Any, columns: set[str], frame: pd.DataFrame) -> set[str]:
-    """The columns that have nulls and change within some unit, as a wage does but no start date."""
-    moving = set()
-    for name in columns:
-        missing = missing_rows(frame[name])
-        values = frame.loc[~missing, [unit, name]].dropna().drop_duplicates()
-        if missing.any() and values[unit].duplicated().any():
-            moving.add(name)
-    return moving
+def _first_values(unit: Any, name: str, frame: pd.DataFrame) -> tuple[int, list[pd.DataFrame]]:
+    """A column's number of nulls, and up to two of its values for each unit."""
+    missing = missing_rows(frame[name])
+    pairs = pd.DataFrame({"unit": frame[unit], "value": frame[name]})[~missing].dropna()
+    return int(missing.sum()), [pairs.drop_duplicates().groupby("unit", observed=True).head(2)]
+
+
+def _changed_beside_nulls(sums: tuple[int, list[pd.DataFrame]]) -> list[Any]:
+    """The units in which the column changes, as a wage does but no date of adoption."""
+    n_missing, parts = sums
+    units = pd.concat(parts).drop_duplicates()["unit"]
+    return units[units.duplicated()].unique().tolist() if n_missing else []
 
 
 def is_status(

@@ -28,6 +28,7 @@ _ORDERLESS = {*patsy.builtins.__all__, "lag", "diff", "abs", "np.where", "np.cli
 _COMPARISONS = {"gt", "ge", "lt", "le", "eq", "ne", "between", "isin"}
 _COMPARISONS |= {"greater", "greater_equal", "less", "less_equal", "equal", "not_equal", "isclose"}
 _COMPARISONS |= {"contains", "startswith", "endswith", "match", "fullmatch"}
+_SHIFTS = {"lag", "diff", "shift", "pct_change", "rolling", "ewm", "cumsum"}
 #: A term is evaluated for each way in which its open comparisons could fall. Beyond so many of
 #: them, it is missing wherever one is open.
 _MOST_OPEN = 6
@@ -66,6 +67,8 @@ class Expression:
     guarded: str = ""
     #: The columns without which it should have no value, apart from those that it compares.
     inputs: tuple["Expression", ...] = ()
+    #: The columns that it takes for dates which never come if they are missing.
+    dates: tuple[str, ...] = ()
 
     def __call__(
         self, frame: pd.DataFrame, state: dict[str, Any] | None = None, /, **functions: Any
@@ -170,9 +173,11 @@ class Expression:
 class _Guard(ast.NodeTransformer):
     """Writes a comparison as ``_decided(its number, the comparison, *what it needs)``."""
 
-    def __init__(self, columns: Collection[str], time: Any, no_dates: Collection[str]) -> None:
-        self._columns, self._time, self._no_dates = columns, time, no_dates
+    def __init__(self, columns: Collection[str], time: Any) -> None:
+        self._columns, self._time = columns, time
         self.n_guarded = 0
+        #: The columns that are compared with the time, and whose missing values then mean never.
+        self.dates: set[str] = set()
 
     def visit(self, node: ast.AST) -> Any:
         if isinstance(node, ast.Lambda) or _function(node) in ("fillna", "nan_to_num"):
@@ -191,7 +196,9 @@ class _Guard(ast.NodeTransformer):
     def _expects_missing(self, node: ast.AST) -> bool:
         """As ``code == ""`` does, or ``year >= first_treated``, where no date means never."""
         named = {_column_name(part) for part in ast.walk(node)} & {*self._columns}
-        if self._time in named and len(named) > 1 and named.isdisjoint(self._no_dates):
+        if self._time in named and len(named) > 1:
+            needed = (_column_name(name) for side in _operands(node) for name in _needed(side))
+            self.dates |= {name for name in needed if name and name in named} - {self._time}
             return True
         if any(keyword.arg == "na" for keyword in getattr(node, "keywords", ())):
             return True
@@ -257,16 +264,11 @@ def missing_rows(value: Any) -> Array:
 
 
 def bind(
-    code: str,
-    columns: Sequence[Any],
-    namespace: Mapping[str, Any],
-    time: Any = None,
-    no_dates: Collection[str] = (),
+    code: str, columns: Sequence[Any], namespace: Mapping[str, Any], time: Any = None
 ) -> Expression:
     """Find what an expression refers to, or refuse it.
 
-    A column that is compared with the one that `time` names is a date, and is never if missing,
-    unless it is among `no_dates`.
+    A column that is compared with the one that `time` names is a date, and is never if missing.
     """
     if code in set(columns):
         return Expression(code, (code,), frozenset(), {}, bare=True)
@@ -274,10 +276,13 @@ def bind(
         whole = _bind(code, tree := syntax_tree(code), columns, namespace)
         if whole.bare:
             return whole
-        guard = _Guard(whole.columns, time, no_dates)
+        guard = _Guard(whole.columns, time)
         guarded = ast.unparse(guard.visit(syntax_tree(code)))
         return replace(
-            whole, inputs=_inputs(tree, whole), guarded=guarded if guard.n_guarded else ""
+            whole,
+            inputs=_inputs(tree, whole),
+            guarded=guarded if guard.n_guarded else "",
+            dates=tuple(sorted(guard.dates - _tested(tree))),
         )
     except RecursionError:
         raise InputError(
@@ -432,10 +437,14 @@ def _operands(node: Any) -> list[ast.expr]:
     return ([] if owner is None or ast.unparse(owner) == "np" else [owner]) + node.args
 
 
-def _inputs(tree: ast.expr, whole: Expression) -> tuple[Expression, ...]:
+def _tested(tree: ast.expr) -> set[Any]:
+    """The columns whose missing values an expression looks for."""
     tests = [node for node in ast.walk(tree) if _function(node) in _NULL_TESTS]
-    tested = {_column_name(part) for node in tests for part in ast.walk(node)}
-    inputs = []
+    return {_column_name(part) for node in tests for part in ast.walk(node)}
+
+
+def _inputs(tree: ast.expr, whole: Expression) -> tuple[Expression, ...]:
+    inputs, tested = [], _tested(tree)
     for code, node in {ast.unparse(node): node for node in _needed(tree)}.items():
         with suppress(InputError):  # A constant, or a function's name.
             inputs.append(_bind(code, node, whole.columns, whole.names))
@@ -466,8 +475,8 @@ def compares(code: str) -> bool:
 
 
 def shifts(code: str, columns: Collection[str]) -> bool:
-    """Whether an expression takes any of some columns through lag() or diff()."""
-    calls = (node for node in ast.walk(syntax_tree(code)) if called(node) in ("lag", "diff"))
+    """Whether an expression takes any of some columns from other periods."""
+    calls = (node for node in ast.walk(syntax_tree(code)) if _function(node) in _SHIFTS)
     return any(shortest_lag(call, columns) < np.inf for call in calls)
 
 
