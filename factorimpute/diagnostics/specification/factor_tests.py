@@ -149,14 +149,9 @@ def masked_common_factors(
         return test.undefined("most treated units have no untreated period to spare.")
     basis, mix = np.eye(design.n_periods)[:, early] @ complement(regressors), fit.state.mix
     # Centred on the treated units, so that their mean placebos play no part.
-    treated = panel.sum(
-        lambda b: (
-            None
-            if b.never_treated
-            else b.total(fit.controls.with_constant(fit.controls.instruments(b)))
-        )
-    )
-    centre = treated[:-1] / treated[-1] if design.twoway else 0.0
+    totals = panel.sum(lambda b: None if b.never_treated else b.total(fit.controls.instruments(b)))
+    weight = panel.sum(lambda b: None if b.never_treated else b.total(np.ones(len(b))))
+    centre = totals / weight if design.twoway else 0.0
 
     def instruments(block: Block) -> Array | None:
         return None if block.never_treated else (fit.controls.instruments(block) - centre) @ mix

@@ -74,10 +74,6 @@ class ControlSample:
         """The baseline variables: net of the absorbed terms, uncorrelated, with unit variance."""
         return times(block.baseline - self.baseline_centre[block.stratum], self.baseline_map)
 
-    def with_constant(self, columns: Array) -> Array:
-        """Units' regressors, followed by a constant if there are period effects."""
-        return side_by_side([columns, np.ones((len(columns), int(self.design.twoway)))])
-
 
 def informing(design: Design, block: Block) -> Array:
     """Units × periods flags of the cells that say something about the period effects."""
