@@ -92,12 +92,20 @@ def test_a_treatment_that_compares_non_response_with_time_is_refused(order, opti
 def test_the_two_ways_out_for_a_date_that_changes():
     data = DATA.assign(law=START)
     data.loc[0, "law"] = 5
-    with pytest.raises(InputError, match=r"changes within 0, .*law\.fillna\(np\.inf\)"):
+    with pytest.raises(InputError, match=r"some units \(0\), .*law\.fillna\(value\)"):
         run("y ~ I(time >= law)", data)
     assert_allclose(run("y ~ I(time >= law.fillna(np.inf))", data).att, run(DATED, DATA).att)
     data["law"] = data["law"].mask((UNIT % 3 == 2) & (UNIT > 20), 99)
     unknown = run("y ~ np.where(law.notna(), time >= law, np.nan)", data)
     assert_allclose(unknown.att, run(DATED, DATA[data["law"].notna()]).att)
+
+
+@pytest.mark.parametrize("never", [99, np.nan], ids=["beside controls", "without any"])
+def test_a_date_that_is_said_to_be_unknown_does_not_mean_never(never):
+    data = GROWING.assign(law=np.where(UNIT < 9, np.nan, np.nan_to_num(START, nan=never)))
+    fit = run("y ~ np.where(law.notna(), time >= law, np.nan)", data, control="notyet")
+    known = run(DATED, GROWING[data["law"].notna()], control="notyet")
+    assert (fit.att, fit.n_units) == pytest.approx((known.att, known.n_units))
 
 
 def test_a_date_that_is_filled_in_only_from_treatment_on_is_still_a_date():

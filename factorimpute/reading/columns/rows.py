@@ -92,12 +92,13 @@ def read_long(
     for name in bound[formula.treatment].dates:
         frames = frames if individuals else frames.with_whole_units()
         if changed := frames.sum(partial(_first_values, unit, name), _changed_beside_nulls):
+            column = name if name.isidentifier() else f"Q({name!r})"
             raise InputError(
-                f"The treatment compares {name!r} with the time. It has missing values, and it "
-                f"changes within {listing(changed)}, so a missing one may mean 'not treated' or "
-                f"'unknown'. For the first, write {name}.fillna(np.inf) in its place, or whichever "
-                f"value makes the comparison false. For the second, write "
-                f"np.where({name}.notna(), ..., np.nan) around the comparison."
+                f"The treatment compares {name!r} with the time. That column has missing values, "
+                f"and changes within some units ({listing(changed)}), so a missing one may mean "
+                f"'not treated' or 'unknown'. For the first, write {column}.fillna(value), with a "
+                "value that makes the comparison false, such as a date after the sample. For the "
+                f"second, write np.where({column}.notna(), the comparison, np.nan)."
             )
     timed = None
     if any(

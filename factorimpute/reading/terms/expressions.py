@@ -470,8 +470,9 @@ def _needed(node: Any) -> list[ast.expr]:
 
 
 def compares(code: str) -> bool:
-    """Whether an expression holds a comparison."""
-    return any(map(_is_comparison, ast.walk(syntax_tree(code))))
+    """Whether an expression holds a comparison, and does not say itself what a null means."""
+    tree = syntax_tree(code)
+    return any(map(_is_comparison, ast.walk(tree))) and not _tested(tree)
 
 
 def shifts(code: str, columns: Collection[str]) -> bool:
