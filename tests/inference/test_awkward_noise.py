@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from numpy.testing import assert_allclose
 
 from factorimpute import InferenceWarning, datasets, fimp
 
@@ -90,3 +91,31 @@ def test_an_additive_interval_follows_treated_units_that_are_far_noisier(ratio, 
     )
     true = (5 * ratio / 8 + 5 / 32) * (1 / 4 + 1 / 4)
     assert np.mean([fit.att_se**2 for fit in fits]) == pytest.approx(true, rel=0.3)
+
+
+def noise_by_unit(scales, starts, seed):
+    """Eight periods of white noise around a common path that rises in steps."""
+    noise = np.random.default_rng(seed).normal(size=(len(scales), 8)) * np.c_[scales]
+    unit, time = np.indices(noise.shape).reshape(2, -1)
+    columns = {"y": noise.ravel() + 5.15 + 0.7 * (time // 3), "treat": time >= np.r_[starts][unit]}
+    return pd.DataFrame({"id": unit, "time": time, **columns})
+
+
+def test_one_loud_treated_unit_does_not_lend_its_noise_to_a_quiet_one():
+    errors = [
+        fimp("y ~ treat", data, method="cs", cov_type="conditional").aggregate("cohort").bse
+        for data in (noise_by_unit([100] + [1] * 31, [5, 6] + [8] * 30, seed) for seed in range(20))
+    ]
+    # Each effect is the mean of three or two periods, less the one before them.
+    true = np.sqrt([100**2 * (1 + 1 / 3), (1 + 1 / 30) * (1 + 1 / 2)])
+    assert_allclose(np.sqrt(np.mean(np.square(errors), axis=0)), true, rtol=0.25)
+
+
+@pytest.mark.parametrize("method", ["twfe", "ridge"])
+def test_controls_that_follow_one_exact_path_do_not_hide_the_treated_units_noise(method):
+    fits = [
+        fimp("y ~ treat", data, method=method, cov_type="conditional")
+        for data in (noise_by_unit([1] * 3 + [0] * 30, [5] * 3 + [8] * 30, s) for s in range(20))
+    ]
+    errors, estimates = np.transpose([(fit.att_se, fit.att) for fit in fits])
+    assert np.mean(errors**2) > 0.7 * np.mean(estimates**2)

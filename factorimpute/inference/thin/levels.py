@@ -135,8 +135,9 @@ class Levels(NamedTuple):
     far: FarSizes | None = None
     #: s² / v for the rows that are constant before treatment, if they are a class of their own.
     of_constant: float | None = None
-    #: A factor on the treated rows' v, if they are clearly noisier than the controls.
-    of_treated: float = 1.0
+    #: A factor on v for the *loud* treated rows, which are those whose q/kv is `loud_from` or more.
+    of_loud: float = 1.0
+    loud_from: float = 0.0
 
     def __call__(self, paths: Paths) -> Array:
         """Each row's s²."""
@@ -162,12 +163,13 @@ class Levels(NamedTuple):
         return self._replace(far=far)
 
     def with_noisy_treated(self, rows: list[tuple], controls: Array) -> tuple[Self, float]:
-        """The levels with `of_treated`, and the degrees of freedom that it leaves them.
+        """The levels with `of_loud`, and the degrees of freedom that it leaves them.
 
         `own_variance` shrinks each row towards v by itself. A few short paths then hardly move it,
-        though together they may show a hundred times the controls' noise. So the treated rows get
-        the factor m, which is their Σ q/v / Σ k over the controls', if that is `_CLEARLY` above 1.
-        Under the model, m is about F on Σ k and 4 degrees of freedom for each of those rows.
+        though together they may show a hundred times the controls' noise. Let m be the treated
+        rows' Σ q/v / Σ k over the controls'. Under the model it is about F, on Σ k and on 4 degrees
+        of freedom for each of those rows. If it is `_CLEARLY` above 1, the rows whose q/kv is
+        nearer to m than to 1, in logarithms, are loud. They share a factor, which is their own m.
         """
         squares, dimensions, sizes = map(np.concatenate, zip(*rows, strict=True))
         shown = _shows_noise(squares, dimensions)
@@ -178,18 +180,24 @@ class Levels(NamedTuple):
             return self, np.inf
         squares = squares / self.by_size(sizes)
         df, controls_df = dimensions[treated].sum(), dimensions[controls].sum()
-        factor = (squares[treated].sum() / df) / (squares[controls].sum() / controls_df)
+        of_controls = squares[controls].sum() / controls_df
+        ratio = squares[treated].sum() / df / of_controls
         other_df = 1 / (1 / (PRIOR_DF * treated.sum()) + 1 / controls_df)
-        if stats.f.sf(factor, df, other_df) > _CLEARLY:
+        if stats.f.sf(ratio, df, other_df) > _CLEARLY:
             return self, np.inf
-        typical = _typical(squares[controls], dimensions[controls])
-        return self._replace(typical=typical, of_treated=factor), df / (1 - 1 / factor) ** 2
+        least = np.sqrt(ratio) * of_controls
+        loud = treated & (squares >= least * dimensions)
+        df, typical = dimensions[loud].sum(), _typical(squares[controls], dimensions[controls])
+        factor = squares[loud].sum() / df / of_controls
+        levels = self._replace(typical=typical, of_loud=factor, loud_from=least / typical)
+        return levels, df / (1 - 1 / ratio) ** 2
 
     def own_level(self, squares: Array, dimensions: Array, sizes: Array, controls: Array) -> Array:
         """`own_variance`, with q scaled so that the median row's is about its k."""
         squares = squares / self.typical
-        by_size = self.by_size(sizes) * np.where(controls, 1, self.of_treated)
-        level = own_variance(by_size, squares, dimensions)
+        by_size = self.by_size(sizes)
+        loud = ~controls & (squares >= self.loud_from * by_size * dimensions)
+        level = own_variance(by_size * np.where(loud, self.of_loud, 1), squares, dimensions)
         if (far := self.far) is not None:
             at = far.flags(dimensions, sizes)
             level[at] = far.level(

@@ -162,6 +162,8 @@ class Noise:
 #: Small cohorts are joined up to this many entries. Their starts must stay close, since whitening
 #: costs the cube of the cells that a row lacks.
 _NEIGHBOURS = 2**13
+#: Controls with less than this share of the squared residuals follow one path exactly.
+_SILENT = 1e-10
 
 
 def learn_noise(
@@ -178,6 +180,7 @@ def learn_noise(
 
     Rows that are constant before treatment say nothing of the others' noise. So Ω and the others'
     levels are learned without them, and they share one `own_variance`, from their later cells.
+    Nor do controls that all follow one path, as a federal minimum does, so those are left out too.
     Treated rows that are far noisier than the controls would pass that noise on through the
     `centring`, so the model is then learned again with the controls apart.
     """
@@ -186,6 +189,9 @@ def learn_noise(
     paths = every_row = _mapped(paths, partial(centring.apply, regressors=regressors))
     if apart := classes_apart and _summed(paths, _class_sizes).all():
         paths = _mapped(paths, lambda part: part.only(~part.constant))
+    of_controls, of_all = _summed(paths, _squares)
+    if classes_apart and of_controls < _SILENT * of_all:
+        paths = _mapped(paths, lambda part: part.only(~part.never_treated))
     sums = _summed(paths.map(joined), partial(variogram, regressors=regressors, every=every))
     if (stationary := stationary_covariance(sums, every)) is None:
         return None
@@ -205,7 +211,7 @@ def learn_noise(
     if classes_apart:
         never_treated = np.concatenate(_summed(paths, lambda part: [part.never_treated]))
         levels, own_df = levels.with_noisy_treated(rows, never_treated)
-    if levels.of_treated > 1 and not centring.first_own:
+    if levels.of_loud > 1 and not centring.first_own:
         options = n_groups, regressors, every, far_sizes, classes_apart, sampling
         return learn_noise(uncentred, *options, centring.with_controls_apart(uncentred))
     if apart:
@@ -228,6 +234,12 @@ def _class_sizes(paths: Paths) -> Array:
     """The constant rows' cells after the early ones, and the other rows' early cells."""
     later = paths.cells > paths.early
     return np.array([later[paths.constant].sum(), paths.early[~paths.constant].sum()])
+
+
+def _squares(paths: Paths) -> Array:
+    """The outcome's summed squares among the never-treated rows, and among all."""
+    squares = (paths.values[:, 0] ** 2).sum(axis=1)
+    return np.array([squares @ paths.never_treated, squares.sum()])
 
 
 def _are_controls(paths: Paths) -> Array:
