@@ -119,3 +119,18 @@ def test_controls_that_follow_one_exact_path_do_not_hide_the_treated_units_noise
     ]
     errors, estimates = np.transpose([(fit.att_se, fit.att) for fit in fits])
     assert np.mean(errors**2) > 0.7 * np.mean(estimates**2)
+
+
+def test_tiny_treated_units_do_not_blur_the_controls_noise():
+    unit, time = np.divmod(np.arange(40 * 8), 8)
+    data = pd.DataFrame({"id": unit, "time": time, "treat": (unit < 8) & (time > 3)})
+    ratios = []
+    for rng in map(np.random.default_rng, range(30)):
+        means = np.where(unit < 8, 5, 1000) * rng.lognormal(0, 0.5, 40)[unit]
+        data["y"] = rng.poisson(means)
+        fit = fimp(
+            "y ~ treat", data, method="twfe", effects="multiplicative", cov_type="conditional"
+        )
+        ratios.append(fit.att_se / np.sqrt(means[unit < 8].mean() / 16))
+    assert np.quantile(ratios, 0.2) > 0.8
+    assert np.median(ratios) < 1.2

@@ -181,8 +181,8 @@ def learn_noise(
     Rows that are constant before treatment say nothing of the others' noise. So Ω and the others'
     levels are learned without them, and they share one `own_variance`, from their later cells.
     Nor do controls that all follow one path, as a federal minimum does, so those are left out too.
-    Treated rows that are far noisier than the controls would pass that noise on through the
-    `centring`, so the model is then learned again with the controls apart.
+    Treated rows that are loud, or far from the controls' sizes, would pass their noise on through
+    the `centring`, so the model is then learned again with the controls apart.
     """
     paths = uncentred = paths.map(partial(joined, entries=_NEIGHBOURS))
     centring = centring or Centring.of(paths, n_groups)
@@ -211,7 +211,8 @@ def learn_noise(
     if classes_apart:
         never_treated = np.concatenate(_summed(paths, lambda part: [part.never_treated]))
         levels, own_df = levels.with_noisy_treated(rows, never_treated)
-    if levels.of_loud > 1 and not centring.first_own:
+    stands_out = levels.of_loud > 1 or levels.far is not None
+    if classes_apart and stands_out and not centring.first_own:
         options = n_groups, regressors, every, far_sizes, classes_apart, sampling
         return learn_noise(uncentred, *options, centring.with_controls_apart(uncentred))
     if apart:
