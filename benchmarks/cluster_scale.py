@@ -16,7 +16,7 @@ from tqdm.auto import trange
 from factorimpute import datasets
 
 from .common import parser, plain_fit, show
-from .cross_sections import national_survey
+from .speed import national_survey
 
 N_PERIODS = 12
 COLUMNS = ["id", "time", "y", "first_treated", "w1", "w2"]

@@ -25,7 +25,6 @@ from factorimpute import datasets
 from . import fect
 from .common import parser, show
 from .contenders import DAILY, GAPS, GRAVITY, LARGE, PLAN, PROXY, STAGGERED, SURVEY, TRIPLE, WEIGHTS
-from .cross_sections import national_survey
 from .real_panels import read
 
 Contender = Callable[[pd.DataFrame], object]
@@ -70,6 +69,24 @@ def large(n_units: int, n_periods: int, n_states: int = 1, n_cohorts: int = 1) -
     columns = {"id": unit, "time": time, "state": unit % n_states, "cohort": first, "y": outcome}
     data = pd.DataFrame(columns).assign(time=time + 1)
     return data[rng.random(len(data)) > 0.05] if n_cohorts > 10 else data
+
+
+def national_survey(n_rows: int, seed: Any = 0) -> pd.DataFrame:
+    """People in 50 states and 20 years, in no order, with five covariates."""
+    cells = datasets.simulate_panel(50, 20, cohorts=[10, 13, 16], effect=0, seed=0)
+    cells["y"] += cells["treat"] - cells["true_effect"]
+    rng = np.random.default_rng(seed)
+    cell = rng.integers(len(cells), size=n_rows)
+    columns = {
+        name: cells[name].to_numpy()[cell] for name in ("id", "time", "y", "treat", "w1", "w2")
+    }
+    columns["y"] += rng.normal(size=n_rows)
+    for j in range(1, 6):
+        columns[f"x{j}"] = rng.normal(size=n_rows) + 0.1 * columns["treat"]
+        columns["y"] += columns[f"x{j}"] / j
+    data = pd.DataFrame(columns, copy=False)
+    data.attrs["att"] = 1.0
+    return data
 
 
 def partly_covered(n_rows: int) -> pd.DataFrame:

@@ -20,12 +20,9 @@ def run_study(name, capsys, *options):
         "believing",
         "cce",
         "coverage",
-        "cross_sections",
         "levels",
         "own_factors",
         "proxy",
-        "ridge",
-        "silent_misses",
         "sweep",
         "validity",
     ],
@@ -40,23 +37,20 @@ def test_benchmarks(name, options, capsys):
     assert "| --- |" in run_study(name, capsys, *options)
 
 
-@pytest.mark.parametrize("name", ["brown_butts", "readme_figure"])
-def test_figures(name, capsys, tmp_path):
-    run_study(name, capsys, "--figure", tmp_path / "figure.png")
+def test_the_papers_figure(capsys, tmp_path):
+    run_study("brown_butts", capsys, "--figure", tmp_path / "figure.png")
     assert (tmp_path / "figure.png").stat().st_size > 10_000
 
 
 def test_the_manuals_figures(capsys, tmp_path):
     run_study("manual_figures", capsys, "--folder", tmp_path)
-    names = ("texas", "castle", "planning")
+    names = ("readme", "texas", "castle", "planning")
     assert all((tmp_path / f"{name}.png").stat().st_size > 10_000 for name in names)
 
 
 def test_studies_on_real_data(reference_folder, capsys):
     assert "0.0696" in run_study("applications", capsys, "--data", reference_folder)
     assert "QLD, 2" in run_study("few_units", capsys, "--data", reference_folder, "--draws", 1)
-    assert "Noisiest third" in run_study("own_noise", capsys, "--data", reference_folder)
-    assert "Power, ratio" in run_study("permutation", capsys, "--data", reference_folder)
     assert "Chosen: found" in run_study("planning", capsys, "--data", reference_folder)
     assert "held back" in run_study("accuracy", capsys, "--data", reference_folder)
     options = "--data", reference_folder, "--match", "Walmart"
