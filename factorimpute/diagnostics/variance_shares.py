@@ -63,7 +63,9 @@ def variance_notices(fitted: Fitted) -> list[Notice]:
     whole = fitted.overall
     for suspects in sorted(_suspects(fitted, whole.values[0]), key=lambda some: some.size):
         without = fitted.grouped(subgroups=suspects.subgroups).overall
-        if without.covariance[0, 0] < REMAINING * whole.covariance[0, 0]:
+        most = REMAINING * whole.covariance[0, 0]
+        # The rule for thin samples only adds to the sandwich, which costs far less.
+        if without.variance.spread(without)[0, 0] < most and without.covariance[0, 0] < most:
             before, after = (
                 f"{effect.values[0]:.4g} ({np.sqrt(effect.covariance[0, 0]):.3g})"
                 for effect in (whole, without)
