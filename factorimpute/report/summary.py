@@ -190,13 +190,13 @@ def _fixed_effects(panel: Panel) -> str:
     names = panel.names
     if not panel.design.twoway:
         return "none"
-    joint = "×" if panel.design.multiplicative else "and"
     terms = ["unit", *([f"{own.name}:period" for own in names.absorbed] or ["period"])]
     terms += [
         re.sub(f":{re.escape(str(names.periods.name))}$", ":period", term)
         for term in names.individual_terms
     ]
-    return f"{', '.join(terms[:-1])} {joint} {terms[-1]}"
+    listed = f"{', '.join(terms[:-1])} and {terms[-1]}"
+    return f"{listed}, multiplied" if panel.design.multiplicative else listed
 
 
 def _controls(fitted: Fitted) -> str:
