@@ -13,9 +13,9 @@ import numpy as np
 from distributed import Client, LocalCluster
 from tqdm.auto import trange
 
-from factorimpute import datasets
+from factorimpute import datasets, fimp
 
-from .common import parser, plain_fit, show
+from .common import parser, show
 from .speed import national_survey
 
 N_PERIODS = 12
@@ -26,8 +26,7 @@ PEOPLE = "individuals in 50 states"
 CASES: dict[str, tuple[str, dict[str, Any]]] = {
     "default": (WHOLE, {}),
     "split": (SPLIT, {}),
-    "ridge": (WHOLE, {"method": "ridge"}),
-    "keep": (GAPS, {"missing": "keep"}),
+    "gaps": (GAPS, {}),
     "survey": (PEOPLE, {"panel": False}),
 }
 
@@ -58,7 +57,7 @@ def write_files(folder: Path, n_files: int, n_units: int, seed: int, layout: str
 def _fit(folder: Path, options: dict[str, Any]) -> tuple[Any, float]:
     start = time.perf_counter()
     terms = "treat + x1 + x2 + x3 + x4 + x5" if "panel" in options else "cohort(first_treated)"
-    fit = plain_fit(f"y ~ {terms} | w1 + w2", dd.read_parquet(folder), **options)
+    fit = fimp(f"y ~ {terms} | w1 + w2", dd.read_parquet(folder), **options)
     return fit.aggregate("overall"), time.perf_counter() - start
 
 
@@ -72,7 +71,7 @@ def main(argv: list[str] | None = None) -> None:
     arguments.add_argument("--cases", nargs="*", choices=list(CASES), default=list(CASES))
     arguments.add_argument("--no-kill", action="store_true", help="skip the repeat")
     args = arguments.parse_args(argv)
-    options = {"n_workers": 2, "threads_per_worker": 1, "memory_limit": "4GB"}
+    options = {"n_workers": 2, "threads_per_worker": 1, "memory_limit": "8GB"}
     rows = []
     for case in args.cases[: 1 if args.quick else None]:
         layout, call = CASES[case]

@@ -11,7 +11,8 @@ import os
 import platform
 import time
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable
+from functools import partial
 from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
 from typing import Any
@@ -24,37 +25,25 @@ from factorimpute import datasets
 
 from . import fect
 from .common import parser, show
-from .contenders import DAILY, GAPS, GRAVITY, LARGE, PLAN, PROXY, STAGGERED, SURVEY, TRIPLE, WEIGHTS
+from .contenders import DAILY, GAPS, GRAVITY, LARGE, PEERS, PLAN, PROXY, STAGGERED, SURVEY
 from .real_panels import read
 
 Contender = Callable[[pd.DataFrame], object]
-#: Periods and cohorts.
-LONG = {f"{t} periods, {g} cohorts": (t, g) for t, g in ((24, 10), (60, 20), (120, 40), (240, 190))}
-MONTHLY = {f"{t} periods, 20 cohorts": (t, 20) for t in (60, 120)}
 
 
-def panel(n_units: int, form: str = "sorted", gaps: bool = False) -> pd.DataFrame:
-    """A simulated panel with the extra columns that the peers need."""
-    shape = {"n_periods": 12}
-    if form in LONG | MONTHLY:
-        n_periods, n_cohorts = (LONG | MONTHLY)[form]
-        shape = {
-            "n_periods": n_periods,
-            "cohorts": np.linspace(n_periods // 5 + 1, n_periods, n_cohorts).astype(int),
-        }
-    if form == "Walmart-shaped":
-        shape = {"n_periods": 23, "cohorts": range(10, 24), "never_treated": 0.31}
-        shape |= {"n_factors": 2, "n_instruments": 7}
-    data = datasets.simulate_panel(n_units, **shape, seed=0).drop(columns=["x", "true_effect"])
-    first = data.pop("first_treated")
-    data["cohort"] = first.fillna(0).astype(int)
-    data["event"] = (data["time"] - first).fillna(-1).astype(int)
+def panel(
+    n_units: int, n_periods: int = 12, n_cohorts: int = 3, gaps: bool = False
+) -> pd.DataFrame:
+    """A simulated panel, with the dates of adoption that the peers need."""
+    starts = np.linspace(n_periods // 5 + 1, n_periods, n_cohorts).astype(int)
+    shape = {} if n_cohorts == 3 else {"cohorts": starts}
+    data = datasets.simulate_panel(n_units, n_periods, **shape, seed=0)
+    data["cohort"] = data.pop("first_treated").fillna(0).astype(int)
+    data = data.drop(columns=["x", "true_effect"])
     data.attrs = {}
     if gaps:
         return data[np.random.default_rng(0).random(len(data)) > 0.1].reset_index(drop=True)
-    if form == "string ids":
-        data["id"] = pd.Index([f"unit{i:07d}" for i in range(n_units + 1)])[data["id"]]
-    return data.sample(frac=1, random_state=0, ignore_index=True) if form == "shuffled" else data
+    return data
 
 
 def large(n_units: int, n_periods: int, n_states: int = 1, n_cohorts: int = 1) -> pd.DataFrame:
@@ -87,15 +76,6 @@ def national_survey(n_rows: int, seed: Any = 0) -> pd.DataFrame:
     data = pd.DataFrame(columns, copy=False)
     data.attrs["att"] = 1.0
     return data
-
-
-def partly_covered(n_rows: int) -> pd.DataFrame:
-    """People in 50 states and 12 years. Thirty states adopt a policy for their eligible people."""
-    rng, levels = np.random.default_rng(0), {"state": 50, "eligible": 2, "race": 5, "time": 12}
-    data = pd.DataFrame({name: rng.integers(n, size=n_rows) for name, n in levels.items()})
-    adopted = (data["state"] < 30) & (data["time"] >= 5 + data["state"] % 4)
-    data["treat"] = data["eligible"] * adopted
-    return data.assign(y=data["treat"] + data["race"] * data["time"] / 10 + rng.normal(size=n_rows))
 
 
 def trade_flows(n_countries: int) -> pd.DataFrame:
@@ -163,17 +143,23 @@ def measure(contender: Contender, small: pd.DataFrame, data: pd.DataFrame, limit
 
 
 def _ratio(value: float) -> str:
-    return f"{value:.1f}" if value >= 1 else f"{value:.2f}"
+    return f"{value:.1f}" if value >= 1 else f"{value:.2g}"
 
 
-def race(contenders: dict[str, Contender], cases: Iterator[Any], limit: float, rounds: int) -> None:
+def race(
+    contenders: dict[str, Contender],
+    small: pd.DataFrame,
+    cases: Iterable[Any],
+    limit: float,
+    rounds: int,
+) -> None:
     """Print the seconds, the ratios to the first contender, and the peak memory."""
     seconds, memory = [], []
-    for label, small, data, skip in tqdm(cases, desc="Cases", leave=False):
+    for label, data in tqdm(cases, desc="Cases", leave=False):
         measured: dict[str, Any] = {}
         for _ in range(rounds):  # In turns, since the machine's speed drifts.
             for name, contender in contenders.items():
-                if name not in skip and not isinstance(best := measured.get(name), str):
+                if not isinstance(best := measured.get(name), str):
                     new = measure(contender, small, data, limit)
                     measured[name] = new if best is None or isinstance(new, str) else min(best, new)
         ours, *others = measured
@@ -190,7 +176,7 @@ def race(contenders: dict[str, Contender], cases: Iterator[Any], limit: float, r
                 for n in others
             }
         )
-        used = data.drop(columns=["cohort", "event", "confound", "in_sample"], errors="ignore")
+        used = data.drop(columns=["cohort", "confound", "in_sample"], errors="ignore")
         row = {"Panel": label, "Columns used": f"{used.memory_usage(deep=True).sum() / 2**20:.0f}"}
         memory.append(row | {name: f"{measured[name][1]:.0f}" for name in times})
     show("Seconds, and each other contender's time as a multiple", seconds)
@@ -204,154 +190,64 @@ def _installed(package: str) -> str:
         return f"no {package}"
 
 
+def parts(folder: Path | None) -> dict[str, tuple[dict[str, Contender], Callable, dict]]:
+    """Each part's contenders, what makes its small frame, and what makes each of its cases."""
+    sales = partial(ridership, folder) if folder else partial(datasets.simulate_sales, 143)
+    staggered = {f"{n:,} × 12": partial(panel, n) for n in (1_000, 200_000, 1_000_000)}
+    staggered["3,000 × 120, 40 cohorts"] = partial(panel, 3_000, 120, 40)
+    gaps = {
+        "200,000 × 12": partial(panel, 200_000, gaps=True),
+        "1,000 × 120, 20 cohorts": partial(panel, 1_000, 120, 20, gaps=True),
+    }
+    shapes = {
+        "3,000 × 25, 50 states": partial(large, 3_000, 25, 50, 4),
+        "1,000 × 360, 50 states": partial(large, 1_000, 360, 50, 2),
+        "100 × 2,500": partial(large, 100, 2_500),
+    }
+    flows = {f"{n} countries": partial(trade_flows, n) for n in (20, 40)}
+    few_cities = partial(datasets.simulate_sales, 12, 42)
+    return {
+        "staggered": (STAGGERED, partial(panel, 300), staggered),
+        "gaps": (GAPS, partial(panel, 300, gaps=True), gaps),
+        "large": (LARGE, partial(large, 60, 9, 2), shapes),
+        "survey": (
+            SURVEY,
+            partial(national_survey, 10_000),
+            {"1,000,000 people": partial(national_survey, 1_000_000)},
+        ),
+        "gravity": (GRAVITY, partial(trade_flows, 8), flows),
+        "daily": (DAILY, few_cities, {"143 × 730": partial(sales, 730)}),
+        "plan": (PLAN, few_cities, {"143 × 365": partial(datasets.simulate_sales, 143, 365)}),
+        "proxy": (
+            PROXY,
+            partial(datasets.simulate_proxy, 300, seed=0),
+            {"100,000 × 20": partial(datasets.simulate_proxy, 100_000, seed=0)},
+        ),
+    }
+
+
 def main(argv: list[str] | None = None) -> None:
     """Run the benchmark."""
-    options = parser(__doc__)
+    options, names = parser(__doc__), [*parts(None), "fect"]
     options.add_argument("--limit", type=float, default=60, help="seconds allowed for a contender")
     options.add_argument("--rounds", type=int, default=3, help="turns for each contender")
-    options.add_argument("--only", nargs="*", help="time just these peers")
     options.add_argument("--data", type=Path, help="the reference data, for daily and fect")
-    options.add_argument(
-        "--parts",
-        nargs="*",
-        help="any of short, long, gaps, large, weights, survey, triple, gravity, daily, plan, "
-        "proxy and fect",
-    )
+    options.add_argument("--parts", nargs="*", choices=names, default=names)
     args = options.parse_args(argv)
-    peers = ["diff-diff", "pyfixest", "pyfector", "statspai", "numpy", "pandas"]
+    peers = ["diff-diff", "pyfixest", "numpy", "pandas"]
     print(f"{platform.machine()}, {os.cpu_count()} cores;", ", ".join(map(_installed, peers)))
-    everyone = {*STAGGERED, *GAPS, *PROXY} - {
-        "TWFE",
-        "fimp",
-        "with summary",
-        "with project",
-        "with forecasts",
-        "ridge",
-        "no options",
-        "pivot",
-        "proxy_event_study",
-    }
-    skip = everyone if args.quick else everyone - set(args.only or everyone)
-
-    def staggered() -> Iterator[Any]:
-        sizes = [(n, "sorted") for n in (1_000, 10_000, 100_000, 200_000, 1_000_000)]
-        sizes += [(n, form) for form in ("shuffled", "string ids") for n in (200_000, 1_000_000)]
-        for n_units, form in (
-            [(300, "sorted")] if args.quick else [*sizes, (1_280, "Walmart-shaped")]
-        ):
-            small = panel(300, form)
-            # At a million units only the fastest peers fit in time and memory.
-            slow = {"ImputationDiD", "did2s", "fect"} if n_units > 200_000 else set()
-            yield (
-                f"{n_units:,}, {form}",
-                small,
-                small if args.quick else panel(n_units, form),
-                skip | slow,
-            )
-
-    def long() -> Iterator[Any]:
-        for form in list(LONG)[: 1 if args.quick else None]:
-            data = panel(300 if args.quick else 6_000 if LONG[form][0] > 200 else 3_000, form)
-            yield (
-                f"{data['id'].max():,} units, {form}",
-                data if args.quick else panel(300),
-                data,
-                skip | (everyone - {"CallawaySantAnna"}),
-            )
-
-    def gaps() -> Iterator[Any]:
-        small, (five_years, ten_years) = panel(300, gaps=True), MONTHLY
-        shapes = [(20_000, "12 periods"), (200_000, "12 periods"), (3_000, five_years)]
-        shapes += [(1_000, five_years), (1_000, ten_years)]
-        for n_units, form in [(300, "12 periods")] if args.quick else shapes:
-            data = small if args.quick else panel(n_units, form, gaps=True)
-            yield f"{n_units:,} units, {form}", small, data, skip
-            if form == ten_years:
-                dated = (frame.drop(columns="treat") for frame in (small, data))
-                yield f"{n_units:,} units, {form}, by date of adoption", *dated, skip
-
-    def large_designs() -> Iterator[Any]:
-        shapes = [
-            (3_000, 25, 50, 4),
-            (50, 730),
-            (100, 2_500),
-            (100, 360, 5, 2),
-            (1_000, 360, 50, 2),
-        ]
-        shapes += [(100, 360, 1, 25), (1_000, 360, 1, 250)]
-        small = large(60, 9, 2)
-        for shape in [(60, 9, 2)] if args.quick else shapes:
-            data = large(*shape)
-            n_states, n_cohorts = data["state"].nunique(), data["cohort"].nunique() - 1
-            label = f"{shape[0]:,} × {shape[1]:,}, states {n_states}, cohorts {n_cohorts}"
-            by_state = {name for name in LARGE if "state" in name}
-            yield label, small, data, by_state if n_states == 1 else set()
-
-    def weights() -> Iterator[Any]:
-        small = panel(150, gaps=True)
-        for form in [] if args.quick else ["12 periods", *MONTHLY]:
-            yield f"500 units, {form}", small, panel(500, form, gaps=True), skip
-        yield from [("150 units", small, small, skip)] * args.quick
-
-    def survey() -> Iterator[Any]:
-        small = national_survey(10_000)
-        for n_rows in [10_000] if args.quick else [1_000_000, 10_000_000]:
-            yield (
-                f"{n_rows:,} people",
-                small,
-                small if args.quick else national_survey(n_rows),
-                skip,
-            )
-
-    def triple() -> Iterator[Any]:
-        small = partly_covered(20_000)
-        data = small if args.quick else partly_covered(1_000_000)
-        yield f"{len(data):,} people", small, data, skip
-
-    def gravity() -> Iterator[Any]:
-        small = trade_flows(8)
-        data = small if args.quick else trade_flows(20)
-        yield f"{len(data):,} flows", small, data, {"fepois"} if args.quick else set()
-
-    def daily() -> Iterator[Any]:
-        small = datasets.simulate_sales(12, 42)
-        absent = {"SyntheticDiD"} if args.quick else set()
-        for n_days in [42] if args.quick else [365, 730]:
-            data = small if args.quick else datasets.simulate_sales(143, n_days)
-            name = "simulated cities"
-            if args.data and not args.quick:
-                data, name = ridership(args.data, n_days), "stations"
-            yield f"{data['city'].nunique()} {name}, {n_days} days", small, data, absent
-
-    def plan() -> Iterator[Any]:
-        small = datasets.simulate_sales(12, 35, lift=0)
-        data = small if args.quick else datasets.simulate_sales(143, 365, lift=0)
-        yield f"{data['city'].nunique()} cities, {data['date'].nunique()} days", small, data, skip
-
-    def proxy() -> Iterator[Any]:
-        small = datasets.simulate_proxy(300, seed=0)
-        for n_units in [300] if args.quick else [1_000, 100_000]:
-            data = small if args.quick else datasets.simulate_proxy(n_units, seed=0)
-            yield f"{n_units:,} units, 20 periods", small, data, skip
-
-    parts = {
-        "short": (STAGGERED, staggered),
-        "long": (STAGGERED, long),
-        "gaps": (GAPS, gaps),
-        "large": (LARGE, large_designs),
-        "weights": (WEIGHTS, weights),
-        "survey": (SURVEY, survey),
-        "triple": (TRIPLE, triple),
-        "gravity": (GRAVITY, gravity),
-        "daily": (DAILY, daily),
-        "plan": (PLAN, plan),
-        "proxy": (PROXY, proxy),
-    }
-    for name in args.parts or [*parts, "fect"]:
+    for name in args.parts:
         if name == "fect":
             fect.race(args.data, args.quick)
+            continue
+        contenders, make_small, cases = parts(args.data)[name]
+        small = make_small()
+        if args.quick:
+            ours = {name: own for name, own in contenders.items() if name not in PEERS}
+            race(ours, small, [(name, small)], args.limit, 1)
         else:
-            race(parts[name][0], parts[name][1](), args.limit, 1 if args.quick else args.rounds)
+            frames = ((label, make()) for label, make in cases.items())
+            race(contenders, small, frames, args.limit, args.rounds)
 
 
 if __name__ == "__main__":
