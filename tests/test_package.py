@@ -79,7 +79,7 @@ def test_no_module_uses_anothers_private_names():
 
 
 def test_nothing_after_the_first_stages_knows_a_method_by_name():
-    names = {"qld", "ridge", "cce", "pca", "twfe"}
+    names = {"qld", "ridge", "cce", "pca", "twfe", "cs", "callaway_santanna"}
     for parts, tree in TREES.items():
         # A saved file names its method, and the demo and the signatures choose one.
         if parts[0] in ("factors", "storage", "__main__"):
