@@ -263,7 +263,12 @@ CASES = [
         "use absorb='many:time'",
         [{"formula": PLAIN, "absorb": "many:time"}],
     ),
-    (fit, {"method": "cs", "effects": "none"}, "method='cs' has unit", [{"effects": None}]),
+    (
+        fit,
+        {"method": "cs", "effects": "none"},
+        "Sant'Anna has unit",
+        [{"effects": None}, {"method": None, "n_factors": 0}],
+    ),
     (
         fit,
         {"formula": "y ~ treat - 1 | w1"},
