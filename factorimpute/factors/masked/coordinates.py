@@ -208,10 +208,8 @@ class Coordinates:
         side, top = np.zeros((2, starts[-1], len(sums.shared)))
         diagonal = [np.zeros((basis.size,) * 2) for basis in self.region_bases]
         for region, (own, rows, transposed) in sums.borders.items():
-            at, in_basis = (
-                slice(*starts[region : region + 2]),
-                self.region_bases[region].coordinates,
-            )
+            at = slice(starts[region], starts[region + 1])
+            in_basis = self.region_bases[region].coordinates
             diagonal[region] = in_basis(in_basis(own).T).T
             side[at], top[at] = in_basis(rows.T).T, in_basis(transposed.T).T
         corner = in_shared(in_shared(sums.shared).T).T
