@@ -47,7 +47,7 @@ def panel(
 
 
 def large(n_units: int, n_periods: int, n_states: int = 1, n_cohorts: int = 1) -> pd.DataFrame:
-    """A tenth of the units are treated in the last month, or half in several cohorts, with gaps."""
+    """A tenth of the units are treated in the last month, or half in several cohorts."""
     rng = np.random.default_rng(0)
     unit, time = np.divmod(np.arange(n_units * n_periods), n_periods)
     starts = np.linspace(n_periods // 5, n_periods - 1, n_cohorts).astype(int)
@@ -56,8 +56,7 @@ def large(n_units: int, n_periods: int, n_states: int = 1, n_cohorts: int = 1) -
         first = np.where(unit < n_units / 10, n_periods - min(28, n_periods // 3), 0)
     outcome = rng.normal(size=len(unit)) + rng.normal(size=n_units)[unit] * np.sin(time)
     columns = {"id": unit, "time": time, "state": unit % n_states, "cohort": first, "y": outcome}
-    data = pd.DataFrame(columns).assign(time=time + 1)
-    return data[rng.random(len(data)) > 0.05] if n_cohorts > 10 else data
+    return pd.DataFrame(columns).assign(time=time + 1)
 
 
 def national_survey(n_rows: int, seed: Any = 0) -> pd.DataFrame:
