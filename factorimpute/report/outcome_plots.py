@@ -13,7 +13,7 @@ from ..inference.targets import average
 from ..inference.unit_level import treated_units
 from ..panel.blocks import Block
 from ..panel.design import Design
-from ..tools.linalg import Array, rows_by
+from ..tools.linalg import Array, rows_by, stacked
 from ..tools.messages import count, text
 from . import canvas
 from .effect_plots import forecast_starts
@@ -162,9 +162,8 @@ def _demeaned(fitted: Fitted) -> Array:
         gaps = np.vstack([group.mean.outcome for group in panel.treated]) - controls
         return gaps - gaps[:, : design.common_pre_periods].mean(axis=1, keepdims=True)
     equations = panel.sum(partial(_period_equations, design))
-    by_region = np.zeros((panel.names.n_regions, design.n_periods))
-    for region, (left, right) in equations.items():
-        by_region[region] = np.linalg.lstsq(left, right, rcond=1e-10)[0]
+    solved = {r: np.linalg.lstsq(a, b, rcond=1e-10)[0] for r, (a, b) in equations.items()}
+    by_region = stacked(solved, panel.names.n_regions)
 
     def centred(block: Block) -> Array:
         gaps, cells = block.outcome - by_region[block.region], design.untreated(block)

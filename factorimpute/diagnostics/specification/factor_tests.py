@@ -148,9 +148,14 @@ def masked_common_factors(
     if early.sum() <= regressors.shape[1] or fit.state.mix is None:
         return test.undefined("most treated units have no untreated period to spare.")
     basis, mix = np.eye(design.n_periods)[:, early] @ complement(regressors), fit.state.mix
+
+    def sums(block: Block) -> tuple[Array, Array] | None:
+        if block.never_treated:
+            return None
+        return block.total(fit.controls.instruments(block)), block.total(np.ones(len(block)))
+
     # Centred on the treated units, so that their mean placebos play no part.
-    totals = panel.sum(lambda b: None if b.never_treated else b.total(fit.controls.instruments(b)))
-    weight = panel.sum(lambda b: None if b.never_treated else b.total(np.ones(len(b))))
+    totals, weight = panel.sum(sums)
     centre = totals / weight if design.twoway else 0.0
 
     def instruments(block: Block) -> Array | None:

@@ -95,14 +95,19 @@ def _concentration(weight: Array, squares: Array | ClusterSums) -> Array:
 
 def _sums(design: Design, block: Block) -> tuple[dict[int, tuple], dict]:
     """By region: its controls, and up to two of its clusters."""
-    sums, clusters = {}, {}
-    informs = informing(design, block)
+    levels = [*chain.from_iterable(map(rows_by, design.levels(block)))]
+    clusters = {}
+    if block.clusters is not None:
+        clusters = {level: set(pd.unique(block.clusters[at])[:2]) for level, at in levels}
+    if not design.informs(block):
+        return {}, clusters
+    informs, sums = informing(design, block), {}
     weights = block.weigh(np.asfortranarray(informs, dtype=float))
-    for level, at in chain.from_iterable(map(rows_by, design.levels(block))):
-        squares: Array | ClusterSums = (weights[at] ** 2).sum(axis=0)
-        if block.clusters is not None:
-            clusters[level] = set(pd.unique(block.clusters[at])[:2])
-            squares = ClusterSums([(block.clusters[at], weights[at])]).merge()
-        if design.informs(block):
-            sums[level] = count_by_column(informs[at]), weights[at].sum(axis=0), squares
+    for level, at in levels:
+        squares = (
+            (weights[at] ** 2).sum(axis=0)
+            if block.clusters is None
+            else ClusterSums([(block.clusters[at], weights[at])]).merge()
+        )
+        sums[level] = count_by_column(informs[at]), weights[at].sum(axis=0), squares
     return sums, clusters

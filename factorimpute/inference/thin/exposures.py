@@ -54,8 +54,8 @@ class Linearised(NamedTuple):
     on_params: Callable[[Array], Array]
 
     def combined(self, on_moments: Array) -> Array:
-        """Units × rows × path: m'A, for rows × all the moments m."""
-        return self.instruments.on(on_moments[:, self.moments]) @ self.in_errors
+        """Units × rows × path: m'A, for rows × `moments` m."""
+        return self.instruments.on(on_moments) @ self.in_errors
 
 
 def linearise(
@@ -261,7 +261,7 @@ class Exposures:
         if as_controls and self.conditional:
             flags = self.conditional.treated(block)[:, None, None]
             for stage in stages:
-                directs[0] += flags * stage.combined(self.conditional.on_moments)
+                directs[0] += flags * stage.combined(self.conditional.on_moments[:, stage.moments])
         stages = stages if self._has_moments else []
         at = Positions(
             np.union1d(self.row_of[parts], np.flatnonzero(self.with_stage)),
@@ -277,7 +277,8 @@ class Exposures:
         on_errors = on_parts @ direct
         # A first stage's parameters move only the residuals that it has fitted.
         for own, stage in zip(directs, stages, strict=False):
-            through_moments = stage.combined(self.scores[at.rows, n_parts:])
+            on_moments = self.scores[rectangle(at.rows, n_parts + stage.moments)]
+            through_moments = stage.combined(on_moments)
             on_errors += through_moments
             on_params = np.zeros((len(block), 0, len(stage.params)))
             if self.parts is not None:

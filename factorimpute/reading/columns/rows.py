@@ -90,16 +90,7 @@ def read_long(
     elif any(e.row_arrays(len(frames.items[0])) for e in bound.values()):
         table.require_fixed_order("An array in the formula", frames.items[0])
     for name in bound[formula.treatment].dates:
-        frames = frames if individuals else frames.with_whole_units()
-        if changed := frames.sum(partial(_first_values, unit, name), _changed_beside_nulls):
-            column = name if name.isidentifier() else f"Q({name!r})"
-            raise InputError(
-                f"The treatment compares {name!r} with the time. That column has missing values, "
-                f"and changes within some units ({listing(changed)}), so a missing one may mean "
-                f"'not treated' or 'unknown'. For the first, write {column}.fillna(value), with a "
-                "value that makes the comparison false, such as a date after the sample. For the "
-                f"second, write np.where({column}.notna(), the comparison, np.nan)."
-            )
+        _require_a_date(frames if individuals else frames.with_whole_units(), unit, name)
     timed = None
     if any(
         e.shifts or (e.may_read_order and frames.in_memory and not individuals)
@@ -135,6 +126,19 @@ def read_long(
     open_ended = bool(survey.null_statuses) and compares(formula.treatment.code)
     never = open_ended and _are_times(bound[formula.treatment].columns, calendar, rows)
     return Long(rows, unit, calendar, seen, levels, sources, never)
+
+
+def _require_a_date(frames: Partitions[pd.DataFrame], unit: Any, name: str) -> None:
+    """Refuse a column whose nulls would mean never, if it may be no date of adoption."""
+    if changed := frames.sum(partial(_first_values, unit, name), _changed_beside_nulls):
+        column = name if name.isidentifier() else f"Q({name!r})"
+        raise InputError(
+            f"The treatment compares {name!r} with the time. That column has missing values, "
+            f"and changes within some units ({listing(changed)}), so a missing one may mean "
+            f"'not treated' or 'unknown'. For the first, write {column}.fillna(value), with a "
+            "value that makes the comparison false, such as a date after the sample. For the "
+            f"second, write np.where({column}.notna(), the comparison, np.nan)."
+        )
 
 
 def _first_values(unit: Any, name: str, frame: pd.DataFrame) -> tuple[int, list[pd.DataFrame]]:

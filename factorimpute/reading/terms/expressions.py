@@ -28,7 +28,9 @@ _ORDERLESS = {*patsy.builtins.__all__, "lag", "diff", "abs", "np.where", "np.cli
 _COMPARISONS = {"gt", "ge", "lt", "le", "eq", "ne", "between", "isin"}
 _COMPARISONS |= {"greater", "greater_equal", "less", "less_equal", "equal", "not_equal", "isclose"}
 _COMPARISONS |= {"contains", "startswith", "endswith", "match", "fullmatch"}
-_SHIFTS = {"lag", "diff", "shift", "pct_change", "rolling", "ewm", "cumsum"}
+#: pandas' methods that count rows, and then all that read other periods.
+BY_POSITION = {"shift", "diff", "pct_change", "rolling", "ewm"}
+_SHIFTS = {*BY_POSITION, "lag", "cumsum"}
 #: A term is evaluated for each way in which its open comparisons could fall. Beyond so many of
 #: them, it is missing wherever one is open.
 _MOST_OPEN = 6

@@ -14,10 +14,8 @@ from ...tools.linalg import Array
 from ..columns import cells
 from ..columns.layout import Keys
 from ..periods.calendar import Calendar
-from .expressions import Expression, missing_rows, same_values
+from .expressions import BY_POSITION, Expression, missing_rows, same_values
 from .formula import syntax_tree
-
-_BY_POSITION = {"shift", "diff", "pct_change", "rolling", "ewm"}
 
 
 class Timeline:
@@ -143,4 +141,4 @@ def take(value: Any, rows: Array | slice) -> Any:
 
 
 def _counts_rows(code: str) -> bool:
-    return any(getattr(node, "attr", None) in _BY_POSITION for node in ast.walk(syntax_tree(code)))
+    return any(getattr(node, "attr", None) in BY_POSITION for node in ast.walk(syntax_tree(code)))
